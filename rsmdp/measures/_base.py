@@ -1,0 +1,311 @@
+"""The interface of a risk measure.
+
+``value`` is a certainty equivalent and ``risk`` its negative. A convex measure has the dual form
+
+    value(X) = min over q of  E_q[X] + penalty(q),
+
+and the minimiser q is the gradient of ``value``.
+
+Trees and solvers call ``_values`` and ``_gradient`` on segments (see `_input`), unchecked and from
+several threads. Built-in measures provide them through ``_evaluate`` and ``_differentiate``; a
+subclass that overrides ``value`` has that method called instead, once per segment.
+"""
+
+import functools
+import numbers
+from collections.abc import Callable
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from rsmdp._types import Floats, Ints
+from rsmdp.measures._distributions import is_distribution, value_by_quadrature
+from rsmdp.measures._input import as_batch
+
+
+class DualSolution(NamedTuple):
+    """The minimiser of the dual form: ``value = probabilities @ outcomes + penalty``."""
+
+    probabilities: Floats
+    penalty: Any
+
+
+class NotAMeasureError(ValueError, TypeError):
+    """Something else was given where a risk measure is expected."""
+
+
+class RiskMeasure:
+    """A map from a random reward to its certainty equivalent.
+
+    To define your own, subclass and write ``value(self, outcomes, probabilities)``. It receives
+    two validated 1-D float arrays, the probabilities positive and summing to 1.
+
+    Attributes:
+        monotone: Larger outcomes never lower the value.
+        cash_additive: ``value(X + c) = value(X) + c``.
+        convex: The risk is convex, so diversifying never hurts.
+        coherent: All of these hold, and ``value(cX) = c value(X)`` for c > 0.
+    """
+
+    if TYPE_CHECKING:  # Subclasses may use class attributes or properties.
+
+        @property
+        def monotone(self) -> bool: ...
+        @property
+        def cash_additive(self) -> bool: ...
+        @property
+        def convex(self) -> bool: ...
+        @property
+        def coherent(self) -> bool: ...
+        @property
+        def _accuracy(self) -> float: ...
+
+    else:
+        monotone = True
+        cash_additive = True
+        convex = False
+        coherent = False
+        _accuracy = 0.0  # Error of `_values` beyond rounding, relative to a segment's max |x|.
+
+    _custom = False  # Whether a subclass has overridden `value`.
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        declared: dict[str, Any] = {}
+        for base in reversed(cls.__mro__):
+            if not base.__module__.startswith(f"{__package__}."):
+                declared |= vars(base)
+        settings: dict[str, Any] = {}
+        if cls.value is not RiskMeasure.value and not hasattr(cls.value, "_single"):
+            settings = {"convex": False, "coherent": False, "_accuracy": 0.0}
+            settings = {name: default for name, default in settings.items() if name not in declared}
+            settings |= {"value": _accept_any_input(cls.value), "_custom": True}
+        if vars(cls).get("coherent") is True and "convex" not in vars(cls):
+            settings["convex"] = True
+        for name, setting in settings.items():
+            setattr(cls, name, setting)
+
+    def value(self, outcomes: Any, probabilities: Any = None, *, axis: int = -1) -> Any:
+        """Return the certainty equivalent of a reward; higher is better.
+
+        Args:
+            outcomes: The possible rewards, a sample, or a frozen ``scipy.stats`` distribution.
+            probabilities: Shaped like ``outcomes``, or 1-D along ``axis``. Equal by default.
+            axis: The axis of ``outcomes`` that lists one distribution's outcomes.
+
+        Returns:
+            A float for one distribution, else an array without ``axis``.
+        """
+        if is_distribution(outcomes, probabilities):
+            return self._of_distribution(outcomes)
+        batch = as_batch(outcomes, probabilities, axis)
+        return batch.per_distribution(self._evaluate(*_read_only(*batch[:3])))
+
+    def risk(self, outcomes: Any, probabilities: Any = None, *, axis: int = -1) -> Any:
+        """Return the capital that makes a reward acceptable: the negative of `value`."""
+        return 0.0 - self.value(outcomes, probabilities, axis=axis)
+
+    def worst_case(
+        self, outcomes: Any, probabilities: Any = None, *, axis: int = -1
+    ) -> DualSolution:
+        """Return the probabilities q and the penalty with ``value = q @ outcomes + penalty``.
+
+        Raises:
+            ValueError: If the measure is not monotone, cash-additive and convex.
+        """
+        self._require_dual()
+        if is_distribution(outcomes, probabilities):
+            raise ValueError("worst_case needs a list of outcomes, found a scipy distribution")
+        batch = as_batch(outcomes, probabilities, axis)
+        q = self._gradient(*batch[:3])
+        penalty = self._penalties(*batch[:3], q)
+        return DualSolution(batch.per_outcome(q, axis), batch.per_distribution(penalty))
+
+    def _values(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
+        """Return the value of each segment."""
+        if self._custom:
+            return _each(self.value._single, self, x, p, ptr)  # type: ignore[attr-defined]
+        return self._evaluate(*_read_only(x, p, ptr))
+
+    def _gradient(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
+        """Return, for each outcome, the derivative of its segment's value."""
+        if self._custom:
+            return RiskMeasure._differentiate(self, x, p, ptr)
+        return self._differentiate(*_read_only(x, p, ptr))
+
+    def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
+        raise NotImplementedError(
+            f"{type(self).__name__} must define value(self, outcomes, probabilities)"
+        )
+
+    def _differentiate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
+        """Central differences, moving one more outcome each time and leaving the others moved.
+
+        The differences telescope, so they sum to 1 for a cash-additive measure even at ties.
+        """
+        starts, lengths = ptr[:-1], np.diff(ptr)
+        gradient = np.zeros(len(x))
+        if len(x) == 0:
+            return gradient
+        size = np.maximum.reduceat(np.abs(x), starts)
+        span = np.maximum.reduceat(x, starts) - np.minimum.reduceat(x, starts)
+        step = np.where(size > 0, np.maximum(1e-6 * span, 1e-9 * size), 1e-6)
+        step = np.exp2(np.ceil(np.log2(step)))
+        up, down, before = x.copy(), x.copy(), np.zeros(len(starts))
+        for position in range(lengths.max()):
+            long = lengths > position
+            moved, inside = starts[long] + position, np.repeat(long, lengths)
+            up[moved] += step[long]
+            down[moved] -= step[long]
+            rest = p[inside], np.concatenate(([0], np.cumsum(lengths[long])))
+            gap = self._values(up[inside], *rest) - self._values(down[inside], *rest)
+            gradient[moved] = (gap - before[long]) / (2 * step[long])
+            before[long] = gap
+        if self.monotone and self.cash_additive:
+            gradient = np.maximum(gradient, 0.0)
+            total = np.repeat(np.add.reduceat(gradient, starts), lengths)
+            gradient = np.divide(gradient, total, out=p.copy(), where=total > 0)
+        return gradient
+
+    def _penalties(self, x: Floats, p: Floats, ptr: Ints, q: Floats) -> Floats:
+        """Return the penalty of each segment's worst-case probabilities ``q``."""
+        if self.coherent or len(x) == 0:
+            return np.zeros(len(ptr) - 1)
+        gaps = np.repeat(self._values(x, p, ptr), np.diff(ptr)) - x
+        return np.add.reduceat(q * gaps, ptr[:-1])
+
+    def _require_dual(self) -> None:
+        """Raise unless the dual form exists; a user's own measure is trusted to be convex."""
+        needed = ("monotone", "cash_additive") + (() if self._custom else ("convex",))
+        missing = [name.replace("_", "-") for name in needed if not getattr(self, name)]
+        if missing:
+            raise ValueError(
+                f"{self!r} is not {' or '.join(missing)}, so it has no dual representation and no "
+                "worst-case probabilities; ExpectedShortfall, EVaR and averse Entropic have them"
+            )
+
+    def _of_distribution(self, distribution: Any) -> float:
+        """Return the value of a scipy distribution."""
+        return value_by_quadrature(self._evaluate, distribution)
+
+    def _parameters(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    def __repr__(self) -> str:
+        parts = (
+            f"{name}={getattr(value, '__name__', None) or repr(value)}"
+            for name, value in self._parameters().items()
+        )
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+    def __eq__(self, other: object) -> bool:
+        if type(other) is not type(self):
+            return NotImplemented
+        mine, theirs = vars(self), vars(other)
+        if self is other or hasattr(self, "__slots__"):
+            return self is other
+        return mine.keys() == theirs.keys() and all(_same(mine[k], theirs[k]) for k in mine)
+
+    def __hash__(self) -> int:
+        numbers = () if self._custom else (v for v in vars(self).values() if type(v) is float)
+        return hash((type(self), *numbers))
+
+
+def _accept_any_input(single: Callable[..., Any]) -> Callable[..., Any]:
+    """Give a user's ``value``, written for one checked distribution, the public signature."""
+
+    def value(self: Any, outcomes: Any, probabilities: Any = None, *, axis: int = -1) -> Any:
+        evaluate = functools.partial(_each, single, self)
+        if is_distribution(outcomes, probabilities):
+            return value_by_quadrature(evaluate, outcomes)
+        batch = as_batch(outcomes, probabilities, axis)
+        return batch.per_distribution(evaluate(*batch[:3]))
+
+    value.__doc__ = single.__doc__ or RiskMeasure.value.__doc__
+    value._single = single  # type: ignore[attr-defined]
+    return value
+
+
+def _each(single: Callable[..., Any], measure: Any, x: Floats, p: Floats, ptr: Ints) -> Floats:
+    """Call a user's ``value`` on every segment, with copies that it is free to change."""
+    x, p = x.copy(), p.copy()
+    values = np.empty(len(ptr) - 1)
+    for i, (start, stop) in enumerate(pairwise(ptr.tolist())):
+        result = single(measure, x[start:stop], p[start:stop])
+        try:
+            values[i] = number = float(result)
+        except (TypeError, ValueError):
+            number = np.nan
+        if number != number:
+            raise ValueError(
+                f"{type(measure).__name__}.value returned {result!r} for the outcomes "
+                f"{np.array2string(x[start:stop], threshold=8)}, expected one number"
+            )
+    return values
+
+
+def _read_only(*arrays: Any) -> list[Any]:
+    """Return read-only views, so that each kernel is compiled for one signature only."""
+    views = [array.view() for array in arrays]
+    for view in views:
+        view.setflags(write=False)
+    return views
+
+
+def _same(first: Any, second: Any) -> bool:
+    try:
+        return first is second or bool(first == second)
+    except ValueError:
+        return np.array_equal(first, second)
+
+
+class _Opaque(RiskMeasure):
+    """Hides the class of a measure that overrides a built-in's ``value`` from fast paths."""
+
+    def __init__(self, measure: RiskMeasure) -> None:
+        self.measure = measure
+        for name in ("monotone", "cash_additive", "convex", "coherent", "_accuracy"):
+            vars(self)[name] = getattr(measure, name)
+
+    def value(self, outcomes: Floats, probabilities: Floats) -> float:  # type: ignore[override]
+        return self.measure.value._single(self.measure, outcomes, probabilities)  # type: ignore[attr-defined]
+
+    def __repr__(self) -> str:
+        return repr(self.measure)
+
+    def __eq__(self, other: object) -> bool:
+        return self.measure == (other.measure if isinstance(other, _Opaque) else other)
+
+    def __hash__(self) -> int:
+        return hash(self.measure)
+
+
+def check_measure(obj: Any) -> RiskMeasure:
+    """Return ``obj`` as a measure, the expectation for None, or say what to write instead.
+
+    The result is an instance of a built-in class only if it computes what that class does.
+    """
+    if obj is None:
+        from rsmdp.measures._moments import Expectation
+
+        return Expectation()
+    if isinstance(obj, RiskMeasure):
+        if obj._custom and type(obj)._evaluate is not RiskMeasure._evaluate:
+            return _Opaque(obj)
+        return obj
+    if isinstance(obj, type) and issubclass(obj, RiskMeasure):
+        fields = getattr(obj, "__dataclass_fields__", {}).values()
+        arguments = ", ".join(f"{field.name}=..." for field in fields if field.init)
+        found, advice = f"the class {obj.__name__}", f"write {obj.__name__}({arguments})"
+    elif isinstance(obj, numbers.Real):
+        found = f"the number {obj}"
+        tail = f" or ExpectedShortfall(tail={obj})" if 0 < float(obj) <= 1 else ""
+        advice = f"write Entropic(aversion={obj}){tail}"
+    elif isinstance(obj, str):
+        found = f"the string {obj!r}"
+        advice = f"write parse_measure({obj!r}), or a measure such as Entropic(aversion=0.5)"
+    else:
+        found = f"an object of type {type(obj).__name__}"
+        advice = "write, say, Entropic(aversion=0.5), or subclass RiskMeasure and define value()"
+    raise NotAMeasureError(f"expected a risk measure, found {found}; {advice}")

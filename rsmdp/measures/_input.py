@@ -1,0 +1,137 @@
+"""Checks of what users pass to a measure, and its conversion to segments.
+
+A batch of distributions is three flat arrays: distribution ``i`` has the outcomes
+``x[ptr[i]:ptr[i + 1]]`` with the positive probabilities ``p[ptr[i]:ptr[i + 1]]``.
+"""
+
+import math
+import numbers
+from collections.abc import Iterator, Mapping
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rsmdp._types import EPS, Bools, Floats, Ints
+
+# Probabilities that were once stored in float32 miss 1 by up to about this much.
+SUM_TOLERANCE = 1e-6
+
+
+class Batch(NamedTuple):
+    """Validated segments, and what is needed to lay results out like the input."""
+
+    x: Floats
+    p: Floats
+    ptr: Ints
+    kept: Bools  # Which entries have positive probability; the outcomes' axis is last.
+
+    def per_distribution(self, values: Floats) -> Any:
+        """Shape one number per segment like the batch; a float for a single distribution."""
+        return float(values[0]) if self.kept.ndim == 1 else values.reshape(self.kept.shape[:-1])
+
+    def per_outcome(self, values: Floats, axis: int) -> Floats:
+        """Shape one number per outcome like the input, with 0 for impossible outcomes."""
+        result = np.zeros(self.kept.shape)
+        result[self.kept] = values
+        return np.moveaxis(result, -1, axis)
+
+
+def parameter(
+    name: str,
+    value: Any,
+    low: float = -math.inf,
+    high: float = math.inf,
+    ends: str = "()",
+    hint: str = "",
+) -> float:
+    """Return ``value`` as a float if it lies in the interval, whose brackets are ``ends``."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real | Decimal):
+        raise ValueError(f"{name} must be a number, found {value!r}")
+    try:
+        number = float(value) + 0.0
+    except OverflowError:
+        number = math.inf
+    above = number >= low if ends[0] == "[" else number > low
+    below = number <= high if ends[1] == "]" else number < high
+    if not (above and below):
+        unbounded = math.isinf(low) and math.isinf(high)
+        expected = "finite" if unbounded else f"in {ends[0]}{low:g}, {high:g}{ends[1]}"
+        raise ValueError(f"{name} must be {expected}, found {number!r}{hint and '; ' + hint}")
+    return number
+
+
+def finite_array(name: str, values: Any) -> Floats:
+    """Return a float64 copy of ``values``, which must be finite real numbers."""
+    if isinstance(values, Mapping):
+        raise ValueError(f"{name} must be an array, found a mapping; pass its keys and values")
+    if isinstance(values, Iterator | type({}.keys()) | type({}.values())):
+        values = list(values)
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries; remove or fill them")
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufO" or values is None:
+            raise TypeError(f"found {'text' if array.dtype.kind in 'US' else repr(values)[:60]}")
+        array = array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    _refuse(name, array, ~np.isfinite(array), "a finite number")
+    return array
+
+
+def normalized(name: str, weights: Floats) -> Floats:
+    """Check that ``weights`` are probabilities along the last axis, and remove rounding error."""
+    _refuse(name, weights, weights < 0, "a non-negative number")
+    with np.errstate(over="ignore"):
+        total = np.ascontiguousarray(weights).sum(axis=-1, keepdims=True)
+    miss = np.abs(total - 1)
+    if (miss > SUM_TOLERANCE).any():
+        index = np.unravel_index(np.argmax(miss), miss.shape)
+        place = f" of distribution {', '.join(map(str, index[:-1]))}" if miss.ndim > 1 else ""
+        raise ValueError(f"{name}{place} sum to {total[index]:.10g}, expected 1")
+    return weights / np.where(miss > 4 * EPS, total, 1.0)
+
+
+def as_batch(outcomes: Any, probabilities: Any, axis: int) -> Batch:
+    """Validate outcomes and probabilities, and drop the outcomes of probability zero."""
+    x = np.atleast_1d(finite_array("outcomes", outcomes))
+    shape = x.shape
+    x = np.moveaxis(x, np.lib.array_utils.normalize_axis_index(axis, x.ndim), -1)
+    count = x.shape[-1]
+    if count == 0:
+        raise ValueError("outcomes is empty, expected at least one outcome")
+    if probabilities is None:
+        p = np.full(count, 1 / count)
+    else:
+        p = _aligned(np.atleast_1d(finite_array("probabilities", probabilities)), shape, axis)
+    x, p = np.broadcast_arrays(x, p)
+    kept = p > 0
+    ptr = np.concatenate(([0], np.cumsum(kept.sum(axis=-1), dtype=np.int64)))
+    return Batch(x[kept], p[kept], ptr, kept)
+
+
+def _aligned(p: Floats, shape: tuple[int, ...], axis: int) -> Floats:
+    """Move the outcomes' axis of ``p`` last, after checking that it fits outcomes of ``shape``."""
+    if p.ndim == 1:
+        fits = p.size == shape[axis]
+    else:
+        fits = p.ndim == len(shape) and p.shape[axis] == shape[axis]
+        fits = fits and all(n in (1, m) for n, m in zip(p.shape, shape, strict=True))
+    if not fits:
+        expected = f"({shape[axis]},)" + (f" or {shape}" if len(shape) > 1 else "")
+        raise ValueError(
+            f"probabilities has shape {p.shape}, expected {expected} to match the outcomes"
+        )
+    _refuse("probabilities", p, p < 0, "a non-negative number")
+    return normalized("probabilities", p if p.ndim == 1 else np.moveaxis(p, axis, -1))
+
+
+def _refuse(name: str, array: Floats, bad: Bools, expected: str) -> None:
+    if bad.any():
+        index = np.unravel_index(np.argmax(bad), bad.shape)
+        place = f"[{', '.join(map(str, index))}]" if index else ""
+        found = "NaN" if np.isnan(array[index]) else array[index]
+        raise ValueError(f"{name}{place} is {found}, expected {expected}")

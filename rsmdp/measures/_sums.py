@@ -1,0 +1,62 @@
+"""Sums with about twice the precision of float64, for use inside kernels.
+
+See Ogita, Rump and Oishi, "Accurate sum and dot product".
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+from rsmdp._jit import kernel
+from rsmdp._types import Floats, Ints
+
+
+@intrinsic
+def _fma(_context: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return a·b + c with one rounding."""
+    double = numba.float64
+    return double(double, double, double), lambda _, builder, __, args: builder.fma(*args)
+
+
+@kernel
+def add(total: float, error: float, term: float) -> tuple[float, float]:
+    """Add ``term`` to the number ``total + error``."""
+    result = total + term
+    part = result - total
+    return result, error + ((total - (result - part)) + (term - part))
+
+
+@kernel
+def mean(x: Floats, start: int, stop: int, weights: Floats, offset: int) -> float:
+    """Return the mean of ``x[start:stop]``, with the weights from ``weights[offset]`` on."""
+    total = error = mass = mass_error = 0.0
+    for k in range(stop - start):
+        outcome, weight = x[np.uint64(start + k)], weights[np.uint64(offset + k)]
+        product = weight * outcome
+        total, error = add(total, error + _fma(weight, outcome, -product), product)  # type: ignore[call-arg]
+        mass, mass_error = add(mass, mass_error, weight)
+    inverse = 1.0 / mass
+    rough = total * inverse
+    if not np.isfinite(rough):
+        return rough
+    return rough + (_fma(-rough, mass, total) + error - rough * mass_error) * inverse  # type: ignore[call-arg]
+
+
+@kernel
+def means(x: Floats, p: Floats, ptr: Ints) -> Floats:
+    """Return the mean of each segment."""
+    result = np.empty(len(ptr) - 1)
+    for i in range(len(result)):
+        result[i] = mean(x, ptr[i], ptr[i + 1], p, ptr[i])
+    return result
+
+
+@kernel
+def extremes(x: Floats, start: int, stop: int) -> tuple[float, float]:
+    """Return the least and the greatest of ``x[start:stop]``."""
+    low = high = x[start]
+    for k in range(start + 1, stop):
+        low, high = min(low, x[np.uint64(k)]), max(high, x[np.uint64(k)])
+    return low, high
