@@ -1,0 +1,108 @@
+"""Run compiled kernels on several cores.
+
+Kernels release the GIL and write disjoint parts of their output, so the result does not depend
+on the number of threads. Numba's own parallel loops are avoided: depending on the threading
+layer they abort the process when called from two Python threads or after a fork.
+"""
+
+import math
+import operator
+import os
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from rsmdp._types import Ints
+
+_VARIABLE = "RSMDP_NUM_THREADS"
+_MOST_THREADS = 1024
+# Below this many outcomes a thread, handing work over costs more than it saves.
+_GRAIN = 100_000
+
+_chosen: int | None = None
+
+
+def set_num_threads(count: int | None) -> None:
+    """Set how many threads rsmdp uses. Results do not depend on it.
+
+    ``None`` restores the default: the environment variable ``RSMDP_NUM_THREADS``, or else the
+    number of cores that the process may use.
+    """
+    global _chosen
+    _chosen = None if count is None else _checked(count, "the number of threads")
+
+
+def get_num_threads() -> int:
+    """Return how many threads rsmdp uses on a large model."""
+    if _chosen is not None:
+        return _chosen
+    if text := os.environ.get(_VARIABLE, "").strip():
+        return _checked(int(text) if text.isdecimal() else text, _VARIABLE)
+    if hasattr(os, "sched_getaffinity"):
+        return min(len(os.sched_getaffinity(0)), _container_quota())
+    return os.cpu_count() or 1
+
+
+def in_blocks(task: Callable[[int, int], object], count: int, work: int) -> None:
+    """Call ``task(start, stop)`` on blocks of ``range(count)``, ``work`` outcomes in all."""
+    parts = _parts(work)
+    if parts == 1:
+        task(0, count)
+    else:
+        _run(task, [count * part // parts for part in range(parts + 1)])
+
+
+def in_balanced_blocks(task: Callable[[int, int], object], pointers: Ints) -> None:
+    """Like `in_blocks`, where item ``i`` has ``pointers[i + 1] - pointers[i]`` outcomes."""
+    count, work = len(pointers) - 1, int(pointers[-1])
+    parts = _parts(work)
+    if parts == 1:
+        task(0, count)
+    else:
+        shares = (np.arange(1, parts) * work // parts).astype(pointers.dtype)
+        _run(task, [0, *np.searchsorted(pointers, shares).tolist(), count])
+
+
+def _parts(work: int) -> int:
+    return 1 if work < 2 * _GRAIN else min(get_num_threads(), work // _GRAIN)
+
+
+def _run(task: Callable[[int, int], object], edges: list[int]) -> None:
+    first, *others = pairwise(edges)
+    futures: list[Future[object]] = []
+    for block in others:
+        try:
+            futures.append(_pool().submit(task, *block))
+        except RuntimeError:  # The interpreter is shutting down and starts no more threads.
+            task(*block)
+    task(*first)
+    for future in futures:
+        future.result()
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="rsmdp")
+
+
+@cache
+def _container_quota() -> int:
+    try:
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return max(1, math.ceil(int(quota) / int(period)))
+    except (OSError, ValueError):
+        return _MOST_THREADS
+
+
+def _checked(count: object, name: str) -> int:
+    if isinstance(count, int | np.integer) and 1 <= count <= _MOST_THREADS:
+        return operator.index(count)
+    raise ValueError(f"{name} must be a whole number from 1 to {_MOST_THREADS}, not {count!r}")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)  # A child inherits no threads.

@@ -1,0 +1,11 @@
+"""The finite MDP, its graph structure, and the solutions that solvers return for it."""
+
+from rsmdp.model._mdp import MDP
+from rsmdp.model._solutions import (
+    AverageSolution,
+    DiscountedSolution,
+    HorizonSolution,
+    TotalSolution,
+)
+
+__all__ = ["MDP", "AverageSolution", "DiscountedSolution", "HorizonSolution", "TotalSolution"]

@@ -1,0 +1,203 @@
+"""Checks shared by every way of building a model. Each error names the place and the cause."""
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rsmdp._errors import ModelError
+from rsmdp._jit import kernel
+from rsmdp._threads import in_balanced_blocks
+from rsmdp._types import EPS, Floats, Ints
+from rsmdp.model._table import Table
+
+# A distribution computed in float32 misses 1 by up to about this much.
+SUM_TOLERANCE = 4e-6
+# Larger rewards would overflow when they are summed over a long horizon or squared.
+MAX_REWARD = 1e150
+
+Labels = Sequence[Hashable]
+
+
+@dataclass(frozen=True)
+class Names:
+    """How a model's states and actions are called in messages."""
+
+    states: Labels
+    actions: Labels
+
+    def state(self, state: int) -> str:
+        return f"state {self.states[state]!r}"
+
+    def pair(self, state: int, action: int) -> str:
+        return f"{self.state(state)}, action {self.actions[action]!r}"
+
+    def row(self, table: Table, row: int) -> str:
+        return self.pair(segment_of(table.state_ptr, row), int(table.row_action[row]))
+
+
+def segment_of(ptr: Ints, item: int) -> int:
+    """Return the segment that holds ``item``."""
+    return int(np.searchsorted(ptr, item, side="right")) - 1
+
+
+def numbers(values: Any, name: str) -> np.ndarray:
+    """Return ``values`` as an array of real numbers, without a copy where possible."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind == "O":
+            array = array.astype(np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise ModelError(
+            f"{name} must be a rectangular array of numbers, but it holds other things "
+            "or its rows differ in length"
+        ) from None
+    if array.dtype.kind not in "biuf":
+        found = "text" if array.dtype.kind in "SU" else f"values of type {array.dtype}"
+        raise ModelError(f"{name} must hold real numbers, but it holds {found}")
+    return array
+
+
+def check_labels(labels: Any, count: int, name: str) -> Labels:
+    """Return ``count`` distinct labels as an immutable sequence; by default, the indices."""
+    if labels is None:
+        return range(count)
+    if isinstance(labels, str) or not np.iterable(labels):
+        raise ModelError(f"{name} must be a sequence of {count} labels, not {labels!r}")
+    if isinstance(labels, np.ndarray):
+        labels = labels.tolist()
+    if not isinstance(labels, range):
+        labels = tuple(each.item() if isinstance(each, np.generic) else each for each in labels)
+    if len(labels) != count:
+        raise ModelError(f"{name} has {len(labels)} entries, but the model needs {count}")
+    try:
+        distinct = isinstance(labels, range) or len(set(labels)) == count
+    except TypeError:
+        raise ModelError(f"{name} must be hashable, such as text, numbers or tuples") from None
+    if not distinct:
+        raise ModelError(f"{name} has {Counter(labels).most_common(1)[0][0]!r} more than once")
+    return labels
+
+
+def check_distribution(values: Any, names: Names, normalize: bool = False) -> Floats:
+    """Return a copy of a start distribution that sums to 1."""
+    array = np.array(numbers(values, "initial"), np.float64)
+    if array.shape != (len(names.states),):
+        raise ModelError(
+            f"initial has shape {array.shape}, but the model needs one probability for each "
+            f"state: shape ({len(names.states)},)"
+        )
+    if not (valid := np.isfinite(array) & (array >= 0)).all():
+        state = int(np.argmin(valid))
+        raise ModelError(f"initial, {names.state(state)}: {bad_probability(array[state])}")
+    total = float(array.sum())
+    if not (0 < total < np.inf and (normalize or abs(total - 1) <= SUM_TOLERANCE)):
+        raise ModelError(f"initial sums to {total:.9g}, but probabilities must sum to 1")
+    return array if abs(total - 1) <= 64 * EPS else array / total
+
+
+def bad_probability(value: float) -> str:
+    """Say what is wrong with a probability."""
+    return f"the probability is {value}, but it must be finite and not negative"
+
+
+def bad_reward(value: float) -> str:
+    """Say what is wrong with a reward."""
+    if np.isfinite(value):
+        return f"the reward is {value}, beyond the limit of ±{MAX_REWARD:g}; rescale the rewards"
+    advice = "; to forbid an action, make it unavailable" if value == -np.inf else ""
+    return f"the reward is {value}, but it must be finite{advice}"
+
+
+def first_bad_reward(rewards: np.ndarray) -> int | None:
+    """Return the flat position of the first reward that is not finite or is too large."""
+    if (
+        not rewards.size
+        or -MAX_REWARD <= float(rewards.min()) <= float(rewards.max()) <= MAX_REWARD
+    ):
+        return None
+    return int(np.argmin(np.abs(rewards.astype(np.float64, copy=False)) <= MAX_REWARD))
+
+
+def finish(
+    table: Table, probability: Floats, names: Names, normalize: bool, hint: str = ""
+) -> Table:
+    """Check the numbers of a new table, make its rows sum to 1, and store rewards compactly.
+
+    ``probability`` is the writable array behind ``table.probability``. ``hint`` is added to the
+    error about a sum.
+    """
+    totals, varies = np.empty(table.n_rows), np.zeros(1, bool)
+    tolerance = np.inf if normalize else SUM_TOLERANCE
+    in_balanced_blocks(
+        lambda start, stop: _normalize_rows(
+            table.row_ptr, probability, table.outcome_reward, tolerance, totals, varies, start, stop
+        ),
+        table.row_ptr,
+    )
+    if not (totals == 1).all():
+        _refuse_row(table, int(np.argmin(totals == 1)), names, hint)
+    if (row := first_bad_reward(table.row_reward)) is not None:
+        raise ModelError(f"{names.row(table, row)}: {bad_reward(table.row_reward[row])}")
+    if (outcome := first_bad_reward(table.outcome_reward)) is not None:
+        place = names.row(table, segment_of(table.row_ptr, outcome))
+        raise ModelError(f"{place}: {bad_reward(table.outcome_reward[outcome])}")
+    if table.outcome_reward.size and not varies[0]:
+        rewards = table.outcome_reward[table.row_ptr[:-1]]
+        table = replace(table, row_reward=rewards, outcome_reward=np.empty(0))
+    if table.terminated.size and not table.terminated.any():
+        table = replace(table, terminated=np.empty(0, bool))
+    return table
+
+
+def _refuse_row(table: Table, row: int, names: Names, hint: str) -> None:
+    span = slice(table.row_ptr[row], table.row_ptr[row + 1])
+    probability, place = table.probability[span], names.row(table, row)
+    if not (valid := np.isfinite(probability) & (probability >= 0)).all():
+        first = int(np.argmin(valid))
+        successor = names.state(int(table.successor[span][first]))
+        raise ModelError(f"{place}, next {successor}: {bad_probability(probability[first])}")
+    total = sum(probability.tolist())
+    if total == 0:
+        advice = "Leave the action out, or mark it unavailable."
+    else:
+        advice = "Pass normalize=True to rescale every row."
+    raise ModelError(f"{place}: the probabilities sum to {total:.9g}, not 1. {hint or advice}")
+
+
+@kernel
+def _normalize_rows(
+    row_ptr: Ints,
+    probability: Floats,
+    reward: Floats,
+    tolerance: float,
+    totals: Floats,
+    varies: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Rescale the valid rows and give them a total of 1; the others get 0.
+
+    A row that sums to 1 within rounding keeps its exact numbers, so that a model which is
+    written out and read again does not change.
+    """
+    differs = False
+    for row in range(start, stop):
+        first, last = np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1])
+        total, negative = 0.0, False
+        for k in range(first, last):
+            total += probability[k]
+            negative |= probability[k] < 0
+        miss = abs(total - 1)
+        valid = not negative and 0 < total < np.inf and miss <= tolerance
+        totals[row] = valid
+        if valid and (miss > (last - first) * EPS or last - first == 1):
+            for k in range(first, last):
+                probability[k] /= total
+        if reward.size and not differs:
+            for k in range(first, last):
+                differs |= reward[k] != reward[first]
+    if differs:
+        varies[0] = True

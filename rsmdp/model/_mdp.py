@@ -1,0 +1,257 @@
+"""The finite Markov decision process."""
+
+import operator
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rsmdp._errors import ModelError
+from rsmdp._types import Bools, Floats, Ints
+from rsmdp.model._checks import Names, check_distribution
+from rsmdp.model._from_arrays import table_from_arrays
+from rsmdp.model._from_env import toy_text_arguments, unwrap
+from rsmdp.model._from_outcomes import table_from_outcomes
+from rsmdp.model._policies import policy_table
+from rsmdp.model._table import Table, frozen
+
+
+class Outcome(NamedTuple):
+    """One result of an action, in the order of Gymnasium's ``P[state][action]``."""
+
+    probability: float
+    next_state: int
+    reward: float
+    terminated: bool
+
+
+class Outcomes(NamedTuple):
+    """All the outcomes of a model, as the columns that `MDP.from_outcomes` takes."""
+
+    state: Ints
+    action: Ints
+    next_state: Ints
+    probability: Floats
+    reward: Floats
+    terminated: Bools
+
+
+class MDP:
+    """A finite Markov decision process: an immutable, sparse list of outcomes.
+
+    Build one with `from_arrays`, `from_outcomes` or `from_env`. States and actions are numbered
+    from 0; labels are for display. Rewards are maximised.
+    """
+
+    _table: Table
+    _names: Names
+    _initial: Floats
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        raise TypeError("build a model with MDP.from_arrays, MDP.from_outcomes or MDP.from_env")
+
+    @classmethod
+    def from_arrays(
+        cls,
+        P: Any,
+        R: Any,
+        available: ArrayLike | None = None,
+        initial: Any = None,
+        *,
+        state_labels: Iterable[Hashable] | None = None,
+        action_labels: Iterable[Hashable] | None = None,
+        normalize: bool = False,
+    ) -> "MDP":
+        """Build a model from transition matrices.
+
+        Args:
+            P: ``P[action][state, next_state]``: an (A, S, S) array, or a sequence of A dense or
+                sparse (S, S) matrices.
+            R: Rewards of shape (S,), (S, A), or shaped like ``P``.
+            available: (S, A) booleans. ``P`` and ``R`` are ignored where it is false.
+            initial: The start, as in `with_initial`. Uniform by default.
+            state_labels: A distinct label for each state.
+            action_labels: A distinct label for each action.
+            normalize: Rescale rows that miss 1 by more than float32 rounding.
+        """
+        table, names = table_from_arrays(P, R, available, state_labels, action_labels, normalize)
+        everywhere = np.ones(table.n_states, bool)
+        return _assemble(table, names, _start(initial, names, everywhere, normalize))
+
+    @classmethod
+    def from_outcomes(
+        cls,
+        state: ArrayLike,
+        action: ArrayLike,
+        next_state: ArrayLike,
+        probability: ArrayLike,
+        reward: ArrayLike,
+        terminated: ArrayLike | None = None,
+        initial: Any = None,
+        *,
+        state_labels: Iterable[Hashable] | None = None,
+        action_labels: Iterable[Hashable] | None = None,
+        normalize: bool = False,
+    ) -> "MDP":
+        """Build a model from columns with one entry for each outcome, in any order.
+
+        A state's actions are those listed for it. Outcomes with the same successor stay
+        separate, and those of probability zero are dropped. A state that only terminating
+        outcomes reach needs no outcomes of its own, and is left out of the default start.
+        The other arguments are those of `from_arrays`.
+        """
+        columns = (state, action, next_state, probability, reward, terminated)
+        table, names, listed = table_from_outcomes(columns, state_labels, action_labels, normalize)
+        return _assemble(table, names, _start(initial, names, listed, normalize))
+
+    @classmethod
+    def from_env(cls, env: Any, *, normalize: bool = False) -> "MDP":
+        """Return the model of an `MDPEnv`, or of any environment with a toy-text ``P`` table.
+
+        Time limits are not part of the model. A wrapper that changes rewards, actions or
+        observations is refused.
+        """
+        bare = unwrap(env)
+        if isinstance(own := getattr(bare, "mdp", None), MDP):
+            return own
+        return cls.from_outcomes(**toy_text_arguments(bare), normalize=normalize)
+
+    @property
+    def n_states(self) -> int:
+        """The number of states, S."""
+        return self._table.n_states
+
+    @property
+    def n_actions(self) -> int:
+        """The number of actions, A. A state may offer only some of them."""
+        return len(self._names.actions)
+
+    @property
+    def n_outcomes(self) -> int:
+        """The number of outcomes over all states and actions."""
+        return self._table.n_outcomes
+
+    @property
+    def initial(self) -> Floats:
+        """The start distribution, of shape (S,)."""
+        return self._initial.view()
+
+    @property
+    def state_labels(self) -> Sequence[Hashable]:
+        """The label of each state; by default, its index."""
+        return self._names.states
+
+    @property
+    def action_labels(self) -> Sequence[Hashable]:
+        """The label of each action; by default, its index."""
+        return self._names.actions
+
+    @cached_property
+    def available(self) -> Bools:
+        """Whether each state offers each action, of shape (S, A)."""
+        mask = np.zeros((self.n_states, self.n_actions), bool)
+        mask[self._table.row_state, self._table.row_action] = True
+        return frozen(mask, bool)
+
+    def outcomes(self, state: int, action: int) -> list[Outcome]:
+        """Return the outcomes of one action in one state, both given by index."""
+        table, state, action = self._table, operator.index(state), operator.index(action)
+        if not (0 <= state < self.n_states and 0 <= action < self.n_actions):
+            raise ModelError(
+                f"state {state}, action {action} is out of range: the model has "
+                f"{self.n_states} states and {self.n_actions} actions"
+            )
+        row = int(table.find_rows(np.array([state]), np.array([action]))[0])
+        if row < 0:
+            raise ModelError(f"{self._names.pair(state, action)}: the action is not available")
+        return [
+            Outcome(
+                float(table.probability[k]),
+                int(table.successor[k]),
+                float(
+                    table.outcome_reward[k] if table.outcome_reward.size else table.row_reward[row]
+                ),
+                bool(table.terminated.size and table.terminated[k]),
+            )
+            for k in range(table.row_ptr[row], table.row_ptr[row + 1])
+        ]
+
+    def to_outcomes(self) -> Outcomes:
+        """Return a copy of all the outcomes, ordered by state and action."""
+        table, counts = self._table, np.diff(self._table.row_ptr)
+        return Outcomes(
+            np.repeat(table.row_state.astype(np.int64), counts),
+            np.repeat(table.row_action.astype(np.int64), counts),
+            table.successor.astype(np.int64),
+            table.probability.copy(),
+            table.rewards(),
+            table.terminations().copy(),
+        )
+
+    def with_initial(self, distribution: Any) -> "MDP":
+        """Return the same model with another start.
+
+        The start is an (S,) vector of probabilities, the label of one state, or a mapping from
+        labels to probabilities.
+        """
+        if distribution is None:
+            raise ModelError("initial is None; expected probabilities or a state's label")
+        return _assemble(self._table, self._names, _distribution(distribution, self._names, False))
+
+    def with_policy(self, policy: ArrayLike) -> "MDP":
+        """Return the one-action model of following ``policy``, which any solver then evaluates.
+
+        ``policy`` holds (S,) action indices or (S, A) probabilities. A random choice of action
+        counts as risk, like any other chance.
+        """
+        table = policy_table(self._table, self._names, policy)
+        return _assemble(table, Names(self.state_labels, ("policy",)), self._initial)
+
+    def __repr__(self) -> str:
+        ending = int(self._table.terminated.sum())
+        counts = {"state": self.n_states, "action": self.n_actions, "outcome": self.n_outcomes}
+        parts = [f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items()]
+        return f"MDP({', '.join(parts)}{f', {ending} terminating' * bool(ending)})"
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"cannot set {name}: an MDP is immutable; see MDP.with_initial")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"cannot delete {name}: an MDP is immutable")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _assemble, (self._table, self._names, self._initial)
+
+
+def as_mdp(model: Any) -> MDP:
+    """Return ``model`` itself, or the model of an environment."""
+    return model if isinstance(model, MDP) else MDP.from_env(model)
+
+
+def _assemble(table: Table, names: Names, initial: Floats) -> MDP:
+    mdp = object.__new__(MDP)
+    vars(mdp).update(_table=table, _names=names, _initial=frozen(initial, float))
+    return mdp
+
+
+def _start(initial: Any, names: Names, default: Bools, normalize: bool) -> Floats:
+    if initial is None:
+        return default / np.count_nonzero(default)
+    return _distribution(initial, names, normalize)
+
+
+def _distribution(start: Any, names: Names, normalize: bool) -> Floats:
+    if np.isscalar(start) or (isinstance(start, tuple) and start in names.states):
+        start = {start: 1.0}
+    if isinstance(start, Mapping):
+        index = {label: state for state, label in enumerate(names.states)}
+        vector: list[Any] = [0.0] * len(index)
+        for label, probability in start.items():
+            if label not in index:
+                shown = ", ".join(map(repr, names.states[:5])) + ", ..." * (len(index) > 5)
+                raise ModelError(f"initial: no state has the label {label!r}; they are {shown}")
+            vector[index[label]] = probability
+        start = vector
+    return check_distribution(start, names, normalize)

@@ -1,0 +1,159 @@
+"""The flat arrays behind a model.
+
+A *row* is a state with one of its actions. The rows of state ``s`` are
+``state_ptr[s]:state_ptr[s + 1]``, and the outcomes of row ``i`` are
+``row_ptr[i]:row_ptr[i + 1]``. Outcome ``k`` of row ``i`` pays ``row_reward[i]``, plus
+``outcome_reward[k]`` if that array is not empty. ``terminated`` is empty when nothing terminates.
+"""
+
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rsmdp._types import Bools, Floats, Ints
+
+MAX_OUTCOMES = 2**31 - 2  # Indices have 32 bits.
+MAX_ACTIONS = 10**6
+
+_DTYPES = {
+    "state_ptr": np.int32,
+    "row_action": np.int32,
+    "row_ptr": np.int32,
+    "successor": np.int32,
+    "probability": np.float64,
+    "row_reward": np.float64,
+    "outcome_reward": np.float64,
+    "terminated": np.bool_,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Read-only arrays of fixed types, so that each kernel compiles once."""
+
+    state_ptr: Ints
+    row_action: Ints
+    row_ptr: Ints
+    successor: Ints
+    probability: Floats
+    row_reward: Floats
+    outcome_reward: Floats = field(default_factory=lambda: np.empty(0))
+    terminated: Bools = field(default_factory=lambda: np.empty(0, bool))
+
+    def __post_init__(self) -> None:
+        for name, dtype in _DTYPES.items():
+            object.__setattr__(self, name, frozen(getattr(self, name), dtype))
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Table, tuple(getattr(self, each.name) for each in fields(self))
+
+    @property
+    def n_states(self) -> int:
+        return len(self.state_ptr) - 1
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.row_ptr) - 1
+
+    @property
+    def n_outcomes(self) -> int:
+        return len(self.successor)
+
+    @cached_property
+    def row_state(self) -> Ints:
+        """The state of each row."""
+        return frozen(owners(self.state_ptr), np.int32)
+
+    @cached_property
+    def outcome_ptr(self) -> Ints:
+        """The outcomes of state ``s`` are ``outcome_ptr[s]:outcome_ptr[s + 1]``."""
+        return frozen(self.row_ptr[self.state_ptr], np.int32)
+
+    @cached_property
+    def longest_row(self) -> int:
+        return int(np.diff(self.row_ptr).max(initial=0))
+
+    @cached_property
+    def reward_range(self) -> tuple[float, float]:
+        """Numbers between which every reward lies."""
+        low, high = float(self.row_reward.min()), float(self.row_reward.max())
+        if self.outcome_reward.size:
+            return low + float(self.outcome_reward.min()), high + float(self.outcome_reward.max())
+        return low, high
+
+    @property
+    def largest_reward(self) -> float:
+        """The largest absolute reward."""
+        low, high = self.reward_range
+        return max(-low, high)
+
+    def rewards(self) -> Floats:
+        """Return the reward of every outcome."""
+        result = np.repeat(self.row_reward, np.diff(self.row_ptr))
+        if self.outcome_reward.size:
+            result += self.outcome_reward
+        return result
+
+    def terminations(self) -> Bools:
+        """Return whether each outcome terminates."""
+        return self.terminated if self.terminated.size else np.zeros(self.n_outcomes, bool)
+
+    def find_rows(self, states: Ints, actions: Ints) -> Ints:
+        """Return the row of each state and action, or -1 where the action is unavailable."""
+        low, stop = self.state_ptr[states].astype(np.int64), self.state_ptr[states + 1]
+        high = stop.astype(np.int64) - 1
+        while (open_ := low < high).any():
+            middle = (low + high) // 2
+            right = open_ & (self.row_action[middle] < actions)
+            low, high = np.where(right, middle + 1, low), np.where(right, high, middle)
+        return np.where(self.row_action[low] == actions, low, -1)
+
+    def select_rows(self, rows: Ints) -> "Table":
+        """Return the table of the given rows, which must be in increasing order."""
+        row_ptr, outcomes = gather_ranges(self.row_ptr, rows)
+        return Table(
+            pointers(np.bincount(self.row_state[rows], minlength=self.n_states)),
+            self.row_action[rows],
+            row_ptr,
+            self.successor[outcomes],
+            self.probability[outcomes],
+            self.row_reward[rows],
+            take_optional(self.outcome_reward, outcomes),
+            take_optional(self.terminated, outcomes),
+        )
+
+
+def frozen(array: Any, dtype: Any) -> Any:
+    """Return a contiguous read-only view of ``array``, converted if need be."""
+    view = np.ascontiguousarray(array, dtype).view()
+    view.flags.writeable = False
+    return view
+
+
+def pointers(counts: Any) -> Ints:
+    """Return the boundaries of consecutive segments with the given lengths."""
+    result = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=result[1:])
+    return result
+
+
+def owners(ptr: Ints) -> Ints:
+    """Return the segment that each item belongs to."""
+    return np.repeat(np.arange(len(ptr) - 1, dtype=np.int32), np.diff(ptr))
+
+
+def gather_ranges(ptr: Ints, segments: Ints) -> tuple[Ints, Ints]:
+    """Return the boundaries and the items of the chosen segments, laid end to end."""
+    starts = ptr[segments]
+    counts = ptr[segments + 1] - starts
+    new_ptr = pointers(counts)
+    items = np.repeat(starts - new_ptr[:-1], counts)
+    items += np.arange(new_ptr[-1])
+    return new_ptr, items
+
+
+def take_optional(array: Any, items: Any) -> Any:
+    """Index a per-outcome array that may be empty."""
+    return array[items] if array.size else array
