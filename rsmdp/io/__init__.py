@@ -1,0 +1,3 @@
+"""Models and solutions in files."""
+
+__all__: list[str] = []
