@@ -1,0 +1,50 @@
+"""Gymnasium environments where risk matters and the exact optimum can be computed.
+
+Importing this package registers them; `catalogue` lists them.
+"""
+
+import inspect
+from typing import Any, NamedTuple
+
+import gymnasium
+from gymnasium.envs.registration import load_env_creator
+
+__all__ = ["CatalogueEntry", "catalogue"]
+
+# The module of each environment, and its time limit. Those that always end by themselves have none.
+_ENVIRONMENTS = {
+    "Inventory": ("_inventory", 200),
+    "MachineReplacement": ("_machine_replacement", 200),
+    "Queue": ("_queue", 1000),
+}
+
+
+class CatalogueEntry(NamedTuple):
+    """One environment: a line that describes it, and its parameters with their defaults."""
+
+    summary: str
+    parameters: dict[str, Any]
+
+
+def catalogue() -> dict[str, CatalogueEntry]:
+    """Return an entry for each registered id. No model is built."""
+    entries = {}
+    for name, (module, _) in _ENVIRONMENTS.items():
+        kind: Any = load_env_creator(f"{__name__}.{module}:{name}")
+        summary = (inspect.getdoc(kind) or name).splitlines()[0]
+        entries[f"rsmdp/{name}-v0"] = CatalogueEntry(summary, kind.defaults())
+    return entries
+
+
+def _register() -> None:
+    for name, (module, time_limit) in _ENVIRONMENTS.items():
+        if f"rsmdp/{name}-v0" not in gymnasium.registry:
+            gymnasium.register(
+                f"rsmdp/{name}-v0",
+                entry_point=f"{__name__}.{module}:{name}",
+                vector_entry_point=f"{__name__}.{module}:vector",
+                max_episode_steps=time_limit,
+            )
+
+
+_register()

@@ -1,0 +1,121 @@
+"""What the environments of the catalogue share: each supplies a model and a way to draw a state."""
+
+import difflib
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.vector import AutoresetMode
+from numpy.typing import ArrayLike
+
+from rsmdp import MDP, ModelError
+from rsmdp.gym import MDPEnv, MDPVectorEnv
+
+
+class CatalogueEnv(MDPEnv):
+    """An `MDPEnv` whose model comes from the keyword arguments of ``build``.
+
+    Attributes:
+        parameters: The value of every parameter, defaults included.
+    """
+
+    build: ClassVar[Callable[..., MDP]]
+
+    def __init__(self, *, render_mode: str | None = None, **parameters: Any) -> None:
+        kind, defaults = type(self), self.defaults()
+        for name in parameters.keys() - defaults.keys():
+            close = difflib.get_close_matches(name, defaults, 1)
+            raise ModelError(
+                f"{kind.__name__} has no parameter {name!r}"
+                + (f"; did you mean {close[0]!r}?" if close else ".")
+                + f" Its parameters are {', '.join(defaults)}"
+            )
+        super().__init__(kind.build(**parameters), render_mode=render_mode)
+        self.parameters = defaults | parameters
+        self.spec = EnvSpec(
+            f"rsmdp/{kind.__name__}-v0",
+            entry_point=f"{kind.__module__}:{kind.__name__}",
+            kwargs={**parameters, "render_mode": render_mode},
+        )
+
+    @classmethod
+    def defaults(cls) -> dict[str, Any]:
+        """Return the default of each parameter."""
+        return {name: p.default for name, p in inspect.signature(cls.build).parameters.items()}
+
+    @classmethod
+    def vector(
+        cls,
+        num_envs: int = 1,
+        *,
+        max_episode_steps: int | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        **arguments: Any,
+    ) -> MDPVectorEnv:
+        """Return the native vector environment; `gymnasium.make_vec` calls this."""
+        return _CatalogueVectorEnv(
+            cls(**arguments),
+            num_envs,
+            max_episode_steps=max_episode_steps,
+            autoreset_mode=autoreset_mode,
+        )
+
+    def text(self, state: int) -> str:
+        """Draw a state in text."""
+        raise NotImplementedError
+
+    def frame(self, state: int) -> Any:
+        """Draw a state in the environment's render mode."""
+        return f"{self.text(state)}\n"
+
+    def render(self) -> Any:
+        """Return the picture of the current state; in text, with the last step above it."""
+        step = super().render()
+        if step is None or self.state is None:
+            return None
+        return (
+            step + self.frame(self.state) if self.render_mode == "ansi" else self.frame(self.state)
+        )
+
+
+class _CatalogueVectorEnv(MDPVectorEnv):
+    def __init__(self, single: CatalogueEnv, num_envs: int, **options: Any) -> None:
+        self.metadata, self._single = single.metadata, single
+        super().__init__(single.mdp, num_envs, render_mode=single.render_mode, **options)
+
+    def render(self) -> Any:
+        if super().render() is None or self.states is None:
+            return None
+        return tuple(self._single.frame(state) for state in self.states.tolist())
+
+
+def assemble(
+    next_state: ArrayLike,
+    probability: ArrayLike,
+    reward: ArrayLike,
+    terminated: ArrayLike = False,
+    *,
+    available: ArrayLike = True,
+    **arguments: Any,
+) -> MDP:
+    """Build a model from arrays that broadcast to (states, actions, outcomes of each)."""
+    columns = [np.asarray(each) for each in (next_state, probability, reward, terminated)]
+    shape = np.broadcast_shapes(*(each.shape for each in columns), np.shape(available))
+    keep = np.broadcast_to(np.logical_and(available, columns[1] > 0), shape)
+    state, action, _ = axes(*shape)
+    chosen: list[Any] = [np.broadcast_to(each, shape)[keep] for each in (state, action, *columns)]
+    return MDP.from_outcomes(*chosen, **arguments)
+
+
+def axes(*sizes: int) -> tuple[np.ndarray, ...]:
+    """Return the indices along each axis, shaped to broadcast against each other."""
+    return np.indices(sizes, np.int32, sparse=True)
+
+
+def gauge(name: str, level: int, top: int) -> str:
+    """Draw ``level`` out of ``top`` as a bar of at most 40 characters."""
+    width = min(top, 40)
+    filled = -(-level * width // max(top, 1))
+    return f"{name} [{'#' * filled}{'.' * (width - filled)}] {level}/{top}"

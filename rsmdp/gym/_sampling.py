@@ -1,0 +1,138 @@
+"""Draw outcomes by inversion: one uniform number and a binary search of the row's running sums.
+
+An unavailable action is replaced by the state's first available one. Whatever an agent does is
+therefore a policy of the model, and cannot beat the optimum under any criterion or measure.
+"""
+
+from bisect import bisect_left, bisect_right
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rsmdp._jit import kernel
+from rsmdp._types import Bools, Floats, Ints
+from rsmdp.model import MDP
+
+
+class Sampler:
+    """Turns uniform numbers in [0, 1) into a model's starts and outcomes, singly or in batches.
+
+    Attributes:
+        cumulative: For each outcome, the probability of it and of those before it in its row.
+    """
+
+    def __init__(self, mdp: MDP) -> None:
+        self._mdp, self._table = mdp, (table := mdp._table)
+        self.cumulative: Floats = running_sums(table.probability, table.row_ptr)
+        self._starts = np.flatnonzero(mdp.initial)
+        self._start_sums = np.cumsum(mdp.initial[self._starts])[:-1]
+        # Indexing a memoryview gives a Python number, several times faster than an array does.
+        self._state_ptr, self._row_action = table.state_ptr.data, table.row_action.data
+        self._row_ptr, self._sums = table.row_ptr.data, self.cumulative.data
+        self._successor, self._terminated = table.successor.data, table.terminated.data
+        self._row_reward, self._outcome_reward = table.row_reward.data, table.outcome_reward.data
+        self._everything = np.ones(mdp.n_actions, np.int8)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Sampler, (self._mdp,)
+
+    def start(self, uniform: float) -> int:
+        """Return one start state."""
+        return int(self._starts[self._start_sums.searchsorted(uniform, "right")])
+
+    def starts(self, uniforms: Floats) -> Ints:
+        """Return a start state for each uniform number."""
+        return self._starts[self._start_sums.searchsorted(uniforms, "right")]
+
+    def step(self, state: int, action: int, uniform: float) -> tuple[int, float, bool, int]:
+        """Return the next state, the reward, whether it terminates, and the action taken."""
+        first, stop = self._state_ptr[state], self._state_ptr[state + 1]
+        row = bisect_left(self._row_action, action, first, stop - 1)
+        if self._row_action[row] != action:
+            row, action = first, self._row_action[first]
+        k = bisect_right(self._sums, uniform, self._row_ptr[row], self._row_ptr[row + 1] - 1)
+        reward: float = self._row_reward[row]
+        if self._outcome_reward:
+            reward += self._outcome_reward[k]
+        return self._successor[k], reward, bool(self._terminated and self._terminated[k]), action
+
+    def rows(self, states: Ints, actions: Ints) -> Ints:
+        """Return the row that each state and action leads to. The states must be in range."""
+        return _rows(self._table.state_ptr, self._table.row_action, states, actions)
+
+    def outcomes(self, rows: Ints, uniforms: Floats) -> tuple[Ints, Floats, Bools]:
+        """Return the next state, the reward and the termination drawn from each row."""
+        table = self._table
+        drawn = _draw_each(self.cumulative, table.row_ptr, rows, uniforms)
+        rewards = table.row_reward[rows]
+        if table.outcome_reward.size:
+            rewards += table.outcome_reward[drawn]
+        ended = table.terminated[drawn] if table.terminated.size else np.zeros(len(rows), bool)
+        return table.successor[drawn].astype(np.int64), rewards, ended
+
+    def mask(self, state: int) -> NDArray[np.int8]:
+        """Return a new array with 1 for each action that the state offers."""
+        first, stop = self._state_ptr[state], self._state_ptr[state + 1]
+        if stop - first == len(self._everything):
+            return self._everything.copy()
+        mask = np.zeros(len(self._everything), np.int8)
+        mask.put(self._table.row_action[first:stop], 1)
+        return mask
+
+    def masks(self, states: Ints) -> NDArray[np.int8]:
+        """Return the mask of each state, one to a row."""
+        table, shape = self._table, (len(states), len(self._everything))
+        if table.n_rows == table.n_states * shape[1]:
+            return np.ones(shape, np.int8)
+        masks = np.zeros(shape, np.int8)
+        _mark(table.state_ptr, table.row_action, states, masks)
+        return masks
+
+
+@kernel
+def running_sums(probability: Floats, ptr: Ints) -> Floats:
+    """Return the cumulative sums within each segment."""
+    sums = np.empty(len(probability))
+    for i in range(len(ptr) - 1):
+        total = 0.0
+        for k in range(ptr[i], ptr[i + 1]):
+            total += probability[k]
+            sums[k] = total
+    return sums
+
+
+@kernel
+def draw(cumulative: Floats, start: int, stop: int, uniform: float) -> int:
+    """Return the first item of ``start:stop`` whose sum exceeds ``uniform``, or else the last."""
+    low, count = np.int64(start), np.int64(stop - start)
+    while count > 1:
+        half = count >> 1
+        low += half * (cumulative[low + half - 1] <= uniform)
+        count -= half
+    return int(low)
+
+
+@kernel
+def _draw_each(cumulative: Floats, row_ptr: Ints, rows: Ints, uniforms: Floats) -> Ints:
+    drawn = np.empty(len(rows), np.int64)
+    for i in range(len(rows)):
+        drawn[i] = draw(cumulative, row_ptr[rows[i]], row_ptr[rows[i] + 1], uniforms[i])
+    return drawn
+
+
+@kernel
+def _rows(state_ptr: Ints, row_action: Ints, states: Ints, actions: Ints) -> Ints:
+    rows = np.empty(len(states), np.int64)
+    for i in range(len(states)):
+        first = state_ptr[states[i]]
+        row = draw(row_action, first, state_ptr[states[i] + 1], actions[i] - 1)
+        rows[i] = row if row_action[row] == actions[i] else first
+    return rows
+
+
+@kernel
+def _mark(state_ptr: Ints, row_action: Ints, states: Ints, masks: NDArray[np.int8]) -> None:
+    for i in range(len(states)):
+        for row in range(state_ptr[states[i]], state_ptr[states[i] + 1]):
+            masks[i, row_action[row]] = 1
