@@ -1,15 +1,60 @@
-"""One-period risk measures."""
+"""One-period risk measures: maps from a random reward to its certainty equivalent."""
 
-from rsmdp.measures._base import RiskMeasure
+from rsmdp.measures._axioms import AxiomReport, Counterexample, check_axioms
+from rsmdp.measures._base import DualSolution, RiskMeasure
+from rsmdp.measures._combinations import MeanES, Mixture, WorstOf
+from rsmdp.measures._distortions import (
+    Distortion,
+    ExponentialDistortion,
+    MaxMinVar,
+    MaxVar,
+    MinMaxVar,
+    MinVar,
+    ProportionalHazard,
+)
 from rsmdp.measures._entropic import Entropic
-from rsmdp.measures._moments import Expectation
+from rsmdp.measures._evar import EVaR
+from rsmdp.measures._expectile import Expectile
+from rsmdp.measures._moments import Expectation, MeanSemideviation, MeanVariance
+from rsmdp.measures._parse import parse_measure
 from rsmdp.measures._quantiles import ExpectedShortfall, ValueAtRisk, WorstCase
+from rsmdp.measures._scenarios import WorstScenario
+from rsmdp.measures._spectral import Spectral
+from rsmdp.measures._utility import (
+    CertaintyEquivalent,
+    OptimizedCertaintyEquivalent,
+    UtilityShortfall,
+)
 
 __all__ = [
+    "AxiomReport",
+    "CertaintyEquivalent",
+    "Counterexample",
+    "Distortion",
+    "DualSolution",
+    "EVaR",
     "Entropic",
     "Expectation",
     "ExpectedShortfall",
+    "Expectile",
+    "ExponentialDistortion",
+    "MaxMinVar",
+    "MaxVar",
+    "MeanES",
+    "MeanSemideviation",
+    "MeanVariance",
+    "MinMaxVar",
+    "MinVar",
+    "Mixture",
+    "OptimizedCertaintyEquivalent",
+    "ProportionalHazard",
     "RiskMeasure",
+    "Spectral",
+    "UtilityShortfall",
     "ValueAtRisk",
     "WorstCase",
+    "WorstOf",
+    "WorstScenario",
+    "check_axioms",
+    "parse_measure",
 ]

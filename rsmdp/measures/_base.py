@@ -11,6 +11,7 @@ several threads. Built-in measures provide them through ``_evaluate`` and ``_dif
 subclass that overrides ``value`` has that method called instead, once per segment.
 """
 
+import dataclasses
 import functools
 import numbers
 from collections.abc import Callable
@@ -20,8 +21,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from rsmdp._types import Floats, Ints
-from rsmdp.measures._distributions import is_distribution, value_by_quadrature
-from rsmdp.measures._input import as_batch
+from rsmdp.measures._distributions import Law, is_distribution
+from rsmdp.measures._input import Batch, as_batch
 
 
 class DualSolution(NamedTuple):
@@ -69,6 +70,7 @@ class RiskMeasure:
         _accuracy = 0.0  # Error of `_values` beyond rounding, relative to a segment's max |x|.
 
     _custom = False  # Whether a subclass has overridden `value`.
+    _n_outcomes: int | None = None  # Set if outcomes count by position, not by probability.
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -98,9 +100,9 @@ class RiskMeasure:
             A float for one distribution, else an array without ``axis``.
         """
         if is_distribution(outcomes, probabilities):
-            return self._of_distribution(outcomes)
-        batch = as_batch(outcomes, probabilities, axis)
-        return batch.per_distribution(self._evaluate(*_read_only(*batch[:3])))
+            return self._of_distribution(Law(outcomes))
+        batch = self._batch(outcomes, probabilities, axis)
+        return batch.per_distribution(self._evaluate(*read_only(*batch[:3])))
 
     def risk(self, outcomes: Any, probabilities: Any = None, *, axis: int = -1) -> Any:
         """Return the capital that makes a reward acceptable: the negative of `value`."""
@@ -117,22 +119,26 @@ class RiskMeasure:
         self._require_dual()
         if is_distribution(outcomes, probabilities):
             raise ValueError("worst_case needs a list of outcomes, found a scipy distribution")
-        batch = as_batch(outcomes, probabilities, axis)
+        batch = self._batch(outcomes, probabilities, axis)
         q = self._gradient(*batch[:3])
         penalty = self._penalties(*batch[:3], q)
         return DualSolution(batch.per_outcome(q, axis), batch.per_distribution(penalty))
+
+    def _batch(self, outcomes: Any, probabilities: Any, axis: int) -> Batch:
+        """Validate the arguments of a public method."""
+        return as_batch(outcomes, probabilities, axis)
 
     def _values(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         """Return the value of each segment."""
         if self._custom:
             return _each(self.value._single, self, x, p, ptr)  # type: ignore[attr-defined]
-        return self._evaluate(*_read_only(x, p, ptr))
+        return self._evaluate(*read_only(x, p, ptr))
 
     def _gradient(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         """Return, for each outcome, the derivative of its segment's value."""
         if self._custom:
             return RiskMeasure._differentiate(self, x, p, ptr)
-        return self._differentiate(*_read_only(x, p, ptr))
+        return self._differentiate(*read_only(x, p, ptr))
 
     def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         raise NotImplementedError(
@@ -185,12 +191,16 @@ class RiskMeasure:
                 "worst-case probabilities; ExpectedShortfall, EVaR and averse Entropic have them"
             )
 
-    def _of_distribution(self, distribution: Any) -> float:
+    def _of_distribution(self, law: Law) -> float:
         """Return the value of a scipy distribution."""
-        return value_by_quadrature(self._evaluate, distribution)
+        return law.integrate(lambda *segments: self._evaluate(*read_only(*segments)))
 
     def _parameters(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        """Return what the measure was made from: its fields, or else its public attributes."""
+        found = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        if dataclasses.is_dataclass(self) and type(self).__module__.startswith(f"{__package__}."):
+            return {f.name: found[f.name] for f in dataclasses.fields(self) if f.init}
+        return found
 
     def __repr__(self) -> str:
         parts = (
@@ -218,8 +228,8 @@ def _accept_any_input(single: Callable[..., Any]) -> Callable[..., Any]:
     def value(self: Any, outcomes: Any, probabilities: Any = None, *, axis: int = -1) -> Any:
         evaluate = functools.partial(_each, single, self)
         if is_distribution(outcomes, probabilities):
-            return value_by_quadrature(evaluate, outcomes)
-        batch = as_batch(outcomes, probabilities, axis)
+            return Law(outcomes).integrate(evaluate)
+        batch = self._batch(outcomes, probabilities, axis)
         return batch.per_distribution(evaluate(*batch[:3]))
 
     value.__doc__ = single.__doc__ or RiskMeasure.value.__doc__
@@ -245,7 +255,7 @@ def _each(single: Callable[..., Any], measure: Any, x: Floats, p: Floats, ptr: I
     return values
 
 
-def _read_only(*arrays: Any) -> list[Any]:
+def read_only(*arrays: Any) -> list[Any]:
     """Return read-only views, so that each kernel is compiled for one signature only."""
     views = [array.view() for array in arrays]
     for view in views:

@@ -14,10 +14,11 @@ import numpy as np
 from rsmdp._jit import kernel
 from rsmdp._types import Floats, Ints
 from rsmdp.measures._base import RiskMeasure
+from rsmdp.measures._distributions import Law
 from rsmdp.measures._input import parameter
 from rsmdp.measures._sums import add, extremes, mean, means
 
-_SERIES = tuple(1 / math.factorial(k) for k in range(15, 1, -1))
+_SERIES = tuple(1 / math.factorial(k) for k in range(2, 16))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -50,19 +51,28 @@ class Entropic(RiskMeasure):
         return self.aversion == 0
 
     def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
-        return _entropic_values(x, p, ptr, self.aversion) if self.aversion else means(x, p, ptr)
+        if self.aversion == 0:
+            return means(x, p, ptr)
+        return entropic_values(x, p, ptr, np.array([self.aversion]))
 
     def _differentiate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
-        return _tilted(x, p, ptr, self.aversion) if self.aversion else p.copy()
+        return tilted(x, p, ptr, np.array([self.aversion])) if self.aversion else p.copy()
+
+    def _of_distribution(self, law: Law) -> float:
+        if (moments := law.normal_moments()) is not None:  # Exact however far out the tilt is.
+            return moments[0] - self.aversion * moments[1] / 2
+        return super()._of_distribution(law)
 
 
 @kernel
-def curvature(z: float) -> float:
+def _curvature(z: float) -> float:
     """Return (exp(z) − 1 − z) / z² for |z| ≤ 1/2."""
-    result = 0.0
-    for coefficient in _SERIES:
-        result = result * z + coefficient
-    return result
+    c, z2 = _SERIES, z * z  # Estrin's scheme: a short chain of dependent operations.
+    z4 = z2 * z2
+    first = c[0] + c[1] * z + (c[2] + c[3] * z) * z2
+    second = c[4] + c[5] * z + (c[6] + c[7] * z) * z2
+    third = c[8] + c[9] * z + (c[10] + c[11] * z) * z2
+    return first + second * z4 + (third + (c[12] + c[13] * z) * z4) * (z4 * z4)
 
 
 @kernel
@@ -72,7 +82,7 @@ def _near_mean(x: Floats, p: Floats, start: int, stop: int, aversion: float) -> 
     for k in range(start, stop):
         gap = centre - x[k]
         z = aversion * gap
-        total, error = add(total, error, p[k] * gap * z * curvature(z))
+        total, error = add(total, error, p[k] * gap * z * _curvature(z))
     premium = total + error
     excess = aversion * premium
     return centre - (premium if excess < 1e-17 else premium * (math.log1p(excess) / excess))
@@ -85,7 +95,7 @@ def _around(x: Floats, p: Floats, start: int, stop: int, aversion: float, centre
     for k in range(start, stop):
         z = aversion * (centre - x[k])
         if abs(z) <= 0.5:
-            change = p[k] * (z + z * z * curvature(z))
+            change = p[k] * (z + z * z * _curvature(z))
             term = p[k] + change
         else:
             term = p[k] * math.exp(z) if z < 700 else math.exp(z + math.log(p[k]))
@@ -98,42 +108,40 @@ def _around(x: Floats, p: Floats, start: int, stop: int, aversion: float, centre
 
 
 @kernel
-def _entropic_values(x: Floats, p: Floats, ptr: Ints, aversion: float) -> Floats:
+def entropic_values(x: Floats, p: Floats, ptr: Ints, aversions: Floats) -> Floats:
+    """Return Ent of each segment, given one non-zero aversion for all or one for each."""
     result = np.empty(len(ptr) - 1)
     for i in range(len(result)):
-        start, stop = ptr[i], ptr[i + 1]
+        start, stop, aversion = ptr[i], ptr[i + 1], aversions[min(i, len(aversions) - 1)]
         low, high = extremes(x, start, stop)
         feared = low if aversion > 0 else high
-        if low == high or np.isinf(feared):
+        if low == high or np.isinf(feared) or np.isinf(aversion):
             value = feared
         elif abs(aversion) * (high - low) <= 0.5:
             value = _near_mean(x, p, start, stop, aversion)
         else:
-            centre, value = feared, _around(x, p, start, stop, aversion, feared)
-            for _ in range(20):  # Each pass gains up to 16 digits; a second one is rare.
-                if not abs(centre) > 16 * abs(value):
+            centre = value = feared
+            for _ in range(20):  # Each pass gains up to 16 digits; a third one is rare.
+                value = _around(x, p, start, stop, aversion, centre)
+                if not abs(centre) > 32 * abs(value):
                     break
-                centre, value = value, _around(x, p, start, stop, aversion, value)
+                centre = value
         result[i] = min(max(value, low), high)
     return result
 
 
 @kernel
-def tilt(x: Floats, p: Floats, start: int, stop: int, aversion: float, q: Floats) -> None:
-    """Write p·exp(−aversion·x), normalised, to ``q[start:stop]``."""
-    low, high = extremes(x, start, stop)
-    feared = low if aversion > 0 else high
-    total = error = 0.0
-    for k in range(start, stop):
-        q[k] = p[k] if x[k] == feared else p[k] * math.exp(aversion * (feared - x[k]))
-        total, error = add(total, error, q[k])
-    for k in range(start, stop):
-        q[k] /= total + error
-
-
-@kernel
-def _tilted(x: Floats, p: Floats, ptr: Ints, aversion: float) -> Floats:
+def tilted(x: Floats, p: Floats, ptr: Ints, aversions: Floats) -> Floats:
+    """Return p·exp(−aversion·x), normalised; the aversions are as for `entropic_values`."""
     q = np.empty(len(x))
     for i in range(len(ptr) - 1):
-        tilt(x, p, ptr[i], ptr[i + 1], aversion, q)
+        start, stop, aversion = ptr[i], ptr[i + 1], aversions[min(i, len(aversions) - 1)]
+        low, high = extremes(x, start, stop)
+        feared = low if aversion > 0 else high
+        total = error = 0.0
+        for k in range(start, stop):
+            q[k] = p[k] if x[k] == feared else p[k] * math.exp(aversion * (feared - x[k]))
+            total, error = add(total, error, q[k])
+        for k in range(start, stop):
+            q[k] /= total + error
     return q

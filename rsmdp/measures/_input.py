@@ -82,6 +82,26 @@ def finite_array(name: str, values: Any) -> Floats:
     return array
 
 
+def vector(name: str, values: Any, length: int, each: str) -> Floats:
+    """Return ``values`` as ``length`` finite numbers, one for ``each`` of something."""
+    array = finite_array(name, values)
+    if array.shape != (length,):
+        raise ValueError(f"{name} has shape {array.shape}, expected ({length},): one per {each}")
+    return array
+
+
+def parse_number(text: str) -> float:
+    """Read a decimal, a fraction such as ``2/3`` or a percentage, or raise ValueError."""
+    text = text.strip()
+    try:
+        if text.endswith("%"):
+            return float(Decimal(text[:-1]) / 100)
+        numerator, slash, denominator = text.partition("/")
+        return float(numerator) / float(denominator) if slash else float(text)
+    except (ArithmeticError, ValueError):
+        raise ValueError(f"{text[:40]!r} is not a number") from None
+
+
 def normalized(name: str, weights: Floats) -> Floats:
     """Check that ``weights`` are probabilities along the last axis, and remove rounding error."""
     _refuse(name, weights, weights < 0, "a non-negative number")

@@ -1,10 +1,13 @@
-"""The expectation."""
+"""The mean, and the mean less a measure of spread."""
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from rsmdp._types import Floats, Ints
 from rsmdp.measures._base import RiskMeasure
-from rsmdp.measures._sums import means
+from rsmdp.measures._input import parameter
+from rsmdp.measures._sums import means, spread
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -18,3 +21,78 @@ class Expectation(RiskMeasure):
 
     def _differentiate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         return p.copy()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class MeanVariance(RiskMeasure):
+    """E[X] − weight·Var[X]. It is not monotone: a windfall can lower the value.
+
+    >>> MeanVariance(weight=0.5).value([0, 2])
+    0.5
+    """
+
+    weight: float
+    convex = True
+
+    def __post_init__(self) -> None:
+        vars(self)["weight"] = parameter("weight", self.weight, 0, ends="[)")
+
+    @property
+    def monotone(self) -> bool:
+        return self.weight == 0
+
+    @property
+    def coherent(self) -> bool:
+        return self.weight == 0
+
+    def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
+        centre = means(x, p, ptr)
+        gaps = x - spread(centre, ptr)
+        with np.errstate(over="ignore"):
+            return centre - np.add.reduceat(self.weight * p * gaps * gaps, ptr[:-1])
+
+    def _differentiate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
+        return p * (1 - 2 * self.weight * (x - spread(means(x, p, ptr), ptr)))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class MeanSemideviation(RiskMeasure):
+    """E[X] − weight·E[max(E[X] − X, 0)^order]^(1/order); coherent for a weight up to 1.
+
+    >>> MeanSemideviation(weight=0.5, order=1).value([0, 2])
+    0.75
+    """
+
+    weight: float
+    order: float = 2.0
+    convex = True
+
+    def __post_init__(self) -> None:
+        vars(self)["weight"] = parameter("weight", self.weight, 0, ends="[)")
+        vars(self)["order"] = parameter("order", self.order, 1, ends="[)")
+
+    @property
+    def monotone(self) -> bool:
+        return self.weight <= 1
+
+    @property
+    def coherent(self) -> bool:
+        return self.weight <= 1
+
+    def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
+        centre, _, deviation = self._shortfalls(x, p, ptr)
+        return centre - self.weight * deviation
+
+    def _differentiate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
+        _, gaps, deviation = self._shortfalls(x, p, ptr)
+        ratios = gaps / spread(np.where(deviation > 0, deviation, 1.0), ptr)
+        slopes = self.weight * np.where(gaps > 0, ratios ** (self.order - 1), 0.0)
+        return p * (1 + slopes - spread(np.add.reduceat(p * slopes, ptr[:-1]), ptr))
+
+    def _shortfalls(self, x: Floats, p: Floats, ptr: Ints) -> tuple[Floats, Floats, Floats]:
+        """Return the means, each outcome's shortfall from its mean, and the semideviations."""
+        centre = means(x, p, ptr)
+        gaps = np.maximum(spread(centre, ptr) - x, 0.0)
+        largest = np.maximum.reduceat(gaps, ptr[:-1])
+        powers = (gaps / spread(np.where(largest > 0, largest, 1.0), ptr)) ** self.order
+        return centre, gaps, largest * np.add.reduceat(p * powers, ptr[:-1]) ** (1 / self.order)

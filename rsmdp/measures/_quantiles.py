@@ -11,8 +11,10 @@ import numpy as np
 from rsmdp._jit import kernel
 from rsmdp._types import Floats, Ints
 from rsmdp.measures._base import RiskMeasure
+from rsmdp.measures._distributions import Law
 from rsmdp.measures._input import parameter
-from rsmdp.measures._ranks import edge_slack, rank, scratch
+from rsmdp.measures._moments import Expectation
+from rsmdp.measures._ranks import SHORT, edge_slack, quantiles, scratch
 from rsmdp.measures._sums import add, extremes, mean, means
 
 
@@ -32,7 +34,10 @@ class WorstCase(RiskMeasure):
         return _minima(x, ptr)
 
     def _differentiate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
-        return _indicators(x, p, ptr, _minima(x, ptr))
+        return indicators(x, p, ptr, _minima(x, ptr))
+
+    def _of_distribution(self, law: Law) -> float:
+        return law.least()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -49,10 +54,13 @@ class ValueAtRisk(RiskMeasure):
         vars(self)["tail"] = check_tail(self.tail, "()")
 
     def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
-        return _quantiles(x, p, ptr, self.tail + edge_slack(self.tail))
+        return quantiles(x, p, ptr, self.tail + edge_slack(self.tail))
 
     def _differentiate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
-        return _indicators(x, p, ptr, self._evaluate(x, p, ptr))
+        return indicators(x, p, ptr, self._evaluate(x, p, ptr))
+
+    def _of_distribution(self, law: Law) -> float:
+        return super()._of_distribution(law) if law.discrete else float(law.lower(self.tail))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -75,12 +83,22 @@ class ExpectedShortfall(RiskMeasure):
     def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         if self.tail == 1:
             return means(x, p, ptr)
-        return _shortfalls(x, p, ptr, self.tail, edge_slack(self.tail), False)
+        if len(scratch(ptr)) <= SHORT:
+            return _short_shortfalls(x, p, ptr, self.tail, edge_slack(self.tail))
+        return self._weigh(x, p, ptr, gradient=False)
 
     def _differentiate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
-        if self.tail == 1:
-            return p.copy()
-        return _shortfalls(x, p, ptr, self.tail, edge_slack(self.tail), True)
+        return p.copy() if self.tail == 1 else self._weigh(x, p, ptr, gradient=True)
+
+    def _weigh(self, x: Floats, p: Floats, ptr: Ints, *, gradient: bool) -> Floats:
+        slack = edge_slack(self.tail)
+        edges = quantiles(x, p, ptr, self.tail - slack)
+        return _shortfalls(x, p, ptr, edges, self.tail, slack, gradient)
+
+    def _of_distribution(self, law: Law) -> float:
+        if law.discrete:
+            return super()._of_distribution(law)
+        return law.integrate(Expectation()._values, self.tail)
 
 
 @kernel
@@ -92,7 +110,7 @@ def _minima(x: Floats, ptr: Ints) -> Floats:
 
 
 @kernel
-def _indicators(x: Floats, p: Floats, ptr: Ints, levels: Floats) -> Floats:
+def indicators(x: Floats, p: Floats, ptr: Ints, levels: Floats) -> Floats:
     """Return the probabilities conditional on each segment's outcome being its level."""
     q = np.empty(len(x))
     for i in range(len(levels)):
@@ -106,35 +124,45 @@ def _indicators(x: Floats, p: Floats, ptr: Ints, levels: Floats) -> Floats:
 
 
 @kernel
-def _quantiles(x: Floats, p: Floats, ptr: Ints, level: float) -> Floats:
+def _short_shortfalls(x: Floats, p: Floats, ptr: Ints, tail: float, slack: float) -> Floats:
+    """Compare all pairs of outcomes, breaking ties by position, to find each one's weight."""
     result = np.empty(len(ptr) - 1)
-    below, equal = scratch(ptr), scratch(ptr)
+    weights = np.empty(SHORT)
     for i in range(len(result)):
-        start, stop = ptr[i], ptr[i + 1]
-        rank(x, p, start, stop, below, equal)
-        best = -np.inf
-        for k in range(stop - start):
-            best = max(best, x[start + k] if below[k] <= level else -np.inf)
-        result[i] = best
+        start, stop = np.uint64(ptr[i]), np.uint64(ptr[i + 1])
+        for j in range(start, stop):
+            outcome, mass, below = x[j], p[j], 0.0
+            for k in range(start, stop):
+                other = p[k]
+                below += other if (x[k] < outcome) | ((x[k] == outcome) & (k < j)) else 0.0
+            room = tail - below
+            weight = mass if room >= mass - slack else room
+            weights[j - start] = weight if room > slack else 0.0
+        result[i] = mean(x, ptr[i], ptr[i + 1], weights, 0)
     return result
 
 
 @kernel
 def _shortfalls(
-    x: Floats, p: Floats, ptr: Ints, tail: float, slack: float, gradient: bool
+    x: Floats, p: Floats, ptr: Ints, edges: Floats, tail: float, slack: float, gradient: bool
 ) -> Floats:
-    result = np.empty(len(x) if gradient else len(ptr) - 1)
-    below, equal, weights = scratch(ptr), scratch(ptr), scratch(ptr)
-    for i in range(len(ptr) - 1):
-        start, stop = ptr[i], ptr[i + 1]
-        rank(x, p, start, stop, below, equal)
-        for k in range(stop - start):
-            room = tail - below[k]
-            share = 1.0 if room >= equal[k] - slack else room / equal[k]
-            weights[k] = p[start + k] * (share if room > slack else 0.0)
+    """Weigh the outcomes below each segment's edge in full, and those on it in part."""
+    result = np.empty(len(x) if gradient else len(edges))
+    weights = scratch(ptr)
+    for i in range(len(edges)):
+        start, stop, edge = np.uint64(ptr[i]), np.uint64(ptr[i + 1]), edges[i]
+        below = below_error = equal = equal_error = 0.0
+        for k in range(start, stop):
+            below, below_error = add(below, below_error, p[k] * (x[k] < edge))
+            equal, equal_error = add(equal, equal_error, p[k] * (x[k] == edge))
+        room, atom = tail - below - below_error, equal + equal_error
+        whole = np.float64(room >= atom - slack)
+        share = max(whole, min(room / atom, 1.0))
+        for k in range(start, stop):
+            weights[k - start] = p[k] * max(np.float64(x[k] < edge), share * (x[k] == edge))
         if gradient:
-            for k in range(stop - start):
-                result[start + k] = weights[k] / tail
+            for k in range(start, stop):
+                result[k] = weights[k - start] / tail
         else:
-            result[i] = mean(x, start, stop, weights, 0)
+            result[i] = mean(x, ptr[i], ptr[i + 1], weights, 0)
     return result

@@ -1,13 +1,16 @@
-"""The cumulative probabilities on which every quantile-based measure rests."""
+"""The cumulative probabilities on which every quantile-based measure rests.
+
+Short segments compare all pairs of outcomes, which has no branch to mispredict. Long ones use
+selection or sorting, with compensated sums so that the edges of atoms stay exact.
+"""
 
 import numpy as np
 
 from rsmdp._jit import kernel
 from rsmdp._types import EPS, Floats, Ints
-from rsmdp.measures._sums import add
+from rsmdp.measures._sums import add, extremes
 
-# Up to this length, comparing all pairs without a branch is faster than sorting.
-SHORT = 32
+SHORT = 20
 
 
 def edge_slack(tail: float) -> float:
@@ -28,67 +31,101 @@ def scratch(ptr: Ints) -> Floats:
 
 
 @kernel
-def masses(x: Floats, p: Floats, start: int, stop: int, outcome: float) -> tuple[float, float]:
-    """Return P(X < outcome) and P(X = outcome) in a short segment."""
-    below = equal = 0.0
-    for k in range(np.uint64(start), np.uint64(stop)):
-        other, mass = x[k], p[k]
-        below += mass * (other < outcome)
-        equal += mass * (other == outcome)
-    return below, equal
+def quantiles(x: Floats, p: Floats, ptr: Ints, level: float) -> Floats:
+    """Return each segment's largest outcome v with P(X < v) ≤ level."""
+    result = np.empty(len(ptr) - 1)
+    keys, weights = scratch(ptr), scratch(ptr)
+    for i in range(len(result)):
+        start, stop = np.uint64(ptr[i]), np.uint64(ptr[i + 1])
+        if stop - start > SHORT:
+            result[i] = _select(x[start:stop], p[start:stop], level, keys, weights)
+            continue
+        best = -np.inf
+        for j in range(start, stop):
+            outcome, below = x[j], 0.0
+            for k in range(start, stop):
+                mass = p[k]
+                below += mass if x[k] < outcome else 0.0
+            best = max(best, outcome if below <= level else -np.inf)
+        result[i] = best
+    return result
 
 
 @kernel
-def _sorted_masses(
-    x: Floats, p: Floats, start: int, stop: int, below: Floats, equal: Floats
-) -> None:
-    order = _order(x, start, stop)
-    total = total_error = 0.0
-    first = 0
-    while first < len(order):
-        last, atom, atom_error = first + 1, p[start + order[first]], 0.0
-        while last < len(order) and x[start + order[last]] == x[start + order[first]]:
-            atom, atom_error = add(atom, atom_error, p[start + order[last]])
-            last += 1
-        for j in range(first, last):
-            below[order[j]], equal[order[j]] = total + total_error, atom + atom_error
-        total, total_error = add(total, total_error + atom_error, atom)
-        first = last
-
-
-@kernel
-def _order(x: Floats, start: int, stop: int) -> Ints:
-    """Merge sort: O(n log n) on any input, O(n) on sorted input, and quick to compile."""
-    count = stop - start
-    keys, order = np.empty(count), np.empty(count, np.int64)
-    ascending = True
+def _select(x: Floats, p: Floats, level: float, keys: Floats, weights: Floats) -> float:
+    """Weighted quickselect with pseudo-random pivots: expected linear time."""
+    count, state = len(x), 1
     for k in range(count):
-        keys[k], order[k] = x[start + k], k
-        ascending &= keys[max(k - 1, 0)] <= keys[k]
-    new_keys, new_order = np.empty(count), np.empty(count, np.int64)
-    width = count if ascending else 1
-    while width < count:
-        for first in range(0, count, 2 * width):
-            middle, last = min(first + width, count), min(first + 2 * width, count)
-            left, right = first, middle
-            for k in range(first, last):
-                if left < middle and right < last:
-                    take_right = np.int64(keys[np.uint64(right)] < keys[np.uint64(left)])
-                else:
-                    take_right = np.int64(right < last)
-                source = np.uint64(left + take_right * (right - left))
-                new_keys[np.uint64(k)], new_order[np.uint64(k)] = keys[source], order[source]
-                left, right = left + 1 - take_right, right + take_right
-        keys, order, new_keys, new_order = new_keys, new_order, keys, order
-        width *= 2
-    return order
+        keys[k], weights[k] = x[k], p[k]
+    best, passed, passed_error = -np.inf, 0.0, 0.0
+    while count:
+        state = state * 48271 % 2147483647
+        pivot = keys[state % count]
+        below, error, equal, equal_error = passed, passed_error, 0.0, 0.0
+        for k in range(count):
+            key, mass = keys[k], weights[k]
+            below, error = add(below, error, mass if key < pivot else 0.0)
+            equal, equal_error = add(equal, equal_error, mass if key == pivot else 0.0)
+        side = -1.0
+        if below + error <= level:
+            best, side = pivot, 1.0
+            passed, passed_error = add(below, error + equal_error, equal)
+        kept = np.uint64(0)
+        for k in range(count):
+            key = keys[k]
+            keys[kept], weights[kept] = key, weights[k]
+            kept += np.uint64(side * key > side * pivot)
+        count = np.int64(kept)  # type: ignore[assignment]
+    return best
+
+
+def cumulative(x: Floats, p: Floats, ptr: Ints) -> Floats:
+    """Return the rows P(X < x), P(X ≤ x) and P(X = x), with a column for each outcome x.
+
+    One atom ends exactly where the next begins, and the last ends at exactly 1.
+    """
+    result = _short_cumulative(x, p, ptr)
+    lengths = np.diff(ptr)
+    # Segments of one length are sorted together, by NumPy's vectorised sort.
+    for length in np.unique(lengths[lengths > SHORT]):
+        starts = ptr[:-1][lengths == length, None]
+        order = np.argsort(x[starts + np.arange(length)], axis=1)
+        _sorted_cumulative(x, p, starts + order, result)
+    return np.minimum(result, 1.0, out=result)
 
 
 @kernel
-def rank(x: Floats, p: Floats, start: int, stop: int, below: Floats, equal: Floats) -> None:
-    """Write P(X < x) and P(X = x) for each outcome x of a segment, from index 0 on."""
-    if stop - start > SHORT:
-        _sorted_masses(x, p, start, stop, below, equal)
-    else:
-        for k in range(stop - start):
-            below[k], equal[k] = masses(x, p, start, stop, x[start + k])
+def _short_cumulative(x: Floats, p: Floats, ptr: Ints) -> Floats:
+    result = np.empty((3, len(x)))
+    for i in range(len(ptr) - 1):
+        if ptr[i + 1] - ptr[i] > SHORT:
+            continue
+        high = extremes(x, ptr[i], ptr[i + 1])[1]
+        start, stop = np.uint64(ptr[i]), np.uint64(ptr[i + 1])
+        for j in range(start, stop):
+            outcome, below, through, equal = x[j], 0.0, 0.0, 0.0
+            for k in range(start, stop):
+                below += p[k] * (x[k] < outcome)
+                through += p[k] * (x[k] <= outcome)
+                equal += p[k] * (x[k] == outcome)
+            result[0, j], result[2, j] = below, equal
+            result[1, j] = 1.0 if outcome == high else through
+    return result
+
+
+@kernel
+def _sorted_cumulative(x: Floats, p: Floats, orders: Ints, result: Floats) -> None:
+    for order in orders:
+        total = error = 0.0
+        first = 0
+        while first < len(order):
+            last, atom, atom_error = first + 1, p[order[first]], 0.0
+            while last < len(order) and x[order[last]] == x[order[first]]:
+                atom, atom_error = add(atom, atom_error, p[order[last]])
+                last += 1
+            below = total + error
+            total, error = add(total, error + atom_error, atom)
+            for k in order[first:last]:
+                result[0, k], result[2, k] = below, atom + atom_error
+                result[1, k] = 1.0 if last == len(order) else total + error
+            first = last

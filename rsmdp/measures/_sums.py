@@ -60,3 +60,8 @@ def extremes(x: Floats, start: int, stop: int) -> tuple[float, float]:
     for k in range(start + 1, stop):
         low, high = min(low, x[np.uint64(k)]), max(high, x[np.uint64(k)])
     return low, high
+
+
+def spread(values: Floats, ptr: Ints) -> Floats:
+    """Repeat one value per segment for each of the segment's outcomes."""
+    return np.repeat(values, np.diff(ptr))

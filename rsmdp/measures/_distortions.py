@@ -1,0 +1,165 @@
+"""Distortion measures: the mean after the distribution function F is replaced by g(F).
+
+An outcome x gets the weight g(P(X ≤ x)) − g(P(X < x)), shared among its ties. The distortion g
+rises from g(0) = 0 to g(1) = 1, and the measure is coherent exactly when g is concave.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from rsmdp._types import Floats, Ints
+from rsmdp.measures._base import RiskMeasure, read_only
+from rsmdp.measures._functions import Function, apply, check_function, check_increasing, is_concave
+from rsmdp.measures._input import parameter
+from rsmdp.measures._ranks import cumulative
+from rsmdp.measures._sums import means
+
+_BLOCK = 2**15  # Outcomes distorted at a time, so that the temporary arrays stay in cache.
+
+
+class Distorted(RiskMeasure):
+    """What all distortion measures share; a subclass supplies ``_distort``."""
+
+    def _distort(self, u: Floats) -> Floats:
+        raise NotImplementedError
+
+    def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
+        return means(x, *read_only(self._differentiate(x, p, ptr)), ptr)
+
+    def _differentiate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
+        q = np.empty(len(x))
+        firsts = np.searchsorted(ptr, np.arange(0, len(x), _BLOCK)).tolist()
+        for first, last in pairwise(sorted({*firsts, len(ptr) - 1})):
+            part = slice(ptr[first], ptr[last])
+            masses = cumulative(x[part], p[part], *read_only(ptr[first : last + 1] - ptr[first]))
+            with np.errstate(divide="ignore", under="ignore"):
+                below, through = self._distort(masses[:2])
+            q[part] = np.maximum(through - below, 0.0) * (p[part] / masses[2])
+        return q
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Distortion(Distorted):
+    """The measure of your own distortion, a non-decreasing function with g(0) = 0 and g(1) = 1.
+
+    Its argument is the probability of the bad tail. The measure declares itself coherent if the
+    function is concave on a fine grid.
+
+    >>> Distortion(lambda u: min(2 * u, 1)).value([1, 2, 3, 4])
+    1.5
+    """
+
+    function: Function
+
+    def __post_init__(self) -> None:
+        check_function("the distortion", self.function)
+        near = 2.0 ** np.arange(-40, -12)
+        u: Floats = np.unique(np.concatenate((near, np.linspace(0, 1, 4097), 1 - near)))
+        g = self._distort(u)
+        if abs(g[0]) > 1e-12 or abs(g[-1] - 1) > 1e-12:
+            raise ValueError(
+                f"the distortion must be 0 at 0 and 1 at 1, found {g[0]:g} and {g[-1]:g}"
+            )
+        check_increasing("the distortion", u, g)
+        concave = is_concave(u, g)
+        vars(self).update(convex=concave, coherent=concave)
+
+    def _distort(self, u: Floats) -> Floats:
+        g = apply(self.function, u)
+        if not np.isfinite(g).all():
+            raise ValueError(f"the distortion is not a finite number at {u[~np.isfinite(g)][0]:g}")
+        return g
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ProportionalHazard(Distorted):
+    """The distortion u^power. Power 1 gives the mean; lower powers are averse and coherent.
+
+    >>> ProportionalHazard(power=0.5).value([0, 1], [0.25, 0.75])
+    0.5
+    """
+
+    power: float
+
+    def __post_init__(self) -> None:
+        vars(self)["power"] = parameter("power", self.power, 0)
+
+    @property
+    def convex(self) -> bool:
+        return self.power <= 1
+
+    @property
+    def coherent(self) -> bool:
+        return self.power <= 1
+
+    def _distort(self, u: Floats) -> Floats:
+        return u**self.power
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ExponentialDistortion(Distorted):
+    """The distortion (1 − exp(−rate·u)) / (1 − exp(−rate)). Rate 0 gives the mean."""
+
+    rate: float
+    coherent = True
+
+    def __post_init__(self) -> None:
+        vars(self)["rate"] = parameter("rate", self.rate, 0, ends="[)")
+
+    def _distort(self, u: Floats) -> Floats:
+        return np.expm1(-self.rate * u) / np.expm1(-self.rate) if self.rate > 1e-17 else u
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class _Stressed(Distorted):
+    """The families of Cherny and Madan, "New measures for performance evaluation"."""
+
+    stress: float
+    coherent = True
+
+    def __post_init__(self) -> None:
+        vars(self)["stress"] = parameter("stress", self.stress, 0, ends="[)")
+
+    def _minimum(self, u: Floats) -> Floats:
+        return -np.expm1((1 + self.stress) * np.log1p(-u))
+
+    def _maximum(self, u: Floats) -> Floats:
+        return u ** (1 / (1 + self.stress))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class MinVar(_Stressed):
+    """MINVAR, the distortion 1 − (1 − u)ⁿ with n = 1 + stress: the mean of the worst of n draws.
+
+    >>> MinVar(stress=1).value([0, 1])
+    0.25
+    """
+
+    def _distort(self, u: Floats) -> Floats:
+        return self._minimum(u)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class MaxVar(_Stressed):
+    """MAXVAR, the distortion u^(1/n) with n = 1 + stress. Stress 0 gives the mean."""
+
+    def _distort(self, u: Floats) -> Floats:
+        return self._maximum(u)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class MaxMinVar(_Stressed):
+    """MAXMINVAR, the distortion (1 − (1 − u)ⁿ)^(1/n) with n = 1 + stress."""
+
+    def _distort(self, u: Floats) -> Floats:
+        return self._maximum(self._minimum(u))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class MinMaxVar(_Stressed):
+    """MINMAXVAR, the distortion 1 − (1 − u^(1/n))ⁿ with n = 1 + stress."""
+
+    def _distort(self, u: Floats) -> Floats:
+        return self._minimum(self._maximum(u))

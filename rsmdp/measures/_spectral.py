@@ -1,0 +1,116 @@
+"""Spectral measures: ∫ φ(u)·q(u) du, for the quantile function q and a non-increasing density φ.
+
+This is the distortion measure of g(u) = ∫₀ᵘ φ. That integral is tabulated once, as polynomials on
+panels that are halved until they resolve φ, so jumps and a pole at 0 cost no accuracy.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rsmdp._jit import kernel
+from rsmdp._types import Floats
+from rsmdp.measures._distortions import Distorted
+from rsmdp.measures._functions import Function, apply, check_increasing
+from rsmdp.measures._input import SUM_TOLERANCE, finite_array, normalized
+
+_DEGREE = 6
+_MOST_PANELS = 200_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Spectral(Distorted):
+    """A weighted mean of the quantiles, in which worse outcomes never weigh less.
+
+    Args:
+        spectrum: A non-increasing function on (0, 1] with integral 1. Or non-increasing weights
+            with sum 1, for equally likely slices of the distribution from the worst to the best.
+
+    >>> Spectral([0.75, 0.25]).value([0, 4])
+    1.0
+    """
+
+    spectrum: Function | Sequence[float]
+    coherent = True
+    _accuracy = 1e-14
+
+    def __post_init__(self) -> None:
+        if callable(self.spectrum):
+            edges, terms = _tabulate(self.spectrum)
+        else:
+            weights = finite_array("spectrum", self.spectrum)
+            if weights.ndim != 1:
+                raise ValueError(f"spectrum must be a function or 1-D, found shape {weights.shape}")
+            vars(self)["spectrum"] = tuple(weights.tolist())
+            weights = normalized("the spectrum's weights", weights)
+            check_increasing("the spectrum", np.arange(len(weights), dtype=float), weights, -1)
+            edges, terms = np.arange(len(weights) + 1) / len(weights), weights[:, None]
+        totals = np.cumsum(terms.sum(axis=1), dtype=np.longdouble).astype(np.float64)
+        if abs(totals[-1] - 1) > SUM_TOLERANCE:
+            raise ValueError(f"the spectrum integrates to {totals[-1]:.10g}, expected 1")
+        table = np.column_stack((np.concatenate(([0], totals[:-1])), terms)) / totals[-1]
+        vars(self).update(_edges=edges, _table=table)
+
+    def _distort(self, u: Floats) -> Floats:
+        return _piecewise(u.ravel(), vars(self)["_edges"], vars(self)["_table"]).reshape(u.shape)
+
+
+def _tabulate(spectrum: Function) -> tuple[Floats, Floats]:
+    """Return the panels' edges, and the coefficients of s, s², … of the integral within each.
+
+    The variable s runs from 0 to 1 across a panel.
+    """
+    nodes = (1 - np.cos(np.linspace(0, np.pi, 2 * _DEGREE + 1))) / 2
+    basis = np.vander(nodes, _DEGREE + 1, increasing=True)
+    edges: Floats = np.concatenate((2.0 ** np.arange(-500, -6), np.arange(1, 65) / 64))
+    left, right = edges[:-1], edges[1:]
+    starts, terms = [np.zeros(1)], [np.zeros((1, _DEGREE + 1))]
+    while len(left):
+        if len(left) + sum(map(len, starts)) > _MOST_PANELS:
+            raise ValueError("the spectrum is too rough to integrate; pass weights instead")
+        width = right - left
+        u = left[:, None] + width[:, None] * nodes
+        density = _density(spectrum, u)
+        # Every other node defines the polynomial, and the rest test it.
+        fit = np.linalg.solve(basis[::2], (density - density[:, :1])[:, ::2].T).T
+        fit[:, 0] += density[:, 0]
+        error = np.abs(fit @ basis.T - density).max(axis=1)
+        done = error <= 4e-15 * np.maximum(density[:, 0], 1)
+        done |= (width <= 2 * np.spacing(left)) | (error * width <= 1e-17 * left * density[:, 0])
+        starts.append(left[done])
+        terms.append(fit[done] * width[done, None] / np.arange(1, _DEGREE + 2))
+        middle = (left + width / 2)[~done]
+        left = np.column_stack((left[~done], middle)).ravel()
+        right = np.column_stack((middle, right[~done])).ravel()
+    terms[0][0, 0] = edges[0] * _density(spectrum, edges[:1])[0]
+    order = np.argsort(np.concatenate(starts))
+    return np.append(np.concatenate(starts)[order], 1.0), np.concatenate(terms)[order]
+
+
+def _density(spectrum: Function, u: Floats) -> Floats:
+    density = apply(spectrum, u)
+    bad = ~(np.isfinite(density) & (density >= -1e-12))
+    if bad.any():
+        raise ValueError(
+            f"the spectrum is {density[bad][0]:g} at {u[bad][0]:g}, expected a non-negative number"
+        )
+    check_increasing("the spectrum", u.ravel(), density.ravel(), -1)
+    return density
+
+
+@kernel
+def _piecewise(u: Floats, edges: Floats, table: Floats) -> Floats:
+    result = np.empty(len(u))
+    for k in range(len(u)):
+        panel, count = 0, len(table)
+        while count > 1:
+            half = count // 2
+            panel += half * (edges[panel + half] <= u[k])
+            count -= half
+        s = (u[k] - edges[panel]) / (edges[panel + 1] - edges[panel])
+        total = 0.0
+        for power in range(table.shape[1] - 1, -1, -1):
+            total = total * s + table[panel, power]
+        result[k] = total
+    return result
