@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from rsmdp._jit import kernel
+from rsmdp._threads import in_balanced_blocks
 from rsmdp._types import Bools, Floats, Ints
 
 MAX_OUTCOMES = 2**31 - 2  # Indices have 32 bits.
@@ -112,23 +114,26 @@ class Table:
 
     def select_rows(self, rows: Ints) -> "Table":
         """Return the table of the given rows, which must be in increasing order."""
-        row_ptr, outcomes = gather_ranges(self.row_ptr, rows)
-        return Table(
-            pointers(np.bincount(self.row_state[rows], minlength=self.n_states)),
-            self.row_action[rows],
-            row_ptr,
-            self.successor[outcomes],
-            self.probability[outcomes],
-            self.row_reward[rows],
-            take_optional(self.outcome_reward, outcomes),
-            take_optional(self.terminated, outcomes),
-        )
+        state_ptr = pointers(np.bincount(self.row_state[rows], minlength=self.n_states))
+        return self._gather(state_ptr, rows)
+
+    def follow(self, rows: Ints) -> "Table":
+        """Return the table in which state ``s`` has only row ``rows[s]``."""
+        if self.n_rows == self.n_states:
+            return self
+        return self._gather(np.arange(self.n_states + 1, dtype=np.int32), rows)
+
+    def _gather(self, state_ptr: Ints, rows: Ints) -> "Table":
+        per_outcome = (self.successor, self.probability, self.outcome_reward, self.terminated)
+        row_ptr, (successor, probability, *rest) = gather(self.row_ptr, rows, *per_outcome)
+        actions, rewards = self.row_action.take(rows), self.row_reward.take(rows)
+        return Table(state_ptr, actions, row_ptr, successor, probability, rewards, *rest)
 
 
 def frozen(array: Any, dtype: Any) -> Any:
     """Return a contiguous read-only view of ``array``, converted if need be."""
     view = np.ascontiguousarray(array, dtype).view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 
@@ -154,6 +159,27 @@ def gather_ranges(ptr: Ints, segments: Ints) -> tuple[Ints, Ints]:
     return new_ptr, items
 
 
-def take_optional(array: Any, items: Any) -> Any:
-    """Index a per-outcome array that may be empty."""
-    return array[items] if array.size else array
+def gather(ptr: Ints, segments: Ints, *arrays: np.ndarray) -> tuple[Ints, list[Any]]:
+    """Copy the chosen segments of each array, end to end. An empty array stays empty."""
+    starts = ptr.take(segments)
+    new_ptr = np.zeros(len(segments) + 1, np.int32)
+    np.cumsum(ptr[1:].take(segments) - starts, out=new_ptr[1:])
+    results = [np.empty(new_ptr[-1] if each.size else 0, each.dtype) for each in arrays]
+
+    def copy(start: int, stop: int) -> None:
+        for source, result in zip(arrays, results, strict=True):
+            if source.size:
+                _copy_segments(starts, new_ptr, source, result, start, stop)
+
+    in_balanced_blocks(copy, new_ptr)
+    return new_ptr, results
+
+
+@kernel
+def _copy_segments(
+    starts: Ints, new_ptr: Ints, source: np.ndarray, out: np.ndarray, start: int, stop: int
+) -> None:
+    for segment in range(start, stop):
+        shift = starts[segment] - new_ptr[segment]
+        for k in range(new_ptr[segment], new_ptr[segment + 1]):
+            out[np.uint32(k)] = source[np.uint32(k + shift)]

@@ -1,0 +1,290 @@
+"""Graph algorithms on a table. They look only at which outcomes are possible.
+
+``alive`` masks the rows that count. Where ``group`` is given, outcomes that lead from one group
+to another are ignored.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from rsmdp._jit import kernel
+from rsmdp._threads import in_balanced_blocks
+from rsmdp._types import Bools, Floats, Ints
+from rsmdp.model._table import Table
+
+
+class Graph:
+    """The transition graph of a table, with the reverse graph built when first needed."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+
+    @cached_property
+    def reverse(self) -> tuple[Ints, Ints]:
+        """``(ptr, rows)``: the rows with an outcome in state ``s`` are ``rows[ptr[s]:ptr[s+1]]``."""
+        table = self.table
+        ptr, rows = np.zeros(table.n_states + 2, np.int32), np.empty(table.n_outcomes, np.int32)
+        _reverse(table.row_ptr, table.successor, ptr, rows)
+        return ptr[:-1], rows
+
+    def adjacency(self, alive: Bools | None = None, group: Ints | None = None) -> sparse.csr_array:
+        """Return the state graph, each edge once."""
+        table, size = self.table, self.table.n_states
+        ptr, columns = np.zeros(size + 1, np.int32), np.empty(table.n_outcomes + 1, np.int32)
+        arrays = (table.state_ptr, table.row_ptr, table.successor)
+        labels = np.empty(0, np.int32) if group is None else group.astype(np.int32)
+        _adjacency(*arrays, self._rows(alive), labels, np.full(size, -1, np.int32), ptr, columns)
+        ones = np.broadcast_to(1.0, int(ptr[-1]))
+        return sparse.csr_array((ones, columns[: ptr[-1]], ptr), shape=(size, size))
+
+    def strong_components(self, alive: Bools | None = None, group: Ints | None = None) -> Ints:
+        """Label the strongly connected components."""
+        from scipy.sparse.csgraph import connected_components
+
+        return connected_components(self.adjacency(alive, group), connection="strong")[1]
+
+    def successor_range(self, values: Ints | Floats) -> tuple[Floats, Floats]:
+        """Return the least and the greatest of ``values`` over the successors of each row."""
+        table, numbers = self.table, np.array(values, np.float64)
+        least, most = np.empty(table.n_rows), np.empty(table.n_rows)
+        in_balanced_blocks(
+            lambda *block: _range(table.row_ptr, table.successor, numbers, least, most, *block),
+            table.row_ptr,
+        )
+        return least, most
+
+    def count_inside(self, label: Ints) -> Ints:
+        """Count, for each row, the outcomes whose successor has the label of the row's state."""
+        table, labels = self.table, label.astype(np.int32)
+        counts = np.empty(table.n_rows, np.int32)
+        arrays = (table.row_state, table.row_ptr, table.successor, labels, counts)
+        in_balanced_blocks(lambda *block: _count_inside(*arrays, *block), table.row_ptr)
+        return counts
+
+    def stays_inside(self, label: Ints) -> Bools:
+        """Mark the rows all of whose successors have the label of the row's state."""
+        return self.count_inside(label) == np.diff(self.table.row_ptr)
+
+    def has_row(self, alive: Bools) -> Bools:
+        """Mark the states that have a row in ``alive``."""
+        marked = np.zeros(self.table.n_states, bool)
+        marked[self.table.row_state[alive]] = True
+        return marked
+
+    def end_components(
+        self, alive: Bools | None = None, group: Ints | None = None
+    ) -> tuple[Ints, Bools]:
+        """Find the maximal sets in which a policy can stay for ever and visit every state.
+
+        Returns a label from 0 for each state, or -1 outside every such set, and the rows that
+        stay inside their set. With one row a state, these are the closed classes.
+        """
+        table = self.table
+        wanted = np.diff(table.row_ptr) if group is None else self.count_inside(group)
+        alive = self._rows(alive) & (wanted > 0)
+        while True:
+            inside = self.prune(alive, group)
+            label = self.strong_components(alive, group)
+            leaving = alive & (self.count_inside(label) < wanted)
+            if not leaving.any():
+                return compact_labels(label, inside), alive
+            alive &= ~leaving
+
+    def prune(self, alive: Bools, group: Ints | None = None) -> Bools:
+        """Clear the rows of ``alive`` that risk a state with no row left; return the states kept.
+
+        Removing such a row may leave another state without one, and so on. A state's own loop
+        does not count as a way on once its other rows are gone, which `end_components` finds
+        in its next round.
+        """
+        table = self.table
+        left = np.bincount(table.row_state[alive], minlength=table.n_states)
+        if not left.all():
+            labels = np.zeros(table.n_states, np.int32) if group is None else group.astype(np.int32)
+            _prune(*self.reverse, table.row_state, labels, alive, left, np.empty_like(left))
+        return left > 0
+
+    def flood(self, seeds: Ints, keys: Floats, alive: Bools | None = None) -> tuple[Ints, Ints]:
+        """Give each state the seed of least key that it can reach, and a row that leads closer.
+
+        Both are -1 where no seed is in reach. A seed that reaches none better has no row.
+        """
+        size, order = self.table.n_states, np.argsort(keys, kind="stable")
+        source, via = np.full(size, -1), np.full(size, -1)
+        _flood(
+            *self.reverse,
+            self.table.row_state,
+            self._rows(alive),
+            seeds[order].astype(np.int64),
+            keys[order].astype(np.float64),
+            source,
+            via,
+            np.empty(size, np.int64),
+        )
+        return source, via
+
+    def least_reachable(self, values: Floats, alive: Bools | None = None) -> Floats:
+        """Return, for each state, the least of ``values`` over the states that it can reach."""
+        seeds = np.flatnonzero(values < np.inf)
+        source, _ = self.flood(seeds, values[seeds], alive)
+        return np.where(source >= 0, values[source], np.inf)
+
+    def head_for(self, targets: Ints, alive: Bools | None = None) -> Ints:
+        """Return rows that lead to the targets briskly; -1 at a target or where none is in reach.
+
+        Of the rows that may lead closer, each state takes that of least expected distance.
+        """
+        from scipy.sparse.csgraph import dijkstra
+
+        table, rows = self.table, self._rows(alive)
+        backward = self.adjacency(rows).T.tocsr()
+        distance = dijkstra(backward, indices=targets, unweighted=True, min_only=True)
+        distance = np.minimum(distance, table.n_states)
+        closer = rows & (self.successor_range(distance)[0] < distance[table.row_state])
+        mean = np.add.reduceat(table.probability * distance[table.successor], table.row_ptr[:-1])
+        best = first_least(np.where(closer, mean, np.inf), table.state_ptr)
+        return np.where(closer[best], best, -1)
+
+    def _rows(self, alive: Bools | None) -> Bools:
+        return np.ones(self.table.n_rows, bool) if alive is None else np.array(alive)
+
+
+def compact_labels(label: Ints, inside: Bools) -> Ints:
+    """Renumber the labels of the states ``inside`` from 0, and give the others -1."""
+    used = np.zeros(int(label.max()) + 1, bool)
+    used[label[inside]] = True
+    return np.where(inside, (np.cumsum(used) - 1)[label], -1)
+
+
+def first_least(values: Floats, ptr: Ints) -> Ints:
+    """Return the position of the first least value of each segment."""
+    least = np.repeat(np.minimum.reduceat(values, ptr[:-1]), np.diff(ptr))
+    places = np.where(values == least, np.arange(len(values)), len(values))
+    return np.minimum.reduceat(places, ptr[:-1])
+
+
+@kernel
+def _reverse(row_ptr: Ints, successor: Ints, ptr: Ints, rows: Ints) -> None:
+    for state in successor:
+        ptr[np.uint32(state + 2)] += 1
+    for state in range(2, len(ptr)):
+        ptr[state] += ptr[state - 1]
+    for row in range(len(row_ptr) - 1):
+        for k in range(np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1])):
+            slot = np.uint32(successor[k] + 1)
+            rows[np.uint32(ptr[slot])] = row
+            ptr[slot] += 1
+
+
+@kernel
+def _adjacency(
+    state_ptr: Ints,
+    row_ptr: Ints,
+    successor: Ints,
+    alive: Bools,
+    group: Ints,
+    seen_from: Ints,
+    ptr: Ints,
+    columns: Ints,
+) -> None:
+    count = 0
+    for state in range(len(state_ptr) - 1):
+        for row in range(state_ptr[state], state_ptr[state + 1]):
+            if alive[row]:
+                for k in range(np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1])):
+                    after = np.uint32(successor[k])
+                    if group.size == 0 or group[after] == group[state]:
+                        columns[count] = after
+                        count += seen_from[after] != state
+                        seen_from[after] = state
+        ptr[state + 1] = count
+
+
+@kernel
+def _range(
+    row_ptr: Ints,
+    successor: Ints,
+    values: Floats,
+    least: Floats,
+    most: Floats,
+    start: int,
+    stop: int,
+) -> None:
+    for row in range(start, stop):
+        low, high = np.inf, -np.inf
+        for k in range(np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1])):
+            value = values[np.uint32(successor[k])]
+            low, high = min(low, value), max(high, value)
+        least[row], most[row] = low, high
+
+
+@kernel
+def _count_inside(
+    row_state: Ints,
+    row_ptr: Ints,
+    successor: Ints,
+    label: Ints,
+    counts: Ints,
+    start: int,
+    stop: int,
+) -> None:
+    for row in range(start, stop):
+        own, count = label[row_state[row]], 0
+        for k in range(np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1])):
+            count += label[np.uint32(successor[k])] == own
+        counts[row] = count
+
+
+@kernel
+def _prune(
+    ptr: Ints, rows: Ints, row_state: Ints, group: Ints, alive: Bools, left: Ints, queue: Ints
+) -> None:
+    count = 0
+    for state in range(len(left)):
+        if left[state] == 0:
+            queue[count] = state
+            count += 1
+    while count:
+        count -= 1
+        lost = queue[count]
+        for k in range(ptr[lost], ptr[lost + 1]):
+            row = rows[k]
+            if alive[row] and group[row_state[row]] == group[lost]:
+                alive[row] = False
+                left[row_state[row]] -= 1
+                if left[row_state[row]] == 0:
+                    queue[count] = row_state[row]
+                    count += 1
+
+
+@kernel
+def _flood(
+    ptr: Ints,
+    rows: Ints,
+    row_state: Ints,
+    alive: Bools,
+    seeds: Ints,
+    keys: Floats,
+    source: Ints,
+    via: Ints,
+    queue: Ints,
+) -> None:
+    """Breadth-first search backwards, from each run of seeds with equal keys in turn."""
+    head = tail = 0
+    for i in range(len(seeds)):
+        if source[seeds[i]] < 0:
+            source[seeds[i]] = queue[tail] = seeds[i]
+            tail += 1
+        if i + 1 < len(seeds) and keys[i + 1] == keys[i]:
+            continue
+        while head < tail < len(queue):
+            reached = queue[head]
+            head += 1
+            for k in range(ptr[reached], ptr[reached + 1]):
+                state = row_state[rows[k]]
+                if source[state] < 0 and alive[rows[k]]:
+                    source[state], via[state] = source[reached], rows[k]
+                    queue[tail] = state
+                    tail += 1

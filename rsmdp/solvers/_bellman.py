@@ -1,0 +1,77 @@
+"""The Bellman operator ``(Tw)(s) = max over actions of measure[r + w(s′)]``.
+
+Every criterion is solved through this one interface. It reports residuals ``Tw − w`` together
+with bounds on their rounding errors.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rsmdp._threads import in_balanced_blocks
+from rsmdp._types import Floats, Ints
+from rsmdp.model._table import Table
+from rsmdp.solvers._kernels import choose
+
+NO_FLOATS = np.empty(0)
+
+# Approximates one policy's residuals; None means that w has left the range where it can.
+PolicySweep = Callable[[Floats], Floats | None]
+
+
+class Sweep(NamedTuple):
+    """``residual ± error`` encloses ``Tw − w``, and the residual of the greedy ``rows`` too."""
+
+    residual: Floats
+    rows: Ints
+    error: Floats | float
+
+
+class RowValues(NamedTuple):
+    """Each row's residual, its error bound and, on request, its derivative in each outcome."""
+
+    values: Floats
+    errors: Floats
+    weights: Floats
+
+
+class Bellman(ABC):
+    """The operator of one measure on one table, which must have no terminating outcomes.
+
+    An instance may cache work between sweeps, so each solve makes its own.
+    """
+
+    #: Whether a fixed policy's operator is affine, so that one Newton step solves its equation.
+    linear = False
+    #: Whether it is concave or convex, so that Newton's method converges from any start.
+    newton_is_safe = True
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+
+    @abstractmethod
+    def on(self, table: Table) -> "Bellman":
+        """Return the operator of the same measure on another table."""
+
+    @abstractmethod
+    def row_values(self, w: Floats, *, weights: bool = False) -> RowValues:
+        """Evaluate every row."""
+
+    @abstractmethod
+    def sweep(self, w: Floats, allowance: float = 0.0) -> Sweep:
+        """Evaluate ``Tw − w``. A faster route may be taken if its error is within ``allowance``."""
+
+    @abstractmethod
+    def policy_sweep(self, rows: Ints, w: Floats) -> PolicySweep:
+        """Prepare cheap sweeps over one row of each state, for values near ``w``."""
+
+    def greedy(self, values: Floats, errors: Floats) -> Sweep:
+        """Pick the best row of each state."""
+        table, size = self.table, self.table.n_states
+        result = Sweep(np.empty(size), np.empty(size, np.int32), np.empty(size))
+        in_balanced_blocks(
+            lambda *block: choose(table.state_ptr, values, errors, *result, *block), table.state_ptr
+        )
+        return result

@@ -1,0 +1,234 @@
+"""Compiled Bellman kernels for the expectation and the entropic measure.
+
+A row's *residual* is ``Ent[r + w(s′) − w(s)]``. Working with differences of ``w`` keeps the
+rounding error at the size of one step rather than at the size of ``w``.
+"""
+
+import math
+
+import numpy as np
+
+from rsmdp._jit import kernel, summing_kernel
+from rsmdp._types import EPS, Floats, Ints
+
+
+@kernel
+def back_up(
+    state_ptr: Ints,
+    row_ptr: Ints,
+    successor: Ints,
+    probability: Floats,
+    row_reward: Floats,
+    outcome_reward: Floats,
+    aversion: float,
+    w: Floats,
+    values: Floats,
+    errors: Floats,
+    weights: Floats,
+    reach: float,
+    start: int,
+    stop: int,
+) -> None:
+    """Write the residual of each row of states ``start:stop``, and a bound on its error.
+
+    Unless ``weights`` is empty, it receives the tilted probabilities. A residual is within
+    ``reach`` of its row's extreme outcome; a row that therefore cannot be the best of its state
+    gets -inf.
+    """
+    sign = -1.0 if aversion < 0 else 1.0
+    rate = abs(aversion)
+    varied = outcome_reward.size > 0
+    for state in range(np.uint32(start), np.uint32(stop)):
+        own, floor = w[state], -np.inf
+        first_row, last_row = np.uint32(state_ptr[state]), np.uint32(state_ptr[state + 1])
+        for row in range(first_row, last_row):
+            worst = np.inf  # Of sign · outcome, which makes the seeking case the averse one.
+            if rate > 0:
+                for k in range(np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1])):
+                    x = w[np.uint32(successor[k])] - own
+                    x = sign * (x + outcome_reward[k] if varied else x)
+                    worst = x if x < worst else worst
+                floor = max(floor, row_reward[row] + sign * worst)
+            values[row] = worst if rate > 0 else 0.0
+        for row in range(first_row, last_row):
+            worst = values[row]
+            if row_reward[row] + sign * worst + reach < floor:
+                values[row], errors[row] = -np.inf, 0.0
+                continue
+            first, last = np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1])
+            spread = paid = 0.0
+            if rate > 0 or varied:
+                for k in range(first, last):
+                    reward = outcome_reward[k] if varied else 0.0
+                    spread = max(spread, sign * (w[np.uint32(successor[k])] - own + reward) - worst)
+                    paid = max(paid, abs(reward))
+            # The mean suffices below rounding; expm1 avoids cancellation up to one unit.
+            linear, gentle = rate * spread < 1e-17, rate * spread <= 1
+            total = total_lost = mass = mass_lost = size = 0.0
+            for k in range(first, last):
+                x = w[np.uint32(successor[k])] - own
+                x = sign * (x + outcome_reward[k] if varied else x) - worst
+                p = tilted = probability[k]
+                if linear:
+                    term = p * x
+                    size += abs(term)
+                elif gentle:
+                    term = p * math.expm1(-rate * x)
+                    tilted += term
+                elif x == 0:
+                    term = p
+                else:
+                    term = tilted = p * math.exp(-rate * x) if rate * x < 750 else 0.0
+                if weights.size:
+                    weights[k] = tilted
+                # Compensated sums keep the error independent of the length of the row.
+                term, p = term - total_lost, p - mass_lost
+                total_lost, mass_lost = (total + term - total) - term, (mass + p - mass) - p
+                total, mass = total + term, mass + p
+            if linear:
+                excess = total / mass
+            elif gentle:
+                size = excess = -math.log1p(total / mass) / rate
+                mass += total
+            else:
+                excess = -math.log(total / mass) / rate
+                size = excess + 1 / rate
+                if total < 1e-290:  # Subnormal terms have lost digits.
+                    size += 1e-307 / total / rate
+                mass = total
+            if weights.size:
+                for k in range(first, last):
+                    tilted = weights[k] / mass
+                    weights[k] = tilted if tilted > 1e-300 else 0.0
+            values[row] = row_reward[row] + sign * (worst + excess)
+            factor = 2 * min(np.int64(last - first), 40) + 12
+            errors[row] = EPS * (factor * size + 6 * (abs(worst) + paid + abs(values[row])))
+
+
+@kernel
+def choose(
+    state_ptr: Ints,
+    values: Floats,
+    errors: Floats,
+    residual: Floats,
+    rows: Ints,
+    error: Floats,
+    start: int,
+    stop: int,
+) -> None:
+    """Pick each state's best row: the first, unless a later one is better beyond rounding.
+
+    ``residual ± error`` encloses the true residual of both the chosen and the best row.
+    """
+    for state in range(np.uint32(start), np.uint32(stop)):
+        best, top = np.uint32(state_ptr[state]), -np.inf
+        for row in range(best, np.uint32(state_ptr[state + 1])):
+            top = max(top, values[row] + errors[row])
+            if values[row] - errors[row] > values[best]:
+                best = row
+        residual[state], rows[state] = values[best], best
+        error[state] = max(errors[best], top - values[best])
+
+
+@summing_kernel
+def best_products(
+    state_ptr: Ints,
+    row_ptr: Ints,
+    successor: Ints,
+    weight: Floats,
+    offset: Floats,
+    cross: float,
+    u: Floats,
+    out: Floats,
+    rows: Ints,
+    start: int,
+    stop: int,
+) -> None:
+    """Maximise ``offset + m + cross · offset · m`` over each state's rows; ``m = Σ weight · u``."""
+    for state in range(np.uint32(start), np.uint32(stop)):
+        best, top = np.uint32(0), -np.inf
+        for row in range(np.uint32(state_ptr[state]), np.uint32(state_ptr[state + 1])):
+            m = 0.0
+            for k in range(np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1])):
+                m += weight[k] * u[np.uint32(successor[k])]
+            y = offset[row] + m + cross * offset[row] * m
+            best = row if y > top else best
+            top = y if y > top else top
+        out[state], rows[state] = top, best
+
+
+@kernel
+def relax(
+    state_ptr: Ints,
+    row_ptr: Ints,
+    successor: Ints,
+    probability: Floats,
+    row_reward: Floats,
+    outcome_reward: Floats,
+    aversion: float,
+    w: Floats,
+    values: Floats,
+    errors: Floats,
+    no_weights: Floats,
+    restart: int,
+    rate: float,
+    step: float,
+    goal: float,
+    residual: Floats,
+    history: Floats,
+) -> int:
+    """Repeat ``w += step · (Tw − w − rate · w)`` in place, for models too small to repay a call.
+
+    Stops when the residuals span at most ``goal``, or ``history`` is full. Returns the number of
+    sweeps, whose least and greatest residuals are in ``history``.
+    """
+    table = (state_ptr, row_ptr, successor, probability, row_reward, outcome_reward)
+    size, zero = len(w), np.int64(0)
+    for sweep in range(len(history)):
+        if restart >= 0:
+            back_up(*table, aversion, w, values, errors, no_weights, np.inf, restart, restart + 1)
+            w[restart] += values[state_ptr[restart]]
+        back_up(*table, aversion, w, values, errors, no_weights, np.inf, zero, size)
+        low, high, error = np.inf, -np.inf, 0.0
+        for state in range(size):
+            best = -np.inf
+            for row in range(state_ptr[state], state_ptr[state + 1]):
+                best, error = max(best, values[row]), max(error, errors[row])
+            residual[state] = best - rate * w[state]
+            if state != restart:
+                low, high = min(low, residual[state]), max(high, residual[state])
+        history[sweep, 0], history[sweep, 1] = low - 2 * error, high + 2 * error
+        if high - low <= goal:
+            return sweep + 1
+        shift = w[size - 1] + step * (low if restart == size - 1 else residual[size - 1])
+        for state in range(size):
+            w[state] += step * residual[state] - shift
+    return len(history)
+
+
+@kernel
+def sweep_in_place(
+    state_ptr: Ints,
+    row_ptr: Ints,
+    successor: Ints,
+    probability: Floats,
+    row_reward: Floats,
+    outcome_reward: Floats,
+    aversion: float,
+    w: Floats,
+    values: Floats,
+    errors: Floats,
+    no_weights: Floats,
+    rate: Floats,
+    source: Floats,
+) -> None:
+    """One Gauss–Seidel pass up and one down on ``Tw − w − rate · w + source = 0``."""
+    table = (state_ptr, row_ptr, successor, probability, row_reward, outcome_reward)
+    size = len(w)
+    for turn in range(2 * size):
+        state = turn if turn < size else 2 * size - 1 - turn
+        back_up(*table, aversion, w, values, errors, no_weights, np.inf, state, state + 1)
+        best = -np.inf
+        for row in range(state_ptr[state], state_ptr[state + 1]):
+            best = max(best, values[row])
+        w[state] += (best - rate[state] * w[state] + source[state]) / (1 + rate[state])
