@@ -16,6 +16,15 @@ _ENVIRONMENTS = {
     "Inventory": ("_inventory", 200),
     "MachineReplacement": ("_machine_replacement", 200),
     "Queue": ("_queue", 1000),
+    "TandemQueue": ("_tandem_queue", 1000),
+    "Portfolio": ("_portfolio", 200),
+    "Forest": ("_forest", 200),
+    "RiverSwim": ("_river_swim", 200),
+    "Garnet": ("_garnet", 200),
+    "WindyCliff": ("_windy_cliff", 200),
+    "GamblersRuin": ("_gamblers_ruin", None),
+    "OptimalStopping": ("_optimal_stopping", None),
+    "InconsistencyTree": ("_inconsistency_tree", None),
 }
 
 

@@ -114,6 +114,13 @@ def axes(*sizes: int) -> tuple[np.ndarray, ...]:
     return np.indices(sizes, np.int32, sparse=True)
 
 
+def distinct(labels: list[str]) -> list[str]:
+    """Return the labels, numbered if any of them repeats."""
+    if len(set(labels)) == len(labels):
+        return labels
+    return [f"{label} ({index})" for index, label in enumerate(labels)]
+
+
 def gauge(name: str, level: int, top: int) -> str:
     """Draw ``level`` out of ``top`` as a bar of at most 40 characters."""
     width = min(top, 40)

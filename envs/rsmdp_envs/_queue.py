@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rsmdp import MDP
-from rsmdp_envs._base import CatalogueEnv, assemble, axes, gauge
+from rsmdp_envs._base import CatalogueEnv, assemble, axes, distinct, gauge
 from rsmdp_envs._parameters import chance, check_size, number, remainder, several, whole
 
 
@@ -14,8 +14,9 @@ class Queue(CatalogueEnv):
 
     ## Description
     In each step one customer arrives, or one leaves, or nothing happens. A move off either end
-    leaves the queue as it is. An averse operator speeds up at a shorter queue. Long queues mix
-    slowly, which makes them a hard test for solvers.
+    leaves the queue as it is. A mildly averse operator speeds up at a shorter queue; a very averse
+    one expects a full queue whatever is done, and saves the cost. Long queues mix slowly, which
+    makes them a hard test for solvers.
 
     ## Action Space
     The index of a rate in ``service``.
@@ -58,15 +59,12 @@ class Queue(CatalogueEnv):
         check_size(capacity + 1, 3 * len(rates), capacity=capacity)
 
         length, action, event = axes(capacity + 1, len(rates), 3)
-        labels = [f"rate {rate:g}" for rate in rates]
-        if len(set(labels)) < len(labels):
-            labels = [f"{label} ({index})" for index, label in enumerate(labels)]
         return assemble(
             np.clip(length + event - 1, 0, capacity),
             np.choose(event, [rates[action], idle[action], arrival]),
             0 - (costs[action] + holding * length),
             initial=np.arange(capacity + 1) == 0,
-            action_labels=labels,
+            action_labels=distinct([f"rate {rate:g}" for rate in rates]),
         )
 
     def text(self, state: int) -> str:

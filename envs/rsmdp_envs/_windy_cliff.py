@@ -1,0 +1,96 @@
+"""A grid in which the wind blows towards a cliff."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from rsmdp import MDP
+from rsmdp_envs._base import CatalogueEnv, assemble, axes
+from rsmdp_envs._grid import grid_image, grid_text
+from rsmdp_envs._parameters import chance, check_size, number, whole
+
+
+class WindyCliff(CatalogueEnv):
+    """Walk along a cliff in the wind: the short way is the dangerous one.
+
+    ## Description
+    The bottom row holds the start on the left, the goal on the right and the cliff in between.
+    After each move a gust may push the walker one cell down. Walls stop a move. An averse walker
+    keeps further from the edge. It renders as text and as ``"rgb_array"``.
+
+    ## Action Space
+    0 moves up, 1 right, 2 down and 3 left.
+
+    ## Observation Space
+    ``row * width + column``, labelled ``(row, column)``, with row 0 at the top.
+
+    ## Rewards
+    Minus ``step_cost`` for each move, plus ``goal_reward`` at the goal, minus ``fall_cost`` for
+    a fall.
+
+    ## Starting State
+    The bottom left corner.
+
+    ## Episode End
+    It terminates at the goal or on a fall. The time limit is 200 steps.
+
+    ## Arguments
+    - ``height``: the number of rows.
+    - ``width``: the number of columns.
+    - ``wind``: the probability of a gust.
+    - ``step_cost``: the cost of a move.
+    - ``goal_reward``: the reward for reaching the goal.
+    - ``fall_cost``: the cost of a fall.
+    """
+
+    metadata: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}  # noqa: RUF012
+
+    @staticmethod
+    def build(
+        *,
+        height: int = 5,
+        width: int = 8,
+        wind: float = 0.05,
+        step_cost: float = 1.0,
+        goal_reward: float = 30.0,
+        fall_cost: float = 20.0,
+    ) -> MDP:
+        height, width = whole("height", height, 2), whole("width", width, 2)
+        wind, step_cost = chance("wind", wind), number("step_cost", step_cost)
+        goal_reward, fall_cost = number("goal_reward", goal_reward), number("fall_cost", fall_cost)
+        check_size(n_states := height * width, 8, height=height, width=width)
+
+        state, action, gust = axes(n_states, 4, 2)
+        row, column = np.divmod(state, width)
+        row = np.clip(row + np.choose(action, [-1, 0, 1, 0]), 0, height - 1)
+        column = np.clip(column + np.choose(action, [0, 1, 0, -1]), 0, width - 1)
+        start = n_states - width  # The cliff and the goal are the states after it.
+        over = state > start
+        after = np.where(over, state, np.minimum(row + gust, height - 1) * width + column)
+        prize = np.select([after == n_states - 1, after > start], [goal_reward, -fall_cost])
+        return assemble(
+            after,
+            np.where(gust, wind, 1 - wind),
+            np.where(over, 0, prize - step_cost),
+            after > start,
+            initial=np.arange(n_states) == start,
+            state_labels=list(product(range(height), range(width))),
+            action_labels=("up", "right", "down", "left"),
+        )
+
+    def text(self, state: int) -> str:
+        return grid_text(self._cells(), state)
+
+    def frame(self, state: int) -> Any:
+        if self.render_mode == "rgb_array":
+            return grid_image(self._cells(), state)
+        return super().frame(state)
+
+    def _cells(self) -> np.ndarray:
+        cells = np.full((int(self.parameters["height"]), int(self.parameters["width"])), ".")
+        cells[-1], cells[-1, 0], cells[-1, -1] = "C", "S", "G"
+        return cells
+
+
+vector = WindyCliff.vector
