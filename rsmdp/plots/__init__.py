@@ -1,0 +1,9 @@
+"""Plots of solutions, sweeps and returns. Each takes ``ax=`` and returns matplotlib axes."""
+
+from rsmdp.plots._curves import frontier, gain, regret
+from rsmdp.plots._policy import policy
+from rsmdp.plots._returns import returns
+from rsmdp.plots._solution import convergence, solution
+
+
+__all__ = ["convergence", "frontier", "gain", "policy", "regret", "returns", "solution"]

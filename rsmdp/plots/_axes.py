@@ -1,0 +1,97 @@
+"""What the plots share: new axes, literal text, labelled ticks and checked numbers."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import font_manager, rcParams
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from rsmdp._text import printable
+from rsmdp._types import Floats, Ints
+
+MOST_POINTS = 2000  # More than this cannot be told apart across one figure.
+
+
+def axes(ax: Axes | None) -> Axes:
+    """Return ``ax``, or the axes of a new pyplot figure."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        return pyplot.subplots(layout="constrained")[1]
+    if not isinstance(ax, Axes):
+        raise ValueError(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
+    return ax
+
+
+def literal(label: object, width: int = 40) -> str:
+    """Return a label that matplotlib draws as written, cut in the middle to ``width``."""
+    text = printable(label)
+    if not text.isascii():
+        paths = [font_manager.findfont(_family(name)) for name in rcParams["font.family"]]
+        fonts = [font_manager.get_font(path) for path in paths]
+        text = "".join(
+            each if any(font.get_char_index(ord(each)) for font in fonts) else ascii(each)[1:-1]
+            for each in text
+        )
+    if len(text) > width:
+        text = f"{text[: width // 2]}…{text[-((width - 1) // 2) :]}"
+    # A legend skips labels that start with an underscore.
+    return "\N{ZERO WIDTH SPACE}" * text.startswith("_") + text.replace("$", r"\$")
+
+
+def label_ticks(axis: Axis, labels: Sequence[Any], most: int = 16) -> None:
+    """Show ``labels[k]`` at position k, for up to ``most`` round positions."""
+
+    def text(position: float, _: int | None = None) -> str:
+        inside = position == round(position) and 0 <= position < len(labels)
+        return literal(labels[round(position)], 24) if inside else ""
+
+    sample = np.linspace(0, len(labels) - 1, min(len(labels), 50)).round()
+    longest = max(len(text(position)) for position in sample)
+    if axis.axis_name == "x":  # type: ignore[attr-defined]
+        if longest > 6:
+            axis.set_tick_params(labelrotation=90)
+        elif longest > 2:
+            most = min(most, 8)
+    axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
+    axis.set_major_formatter(FuncFormatter(text))
+
+
+def numbers(values: Any, name: str, *dimensions: int) -> Floats:
+    """Return a copy of ``values`` as floats, with one of the given numbers of dimensions."""
+    try:
+        array = np.array(values, np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be an array of numbers, not {values!r:.60}") from None
+    if array.ndim not in dimensions or not array.size:
+        expected = " or ".join(f"{each}-D" for each in dimensions)
+        raise ValueError(f"{name} has shape {array.shape}; expected a non-empty {expected} array")
+    return array
+
+
+def finite(values: Floats) -> Floats:
+    """Return ``values`` with NaN, which is not drawn, in place of infinities."""
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def spread(count: int, most: int = MOST_POINTS) -> Ints:
+    """Return up to ``most`` evenly spaced indices below ``count``, with both ends."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(np.int64)
+
+
+def note(ax: Axes, text: str) -> None:
+    """Write a remark across the top of the axes."""
+    ax.text(0.5, 0.97, text, transform=ax.transAxes, ha="center", va="top", color="0.3")
+
+
+def legend(ax: Axes) -> None:
+    """Show a legend if anything has a label and there is room for it."""
+    if 0 < (count := len(ax.get_legend_handles_labels()[1])) <= 24:
+        ax.legend(fontsize="small", ncols=1 + (count > 12))
+
+
+def _family(name: str) -> font_manager.FontProperties:
+    return font_manager.FontProperties(family=[name])

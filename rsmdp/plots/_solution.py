@@ -1,0 +1,151 @@
+"""The convergence of a solve, and one figure that sums up any solution."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from rsmdp._types import Floats
+from rsmdp.model._solutions import AverageSolution, HorizonSolution, Solution
+from rsmdp.plots._axes import (
+    MOST_POINTS,
+    axes,
+    finite,
+    label_ticks,
+    legend,
+    literal,
+    note,
+    numbers,
+    spread,
+)
+from rsmdp.plots._curves import start_values
+from rsmdp.plots._policy import policy
+
+_CRITERIA = {
+    "AverageSolution": "long-run average",
+    "DiscountedSolution": "discount {0.discount:.8g}",
+    "HorizonSolution": "horizon {0.horizon}",
+    "TotalSolution": "total reward",
+    "StaticSolution": "whole return",
+}
+
+
+def convergence(
+    solution: Any, *, gap: bool = False, label: object = None, ax: Axes | None = None
+) -> Axes:
+    """Plot the lower and upper bounds after each sweep.
+
+    Args:
+        solution: An average or discounted solution, or its ``history``.
+        gap: Plot the distance between the bounds instead, on a logarithmic scale.
+        label: The solve's name in the legend.
+        ax: Where to draw; a new figure by default.
+    """
+    if hasattr(solution, "policy") and not hasattr(solution, "history"):
+        raise ValueError(
+            f"a {type(solution).__name__} has no history of bounds; expected the result of "
+            "solve_average or solve_discounted"
+        )
+    history = numbers(getattr(solution, "history", solution), "history", 2)
+    if history.shape[1] != 2:
+        raise ValueError(f"history has shape {history.shape}; expected (iterations, 2)")
+    shown = spread(len(history))
+    x, (lower, upper) = shown + 1, finite(history[shown]).T
+    marker = "o" if len(x) <= 40 else ""
+    name = None if label is None else literal(label)
+    ax = axes(ax)
+    if gap:
+        ax.plot(x, upper - lower, marker=marker, ms=4, label=name)
+        if (upper > lower).any():
+            ax.set_yscale("log")
+        ax.set_ylabel("upper bound − lower bound")
+    else:
+        (line,) = ax.plot(x, upper, marker=marker, ms=4, label=name or "upper bound")
+        colour = line.get_color()
+        lower_name = None if name else "lower bound"
+        ax.plot(x, lower, "--", marker=marker, ms=4, color=colour, label=lower_name)
+        ax.fill_between(x, lower, upper, color=colour, alpha=0.15, lw=0)
+        ax.set_ylabel("gain" if isinstance(solution, AverageSolution) else "value")
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    ax.set_xlabel("sweep")
+    legend(ax)
+    return ax
+
+
+def solution(solution: Any) -> Figure:
+    """Return a figure of a solution's policy, its values and, if recorded, its convergence.
+
+    The figure does not belong to pyplot, so it needs no display and no closing. Save it with
+    ``figure.savefig(path)``.
+    """
+    kind = next((k.__name__ for k in type(solution).__mro__ if k.__name__ in _CRITERIA), None)
+    if kind is None:
+        raise ValueError(f"expected the result of a solver, not {type(solution).__name__}")
+    if kind == "StaticSolution":
+        figure = Figure((6.4, 3), layout="constrained")
+        _interval(figure.subplots(), solution)
+    else:
+        figure = _panels(solution)
+    title = f"{literal(solution.measure, 60)}, {_CRITERIA[kind].format(solution)}"
+    if isinstance(solution, HorizonSolution) and solution.discount != 1:
+        title += f", discount {solution.discount:.8g}"
+    figure.suptitle(title + ("" if solution.converged else " (not converged)"))
+    return figure
+
+
+def _panels(solution: Solution) -> Figure:
+    values, states = start_values(solution), solution.state_labels
+    name = "value at time 0" if isinstance(solution, HorizonSolution) else "value"
+    curves = [(name, name.capitalize(), values)]
+    if isinstance(solution, AverageSolution):
+        curves = [("bias", f"Gain {values[0]:.6g}; bias by state", solution.bias)]
+        if solution.start_dependent or not solution.converged:
+            curves = [("gain", "Gain", values), ("bias", "Bias", solution.bias)]
+    history = len(getattr(solution, "history", ())) > 0
+    count = 1 + len(curves) + history
+    rows, columns = (2, 2) if count == 4 else (1, count)
+    figure = Figure((4.8 * columns, 4.2 * rows), layout="constrained")
+    panels = list(figure.subplots(rows, columns).flat)
+    if solution.policy.size:
+        policy(solution, ax=panels[0])
+    else:
+        note(panels[0], "no decisions")
+    panels[0].set_title("Policy")
+    for ax, (name, title, curve) in zip(panels[1:], curves, strict=False):
+        _by_state(ax, curve, states)
+        ax.set(title=title, ylabel=name)
+    if not solution.converged:
+        bounds = finite(np.array([np.atleast_2d(b)[0] for b in (solution.lower, solution.upper)]))
+        x = spread(len(states))
+        panels[1].fill_between(x, *bounds[:, x], color="0.85", step="mid", label="bounds")
+        legend(panels[1])
+    if history:
+        convergence(solution, gap=True, ax=panels[-1]).set_title("Convergence")
+    return figure
+
+
+def _by_state(ax: Axes, values: Floats, states: Sequence[Any]) -> None:
+    """Plot one number for each state; for many states, the range over each run of them."""
+    shown = finite(values)
+    if len(values) <= MOST_POINTS:
+        ax.plot(
+            shown, "o-" if len(values) <= 60 else ".-", lw=0.8, ms=5 if len(values) <= 60 else 2
+        )
+    else:
+        starts = spread(len(values), 600)
+        low, high = np.fmin.reduceat(shown, starts), np.fmax.reduceat(shown, starts)
+        ax.fill_between(starts, low, high, color="C0", lw=1.2)
+    if infinite := np.count_nonzero(np.isinf(values)):
+        note(ax, f"unbounded in {infinite:,} of {len(values):,} states")
+    ax.set(xlabel="state", xlim=(-0.5 - len(values) / 50, 1.02 * len(values) - 0.5))
+    label_ticks(ax.xaxis, states)
+
+
+def _interval(ax: Axes, solution: Any) -> None:
+    ax.plot([solution.lower, solution.upper], [0, 0], "|-", ms=20, label="bounds")
+    ax.plot([solution.value], [0], "o", label=f"value {solution.value:.8g}")
+    ax.set(xlabel="value of the whole return", yticks=[])
+    legend(ax)
