@@ -11,6 +11,15 @@ from typing import BinaryIO
 FilePath = str | os.PathLike[str]
 
 
+def check_arguments(content: object, path: object, function: str) -> None:
+    """Refuse a ``path`` that is not one, as happens when the arguments are swapped."""
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(
+            f"expected {function}(model or solution, path), but found "
+            f"{function}({type(content).__name__}, {type(path).__name__})"
+        )
+
+
 def check_writable(path: FilePath) -> None:
     """Raise the `OSError` that writing ``path`` would, so that long work need not come first."""
     target = Path(os.path.realpath(path))

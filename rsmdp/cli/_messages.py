@@ -1,0 +1,47 @@
+"""Errors as one line for a terminal, with the library's advice given in terms of flags."""
+
+import re
+import sys
+from contextlib import suppress
+
+from rsmdp._errors import ConvergenceError
+from rsmdp._text import printable
+
+_AS_FLAGS = (
+    (r"\b(normalize|total|static)=True\b", r"--\1"),
+    (r"\bstrict=False\b", "--no-strict"),
+    (r"\bmax_iterations(=|\b)", lambda match: "--max-iterations" + " " * len(match[1])),
+    (r"\b(encoding|method)=['\"]([\w-]+)['\"]", r"--\1 \2"),
+    # Inside brackets, the same words are parameters of a risk measure or a call.
+    (r"(?<![(\w-])(decimal|idoutcome|discount|horizon|tol|method)=(?=[^\s,;])", r"--\1 "),
+    (r"(?<![(\w-])(discount|horizon|tol|method)=", r"--\1"),
+    (r"(?<![\w-])tol\b", "--tol"),
+    (r"\bsolve_total\b", "--total"),
+    (r"\bsolve_static\b", "--static"),
+    (r"\bsolve_horizon\b", "--horizon"),
+    (r"\bsolve_discounted\b", "--discount"),
+    (r"\bUse (fickle_passenger=\w+)", r"Use --arg \1"),
+    (r"\x1b\[[\d;]*m|WARN: ", ""),  # Gymnasium colours its warnings.
+)
+
+
+def describe(error: BaseException | str) -> str:
+    """Say what went wrong."""
+    if isinstance(error, MemoryError):
+        return "out of memory; try a smaller model or a shorter --horizon"
+    if isinstance(error, OSError) and error.strerror:
+        place = "" if error.filename is None else f"{error.filename}: "
+        return place + error.strerror[0].lower() + error.strerror[1:]
+    text = str(error)
+    for pattern, replacement in _AS_FLAGS:
+        text = re.sub(pattern, replacement, text)  # type: ignore[call-overload]
+    if isinstance(error, str | Warning | ValueError | OSError | ConvergenceError | ImportError):
+        return text
+    return f"unexpected {type(error).__name__}: {text}. Set RSMDP_TRACEBACK=1 to see where"
+
+
+def complain(message: str) -> None:
+    """Print one line on standard error."""
+    with suppress(OSError):
+        if sys.stderr:
+            print("rsmdp:", printable(re.sub(r"\s*\n\s*", " ", message)), file=sys.stderr)

@@ -1,0 +1,81 @@
+"""``rsmdp solve``: solve one model."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from rsmdp.cli import _options
+from rsmdp.cli._messages import complain
+
+_EXAMPLES = """examples:
+  rsmdp solve rsmdp/Inventory-v0 --risk entropic:0.1
+  rsmdp solve FrozenLake-v1 --arg map_name=8x8 --total
+  rsmdp solve model.csv --risk es:0.1 --discount 0.95 --out policy.csv
+  rsmdp solve model.csv --risk evar:0.1 --horizon 100 --static --start 1"""
+
+
+def add_command(commands: Any) -> None:
+    parser = commands.add_parser(
+        "solve",
+        help="find a model's optimal policy",
+        usage="%(prog)s MODEL [options]",
+        description="Find the policy that maximises reward, with bounds on the optimum.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument(
+        "--risk",
+        default="mean",
+        metavar="MEASURE",
+        help="mean (the default), entropic:AVERSION, es:TAIL, evar:TAIL, var:TAIL, worst and "
+        "more. An aversion above 0 is averse; a tail is the bad mass, such as 0.05",
+    )
+    _options.add_criterion_arguments(parser)
+    add = parser._action_groups[-1].add_argument
+    add("--no-strict", action="store_true", help="accept bounds that have not met --tol")
+    add("--threads", type=_options.whole_number, metavar="N", help="default: every core")
+    _options.add_model_arguments(parser)
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print the whole solution as JSON, and nothing else")
+    add("--out", metavar="FILE", help="write the solution to a .csv, .json or .npz file")
+    add("--plot", metavar="FILE", help="draw the solution in a .png, .pdf or .svg file")
+    parser.set_defaults(run=_run)
+
+
+def _run(args: argparse.Namespace) -> None:
+    from rsmdp._threads import set_num_threads
+    from rsmdp.cli._summary import summary
+    from rsmdp.io._reports import solution_json
+    from rsmdp.measures import parse_measure
+    from rsmdp.solvers import solve
+
+    measure, arguments = parse_measure(args.risk), _options.solver_arguments(args)
+    _options.check_output(args.out, "--out", (".csv", ".json", ".npz"), args.model)
+    _options.check_output(args.plot, "--plot", _options.PLOT_SUFFIXES, args.model)
+    if args.threads is not None:
+        set_num_threads(args.threads)
+    mdp = _options.load_model(args)
+    solution = solve(mdp, measure, strict=not args.no_strict, **arguments)
+    if not solution.converged:
+        complain("warning: the bounds hold, but they have not met --tol")
+    try:
+        _write_files(solution, args)
+    finally:  # A full disk must not cost the answer, nor a closed pipe the files.
+        print(solution_json(solution) if args.json else summary(solution, mdp, args.model))
+
+
+def _write_files(solution: Any, args: argparse.Namespace) -> None:
+    from rsmdp.io import save, write_csv
+    from rsmdp.io._atomic import atomic_write
+    from rsmdp.io._reports import solution_json
+
+    suffix = Path(args.out or "").suffix.lower()
+    if suffix == ".json":
+        with atomic_write(args.out) as file:
+            file.write(solution_json(solution).encode() + b"\n")
+    elif suffix:
+        (save if suffix == ".npz" else write_csv)(solution, args.out)
+    if args.plot:
+        from rsmdp import plots
+
+        _options.save_figure(plots.solution(solution), args.plot)

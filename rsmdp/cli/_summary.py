@@ -1,0 +1,165 @@
+"""A solution as a screenful of text. Printed bounds are rounded outward, so they still hold."""
+
+import math
+import unicodedata
+from collections.abc import Sequence
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import Any
+
+import numpy as np
+
+from rsmdp._text import printable
+from rsmdp._types import Floats, Ints
+from rsmdp.io._kinds import kind_of
+from rsmdp.model import MDP
+
+_DIGITS = 9
+_MOST_ROWS, _FIRST_ROWS, _LAST_ROWS = 25, 12, 5
+_LONGEST_LABEL = 40
+_WHOLE = "--out FILE or --json gives all of it"
+
+
+def summary(solution: Any, mdp: MDP, name: str) -> str:
+    """Return the criterion, the optimum with its bounds, and the policy, abridged if large."""
+    counts = {"state": mdp.n_states, "action": mdp.n_actions, "outcome": mdp.n_outcomes}
+    sizes = ", ".join(_count(count, noun) for noun, count in counts.items())
+    facts = {"Model": f"{printable(name)} ({sizes})", "Criterion": _criterion(solution, mdp)}
+    policy = _nested(solution, mdp, facts)
+    steps = _count(solution.iterations, "iteration")
+    method = f" ({solution.method})" if hasattr(solution, "method") else ""
+    facts["Status"] = f"{'converged' if solution.converged else 'NOT converged'} after {steps}"
+    facts["Status"] += method
+    return "\n".join([*(f"{key:<10} {text}" for key, text in facts.items()), "", *policy])
+
+
+def bounds(lower: float, upper: float) -> str:
+    """Return an interval of short decimals that contains the given one."""
+    ends = (
+        Context(_DIGITS, rounding).create_decimal_from_float(float(end))
+        for end, rounding in ((lower, ROUND_FLOOR), (upper, ROUND_CEILING))
+    )
+    return "[" + ", ".join(f"{float(end) + 0.0:.{_DIGITS}g}" for end in ends) + "]"
+
+
+def estimate(value: float, lower: float, upper: float) -> str:
+    """Return a value without the digits that its bounds show to be noise: 3.24, not 3.23999999."""
+    if lower <= 0 <= upper < lower + 1e-7:
+        return "0"
+    for digits in range(1, _DIGITS):
+        short = float(f"{value:.{digits}g}")
+        if lower <= short <= upper and math.isclose(short, value, rel_tol=1e-8):
+            value = short
+            break
+    return f"{value + 0.0:.{_DIGITS}g}"
+
+
+def _criterion(solution: Any, mdp: MDP) -> str:
+    discount, horizon = getattr(solution, "discount", 1), getattr(solution, "horizon", None)
+    if kind_of(solution) == "average":
+        restarts = ", restarting after termination" * bool(mdp._table.terminated.size)
+        return f"long-run average reward per step{restarts}"
+    if kind_of(solution) == "total":
+        return "total reward until termination"
+    if horizon is None:
+        return f"discounted reward, discount {discount}"
+    steps = f"reward over a finite horizon of {_count(horizon, 'step')}"
+    return steps + f", discount {discount}" * (discount != 1)
+
+
+def _nested(solution: Any, mdp: MDP, facts: dict[str, str]) -> list[str]:
+    """Add the facts of a solution with a value for each state, and return its policy."""
+    noun = "gain" if kind_of(solution) == "average" else "value"
+    value, lower, upper = (
+        np.atleast_2d(getattr(solution, name))[0] for name in (noun, "lower", "upper")
+    )
+    start = int(np.argmax(mdp.initial)) if mdp.initial.max() == 1 else None
+
+    def at(state: Any) -> str:
+        return estimate(value[state], lower[state], upper[state])
+
+    facts["Risk"] = f"{printable(solution.measure)}, nested step by step"
+    level = noun == "gain" and solution.converged and not solution.start_dependent
+    if level:
+        facts["Gain"] = at(start or 0)
+        facts["Bounds"] = bounds(lower.min(), upper.max())
+    else:
+        low, high = value.argmin(), value.argmax()
+        spread = f"from {at(low)} (state {_label(mdp.state_labels[low])}) to {at(high)}"
+        spread += f" (state {_label(mdp.state_labels[high])})"
+        if start is None:
+            facts[noun.title()] = spread if at(low) != at(high) else at(low)
+            facts["Bounds"] = f"{bounds(lower.min(), upper.max())} over all states"
+            facts["Bounds"] += f"; at most {_gap(lower, upper)} apart in each"
+        else:
+            facts[noun.title()] = f"{at(start)} from the start, state "
+            facts[noun.title()] += _label(mdp.state_labels[start])
+            facts["Bounds"] = bounds(lower[start], upper[start])
+        if getattr(solution, "start_dependent", False):
+            facts["Note"] = "the gain depends on the start" + f": {spread}" * (start is not None)
+    policy = np.atleast_2d(solution.policy)
+    if not len(policy):
+        return ["Policy: there is no decision to make"]
+    title = "Policy"
+    if solution.policy.ndim == 2:
+        changes = (policy != policy[0]).any()
+        title += f" at time 0 (it changes with time; {_WHOLE})" if changes else " at every time"
+
+    def cells(first: int, last: int) -> list[str]:
+        span = slice(first, last + 1)
+        ends = dict.fromkeys(at(first + pick(value[span])) for pick in (np.argmin, np.argmax))
+        interval = bounds(lower[span].min(), upper[span].max())
+        return [] if level else [" to ".join(ends), interval]
+
+    return [title, *_policy_table(mdp, policy[0], [] if level else [noun, "bounds"], cells)]
+
+
+def _policy_table(mdp: MDP, policy: Ints, headings: list[str], cells: Any) -> list[str]:
+    """List each state; or else each run of states with one action; or else the first and last."""
+    count = len(policy)
+    firsts = np.flatnonzero(np.append(True, policy[1:] != policy[:-1])).tolist()
+    if count <= _MOST_ROWS:
+        spans = [(state, state) for state in range(count)]
+    elif len(firsts) <= _MOST_ROWS:
+        spans = [(a, b - 1) for a, b in zip(firsts, [*firsts[1:], count], strict=True)]
+    else:
+        spans = [(s, s) for s in (*range(_FIRST_ROWS), *range(count - _LAST_ROWS, count))]
+    rows = [["state", "action", *headings]]
+    for first, last in spans:
+        states = " ... ".join(_label(mdp.state_labels[state]) for state in sorted({first, last}))
+        rows.append([states, _label(mdp.action_labels[policy[first]]), *cells(first, last)])
+    lines = _aligned(rows)
+    if hidden := count - sum(last - first + 1 for first, last in spans):
+        lines.insert(1 + _FIRST_ROWS, f"  ... {_count(hidden, 'more state')}; {_WHOLE}")
+    return lines
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+    return [
+        "".join(
+            f"  {cell}{' ' * (width - _width(cell))}"
+            for cell, width in zip(row, widths, strict=True)
+        ).rstrip()
+        for row in rows
+    ]
+
+
+def _width(text: str) -> int:
+    """Return the number of terminal columns that ``text`` takes."""
+    letters = (each for each in text if not unicodedata.combining(each))
+    return sum(1 + (unicodedata.east_asian_width(each) in "WF") for each in letters)
+
+
+def _label(label: object) -> str:
+    text = printable(label) or "''"
+    return text if len(text) <= _LONGEST_LABEL else f"{text[:24]}...{text[-13:]}"
+
+
+def _gap(lower: Floats, upper: Floats) -> str:
+    apart = lower != upper
+    widest = float(np.max(upper[apart] - lower[apart], initial=0))
+    return f"{float(Context(2, ROUND_CEILING).create_decimal_from_float(widest)):.2g}"
+
+
+def _count(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

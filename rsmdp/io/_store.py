@@ -1,0 +1,218 @@
+"""Models and solutions in one versioned ``.npz`` format, with no pickle.
+
+Every file has the entries ``format`` (``"rsmdp"``), ``format_version`` and ``kind``. A solution
+has an entry for each public field; ``docs/files.md`` lists those of a model. A change of meaning
+needs a new version, and a new folder of sample files in the tests.
+"""
+
+import dataclasses
+import os
+import types
+import typing
+import zipfile
+import zlib
+from collections.abc import Hashable, Iterator, Sequence
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+
+from rsmdp._errors import ModelError
+from rsmdp._text import printable
+from rsmdp._types import Bools, Floats, Ints
+from rsmdp.io._archive import MAX_BYTES, Archive, json_entry
+from rsmdp.io._atomic import FilePath, atomic_write, check_arguments
+from rsmdp.io._kinds import PARTS, SOLUTIONS, check_indices, check_solution, kind_of
+from rsmdp.io._labels import labels_from_json, labels_to_json
+from rsmdp.model._checks import Names, check_distribution, check_labels, finish
+from rsmdp.model._mdp import MDP, _assemble, as_mdp
+from rsmdp.model._table import MAX_ACTIONS, MAX_OUTCOMES, Table
+
+FORMAT_VERSION = 1
+_SCALARS: dict[Any, str] = {bool: "b", int: "iu", float: "f", str: "U"}
+_ARRAYS: dict[Any, str] = {Bools: "b", Ints: "iu", Floats: "f"}
+_DAMAGE = (
+    ValueError, TypeError, KeyError, EOFError, OverflowError, RuntimeError, SyntaxError, OSError,
+    TokenError, zipfile.BadZipFile, zlib.error,
+)  # fmt: skip
+
+
+def save(obj: Any, path: FilePath) -> None:
+    """Store a model, an environment's model or a solution at exactly ``path``.
+
+    A failed write leaves an existing file as it was.
+    """
+    check_arguments(obj, path, "save")
+    if (kind := kind_of(obj)) in SOLUTIONS:
+        entries = dict(_field_entries(obj, ""))
+    elif isinstance(obj, MDP) or hasattr(obj, "unwrapped") or hasattr(obj, "P"):
+        kind, entries = "model", _model_entries(as_mdp(obj))
+    else:
+        raise ValueError(f"save stores a model or a solution, not {type(obj).__name__}")
+    if sum(np.asarray(entry).nbytes + 1024 for entry in entries.values()) > MAX_BYTES:
+        raise ValueError(f"the {kind} is too large: a file's limit is {MAX_BYTES >> 30} GiB")
+    entries = {"format": "rsmdp", "format_version": FORMAT_VERSION, "kind": kind, **entries}
+    with atomic_write(path) as file:
+        np.savez(file, **entries)
+
+
+def load(path: FilePath) -> Any:
+    """Return the model or solution that `save` stored, after checking it. No code is run.
+
+    Raises:
+        ModelError: The file is damaged, too large, not from rsmdp, or from a newer version.
+    """
+    name = printable(os.fsdecode(path))
+    with open(path, "rb") as file:
+        start = file.read(4)
+        if not start.startswith(b"PK"):
+            found = "not an rsmdp .npz file; read a table with read_csv" if start else "empty"
+            raise ModelError(f"{name}: the file is {found}")
+        try:
+            with zipfile.ZipFile(file) as members:
+                archive = Archive(members, os.fstat(file.fileno()).st_size)
+                if not (refusal := _refusal(archive)):
+                    return _read(archive)
+        except _DAMAGE as error:
+            cause = "it has no end" if "not a zip" in str(error) else printable(error)[:300]
+            refusal = f"the file is truncated or damaged: {cause or 'it ends too soon'}"
+    raise ModelError(f"{name}: {refusal}")
+
+
+def _refusal(archive: Archive) -> str:
+    if archive.declared > archive.limit:
+        return (
+            f"the contents are too large: {archive.declared:,} bytes, where the limit for a file "
+            f"of this size is {archive.limit:,}"
+        )
+    marked = "format" in archive and "format_version" in archive
+    if not marked or archive.scalar("format", "U") != "rsmdp":
+        return (
+            "the file was not written by rsmdp.save. For arrays of your own, use numpy.load and "
+            "MDP.from_arrays; for a workbook, save a sheet as CSV"
+        )
+    if (version := archive.scalar("format_version", "iu")) < 1:
+        raise ValueError(f"format_version is {version}")
+    if version > FORMAT_VERSION:
+        return (
+            f"the file has format version {version}, from a newer rsmdp; this one reads up to "
+            f"version {FORMAT_VERSION}. Upgrade rsmdp"
+        )
+    if (kind := archive.scalar("kind", "U")) not in ("model", *SOLUTIONS):
+        return f"the file holds an unknown kind of result, {kind[:40]!r}. Try a newer rsmdp"
+    return ""
+
+
+def _read(archive: Archive) -> Any:
+    if (kind := archive.scalar("kind", "U")) == "model":
+        return _read_model(archive)
+    solution = _read_fields(archive, SOLUTIONS[kind], "")
+    check_solution(solution)
+    return solution
+
+
+def _model_entries(mdp: MDP) -> dict[str, Any]:
+    table = mdp._table
+    return {
+        "state_labels": json_entry(labels_to_json(mdp.state_labels)),
+        "action_labels": json_entry(labels_to_json(mdp.action_labels)),
+        "initial": mdp.initial,
+        "state_offsets": table.state_ptr,
+        "action": table.row_action,
+        "outcome_offsets": table.row_ptr,
+        "next_state": table.successor,
+        "probability": table.probability,
+        "reward": table.rewards() if table.outcome_reward.size else table.row_reward,
+        "terminated": table.terminated,
+    }
+
+
+def _read_model(archive: Archive) -> MDP:
+    action, successor = archive.vector("action", "iu"), archive.vector("next_state", "iu")
+    if len(successor) > MAX_OUTCOMES:
+        raise ValueError(f"there are {len(successor):,} outcomes; the limit is {MAX_OUTCOMES:,}")
+    state_ptr = _offsets(archive, "state_offsets", len(action))
+    row_ptr = _offsets(archive, "outcome_offsets", len(successor), len(action) + 1)
+    actions = _read_labels(archive, "action_labels")
+    states = check_labels(_read_labels(archive, "state_labels"), len(state_ptr) - 1, "state_labels")
+    names = Names(states, actions)
+    check_indices(action, "action", min(len(actions), MAX_ACTIONS))
+    check_indices(successor, "next_state", len(states))
+    rising = np.append(True, action[1:] > action[:-1])
+    rising[state_ptr[:-1]] = True
+    if not rising.all():
+        raise ValueError("the actions of a state are repeated or out of order")
+    probability = archive.vector("probability", "f", len(successor))
+    if not probability.all():
+        raise ValueError("an outcome has probability 0")
+    reward = archive.vector("reward", "f", len(successor), len(action))
+    rewards = (
+        (reward, reward[:0]) if len(reward) == len(action) else (np.zeros(len(action)), reward)
+    )
+    ends = archive.vector("terminated", "b", len(successor), 0).view(np.uint8) != 0
+    table = Table(state_ptr, action, row_ptr, successor, probability, *rewards, ends)
+    table = finish(table, probability, names, False, hint="Save the model again")
+    return _assemble(table, names, check_distribution(archive.array("initial", "f"), names))
+
+
+def _offsets(archive: Archive, name: str, total: int, *lengths: int) -> Ints:
+    ptr = archive.vector(name, "iu", *lengths)
+    if len(ptr) < 2 or ptr[0] != 0 or ptr[-1] != total or (ptr[1:] <= ptr[:-1]).any():
+        raise ValueError(f"{name} must rise from 0 to {total}")
+    return ptr
+
+
+def _read_labels(archive: Archive, name: str) -> Sequence[Hashable]:
+    labels = labels_from_json(archive.json(name))
+    limit = MAX_ACTIONS if name.endswith("action_labels") else MAX_OUTCOMES
+    if not 0 < len(labels) <= limit:
+        raise ValueError(f"{name} has {len(labels):,} entries; expected 1 to {limit:,}")
+    return check_labels(labels, len(labels), name)
+
+
+def _field_entries(value: Any, prefix: str) -> Iterator[tuple[str, Any]]:
+    """Yield an entry for each field that is not None, and for the fields of a part."""
+    for name, hints in _hints(type(value)).items():
+        content, entry = getattr(value, name), prefix + name
+        if content is None:
+            continue
+        if name.endswith("_labels"):
+            yield entry, json_entry(labels_to_json(content))
+        elif kind := kind_of(content):
+            yield entry, kind
+            yield from _field_entries(content, entry + ".")
+        else:
+            array = np.asarray(content, float if hints[0] in (float, Floats) else None)
+            if array.dtype.hasobject:
+                raise ValueError(f"cannot store {entry}, which holds {type(content).__name__}")
+            yield entry, array
+
+
+def _read_fields(archive: Archive, kind: Any, prefix: str) -> Any:
+    values: dict[str, Any] = {}
+    for name, hints in _hints(kind).items():
+        entry = prefix + name
+        if entry not in archive and types.NoneType in hints:
+            values[name] = None
+        elif name.endswith("_labels"):
+            values[name] = _read_labels(archive, entry)
+        elif hints[0] in _SCALARS:
+            values[name] = archive.scalar(entry, _SCALARS[hints[0]])
+        elif hints[0] in _ARRAYS:
+            values[name] = archive.array(entry, _ARRAYS[hints[0]])
+        else:
+            part = PARTS.get(archive.scalar(entry, "U"))
+            if part is None or not issubclass(part, hints):
+                raise ValueError(f"{entry} is of an unknown kind")
+            values[name] = _read_fields(archive, part, entry + ".")
+    return kind(**values)
+
+
+def _hints(kind: Any) -> dict[str, tuple[Any, ...]]:
+    """Return the types that each field may have."""
+    hints, unions = typing.get_type_hints(kind), (types.UnionType, typing.Union)
+    return {
+        field.name: typing.get_args(hint) if typing.get_origin(hint) in unions else (hint,)
+        for field in dataclasses.fields(kind)
+        if field.init and (hint := hints[field.name])
+    }
