@@ -1,6 +1,7 @@
 """The finite MDP, its graph structure, and the solutions that solvers return for it."""
 
 from rsmdp.model._mdp import MDP
+from rsmdp.model._plans import StaticPolicy, StaticSolution
 from rsmdp.model._solutions import (
     AverageSolution,
     DiscountedSolution,
@@ -8,4 +9,12 @@ from rsmdp.model._solutions import (
     TotalSolution,
 )
 
-__all__ = ["MDP", "AverageSolution", "DiscountedSolution", "HorizonSolution", "TotalSolution"]
+__all__ = [
+    "MDP",
+    "AverageSolution",
+    "DiscountedSolution",
+    "HorizonSolution",
+    "StaticPolicy",
+    "StaticSolution",
+    "TotalSolution",
+]

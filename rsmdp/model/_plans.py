@@ -1,0 +1,172 @@
+"""What `solve_static` returns: plans that may depend on the time and on the reward so far."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from rsmdp._types import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class StaticPolicy:
+    """An action for each time, state and accumulated reward. `start` runs it step by step.
+
+    The accumulated reward at time t is the sum of ``discount**k * reward_k`` over k < t.
+
+    Attributes:
+        actions: (T, S). The action below the first switch. The last row holds from then on.
+        horizon: The number of steps that the policy covers, or None for no end.
+        discount: The discount of the accumulated reward.
+        switch_cell: For each switch, ``time * S + state``, in increasing order. There are no
+            switches unless the policy depends on the accumulated reward.
+        switch_level: The accumulated reward from which it applies, increasing within a cell.
+        switch_action: The action from that level up.
+    """
+
+    actions: Ints
+    horizon: int | None
+    discount: float
+    switch_cell: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    switch_level: Floats = field(default_factory=lambda: np.empty(0))
+    switch_action: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+
+    @property
+    def uses_reward(self) -> bool:
+        """Whether any action depends on the accumulated reward."""
+        return len(self.switch_cell) > 0
+
+    def action(self, state: ArrayLike, time: int = 0, accumulated: ArrayLike = 0.0) -> Any:
+        """Return the action index; an array of them if ``state`` or ``accumulated`` is an array."""
+        states, size = np.asarray(state), self.actions.shape[1]
+        if states.dtype.kind not in "iu" or ((states < 0) | (states >= size)).any():
+            raise ValueError(f"state must be an index from 0 to {size - 1}, not {state!r}")
+        if not isinstance(time, Integral) or time < 0:
+            raise ValueError(f"time must be a whole number of at least 0, not {time!r}")
+        if self.horizon is not None and time >= self.horizon:
+            raise ValueError(
+                f"time is {time}, but the policy was planned for a horizon of {self.horizon}. "
+                "End the episode there, or solve for a longer horizon"
+            )
+        levels = np.asarray(accumulated, np.float64)
+        if np.isnan(levels).any():
+            raise ValueError(f"accumulated must be a number, not {accumulated!r}")
+        chosen = self._choose(int(time), *np.broadcast_arrays(states.astype(np.int64), levels))
+        return chosen if chosen.ndim else int(chosen)
+
+    def start(self) -> "PolicyRun":
+        """Begin an episode. The result keeps the time and the accumulated reward for you."""
+        return PolicyRun(self)
+
+    def _choose(self, time: int, states: Ints, accumulated: Floats) -> Ints:
+        time = min(time, len(self.actions) - 1)
+        chosen = np.asarray(self.actions[time][states], np.int64)
+        if not self.uses_reward:
+            return chosen
+        last = self._passed(time, states, accumulated) - 1
+        applies = (last >= 0) & (self.switch_cell[last] == time * self.actions.shape[1] + states)
+        return np.where(applies, self.switch_action[last], chosen)
+
+    def _passed(self, time: int, states: Ints, accumulated: Floats) -> Ints:
+        """Count the switches up to each state and accumulated reward at this time."""
+        size = self.actions.shape[1]
+        offset = min(time, len(self.actions) - 1) * size
+        first, stop = np.searchsorted(self.switch_cell, [offset, offset + size])
+        return first + np.searchsorted(
+            self._keys[first:stop], _pairs(offset + states, accumulated), "right"
+        )
+
+    @cached_property
+    def _keys(self) -> NDArray[np.complex128]:
+        return _pairs(self.switch_cell, self.switch_level)
+
+    def __repr__(self) -> str:
+        inputs = ["state"] + ["time"] * (len(self.actions) > 1)
+        inputs += ["accumulated reward"] * self.uses_reward
+        return (
+            f"StaticPolicy(by {', '.join(inputs)}; {self.actions.shape[1]} states, "
+            f"horizon={self.horizon}, discount={self.discount:g})"
+        )
+
+
+class PolicyRun:
+    """One episode of a `StaticPolicy`. Call `act` and `observe` in turn.
+
+    Attributes:
+        time: The number of rewards observed.
+        accumulated: Their discounted sum.
+    """
+
+    def __init__(self, policy: StaticPolicy) -> None:
+        self._policy, self._waiting = policy, False
+        self.time, self.accumulated = 0, 0.0
+
+    def act(self, state: Any) -> int:
+        """Return the action for the state just observed."""
+        if self._waiting:
+            raise ValueError(
+                "act was called twice in a row; call observe(reward) after each step, and "
+                "policy.start() for each episode"
+            )
+        action: int = self._policy.action(state, self.time, self.accumulated)
+        self._waiting = True
+        return action
+
+    def observe(self, reward: Any) -> None:
+        """Record the reward of the step just taken."""
+        self.accumulated += self._policy.discount**self.time * float(reward)
+        self.time, self._waiting = self.time + 1, False
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class StaticSolution:
+    """The optimal risk of the whole return, with the start distribution inside the measure.
+
+    Attributes:
+        value: The optimum.
+        lower: The policy earns at least this, rounding included.
+        upper: No policy earns more than this, whatever it remembers.
+        policy: The plan. It is optimal as seen from time 0.
+        converged: Whether the bounds met ``tol``, or the rounding level of float64.
+        iterations: The number of Bellman sweeps over all actions.
+        measure: The risk measure, as text.
+        state_labels: The model's state labels.
+        action_labels: The model's action labels.
+        horizon: The number of steps, or None for no end.
+        discount: The discount factor.
+        aversion: For EVaR, the aversion whose entropic policy this is; otherwise None.
+        threshold: For expected shortfall and mean–ES, the return below which the policy counts
+            a shortfall, which is a quantile of its return; otherwise None.
+    """
+
+    value: float
+    lower: float
+    upper: float
+    policy: StaticPolicy
+    converged: bool
+    iterations: int
+    measure: str
+    state_labels: Sequence[Hashable]
+    action_labels: Sequence[Hashable]
+    horizon: int | None
+    discount: float
+    aversion: float | None = None
+    threshold: float | None = None
+
+    def __repr__(self) -> str:
+        return (
+            f"StaticSolution({self.measure} of the whole return, value {self.value:.8g}, bounds "
+            f"{self.upper - self.lower:.2g} apart, {len(self.state_labels)} states, "
+            f"converged={self.converged})"
+        )
+
+
+def _pairs(cells: Ints, levels: Floats) -> NDArray[np.complex128]:
+    """NumPy orders complex numbers by their real part first, so one search handles both keys."""
+    keys = np.empty(np.shape(cells), np.complex128)
+    keys.real, keys.imag = cells, levels
+    return keys
