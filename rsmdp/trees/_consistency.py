@@ -1,0 +1,217 @@
+"""Time consistency of a dynamic risk measure ρ, tested on given payoffs.
+
+ρ is consistent if ρ_s(X) ≤ ρ_s(Y) at every node of a later time s implies ρ_t(X) ≤ ρ_t(Y); for
+cash-additive measures that is the same as ρ_t(X) = ρ_t(−ρ_s(X)). See Pitera, "Risk and performance
+measurement", section 6.1.
+"""
+
+import numbers
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from rsmdp._text import printable
+from rsmdp._types import Floats
+from rsmdp.measures import RiskMeasure
+from rsmdp.measures._input import parameter
+
+if TYPE_CHECKING:
+    from rsmdp.trees._dynamic import Dynamic
+
+_DEEP = 64  # Trying all pairs of times costs the square of the depth.
+_SHOWN = 5
+
+
+class Violation(NamedTuple):
+    """A node whose risk is not the risk of the risks at a later time.
+
+    Attributes:
+        time, position: Where the node is in the arrays of risks.
+        node, label: Its number, and its name or None.
+        later: The time s with the largest gap.
+        risk, composed: ρ_t(X) and ρ_t(−ρ_s(X)).
+        gap: ``risk - composed``.
+    """
+
+    time: int
+    position: int
+    node: int
+    label: str | None
+    later: int
+    risk: float
+    composed: float
+    gap: float
+
+    def __str__(self) -> str:
+        return (
+            f"{_place(self)}: the risk is {self.risk:.6g}, but {self.composed:.6g} when composed "
+            f"through time {self.later} (gap {self.gap:.6g})"
+        )
+
+
+class Reversal(NamedTuple):
+    """A node that prefers one payoff although the other is no riskier in any later case.
+
+    Attributes:
+        time, position, node, label: As in `Violation`.
+        later: The earliest time at which the other payoff is nowhere riskier.
+        preferred: "first" or "second": the payoff that is less risky at the node.
+        first_risk, second_risk: The two risks at the node.
+    """
+
+    time: int
+    position: int
+    node: int
+    label: str | None
+    later: int
+    preferred: str
+    first_risk: float
+    second_risk: float
+
+    def __str__(self) -> str:
+        less, more = sorted((self.first_risk, self.second_risk))
+        return (
+            f"{_place(self)}: the {self.preferred} payoff is preferred (risk {less:.6g} against "
+            f"{more:.6g}), yet at time {self.later} the other is at least as good in every case"
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class Consistency:
+    """The result of a test of time consistency. It prints as a short explanation.
+
+    Attributes:
+        violations: At most one for each node, by time and position.
+        reversals: Likewise, when a second payoff was given.
+        lookahead: The largest s − t that was tried.
+    """
+
+    violations: tuple[Violation, ...]
+    reversals: tuple[Reversal, ...]
+    lookahead: int
+    _subject: str
+    _notes: str
+
+    @property
+    def consistent(self) -> bool:
+        """Whether there is neither a violation nor a reversal."""
+        return not (self.violations or self.reversals)
+
+    def __bool__(self) -> bool:
+        return self.consistent
+
+    def __repr__(self) -> str:
+        if self.consistent:
+            return (
+                f"{self._subject} is time-consistent here: at every node, the risk equals the "
+                f"risk of the later risks.{self._notes}"
+            )
+        lines = [f"{self._subject} is not time-consistent here.{self._notes}"]
+        largest = sorted(self.violations, key=lambda violation: -abs(violation.gap))
+        for noun, found in (("violation", largest), ("preference reversal", self.reversals)):
+            if found:
+                lines.append(f"{len(found):,} {noun}{'s' * (len(found) > 1)}:")
+                lines += [f"  {each}" for each in found[:_SHOWN]]
+                lines += [f"  and {len(found) - _SHOWN:,} more"] * (len(found) > _SHOWN)
+        return "\n".join(lines)
+
+
+def check_consistency(
+    tree: "Dynamic",
+    stages: list[RiskMeasure],
+    other: "Dynamic | None",
+    nested: bool,
+    lookahead: int | None,
+    tol: float,
+) -> Consistency:
+    """Do the work of `Dynamic.consistency`."""
+    tol = parameter("tol", tol, 0, ends="[)")
+    if lookahead is None:
+        lookahead = tree.depth if tree.depth <= _DEEP else 1
+    elif not isinstance(lookahead, numbers.Integral) or lookahead < 1:
+        raise ValueError(f"lookahead must be a positive integer, found {lookahead!r}")
+    lookahead = min(int(lookahead), tree.depth)
+    after = tree._after(stages, nested)
+    violations = _violations(tree, stages, nested, after, lookahead, tol)
+    reversals = []
+    if other is not None:
+        pair = [(tree, after), (other, other._after(stages, nested))]
+        reversals = _reversals(pair, _by_position(stages), lookahead, tol)
+    same = stages and stages.count(stages[0]) == len(stages)
+    name = repr(stages[0]) if same else "risk"
+    notes = "" if lookahead >= tree.depth - 1 else f" Times up to {lookahead} apart were compared."
+    subject = f"{'Nested' if nested else 'Conditional'} {name if len(name) < 200 else 'risk'}"
+    return Consistency(tuple(violations), tuple(reversals), lookahead, subject, notes)
+
+
+def _violations(
+    tree: "Dynamic",
+    stages: list[RiskMeasure],
+    nested: bool,
+    after: list[Floats],
+    lookahead: int,
+    tol: float,
+) -> list[Violation]:
+    stakes = tree._stakes(_by_position(stages))
+    composed, later = list(after), [np.zeros(len(values), np.int32) for values in after]
+    for stop in range(1, tree.depth):
+        if lookahead == 1:  # One step is the same, whether nested or conditional.
+            sweep = iter([tree._step(stages[stop - 1], stop - 1, after[stop])])
+        else:
+            sweep = tree._sweep(stages, nested, stop, after[stop])
+        for time, values in zip(range(stop - 1, stop - 1 - lookahead, -1), sweep, strict=False):
+            best = np.abs(composed[time] - after[time])
+            wider = np.abs(values - after[time]) > best + tol * stakes[time]
+            if wider.any():
+                composed[time] = np.where(wider, values, composed[time])
+                later[time][wider] = stop
+    found = []
+    for time, stops in enumerate(later):
+        if (where := np.flatnonzero(stops)).size:
+            risk, through = (0.0 - tree._total(time, v[time])[where] for v in (after, composed))
+            columns = (where, tree._numbers(time)[where], stops[where], risk, through)
+            for index, node, stop, one, two in zip(*(c.tolist() for c in columns), strict=True):
+                label = tree._label(time, index)
+                found.append(Violation(time, index, node, label, stop, one, two, one - two))
+    return found
+
+
+def _reversals(
+    pair: list[tuple["Dynamic", list[Floats]]],
+    all_count: bool,
+    lookahead: int,
+    tol: float,
+) -> list[Reversal]:
+    first, risks, sizes = pair[0][0], [], []
+    for tree, after in pair:
+        risks.append([0.0 - tree._total(time, values) for time, values in enumerate(after)])
+        stakes = enumerate(tree._stakes(all_count))
+        sizes.append([np.maximum(tree._total(t, s), -tree._total(t, -s)) for t, s in stakes])
+    slack = [tol * np.maximum(one, two) for one, two in zip(*sizes, strict=True)]
+    found: dict[tuple[int, int], Reversal] = {}
+    for preferred, sign in (("first", 1), ("second", -1)):
+        lead = [sign * (two - one) for one, two in zip(*risks, strict=True)]
+        for stop in range(1, first.depth + 1):
+            largest = lead[stop]
+            for time in range(stop - 1, max(stop - 1 - lookahead, -1), -1):
+                largest = first._largest(time, largest, lead[time], all_count)
+                reverses = (lead[time] > slack[time]) & (largest <= slack[time] / 1000)
+                for index in np.flatnonzero(reverses).tolist():
+                    if (time, index) not in found:
+                        node, label = int(first._numbers(time)[index]), first._label(time, index)
+                        one, two = (float(risk[time][index]) for risk in risks)
+                        found[time, index] = Reversal(
+                            time, index, node, label, stop, preferred, one, two
+                        )
+    return [found[key] for key in sorted(found)]
+
+
+def _by_position(stages: list[RiskMeasure]) -> bool:
+    """Whether the measures bring their own probabilities, so that every branch is possible."""
+    return any(stage._n_outcomes for stage in stages)
+
+
+def _place(found: Violation | Reversal) -> str:
+    name = "root" if found.time == 0 else f"node {found.node}"
+    return f"time {found.time}, {name if found.label is None else printable(found.label)}"

@@ -1,0 +1,215 @@
+"""Dynamic risk: what scenario trees and lattices share.
+
+Both are evaluated backwards, one time at a time. ``after`` always means, for each node of one time,
+the value of the cash that comes after the node, in the money of that time:
+
+    conditional   after(n) = measure[all later cash | n]
+    nested        after(n) = measure[cash(child) + discount·after(child) | n]
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from rsmdp._types import Floats, Ints
+from rsmdp.measures import DualSolution, Entropic, Expectation, RiskMeasure, WorstCase
+from rsmdp.measures._base import check_measure
+from rsmdp.trees._consistency import Consistency, check_consistency
+
+Measures = RiskMeasure | Sequence[RiskMeasure] | None
+
+# A possible path never counts as impossible, however many small probabilities it multiplies.
+LEAST_PROBABILITY = float(np.finfo(np.float64).tiny)
+
+
+class Dynamic(ABC):
+    """A payoff that is revealed over the times 0 to ``depth``."""
+
+    __slots__ = ()
+
+    @property
+    @abstractmethod
+    def depth(self) -> int:
+        """The last time; the root is at time 0."""
+
+    @property
+    @abstractmethod
+    def payoffs(self) -> Floats:
+        """The final payoff at each leaf."""
+
+    def conditional_risk(
+        self, measure: Measures = None, *, remaining: bool = False
+    ) -> list[Floats]:
+        """Return the risk of the final payoff given each node, as one array per time.
+
+        This is the naive dynamic measure, which need not be time-consistent.
+
+        Args:
+            measure: One measure, or one for each of the times 0 to ``depth - 1``.
+            remaining: Count only the cash that comes after each node, not discounted to time 0.
+        """
+        return self._risks(measure, nested=False, remaining=remaining)
+
+    def nested_risk(self, measure: Measures = None, *, remaining: bool = False) -> list[Floats]:
+        """Return the risk by backward recursion, one step at a time, as one array per time.
+
+        It is always time-consistent. The arguments are those of `conditional_risk`.
+        """
+        return self._risks(measure, nested=True, remaining=remaining)
+
+    def worst_case(self, measure: Measures = None) -> DualSolution:
+        """Return the leaves' probabilities q, and the penalty, that attain the nested value.
+
+        ``-nested_risk(measure)[0][0]`` equals ``q @ payoffs + penalty``.
+        """
+        stages = self._stages(measure)
+        for stage in stages:
+            stage._require_dual()
+        after = self._after(stages, nested=True)
+        q = self._worst_paths(stages, after)
+        if all(stage.coherent for stage in stages):
+            return DualSolution(q, 0.0)
+        return DualSolution(q, float(q @ (self._total(0, after[0])[0] - self.payoffs)))
+
+    def consistency(
+        self,
+        measure: Measures = None,
+        other: Any = None,
+        *,
+        nested: bool = False,
+        lookahead: int | None = None,
+        tol: float = 1e-9,
+    ) -> Consistency:
+        """Find the nodes where ρ_t(X) ≠ ρ_t(−ρ_s(X)) for a later time s.
+
+        Args:
+            measure: As in `conditional_risk`.
+            other: A second payoff, to find where the preference between the two reverses: a tree
+                of the same shape, or what `with_payoffs` takes.
+            nested: Take ρ to be the nested risk instead of the conditional one.
+            lookahead: The largest s − t to try. By default all, or 1 beyond depth 64.
+            tol: Gaps below this share of the largest cash at stake after a node are rounding.
+        """
+        stages = self._stages(measure)
+        if other is not None:
+            other = other if isinstance(other, Dynamic) else self.with_payoffs(other)
+            self._check_alike(other)
+            other = other._for(stages)
+        return check_consistency(self._for(stages), stages, other, nested, lookahead, tol)
+
+    @abstractmethod
+    def with_payoffs(self, payoffs: Any) -> Self:
+        """Return the same shape and probabilities with other final payoffs."""
+
+    def _risks(self, measure: Measures, nested: bool, remaining: bool) -> list[Floats]:
+        stages = self._stages(measure)
+        tree = self if remaining else self._for(stages)
+        values = tree._after(stages, nested)
+        for time, after in enumerate(values):
+            values[time] = 0.0 - (
+                tree._rest(time, after) if remaining else tree._total(time, after)
+            )
+        return values
+
+    def _stages(self, measure: Any) -> list[RiskMeasure]:
+        """Return the measure of each time before the last."""
+        if not isinstance(measure, list | tuple | Iterator | np.ndarray):
+            return [check_measure(measure)] * self.depth
+        stages = [check_measure(stage) for stage in measure]
+        if len(stages) != self.depth:
+            raise ValueError(
+                f"found {len(stages)} measures, expected one measure or {self.depth}, one per step"
+            )
+        return stages
+
+    def _after(self, stages: list[RiskMeasure], nested: bool) -> list[Floats]:
+        last = self._last()
+        return [last, *self._sweep(stages, nested, self.depth, last)][::-1]
+
+    def _sweep(
+        self, stages: list[RiskMeasure], nested: bool, stop: int, after: Floats
+    ) -> Iterator[Floats]:
+        """Yield ``after`` for the times stop − 1 down to 0, given ``after`` at time ``stop``."""
+        if not nested and not self._has_tower_property(stages):
+            yield from self._conditional(stages, stop, after)
+            return
+        for time in reversed(range(stop)):
+            after = self._step(stages[time], time, after)
+            yield after
+
+    def _has_tower_property(self, stages: list[RiskMeasure]) -> bool:
+        """Whether conditional risk equals nested risk, which is faster and cannot underflow."""
+        kinds = (
+            (Expectation, WorstCase) if self._discounted() else (Expectation, WorstCase, Entropic)
+        )
+        if not stages or type(stages[0]) not in kinds:
+            return False
+        return stages.count(stages[0]) == len(stages)
+
+    def _fitting_depth(self, most_nodes: int, most_times: int) -> int:
+        """Return the last time up to which the nodes can all be shown; 1 even if they cannot."""
+        last = min(self.depth, most_times)
+        totals = np.cumsum([len(self._numbers(time)) for time in range(last + 1)])
+        return max(int((totals <= most_nodes).sum()) - 1, min(last, 1))
+
+    def _has_inner_cash(self) -> bool:
+        return False
+
+    def _discounted(self) -> bool:
+        return False
+
+    def _for(self, stages: list[RiskMeasure]) -> Self:
+        """Return the form of this payoff to which ``stages`` can be applied node by node."""
+        return self
+
+    def _total(self, time: int, after: Floats) -> Floats:
+        """Turn ``after`` into the value of the whole payoff."""
+        return after
+
+    def _rest(self, time: int, after: Floats) -> Floats:
+        """Turn ``after`` into the value of the cash still to come."""
+        return after
+
+    def _label(self, time: int, index: int) -> str | None:
+        return None
+
+    @abstractmethod
+    def _last(self) -> Floats:
+        """Return ``after`` at the last time."""
+
+    @abstractmethod
+    def _step(self, measure: RiskMeasure, time: int, later: Floats) -> Floats:
+        """Return the nested ``after`` at ``time`` from that of the next time."""
+
+    @abstractmethod
+    def _conditional(self, stages: list[RiskMeasure], stop: int, after: Floats) -> Iterator[Floats]:
+        """Do the work of `_sweep` for conditional risk."""
+
+    @abstractmethod
+    def _worst_paths(self, stages: list[RiskMeasure], after: list[Floats]) -> Floats:
+        """Multiply the worst-case probabilities of each step along the paths."""
+
+    @abstractmethod
+    def _largest(self, time: int, later: Floats, own: Floats, all_count: bool) -> Floats:
+        """Return each node's maximum of ``later`` over its children, or ``own`` at a leaf.
+
+        Children of probability zero are left out, unless ``all_count``.
+        """
+
+    @abstractmethod
+    def _stakes(self, all_count: bool) -> list[Floats]:
+        """Return a bound on the size of ``after`` at each node."""
+
+    @abstractmethod
+    def _check_alike(self, other: Any) -> None:
+        """Raise unless ``other`` has the same shape and probabilities."""
+
+    @abstractmethod
+    def _numbers(self, time: int) -> Ints:
+        """Return the numbers of the nodes of one time."""
+
+    @abstractmethod
+    def _branches(self, time: int) -> tuple[Ints, Ints, Floats, Floats]:
+        """Return the branches that leave ``time``: from which index, to which, chance and cash."""
