@@ -1,0 +1,181 @@
+"""Share the risk of a sum S = X₁ + … + X_d among its parts.
+
+The contribution of a part is the derivative of risk(S + εXᵢ) at ε = 0, which is −E_q[Xᵢ] for the
+measure's gradient q. Scenarios with the same total are merged first, so they share q in proportion
+to their probabilities, whatever their order. For a positively homogeneous measure the
+contributions add up to risk(S). For any other, their means along the ray tS, 0 < t ≤ 1, do
+(Aumann and Shapley).
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import integrate
+
+from rsmdp._types import EPS, Floats, Ints
+from rsmdp.measures import RiskMeasure
+from rsmdp.measures._base import check_measure
+from rsmdp.measures._input import finite_array
+from rsmdp.stats._input import paired, scenario_probabilities, unit_of
+
+
+class _Scenarios(NamedTuple):
+    parts: Floats  # (scenarios, parts)
+    total: Floats
+    p: Floats
+
+
+def incremental_risk(
+    parts: Any, measure: RiskMeasure, probabilities: Any = None, *, portfolio: Any = None
+) -> Any:
+    """Return how much capital each part adds: the risk with it less the risk without it.
+
+    Args:
+        parts: Returns, one row per scenario and one column per part. With ``portfolio``, one
+            series is accepted too and gives a number.
+        measure: Any measure.
+        probabilities: One per scenario; equal by default.
+        portfolio: The returns to which each part would be added. By default each part is added to
+            the sum of the others.
+    """
+    measure = check_measure(measure)
+    (x, total, p), single = _read(parts, measure, probabilities, portfolio)
+    sign = -1.0 if portfolio is None else 1.0
+    changed = np.array([measure.value(total + sign * part, p) for part in x.T])
+    result = sign * (measure.value(total, p) - changed) + 0.0
+    return float(result[0]) if single else result
+
+
+def risk_contributions(
+    parts: Any, measure: RiskMeasure, probabilities: Any = None, *, portfolio: Any = None
+) -> Any:
+    """Return the marginal risk of each part: the derivative of risk(S + ε·part) at ε = 0.
+
+    S is ``portfolio``, or by default the sum of the parts. The arguments are those of
+    `incremental_risk`. Where ties leave no derivative, tied scenarios count alike.
+    """
+    measure = check_measure(measure)
+    scenarios, single = _read(parts, measure, probabilities, portfolio)
+    result = _contributions(measure, _merged(scenarios, measure, portfolio is None))
+    return float(result[0]) if single else result
+
+
+def euler_allocation(parts: Any, measure: RiskMeasure, probabilities: Any = None) -> Floats:
+    """Return each part's share of the capital; the shares add up to the risk of the sum.
+
+    They are the `risk_contributions` if the measure is positively homogeneous, as value-at-risk
+    and the coherent measures are. For others, such as `Entropic`, contributions do not add up,
+    and the Aumann–Shapley extension of the rule is used.
+
+    Args:
+        parts: Returns, one row per scenario and one column per part.
+        measure: Any measure under which a return of zero has no risk.
+        probabilities: One per scenario; equal by default.
+    """
+    measure = check_measure(measure)
+    scenarios, _ = _read(parts, measure, probabilities, None)
+    merged = _merged(scenarios, measure, True)
+    _, total, p = merged
+    risk, unit = measure.risk(scenarios.total, scenarios.p), unit_of(scenarios.parts)
+    if measure.coherent or _is_homogeneous(measure, total, p):
+        shares = _contributions(measure, merged)
+    elif abs(at_zero := measure.risk(np.zeros(len(p)), p)) > 1e-9 * unit:
+        raise ValueError(
+            f"{measure!r} gives a return of zero the risk {at_zero:g}, which belongs to no part; "
+            "use risk_contributions"
+        )
+    else:
+        shares = _along_ray(measure, merged, unit)
+    missing = risk - shares.sum()
+    if not abs(missing) <= 1e-4 * max(unit, abs(risk)):
+        raise ValueError(
+            f"the contributions add up to {shares.sum():g} but the risk is {risk:g}: {measure!r} "
+            "has no derivative at these returns"
+        )
+    # What rounding and quadrature leave over goes to the parts that vary.
+    weights = np.ptp(scenarios.parts / unit, axis=0)
+    return shares + missing * (weights / weights.sum()) if weights.any() else shares
+
+
+def _read(
+    parts: Any, measure: RiskMeasure, probabilities: Any, portfolio: Any
+) -> tuple[_Scenarios, bool]:
+    """Return the possible scenarios, and whether ``parts`` is one series."""
+    x = finite_array("parts", parts)
+    single = x.ndim == 1 and portfolio is not None
+    if x.size == 0 or not (single or x.ndim == 2):
+        raise ValueError(
+            f"parts has shape {x.shape}, expected one row per scenario and one column per part"
+        )
+    x = x.reshape(len(x), -1)
+    p = scenario_probabilities(probabilities, "the rows of parts", parts, len(x))
+    if portfolio is None:
+        total = x.sum(axis=1)
+    else:
+        total = paired("portfolio", portfolio, "the rows of parts", parts, len(x))
+    if p.all():
+        return _Scenarios(x, total, p), single
+    if measure._n_outcomes:
+        return _Scenarios(x, total, np.full(len(x), 1 / len(x))), single
+    return _Scenarios(x[p > 0], total[p > 0], p[p > 0]), single
+
+
+def _merged(scenarios: _Scenarios, measure: RiskMeasure, summed: bool) -> _Scenarios:
+    """Replace the scenarios of each total by their mean, unless the measure reads positions."""
+    if measure._n_outcomes:
+        return scenarios
+    order = np.argsort(scenarios.total, kind="stable")
+    x, total, p = (array[order] for array in scenarios)
+    # A portfolio's own parts are unknown, so its largest return stands for their size.
+    size = np.abs(x).sum(axis=1) * x.shape[1] if summed else np.full(len(x), 8 * unit_of(total))
+    starts = _tie_starts(total, 2 * EPS * size)
+    mass = np.add.reduceat(p, starts)
+    share = p / np.repeat(mass, np.diff(starts, append=len(p)))
+    return _Scenarios(np.add.reduceat(x * share[:, None], starts), total[starts], mass)
+
+
+def _tie_starts(total: Floats, error: Floats) -> Ints:
+    """Return where each run of sorted totals that are equal but for rounding starts."""
+    gaps = np.diff(total, prepend=-np.inf)
+    distinct = np.flatnonzero(gaps > 0)
+    total, error = total[distinct], np.maximum.reduceat(error, distinct)
+    new = gaps[distinct] > np.maximum(error, np.roll(error, 1))
+    starts = np.flatnonzero(new)
+    # A long chain of close neighbours is a continuum, not a tie.
+    wide = np.maximum.reduceat(total, starts) - total[starts] > 4 * np.maximum.reduceat(
+        error, starts
+    )
+    return distinct[new | wide[np.cumsum(new) - 1]]
+
+
+def _contributions(measure: RiskMeasure, scenarios: _Scenarios) -> Floats:
+    x, total, p = scenarios
+    if not measure._custom:
+        return 0.0 - measure._gradient(total, p, np.array([0, len(p)])) @ x
+    # A user's measure has no gradient, and one difference per part is cheaper than per scenario.
+    size = unit_of(total)
+    gap = np.diff(np.unique(total)).min(initial=size)
+    reach = min(max(gap / 4, 1e-8 * size), 1e-5 * size)
+    result = np.zeros(x.shape[1])
+    for i, part in enumerate(x.T):
+        step = reach / unit_of(part) / 2
+        down, up = (measure.value(total + shift * part, p) for shift in (-step, step))
+        result[i] = (down - up) / (2 * step)
+    return result
+
+
+def _is_homogeneous(measure: RiskMeasure, total: Floats, p: Floats) -> bool:
+    scales = np.array([1.0, 2.0**-1, 2.0**-10])
+    values = [measure.value(scale * total, p) / scale for scale in scales]
+    return bool(np.ptp(values) <= 1e-13 * unit_of(total))
+
+
+def _along_ray(measure: RiskMeasure, scenarios: _Scenarios, unit: float) -> Floats:
+    """Integrate the contributions to t·S over t, in pieces that resolve a steep start."""
+
+    def at(t: float) -> Floats:
+        return _contributions(measure, scenarios._replace(total=t * scenarios.total)) / unit
+
+    tolerance = 1e-6 if measure._custom else 1e-11
+    options = {"points": 16.0 ** np.arange(-8, 0), "quadrature": "gk15", "limit": 200}
+    return unit * integrate.quad_vec(at, 0, 1, epsabs=tolerance, epsrel=tolerance, **options)[0]

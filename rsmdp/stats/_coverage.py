@@ -1,0 +1,201 @@
+"""Backtests of value-at-risk that count exceptions.
+
+An exception is a return that the forecast capital did not cover: return + risk < 0. Under a
+correct forecast of a continuous return, exceptions are independent with probability ``tail``.
+"""
+
+from bisect import bisect_left
+from typing import Any, Literal
+
+import numpy as np
+from scipy import special, stats
+
+from rsmdp._types import Bools, Floats
+from rsmdp.measures._input import finite_array
+from rsmdp.measures._quantiles import check_tail
+from rsmdp.stats._input import ROUNDING, paired, sample, whole
+from rsmdp.stats._result import BacktestResult
+
+_BASEL_DAYS = 250
+_LONGEST_EXACT = 10_000
+_MOST_OBSERVATIONS = 10**15
+_TIE = 1e-9  # Likelihood ratios this close are equal but for rounding.
+
+
+def against_forecast(returns: Any, risk: Any, value: Any) -> tuple[Floats, Floats]:
+    """Return the returns and their forecast values, given as either a risk or a value."""
+    if (risk is None) == (value is None):
+        raise ValueError(
+            "give the forecast as exactly one of risk= (the capital, positive for a loss) and "
+            "value= (its negative, on the scale of the returns)"
+        )
+    name, given, sign = ("risk", risk, -1.0) if value is None else ("value", value, 1.0)
+    x = sample("returns", returns)
+    if np.isscalar(given) or getattr(given, "ndim", None) == 0:
+        return x, np.full(len(x), sign * finite_array(name, given))
+    return x, sign * paired(name, given, "returns", returns, len(x))
+
+
+def exceptions(returns: Any, risk: Any = None, *, value: Any = None) -> Bools:
+    """Return whether each return fell below its forecast: ``return + risk < 0``.
+
+    A return that equals the forecast but for rounding is no exception.
+
+    Args:
+        returns: The realised returns.
+        risk: The forecast capital, one number or one per return; positive for a loss.
+        value: The forecast quantile, ``-risk``. Give one of the two.
+    """
+    x, forecast = against_forecast(returns, risk, value)
+    return x < forecast - ROUNDING * np.abs(x).max()
+
+
+def exception_rate(returns: Any, risk: Any = None, *, value: Any = None) -> float:
+    """Return the share of the returns that are `exceptions`."""
+    return float(exceptions(returns, risk, value=value).mean())
+
+
+def traffic_light(
+    exceptions: Any, *, n: int | None = None, tail: float = 0.01
+) -> Literal["green", "yellow", "red"]:
+    """Return the Basel zone of a number of exceptions.
+
+    Yellow starts where the binomial distribution function reaches 95%, and red at 99.99%: at 5
+    and 10 exceptions for 250 days and a tail of 1%. No more exceptions than expected are green
+    however short the record.
+
+    Args:
+        exceptions: A count, or one boolean per observation.
+        n: The number of observations; 250 by default for a count.
+        tail: The probability of an exception under a correct forecast.
+    """
+    count, n = _count(exceptions, n, _BASEL_DAYS)
+    tail = check_tail(tail, "()")
+    beyond = stats.binom.sf(count, n, tail)
+    if beyond > 0.05 or count <= n * tail:
+        return "green"
+    return "yellow" if beyond > 0.0001 else "red"
+
+
+def kupiec(
+    exceptions: Any, *, tail: float, n: int | None = None, exact: bool = False
+) -> BacktestResult:
+    """Test that exceptions have probability ``tail``; too few count against it, as do too many.
+
+    The statistic is Kupiec's likelihood ratio.
+
+    Args:
+        exceptions: One boolean per observation, or a count.
+        tail: The probability of an exception under a correct forecast.
+        n: The number of observations, needed with a count.
+        exact: Take the p-value from the binomial law instead of χ²(1), which rejects too often
+            when few exceptions are expected.
+    """
+    count, n = _count(exceptions, n, None)
+    tail = check_tail(tail, "()")
+    statistic = float(_coverage_ratio(count, n, tail))
+    if not exact:
+        return BacktestResult(statistic, float(stats.chi2.sf(statistic, 1)))
+    return BacktestResult(statistic, _less_extreme_counts(statistic, n, tail)[1])
+
+
+def christoffersen(
+    exceptions: Any, *, tail: float | None = None, exact: bool = False
+) -> BacktestResult:
+    """Test that exceptions are independent and have probability ``tail``.
+
+    The alternative is a Markov chain. The statistic is the likelihood ratio for independence
+    plus Kupiec's, and is compared with χ²(2).
+
+    Args:
+        exceptions: One boolean per observation, in order of time.
+        tail: The probability of an exception. Without it only independence is tested, by χ²(1).
+        exact: Take the p-value from the finite-sample law, for up to 10,000 observations. For
+            independence alone it is conditional on the number of exceptions.
+    """
+    hits = _indicators(exceptions, least=2)
+    n, count = len(hits), int(hits.sum())
+    if exact and n > _LONGEST_EXACT:
+        raise ValueError(
+            f"exact=True takes at most {_LONGEST_EXACT:,} observations, found {n:,}; leave it out"
+        )
+    first, last = int(hits[0]), int(hits[-1])
+    runs = first + int(np.sum(hits[1:] & ~hits[:-1]))
+    statistic = float(_independence_ratio(n, count, runs, first, last))
+    if tail is None:
+        pvalue = _clustering_pvalue(statistic, n, count) if exact else stats.chi2.sf(statistic, 1)
+        return BacktestResult(statistic, float(pvalue))
+    tail = check_tail(tail, "()")
+    statistic += float(_coverage_ratio(count, n, tail))
+    if not exact:
+        return BacktestResult(statistic, float(stats.chi2.sf(statistic, 2)))
+    counts, pvalue = _less_extreme_counts(statistic, n, tail)
+    for k, mass in zip(counts, stats.binom.pmf(counts, n, tail), strict=True):
+        if mass > 0:
+            pvalue += mass * _clustering_pvalue(statistic - _coverage_ratio(k, n, tail), n, k)
+    return BacktestResult(statistic, min(float(pvalue), 1.0))
+
+
+def _indicators(exceptions: Any, least: int = 1) -> Bools:
+    hits = sample("exceptions", exceptions, least)
+    wrong = np.flatnonzero((hits != 0) & (hits != 1))
+    if wrong.size:
+        raise ValueError(
+            f"exceptions[{wrong[0]}] is {hits[wrong[0]]:g}, expected True or False; "
+            "exceptions(returns, risk) gives them"
+        )
+    return hits == 1
+
+
+def _count(exceptions: Any, n: int | None, default: int | None) -> tuple[int, int]:
+    """Return the numbers of exceptions and of observations."""
+    if np.isscalar(exceptions) or getattr(exceptions, "ndim", None) == 0:
+        if n is None and default is None:
+            raise ValueError("a count of exceptions needs n=, the number of observations")
+        n = whole("n", default if n is None else n, 1, _MOST_OBSERVATIONS)
+        return whole("exceptions", exceptions, 0, n), n
+    hits = _indicators(exceptions)
+    if n is not None and whole("n", n, 1) != len(hits):
+        raise ValueError(f"exceptions has length {len(hits)}, expected n = {n}")
+    return int(hits.sum()), len(hits)
+
+
+def _coverage_ratio(count: Any, n: int, tail: float) -> Any:
+    terms = special.kl_div(count, n * tail) + special.kl_div(n - count, n * (1 - tail))
+    return 2 * np.maximum(terms, 0.0)
+
+
+def _less_extreme_counts(statistic: float, n: int, tail: float) -> tuple[range, float]:
+    """Return the counts whose coverage ratio is below ``statistic``, and the others' mass."""
+
+    def extreme(count: int) -> bool:
+        return bool(_coverage_ratio(count, n, tail) >= statistic - _TIE)
+
+    middle = int(n * tail)  # The ratio falls up to here and rises after.
+    start = bisect_left(range(middle + 1), True, key=lambda count: not extreme(count))
+    stop = bisect_left(range(n + 1), True, lo=middle + 1, key=extreme)
+    mass = stats.binom.cdf(start - 1, n, tail) + stats.binom.sf(stop - 1, n, tail)
+    return range(start, stop), min(float(mass), 1.0)
+
+
+def _independence_ratio(n: int, count: int, runs: Any, first: Any, last: Any) -> Any:
+    """The G statistic of the table of transitions, which the runs of exceptions determine."""
+    stay, enter, leave = count - runs, runs - first, runs - last
+    table = np.array([[n - 1 - stay - enter - leave, enter], [leave, stay]], dtype=float)
+    expected = table.sum(axis=1, keepdims=True) * table.sum(axis=0, keepdims=True) / (n - 1)
+    return 2 * np.maximum(special.kl_div(table, expected).sum(axis=(0, 1)), 0.0)
+
+
+def _clustering_pvalue(statistic: float, n: int, count: int) -> float:
+    """Return the share of the orderings of ``count`` exceptions that reach ``statistic``."""
+    if count in (0, n):
+        return float(statistic <= _TIE)
+    runs, first, last = np.indices((min(count, n - count + 1), 2, 2)).reshape(3, -1)
+    runs = runs + 1
+    gaps = runs + 1 - first - last
+    possible = (gaps >= 1) & (gaps <= n - count)
+    runs, first, last, gaps = runs[possible], first[possible], last[possible], gaps[possible]
+    # m things split into r runs in C(m − 1, r − 1) = 1 / (m B(r, m − r + 1)) ways.
+    log_ways = -special.betaln(runs, count - runs + 1) - special.betaln(gaps, n - count - gaps + 1)
+    extreme = _independence_ratio(n, count, runs, first, last) >= statistic - _TIE
+    return min(float(special.softmax(log_ways)[extreme].sum()), 1.0)

@@ -1,0 +1,204 @@
+"""Estimators of value-at-risk and expected shortfall, as capital: positive for a loss.
+
+The formulas are those of Pitera, Risk and performance measurement, section 5, with x₍₁₎ the worst
+of n returns. The risk-unbiased estimators make the risk of "next return + estimate" exactly zero
+for independent normal returns.
+"""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from scipy import optimize, special, stats
+
+from rsmdp._types import Floats
+from rsmdp.measures import ExpectedShortfall, ValueAtRisk
+from rsmdp.measures._input import parameter
+from rsmdp.measures._ranks import edge_slack
+from rsmdp.stats._input import observation_weights, one_of, sample, unit_of, whole
+from rsmdp.stats._support import warn_if_few
+
+_NORMAL = ("normal", "unbiased")
+_TABLE = ("average", "empirical", "interpolated", "pareto", "conservative", "conservative_pareto")
+
+
+def value_at_risk(
+    returns: Any, *, tail: float, method: str = "empirical", weights: Any = None
+) -> float:
+    """Estimate the value-at-risk: the capital that falls short with probability ``tail``.
+
+    Args:
+        returns: The sample.
+        tail: The mass of the bad tail. Below, k = ⌊n·tail⌋.
+        method: "empirical" is −x₍ₖ₊₁₎; "conservative" is −x₍ₖ₎; "interpolated" moves from the
+            second to the first by the fraction n·tail − k. "normal" plugs in the mean and the
+            standard deviation, and "unbiased" is its risk-unbiased form.
+        weights: How much each return counts, for "empirical" and "normal".
+
+    Warns:
+        FewSamplesWarning: If the estimate rests on fewer than ten returns.
+    """
+    one_of("method", method, ("empirical", "conservative", "interpolated", *_NORMAL))
+    measure = ValueAtRisk(tail=tail)
+    x, p = _observations(returns, weights, method)
+    n, tail = len(x), measure.tail
+    if method == "normal":
+        return _normal_risk(x, p, -special.ndtri(tail))
+    if method == "unbiased":
+        return _normal_risk(x, p, -stats.t.ppf(tail, n - 1) * math.sqrt((n + 1) / (n - 1)))
+    if method == "empirical":
+        risk = measure.risk(x, p)
+    else:
+        k, fraction = _position(n, tail, method)
+        low, high = np.sort(x)[[k - 1, min(k, n - 1)]]
+        risk = 0.0 - (low if method == "conservative" else low + fraction * (high - low))
+    warn_if_few(measure, x, p)
+    return float(risk)
+
+
+def expected_shortfall(
+    returns: Any,
+    *,
+    tail: float,
+    method: str | int = "empirical",
+    weights: Any = None,
+    shape: float | None = None,
+) -> float:
+    """Estimate the expected shortfall: the mean loss in the worst ``tail`` of the cases.
+
+    Args:
+        returns: The sample.
+        tail: The mass of the bad tail.
+        method: A row of Pitera's Table 1, by number or name: 1 "average", 2 "empirical",
+            3 "interpolated", 4 "pareto", 5 "conservative", 6 "conservative_pareto". Or "normal",
+            or its risk-unbiased form "unbiased". Rows 4 to 6 have weights that sum to more than
+            1, so they suit profits and losses around zero and are not cash-additive.
+        weights: How much each return counts, for "empirical" and "normal".
+        shape: The heaviness ξ of the Pareto tail, from 0 to below 1, for rows 4 and 6.
+
+    Warns:
+        FewSamplesWarning: If the estimate rests on fewer than ten returns.
+    """
+    if isinstance(method, int | np.integer):
+        method = _TABLE[whole("method", method, 1, 6) - 1]
+    method = one_of("method", method, (*_TABLE, *_NORMAL))
+    if method.endswith("pareto") != (shape is not None):
+        raise ValueError(
+            f"method={method!r} "
+            + ("needs shape=, such as 1/3" if shape is None else "has no shape")
+        )
+    shape = 0.0 if shape is None else parameter("shape", shape, 0, 1, "[)")
+    measure = ExpectedShortfall(tail=tail)
+    x, p = _observations(returns, weights, method)
+    n, tail = len(x), measure.tail
+    if method == "normal":
+        return _normal_risk(x, p, _normal_shortfall(tail))
+    if method == "unbiased":
+        return _normal_risk(x, p, _unbiased_factor(n, tail) * math.sqrt(n / (n - 1)))
+    if method == "empirical":
+        risk = measure.risk(x, p)
+    else:
+        risk = 0.0 - _order_weights(n, tail, method, shape) @ np.sort(x)
+    warn_if_few(measure, x, p)
+    return float(risk)
+
+
+def exponential_weights(n: int, *, decay: float) -> Floats:
+    """Return weights with sum 1 for ``n`` observations, oldest first: decayⁿ⁻ⁱ for the i-th.
+
+    >>> exponential_weights(3, decay=0.5) * 7
+    array([1., 2., 4.])
+    """
+    ages = np.arange(whole("n", n, 1, 10**9) - 1, -1, -1)
+    weights = parameter("decay", decay, 0, 1, "(]") ** ages
+    return weights / weights.sum()
+
+
+def _normal_shortfall(tail: float) -> float:
+    """Return the expected shortfall of the standard normal, as capital."""
+    return float(stats.norm.pdf(special.ndtri(tail)) / tail)
+
+
+def _observations(returns: Any, weights: Any, method: str) -> tuple[Floats, Floats]:
+    if weights is not None and method not in ("empirical", "normal"):
+        raise ValueError(f"method={method!r} takes no weights; 'empirical' and 'normal' do")
+    x = sample("returns", returns, least=2 if method in _NORMAL else 1)
+    w = observation_weights(weights, returns, len(x))
+    return x[w > 0], w[w > 0] / w.sum()
+
+
+def _position(count: int, tail: float, needed_by: str | None = None) -> tuple[int, float]:
+    """Split ``count * tail`` into its whole part and its fraction, as exact arithmetic would."""
+    k = math.floor(count * (tail + edge_slack(tail)))
+    if k == 0 and needed_by:
+        raise ValueError(
+            f"method={needed_by!r} needs a whole observation within the tail, which at "
+            f"tail={tail:g} takes about {1 / tail:,.0f} returns; use more, or method='empirical'"
+        )
+    return k, max(count * tail - k, 0.0)
+
+
+def _order_weights(n: int, tail: float, method: str, shape: float) -> Floats:
+    """Return the weight of each order statistic in a row of the table."""
+    weights = np.zeros(n + 2)
+    if method == "average":
+        k, _ = _position(n, tail, method)
+        weights[:k] = 1 / k
+    elif method.startswith("conservative"):
+        m = min(_position(n + 1, tail, method)[0], n)
+        weights[:m] = 1 / m
+        weights[0] += (1 / (1 - shape) - 0.5) / m
+    else:
+        # Integrate the quantile function through the points (i / (n + 1), x₍ᵢ₎). Below the first
+        # point it is x₍₁₎ times a power −shape of the level, and above the last it is flat.
+        m, r = _position(n + 1, tail)
+        weights[0] = min(m + r, 1) ** (1 - shape) / (1 - shape)
+        if m:
+            weights[: m - 1] += 0.5
+            weights[1:m] += 0.5
+            weights[m - 1 : m + 1] += r - r**2 / 2, r**2 / 2
+        weights[n - 1] += weights[n:].sum()
+        weights /= m + r
+    return weights[:n]
+
+
+def _normal_risk(x: Floats, p: Floats, factor: float) -> float:
+    """Return ``factor`` standard deviations (with divisor n) less the mean."""
+    unit = unit_of(x)
+    gaps = x / unit - x[0] / unit  # Exactly zero for a constant sample.
+    mean = p @ gaps
+    return float((factor * math.sqrt(p @ (gaps - mean) ** 2) - mean) * unit - x[0])
+
+
+@functools.lru_cache(maxsize=256)
+def _unbiased_factor(n: int, tail: float) -> float:
+    """Return the c for which next return − sample mean + c·s has an expected shortfall of zero.
+
+    In units of its first part's deviation that sum is Z + b·s, with Z standard normal and
+    (n − 1)s² chi-squared. The law of s is integrated by the trapezoidal rule in ln s.
+    """
+    if tail == 1:
+        return 0.0
+    if tail < 1e-12:
+        raise ValueError(f"method='unbiased' needs a tail of at least 1e-12, found {tail!r}")
+    ends = np.array([stats.chi2.ppf(1e-17 * tail, n - 1), stats.chi2.isf(1e-17, n - 1)])
+    least, most = np.log(ends / (n - 1))
+    log_variance = np.linspace(least, most, 2001)
+    p = special.softmax((n - 1) / 2 * (log_variance - np.expm1(log_variance)))
+    s = np.exp(log_variance / 2)
+
+    def value(b: float) -> float:
+        low = special.ndtri(tail) - 1
+        edge = optimize.brentq(
+            lambda y: p @ special.ndtr(y - b * s) - tail, low, low + 2 + b * s[-1]
+        )
+        z = edge - b * s
+        return (
+            edge - p @ (z * special.ndtr(z) + np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)) / tail
+        )
+
+    high = _normal_shortfall(tail)
+    while value(high) < 0:
+        high *= 2
+    return optimize.brentq(value, 0, high, xtol=1e-14) * math.sqrt((n + 1) / n)

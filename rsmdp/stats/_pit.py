@@ -1,0 +1,142 @@
+"""Backtests of a whole forecast distribution, by the probability integral transform (PIT).
+
+With V uniform, U = P(X < x) + V·P(X = x) is uniform whenever x is drawn from the law of X, with
+or without atoms. The tests look for a departure from independent uniform draws.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import optimize, special, stats
+
+from rsmdp._types import EPS, Floats
+from rsmdp.measures._distributions import is_distribution
+from rsmdp.measures._input import as_batch, finite_array
+from rsmdp.stats._input import ROUNDING, generator, one_of, sample, scenario_probabilities
+from rsmdp.stats._result import BacktestResult
+
+
+def pit(
+    returns: Any, forecast: Any, probabilities: Any = None, *, sampled: bool = False, seed: Any = 0
+) -> Floats:
+    """Return where each return lies in its forecast distribution, from 0 to 1.
+
+    A return on an atom gets a random place within that atom, so a correct forecast gives uniform
+    values even if it is discrete. A return within rounding of a listed outcome counts as equal.
+
+    Args:
+        returns: The realised returns.
+        forecast: The result of `return_distribution`; a ``scipy.stats`` distribution, whose
+            parameters may have one entry per return; a list of outcomes; or one row of outcomes
+            per return.
+        probabilities: Those of the listed outcomes; equal by default.
+        sampled: The outcomes are random draws from the forecast, not all of it. The result is then
+            the return's rank among them, which is uniform and never 0 or 1.
+        seed: An integer or a NumPy generator.
+    """
+    x = sample("returns", returns)
+    if hasattr(forecast, "outcomes") and hasattr(forecast, "probabilities"):
+        if probabilities is not None:
+            raise ValueError("this forecast has its own probabilities; pass none")
+        forecast, probabilities = forecast.outcomes, forecast.probabilities
+    from_scipy = is_distribution(forecast, probabilities)
+    if sampled and (from_scipy or probabilities is not None):
+        raise ValueError("sampled=True needs a forecast of plain draws, without probabilities")
+    if from_scipy:
+        below, equal = _in_distribution(x, forecast)
+    else:
+        below, equal, count = _among_outcomes(x, forecast, probabilities)
+        if sampled:
+            below, equal = below * count / (count + 1), (equal * count + 1) / (count + 1)
+    u = np.clip(below + generator(seed).random(len(x)) * equal, 0.0, 1.0)
+    return np.where(equal > 0, np.clip(u, np.finfo(float).tiny, 1 - EPS / 2), u)
+
+
+def uniformity(pit: Any, *, method: str = "ks") -> BacktestResult:
+    """Test that PIT values are uniform, by Kolmogorov–Smirnov ("ks") or Cramér–von Mises ("cvm").
+
+    The values must be independent.
+    """
+    test = {"ks": stats.kstest, "cvm": stats.cramervonmises}[
+        one_of("method", method, ("ks", "cvm"))
+    ]
+    result = test(_unit_interval(pit, least=2), "uniform")
+    return BacktestResult(float(result.statistic), float(np.clip(result.pvalue, 0, 1)))
+
+
+def berkowitz(pit: Any) -> BacktestResult:
+    """Test that the normal quantiles of PIT values are independent standard normal draws.
+
+    The alternative is a Gaussian autoregression of order one with any mean and variance. The
+    statistic is the ratio of exact likelihoods, and is compared with χ²(3). It is infinite if a
+    value is 0 or 1, which the forecast held impossible, or if all values are equal.
+    """
+    z = special.ndtri(_unit_interval(pit, least=4))
+    if np.isinf(z).any() or np.ptp(z) == 0:
+        return BacktestResult(math.inf, 0.0)
+    fit = optimize.minimize_scalar(
+        _deviance, bounds=(-1, 1), args=(z - z.mean(),), method="bounded", options={"xatol": 1e-10}
+    )
+    statistic = max(float(z @ z - fit.fun), 0.0)
+    return BacktestResult(statistic, float(stats.chi2.sf(statistic, 3)))
+
+
+def _deviance(rho: float, z: Floats) -> float:
+    """Return −2 ln L − n ln 2π of the autoregression, at the best mean and variance for ``rho``."""
+    n, steps = len(z), z[1:] - rho * z[:-1]
+    mean = ((1 + rho) * z[0] + steps.sum()) / (1 + rho + (n - 1) * (1 - rho))
+    squares = (1 - rho**2) * (z[0] - mean) ** 2 + np.sum((steps - (1 - rho) * mean) ** 2)
+    return n * (math.log(squares / n) + 1) - math.log1p(-(rho**2))
+
+
+def _unit_interval(pit: Any, least: int) -> Floats:
+    u = sample("pit", pit, least)
+    outside = np.flatnonzero((u < 0) | (u > 1))
+    if outside.size:
+        raise ValueError(
+            f"pit[{outside[0]}] is {u[outside[0]]}, expected a number from 0 to 1; "
+            "pit(returns, forecast) gives them"
+        )
+    return u
+
+
+def _in_distribution(x: Floats, forecast: Any) -> tuple[Floats, Floats]:
+    """Return P(X < x) and P(X = x) under a scipy distribution."""
+    shape = np.shape(forecast.cdf(0.0))
+    if shape not in ((), x.shape):
+        raise ValueError(
+            f"the forecast's parameters have shape {shape}, expected () or {x.shape} to match "
+            "returns"
+        )
+    at_most = np.asarray(forecast.cdf(x), dtype=float)
+    if np.isnan(at_most).any():
+        place = np.isnan(at_most).argmax()
+        raise ValueError(f"the forecast gives NaN for returns[{place}]; check its parameters")
+    equal = np.asarray(forecast.pmf(x)) if hasattr(forecast, "pmf") else np.zeros(len(x))
+    return np.maximum(at_most - equal, 0.0), equal
+
+
+def _among_outcomes(x: Floats, forecast: Any, probabilities: Any) -> tuple[Floats, Floats, int]:
+    """Return P(X < x), P(X = x) and the number of outcomes of each forecast."""
+    outcomes = finite_array("forecast", forecast)
+    if outcomes.size == 0 or outcomes.ndim == 0 or outcomes.shape[:-1] not in ((), x.shape):
+        raise ValueError(
+            f"forecast has shape {outcomes.shape}, expected a list of outcomes or {len(x)} rows of "
+            "them to match returns"
+        )
+    count = outcomes.shape[-1]
+    slack = ROUNDING * np.abs(x).max()
+    low, high = x - slack, x + slack
+    if outcomes.ndim == 1:
+        order = np.argsort(outcomes)
+        outcomes = outcomes[order]
+        p = scenario_probabilities(probabilities, "forecast", forecast, count)[order]
+        total = np.concatenate(([0.0], np.cumsum(p)))
+        total /= total[-1]
+        below = total[np.searchsorted(outcomes, low)]
+        return below, total[np.searchsorted(outcomes, high, side="right")] - below, count
+    flat, p, ptr, _ = as_batch(outcomes, probabilities, -1)
+    under, over = flat < np.repeat(low, np.diff(ptr)), flat > np.repeat(high, np.diff(ptr))
+    below, equal, whole = (np.add.reduceat(p * m, ptr[:-1]) for m in (under, ~under & ~over, 1))
+    return below / whole, equal / whole, count

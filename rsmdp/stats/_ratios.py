@@ -1,0 +1,90 @@
+"""Ratios of reward to risk, from 0 to infinity (Pitera, Risk and performance measurement, 4.1).
+
+Each is the mean over a measure of risk. It is 0 unless the mean is positive, and then infinite if
+the risk is not. Moments are those of the given distribution, so a sample's divisor is n.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rsmdp._types import Floats
+from rsmdp.measures import Expectation, RiskMeasure
+from rsmdp.measures._base import check_measure
+from rsmdp.measures._input import finite_array
+from rsmdp.stats._input import sample, scenario_probabilities, unit_of
+
+
+def sharpe(returns: Any, probabilities: Any = None, *, axis: int | None = None) -> Any:
+    """Return the Sharpe ratio, mean over standard deviation; 0 unless the mean is positive.
+
+    Args:
+        returns: Returns in excess of the benchmark.
+        probabilities: One per return; equal by default.
+        axis: For several series at once, the axis along which each runs; 0 for a data frame.
+
+    >>> sharpe([-1, 3])
+    0.5
+    """
+    return _ratio(
+        returns, probabilities, axis, lambda x, p: _norm(x - Expectation().value(x, p), p)
+    )
+
+
+def sortino(returns: Any, probabilities: Any = None, *, axis: int | None = None) -> Any:
+    """Return the Sortino ratio, E[X] / √E[(X⁻)²]; 0 unless the mean is positive.
+
+    The arguments are those of `sharpe`.
+    """
+    return _ratio(returns, probabilities, axis, lambda x, p: _norm(np.minimum(x, 0.0), p))
+
+
+def gain_loss(returns: Any, probabilities: Any = None, *, axis: int | None = None) -> Any:
+    """Return the gain–loss ratio, E[X] / E[X⁻]; 0 unless the mean is positive.
+
+    Add 1 for E[X⁺] / E[X⁻], the omega ratio. The arguments are those of `sharpe`.
+    """
+    return _ratio(returns, probabilities, axis, lambda x, p: p @ np.maximum(-x, 0.0))
+
+
+def raroc(
+    returns: Any, measure: RiskMeasure, probabilities: Any = None, *, axis: int | None = None
+) -> Any:
+    """Return the risk-adjusted return on capital, the mean over ``measure.risk``.
+
+    It is 0 unless the mean is positive, and then infinite if no capital is needed. The other
+    arguments are those of `sharpe`.
+    """
+    return _ratio(returns, probabilities, axis, check_measure(measure).risk)
+
+
+def _norm(x: Floats, p: Floats) -> float:
+    x = np.where(p > 0, x, 0.0)
+    unit = unit_of(x)
+    return math.sqrt(p @ (x / unit) ** 2) * unit
+
+
+def _ratio(
+    returns: Any, probabilities: Any, axis: int | None, risk: Callable[[Floats, Floats], Any]
+) -> Any:
+    table = finite_array("returns", returns)
+    if axis is None or table.ndim == 0:
+        if table.ndim > 1 and table.shape[1:] != (1,):
+            raise ValueError(
+                f"returns has shape {table.shape}, expected one series; for one in each column, "
+                "pass axis=0"
+            )
+        table, axis = sample("returns", table), 0
+    table = np.moveaxis(table, axis, -1)
+    if table.size == 0:
+        raise ValueError("returns is empty, expected a length of at least 1")
+    p = scenario_probabilities(probabilities, "returns", returns, table.shape[-1])
+    ratios = np.zeros(table.shape[:-1])
+    for index in np.ndindex(ratios.shape):
+        mean = Expectation().value(table[index], p)
+        if mean > 0:
+            capital = float(risk(table[index], p))
+            ratios[index] = mean / capital if capital > 0 else math.inf
+    return ratios if ratios.ndim else float(ratios)

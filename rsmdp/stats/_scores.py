@@ -1,0 +1,111 @@
+"""Scores of point forecasts, and the test that compares two forecasters.
+
+Each score is zero for a perfect forecast, and its mean is least when the forecast is the value of
+the matching measure (Föllmer and Weber, The Axiomatic Approach to Risk Measures, section 8).
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import signal, special
+
+from rsmdp._types import EPS, Floats
+from rsmdp.measures._input import parameter
+from rsmdp.measures._quantiles import check_tail
+from rsmdp.stats._coverage import against_forecast
+from rsmdp.stats._input import one_of, paired, sample, unit_of, whole
+from rsmdp.stats._result import BacktestResult
+
+
+def quantile_score(returns: Any, *, tail: float, risk: Any = None, value: Any = None) -> Floats:
+    """Score each forecast of `ValueAtRisk`: (1{u ≥ 0} − tail)·u, with u = value − return.
+
+    Give the forecast as ``risk`` or as ``value``, one number or one per return. Lower is better.
+    """
+    tail = check_tail(tail, "()")
+    x, forecast = against_forecast(returns, risk, value)
+    return np.where(forecast >= x, 1 - tail, tail) * np.abs(forecast - x)
+
+
+def expectile_score(returns: Any, *, level: float, risk: Any = None, value: Any = None) -> Floats:
+    """Score each forecast of `Expectile`: |1{u ≥ 0} − level|·u², with u = value − return.
+
+    Give the forecast as ``risk`` or as ``value``, one number or one per return. Lower is better.
+    """
+    level = parameter("level", level, 0, 1)
+    x, forecast = against_forecast(returns, risk, value)
+    with np.errstate(over="ignore"):
+        return _in_range(np.where(forecast >= x, 1 - level, level) * (forecast - x) ** 2)
+
+
+def entropic_score(returns: Any, *, aversion: float, risk: Any = None, value: Any = None) -> Floats:
+    """Score each forecast of `Entropic`: (exp(a·u) − 1 − a·u) / a², with u = value − return.
+
+    At aversion a = 0 it is u²/2. Give the forecast as ``risk`` or as ``value``, one number or one
+    per return. Lower is better.
+    """
+    aversion = parameter("aversion", aversion)
+    x, forecast = against_forecast(returns, risk, value)
+    with np.errstate(over="ignore", invalid="ignore"):
+        z = aversion * (forecast - x)
+        small = np.abs(z) < 0.5  # Here exp(z) − 1 − z cancels, and ₁F₁(1; 3; z)·z²/2 equals it.
+        scores = np.empty(len(z))
+        scores[small] = special.hyp1f1(1, 3, z[small]) * (forecast - x)[small] ** 2 / 2
+        scores[~small] = (np.expm1(z[~small]) - z[~small]) / aversion / aversion
+    return _in_range(scores)
+
+
+def diebold_mariano(
+    first: Any, second: Any, *, lags: int | None = None, alternative: str = "two-sided"
+) -> BacktestResult:
+    """Test that two forecasters have the same mean score.
+
+    The statistic is the mean of ``first - second`` over its Newey–West standard error, and is
+    compared with the standard normal. It is negative when the first forecaster is better.
+
+    Args:
+        first: One forecaster's scores, in order of time.
+        second: The other's, on the same returns.
+        lags: How many autocovariances enter the variance; 0 for independent episodes. The default
+            grows with the length and with the first autocorrelation of the differences.
+        alternative: "two-sided", "less" (the first is better) or "greater".
+    """
+    one_of("alternative", alternative, ("two-sided", "less", "greater"))
+    a = sample("first", first, least=2)
+    b = paired("second", second, "first", first, len(a))
+    if lags is not None:
+        lags = whole("lags", lags, 0, len(a) - 1)
+    unit = unit_of(a, b)
+    a, b = a / unit, b / unit
+    gaps = np.where(np.abs(a - b) > 4 * EPS * np.maximum(np.abs(a), np.abs(b)), a - b, 0.0)
+    if not gaps.any():
+        return BacktestResult(0.0, 1.0)
+    gaps /= unit_of(gaps)
+    variance = _long_run_variance(gaps - gaps.mean(), lags) if np.ptp(gaps) else 0.0
+    mean = float(gaps.mean())
+    statistic = mean / math.sqrt(variance / len(a)) if variance > 0 else mean * math.inf
+    less, greater = special.ndtr([statistic, -statistic])
+    pvalue = {"less": less, "greater": greater, "two-sided": 2 * min(less, greater)}[alternative]
+    return BacktestResult(statistic, float(pvalue))
+
+
+def _long_run_variance(centred: Floats, lags: int | None) -> float:
+    """Newey and West's estimate, as a sum of squared moving sums, so never negative."""
+    n = len(centred)
+    if lags is None:
+        # The larger of Newey and West's rule and Andrews's for a first-order autoregression.
+        rho = min(max(float(centred[1:] @ centred[:-1] / (centred @ centred)), 0.0), 0.97)
+        andrews = 1.1447 * (n * (2 * rho / (1 - rho**2)) ** 2) ** (1 / 3)
+        lags = min(int(max(4 * (n / 100) ** (2 / 9), andrews)), n // 4)
+    sums = signal.convolve(centred, np.ones(lags + 1))
+    return float(sums @ sums) / (n * (lags + 1))
+
+
+def _in_range(scores: Floats) -> Floats:
+    beyond = np.flatnonzero(~np.isfinite(scores))
+    if beyond.size:
+        raise ValueError(
+            f"the score of returns[{beyond[0]}] overflows: it is too far from its forecast"
+        )
+    return scores
