@@ -149,7 +149,8 @@ class OptimizedCertaintyEquivalent(_Utility):
 
         low, high = _range(x, ptr)
         best, value = low, objective(low)
-        for _ in range(400):
+        resolution = EPS**2 * (high - low)
+        for _ in range(200):
             rightwards = high - best > best - low
             trial = best + (1 - _GOLDEN) * (np.where(rightwards, high, low) - best)
             result = objective(trial)
@@ -158,7 +159,7 @@ class OptimizedCertaintyEquivalent(_Utility):
             low = np.where(better == rightwards, edge, low)
             high = np.where(better == rightwards, high, edge)
             best, value = np.where(better, trial, best), np.where(better, result, value)
-            if (high - low <= 4 * EPS * np.maximum(np.abs(best), EPS * np.abs(value))).all():
+            if (high - low <= np.maximum(4 * EPS * np.abs(best), resolution)).all():
                 break
         return best, value
 
