@@ -95,9 +95,7 @@ class Graph:
     def prune(self, alive: Bools, group: Ints | None = None) -> Bools:
         """Clear the rows of ``alive`` that risk a state with no row left; return the states kept.
 
-        Removing such a row may leave another state without one, and so on. A state's own loop
-        does not count as a way on once its other rows are gone, which `end_components` finds
-        in its next round.
+        Removing such a row may leave another state without one, and so on.
         """
         table = self.table
         left = np.bincount(table.row_state[alive], minlength=table.n_states)
@@ -131,18 +129,17 @@ class Graph:
         source, _ = self.flood(seeds, values[seeds], alive)
         return np.where(source >= 0, values[source], np.inf)
 
-    def head_for(self, targets: Ints, alive: Bools | None = None) -> Ints:
+    def head_for(self, targets: Ints) -> Ints:
         """Return rows that lead to the targets briskly; -1 at a target or where none is in reach.
 
         Of the rows that may lead closer, each state takes that of least expected distance.
         """
         from scipy.sparse.csgraph import dijkstra
 
-        table, rows = self.table, self._rows(alive)
-        backward = self.adjacency(rows).T.tocsr()
+        table, backward = self.table, self.adjacency().T.tocsr()
         distance = dijkstra(backward, indices=targets, unweighted=True, min_only=True)
         distance = np.minimum(distance, table.n_states)
-        closer = rows & (self.successor_range(distance)[0] < distance[table.row_state])
+        closer = self.successor_range(distance)[0] < distance[table.row_state]
         mean = np.add.reduceat(table.probability * distance[table.successor], table.row_ptr[:-1])
         best = first_least(np.where(closer, mean, np.inf), table.state_ptr)
         return np.where(closer[best], best, -1)

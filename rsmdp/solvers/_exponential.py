@@ -25,7 +25,7 @@ class ExponentialBellman(Bellman):
     def __init__(self, table: Table, aversion: float, row_error: Floats | None = None) -> None:
         super().__init__(table)
         self.aversion, self.linear = float(aversion), aversion == 0
-        self._row_error = row_error
+        self.row_error = row_error
         self._arguments = (
             *(table.state_ptr, table.row_ptr, table.successor, table.probability),
             *(table.row_reward, table.outcome_reward, self.aversion),
@@ -92,7 +92,7 @@ class ExponentialBellman(Bellman):
 
     @cached_property
     def _largest_row_error(self) -> float:
-        return 0.0 if self._row_error is None else float(self._row_error.max())
+        return 0.0 if self.row_error is None else float(self.row_error.max())
 
     def _back_up(self, w: Floats, weights: bool, reach: float) -> RowValues:
         table = self.table
@@ -102,8 +102,8 @@ class ExponentialBellman(Bellman):
             lambda *block: _kernels.back_up(*self._arguments, w, *result, reach, *block),
             table.outcome_ptr,
         )
-        if self._row_error is not None:
-            np.add(result.errors, self._row_error, out=result.errors)
+        if self.row_error is not None:
+            np.add(result.errors, self.row_error, out=result.errors)
         return result
 
     def _factored_sweep(self, w: Floats) -> tuple[Floats, Ints] | None:

@@ -1,0 +1,236 @@
+"""The linear systems of Newton's method: ``(rate·I + I − P) x + c = b``.
+
+``P`` is stochastic and block diagonal, and ``rate`` may be almost zero, so ``x`` is wanted only up
+to a constant in each block. That constant is split off as ``c``, and ``x`` is zero at the last
+state of each block. Dense, banded, sparse or iterative methods are chosen by the matrix's shape.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from rsmdp._jit import kernel
+from rsmdp._types import EPS, Floats, Ints
+from rsmdp.model._table import Table, owners
+from rsmdp.solvers._blocks import Blocks
+
+# No factorisation is started whose predicted arithmetic exceeds this: a minute or so.
+_RUINOUS = 1e11
+_DENSE_STATES = 100
+_KRYLOV_STEPS = 400
+
+Solve = Callable[[Floats], Floats]
+
+
+class System(NamedTuple):
+    """The matrix in compressed rows, each diagonal entry first, and its bandwidths."""
+
+    data: Floats
+    columns: Ints
+    ptr: Ints
+    below: int
+    above: int
+
+    @property
+    def size(self) -> int:
+        return len(self.ptr) - 1
+
+    def matrix(self) -> sparse.csr_array:
+        return sparse.csr_array(self[:3], shape=(self.size, self.size))
+
+
+def assemble(policy: Table, weights: Floats, rate: float, restart: int = -1) -> System:
+    """Return ``rate·I + I − P`` for a table with one row a state. A restart takes no time."""
+    room = policy.n_outcomes + policy.n_states
+    data, columns = np.empty(room), np.empty(room, np.int32)
+    ptr = np.zeros(policy.n_states + 1, np.int32)
+    arrays = (policy.row_ptr, policy.successor, np.array(weights), data, columns, ptr)
+    below, above = _assemble(*arrays, rate, restart)
+    return System(data[: ptr[-1]], columns[: ptr[-1]], ptr, below, above)
+
+
+class LinearSolver:
+    """Solves a series of similar systems, and remembers which method suits them."""
+
+    def __init__(self) -> None:
+        self._iterate = False
+        self._krylov_failed = False
+
+    def cost(self, system: System) -> float:
+        """Predict the time of one solve, in units of one matrix entry in a product."""
+        entries = len(system.data)
+        if _is_banded(system):
+            return 30.0 * entries
+        if _is_dense(system):
+            return 10.0 * entries + system.size**3 / 30
+        from rsmdp.solvers._fill import predict_fill
+
+        operations = predict_fill(system.matrix()).operations
+        self._iterate = not _is_cheap(operations, entries)
+        return 100.0 * entries if self._iterate else 300.0 * entries + operations / 4
+
+    def solve(
+        self, system: System, blocks: Blocks, b: Floats, accuracy: float
+    ) -> tuple[Floats, Floats] | None:
+        """Return ``x`` and ``c``, or None if no affordable method comes near ``accuracy``."""
+        if (solve := self.factorise(system)) is None:
+            if (result := _krylov(system, blocks, b, accuracy)) is not None:
+                return result
+            if (solve := self.factorise(system, insist=True)) is None:
+                return None
+        clock, last = blocks.durations(), blocks.last
+        x, unit = solve(np.array([b, clock]).T).T
+        with np.errstate(all="ignore"):
+            # Most of the first solution is a huge constant; solve again without it.
+            c = x[last] / unit[last]
+            x = solve(b - blocks.spread(c) * clock)
+            rest = x[last] / unit[last]
+            x -= blocks.spread(rest) * unit
+        return (x, c + rest) if np.abs(x).max() < 1e250 else None
+
+    def factorise(
+        self, system: System, *, insist: bool = False, left: bool = False
+    ) -> Solve | None:
+        """Return a solver for ``A x = b``, or ``x A = b`` if ``left``; None if iterating is better.
+
+        ``insist`` says that iterating has failed, so anything short of ruinous will do.
+        """
+        if _is_banded(system):
+            return _banded(system, left)
+        if _is_dense(system):
+            return _dense(system, left)
+        if self._iterate and not insist:
+            return None
+        from rsmdp.solvers._fill import predict_fill
+
+        self._krylov_failed |= insist
+        matrix = system.matrix()
+        operations, hubs = predict_fill(matrix)
+        affordable = self._krylov_failed and operations <= _RUINOUS
+        self._iterate = not (affordable or _is_cheap(operations, matrix.nnz))
+        return None if self._iterate else _sparse(matrix, hubs, left)
+
+
+def iterate(product: Solve, b: Floats, diagonal: Floats, accuracy: float) -> Floats | None:
+    """Solve by BiCGSTAB. Return None unless the residual falls at least tenfold."""
+    from scipy.sparse.linalg import LinearOperator, bicgstab
+
+    scale = float(np.abs(b).max())
+    if scale == 0:
+        return np.zeros(len(b))
+    operator = LinearOperator((len(b),) * 2, lambda y: product(y / diagonal), dtype=float)
+    # A start that is not zero keeps the method from breaking down on a sparse right-hand side.
+    start = 1e-3 * np.cos(np.arange(len(b)) ** 1.5)
+    with np.errstate(all="ignore"):
+        y, _ = bicgstab(
+            operator, b / scale, start, rtol=1e-13, atol=accuracy / scale, maxiter=_KRYLOV_STEPS
+        )
+        x = y / diagonal * scale
+        missed = np.abs(product(x) - b).max()
+    return x if missed <= max(0.1 * scale, 2 * accuracy) else None
+
+
+def _is_banded(system: System) -> bool:
+    width = system.below + system.above + 1
+    return 3 * width < system.size and width <= max(48, 8 * len(system.data) / system.size)
+
+
+def _is_dense(system: System) -> bool:
+    size = system.size
+    return size <= _DENSE_STATES or (size <= 3000 and 20 * len(system.data) >= size**2)
+
+
+def _is_cheap(operations: float, entries: int) -> bool:
+    return operations <= min(max(2e7, 3000.0 * entries), _RUINOUS)
+
+
+# Each method factorises the transpose, whose columns are diagonally dominant: no pivoting occurs.
+
+
+def _banded(system: System, left: bool) -> Solve:
+    size, lower, upper = system.size, system.above, system.below
+    height = 2 * lower + upper + 1
+    places = owners(system.ptr) * np.int64(height - 1) + (system.columns + (lower + upper))
+    band = np.bincount(places, system.data, size * height).reshape(size, height).T
+    if lower == upper == 1:
+        *factors, _ = lapack.dgttrf(band[3, :-1], band[2], band[1, 1:])
+        return lambda b: lapack.dgttrs(*factors, b, trans="N" if left else "T")[0]
+    lu, pivots, _ = lapack.dgbtrf(band, lower, upper, overwrite_ab=True)
+    return lambda b: lapack.dgbtrs(lu, lower, upper, b, pivots, trans=not left)[0]
+
+
+def _dense(system: System, left: bool) -> Solve:
+    size = system.size
+    flat = np.bincount(owners(system.ptr) * size + system.columns, system.data, size * size)
+    lu, pivots, _ = lapack.dgetrf(flat.reshape(size, size).T, overwrite_a=True)
+    return lambda b: lapack.dgetrs(lu, pivots, b, trans=not left)[0]
+
+
+def _sparse(matrix: sparse.csr_array, hubs: bool, left: bool) -> Solve | None:
+    from scipy.sparse.linalg import splu
+
+    try:
+        lu = splu(
+            matrix.T.copy(),
+            "COLAMD" if hubs else "MMD_AT_PLUS_A",  # Minimum degree is quadratic on hubs.
+            diag_pivot_thresh=0.0,
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError:  # A pivot was rounded to zero.
+        return None
+    return lambda b: lu.solve(b, "N" if left else "T")
+
+
+def _krylov(
+    system: System, blocks: Blocks, b: Floats, accuracy: float
+) -> tuple[Floats, Floats] | None:
+    """Let the last entry of each block stand for ``c``, which removes the singularity."""
+    matrix, clock, last = system.matrix(), blocks.durations(), blocks.last
+
+    def product(y: Floats) -> Floats:
+        x = y.copy()
+        x[last] = 0
+        return matrix @ x + blocks.spread(y[last]) * clock
+
+    diagonal = np.maximum(system.data[system.ptr[:-1]], 1e-3)
+    diagonal[last] = 1
+    middle = blocks.middle(b)
+    x = iterate(product, b - blocks.spread(middle) * clock, diagonal, accuracy)
+    if x is None:
+        return None
+    c, x[last] = x[last] + middle, 0
+    return x, c
+
+
+@kernel
+def _assemble(
+    row_ptr: Ints,
+    successor: Ints,
+    weights: Floats,
+    data: Floats,
+    columns: Ints,
+    ptr: Ints,
+    rate: float,
+    restart: int,
+) -> tuple[int, int]:
+    """The diagonal is the sum of the rest of its row, so that rare moves are not rounded away."""
+    count = below = above = 0
+    for state in range(len(row_ptr) - 1):
+        outflow = kept = 0.0
+        for k in range(row_ptr[state], row_ptr[state + 1]):
+            outflow += weights[k] * (successor[k] != state)
+        diagonal = count
+        count += 1
+        for k in range(row_ptr[state], row_ptr[state + 1]):
+            if successor[k] != state and weights[k] > 1e-20 * outflow:
+                data[count], columns[count] = -weights[k], successor[k]
+                below, above = max(below, state - successor[k]), max(above, successor[k] - state)
+                kept += weights[k]
+                count += 1
+        # The floor keeps the last pivot of each closed class positive despite rounding.
+        data[diagonal] = kept + max(rate * (state != restart), 32 * EPS * kept, 1e-200)
+        columns[diagonal], ptr[state + 1] = state, count
+    return below, above

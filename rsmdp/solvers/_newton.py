@@ -1,0 +1,130 @@
+"""Policy iteration, with Newton's method for each policy's equation.
+
+One call solves ``F(w) − (w − anchor) / time = constant``: an implicit Euler step of value
+iteration, worth about ``time`` sweeps. The equation is a discounted one, so it has exactly one
+solution whatever the chain structure. Policy iteration reaches it from any start when the measure
+is concave or convex, and as ``time`` grows it becomes the plain equation.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rsmdp._types import Bools, Floats, Ints
+from rsmdp.model._graph import Graph, first_least
+from rsmdp.solvers._equation import Equation, Point
+from rsmdp.solvers._exponential import ExponentialBellman
+from rsmdp.solvers._linear import LinearSolver, assemble
+
+_NEWTON_STEPS = 200
+_UNSAFE_STEPS = 12
+# After this many improvements, a better policy is probably creeping in from somewhere.
+_SHORTCUTS = (4, 16, 64, 256)
+
+
+class _Evaluated(NamedTuple):
+    """A policy's values, and the constant of each block."""
+
+    w: Floats
+    constant: Floats
+
+
+class ImplicitStep:
+    """One implicit step from ``start``, on the ``active`` blocks, until they span ``goal``."""
+
+    def __init__(
+        self,
+        equation: Equation,
+        solver: LinearSolver,
+        start: Point,
+        time: float,
+        goal: Floats,
+        active: Bools,
+    ) -> None:
+        self._equation, self._solver, self._start = equation, solver, start
+        self._blocks, self._bellman = equation.blocks, equation.bellman
+        self._pull, self._goal, self._active = 1 / time, goal, active
+        self._rate = equation.rate + self._pull
+
+    def run(self, allowance: float) -> Point | None:
+        """Return where the step ends, or None if it could not be solved."""
+        point, blocks, safe = self._start, self._blocks, self._bellman.newton_is_safe
+        span, seen = blocks.span(point.residual), set()
+        for turn in range(1, 100 + 2 * len(point.w) if safe else 4 * _UNSAFE_STEPS):
+            rows = point.rows
+            revisited = (key := hash(rows.tobytes())) in seen
+            seen.add(key)
+            # A rough evaluation will do while the policy is changing, unless it has come round.
+            goal = self._goal / 2 if revisited else np.maximum(self._goal, span / (4 * turn)) / 2
+            if (result := self._evaluate(rows, point.w, goal)) is None:
+                return None
+            if turn in _SHORTCUTS:
+                result = self._take_shortcut(rows, result, goal)
+            point = self._equation.evaluate(result.w, allowance)
+            before, span = span, blocks.span(self._gap(point.residual, point.w))
+            goal = np.maximum(self._goal, self._equation.noise(point.w, point.error))
+            if not (unmet := self._active & (span > goal)).any():
+                return point
+            if revisited and (span >= before)[unmet].all():
+                return None
+        return None
+
+    def _gap(self, residual: Floats, w: Floats) -> Floats:
+        """Return the left side of the step's equation, given ``F(w)``."""
+        gap = residual - self._pull * (w - self._start.w)
+        self._equation.hide_restart(gap)
+        return gap
+
+    def _evaluate(self, rows: Ints, w: Floats, goal: Floats) -> _Evaluated | None:
+        """Solve the step's equation for one policy."""
+        equation, blocks, w = self._equation, self._blocks, w.copy()
+        policy = self._bellman.on(self._bellman.table.follow(rows))
+        unmet, constant = self._active, np.zeros(len(blocks))
+        for step in range(_NEWTON_STEPS if policy.newton_is_safe else _UNSAFE_STEPS):
+            equation.settle_restart(w)
+            values, errors, weights = policy.row_values(w, weights=True)
+            gap = self._gap(values - equation.rate * w, w)
+            if step:
+                unmet = self._active & (
+                    blocks.span(gap) > np.maximum(goal, equation.noise(w, errors))
+                )
+                if not unmet.any():
+                    return _Evaluated(w, constant)
+            gap *= blocks.spread(unmet)
+            if blocks.restart >= 0:
+                gap[blocks.restart] = 0
+            system = assemble(policy.table, weights, self._rate, blocks.restart)
+            if (solved := self._solver.solve(system, blocks, gap, goal[unmet].min())) is None:
+                return None
+            w += solved[0]
+            constant = np.where(unmet, solved[1], constant)
+            if policy.linear:
+                return _Evaluated(w, constant)
+            if step >= 2 and isinstance(policy, ExponentialBellman):
+                # Newton's method moves a change of tilt along a chain only a few states a step.
+                clock = blocks.durations()
+                source = (self._pull * self._start.w - blocks.spread(constant)) * clock
+                passed = w.copy()
+                policy.sweep_in_place(passed, self._rate * clock, source)
+                w = np.where(blocks.spread(unmet), passed, w)
+        return _Evaluated(w, constant) if not policy.newton_is_safe else None
+
+    def _take_shortcut(self, rows: Ints, current: _Evaluated, goal: Floats) -> _Evaluated:
+        """Try heading for the states that have gained most, and keep that where it is better.
+
+        Policy iteration alone may spread the news of a distant reward by one state a round.
+        """
+        blocks = self._blocks
+        targets = first_least(self._start.w - current.w, blocks.ptr)
+        heading = Graph(self._bellman.table).head_for(targets[self._active])
+        heading = np.where(heading >= 0, heading, rows)
+        if (heading == rows).all() or (
+            trial := self._evaluate(heading, self._start.w, goal)
+        ) is None:
+            return current
+        lead = trial.w - current.w + blocks.spread(trial.constant - current.constant) / self._rate
+        better = (lead > 0) & (heading != rows) & blocks.spread(self._active)
+        if not better.any():
+            return current
+        start = trial.w if better.mean() > 0.25 else current.w
+        return self._evaluate(np.where(better, heading, rows), start, goal) or current

@@ -1,0 +1,73 @@
+"""The bias of a model whose gains are already known.
+
+Among the actions that keep the gain, ``gain + bias = max measure[r + bias(s′)]``. Under an
+entropic measure only the successors of equal gain count: the others are infinitely better
+(averse) or worse (seeking). Solving this also picks, among the policies of optimal gain, one that
+does well on the way.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rsmdp._types import Floats, Ints
+from rsmdp.solvers._blocks import Blocks, Part
+from rsmdp.solvers._exponential import ExponentialBellman
+from rsmdp.solvers.average._setting import Gains, Setting, scattered
+
+
+def solve_bias(setting: Setting, gains: Gains) -> tuple[Floats, Ints]:
+    """Return the bias and its greedy rows, which keep the old ones wherever those tie."""
+    low, high = gains.interval()
+    size, gap = setting.table.n_states, high - low
+    if setting.bellman.aversion:
+        part = _levels(setting, gains.rows, low, high)
+    else:
+        part = _conserving(setting, gains.rows, (low + high) / 2, float(gap.max()))
+    blocks = part.blocks
+    goal = blocks.greatest((gap + setting.accuracy.wanted(low, high))[part.states])
+    found = setting.iteration(part, gains.lower.potential, lambda _: goal).run()
+
+    place = scattered(setting.table.n_rows, part.rows, np.arange(len(part.rows)), -1)
+    old = place[gains.rows[part.states]]
+    rows = gains.rows
+    if (old != found.rows).any():
+        kept = part.bellman.on(part.bellman.table.follow(old)).row_values(found.w).values
+        switch = (kept < found.residual - blocks.spread(goal) / 2) & blocks.spread(found.done)
+        rows = rows.copy()
+        rows[part.states[switch]] = part.rows[found.rows[switch]]
+    bias = found.w - blocks.spread(found.w[blocks.ptr[:-1]])
+    return scattered(size, part.states, bias, 0.0), rows
+
+
+def gain_groups(low: Floats, high: Floats) -> Ints:
+    """Number the states so that those with overlapping bounds share a number, rising with gain."""
+    order = np.argsort(low, kind="stable")
+    apart = low[order][1:] > np.maximum.accumulate(high[order])[:-1]
+    return scattered(len(low), order, np.append(0, np.cumsum(apart)), 0)
+
+
+def _levels(setting: Setting, rows: Ints, low: Floats, high: Floats) -> Part:
+    group = gain_groups(low, high)
+    least, most = setting.graph.successor_range(group)
+    alive = (least if setting.bellman.aversion > 0 else most) == group[setting.table.row_state]
+    alive[rows] = True
+    return setting.cut(group, alive & (setting.graph.count_inside(group) > 0))
+
+
+def _conserving(setting: Setting, rows: Ints, gain: Floats, gap: float) -> Part:
+    table = setting.table
+    drift = replace(table, row_reward=np.zeros(table.n_rows), outcome_reward=np.empty(0))
+    alive = setting.graph.stays_inside(np.unique(gain, return_inverse=True)[1])
+    moving = np.flatnonzero(~alive)
+    if moving.size:
+        part = drift.select_rows(moving)
+        change = gain[part.successor] - np.repeat(gain[part.row_state], np.diff(part.row_ptr))
+        hopeful = part.probability * (change + gap * (change != 0))
+        alive[moving] = np.add.reduceat(hopeful, part.row_ptr[:-1]) >= 0
+    alive[rows] = True
+    chosen, blocks = np.flatnonzero(alive), Blocks.whole(table, setting.restart)
+    kept = table if alive.all() else table.select_rows(chosen)
+    reward = kept.row_reward - (gain * blocks.durations())[kept.row_state]
+    bellman = ExponentialBellman(replace(kept, row_reward=reward), 0.0)
+    return Part(bellman, blocks, np.arange(table.n_states), chosen, np.zeros(len(chosen)))

@@ -1,0 +1,143 @@
+"""Risk-neutral gains on any model.
+
+Every policy ends up in an end component, and each of those has one optimal gain. What remains is
+to choose where to end up. The graph alone settles that for states that can reach their best
+component for sure. For the others it is a problem that ends, whose bounds are kept as sums of two
+floats, because a rare way out multiplies every rounding error by the time spent waiting for it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rsmdp._types import Bools, Floats, Ints
+from rsmdp.model._graph import Graph, first_least
+from rsmdp.model._table import Table, pointers
+from rsmdp.solvers._exponential import ExponentialBellman
+from rsmdp.solvers._options import Monitor
+from rsmdp.solvers._transient import Quotient, collapse, solve_transient, strict_solution
+from rsmdp.solvers.average._setting import Bound, Gains, Setting, best_parts, scattered
+
+
+def neutral_gains(setting: Setting, w: Floats) -> Gains:
+    """Solve the end components, then the way into them."""
+    size, (label, inner) = setting.table.n_states, setting.end_components
+    # Large gains of both signs can average to zero, so all are needed to the same accuracy.
+    wanted = float(setting.accuracy.wanted(np.zeros(1), np.zeros(1))[0])
+    part = setting.cut(label, inner)
+    found = setting.iteration(part, w, lambda found: np.full(len(found.low), wanted)).run()
+    settled, low = best_parts(found)
+
+    quotient = collapse(setting.table, label, inner)
+    choice = _Destinations(quotient, *_merge_close(low, found.high, wanted), setting.monitor)
+    finished = choice.solve(wanted) and bool(found.done.all())
+    greedy = scattered(size, part.states[settled], part.rows[found.rows[settled]], -1)
+    rows = quotient.lift(choice.rows, setting.graph, inner, greedy)
+    potential = scattered(size, part.states, found.w, 0.0)
+    lower, upper = (Bound(a[quotient.node], potential, b[quotient.node]) for a, b in choice.bounds)
+    return Gains(rows, lower, upper, finished)
+
+
+def _merge_close(low: Floats, high: Floats, width: float) -> tuple[Floats, Floats]:
+    """Give components of practically equal gain the same bounds, so that they count as one."""
+    narrow = high - low <= width
+    if narrow.any() and width > 0:
+        low, high = low.copy(), high.copy()
+        bins = np.unique(np.round((low + high)[narrow] / (2 * width)), return_inverse=True)[1]
+        least, most = np.full(bins.max() + 1, np.inf), np.full(bins.max() + 1, -np.inf)
+        np.minimum.at(least, bins, low[narrow])
+        np.maximum.at(most, bins, high[narrow])
+        low[narrow], high[narrow] = least[bins], most[bins]
+    return low, high
+
+
+class _Destinations:
+    """Maximises the expected gain of the component where the process stays.
+
+    Attributes:
+        rows: The policy on the nodes.
+        bounds: The lower and the upper bound of each node, each as a level and a correction.
+    """
+
+    def __init__(self, quotient: Quotient, low: Floats, high: Floats, monitor: Monitor) -> None:
+        table = quotient.table
+        self._table = replace(table, row_reward=np.zeros(table.n_rows), outcome_reward=np.empty(0))
+        self._graph, self._monitor, self._ends = Graph(self._table), monitor, (low, high)
+        self._stays = table.state_ptr[: len(low)]
+
+        components = np.arange(len(low))
+        source = self._graph.flood(components, -high)[0]
+        kind = np.unique(np.stack([low, high]), axis=1, return_inverse=True)[1].ravel()
+        best = np.append(kind[source[:-1]], -1)
+        sure = self._graph.stays_inside(best)
+        sure[self._stays] = kind == best[components]
+        self._mixed = ~self._graph.prune(sure)
+        self.rows = first_least(np.where(sure, 0.0, 1.0), table.state_ptr)
+        self._worst = self._graph.least_reachable(scattered(len(best), components, low, np.inf))
+        self._worst[-1], self._best = 0.0, np.append(high[source[:-1]], 0.0)
+        lower = np.where(self._mixed, self._worst, np.append(low[source[:-1]], 0.0))
+        self.bounds = [(lower, np.zeros(len(best))), (self._best, np.zeros(len(best)))]
+
+    def solve(self, wanted: float) -> bool:
+        """Narrow the bounds of the nodes whose destination is left to chance; say if that worked."""
+        if not self._mixed.any():
+            return True
+        guess = (self.bounds[0][0] + self.bounds[1][0]) / 2
+        middle = (self._ends[0] + self._ends[1]) / 2
+        table, nodes, _ = self._shaped(guess, middle, self._mixed, 0)
+        found = solve_transient(ExponentialBellman(table, 0.0), self._monitor, 1e-6 * wanted)
+        guess[nodes] += found.w[:-1]
+        widest = float((self._ends[1] - self._ends[0]).max())
+        for slack in wanted * np.array([1e-5, 1e-9, 1e-13]):
+            for side in (-1, 1):
+                self._prove(guess, side, slack, wanted / 4)
+            (low, low_rest), (high, high_rest) = self.bounds
+            if ((high - low) + (high_rest - low_rest)).max() <= widest + 2 * wanted:
+                return True
+        return False
+
+    def _prove(self, guess: Floats, side: int, slack: float, margin: float) -> None:
+        """Replace one bound by ``guess`` plus a correction under which no step can cross it."""
+        index = (side + 1) // 2
+        extreme = self._best if side > 0 else self._worst
+        # Nodes that are as good as at their extreme may take astronomically long to leave.
+        free = self._mixed & (side * (extreme - guess) > margin)
+        level = np.where(free, guess, np.where(self._mixed, extreme, self.bounds[index][0]))
+        table, nodes, rows = self._shaped(level, self._ends[index], free, side)
+        found = strict_solution(ExponentialBellman(table, 0.0), self._monitor, side * slack)
+        if found is None:
+            return
+        correction = scattered(len(level), nodes, found.w[:-1], 0.0)
+        total = level + correction
+        absorbed = total - level
+        correction = (level - (total - absorbed)) + (correction - absorbed)  # Knuth's exact sum.
+        beyond = side * ((total - extreme) + correction) >= 0
+        self.bounds[index] = np.where(beyond, extreme, total), np.where(beyond, 0.0, correction)
+        if side < 0:
+            self.rows[nodes] = rows[found.rows[:-1]]
+
+    def _shaped(
+        self, level: Floats, ends: Floats, free: Bools, side: int
+    ) -> tuple[Table, Ints, Ints]:
+        """Return the problem of correcting ``level`` on the ``free`` nodes, and its nodes and rows.
+
+        A row pays the expected change of level, rounded towards ``side``.
+        """
+        reward = scattered(self._table.n_rows, self._stays, ends, 0.0)
+        values, errors, _ = ExponentialBellman(
+            replace(self._table, row_reward=reward), 0
+        ).row_values(level)
+        values[self._stays] = ends - level[: len(ends)]
+        errors[self._stays] = np.abs(np.spacing(values[self._stays]))
+        nodes, wanted = np.flatnonzero(free), free[self._table.row_state]
+        wanted[-1] = True
+        rows = np.flatnonzero(wanted)
+        chosen = self._table.select_rows(rows)
+        place = np.where(free, np.cumsum(free) - 1, len(nodes))
+        table = replace(
+            chosen,
+            state_ptr=pointers(np.append(np.diff(chosen.state_ptr)[nodes], 1)),
+            successor=place[chosen.successor],
+            row_reward=(values + side * errors)[rows],
+        )
+        return table, nodes, rows
