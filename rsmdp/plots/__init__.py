@@ -4,6 +4,6 @@ from rsmdp.plots._curves import frontier, gain, regret
 from rsmdp.plots._policy import policy
 from rsmdp.plots._returns import returns
 from rsmdp.plots._solution import convergence, solution
+from rsmdp.plots._tree import tree
 
-
-__all__ = ["convergence", "frontier", "gain", "policy", "regret", "returns", "solution"]
+__all__ = ["convergence", "frontier", "gain", "policy", "regret", "returns", "solution", "tree"]

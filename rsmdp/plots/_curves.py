@@ -6,15 +6,19 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from rsmdp._types import Floats
+from rsmdp._types import Floats, Ints
 from rsmdp.model._solutions import AverageSolution, Solution
 from rsmdp.plots._axes import axes, finite, legend, literal, numbers, spread
-
-Row = Mapping[str, Any]
+from rsmdp.plots._rows import Row, Rows, column
 
 
 def gain(
-    aversions: Any, gains: Any = None, *, label: object = None, ax: Axes | None = None
+    aversions: Any,
+    gains: Any = None,
+    *,
+    against: str | None = None,
+    label: object = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Plot the optimal gain, or value, against the aversion.
 
@@ -23,11 +27,13 @@ def gain(
             of the other parameters gets a line, with the mean of its policies dashed.
         gains: For each aversion a number, one number for each state, or a solution. Where
             states differ, the line is their mean and a band covers their range.
+        against: The sweep's column for the horizontal axis. By default the aversion or, if that
+            does not vary, the first number that does.
         label: The line's name in the legend.
         ax: Where to draw; a new figure by default.
     """
     if gains is None:
-        return _gain_of_rows(_rows(aversions, "gains"), label, ax)
+        return _gain_of_rows(Rows(aversions, "gains"), against, label, ax)
     x, name = numbers(aversions, "aversions", 1), "gain"
     if isinstance(gains, Sequence) and any(isinstance(each, Solution) for each in gains):
         name = "gain" if isinstance(gains[0], AverageSolution) else "value"
@@ -42,7 +48,7 @@ def gain(
     if (high - low > 1e-6 * np.abs(high)).any():
         band = None if label is not None else "range over the states"
         ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, lw=0, label=band)
-    return _aversion_axes(ax, x, name)
+    return _finish(ax, x, name, literal(against or "aversion"))
 
 
 def frontier(
@@ -57,14 +63,15 @@ def frontier(
 
     Args:
         risks: The risk of each policy; lower is better. Or, alone, the rows of a `sweep`. Their
-            risk is that under the sweep's ``yardstick``, or else under each row's own measure.
+            risk is that under the sweep's ``yardstick``. Without one, all the points are joined,
+            against the mean less the row's own value.
         means: The mean of each policy.
         names: Text to write by the points.
         label: The line's name in the legend.
         ax: Where to draw; a new figure by default.
     """
     if means is None:
-        return _frontier_of_rows(_rows(risks, "means"), label, ax)
+        return _frontier_of_rows(Rows(risks, "means"), label, ax)
     x, y = numbers(risks, "risks", 1), numbers(means, "means", 1)
     _same_length(risks=x, means=y, **({} if names is None else {"names": names}))
     order = np.lexsort((-y, x))
@@ -75,15 +82,7 @@ def frontier(
     (line,) = ax.plot(x[efficient], y[efficient], marker=_marker(efficient), label=_name(label))
     if len(beaten):
         ax.plot(x[beaten], y[beaten], "o", ms=5, mfc="none", color=line.get_color(), zorder=1)
-    if names is not None and len(order):
-        place = np.column_stack([(v - v[order].min()) / (np.ptp(v[order]) or 1) for v in (x, y)])
-        written: list[int] = []
-        for k in np.append(efficient, beaten):
-            if not (np.abs(place[written] - place[k]) < (0.2, 0.06)).all(axis=1).any():
-                written.append(k)
-                text = literal(list(names)[k])
-                ax.annotate(text, (x[k], y[k]), (6, -10), textcoords="offset points", size="small")
-        ax.margins(x=0.2, y=0.1)
+    _annotate(ax, x, y, names, np.append(efficient, beaten))
     ax.set(xlabel="risk", ylabel="mean")
     legend(ax)
     return ax
@@ -133,88 +132,74 @@ def start_values(solution: Any) -> Floats:
     return np.atleast_2d(values)[0]
 
 
-def _gain_of_rows(rows: list[Row], label: object, ax: Axes | None) -> Axes:
-    rows = [{**row, "aversion": 0.0} if row["measure"] == "Expectation()" else row for row in rows]
-    known = [row for row in rows if not _is_blank(row.get("aversion"))]
-    if not known:
-        raise ValueError("no row has an aversion; sweep over Entropic measures, or pass two arrays")
-    groups = _groups(known, label)
+def _gain_of_rows(rows: Rows, against: str | None, label: object, ax: Axes | None) -> Axes:
+    choices = rows.abscissas()
+    if not choices:
+        raise ValueError("the sweep has no aversion or other number to plot against")
+    if (against := against or choices[0]) not in choices:
+        raise ValueError(f"against is {against!r}; expected one of {', '.join(choices)}")
+    lines = rows.lines(against, label)
     ax = axes(ax)
-    for name, group in groups.items():
-        group.sort(key=lambda row: row["aversion"])
-        x, values, means = (_column(group, column) for column in ("aversion", "value", "mean"))
+    for count, (name, group) in enumerate(lines.items(), 1):
+        group.sort(key=lambda row: row[against])
+        x, values, means = (column(group, each) for each in (against, rows.noun, "mean"))
         (line,) = ax.plot(x, values, marker=_marker(x), label=_name(name or "optimum"))
-        mean_name = "mean of its policy" if name == list(groups)[-1] else None
+        mean_name = "mean of its policy" if count == len(lines) else None
         ax.plot(x, means, "--", lw=1, color=line.get_color(), label=mean_name)
-    average = all(row.get("criterion") == "average" for row in known)
-    return _aversion_axes(ax, _column(known, "aversion"), "gain" if average else "value")
+    return _finish(ax, column(rows.rows, against), rows.noun, literal(against))
 
 
-def _frontier_of_rows(rows: list[Row], label: object, ax: Axes | None) -> Axes:
-    common = "risk" in rows[0]
-    groups = _groups(rows, label)
-    for name, group in groups.items():
-        risks = _column(group, "risk") if common else -_column(group, "value")
-        names = [_short_measure(row) for row in group] if len(groups) == 1 else None
-        ax = frontier(risks, _column(group, "mean"), names=names, label=name or None, ax=ax)
-    assert ax is not None
-    under = literal(rows[0].get("yardstick"), 60) if common else "each policy's own measure"
-    ax.set_xlabel(f"risk under {under}")
+def _frontier_of_rows(rows: Rows, label: object, ax: Axes | None) -> Axes:
+    lines, yardstick = rows.lines(None, label), rows.rows[0].get("yardstick")
+    ax = axes(ax)
+    for name, group in lines.items():
+        names = [_short_measure(row) for row in group] if len(lines) == 1 else None
+        means = column(group, "mean")
+        if yardstick is not None:
+            frontier(column(group, "risk"), means, names=names, label=name or None, ax=ax)
+            continue
+        # Risks under different measures cannot be ranked, so no point counts as beaten.
+        premiums = means - column(group, rows.noun)
+        order = np.argsort(premiums, kind="stable")
+        ax.plot(premiums[order], means[order], "o-", label=_name(name or None))
+        _annotate(ax, premiums, means, names, order[np.isfinite(premiums[order])])
+    own = f"risk premium: mean less {rows.noun}"
+    ax.set(ylabel="mean", xlabel=f"risk under {literal(yardstick, 60)}" if yardstick else own)
+    legend(ax)
     return ax
 
 
-def _rows(table: Any, other: str) -> list[Row]:
-    """Return the solved rows of a sweep, given as a list or a data frame."""
-    rows = table.to_dict("records") if hasattr(table, "columns") else table
-    if not isinstance(rows, Sequence) or not all(
-        isinstance(row, Mapping) and {"measure", "value"} <= row.keys() for row in rows
-    ):
-        raise ValueError(f"expected the rows of a sweep, or {other} as a second argument")
-    if not (solved := [row for row in rows if not _is_blank(row["value"])]):
-        raise ValueError("the sweep has no solved row to plot")
-    return solved
-
-
-def _groups(rows: list[Row], label: object) -> dict[str, list[Row]]:
-    """Split rows by the columns that vary among those before ``measure``."""
-    columns = list(rows[0])
-    varying = [
-        column
-        for column in columns[: columns.index("measure")]
-        if len({str(row[column]) for row in rows}) > 1
-    ]
-    groups: dict[str, list[Row]] = {}
-    for row in rows:
-        parts = [] if label is None else [str(label)]
-        parts += [f"{column}={row[column]}" for column in varying]
-        groups.setdefault(", ".join(parts), []).append(row)
-    return groups
+def _annotate(ax: Axes, x: Floats, y: Floats, names: Any, order: Ints) -> None:
+    """Name the points in ``order``, except those that would be written over an earlier one."""
+    if names is None or not len(order):
+        return
+    place = np.column_stack([(v - v[order].min()) / (np.ptp(v[order]) or 1) for v in (x, y)])
+    written: list[int] = []
+    for k in order.tolist():
+        if not (np.abs(place[written] - place[k]) < (0.3, 0.06)).all(axis=1).any():
+            written.append(k)
+            text = literal(list(names)[k])
+            ax.annotate(text, (x[k], y[k]), (7, 0), textcoords="offset points", size="small")
+    ax.update_datalim([(x[order].max() + 0.25 * np.ptp(x[order]), y[order[0]])])
+    ax.autoscale_view()
 
 
 def _short_measure(row: Row) -> str:
-    if str(row["measure"]).startswith("Entropic(") and not _is_blank(row.get("aversion")):
+    if str(row["measure"]).startswith("Entropic(") and "aversion" in row:
         return f"aversion {row['aversion']:.3g}"
     return str(row["measure"])
 
 
-def _column(rows: list[Row], name: str) -> Floats:
-    return finite(np.array([row.get(name) for row in rows], np.float64))
-
-
-def _is_blank(cell: Any) -> bool:
-    return cell is None or cell != cell
-
-
-def _aversion_axes(ax: Axes, x: Floats, name: str) -> Axes:
+def _finish(ax: Axes, x: Floats, name: str, across: str) -> Axes:
     """Label the axes, with a logarithmic scale if a linear one would crowd most of the points."""
     sizes = np.unique(np.abs(x[np.isfinite(x) & (x != 0)]))
     if len(sizes) > 2 and sizes[-1] >= 100 * sizes[0] and np.median(sizes) <= 0.15 * sizes[-1]:
-        if x.min() > 0:
+        if np.nanmin(x) > 0:
             ax.set_xscale("log")
         else:
             ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(sizes[0])), linscale=0.5)
             ax.autoscale_view()
-    ax.set(xlabel="aversion", ylabel=name)
+    ax.set(xlabel=across, ylabel=name)
     legend(ax)
     return ax
 

@@ -12,6 +12,7 @@ from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.patches import Patch
 
 from rsmdp._types import Ints
+from rsmdp.model._plans import StaticSolution
 from rsmdp.model._solutions import Solution
 from rsmdp.plots._axes import MOST_POINTS, axes, label_ticks, literal, numbers, spread
 
@@ -32,7 +33,8 @@ def policy(
     """Plot the action that a policy takes in each state.
 
     States labelled by pairs are drawn as a grid, and others along a line. A policy that depends
-    on time, or a list of solutions, is drawn with one column for each time or solution.
+    on time, or a list of solutions, is drawn with one column for each time or solution. One that
+    depends on the reward so far is drawn against that, by default at the time with most switches.
 
     Args:
         solution: A solution, a list of solutions of one model, or action indices of shape (S,)
@@ -41,13 +43,17 @@ def policy(
         time: Draw a time-dependent policy at this time only; 0 if ``shape`` is given.
         ax: Where to draw; a new figure by default.
     """
+    if isinstance(solution, StaticSolution) and solution.policy.uses_reward:
+        if shape is not None:
+            raise ValueError("shape does not apply to a policy that depends on the reward so far")
+        return _by_reward(solution, time, ax)
+    if isinstance(solution, StaticSolution) and time is not None:
+        time = min(_check_time(time, solution.horizon), len(solution.policy.actions) - 1)
     table, states, actions, (across, columns) = _read(solution)
     if time is not None and across != "time":
         raise ValueError("time applies only to a policy that depends on time")
-    if table.ndim == 2 and across == "time" and (time is not None or shape is not None):
-        if not isinstance(time := time or 0, Integral) or not 0 <= time < len(table):
-            raise ValueError(f"time must be from 0 to {len(table) - 1}, not {time!r}")
-        table = table[time]
+    if across == "time" and (time is not None or shape is not None or len(table) == 1):
+        table = table[_check_time(time or 0, len(table))]
     if table.ndim == 2:
         if shape is not None:
             raise ValueError("shape applies to one solution, not to a list of them")
@@ -63,18 +69,37 @@ def policy(
     return ax
 
 
+def _check_time(time: Any, horizon: int | None) -> int:
+    last = np.inf if horizon is None else horizon - 1
+    if not isinstance(time, Integral) or not 0 <= int(time) <= last:
+        raise ValueError(f"time must be a whole number from 0 to {last}, not {time!r}")
+    return int(time)
+
+
+def _by_reward(solution: StaticSolution, time: int | None, ax: Axes | None) -> Axes:
+    plan, states = solution.policy, solution.state_labels
+    times = plan.switch_cell // len(states)
+    time = _check_time(np.bincount(times).argmax() if time is None else time, plan.horizon)
+    now = plan.switch_level[(times == time) & np.isfinite(plan.switch_level)]
+    low, high = (now.min(), now.max()) if len(now) else (0.0, 0.0)
+    margin = 0.1 * (high - low) or max(abs(high), 1.0) / 2
+    edges = np.linspace(low - margin, high + margin, 601)
+    shown = spread(len(states), 1000)
+    table = plan.action(shown[:, None], time, (edges[:-1] + edges[1:]) / 2)
+    rows = [states[k] for k in shown.tolist()]
+    ax = _map(axes(ax), table, rows, edges, solution.action_labels, "lower")
+    ax.set(xlabel=f"reward accumulated by time {time}", ylabel="state")
+    return ax
+
+
 def _read(source: Any) -> tuple[Ints, Labels, Labels, tuple[str, Labels]]:
     """Return the actions, both sets of labels, and what a 2-D table's first axis runs over."""
-    if isinstance(source, Solution):
-        table = np.asarray(source.policy)
+    if isinstance(source, Solution | StaticSolution):
+        table = source.policy if isinstance(source, Solution) else source.policy.actions
         if not table.size:
             raise ValueError("the horizon is 0, so there is no decision to plot")
         across = "time" if table.ndim == 2 else ""
         return table, source.state_labels, source.action_labels, (across, range(len(table)))
-    if hasattr(source, "policy"):
-        raise ValueError(
-            f"the policy of a {type(source).__name__} is not a table of states and actions"
-        )
     if isinstance(source, Sequence) and source and all(isinstance(s, Solution) for s in source):
         shapes = {each.policy.shape for each in source}
         if len(shapes) > 1 or source[0].policy.ndim != 1:
@@ -156,10 +181,11 @@ def _line(ax: Axes, table: Ints, states: Labels, actions: Labels) -> Axes:
     return ax
 
 
-def _map(
-    ax: Axes, table: Ints, rows: Labels, columns: Labels, actions: Labels, origin: Any
-) -> Axes:
-    """Colour each cell by its action. Past 1,000 rows or columns, evenly spaced ones are drawn."""
+def _map(ax: Axes, table: Ints, rows: Labels, columns: Any, actions: Labels, origin: Any) -> Axes:
+    """Colour each cell by its action. Past 1,000 rows or columns, evenly spaced ones are drawn.
+
+    ``columns`` holds their labels or, as an array, their evenly spaced edges.
+    """
     height, width = table.shape
     shown = table[np.ix_(spread(height, 1000), spread(width, 1000))]
     used = np.unique(shown[shown >= 0])
@@ -171,6 +197,8 @@ def _map(
     ranks = np.ma.masked_array(np.searchsorted(used, shown), shown < 0)
     norm = BoundaryNorm(np.arange(len(used) + 1) - 0.5, len(used))
     ends = (-0.5, height - 0.5) if origin == "lower" else (height - 0.5, -0.5)
+    numeric = isinstance(columns, np.ndarray)
+    sides = (columns[0], columns[-1]) if numeric else (-0.5, width - 0.5)
     square = origin == "upper" and 1 / 4 <= height / width <= 4
     image = ax.imshow(
         ranks,
@@ -179,7 +207,7 @@ def _map(
         aspect="equal" if square else "auto",
         interpolation="nearest",
         origin=origin,
-        extent=(-0.5, width - 0.5, *ends),
+        extent=(*sides, *ends),
     )
     if len(used) <= 12:
         keys = [Patch(fc=colours(k), label=literal(actions[a], 24)) for k, a in enumerate(used)]
@@ -201,6 +229,7 @@ def _map(
         for (row, column), action in np.ndenumerate(table):
             if arrow := arrows.get(action):
                 ax.text(column, row, arrow, ha="center", va="center", size=size)
-    label_ticks(ax.xaxis, columns)
+    if not numeric:
+        label_ticks(ax.xaxis, columns)
     label_ticks(ax.yaxis, rows)
     return ax

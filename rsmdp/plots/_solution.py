@@ -1,6 +1,7 @@
 """The convergence of a solve, and one figure that sums up any solution."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from rsmdp._types import Floats
-from rsmdp.model._solutions import AverageSolution, HorizonSolution, Solution
+from rsmdp.model._plans import StaticPolicy, StaticSolution
+from rsmdp.model._solutions import AverageSolution, HorizonSolution, Solution, TotalSolution
 from rsmdp.plots._axes import (
     MOST_POINTS,
     axes,
@@ -23,14 +25,6 @@ from rsmdp.plots._axes import (
 )
 from rsmdp.plots._curves import start_values
 from rsmdp.plots._policy import policy
-
-_CRITERIA = {
-    "AverageSolution": "long-run average",
-    "DiscountedSolution": "discount {0.discount:.8g}",
-    "HorizonSolution": "horizon {0.horizon}",
-    "TotalSolution": "total reward",
-    "StaticSolution": "whole return",
-}
 
 
 def convergence(
@@ -81,18 +75,23 @@ def solution(solution: Any) -> Figure:
     The figure does not belong to pyplot, so it needs no display and no closing. Save it with
     ``figure.savefig(path)``.
     """
-    kind = next((k.__name__ for k in type(solution).__mro__ if k.__name__ in _CRITERIA), None)
-    if kind is None:
+    if not isinstance(solution, Solution | StaticSolution):
         raise ValueError(f"expected the result of a solver, not {type(solution).__name__}")
-    if kind == "StaticSolution":
-        figure = Figure((6.4, 3), layout="constrained")
-        _interval(figure.subplots(), solution)
+    parts = [literal(solution.measure, 60)]
+    if isinstance(solution, AverageSolution | TotalSolution):
+        parts.append("total reward" if isinstance(solution, TotalSolution) else "long-run average")
+    if (horizon := getattr(solution, "horizon", None)) is not None:
+        parts.append(f"horizon {horizon}")
+    if (discount := getattr(solution, "discount", 1)) != 1:
+        parts.append(f"discount {discount:.8g}")
+    title = ", ".join(parts) + ("" if solution.converged else " (not converged)")
+    if isinstance(solution, StaticSolution):
+        figure = _static_panels(solution)
+        title += f"\nvalue of the whole return {solution.value:.8g}"
+        title += f", bounds {solution.upper - solution.lower:.2g} apart"
     else:
         figure = _panels(solution)
-    title = f"{literal(solution.measure, 60)}, {_CRITERIA[kind].format(solution)}"
-    if isinstance(solution, HorizonSolution) and solution.discount != 1:
-        title += f", discount {solution.discount:.8g}"
-    figure.suptitle(title + ("" if solution.converged else " (not converged)"))
+    figure.suptitle(title)
     return figure
 
 
@@ -144,8 +143,16 @@ def _by_state(ax: Axes, values: Floats, states: Sequence[Any]) -> None:
     label_ticks(ax.xaxis, states)
 
 
-def _interval(ax: Axes, solution: Any) -> None:
-    ax.plot([solution.lower, solution.upper], [0, 0], "|-", ms=20, label="bounds")
-    ax.plot([solution.value], [0], "o", label=f"value {solution.value:.8g}")
-    ax.set(xlabel="value of the whole return", yticks=[])
-    legend(ax)
+def _static_panels(solution: StaticSolution) -> Figure:
+    plan = solution.policy
+    figure = Figure((11 if plan.uses_reward else 7, 4.4), layout="constrained")
+    panels = figure.subplots(1, 1 + plan.uses_reward, squeeze=False)[0]
+    if plan.horizon == 0 or not plan.actions.size:
+        note(panels[0], "no decisions")
+        return figure
+    policy(solution, ax=panels[-1]).set_title("Policy")
+    if plan.uses_reward:
+        first = plan.action(np.arange(len(solution.state_labels)))[None]
+        opening = replace(solution, policy=StaticPolicy(actions=first, horizon=1, discount=1.0))
+        policy(opening, ax=panels[0]).set_title("First decision")
+    return figure

@@ -1,0 +1,109 @@
+"""What ``rsmdp sweep`` prints and draws."""
+
+from typing import Any
+
+import numpy as np
+
+from rsmdp._text import printable
+from rsmdp.cli._summary import _aligned, _count, _label, estimate
+from rsmdp.io._reports import json_text
+from rsmdp.sweeps import PolicySwitch
+from rsmdp.sweeps._grid import Row
+
+_MOST_ROWS = 60
+_MOST_CHANGES = 3
+_WHOLE = "--json prints them all"
+
+
+def as_json(rows: list[Row], switches: list[PolicySwitch] | None) -> str:
+    """Return an object with the rows and, if they were asked for, the switches."""
+    return json_text({"rows": rows} | ({} if switches is None else {"switches": switches}))
+
+
+def as_text(
+    rows: list[Row], switches: list[PolicySwitch] | None, model: Any, out: str | None
+) -> str:
+    """Return a table of the rows, abridged if long. Equal policies share a number."""
+    columns = list(rows[0])
+    inputs = [name for name in columns[: columns.index("measure") + 1] if name != "criterion"]
+    results = columns[columns.index("lower") - 1 :]
+    noun, extras = results[0], ["mean"] + ["risk"] * ("risk" in results)
+    numbers: dict[str, int] = {}
+    table = [[*inputs, noun, *extras, "policy", ""]]
+    for row in rows:
+        cells = [
+            printable(row[name]) if name == "measure" else _label(row[name]) for name in inputs
+        ]
+        if row["lower"] is None:
+            cells += ["-"] * (2 + len(extras))
+        else:
+            cells.append(f"{float(estimate(row[noun], row['lower'], row['upper'])):.7g}")
+            cells += ["-" if row[name] is None else _rounded(row[name], row) for name in extras]
+            cells.append(str(numbers.setdefault(row["policy"], len(numbers) + 1)))
+        error = row["error"] or ""
+        table.append([*cells, error if len(error) <= 80 else f"{error[:77]}..."])
+    lines = _abridged(_aligned(table), "row")
+    if any(_varies(row, noun) for row in rows):
+        lines += ["", f"The {noun} depends on the state; shown is its average over the start."]
+    if switches is not None:
+        lines += ["", *_switch_lines(switches, model)]
+    if out:
+        lines += ["", f"{printable(out)} holds {_count(len(rows), 'row')}."]
+    return "\n".join(lines)
+
+
+def figure(rows: list[Row]) -> Any:
+    """Draw the gain against a number that varies, and the frontier if there is a yardstick."""
+    from matplotlib.figure import Figure
+
+    from rsmdp import plots
+    from rsmdp.plots._rows import Rows
+
+    table = Rows(rows, "")
+    panels: list[Any] = [plots.gain] * any(map(table.varies, table.abscissas()))
+    if "yardstick" in rows[0] or not panels:
+        panels.append(plots.frontier)
+    result = Figure((5.6 * len(panels), 4.2), layout="constrained")
+    for plot, ax in zip(panels, result.subplots(1, len(panels), squeeze=False)[0], strict=True):
+        plot(rows, ax=ax)
+    return result
+
+
+def _rounded(number: float, row: Row) -> str:
+    """Write 0 for a number that is as small as the solver's error."""
+    return "0" if abs(number) < min(row["upper"] - row["lower"], 1e-8) else f"{number + 0.0:.7g}"
+
+
+def _varies(row: Row, noun: str) -> bool:
+    least, most = row.get(f"min_{noun}"), row.get(f"max_{noun}")
+    return least is not None and most is not None and not np.isclose(least, most, 1e-6)
+
+
+def _switch_lines(switches: list[PolicySwitch], model: Any) -> list[str]:
+    if not switches:
+        return ["One policy is optimal over the whole range of aversions."]
+    table = [["switch at", "change"]]
+    for switch in switches:
+        places = np.argwhere(switch.before != switch.after)
+        changes = [
+            "".join(f"time {time}, " for time in place[:-1])
+            + f"state {_label(model.state_labels[place[-1]])}: "
+            + " -> ".join(
+                _label(model.action_labels[policy[tuple(place)]])
+                for policy in (switch.before, switch.after)
+            )
+            for place in places[:_MOST_CHANGES]
+        ]
+        if len(places) > _MOST_CHANGES:
+            changes.append(f"and {len(places) - _MOST_CHANGES:,} more")
+        width = max(switch.upper - switch.lower, 1e-15)
+        shown = round(switch.aversion, -int(np.ceil(np.log10(width)))) + 0.0
+        table.append([f"{shown:.12g}", "; ".join(changes)])
+    return _abridged(_aligned(table), "change")
+
+
+def _abridged(lines: list[str], noun: str) -> list[str]:
+    if (hidden := len(lines) - 1 - _MOST_ROWS) <= 0:
+        return lines
+    half = _MOST_ROWS // 2
+    return [*lines[: 1 + half], f"  ... {_count(hidden, f'more {noun}')}; {_WHOLE}", *lines[-half:]]

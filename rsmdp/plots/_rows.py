@@ -1,0 +1,83 @@
+"""The rows of a sweep, split into lines.
+
+A row has the model's parameters and the criterion, then ``measure`` and its parameters, then the
+results.
+"""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from rsmdp._types import Floats
+from rsmdp.plots._axes import finite
+
+Row = Mapping[str, Any]
+
+
+class Rows:
+    """The solved rows of a sweep, given as a list or a data frame.
+
+    Attributes:
+        noun: ``"gain"`` or ``"value"``.
+        settings: The columns before ``measure`` that vary.
+        numbers: The columns of the measures' parameters.
+    """
+
+    def __init__(self, table: Any, other: str) -> None:
+        rows = table.to_dict("records") if hasattr(table, "columns") else table
+        if not isinstance(rows, Sequence) or not all(
+            isinstance(row, Mapping) and {"measure", "lower", "mean"} <= row.keys() for row in rows
+        ):
+            raise ValueError(f"expected the rows of a sweep, or {other} as a second argument")
+        self.rows: list[Row] = [row for row in rows if not is_blank(row["lower"])]
+        if not self.rows:
+            raise ValueError("the sweep has no solved row to plot")
+        columns = list(self.rows[0])
+        self.noun = "gain" if "gain" in columns else "value"
+        first, last = columns.index("measure"), columns.index(self.noun)
+        self.settings = [name for name in columns[:first] if self.varies(name)]
+        self.numbers = [name for name in columns[first + 1 : last] if name != "yardstick"]
+
+    def varies(self, name: str) -> bool:
+        """Tell whether a column has several values, blanks aside."""
+        return len({str(row[name]) for row in self.rows if not is_blank(row.get(name))}) > 1
+
+    def abscissas(self) -> list[str]:
+        """Return the inputs that hold numbers, those that vary first, and the aversion before all."""
+        names = [
+            name
+            for name in sorted([*self.numbers, *self.settings], key=lambda name: name != "aversion")
+            if all(isinstance(row.get(name), Real | None) for row in self.rows)
+        ]
+        return sorted(names, key=lambda name: not self.varies(name))
+
+    def lines(self, against: str | None, label: object) -> dict[str, list[Row]]:
+        """Group the rows by what else varies. With no ``against``, a line runs over measures."""
+        rows = [row for row in self.rows if against is None or not is_blank(row.get(against))]
+        measures = [self._rest_of_measure(row, against) for row in rows]
+        named = len(set(measures)) > 1
+        lines: dict[str, list[Row]] = {}
+        for row, measure in zip(rows, measures, strict=True):
+            parts = [] if label is None else [str(label)]
+            parts += [f"{name}={row.get(name)}" for name in self.settings if name != against]
+            lines.setdefault(", ".join(parts + [measure] * named), []).append(row)
+        return lines
+
+    def _rest_of_measure(self, row: Row, against: str | None) -> str:
+        if against not in self.numbers:
+            return "" if against is None else str(row["measure"])
+        kind = str(row["measure"]).partition("(")[0].replace("Expectation", "Entropic")
+        others = [name for name in self.numbers if name != against and not is_blank(row.get(name))]
+        return " ".join([kind, *(f"{name}={row[name]}" for name in others)])
+
+
+def column(rows: list[Row], name: str) -> Floats:
+    """Return a column, with NaN for what cannot be drawn."""
+    return finite(np.array([row.get(name) for row in rows], np.float64))
+
+
+def is_blank(cell: Any) -> bool:
+    """Tell whether a cell is empty, in a list of rows or in a data frame."""
+    return cell is None or cell != cell

@@ -1,0 +1,203 @@
+"""A sweep's CSV file, which survives a kill at any moment.
+
+Each row is one line, appended with one write, and ends with its cell's id. So the only damage that
+a kill can do is a last line without its id, which is dropped. Nothing is changed until every row
+has been recognised, and any rewriting is atomic.
+"""
+
+import csv
+import errno
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any, BinaryIO
+
+from rsmdp._text import printable
+from rsmdp.io._atomic import FilePath, atomic_write, check_writable
+from rsmdp.io._cells import csv_line, unescape
+from rsmdp.sweeps._grid import Row
+
+_ADVICE = "The file was left as it is; choose another name, or delete it to start again"
+_ID_LENGTH = 16
+_SYNC_SECONDS = 1.0
+
+# A process's own file locks do not exclude each other, so it keeps a list as well.
+_open_paths: set[str] = set()
+_open_paths_lock = threading.Lock()
+
+
+class Journal:
+    """An open, locked file of rows.
+
+    Attributes:
+        results: The result columns of each stored row that has a result, by cell id.
+    """
+
+    def __init__(self, path: FilePath, columns: list[str], types: dict[str, type]) -> None:
+        self.path, self._columns, self._types = os.fspath(path), columns, types
+        self._header = _line(columns)
+        self._lines: dict[str, bytes] = {}
+        self._synced = time.monotonic()
+        self._file: BinaryIO
+        self.results: dict[str, Row] = {}
+
+    @contextmanager
+    def open(self, ids: Collection[str], check: Callable[[dict[str, Row]], None]) -> Iterator[None]:
+        """Take the file over, if all its rows are among ``ids`` and ``check`` accepts them."""
+        check_writable(self.path)
+        if os.path.exists(self.path) and not os.path.isfile(self.path):
+            raise ValueError(f"{self.path} is not a regular file, so a sweep cannot resume from it")
+        with _claimed(self.path):
+            while True:
+                with open(self.path, "a+b", buffering=0) as self._file:
+                    if not _lock(self._file, self.path):
+                        continue
+                    data = self._read(ids)
+                    check(self.results)
+                    clean = self._header + b"".join(self._lines.values())
+                    if clean.startswith(data):
+                        self._write(clean[len(data) :])
+                    elif data.startswith(clean):
+                        self._file.truncate(len(clean))
+                    else:
+                        self._replace(self._lines)
+                        continue
+                    try:
+                        yield
+                    finally:
+                        with suppress(OSError, ValueError):
+                            os.fsync(self._file.fileno())
+                    return
+
+    def append(self, row: Row) -> None:
+        """Write a finished row."""
+        self._lines[row["cell"]] = line = _line(row.values())
+        self._write(line)
+        if time.monotonic() > self._synced + _SYNC_SECONDS:
+            os.fsync(self._file.fileno())
+            self._synced = time.monotonic()
+
+    def sort(self, ids: list[str]) -> None:
+        """Put the rows in the order of ``ids``. Nothing may be appended afterwards."""
+        if list(self._lines) != ids:
+            self._replace(ids)
+
+    def _replace(self, ids: Iterable[str]) -> None:
+        if sys.platform == "win32":  # It cannot replace an open file.
+            self._file.close()
+        with atomic_write(self.path) as file:
+            file.write(self._header)
+            file.writelines(self._lines[each] for each in ids)
+
+    def _write(self, data: bytes) -> None:
+        try:
+            while data:
+                data = data[self._file.write(data) :]
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, self.path) from None
+
+    def _read(self, ids: Collection[str]) -> bytes:
+        """Fill `results` from the file, and return its bytes."""
+        self._file.seek(0)
+        data = self._file.read(len(self._header) + 4096)
+        self._lines, self.results = {}, {}
+        if self._header.startswith(data):
+            return data
+        found = _cells(data.split(b"\n")[0].removeprefix(b"\xef\xbb\xbf"))
+        if found != _cells(self._header):
+            if not {"measure", "criterion", "cell"} <= set(found):
+                raise ValueError(f"{self.path} exists and is not the file of a sweep. {_ADVICE}")
+            odd = sorted(set(found) ^ set(self._columns))
+            reason = f"only one of them has the column {odd[0]!r}" if odd else "the order differs"
+            raise different_sweep(self.path, reason)
+        data += self._file.read()
+        lines = data.split(b"\n")
+        for number, line in enumerate(lines[1:], 2):
+            cells = _cells(line)
+            whole = len(cells) == len(self._columns) and len(cells[-1]) == _ID_LENGTH
+            if not line.strip() or (number == len(lines) and not whole):
+                continue
+            if whole and cells[-1] not in ids:
+                raise different_sweep(self.path, f"line {number} is not a cell of this one")
+            try:
+                if not whole:
+                    raise ValueError(f"expected {len(self._columns)} cells, the last an id")
+                row = dict(zip(self._columns, cells, strict=True))
+                result = {name: _parse(row[name], kind) for name, kind in self._types.items()}
+            except (ValueError, OverflowError) as error:
+                raise ValueError(
+                    f"{self.path}, line {number} is damaged: {error}. The file was left as it "
+                    "is; delete that line to have its cell solved again"
+                ) from None
+            if result["lower"] is not None:
+                self.results[cells[-1]], self._lines[cells[-1]] = result, line.rstrip() + b"\n"
+        return data
+
+
+def different_sweep(path: FilePath, reason: str) -> ValueError:
+    """Return the error for a file that another sweep wrote."""
+    return ValueError(f"{os.fspath(path)} holds a different sweep: {reason}. {_ADVICE}")
+
+
+def _line(values: Iterable[Any]) -> bytes:
+    return csv_line(printable(v) if isinstance(v, str) else v for v in values).encode()
+
+
+def _cells(line: bytes) -> list[str]:
+    text = line.decode(errors="replace").rstrip()
+    try:
+        return next(csv.reader([text]), [])
+    except csv.Error:
+        # Past the reader's limit for one cell, which only a parameter can reach.
+        quoted = text.split('"')
+        quoted[1::2] = [part[:10_000] for part in quoted[1::2]]
+        with suppress(csv.Error):
+            return next(csv.reader(['"'.join(quoted)]))
+        return []
+
+
+def _parse(cell: str, kind: type) -> Any:
+    if not cell:
+        return None
+    if kind is str:
+        return unescape(cell) or cell
+    if kind is bool:
+        if cell.lower() not in ("true", "false"):
+            raise ValueError(f"expected True or False, not {cell!r}")
+        return cell.lower() == "true"
+    return kind(float(cell))
+
+
+@contextmanager
+def _claimed(path: str) -> Iterator[None]:
+    real = os.path.realpath(path)
+    with ExitStack() as stack:
+        with _open_paths_lock:
+            if real in _open_paths:
+                raise _busy(path)
+            _open_paths.add(real)
+            stack.callback(_open_paths.discard, real)
+        yield
+
+
+def _lock(file: BinaryIO, path: str) -> bool:
+    """Lock the file, and tell whether ``path`` still names it.
+
+    Forked workers do not inherit this kind of lock, so those of a killed sweep cannot hold it.
+    """
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:  # Any other error is a file system that has no locks.
+            if error.errno in (errno.EACCES, errno.EAGAIN):
+                raise _busy(path) from None
+    return os.path.samestat(os.fstat(file.fileno()), os.stat(path))
+
+
+def _busy(path: str) -> OSError:
+    return OSError(errno.EBUSY, "another sweep is writing this file", path)

@@ -1,0 +1,114 @@
+"""Where a sweep's models come from, in a form that a worker in another process can use."""
+
+import difflib
+import hashlib
+import importlib
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.envs.registration import EnvSpec, load_env_creator
+
+from rsmdp._errors import ModelError
+from rsmdp.model._mdp import MDP, as_mdp
+
+
+@dataclass(frozen=True)
+class Source:
+    """A model, or a way to make one from parameters."""
+
+    maker: MDP | EnvSpec | Callable[..., Any]
+
+    def build(self, parameters: Mapping[str, Any]) -> MDP:
+        """Return the model for one setting of the parameters."""
+        if isinstance(self.maker, MDP):
+            return self.maker
+        if not isinstance(self.maker, EnvSpec):
+            return as_mdp(self.maker(**parameters))
+        # The spec names its entry point, so the worker need not have registered the id.
+        env = gymnasium.make(self.maker, **{"disable_env_checker": True, **parameters})
+        try:
+            return MDP.from_env(env)
+        finally:
+            env.close()
+
+
+def as_source(model: Any, names: Collection[str]) -> Source:
+    """Return the source of ``model``, which must take the parameters ``names``."""
+    if isinstance(model, str):
+        model = find_spec(model)
+    elif not isinstance(model, EnvSpec) and not callable(model):
+        mdp = as_mdp(model)
+        if not names:
+            return Source(mdp)
+        if (model := getattr(getattr(model, "unwrapped", None), "spec", None)) is None:
+            raise ValueError(
+                f"this model is already built, so {', '.join(names)} cannot be set; pass a "
+                "Gymnasium id, or a function that takes the parameters and returns a model"
+            )
+    if isinstance(model, EnvSpec):
+        creator = model.entry_point
+        _check_names(load_env_creator(creator) if isinstance(creator, str) else creator, names)
+        return Source(model)
+    _check_names(model, names)
+    return Source(model)
+
+
+def find_spec(name: str) -> EnvSpec:
+    """Return the spec of an id, which may follow a module to import and a colon."""
+    module, _, key = name.rpartition(":")
+    try:
+        if module:
+            importlib.import_module(module)
+        return gymnasium.spec(key)
+    except (gymnasium.error.Error, ImportError):
+        advice = " For a file, pass read_csv(path) or load(path)." * ("." in key)
+        if key.startswith("rsmdp/") and not any(k.startswith("rsmdp/") for k in gymnasium.registry):
+            error, advice = ImportError("it is not registered"), " Import rsmdp_envs first."
+        cause = str(error).rstrip(".")
+        stop = "." * (not cause.endswith("?"))
+        raise ModelError(f"cannot find the environment {name!r}: {cause}{stop}{advice}") from None
+
+
+def fingerprint(mdp: MDP) -> str:
+    """Return a short name for a model's outcomes and start."""
+    table = mdp._table
+    return digest("m", mdp.initial, *(getattr(table, field.name) for field in fields(table)))
+
+
+def digest(letter: str, *parts: Any) -> str:
+    """Hash arrays and text. The leading letter keeps the result from being read as a number."""
+    result = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            data = np.ascontiguousarray(part).reshape(-1).view(np.uint8).data
+        else:
+            data = memoryview(ascii(part).encode())
+        result.update(len(data).to_bytes(8, "little"))
+        result.update(data)
+    return letter + result.hexdigest()[:15]
+
+
+def _check_names(creator: Any, names: Collection[str]) -> None:
+    """Refuse a parameter that would fail in every cell."""
+    if callable(defaults := getattr(creator, "defaults", None)):
+        known = list(defaults())
+    else:
+        try:
+            parameters = inspect.signature(creator).parameters
+        except (TypeError, ValueError):
+            return
+        if any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
+            return
+        known = list(parameters)
+    for name in names:
+        if name not in known:
+            close = difflib.get_close_matches(name, known, 1)
+            raise ModelError(
+                f"{getattr(creator, '__name__', 'the function')} has no parameter {name!r}"
+                + (f"; did you mean {close[0]!r}?" if close else ".")
+                + f" It takes {', '.join(known) or 'none'}"
+            )
