@@ -16,8 +16,9 @@ class WindyCliff(CatalogueEnv):
 
     ## Description
     The bottom row holds the start on the left, the goal on the right and the cliff in between.
-    After each move a gust may push the walker one cell down. Walls stop a move. An averse walker
-    keeps further from the edge. It renders as text and as ``"rgb_array"``.
+    After each move the wind pushes the walker down by k cells or more with probability ``wind``
+    to the power k, up to ``max_gust`` cells. Walls stop a move. An averse walker keeps further
+    from the edge. It renders as text and as ``"rgb_array"``.
 
     ## Action Space
     0 moves up, 1 right, 2 down and 3 left.
@@ -39,6 +40,7 @@ class WindyCliff(CatalogueEnv):
     - ``height``: the number of rows.
     - ``width``: the number of columns.
     - ``wind``: the probability of a gust.
+    - ``max_gust``: the most cells that a gust pushes.
     - ``step_cost``: the cost of a move.
     - ``goal_reward``: the reward for reaching the goal.
     - ``fall_cost``: the cost of a fall.
@@ -52,6 +54,7 @@ class WindyCliff(CatalogueEnv):
         height: int = 5,
         width: int = 8,
         wind: float = 0.05,
+        max_gust: int = 3,
         step_cost: float = 1.0,
         goal_reward: float = 30.0,
         fall_cost: float = 20.0,
@@ -59,9 +62,11 @@ class WindyCliff(CatalogueEnv):
         height, width = whole("height", height, 2), whole("width", width, 2)
         wind, step_cost = chance("wind", wind), number("step_cost", step_cost)
         goal_reward, fall_cost = number("goal_reward", goal_reward), number("fall_cost", fall_cost)
-        check_size(n_states := height * width, 8, height=height, width=width)
+        max_gust = min(whole("max_gust", max_gust), height - 1)
+        sizes = {"height": height, "width": width, "max_gust": max_gust}
+        check_size(n_states := height * width, 4 * (max_gust + 1), **sizes)
 
-        state, action, gust = axes(n_states, 4, 2)
+        state, action, gust = axes(n_states, 4, max_gust + 1)
         row, column = np.divmod(state, width)
         row = np.clip(row + np.choose(action, [-1, 0, 1, 0]), 0, height - 1)
         column = np.clip(column + np.choose(action, [0, 1, 0, -1]), 0, width - 1)
@@ -71,7 +76,7 @@ class WindyCliff(CatalogueEnv):
         prize = np.select([after == n_states - 1, after > start], [goal_reward, -fall_cost])
         return assemble(
             after,
-            np.where(gust, wind, 1 - wind),
+            wind**gust * np.where(gust < max_gust, 1 - wind, 1),
             np.where(over, 0, prize - step_cost),
             after > start,
             initial=np.arange(n_states) == start,

@@ -39,7 +39,7 @@ class Sampler:
 
     def start(self, uniform: float) -> int:
         """Return one start state."""
-        return int(self._starts[self._start_sums.searchsorted(uniform, "right")])
+        return self._starts.item(bisect_right(self._start_sums.data, uniform))
 
     def starts(self, uniforms: Floats) -> Ints:
         """Return a start state for each uniform number."""
@@ -77,7 +77,11 @@ class Sampler:
         if stop - first == len(self._everything):
             return self._everything.copy()
         mask = np.zeros(len(self._everything), np.int8)
-        mask.put(self._table.row_action[first:stop], 1)
+        if stop - first > 4:
+            mask.put(self._table.row_action[first:stop], 1)
+        else:  # A few assignments cost less than one call to put.
+            for row in range(first, stop):
+                mask[self._row_action[row]] = 1
         return mask
 
     def masks(self, states: Ints) -> NDArray[np.int8]:

@@ -1,0 +1,170 @@
+"""The loop that all tabular Q-learners share. It uses an environment's `reset` and `step` only."""
+
+import math
+import random
+from collections.abc import Callable
+from typing import Any, Self
+
+import gymnasium
+import numpy as np
+from gymnasium.spaces import Discrete
+
+from rsmdp._types import Floats, Ints
+from rsmdp.gym import MDPEnv
+from rsmdp.gym._env import check_index
+from rsmdp.measures._input import parameter
+from rsmdp.model import MDP
+
+MAX_PAIRS = 10**8
+_DECAY = 0.7
+
+
+class StateRecord:
+    """What an agent knows of one state, with one entry for each action that its mask allows."""
+
+    __slots__ = ("actions", "q", "visits")
+
+    def __init__(self, actions: list[int]) -> None:
+        self.actions = actions
+        self.q = [-math.inf] * len(actions)
+        self.visits = [0] * len(actions)
+
+    def best(self) -> int:
+        """Return the position of the best action tried, or of the first if none was."""
+        return self.q.index(max(self.q))
+
+
+class TabularAgent:
+    """An ε-greedy learner of action values. A subclass supplies the target and the update."""
+
+    def __init__(
+        self,
+        env: gymnasium.Env[Any, Any] | MDP,
+        *,
+        exploration: float = 0.3,
+        learning_rate: float | Callable[[int], float] | None = None,
+        seed: int | None = None,
+    ) -> None:
+        self.env = MDPEnv(env) if isinstance(env, MDP) else env
+        self._first_state, self._n_states = _discrete(self.env, "observation")
+        self._first_action, self._n_actions = _discrete(self.env, "action")
+        if self._n_states * self._n_actions > MAX_PAIRS:
+            raise ValueError(
+                f"{self._n_states:,} states and {self._n_actions:,} actions are too many for a "
+                f"table; the limit is {MAX_PAIRS:,} pairs"
+            )
+        self._exploration = parameter("exploration", exploration, 0, 1, "[]")
+        if not (learning_rate is None or callable(learning_rate)):
+            learning_rate = parameter("learning_rate", learning_rate, 0, 1, "(]")
+        self._learning_rate = learning_rate
+        if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
+            raise ValueError(f"seed is {seed!r}; expected None or an integer from 0")
+        self._seed = None if seed is None else int(seed)
+        self._random = random.Random(self._seed)
+        self._records: dict[int, StateRecord] = {}
+        self.steps = 0
+
+    def learn(self, steps: int) -> Self:
+        """Reset the environment, learn from ``steps`` more steps of it, and return the agent."""
+        if (count := parameter("steps", steps, 0, 1e15, "[]")) != int(count):
+            raise ValueError(f"steps is {steps!r}; expected a whole number")
+        env, uniform = self.env, self._random.random
+        here = self._record(*env.reset(seed=None if self.steps else self._seed))
+        for _ in range(int(count)):
+            if not here.actions:
+                raise ValueError("the action mask allows no action, but the episode has not ended")
+            if 0 in here.visits:
+                choice = here.visits.index(0)
+            elif uniform() < self._exploration:
+                choice = int(uniform() * len(here.actions))
+            else:
+                choice = here.best()
+            observation, paid, terminated, truncated, info = env.step(here.actions[choice])
+            if not math.isfinite(reward := float(paid)):
+                raise ValueError(f"step {self.steps}: the reward is {reward}; it must be finite")
+            reached = self._record(observation, info)
+            following = self._record(*env.reset()) if terminated or truncated else reached
+            # A truncated episode would have gone on from where it stopped.
+            target = self._target(reward, following if terminated else reached, bool(terminated))
+            visits = here.visits[choice] + 1
+            here.q[choice] = self._update(here.q[choice], target, self._rate(visits))
+            here.visits[choice] = visits
+            self.steps += 1
+            here = following
+        return self
+
+    @property
+    def q(self) -> Floats:
+        """The action values, of shape (S, A); −inf for an action that was never tried."""
+        return self._table("q", -np.inf)
+
+    @property
+    def visits(self) -> Ints:
+        """How often each action was tried in each state, of shape (S, A)."""
+        return self._table("visits", 0)
+
+    @property
+    def policy(self) -> Ints:
+        """The index of the greedy action in each state; 0 in a state that was never seen."""
+        actions = np.full(self._n_states, self._first_action)
+        for state in self._records:
+            actions[state] = self(state + self._first_state)
+        return actions - self._first_action
+
+    def __call__(self, observation: Any) -> int:
+        """Return the greedy action for an observation."""
+        record = self._records.get(self._state(observation))
+        return record.actions[record.best()] if record and record.actions else self._first_action
+
+    def __repr__(self) -> str:
+        seen = f"{len(self._records):,} of {self._n_states:,} states seen"
+        return f"{type(self).__name__}({self.steps:,} steps, {seen})"
+
+    def _target(self, reward: float, following: StateRecord, terminated: bool) -> float:
+        """Return one sample of the action's value. On termination, ``following`` is a new start."""
+        raise NotImplementedError
+
+    def _update(self, old: float, target: float, rate: float) -> float:
+        """Return the new action value. The first sample replaces the −inf it starts with."""
+        return target if old == -math.inf else old + rate * (target - old)
+
+    def _rate(self, visits: int) -> float:
+        if self._learning_rate is None:
+            return float(visits**-_DECAY)
+        if callable(self._learning_rate):
+            return parameter(f"learning_rate({visits})", self._learning_rate(visits), 0, 1, "(]")
+        return self._learning_rate
+
+    def _state(self, observation: Any) -> int:
+        shifted = observation - self._first_state if self._first_state else observation
+        return check_index(shifted, self._n_states, "observation")
+
+    def _record(self, observation: Any, info: dict[str, Any]) -> StateRecord:
+        state = self._state(observation)
+        if state not in self._records:
+            mask = np.asarray(info.get("action_mask", np.ones(self._n_actions, bool)))
+            if mask.shape != (self._n_actions,):
+                raise ValueError(
+                    f"info['action_mask'] has shape {mask.shape}; expected ({self._n_actions},)"
+                )
+            self._records[state] = StateRecord((np.flatnonzero(mask) + self._first_action).tolist())
+        return self._records[state]
+
+    def _table(self, field: str, missing: float) -> Any:
+        table = np.full((self._n_states, self._n_actions), missing)
+        for state, record in self._records.items():
+            table[state, np.array(record.actions, int) - self._first_action] = getattr(
+                record, field
+            )
+        return table
+
+
+def _discrete(env: Any, name: str) -> tuple[int, int]:
+    """Return the first element and the size of a space."""
+    if not isinstance(env, gymnasium.Env):
+        raise ValueError(
+            f"expected an MDP or a single environment from gymnasium.make, not {type(env).__name__}"
+        )
+    if not isinstance(space := getattr(env, f"{name}_space"), Discrete):
+        raise ValueError(f"the {name} space is {space}; a tabular agent needs a Discrete one")
+    return int(space.start), int(space.n)

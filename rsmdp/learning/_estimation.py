@@ -1,0 +1,164 @@
+"""The maximum-likelihood model of logged transitions: each outcome at its observed frequency.
+
+Outcomes that differ only in their reward stay apart, because averaging them would hide risk.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rsmdp._errors import ModelError
+from rsmdp._types import Bools, Ints
+from rsmdp.learning._agent import MAX_PAIRS
+from rsmdp.measures._input import parameter
+from rsmdp.model import MDP
+from rsmdp.model._checks import MAX_REWARD, bad_reward, first_bad_reward, numbers
+from rsmdp.model._table import MAX_ACTIONS
+
+MAX_STATES = 10**7
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class EstimatedModel:
+    """A model estimated from a log, and what the log leaves unknown.
+
+    Attributes:
+        mdp: The estimate. An action that was never tried is unavailable in it.
+        counts: (S, A). How often each action was tried in each state.
+        untried: (K, 2). The states and actions that were never tried.
+        unvisited: The states in which nothing was tried. Each has one action that terminates.
+    """
+
+    mdp: MDP
+    counts: Ints
+    untried: Ints
+    unvisited: Ints
+
+    def __repr__(self) -> str:
+        return (
+            f"EstimatedModel({self.mdp!r} from {self.counts.sum():,} transitions, "
+            f"untried pairs: {len(self.untried):,}, unvisited states: {len(self.unvisited):,})"
+        )
+
+
+def estimate_model(
+    state: ArrayLike,
+    action: ArrayLike,
+    next_state: ArrayLike,
+    reward: ArrayLike,
+    terminated: ArrayLike | None = None,
+    *,
+    n_states: int | None = None,
+    n_actions: int | None = None,
+    available: ArrayLike | None = None,
+    initial: Any = None,
+    unvisited_reward: float = 0.0,
+) -> EstimatedModel:
+    """Estimate a model from columns with one entry for each logged transition.
+
+    Args:
+        terminated: Whether the transition terminated. Truncation does not count.
+        n_states: The number of states; by default, as many as the log mentions.
+        n_actions: The number of actions, likewise.
+        available: (S, A) booleans: the actions that exist. Only these are reported as untried.
+        initial: The start. By default, the frequencies of the log's first state and of those
+            that follow a termination, which is right only for a log in time order.
+        unvisited_reward: What a state with no logged action pays as it terminates. A low value
+            makes solvers avoid the unknown.
+    """
+    *ids, rewards, ended = _columns(state, action, next_state, reward, terminated)
+    fallback = parameter("unvisited_reward", unvisited_reward, -MAX_REWARD, MAX_REWARD, "[]")
+    offered = None if available is None else numbers(available, "available") != 0
+    if offered is not None and offered.ndim == 2:
+        n_states = offered.shape[0] if n_states is None else n_states
+        n_actions = offered.shape[1] if n_actions is None else n_actions
+    shape = (
+        _size("n_states", n_states, MAX_STATES, state=ids[0], next_state=ids[2]),
+        _size("n_actions", n_actions, MAX_ACTIONS, action=ids[1]),
+    )
+    if shape[0] * shape[1] > MAX_PAIRS:
+        raise ModelError(
+            f"{shape[0]:,} states and {shape[1]:,} actions are too many to count; the limit is "
+            f"{MAX_PAIRS:,} pairs"
+        )
+    states, actions, successors = (column.astype(np.int64) for column in ids)
+    offered = np.ones(shape, bool) if offered is None else offered
+    _check_available(offered, shape, states, actions)
+
+    pairs = states * shape[1] + actions
+    counts = np.bincount(pairs, minlength=offered.size).reshape(shape)
+    kinds, frequency = _distinct(pairs * shape[0] + successors, rewards, ended)
+    unvisited = np.flatnonzero(~counts.any(axis=1))
+    if initial is None:
+        starts = states[np.append(True, ended[:-1])]
+        initial = np.bincount(starts, minlength=shape[0]) / len(starts)
+    mdp = MDP.from_outcomes(
+        np.append(states[kinds], unvisited),
+        np.append(actions[kinds], offered[unvisited].argmax(axis=1)),
+        np.append(successors[kinds], unvisited),
+        np.append(frequency / counts.flat[pairs[kinds]], np.ones(len(unvisited))),
+        np.append(rewards[kinds], np.full(len(unvisited), fallback)),
+        np.append(ended[kinds], np.ones(len(unvisited), bool)),
+        initial,
+        action_labels=range(shape[1]),
+    )
+    untried = np.argwhere(offered & (counts == 0))
+    return EstimatedModel(mdp=mdp, counts=counts, untried=untried, unvisited=unvisited)
+
+
+def _columns(*given: Any) -> list[np.ndarray]:
+    names = ("state", "action", "next_state", "reward", "terminated")
+    columns = {n: numbers(c, n) for n, c in zip(names, given, strict=True) if c is not None}
+    shapes = {column.shape for column in columns.values()}
+    if len(shapes) != 1 or len(shape := shapes.pop()) != 1 or not shape[0]:
+        found = ", ".join(f"{name} has shape {column.shape}" for name, column in columns.items())
+        raise ModelError(f"each column needs one entry a transition, and at least one, but {found}")
+    flags = columns.setdefault("terminated", np.zeros(shape, bool))
+    if len(columns) < len(names):
+        raise ModelError(f"{min(set(names) - set(columns))} is None; expected a column of the log")
+    if not (valid := (flags == 0) | (flags == 1)).all():
+        first = int(np.argmin(valid))
+        raise ModelError(
+            f"transition {first}: terminated is {flags[first]}; expected True or False"
+        )
+    if (bad := first_bad_reward(columns["reward"])) is not None:
+        raise ModelError(f"transition {bad}: {bad_reward(columns['reward'][bad])}")
+    return [*(columns[name] for name in names[:4]), flags.astype(bool)]
+
+
+def _size(name: str, given: int | None, limit: int, **columns: np.ndarray) -> int:
+    """Check the ids in ``columns``, and return how many there are."""
+    if given is not None:
+        if (size := parameter(name, given, 1, limit, "[]")) != int(size):
+            raise ModelError(f"{name} is {given}; expected a whole number")
+        limit = int(size)
+    for column, ids in columns.items():
+        if not (valid := (ids >= 0) & (ids < limit) & (ids == np.floor(ids))).all():
+            first = int(np.argmin(valid))
+            raise ModelError(
+                f"transition {first}: {column} is {ids[first]}; expected a whole number from 0 to "
+                f"{limit - 1:,}. The columns are state, action, next_state, reward, terminated"
+            )
+    return max(int(ids.max()) for ids in columns.values()) + 1 if given is None else limit
+
+
+def _check_available(offered: Bools, shape: tuple[int, int], states: Ints, actions: Ints) -> None:
+    if offered.shape != shape:
+        raise ModelError(f"available has shape {offered.shape}; expected {shape}")
+    if not (allowed := offered[states, actions]).all():
+        first = int(np.argmin(allowed))
+        raise ModelError(
+            f"transition {first}: action {actions[first]} is not available in state "
+            f"{states[first]}. Log info['action_taken'], the action that was carried out"
+        )
+
+
+def _distinct(*columns: np.ndarray) -> tuple[Ints, Ints]:
+    """Return one transition of each kind, and how many there are of it."""
+    order = np.lexsort(columns)
+    opens = np.ones(len(order) + 1, bool)
+    opens[1:-1] = np.any([column[order[1:]] != column[order[:-1]] for column in columns], axis=0)
+    bounds = np.flatnonzero(opens)
+    return order[bounds[:-1]], np.diff(bounds)
