@@ -1,0 +1,63 @@
+"""EVaR of the whole return: the greatest ``(entropic optimum at aversion 1/z) + z · ln(tail)``.
+
+Each policy's curve is concave in z, but their maximum is not, so the search is branch and bound.
+One pass gives a policy for the middle of an interval, and an upper bound over all of it.
+"""
+
+import heapq
+import math
+from typing import NamedTuple
+
+from rsmdp._types import EPS, Ints
+from rsmdp.solvers.static._entropic import entropic_pass, planned_steps
+from rsmdp.solvers.static._task import Found, Task
+
+_MOST_PASSES = 5000
+
+
+class _Probe(NamedTuple):
+    """What the policy for an interval's middle earns, and a bound for the whole interval."""
+
+    value: float
+    lower: float
+    upper: float
+    rounding: float
+    aversion: float
+    rows: Ints
+
+
+def solve_evar(task: Task, tail: float) -> Found:
+    """Maximise EVaR for a ``tail`` below 1."""
+    entropy = -math.log(tail)
+    # The best tilt has this relative entropy. That of aversion a is at most a·span, and by
+    # Hoeffding's lemma at most (a·span)²/8, so no policy's best z lies beyond:
+    widest = task.span / max(entropy, math.sqrt(8 * entropy)) * (1 + 8 * EPS)
+    intervals = [(-task.return_range[1], 0.0, widest)]
+    best, advice = None, "The search over aversions did not close. Raise tol."
+    for _ in range(_MOST_PASSES):
+        negated, left, right = heapq.heappop(intervals)
+        found, middle = _probe(task, entropy, left, right), (left + right) / 2
+        best = found if best is None or found.lower > best.lower else best
+        for half in ((left, middle), (middle, right)):
+            heapq.heappush(intervals, (max(negated, -found.upper), *half))
+        if -intervals[0][0] - best.lower <= max(task.allowed(best.value), 4 * found.rounding):
+            advice = ""
+            break
+    assert best is not None
+    upper = -intervals[0][0]
+    if entropy / best.aversion <= 4 * (upper - best.lower):
+        # The optimum is a worst case, at z = 0, which halving approaches but never reaches.
+        found = _probe(task, entropy, 0.0, 1e-8 / best.aversion)
+        best = found if found.lower > best.lower else best
+    policy = task.policy(task.actions(best.rows))
+    return Found(min(best.value, upper), best.lower, upper, policy, advice, best.aversion)
+
+
+def _probe(task: Task, entropy: float, left: float, right: float) -> _Probe:
+    middle = max((left + right) / 2, 1e-305)
+    aversion, reach = 1 / middle, min(1.0, (middle - left) / middle + EPS)
+    found = entropic_pass(task, aversion, planned_steps(task, aversion), reach)
+    slop, price = 4 * EPS * (abs(found.value) + 2 * middle * entropy), middle * entropy
+    upper = max(found.ends[0] - price * (1 - reach), found.ends[1] - price * (1 + reach)) + slop
+    lower = found.lower - price - slop
+    return _Probe(found.value - price, lower, upper, found.rounding + slop, aversion, found.rows)
