@@ -176,6 +176,7 @@ def _along_ray(measure: RiskMeasure, scenarios: _Scenarios, unit: float) -> Floa
     def at(t: float) -> Floats:
         return _contributions(measure, scenarios._replace(total=t * scenarios.total)) / unit
 
-    tolerance = 1e-6 if measure._custom else 1e-11
-    options = {"points": 16.0 ** np.arange(-8, 0), "quadrature": "gk15", "limit": 200}
+    # Measures built on a user's function have gradients from differences, with their noise.
+    tolerance = 1e-7 if measure._custom or measure._accuracy else 1e-11
+    options = {"points": 16.0 ** np.arange(-8, 0), "quadrature": "gk15", "limit": 60}
     return unit * integrate.quad_vec(at, 0, 1, epsabs=tolerance, epsrel=tolerance, **options)[0]

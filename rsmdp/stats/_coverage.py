@@ -13,7 +13,7 @@ from scipy import special, stats
 from rsmdp._types import Bools, Floats
 from rsmdp.measures._input import finite_array
 from rsmdp.measures._quantiles import check_tail
-from rsmdp.stats._input import ROUNDING, paired, sample, whole
+from rsmdp.stats._input import paired, rounding, sample, whole
 from rsmdp.stats._result import BacktestResult
 
 _BASEL_DAYS = 250
@@ -47,7 +47,7 @@ def exceptions(returns: Any, risk: Any = None, *, value: Any = None) -> Bools:
         value: The forecast quantile, ``-risk``. Give one of the two.
     """
     x, forecast = against_forecast(returns, risk, value)
-    return x < forecast - ROUNDING * np.abs(x).max()
+    return x < forecast - rounding(x, returns, risk, value)
 
 
 def exception_rate(returns: Any, risk: Any = None, *, value: Any = None) -> float:
@@ -129,6 +129,8 @@ def christoffersen(
     statistic += float(_coverage_ratio(count, n, tail))
     if not exact:
         return BacktestResult(statistic, float(stats.chi2.sf(statistic, 2)))
+    if statistic > 2000:  # The p-value is below n³·exp(−statistic / 2), which underflows.
+        return BacktestResult(statistic, 0.0)
     counts, pvalue = _less_extreme_counts(statistic, n, tail)
     for k, mass in zip(counts, stats.binom.pmf(counts, n, tail), strict=True):
         if mass > 0:
@@ -160,9 +162,11 @@ def _count(exceptions: Any, n: int | None, default: int | None) -> tuple[int, in
     return int(hits.sum()), len(hits)
 
 
-def _coverage_ratio(count: Any, n: int, tail: float) -> Any:
-    terms = special.kl_div(count, n * tail) + special.kl_div(n - count, n * (1 - tail))
-    return 2 * np.maximum(terms, 0.0)
+def _coverage_ratio(count: int, n: int, tail: float) -> float:
+    expected = n * tail
+    hits = special.xlog1py(count, (count - expected) / expected)
+    misses = special.xlog1py(n - count, (expected - count) / (n - expected))
+    return 2 * max(hits + misses, 0.0)
 
 
 def _less_extreme_counts(statistic: float, n: int, tail: float) -> tuple[range, float]:

@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Collection
+from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,20 @@ from rsmdp.measures._input import finite_array, normalized
 ROUNDING = 1e-12
 
 
+def rounding(x: Floats, *given: Any) -> float:
+    """Return how far rounding may have moved the returns ``x``, given the arrays that came in."""
+    single = any(str(getattr(array, "dtype", "")).lower() == "float32" for array in given)
+    return (1e-6 if single else ROUNDING) * float(np.abs(x).max())
+
+
+def unwrapped(values: Any) -> Any:
+    """Return the returns of a simulation, and anything else as it is."""
+    return getattr(values, "returns", values) if is_dataclass(values) else values
+
+
 def sample(name: str, values: Any, least: int = 1) -> Floats:
     """Return ``values`` as a new 1-D array of at least ``least`` finite numbers."""
-    array = finite_array(name, values)
+    array = finite_array(name, unwrapped(values))
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim != 1:

@@ -13,7 +13,14 @@ from scipy import optimize, special, stats
 from rsmdp._types import EPS, Floats
 from rsmdp.measures._distributions import is_distribution
 from rsmdp.measures._input import as_batch, finite_array
-from rsmdp.stats._input import ROUNDING, generator, one_of, sample, scenario_probabilities
+from rsmdp.stats._input import (
+    generator,
+    one_of,
+    rounding,
+    sample,
+    scenario_probabilities,
+    unwrapped,
+)
 from rsmdp.stats._result import BacktestResult
 
 
@@ -36,9 +43,11 @@ def pit(
         seed: An integer or a NumPy generator.
     """
     x = sample("returns", returns)
-    if hasattr(forecast, "outcomes") and hasattr(forecast, "probabilities"):
+    slack = rounding(x, returns, forecast)
+    if all(hasattr(forecast, name) for name in ("outcomes", "probabilities", "error")):
         if probabilities is not None:
             raise ValueError("this forecast has its own probabilities; pass none")
+        x = _on_atoms(x, forecast.outcomes, forecast.error + slack)
         forecast, probabilities = forecast.outcomes, forecast.probabilities
     from_scipy = is_distribution(forecast, probabilities)
     if sampled and (from_scipy or probabilities is not None):
@@ -46,7 +55,7 @@ def pit(
     if from_scipy:
         below, equal = _in_distribution(x, forecast)
     else:
-        below, equal, count = _among_outcomes(x, forecast, probabilities)
+        below, equal, count = _among_outcomes(x, unwrapped(forecast), probabilities, slack)
         if sampled:
             below, equal = below * count / (count + 1), (equal * count + 1) / (count + 1)
     u = np.clip(below + generator(seed).random(len(x)) * equal, 0.0, 1.0)
@@ -117,7 +126,15 @@ def _in_distribution(x: Floats, forecast: Any) -> tuple[Floats, Floats]:
     return np.maximum(at_most - equal, 0.0), equal
 
 
-def _among_outcomes(x: Floats, forecast: Any, probabilities: Any) -> tuple[Floats, Floats, int]:
+def _on_atoms(x: Floats, atoms: Floats, error: float) -> Floats:
+    """Move each return to the nearest of the sorted atoms, if their error explains the gap."""
+    nearest = atoms[np.searchsorted(atoms[:-1] + np.diff(atoms) / 2, x)]
+    return np.where(np.abs(nearest - x) <= error, nearest, x)
+
+
+def _among_outcomes(
+    x: Floats, forecast: Any, probabilities: Any, slack: float
+) -> tuple[Floats, Floats, int]:
     """Return P(X < x), P(X = x) and the number of outcomes of each forecast."""
     outcomes = finite_array("forecast", forecast)
     if outcomes.size == 0 or outcomes.ndim == 0 or outcomes.shape[:-1] not in ((), x.shape):
@@ -126,7 +143,6 @@ def _among_outcomes(x: Floats, forecast: Any, probabilities: Any) -> tuple[Float
             "them to match returns"
         )
     count = outcomes.shape[-1]
-    slack = ROUNDING * np.abs(x).max()
     low, high = x - slack, x + slack
     if outcomes.ndim == 1:
         order = np.argsort(outcomes)

@@ -14,7 +14,7 @@ from rsmdp._types import Floats
 from rsmdp.measures import Expectation, RiskMeasure
 from rsmdp.measures._base import check_measure
 from rsmdp.measures._input import finite_array
-from rsmdp.stats._input import sample, scenario_probabilities, unit_of
+from rsmdp.stats._input import sample, scenario_probabilities, unit_of, unwrapped
 
 
 def sharpe(returns: Any, probabilities: Any = None, *, axis: int | None = None) -> Any:
@@ -69,7 +69,7 @@ def _norm(x: Floats, p: Floats) -> float:
 def _ratio(
     returns: Any, probabilities: Any, axis: int | None, risk: Callable[[Floats, Floats], Any]
 ) -> Any:
-    table = finite_array("returns", returns)
+    table = finite_array("returns", unwrapped(returns))
     if axis is None or table.ndim == 0:
         if table.ndim > 1 and table.shape[1:] != (1,):
             raise ValueError(

@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 
 from rsmdp._types import Floats
-from rsmdp.measures import ExpectedShortfall, RiskMeasure, ValueAtRisk
+from rsmdp.measures import Entropic, ExpectedShortfall, RiskMeasure, ValueAtRisk
 
 HANDFUL = 10
 
@@ -35,16 +35,19 @@ def warn_below_handful(subject: str, size: float, count: int, stacklevel: int = 
 
 
 def _effective_size(measure: RiskMeasure, x: Floats, weights: Floats) -> float:
-    """Find q by raising blocks of outcomes, which takes O(log n) values of any measure."""
+    """Without a cheap gradient, find q by raising blocks of outcomes: O(log n) values."""
     if isinstance(measure, ValueAtRisk):  # A quantile is placed by the observations beyond it.
         x = x if measure.tail <= 0.5 else -x
         measure = ExpectedShortfall(tail=min(measure.tail, 1 - measure.tail))
-    atoms, atom = np.unique(x, return_inverse=True)
     weights = weights / weights.sum()
-    p, squares = np.bincount(atom, weights), np.bincount(atom, weights**2)
+    x, weights = x[weights > 0], weights[weights > 0]
+    atoms, atom = np.unique(x, return_inverse=True)
+    p, squares = (np.bincount(atom, w).astype(np.float64) for w in (weights, weights**2))
     count = len(atoms)
     if count == 1 or not measure.monotone:
         return float(1 / squares.sum())
+    if isinstance(measure, ExpectedShortfall | Entropic):
+        return _from_blocks(measure._gradient(atoms, p, np.array([0, count])), p, squares)
     # Blocks are single outcomes at both ends, and double in length towards the middle.
     ends = np.concatenate((np.arange(16), 2 ** np.arange(4, count.bit_length())))
     starts = np.unique(np.concatenate((ends, count - ends)))
@@ -54,6 +57,10 @@ def _effective_size(measure: RiskMeasure, x: Floats, weights: Floats) -> float:
     q = np.maximum(-np.diff(raised), 0.0)
     if not q.sum() > 0:
         return float(1 / squares.sum())
-    mass = np.add.reduceat(p, starts)
-    share = np.add.reduceat(squares, starts) / mass / mass
+    return _from_blocks(q, np.add.reduceat(p, starts), np.add.reduceat(squares, starts))
+
+
+def _from_blocks(q: Floats, mass: Floats, squares: Floats) -> float:
+    """Share each block's q among its observations, given their weights' sum and sum of squares."""
+    share = squares / mass / mass
     return float(1 / ((q / q.sum()) ** 2 @ np.where(share > 0, share, 1.0)))

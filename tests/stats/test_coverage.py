@@ -19,6 +19,7 @@ def test_exceptions_are_strict_and_take_either_sign_by_name():
 def test_rounding_in_a_sum_is_no_exception():
     assert not stats.exceptions([-0.1 - 0.2, 1], 0.3).any()
     assert not stats.exceptions([0.3 - 0.1 - 0.2, 1], 0).any()
+    assert not stats.exceptions(np.float32([-0.1, 1]), 0.1).any()
     assert stats.exceptions([-1.000001e-9, 1e-9], 1e-9)[0]
 
 
@@ -47,6 +48,11 @@ def test_kupiec_by_hand():
     ratio = 2 * (10 * math.log(0.04 / 0.01) + 240 * math.log(0.96 / 0.99))
     statistic, pvalue = stats.kupiec(10, n=250, tail=0.01)
     assert (statistic, pvalue) == pytest.approx((ratio, chi2.sf(ratio, 1)))
+
+
+def test_a_huge_record_reaches_the_normal_limit():
+    found = stats.kupiec(10**13 + 10**6, n=10**15, tail=0.01)
+    assert found.statistic == pytest.approx(1e12 / (1e15 * 0.01 * 0.99))
 
 
 def test_christoffersen_is_the_g_test_of_the_transitions():

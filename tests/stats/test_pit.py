@@ -5,6 +5,7 @@ import pytest
 from scipy import linalg, optimize, signal
 from scipy.stats import binom, multivariate_normal, norm
 
+import rsmdp
 from rsmdp import stats
 
 OUTCOMES, PROBABILITIES = [2, -1, 0], [0.7, 0.1, 0.2]
@@ -32,6 +33,22 @@ def test_every_form_of_a_discrete_forecast_agrees():
 
 def test_rounding_does_not_move_a_return_off_its_atom():
     assert stats.pit([0.1 + 0.2] * 5, [0.3, 1]) == pytest.approx(stats.pit([0.3] * 5, [0.3, 1]))
+
+
+def test_single_precision_returns_stay_on_their_atoms():
+    x = np.random.default_rng(0).choice([0.1, 0.7], 50)
+    assert stats.pit(x.astype(np.float32), [0.1, 0.7]) == pytest.approx(stats.pit(x, [0.1, 0.7]))
+
+
+def test_a_forecast_that_cuts_endless_episodes_still_meets_their_returns():
+    # A coin decides between 1 and 2 a step for ever.
+    mdp = rsmdp.MDP.from_arrays(np.eye(2)[None], [1, 2])
+    forecast = rsmdp.return_distribution(mdp, [0, 0], discount=0.9)
+    simulation = rsmdp.simulate(mdp, [0, 0], discount=0.9)
+    assert not forecast.exact
+    expected = stats.pit(simulation.returns.round(), [10, 20])
+    assert stats.pit(simulation, forecast) == pytest.approx(expected)
+    assert stats.sharpe(simulation) == stats.sharpe(simulation.returns)
 
 
 def test_the_seed_of_the_returns_can_be_reused():
