@@ -3,6 +3,7 @@
 import ast
 import math
 import re
+import unicodedata
 from collections.abc import Hashable, Sequence
 from decimal import Decimal
 from typing import Any
@@ -14,6 +15,7 @@ from rsmdp.io._cells import NUMBER, escape, unescape
 _CONSTANTS = {"True": True, "False": False, "None": None, "inf": math.inf, "-inf": -math.inf}
 _PADDED = re.compile(r"[+-]?0[0-9]")
 _DIGITS = re.compile(r"([0-9]{1,18})")
+_INVISIBLE = "\u200b\u200e\u200f\u2060\ufeff"
 _MOST_DIGITS = 400
 
 
@@ -50,6 +52,8 @@ def label_of(cell: str, literal: bool = False) -> Hashable:
     if (marked := unescape(cell)) is not None:
         return marked
     text = cell.strip()
+    if not (literal or text.isascii()):  # What looks alike on the screen is one label.
+        text = unicodedata.normalize("NFC", text).strip(_INVISIBLE).strip()
     if len(text) < _MOST_DIGITS and NUMBER.fullmatch(text) and not _PADDED.match(text):
         if text.lstrip("+-").isdigit():
             return int(text)

@@ -1,4 +1,4 @@
-"""Numbers as people write them: ``0.25``, ``0,25``, ``25%``, ``1/4``, ``1 234,5``."""
+"""Numbers as people write them: ``0.25``, ``0,25``, ``25%``, ``1/4``, ``1 234,5``, ``($5)``."""
 
 import re
 from decimal import Decimal
@@ -11,6 +11,7 @@ MARKS = {".": POINT, ",": COMMA}
 
 _PLAIN_SIGNS = {0x2212: "-", 0x2013: "-", 0x2019: "'", 0xA0: " ", 0x2009: " ", 0x202F: " "}
 _PLAIN_SIGNS |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}
+_CURRENCY = re.compile(r"(?<![\d.,])[$€£¥] ?| ?[$€£¥](?=\)?$)")
 _DECIMAL = re.compile(r"[+-]?(?=[.,]?\d)\d*(?:([.,])\d*)?(?:[eE][+-]?\d{1,6})?")
 _DOUBTFUL = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?")
@@ -22,6 +23,9 @@ def parse_number(cell: str) -> tuple[float, int]:
     text = cell.translate(_PLAIN_SIGNS).strip()
     if not text:
         return 0.0, EMPTY
+    text = _CURRENCY.sub("", text, count=1)
+    if text.startswith("(") and text.endswith(")"):  # An accountant's minus.
+        text = "-" + text[1:-1].strip()
     if (match := _FRACTION.fullmatch(text)) and int(match[2]):
         return float(Fraction(int(match[1]), int(match[2]))), NO_MARK
     percent, text = text.endswith("%"), text.removesuffix("%").rstrip()

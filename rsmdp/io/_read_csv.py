@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 from collections.abc import Hashable, Sequence
 from typing import IO, Any
 
@@ -150,13 +151,13 @@ def _build(cells: Cells, header: Header, initial: Any, normalize: bool) -> MDP:
         raise cells.error(bad, bad_reward(reward[bad]))
     if header.has_costs:
         reward = 0.0 - reward
-    ends = read_flags(cells, header) if "terminated" in header.columns else None
     states = read_ids(cells, header, "state", "next_state")
     actions = read_ids(cells, header, "action")
     if len(actions.labels) > MAX_ACTIONS:
         raise ModelError(
             f"there are {len(actions.labels):,} different actions; the limit is {MAX_ACTIONS:,}"
         )
+    ends = read_flags(cells, header) if "terminated" in header.columns else None
     _check_successors(cells, states, probability, ends)
     for role, ids in (("state_order", states), ("action_order", actions)):
         if role in header.columns:
@@ -202,18 +203,26 @@ def _check_successors(cells: Cells, states: Ids, probability: Floats, ends: Bool
     if (wrong := dangling if ends is None else dangling & ~ends).any():
         row = int(np.argmax(wrong))
         label = states.labels[successor[row]]
-        known = {str(states.labels[k]).lower(): k for k in np.flatnonzero(listed)[:5000]}
-        close = difflib.get_close_matches(str(label).lower()[:100], known, 1, 0.75)
-        guess = states.labels[known[close[0]]] if close and isinstance(label, str) else None
+        guess = _did_you_mean(label, [states.labels[k] for k in np.flatnonzero(listed)[:5000]])
         raise cells.error(
             row,
-            f"the next state {shown(label)} has no rows of its own"
-            + f" (did you mean {shown(guess)}?)" * (guess is not None)
-            + ". Add its rows or, if it is terminal, put true in a 'terminated' column on every "
-            "row that leads to it",
+            f"the next state {shown(label)} has no rows of its own{guess}. Add its rows or, if it "
+            "is terminal, put true in a 'terminated' column on every row that leads to it",
         )
     listed[successor[dangling]] = True
     states.select(np.flatnonzero(listed))
+
+
+def _did_you_mean(label: Hashable, known: Sequence[Hashable]) -> str:
+    """Point to a label that differs by a slip of spelling, and not by its number."""
+    numbers = re.findall(r"\d+", str(label))
+    others = {
+        each.lower()[:100]: each
+        for each in known
+        if isinstance(each, str) and each != label and re.findall(r"\d+", each) == numbers
+    }
+    close = difflib.get_close_matches(str(label).lower()[:100], others, 1, 0.75)
+    return f" (did you mean {shown(others[close[0]])}?)" if close else ""
 
 
 def _check_remarks(cells: Cells, states: Ids) -> None:
@@ -259,7 +268,7 @@ def _check_sums(
     if valid.all():
         return
     rows = np.flatnonzero(pair == pair[np.argmin(valid[pair])])
-    total, first = totals[pair[rows[0]]], rows[0]
+    total, first = float(totals[pair[rows[0]]]), rows[0]
     where = ", ".join(map(str, lines[rows[:6]])) + ", ..." * (len(rows) > 6)
     if total == 0:
         advice = "Leave out the rows of an action that the state does not offer"
@@ -267,6 +276,7 @@ def _check_sums(
         advice = "If they are rounded, pass normalize=True to rescale them"
     else:
         cause = "missing row" if total < 1 else "repeated row (each is a separate outcome)"
+        cause += " or a misspelt label" * (total < 1)
         advice = f"Look for a {cause}, or pass normalize=True to rescale them"
     raise _WrongSum(
         f"line {lines[first]}: the probabilities of state {shown(states[state[first]])}, action "

@@ -198,7 +198,7 @@ def _split(
                 break
         at += letter == _CR and at < size and data[at] == _LF
         line += 1
-        remark = opening == _HASH or opening == _BACKTICK or opening == _END_OF_FILE
+        remark = opening in (_HASH, _BACKTICK, _END_OF_FILE)
         if width == 0 or (remark and (width == 1 or column < needed)):
             continue
         if width > len(slots) or column < needed:
