@@ -12,11 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rsmdp._jit import kernel
-from rsmdp._types import Floats, Ints
+from rsmdp._types import EPS, Floats, Ints
 from rsmdp.measures._base import RiskMeasure
 from rsmdp.measures._entropic import entropic_values, tilted
 from rsmdp.measures._quantiles import check_tail
-from rsmdp.measures._ranks import edge_slack
 from rsmdp.measures._sums import add, extremes, means
 
 
@@ -41,14 +40,14 @@ class EVaR(RiskMeasure):
     def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         if self.tail == 1:
             return means(x, p, ptr)
-        aversions = _best_aversions(x, p, ptr, self.tail, edge_slack(self.tail), 1e-5)
+        aversions = _best_aversions(x, p, ptr, self.tail, 1e-5)
         values = entropic_values(x, p, ptr, aversions) + math.log(self.tail) / aversions
         return np.maximum(values, np.minimum.reduceat(x, ptr[:-1]))
 
     def _differentiate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         if self.tail == 1:
             return p.copy()
-        return tilted(x, p, ptr, _best_aversions(x, p, ptr, self.tail, edge_slack(self.tail), 1e-9))
+        return tilted(x, p, ptr, _best_aversions(x, p, ptr, self.tail, 1e-9))
 
 
 @kernel
@@ -79,9 +78,7 @@ def _entropy(
 
 
 @kernel
-def _best_aversions(
-    x: Floats, p: Floats, ptr: Ints, tail: float, slack: float, tolerance: float
-) -> Floats:
+def _best_aversions(x: Floats, p: Floats, ptr: Ints, tail: float, tolerance: float) -> Floats:
     """Return each segment's maximiser, which is infinite where the worst atom covers the tail."""
     result = np.full(len(ptr) - 1, np.inf)
     target = -math.log(tail)
@@ -93,7 +90,7 @@ def _best_aversions(
             atom, error = add(atom, error, p[k] * (x[k] == low))
             scaled = (x[k] - low) / (high - low)
             first, second = first + p[k] * scaled, second + p[k] * scaled**2
-        if atom + error >= tail - min(slack, (1 - tail) * 1e-15) or not 0 < high - low < np.inf:
+        if atom + error >= tail - 4 * EPS * tail * (1 - tail) or not 0 < high - low < np.inf:
             continue
         # The search is over t = ln(aversion·span); Hoeffding's lemma gives the lower end.
         left, right = math.log(4 * target) / 2, np.inf

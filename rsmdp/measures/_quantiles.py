@@ -84,14 +84,18 @@ class ExpectedShortfall(RiskMeasure):
         if self.tail == 1:
             return means(x, p, ptr)
         if len(scratch(ptr)) <= SHORT:
-            return _short_shortfalls(x, p, ptr, self.tail, edge_slack(self.tail))
+            return _short_shortfalls(x, p, ptr, self.tail, self._slack())
         return self._weigh(x, p, ptr, gradient=False)
 
     def _differentiate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         return p.copy() if self.tail == 1 else self._weigh(x, p, ptr, gradient=True)
 
+    def _slack(self) -> float:
+        # Moving the tail onto an edge changes the value by up to slack / tail of the span.
+        return min(edge_slack(self.tail), 1e-12 * self.tail)
+
     def _weigh(self, x: Floats, p: Floats, ptr: Ints, *, gradient: bool) -> Floats:
-        slack = edge_slack(self.tail)
+        slack = self._slack()
         edges = quantiles(x, p, ptr, self.tail - slack)
         return _shortfalls(x, p, ptr, edges, self.tail, slack, gradient)
 
@@ -127,17 +131,20 @@ def indicators(x: Floats, p: Floats, ptr: Ints, levels: Floats) -> Floats:
 def _short_shortfalls(x: Floats, p: Floats, ptr: Ints, tail: float, slack: float) -> Floats:
     """Compare all pairs of outcomes, breaking ties by position, to find each one's weight."""
     result = np.empty(len(ptr) - 1)
-    weights = np.empty(SHORT)
+    weights, below = np.empty(SHORT), np.empty(SHORT)
     for i in range(len(result)):
-        start, stop = np.uint64(ptr[i]), np.uint64(ptr[i + 1])
-        for j in range(start, stop):
-            outcome, mass, below = x[j], p[j], 0.0
-            for k in range(start, stop):
-                other = p[k]
-                below += other if (x[k] < outcome) | ((x[k] == outcome) & (k < j)) else 0.0
-            room = tail - below
-            weight = mass if room >= mass - slack else room
-            weights[j - start] = weight if room > slack else 0.0
+        start, count = np.uint64(ptr[i]), np.uint64(ptr[i + 1] - ptr[i])
+        for j in range(count):
+            outcome, mass, ahead = x[start + j], p[start + j], 0.0
+            for k in range(j):
+                first = np.float64(x[start + k] <= outcome)
+                ahead += first * p[start + k]
+                below[k] += (1.0 - first) * mass
+            below[j] = ahead
+        for j in range(count):
+            room, mass = tail - below[j], p[start + j]
+            whole = mass * np.float64(room >= mass - slack)
+            weights[j] = max(min(room, mass), whole) * np.float64(room > slack)
         result[i] = mean(x, ptr[i], ptr[i + 1], weights, 0)
     return result
 

@@ -132,6 +132,13 @@ def test_evar_is_as_accurate_as_it_declares(x, p):
         ), tail
 
 
+def test_tiny_tails_just_beyond_the_worst_atom():
+    x, p, tail = [0, 1], [1e-297, 1], 1e-297 * (1 + 1e-10)
+    with mpmath.workdps(60):
+        assert m.EVaR(tail=tail).value(x, p) == pytest.approx(evar(x, p, tail), rel=0, abs=1e-15)
+    assert m.ExpectedShortfall(tail=tail).value(x, p) == pytest.approx(1e-10, rel=1e-5)
+
+
 @pytest.mark.parametrize("level", [1e-30, 0.01, 0.3, 0.5, 0.9, 1 - 1e-12])
 def test_expectile_is_the_exact_root(level):
     for x, p in [*HARD[:11], *distributions(1, 6), ([0, 1], [1e-20, 1])]:

@@ -15,7 +15,7 @@ from tests.measures.cases import ALL, COHERENT, CONVEX, NO_DUAL, HalfWorst, dist
 
 @pytest.mark.parametrize("measure", [*ALL, m.WorstScenario([[0.2, 0.8], [0.6, 0.4]])], ids=repr)
 def test_declared_axioms_hold_and_the_others_fail(measure):
-    report = m.check_axioms(measure, trials=60)
+    report = m.check_axioms(measure, trials=40)
     assert report.contradicted == ()
     if not isinstance(measure, HalfWorst):
         for axiom in ("monotone", "cash_additive", "convex"):

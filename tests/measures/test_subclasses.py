@@ -7,6 +7,8 @@ import pytest
 
 from rsmdp import measures as m
 from rsmdp.measures._base import check_measure
+from rsmdp.model import MDP
+from rsmdp.solvers import solve_average, solve_discounted, solve_horizon
 from tests.measures.cases import HalfWorst
 
 
@@ -91,3 +93,15 @@ def test_what_is_not_a_measure(obj, advice):
         check_measure(obj)
     assert isinstance(caught.value, TypeError)
     assert check_measure(None) == m.Expectation()
+
+
+def test_solvers_use_an_overridden_value():
+    class Gloomy(m.Entropic):
+        def value(self, outcomes, probabilities):
+            return outcomes.min()
+
+    coin = MDP.from_outcomes([0, 0], [0, 0], [0, 0], [0.5, 0.5], [1, 5])
+    for measure, step in ((Gloomy(aversion=0.1), 1), (HalfWorst(), 2)):
+        assert solve_horizon(coin, measure, horizon=3).value[0] == pytest.approx([3 * step])
+        assert solve_discounted(coin, measure, discount=0.5).value == pytest.approx([2 * step])
+        assert solve_average(coin, measure).gain == pytest.approx([step])
