@@ -45,6 +45,8 @@ def tree(
     risks = tree.conditional_risk(measure), tree.nested_risk(measure)
     rows = outline(tree, *risks, report, depth)
     texts = [[_text(row) for row in level] for level in rows]
+    if tree.depth and (cash := tree._total(0, np.zeros(1))[0]):
+        texts[0][0] += f"\npays {_figure(cash)}"
     heights, total = _heights(tree, rows, texts)
     own, ax = ax is None, axes(ax)
     if own:
@@ -125,7 +127,7 @@ def _draw_branches(ax: Axes, tree: Dynamic, time: int, heights: list[Floats], si
     lines = [[(time, start), (time + 1, end)] for start, end in zip(starts, ends, strict=True)]
     ax.add_collection(LineCollection(lines, colors="0.55", linewidths=1, zorder=1))
     backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.6}
-    style = {
+    style: dict[str, Any] = {
         "ha": "center",
         "va": "center",
         "fontsize": size - 1.5,

@@ -6,8 +6,10 @@ measurement", section 6.1.
 """
 
 import numbers
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +23,16 @@ if TYPE_CHECKING:
 
 _DEEP = 64  # Trying all pairs of times costs the square of the depth.
 _SHOWN = 5
+_RECORD = np.dtype(
+    [
+        ("time", "i4"),
+        ("position", "i4"),
+        ("node", "i8"),
+        ("later", "i4"),
+        ("risk", "f8"),
+        ("composed", "f8"),
+    ]
+)
 
 
 class Violation(NamedTuple):
@@ -77,17 +89,46 @@ class Reversal(NamedTuple):
         )
 
 
+class _Violations(Sequence[Violation]):
+    """Violations kept as one array, since a large tree can have millions."""
+
+    def __init__(self, tree: "Dynamic", records: np.ndarray) -> None:
+        self._tree, self._records = tree, records
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[k] for k in range(len(self))[index]]
+        time, position, node, later, risk, composed = self._records[index].item()
+        label = self._tree._label(time, position)
+        return Violation(time, position, node, label, later, risk, composed, risk - composed)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sequence) and len(self) == len(other) and [*self] == [*other]
+
+    def __repr__(self) -> str:
+        return f"[{', '.join(map(repr, self[:20]))}{', ...' * (len(self) > 20)}]"
+
+    def largest(self, count: int) -> list[Violation]:
+        """Return the ``count`` violations with the widest gaps, the widest first."""
+        keys = -np.abs(self._records["risk"] - self._records["composed"])
+        chosen = np.argpartition(keys, count)[:count] if len(self) > count else range(len(self))
+        return [self[k] for k in sorted(chosen, key=lambda k: (keys[k], k))]
+
+
 @dataclass(frozen=True, repr=False)
 class Consistency:
     """The result of a test of time consistency. It prints as a short explanation.
 
     Attributes:
-        violations: At most one for each node, by time and position.
+        violations: A sequence with at most one `Violation` for each node, by time and position.
         reversals: Likewise, when a second payoff was given.
         lookahead: The largest s − t that was tried.
     """
 
-    violations: tuple[Violation, ...]
+    violations: _Violations
     reversals: tuple[Reversal, ...]
     lookahead: int
     _subject: str
@@ -108,11 +149,13 @@ class Consistency:
                 f"risk of the later risks.{self._notes}"
             )
         lines = [f"{self._subject} is not time-consistent here.{self._notes}"]
-        largest = sorted(self.violations, key=lambda violation: -abs(violation.gap))
-        for noun, found in (("violation", largest), ("preference reversal", self.reversals)):
+        for noun, found, shown in (
+            ("violation", self.violations, self.violations.largest(_SHOWN)),
+            ("preference reversal", self.reversals, self.reversals[:_SHOWN]),
+        ):
             if found:
                 lines.append(f"{len(found):,} {noun}{'s' * (len(found) > 1)}:")
-                lines += [f"  {each}" for each in found[:_SHOWN]]
+                lines += [f"  {each}" for each in shown]
                 lines += [f"  and {len(found) - _SHOWN:,} more"] * (len(found) > _SHOWN)
         return "\n".join(lines)
 
@@ -140,9 +183,10 @@ def check_consistency(
         reversals = _reversals(pair, _by_position(stages), lookahead, tol)
     same = stages and stages.count(stages[0]) == len(stages)
     name = repr(stages[0]) if same else "risk"
+    name = re.sub(r"\d+\.\d{7,}", lambda digits: f"{float(digits[0]):.6g}", name)
     notes = "" if lookahead >= tree.depth - 1 else f" Times up to {lookahead} apart were compared."
     subject = f"{'Nested' if nested else 'Conditional'} {name if len(name) < 200 else 'risk'}"
-    return Consistency(tuple(violations), tuple(reversals), lookahead, subject, notes)
+    return Consistency(violations, tuple(reversals), lookahead, subject, notes)
 
 
 def _violations(
@@ -152,7 +196,7 @@ def _violations(
     after: list[Floats],
     lookahead: int,
     tol: float,
-) -> list[Violation]:
+) -> _Violations:
     stakes = tree._stakes(_by_position(stages))
     composed, later = list(after), [np.zeros(len(values), np.int32) for values in after]
     for stop in range(1, tree.depth):
@@ -166,15 +210,13 @@ def _violations(
             if wider.any():
                 composed[time] = np.where(wider, values, composed[time])
                 later[time][wider] = stop
-    found = []
+    parts = []
     for time, stops in enumerate(later):
         if (where := np.flatnonzero(stops)).size:
             risk, through = (0.0 - tree._total(time, v[time])[where] for v in (after, composed))
-            columns = (where, tree._numbers(time)[where], stops[where], risk, through)
-            for index, node, stop, one, two in zip(*(c.tolist() for c in columns), strict=True):
-                label = tree._label(time, index)
-                found.append(Violation(time, index, node, label, stop, one, two, one - two))
-    return found
+            columns = (np.full(len(where), time), where, tree._numbers(time)[where], stops[where])
+            parts.append(np.rec.fromarrays((*columns, risk, through), _RECORD))
+    return _Violations(tree, np.concatenate(parts) if parts else np.empty(0, _RECORD))
 
 
 def _reversals(

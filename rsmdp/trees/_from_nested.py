@@ -53,8 +53,9 @@ def read_nested(root: Any, name: str) -> Layout:
                 try:
                     branches.append(_read_node(item, cash, extras))
                 except ValueError as error:
+                    source = "" if name == "payoffs" else f"{name}, "
                     place = path_to(child_pointers(counts), len(counts) + len(branches))
-                    raise ModelError(f"{name}, {place}: {error}") from None
+                    raise ModelError(f"{source}{place}: {error}") from None
         sizes = list(map(len, branches))
         counts += sizes
         _check_size(len(counts) + sum(sizes), name)

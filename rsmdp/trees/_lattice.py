@@ -4,6 +4,7 @@ A lattice of n steps stands for a tree of 2ⁿ paths and has (n + 1)(n + 2)/2 no
 costs O(n²). Conditional risk weighs up to n + 1 outcomes at each node.
 """
 
+import operator
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -40,10 +41,8 @@ class BinomialLattice(Dynamic):
     __slots__ = ("_payoffs", "_probability")
 
     def __init__(self, payoffs: Any, *, probability: float = 0.5) -> None:
-        if hasattr(payoffs, "__len__") and np.size(payoffs) > MAX_STEPS + 1:
-            raise ModelError(
-                f"payoffs has {np.size(payoffs):,} entries, but the limit is {MAX_STEPS:,} steps"
-            )
+        if (count := operator.length_hint(payoffs)) > MAX_STEPS + 1:
+            raise ModelError(f"payoffs has {count:,} entries, but the limit is {MAX_STEPS:,} steps")
         try:
             self._payoffs = finite_array("payoffs", payoffs)
             self._probability = parameter("probability", probability, 0, 1)

@@ -1,5 +1,6 @@
 """The first times of a tree with their risks, node by node, for tables and pictures."""
 
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,8 @@ def outline(
     tree: Dynamic, conditional: list[Floats], nested: list[Floats], report: Consistency, depth: int
 ) -> list[list[Row]]:
     """Return the nodes of each time up to ``depth``, with rounding noise about 0 removed."""
-    marked = {(each.time, each.position): each for each in report.violations if each.time <= depth}
+    shown = takewhile(lambda violation: violation.time <= depth, report.violations)
+    marked = {(each.time, each.position): each for each in shown}
     stakes = tree._stakes(False)
     rows = []
     for time in range(depth + 1):
