@@ -73,6 +73,8 @@ def add_command(commands: Any) -> None:
 
 
 def _run(args: argparse.Namespace) -> None:
+    from concurrent.futures import BrokenExecutor
+
     from rsmdp.cli import _sweep_report as report
     from rsmdp.sweeps import policy_switches, sweep
 
@@ -82,17 +84,22 @@ def _run(args: argparse.Namespace) -> None:
     if args.switches:
         _check_switches(args)
     model = _model(args, parameters)
-    with _executor(args) as executor:
-        rows = sweep(
-            model,
-            args.risk,
-            aversions=args.aversion,
-            parameters=parameters,
-            yardstick=args.yardstick,
-            executor=executor,
-            out=args.out,
-            **arguments,
-        )
+    try:
+        with _executor(args) as executor:
+            rows = sweep(
+                model,
+                args.risk,
+                aversions=args.aversion,
+                parameters=parameters,
+                yardstick=args.yardstick,
+                executor=executor,
+                out=args.out,
+                **arguments,
+            )
+    except BrokenExecutor as error:
+        kept = f"{args.out} has the finished rows; run the same command to resume"
+        advice = kept if args.out else "With --out FILE, a sweep can resume"
+        raise OSError(f"the workers stopped ({str(error).rstrip('.')}). {advice}") from None
     troubled = [row for row in rows if row["error"]]
     if all(row["lower"] is None for row in rows):
         raise ValueError(f"no cell could be solved. The first failed with {rows[0]['error']}")

@@ -179,8 +179,9 @@ def _annotate(ax: Axes, x: Floats, y: Floats, names: Any, order: Ints) -> None:
         if not (np.abs(place[written] - place[k]) < (0.3, 0.06)).all(axis=1).any():
             written.append(k)
             text = literal(list(names)[k])
-            ax.annotate(text, (x[k], y[k]), (7, 0), textcoords="offset points", size="small")
-    ax.update_datalim([(x[order].max() + 0.25 * np.ptp(x[order]), y[order[0]])])
+            ax.annotate(text, (x[k], y[k]), (5, -11), textcoords="offset points", size="small")
+    x, y = x[order], y[order]
+    ax.update_datalim([(x.max() + 0.25 * np.ptp(x), y.min() - 0.03 * np.ptp(y))])
     ax.autoscale_view()
 
 

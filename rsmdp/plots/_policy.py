@@ -59,7 +59,7 @@ def policy(
             raise ValueError("shape applies to one solution, not to a list of them")
         ax = _map(axes(ax), table.T, states, columns, actions, "lower")
         ax.set(xlabel=across, ylabel="state")
-    elif (grid := _grid(table, states, shape)) is not None:
+    elif (grid := as_grid(table, states, shape)) is not None:
         ax = _map(axes(ax), *grid, actions, "upper")
         ax.set(xlabel="state[1]", ylabel="state[0]")
         if shape is not None:
@@ -125,8 +125,8 @@ def _measures(solutions: Sequence[Solution]) -> tuple[str, Labels]:
     return "measure", [each.measure for each in solutions]
 
 
-def _grid(table: Ints, states: Labels, shape: Any) -> tuple[Ints, Labels, Labels] | None:
-    """Return the actions on a grid, −1 where there is no state, and the labels of its sides."""
+def as_grid(table: Ints, states: Labels, shape: Any) -> tuple[Ints, Labels, Labels] | None:
+    """Return the entries on a grid, −1 where there is no state, and the labels of its sides."""
     if shape is not None:
         try:
             rows, columns = table.reshape(shape).shape

@@ -45,7 +45,7 @@ class Rows:
         return len({str(row[name]) for row in self.rows if not is_blank(row.get(name))}) > 1
 
     def abscissas(self) -> list[str]:
-        """Return the inputs that hold numbers, those that vary first, and the aversion before all."""
+        """Return the numeric inputs: those that vary first, and among them the aversion."""
         names = [
             name
             for name in sorted([*self.numbers, *self.settings], key=lambda name: name != "aversion")

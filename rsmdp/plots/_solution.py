@@ -24,7 +24,7 @@ from rsmdp.plots._axes import (
     spread,
 )
 from rsmdp.plots._curves import start_values
-from rsmdp.plots._policy import policy
+from rsmdp.plots._policy import as_grid, policy
 
 
 def convergence(
@@ -113,9 +113,11 @@ def _panels(solution: Solution) -> Figure:
     else:
         note(panels[0], "no decisions")
     panels[0].set_title("Policy")
+    flat = solution.policy.ndim == 2 or not solution.converged  # To match, or to show bounds.
+    grid = None if flat else as_grid(np.arange(len(states)), states, None)
     for ax, (name, title, curve) in zip(panels[1:], curves, strict=False):
-        _by_state(ax, curve, states)
-        ax.set(title=title, ylabel=name)
+        _by_state(ax, curve, states, name, grid)
+        ax.set_title(title)
     if not solution.converged:
         bounds = finite(np.array([np.atleast_2d(b)[0] for b in (solution.lower, solution.upper)]))
         x = spread(len(states))
@@ -126,20 +128,26 @@ def _panels(solution: Solution) -> Figure:
     return figure
 
 
-def _by_state(ax: Axes, values: Floats, states: Sequence[Any]) -> None:
-    """Plot one number for each state; for many states, the range over each run of them."""
-    shown = finite(values)
-    if len(values) <= MOST_POINTS:
-        ax.plot(
-            shown, "o-" if len(values) <= 60 else ".-", lw=0.8, ms=5 if len(values) <= 60 else 2
-        )
+def _by_state(ax: Axes, values: Floats, states: Sequence[Any], name: str, grid: Any) -> None:
+    """Plot one number for each state; for a long line of states, the range of each run of them."""
+    shown, count = finite(values), len(values)
+    if infinite := np.count_nonzero(np.isinf(values)):
+        note(ax, f"unbounded in {infinite:,} of {count:,} states")
+    if grid is not None:
+        places, rows, columns = grid
+        image = ax.imshow(np.where(places < 0, np.nan, shown[places]), aspect="auto")
+        ax.figure.colorbar(image, ax=ax, label=name)
+        ax.set(xlabel="state[1]", ylabel="state[0]")
+        label_ticks(ax.xaxis, columns)
+        label_ticks(ax.yaxis, rows)
+        return
+    if count <= MOST_POINTS:
+        ax.plot(shown, "o-" if count <= 60 else ".", lw=0.8, ms=5 if count <= 60 else 3)
     else:
-        starts = spread(len(values), 600)
+        starts = spread(count, 600)
         low, high = np.fmin.reduceat(shown, starts), np.fmax.reduceat(shown, starts)
         ax.fill_between(starts, low, high, color="C0", lw=1.2)
-    if infinite := np.count_nonzero(np.isinf(values)):
-        note(ax, f"unbounded in {infinite:,} of {len(values):,} states")
-    ax.set(xlabel="state", xlim=(-0.5 - len(values) / 50, 1.02 * len(values) - 0.5))
+    ax.set(xlabel="state", ylabel=name, xlim=(-0.5 - count / 50, 1.02 * count - 0.5))
     label_ticks(ax.xaxis, states)
 
 

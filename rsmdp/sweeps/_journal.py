@@ -5,9 +5,9 @@ a kill can do is a last line without its id, which is dropped. Nothing is change
 has been recognised, and any rewriting is atomic.
 """
 
-import csv
 import errno
 import os
+import re
 import sys
 import threading
 import time
@@ -21,6 +21,7 @@ from rsmdp.io._cells import csv_line, unescape
 from rsmdp.sweeps._grid import Row
 
 _ADVICE = "The file was left as it is; choose another name, or delete it to start again"
+_CELL = re.compile(r',(?:"((?:[^"]++|"")*+)"|([^,]*))')
 _ID_LENGTH = 16
 _SYNC_SECONDS = 1.0
 
@@ -147,16 +148,9 @@ def _line(values: Iterable[Any]) -> bytes:
 
 
 def _cells(line: bytes) -> list[str]:
-    text = line.decode(errors="replace").rstrip()
-    try:
-        return next(csv.reader([text]), [])
-    except csv.Error:
-        # Past the reader's limit for one cell, which only a parameter can reach.
-        quoted = text.split('"')
-        quoted[1::2] = [part[:10_000] for part in quoted[1::2]]
-        with suppress(csv.Error):
-            return next(csv.reader(['"'.join(quoted)]))
-        return []
+    """Split a line. The csv module would refuse a long cell, or the bytes of a foreign file."""
+    cells = _CELL.findall("," + line.decode(errors="replace").rstrip())
+    return [quoted.replace('""', '"') or plain for quoted, plain in cells]
 
 
 def _parse(cell: str, kind: type) -> Any:

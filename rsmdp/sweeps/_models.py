@@ -64,13 +64,15 @@ def find_spec(name: str) -> EnvSpec:
         if module:
             importlib.import_module(module)
         return gymnasium.spec(key)
-    except (gymnasium.error.Error, ImportError):
-        advice = " For a file, pass read_csv(path) or load(path)." * ("." in key)
-        if key.startswith("rsmdp/") and not any(k.startswith("rsmdp/") for k in gymnasium.registry):
-            error, advice = ImportError("it is not registered"), " Import rsmdp_envs first."
-        cause = str(error).rstrip(".")
-        stop = "." * (not cause.endswith("?"))
-        raise ModelError(f"cannot find the environment {name!r}: {cause}{stop}{advice}") from None
+    except (gymnasium.error.Error, ImportError) as error:
+        cause = str(error)
+    if key.startswith("rsmdp/") and not any(
+        each.startswith("rsmdp/") for each in gymnasium.registry
+    ):
+        cause = "import rsmdp_envs first, which registers it"
+    elif "." in key:
+        cause = "for a file, pass read_csv(path) or load(path)"
+    raise ModelError(f"cannot find the environment {name!r}: {cause}")
 
 
 def fingerprint(mdp: MDP) -> str:
