@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 from rsmdp._errors import ModelError
 from rsmdp._types import Bools, Floats, Ints
 from rsmdp.model._checks import Names, check_distribution
+from rsmdp.model._closing import restarting
 from rsmdp.model._from_arrays import table_from_arrays
 from rsmdp.model._from_env import toy_text_arguments, unwrap
 from rsmdp.model._from_outcomes import table_from_outcomes
 from rsmdp.model._policies import policy_table
+from rsmdp.model._structure import Structure, structure_of
 from rsmdp.model._table import Table, frozen
 
 
@@ -208,6 +210,10 @@ class MDP:
         """
         table = policy_table(self._table, self._names, policy)
         return _assemble(table, Names(self.state_labels, ("policy",)), self._initial)
+
+    def structure(self) -> Structure:
+        """Return the classes, end components and periods. Print the result to read it."""
+        return structure_of(*restarting(self._table, self._initial, shared=True), self.state_labels)
 
     def __repr__(self) -> str:
         ending = int(self._table.terminated.sum())

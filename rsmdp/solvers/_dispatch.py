@@ -5,6 +5,7 @@ from typing import Any
 from rsmdp.measures import RiskMeasure
 from rsmdp.solvers._discounted import solve_discounted
 from rsmdp.solvers._horizon import solve_horizon
+from rsmdp.solvers._total import solve_total
 from rsmdp.solvers.average import solve_average
 
 
@@ -38,8 +39,6 @@ def solve(
                 "total is the undiscounted reward until termination, so it cannot be combined "
                 "with discount, horizon or static"
             )
-        from rsmdp.solvers._total import solve_total
-
         return solve_total(model, measure, **options)
     if static:
         if not limited:

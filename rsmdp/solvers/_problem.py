@@ -1,19 +1,15 @@
 """Turn a model and a measure into a Bellman operator on a table without termination."""
 
-from dataclasses import replace
-
-import numpy as np
-
-from rsmdp._errors import ModelError
-from rsmdp._types import Floats, Ints
+from rsmdp._types import Floats
 from rsmdp.measures import Entropic, Expectation, RiskMeasure
 from rsmdp.measures._base import check_measure
-from rsmdp.model._table import Table, owners, pointers
+from rsmdp.model._closing import restarting, with_sink
+from rsmdp.model._table import Table
 from rsmdp.solvers._bellman import Bellman
 from rsmdp.solvers._exponential import ExponentialBellman
 from rsmdp.solvers._nested import NestedBellman
 
-_MOST_RESTART_OUTCOMES = 10**8
+__all__ = ["aversion_of", "operator", "solvable_measure", "with_restart", "with_sink"]
 
 
 def aversion_of(measure: RiskMeasure) -> float | None:
@@ -43,58 +39,9 @@ def operator(table: Table, measure: RiskMeasure) -> Bellman:
     return ExponentialBellman(table, aversion)
 
 
-def with_sink(table: Table) -> Table:
-    """Send terminating outcomes to a new last state, which stays put and pays nothing."""
-    if not table.terminated.size:
-        return table
-    return _with_last_state(table, np.array([table.n_states]), np.ones(1))
-
-
 def with_restart(table: Table, initial: Floats, measure: RiskMeasure) -> tuple[Table, int]:
-    """Send terminating outcomes to the start. Also return the restart state, or -1.
+    """Close a table for the long run. Also return its restart state, or -1.
 
-    The entropic measure of a mixture can be taken in two stages, so all the restarts share a new
-    last state, which takes no time. Other measures need each restart spelled out in its row.
+    The entropic measure of a mixture can be taken in two stages, so its restarts can share a state.
     """
-    if not table.terminated.size:
-        return table, -1
-    starts = np.flatnonzero(initial)
-    if len(starts) > 1 and aversion_of(measure) is not None:
-        return _with_last_state(table, starts, initial[starts]), table.n_states
-    counts = np.where(table.terminated, len(starts), 1)
-    ptr = pointers(counts)
-    if ptr[-1] - table.n_outcomes > _MOST_RESTART_OUTCOMES:
-        raise ModelError(
-            f"restarting from {len(starts):,} possible states under {measure!r} needs "
-            f"{ptr[-1]:,} outcomes, beyond the limit of {_MOST_RESTART_OUTCOMES:,} added ones. "
-            "Start from fewer states with MDP.with_initial"
-        )
-    source = owners(ptr)
-    successor, probability = table.successor[source], table.probability[source]
-    restarts, count = table.terminated[source], int(table.terminated.sum())
-    successor[restarts] = np.tile(starts, count)
-    probability[restarts] *= np.tile(initial[starts], count)
-    spelled_out = replace(
-        table,
-        row_ptr=ptr[table.row_ptr],
-        successor=successor,
-        probability=np.maximum(probability, np.finfo(float).smallest_subnormal),
-        outcome_reward=table.outcome_reward[source] if table.outcome_reward.size else np.empty(0),
-        terminated=np.empty(0, bool),
-    )
-    return spelled_out, -1
-
-
-def _with_last_state(table: Table, successors: Ints, probabilities: Floats) -> Table:
-    redirected = np.where(table.terminated, np.int32(table.n_states), table.successor)
-    return Table(
-        np.append(table.state_ptr, table.n_rows + 1),
-        np.append(table.row_action, 0),
-        np.append(table.row_ptr, table.n_outcomes + len(successors)),
-        np.append(redirected, successors.astype(np.int32)),
-        np.append(table.probability, probabilities),
-        np.append(table.row_reward, 0.0),
-        np.append(
-            table.outcome_reward, np.zeros(len(successors) * bool(table.outcome_reward.size))
-        ),
-    )
+    return restarting(table, initial, shared=aversion_of(measure) is not None)

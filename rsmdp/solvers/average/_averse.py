@@ -33,6 +33,7 @@ def averse_gains(setting: Setting, w: Floats, rows: Ints) -> Gains:
         w = w.copy()
         w[part.states] = found.w
         margin = setting.accuracy.wanted(found.low, found.high)
+        margin = np.maximum(margin, (found.high - found.low) * found.at_rounding)
         hopeful = found.high > base + 2 * margin
         if not hopeful.any():
             break
