@@ -12,12 +12,12 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NoReturn
 
-from rsmdp.cli import _envs, _solve
+from rsmdp.cli import _envs, _solve, _sweep, _tree
 from rsmdp.cli._messages import complain, describe
 
 __all__ = ["main"]
 
-_COMMANDS = (_solve, _envs)
+_COMMANDS = (_solve, _sweep, _tree, _envs)
 _FAILED, _BAD_USAGE, _INTERRUPTED, _CLOSED_PIPE = 1, 2, 130, 141
 
 

@@ -6,7 +6,7 @@ import shutil
 import textwrap
 from typing import Any
 
-from rsmdp.cli._options import find_environment
+from rsmdp.cli._options import environment_class, environment_defaults, find_environment
 
 _TOY_TEXT = ("FrozenLake", "CliffWalking", "Taxi")
 
@@ -33,8 +33,12 @@ def _run(args: argparse.Namespace) -> None:
     if args.id is not None:
         name = find_environment(args.id)
         if name in entries:
-            details = (inspect.getdoc(_creator(name)) or "").partition("\n")[2]
-        entries = {name: entries.get(name) or _foreign_entry(name)}
+            details = (inspect.getdoc(environment_class(name)) or "").partition("\n")[2]
+            details = details.replace("``", "").replace("## ", "")
+        else:
+            summary = "From Gymnasium, whose documentation describes it."
+            entries[name] = {"summary": summary, "parameters": environment_defaults(name)}
+        entries = {name: entries[name]}
     if args.json:
         print(json_text(entries))
         return
@@ -51,31 +55,6 @@ def _run(args: argparse.Namespace) -> None:
 
 def _is_toy_text(spec: Any) -> bool:
     return spec.namespace is None and spec.name.startswith(_TOY_TEXT)
-
-
-def _creator(name: str) -> Any:
-    import gymnasium
-    from gymnasium.envs.registration import load_env_creator
-
-    try:
-        point = gymnasium.spec(name).entry_point
-        return load_env_creator(point) if isinstance(point, str) else point
-    except gymnasium.error.Error as error:
-        raise ValueError(f"cannot describe {name}: {error}") from None
-
-
-def _foreign_entry(name: str) -> dict[str, Any]:
-    import gymnasium
-
-    parameters = {
-        each.name: each.default
-        for each in inspect.signature(_creator(name)).parameters.values()
-        if each.default is not each.empty and each.name != "render_mode"
-    }
-    return {
-        "summary": "From Gymnasium, whose documentation describes it.",
-        "parameters": parameters | gymnasium.spec(name).kwargs,
-    }
 
 
 def _indented(text: str) -> str:

@@ -12,10 +12,11 @@ _AS_FLAGS = (
     (r"\bstrict=False\b", "--no-strict"),
     (r"\bmax_iterations(=|\b)", lambda match: "--max-iterations" + " " * len(match[1])),
     (r"\b(encoding|method)=['\"]([\w-]+)['\"]", r"--\1 \2"),
-    # Inside brackets, the same words are parameters of a risk measure or a call.
-    (r"(?<![(\w-])(decimal|idoutcome|discount|horizon|tol|method)=(?=[^\s,;])", r"--\1 "),
-    (r"(?<![(\w-])(discount|horizon|tol|method)=", r"--\1"),
-    (r"(?<![\w-])tol\b", "--tol"),
+    # After a bracket or a quote, these words belong to a call or to the user's own text.
+    (r"(?<![('\w/-])(decimal|idoutcome|discount|horizon|tol|resolution)=", r"--\1 "),
+    (r"(?<![('\w/-])(tol|resolution)\b(?!['/]|\.\w)", r"--\1"),
+    (r"^(discount|horizon)(?= must)", r"--\1"),
+    (r"\bsolve_average\b", "the long-run average"),
     (r"\bsolve_total\b", "--total"),
     (r"\bsolve_static\b", "--static"),
     (r"\bsolve_horizon\b", "--horizon"),

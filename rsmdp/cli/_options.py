@@ -72,18 +72,39 @@ def add_criterion_arguments(parser: argparse.ArgumentParser) -> None:
         help="the algorithm for the long-run average (default: auto)",
     )
     add("--max-iterations", type=whole_number, metavar="N", help="give up after N sweeps")
+    add(
+        "--resolution",
+        type=whole_number,
+        metavar="N",
+        help="for --static with es: the most grid points of the accumulated reward",
+    )
 
 
 def solver_arguments(args: argparse.Namespace) -> dict[str, Any]:
     """Return the keyword arguments of `rsmdp.solve` for the flags that were given."""
-    if args.discount == 1 and args.horizon is None:
+    limited = args.discount is not None or args.horizon is not None
+    if args.total and (limited or args.static):
+        raise ValueError(
+            "--total is the undiscounted reward until termination, so it cannot be combined with "
+            "--discount, --horizon or --static"
+        )
+    if args.horizon is None and args.discount in (1, [1]):
         raise ValueError(
             "--discount 1 needs a --horizon. For the undiscounted reward until termination use "
             "--total instead; for the long-run average, neither"
         )
-    names = ("discount", "horizon", "total", "static", "tol", "method", "max_iterations")
-    values = {name: getattr(args, name) for name in names}
-    return {name: each for name, each in values.items() if each is not None and each is not False}
+    if args.static and not limited:
+        raise ValueError("--static measures the whole return, so it needs --horizon or --discount")
+    if args.method not in (None, "auto") and (limited or args.total):
+        raise ValueError("--method is for the long-run average only")
+    if args.max_iterations is not None and (args.horizon is not None or args.static):
+        raise ValueError("--max-iterations does not apply to --horizon or --static")
+    if args.resolution is not None and not args.static:
+        raise ValueError("--resolution is for --static only")
+    names = ("discount", "horizon", "tol", "max_iterations", "resolution")
+    given = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    given |= {name: True for name in ("total", "static") if getattr(args, name)}
+    return given if args.method in (None, "auto") else given | {"method": args.method}
 
 
 def number(text: str) -> float:
@@ -106,7 +127,8 @@ def whole_number(text: str) -> int:
 def parse_value(text: str) -> Any:
     """Read an environment's argument: a number, true, false, none, a list, or else text."""
     text = text.strip()
-    words = {"true": True, "false": False, "none": None, "null": None, "inf": math.inf}
+    words: dict[str, Any] = {"true": True, "yes": True, "false": False, "no": False}
+    words |= {"none": None, "null": None, "inf": math.inf}
     if text.lower() in words:
         return words[text.lower()]
     try:
@@ -136,7 +158,7 @@ def is_file(model: str) -> bool:
     """Tell a file's name from an environment's id."""
     return (
         model == "-"
-        or os.path.exists(model)
+        or (os.path.exists(model) and not os.path.isdir(model))
         or Path(model).suffix.lower() in _FILE_SUFFIXES
         or model.startswith(("/", ".", "~"))
     )
@@ -209,6 +231,32 @@ def find_environment(name: str) -> str:
     raise ValueError(f"{name!r} is not a file or a known environment{guess} See rsmdp envs")
 
 
+def environment_class(name: str) -> Any:
+    """Return what Gymnasium calls to make a registered environment."""
+    import gymnasium
+    from gymnasium.envs.registration import load_env_creator
+
+    try:
+        point = gymnasium.spec(name).entry_point
+        return load_env_creator(point) if isinstance(point, str) else point
+    except gymnasium.error.Error as error:
+        raise ValueError(str(error)) from None
+
+
+def environment_defaults(name: str) -> dict[str, Any]:
+    """Return the arguments that a registered environment declares, with their defaults."""
+    import inspect
+
+    import gymnasium
+
+    defaults = {
+        each.name: each.default
+        for each in inspect.signature(environment_class(name)).parameters.values()
+        if each.default is not each.empty and each.name != "render_mode"
+    }
+    return defaults | gymnasium.spec(name).kwargs
+
+
 def _from_environment(name: str, arguments: dict[str, Any], normalize: bool) -> "MDP":
     import gymnasium
 
@@ -216,6 +264,10 @@ def _from_environment(name: str, arguments: dict[str, Any], normalize: bool) -> 
 
     name = find_environment(name)
     try:
+        defaults = environment_defaults(name) if arguments and ":" not in name else {}
+        for key, value in arguments.items():  # Any text would count as true.
+            if isinstance(defaults.get(key), bool) and isinstance(value, str):
+                raise ValueError(f"{key} is {value!r}; expected true or false")
         env = gymnasium.make(name, **{"disable_env_checker": True, **arguments})
     except MemoryError:
         raise

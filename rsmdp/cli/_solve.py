@@ -76,6 +76,6 @@ def _write_files(solution: Any, args: argparse.Namespace) -> None:
     elif suffix:
         (save if suffix == ".npz" else write_csv)(solution, args.out)
     if args.plot:
-        from rsmdp import plots
+        from rsmdp.plots import solution as draw
 
-        _options.save_figure(plots.solution(solution), args.plot)
+        _options.save_figure(draw(solution), args.plot)

@@ -16,7 +16,8 @@ from rsmdp.model import MDP
 _DIGITS = 9
 _MOST_ROWS, _FIRST_ROWS, _LAST_ROWS = 25, 12, 5
 _LONGEST_LABEL = 40
-_WHOLE = "--out FILE or --json gives all of it"
+_WHOLE = "see --out or --json"
+_NO_DECISION = "Policy: there is no decision to make"
 
 
 def summary(solution: Any, mdp: MDP, name: str) -> str:
@@ -24,7 +25,7 @@ def summary(solution: Any, mdp: MDP, name: str) -> str:
     counts = {"state": mdp.n_states, "action": mdp.n_actions, "outcome": mdp.n_outcomes}
     sizes = ", ".join(_count(count, noun) for noun, count in counts.items())
     facts = {"Model": f"{printable(name)} ({sizes})", "Criterion": _criterion(solution, mdp)}
-    policy = _nested(solution, mdp, facts)
+    policy = (_static if kind_of(solution) == "static" else _nested)(solution, mdp, facts)
     steps = _count(solution.iterations, "iteration")
     method = f" ({solution.method})" if hasattr(solution, "method") else ""
     facts["Status"] = f"{'converged' if solution.converged else 'NOT converged'} after {steps}"
@@ -34,8 +35,9 @@ def summary(solution: Any, mdp: MDP, name: str) -> str:
 
 def bounds(lower: float, upper: float) -> str:
     """Return an interval of short decimals that contains the given one."""
+    digits = 2 if _is_zero(lower, upper) else _DIGITS
     ends = (
-        Context(_DIGITS, rounding).create_decimal_from_float(float(end))
+        Context(digits, rounding).create_decimal_from_float(float(end))
         for end, rounding in ((lower, ROUND_FLOOR), (upper, ROUND_CEILING))
     )
     return "[" + ", ".join(f"{float(end) + 0.0:.{_DIGITS}g}" for end in ends) + "]"
@@ -43,7 +45,7 @@ def bounds(lower: float, upper: float) -> str:
 
 def estimate(value: float, lower: float, upper: float) -> str:
     """Return a value without the digits that its bounds show to be noise: 3.24, not 3.23999999."""
-    if lower <= 0 <= upper < lower + 1e-7:
+    if _is_zero(lower, upper):
         return "0"
     for digits in range(1, _DIGITS):
         short = float(f"{value:.{digits}g}")
@@ -51,6 +53,10 @@ def estimate(value: float, lower: float, upper: float) -> str:
             value = short
             break
     return f"{value + 0.0:.{_DIGITS}g}"
+
+
+def _is_zero(lower: float, upper: float) -> bool:
+    return lower <= 0 <= upper < lower + 1e-7
 
 
 def _criterion(solution: Any, mdp: MDP) -> str:
@@ -63,7 +69,7 @@ def _criterion(solution: Any, mdp: MDP) -> str:
     if horizon is None:
         return f"discounted reward, discount {discount}"
     steps = f"reward over a finite horizon of {_count(horizon, 'step')}"
-    return steps + f", discount {discount}" * (discount != 1)
+    return steps if discount == 1 else f"{steps}, discount {discount}"
 
 
 def _nested(solution: Any, mdp: MDP, facts: dict[str, str]) -> list[str]:
@@ -78,6 +84,8 @@ def _nested(solution: Any, mdp: MDP, facts: dict[str, str]) -> list[str]:
         return estimate(value[state], lower[state], upper[state])
 
     facts["Risk"] = f"{printable(solution.measure)}, nested step by step"
+    if kind_of(solution) == "total":
+        facts["Risk"] += " (here the same as of the whole return)"
     level = noun == "gain" and solution.converged and not solution.start_dependent
     if level:
         facts["Gain"] = at(start or 0)
@@ -98,7 +106,7 @@ def _nested(solution: Any, mdp: MDP, facts: dict[str, str]) -> list[str]:
             facts["Note"] = "the gain depends on the start" + f": {spread}" * (start is not None)
     policy = np.atleast_2d(solution.policy)
     if not len(policy):
-        return ["Policy: there is no decision to make"]
+        return [_NO_DECISION]
     title = "Policy"
     if solution.policy.ndim == 2:
         changes = (policy != policy[0]).any()
@@ -110,13 +118,36 @@ def _nested(solution: Any, mdp: MDP, facts: dict[str, str]) -> list[str]:
         interval = bounds(lower[span].min(), upper[span].max())
         return [] if level else [" to ".join(ends), interval]
 
-    return [title, *_policy_table(mdp, policy[0], [] if level else [noun, "bounds"], cells)]
+    headings = [] if level else [noun, "bounds"]
+    return [title, *_policy_table(mdp, range(mdp.n_states), policy[0], headings, cells)]
 
 
-def _policy_table(mdp: MDP, policy: Ints, headings: list[str], cells: Any) -> list[str]:
+def _static(solution: Any, mdp: MDP, facts: dict[str, str]) -> list[str]:
+    """Add the facts of a plan for the whole return, and return its first decisions."""
+    plan, starts = solution.policy, np.flatnonzero(mdp.initial)
+    facts["Risk"] = f"{printable(solution.measure)} of the whole return (static, not nested)"
+    facts["Start"] = f"state {_label(mdp.state_labels[starts[0]])}"
+    if len(starts) > 1:
+        facts["Start"] = f"random among {len(starts):,} states, which counts as risk; see --start"
+    facts["Value"] = estimate(solution.value, solution.lower, solution.upper)
+    facts["Bounds"] = bounds(solution.lower, solution.upper)
+    if plan.horizon == 0:
+        return [_NO_DECISION]
+    title, states = "Policy at every time", np.arange(mdp.n_states)
+    if plan.uses_reward or (plan.actions != plan.actions[0]).any():
+        inputs = "time and the reward so far" if plan.uses_reward else "time"
+        title, states = f"Policy at the start (it changes with {inputs}; {_WHOLE})", starts
+    return [title, *_policy_table(mdp, states, plan.action(states), [], lambda *_: [])]
+
+
+def _policy_table(
+    mdp: MDP, states: Any, policy: Ints, headings: list[str], cells: Any
+) -> list[str]:
     """List each state; or else each run of states with one action; or else the first and last."""
     count = len(policy)
-    firsts = np.flatnonzero(np.append(True, policy[1:] != policy[:-1])).tolist()
+    firsts = np.flatnonzero(
+        np.append(True, (np.diff(policy) != 0) | (np.diff(states) > 1))
+    ).tolist()
     if count <= _MOST_ROWS:
         spans = [(state, state) for state in range(count)]
     elif len(firsts) <= _MOST_ROWS:
@@ -125,8 +156,8 @@ def _policy_table(mdp: MDP, policy: Ints, headings: list[str], cells: Any) -> li
         spans = [(s, s) for s in (*range(_FIRST_ROWS), *range(count - _LAST_ROWS, count))]
     rows = [["state", "action", *headings]]
     for first, last in spans:
-        states = " ... ".join(_label(mdp.state_labels[state]) for state in sorted({first, last}))
-        rows.append([states, _label(mdp.action_labels[policy[first]]), *cells(first, last)])
+        run = " ... ".join(_label(mdp.state_labels[states[k]]) for k in sorted({first, last}))
+        rows.append([run, _label(mdp.action_labels[policy[first]]), *cells(first, last)])
     lines = _aligned(rows)
     if hidden := count - sum(last - first + 1 for first, last in spans):
         lines.insert(1 + _FIRST_ROWS, f"  ... {_count(hidden, 'more state')}; {_WHOLE}")

@@ -84,7 +84,9 @@ def _utf8(path: Any, encoding: str | None) -> bytes:
         data = _contents(path, 0)
     else:
         with open(path, "rb") as file:
-            data = _contents(file, os.fstat(file.fileno()).st_size)
+            if (size := os.fstat(file.fileno()).st_size) <= MAX_CSV_BYTES:
+                _check_text(file.peek(8))
+            data = _contents(file, size)
     if isinstance(data, str):
         return data.lstrip("\ufeff").encode()
     if encoding is None and data.isascii() and 0 not in data[:4096]:
@@ -98,15 +100,19 @@ def _contents(file: Any, size: int) -> Any:
     while max(size, total) <= MAX_CSV_BYTES:
         parts.append(file.read(max(size - total, 1 << 20)))
         total += len(parts[-1])
-        for start, kind in _NOT_TEXT.items():
-            if isinstance(parts[0], bytes) and parts[0].startswith(start):
-                raise ModelError(f"this is not CSV text; it is {kind}")
+        _check_text(parts[0])
         if not parts[-1]:
             return parts[-1].join(filter(None, parts))
     raise ModelError(
         f"the file is too large: the limit for CSV is {MAX_CSV_BYTES >> 30} GiB. Build the model "
         "with MDP.from_outcomes and store it with save"
     )
+
+
+def _check_text(head: bytes | str) -> None:
+    for start, kind in _NOT_TEXT.items():
+        if isinstance(head, bytes) and head.startswith(start):
+            raise ModelError(f"this is not CSV text; it is {kind}")
 
 
 def _select_model(cells: Cells, header: Header, wanted: Hashable | None) -> str:
@@ -167,21 +173,31 @@ def _build(cells: Cells, header: Header, initial: Any, normalize: bool) -> MDP:
     elif isinstance(initial, str | int) and (at := find_label(initial, states.labels)) is not None:
         initial = {states.labels[at]: 1.0}
     (state, successor), (action,) = states.columns, actions.columns
-    columns = [state, action, successor, probability, reward, ends]
-    if "action_order" in header.columns and not probability.all():  # Such rows only name actions.
-        possible = probability != 0
-        columns = [None if column is None else column[possible] for column in columns]
-        cells.lines = cells.lines[possible]
+    rows: Any = slice(None)
+    if "action_order" in header.columns and not probability.all():
+        rows = probability != 0  # The others only name actions that no state offers.
+    state, action, probability = state[rows], action[rows], probability[rows]
     try:
         return MDP.from_outcomes(
-            *columns,  # type: ignore[arg-type]
+            state,
+            action,
+            successor[rows],
+            probability,
+            reward[rows],
+            None if ends is None else ends[rows],
             initial=initial,
             state_labels=_unless_default(states.labels),
             action_labels=_unless_default(actions.labels),
             normalize=normalize,
         )
     except ModelError:
-        _check_sums(cells.lines, columns, states.labels, actions.labels, normalize)
+        _check_sums(
+            cells.lines[rows],
+            (state, action, probability),
+            states.labels,
+            actions.labels,
+            normalize,
+        )
         raise
 
 
@@ -256,12 +272,12 @@ def _start(cells: Cells, header: Header, states: Ids, normalize: bool) -> Floats
 
 def _check_sums(
     lines: Ints,
-    columns: list[Any],
+    columns: tuple[Ints, Ints, Floats],
     states: Sequence[Hashable],
     actions: Sequence[Hashable],
     normalize: bool,
 ) -> None:
-    state, action, _, probability, *_ = columns
+    state, action, probability = columns
     _, pair = np.unique(state.astype(np.int64) * len(actions) + action, return_inverse=True)
     totals = np.bincount(pair, probability)
     valid = (totals > 0) & (totals < np.inf) & (normalize | (abs(totals - 1) <= SUM_TOLERANCE))

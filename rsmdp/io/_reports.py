@@ -11,11 +11,12 @@ import numpy as np
 from rsmdp.io._atomic import FilePath, atomic_write
 from rsmdp.io._cells import csv_line
 from rsmdp.io._kinds import kind_of
+from rsmdp.model._plans import StaticSolution
 from rsmdp.model._solutions import Solution
 
 
 def is_solution(value: object) -> bool:
-    return isinstance(value, Solution)
+    return isinstance(value, Solution | StaticSolution)
 
 
 def json_text(value: Any) -> str:
@@ -25,9 +26,11 @@ def json_text(value: Any) -> str:
 
 def solution_json(solution: Any) -> str:
     """Return every field of a solution, and its policy again with the model's labels."""
-    fields = {"criterion": kind_of(solution), "risk": "nested", **_fields(solution)}
-    labels = np.fromiter(solution.action_labels, object)
-    fields["policy_labels"] = labels[solution.policy]
+    static = isinstance(solution, StaticSolution)
+    risk = "whole return" if static else "nested"
+    fields = {"criterion": kind_of(solution), "risk": risk, **_fields(solution)}
+    labels = np.fromiter(map(_plain, solution.action_labels), object)
+    fields["policy_labels"] = labels[solution.policy.actions if static else solution.policy]
     if hasattr(solution, "start_dependent"):
         fields["start_dependent"] = solution.start_dependent
     return json_text(fields)
@@ -36,10 +39,11 @@ def solution_json(solution: Any) -> str:
 def write_solution_csv(solution: Any, path: FilePath) -> None:
     """Write one row for each decision, with the model's labels."""
     labels = (*solution.state_labels, *solution.action_labels)
+    rows = _plan_rows(solution) if isinstance(solution, StaticSolution) else _rows(solution)
     with atomic_write(path) as file:
         if not all(str(label).isascii() for label in labels):
             file.write("\ufeff".encode())  # Without it, Excel reads UTF-8 as its own code page.
-        file.writelines(csv_line(row).encode() for row in _rows(solution))
+        file.writelines(csv_line(row).encode() for row in rows)
 
 
 def _rows(solution: Any) -> Iterator[Iterable[object]]:
@@ -57,13 +61,27 @@ def _rows(solution: Any) -> Iterator[Iterable[object]]:
             yield (time,) * timed + row
 
 
+def _plan_rows(solution: StaticSolution) -> Iterator[Iterable[object]]:
+    """A row with a level applies once the accumulated reward has reached it."""
+    plan, states, actions = solution.policy, solution.state_labels, solution.action_labels
+    yield "time", "state", "accumulated_from", "action", "start_value", "start_lower", "start_upper"
+    result = (solution.value, solution.lower, solution.upper)
+    edges = np.searchsorted(plan.switch_cell, np.arange(plan.actions.size + 1))
+    for cell, action in enumerate(plan.actions.ravel().tolist()):
+        time, state = divmod(cell, len(states))
+        yield time, states[state], None, actions[action], *result
+        for k in range(edges[cell], edges[cell + 1]):
+            yield time, states[state], plan.switch_level[k], actions[plan.switch_action[k]], *result
+
+
 def _fields(value: Any) -> dict[str, Any]:
     return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
 
 
 def _plain(value: Any) -> Any:
+    """Return what `json` can write. An array of objects must hold such values already."""
     if isinstance(value, np.ndarray | np.generic):
-        if value.dtype.kind in "biu" or (value.dtype.kind == "f" and np.isfinite(value).all()):
+        if value.dtype.kind in "biuO" or (value.dtype.kind == "f" and np.isfinite(value).all()):
             return value.tolist()
         value = value.tolist()
     if isinstance(value, float) and not math.isfinite(value):

@@ -39,7 +39,7 @@ class Cells:
 
     lines: Ints
     values: dict[str, np.ndarray]
-    styles: dict[str, Ints]
+    styles: dict[str, np.ndarray]
     texts: list[str]
 
     def error(self, row: int, cause: str) -> ModelError:

@@ -146,11 +146,11 @@ def _read_model(archive: Archive) -> MDP:
     if not probability.all():
         raise ValueError("an outcome has probability 0")
     reward = archive.vector("reward", "f", len(successor), len(action))
-    rewards = (
-        (reward, reward[:0]) if len(reward) == len(action) else (np.zeros(len(action)), reward)
-    )
+    by_pair, by_outcome = reward, reward[:0]
+    if len(reward) != len(action):
+        by_pair, by_outcome = np.zeros(len(action)), reward
     ends = archive.vector("terminated", "b", len(successor), 0).view(np.uint8) != 0
-    table = Table(state_ptr, action, row_ptr, successor, probability, *rewards, ends)
+    table = Table(state_ptr, action, row_ptr, successor, probability, by_pair, by_outcome, ends)
     table = finish(table, probability, names, False, hint="Save the model again")
     return _assemble(table, names, check_distribution(archive.array("initial", "f"), names))
 

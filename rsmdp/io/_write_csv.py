@@ -13,7 +13,7 @@ from rsmdp.io._columns import MISSING, shown
 from rsmdp.io._labels import cell_of, label_of, natural_order, plain_label
 from rsmdp.io._reports import is_solution, write_solution_csv
 from rsmdp.io._scan import MAX_CELL
-from rsmdp.model._mdp import MDP, as_mdp
+from rsmdp.model._mdp import MDP, Outcomes, as_mdp
 
 _ROWS_AT_ONCE = 1 << 14
 
@@ -48,7 +48,7 @@ def _pieces(mdp: MDP) -> Iterator[str]:
     outcomes = mdp.to_outcomes()
     if (unused := np.setdiff1d(np.arange(mdp.n_actions), mdp._table.row_action)).size:
         naming = np.broadcast_arrays(0, unused, 0, 0.0, 0.0, False)
-        outcomes = outcomes._make(map(np.append, outcomes, naming))
+        outcomes = Outcomes(*map(np.append, outcomes, naming))  # type: ignore[arg-type]
     # Each column is an array, or a table of cells with an array that indexes it.
     columns: dict[str, tuple[Any, Any]] = {
         "idstatefrom": (states, outcomes.state),

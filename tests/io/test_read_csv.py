@@ -149,7 +149,8 @@ def test_rounded_probabilities_need_normalize():
     text = table("1,1,1,1,0", *(f"2,a,1,0.33,{k}" for k in range(3)))
     with pytest.raises(ModelError, match=r"line 3: .*state 2, action 'a'.*0\.99.*normalize=True"):
         read(text)
-    assert [each.probability for each in read(text, normalize=True).outcomes(1, 1)] == [1 / 3] * 3
+    found = [each.probability for each in read(text, normalize=True).outcomes(1, 1)]
+    assert found == pytest.approx([1 / 3] * 3, rel=1e-15)
 
 
 def test_one_of_several_models_is_selected():

@@ -33,6 +33,15 @@ class TestRoundTrip:
         write(env := gymnasium.make(name), tmp_path / "model")
         assert contents(read(tmp_path / "model")) == contents(MDP.from_env(env))
 
+    def test_dense_and_renormalised_models(self, tmp_path, write, read):
+        rng = np.random.default_rng(0)
+        P = rng.dirichlet(np.ones(40), (3, 40)).astype(np.float32)
+        for shape in ((40,), (40, 3), P.shape):
+            write(
+                mdp := MDP.from_arrays(P, rng.normal(size=shape), initial=P[0, 0]), tmp_path / "m"
+            )
+            assert contents(read(tmp_path / "m")) == contents(mdp)
+
     def test_a_label_that_cannot_be_stored_keeps_the_old_file(self, tmp_path, write, read):
         write(loops(["a"]), tmp_path / "model")
         with pytest.raises(ValueError, match=r"cannot store the label .* frozenset"):

@@ -1,0 +1,53 @@
+"""The objects in the sample files. ``python -m tests.io.samples`` adds any that are missing.
+
+A sample is never written again: it stands for the files that users already have.
+"""
+
+from pathlib import Path
+
+from rsmdp.io import save
+from rsmdp.io._store import FORMAT_VERSION
+from rsmdp.measures import ExpectedShortfall
+from rsmdp.model import MDP
+from rsmdp.solvers import solve
+
+CRITERIA = {
+    "average": {},
+    "discounted": {"discount": 0.5},
+    "horizon": {"horizon": 2},
+    "total": {"total": True},
+    "static": {"horizon": 2, "static": True},
+}
+
+
+def folder(version):
+    return Path(__file__).parent / f"format{version}"
+
+
+def model():
+    """A coin pays 0 or 4. Then take 1, or bet on -2 or 6, and stop."""
+    return MDP.from_outcomes(
+        state=[0, 0, 1, 1, 1],
+        action=[0, 0, 0, 1, 1],
+        next_state=[1, 1, 0, 0, 0],
+        probability=[0.5, 0.5, 1, 0.5, 0.5],
+        reward=[0, 4, 1, -2, 6],
+        terminated=[0, 0, 1, 1, 1],
+        initial=[1, 0],
+        state_labels=["=coin", (1, "é")],
+        action_labels=["take", "bet", 2.0],
+    )
+
+
+def sample(kind):
+    if kind == "model":
+        return model()
+    measure = ExpectedShortfall(tail=0.75) if kind == "static" else None
+    return solve(model(), measure, **CRITERIA[kind])
+
+
+if __name__ == "__main__":
+    folder(FORMAT_VERSION).mkdir(exist_ok=True)
+    for name in ("model", *CRITERIA):
+        if not (path := folder(FORMAT_VERSION) / f"{name}.npz").exists():
+            save(sample(name), path)
