@@ -63,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if not (find_spec("stable_baselines3") and find_spec("sb3_contrib")):
         raise SystemExit("This experiment needs the rl extra: pip install '.[rl]' in the checkout")
     folder = output_folder(args)
-    runs, points, rollouts = (1, 2, 4) if args.quick else (3, 10, 5)
+    runs, points, rollouts = (1, 2, 4) if args.quick else (3, 10, 3)
     seeds, interval = range(args.seed, args.seed + runs), rollouts * COPIES * ROLLOUT
     checkpoints = range(0, points * interval + 1, interval)
     figure = Figure(figsize=(11, 7), layout="constrained")
@@ -77,7 +77,10 @@ def main(argv: Sequence[str] | None = None) -> None:
             floor = grade(neutral, env, measure, discount=DISCOUNT).regret
             ax.axhline(floor, color="0.3", ls="--", lw=1, label="exact risk-neutral policy")
             plots.regret(checkpoints, dict(zip(AGENTS, regrets, strict=True)), ax=ax)
-            ax.set_title(f"{name}, graded under {measure}", fontsize=10)
+            ax.set_title(f"{name}\ngraded under {measure}", fontsize=10)
+            ax.set_yscale("symlog", linthresh=1)
+            ax.set_ylim(-0.05, 1.5 * max(regrets.max(), floor, 1))
+            ax.yaxis.set_major_formatter("{x:g}")
             keys = product(AGENTS, seeds, checkpoints)
             rows += [(name, measure, *key, r) for key, r in zip(keys, regrets.flat, strict=True)]
     with (folder / "deep_rl.csv").open("w", newline="", encoding="utf-8") as file:

@@ -52,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         curves = regret_curves(name, seeds, checkpoints)
         for measure, regrets, ax in zip(measures, curves, panels, strict=True):
             plots.regret(checkpoints, dict(zip(LEARNERS, regrets, strict=True)), ax=ax)
-            ax.set(title=f"{name}, graded under {measure}", xscale="log")
+            ax.set(title=f"{name}\ngraded under {measure}", xscale="log")
             ax.title.set_fontsize(10)
             keys = product(LEARNERS, seeds, checkpoints)
             rows += [(name, measure, *key, r) for key, r in zip(keys, regrets.flat, strict=True)]

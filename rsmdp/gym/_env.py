@@ -143,10 +143,15 @@ def check_index(value: Any, count: int, name: str) -> int:
     return index
 
 
+class _RenderModeError(ValueError, TypeError):
+    """Stable-Baselines3 first asks any id for ``"rgb_array"``, and does without on a TypeError."""
+
+
 def check_render_mode(mode: str | None, metadata: dict[str, Any]) -> None:
     """Refuse a render mode that is not in ``metadata``."""
     if mode is not None and mode not in metadata["render_modes"]:
-        raise ValueError(f"render_mode is {mode!r}; expected None or {metadata['render_modes']}")
+        modes = " or ".join(map(repr, [None, *metadata["render_modes"]]))
+        raise _RenderModeError(f"render_mode is {mode!r}; expected {modes}")
 
 
 def state_text(mdp: MDP, state: int) -> str:

@@ -161,3 +161,14 @@ def test_the_table_of_a_stable_baselines_agent_is_what_it_plays(masked):
     assert bool(len(result.unavailable)) != masked
     with pytest.raises(rsmdp.ModelError, match="observation_space is Discrete"):
         policy_table(agent, MASKED)
+
+
+@pytest.mark.rl
+@pytest.mark.filterwarnings("ignore:.*render_mode='rgb_array'")
+def test_stable_baselines_can_make_an_environment_from_its_id():
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.env_util import make_vec_env
+
+    for env in ("rsmdp/Forest-v0", make_vec_env("rsmdp/Forest-v0", 2)):
+        agent = PPO("MlpPolicy", env, n_steps=64, n_epochs=1, seed=0, device="cpu").learn(64)
+        assert grade(agent, gymnasium.make("rsmdp/Forest-v0")).optimum == pytest.approx(3.24)
