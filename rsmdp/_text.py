@@ -11,9 +11,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-# Western European words rarely have four accented letters in a row, and never these signs inside
-# them. Other code pages, read as Windows-1252, are full of both.
-_NOT_WESTERN = re.compile(r"[À-ÖØ-öø-ÿ]{4}|[a-z][¹³¿¡¾][a-z]|ƒ[^\s]ƒ")
+# Western European words rarely have four characters in a row beyond ASCII, and never these signs
+# inside them. Other code pages, read as Windows-1252, are full of both.
+_NOT_WESTERN = re.compile(
+    r"(?=[^\x00-\x7f]{0,3}[À-ÿƒ])[^\x00-\x7f\xa0]{4}|[a-z][¹³¿¡¾][a-z]",
+)
 _UTF8_CHARACTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|[\xe2-\xe9][\x80-\xbf]{2}")
 _ADVICE = "save the file as UTF-8, or name its encoding, as in encoding='cp1251'"
 

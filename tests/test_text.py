@@ -14,14 +14,19 @@ def test_unicode_is_recognised(text, name, mark):
 
 def test_windows_code_page_is_the_fallback():
     assert decode(TEXT.encode("cp1252")) == TEXT
+    assert decode("«Été» ———— ação, 20 m³".encode("cp1252")) == "«Été» ———— ação, 20 m³"
     assert decode(b"") == ""
 
 
-def test_another_code_page_must_be_named():
-    data = "a\nсостояние".encode("cp1251")
+@pytest.mark.parametrize(
+    ("word", "name"),
+    [("склад", "cp1251"), ("刻鼎", "gbk"), ("倉庫です", "cp932"), ("mały", "cp1250")],
+)
+def test_another_code_page_must_be_named(word, name):
+    data = f"a\n{word}".encode(name)
     with pytest.raises(ValueError, match=r"line 2.*encoding="):
         decode(data)
-    assert decode(data, "cp1251") == "a\nсостояние"
+    assert decode(data, name) == f"a\n{word}"
 
 
 def test_a_mark_overrides_the_named_encoding():

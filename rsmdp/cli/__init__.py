@@ -4,6 +4,8 @@ Each subcommand is a module whose ``add_command`` adds a parser with ``set_defau
 """
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import sys
@@ -23,6 +25,11 @@ _FAILED, _BAD_USAGE, _INTERRUPTED, _CLOSED_PIPE = 1, 2, 130, 141
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
+    if argv is None:
+        # The process is ours. Searching the imported modules for garbage, while they load and
+        # again at exit, would take a fifth of a short run.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

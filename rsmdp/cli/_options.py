@@ -288,6 +288,8 @@ def _from_file(args: argparse.Namespace) -> "MDP":
     from rsmdp.model import MDP
 
     path = Path(args.model)
+    if args.model == "-" and sys.stdin is None:
+        raise OSError("standard input is closed")
     if args.model != "-" and not path.exists():
         names = os.listdir(path.parent) if path.parent.is_dir() else []
         close = difflib.get_close_matches(path.name, names, 1, 0.8)

@@ -15,7 +15,7 @@ _NAMES = {
     "target destination nextstateid snext nexts sprime s'",
     "probability": "probability probabilities prob proba transitionprobability p",
     "reward": "reward rewards cost costs r",
-    "terminated": "terminated done terminal terminates isterminal isterminated isdone",
+    "terminated": "terminated done terminal terminates termination isterminal isterminated isdone",
     "initial": "initial initialprobability startprobability",
     "idoutcome": "idoutcome",
     "state_order": "stateorder",
