@@ -158,7 +158,10 @@ def _executor(args: argparse.Namespace) -> Iterator[Any]:
             yield pool
 
 
-def _dask_client(address: str) -> Any:
+@contextmanager
+def _dask_client(address: str) -> Iterator[Any]:
+    import logging
+
     try:
         from distributed import Client
     except ImportError:
@@ -166,9 +169,17 @@ def _dask_client(address: str) -> Any:
     if not address.strip():
         raise ValueError("--scheduler is empty; expected an address such as tcp://127.0.0.1:8786")
     try:
-        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise OSError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    # Dask logs a traceback for every try at reconnecting; the sweep reports the loss in one line.
+    level = logging.root.manager.disable
+    logging.disable(logging.ERROR)
+    try:
+        yield client
+    finally:
+        client.close()
+        logging.disable(level)
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._types import Floats, Ints
+from rsmdp._types import EPS, Floats, Ints
 from rsmdp.measures import Expectation, RiskMeasure
 from rsmdp.model._mdp import MDP
 from rsmdp.model._plans import StaticPolicy
@@ -16,7 +16,8 @@ from rsmdp.solvers._bellman import Bellman
 from rsmdp.solvers._horizon import backward
 from rsmdp.solvers._problem import operator, solvable_measure, with_sink
 
-# The most branches that following a static policy may take, over all its steps.
+# The most branches that following a static policy may take, over all its steps. A step counts
+# for at least 100.
 _MOST_BRANCHES = 5 * 10**6
 
 
@@ -77,7 +78,7 @@ def _follow(
 def _static_value(mdp: MDP, policy: StaticPolicy, measure: RiskMeasure) -> float | None:
     if type(measure) is Expectation and not policy.uses_reward:
         steps, last = policy.horizon, np.zeros(mdp.n_states)
-        if steps is None:
+        if steps is None or policy.discount ** min(steps, 2**62) < EPS**2:  # As good as endless.
             steps, chain = len(policy.actions) - 1, mdp.with_policy(policy.actions[-1])
             last = state_values(solve(chain, discount=policy.discount, progress=False))
         return from_start(mdp, _follow(mdp, policy.actions, measure, steps, policy.discount, last))
@@ -99,7 +100,7 @@ def _return_law(mdp: MDP, policy: StaticPolicy) -> tuple[Floats, Floats] | None:
             break
         rows = table.find_rows(states, policy.action(states, time, sums))
         counts = table.row_ptr[rows + 1] - table.row_ptr[rows]
-        if (budget := budget - int(counts.sum(dtype=np.int64))) < 0:
+        if (budget := budget - max(int(counts.sum(dtype=np.int64)), 100)) < 0:
             return None
         _, taken = gather_ranges(table.row_ptr, rows)
         sums = np.repeat(sums, counts) + policy.discount**time * rewards[taken]

@@ -139,7 +139,9 @@ def read_criteria(discount: Any, horizon: Any, total: bool, static: bool) -> lis
     return [{"discount": b, "horizon": h, **flags} for b in discounts for h in horizons]
 
 
-def read_options(criterion: str, tol: Any, method: Any, max_iterations: Any) -> dict[str, Any]:
+def read_options(
+    criterion: str, tol: Any, method: Any, max_iterations: Any, resolution: Any
+) -> dict[str, Any]:
     """Return the solver options that were given, refusing those that every cell would."""
     options: dict[str, Any] = {} if tol is None else {"tol": check_tol(tol)}
     if method is not None:
@@ -149,9 +151,13 @@ def read_options(criterion: str, tol: Any, method: Any, max_iterations: Any) -> 
             raise ValueError(f"method must be 'auto', 'rvi' or 'policy_iteration', not {method!r}")
         options["method"] = method
     if max_iterations is not None:
-        if criterion == "horizon":
-            raise ValueError("max_iterations does not apply to a horizon, which always finishes")
+        if criterion in ("horizon", "static"):
+            raise ValueError(f"max_iterations does not apply to the {criterion} criterion")
         options["max_iterations"] = check_count(max_iterations, "max_iterations", 1)
+    if resolution is not None:
+        if criterion != "static":
+            raise ValueError("resolution applies only with static=True")
+        options["resolution"] = check_count(resolution, "resolution", 1)
     return options
 
 

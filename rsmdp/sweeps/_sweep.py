@@ -19,8 +19,8 @@ from rsmdp.sweeps._models import Source, as_source, fingerprint
 from rsmdp.sweeps._progress import progress_bar
 from rsmdp.sweeps._worker import Job, Worker, failure, run_cell
 
-_MOST_TASKS = 2048  # Waiting on the executor at one time.
-_MOST_SENT_OUTCOMES = 10**7  # In the models of those tasks.
+_SPARE_TASKS = 256  # Waiting on the executor, beyond two for each worker.
+_SPARE_OUTCOMES = 10**7  # In the models of those tasks.
 _SMALL_MODEL = 10**4  # Up to this many outcomes, sending a model beats building it again.
 _CHECKED_SETTINGS = 8
 
@@ -39,6 +39,7 @@ def sweep(
     tol: float | None = None,
     method: str | None = None,
     max_iterations: int | None = None,
+    resolution: int | None = None,
     warm_start: bool = True,
     executor: Any = None,
     out: FilePath | None = None,
@@ -64,6 +65,7 @@ def sweep(
         tol: As in the solvers.
         method: As in `solve_average`.
         max_iterations: As in the solvers. A cell that runs out keeps its bounds.
+        resolution: As in `solve_static`.
         warm_start: Start each average or discounted solve from its worker's last solution.
         executor: Any `concurrent.futures.Executor`, or a Dask client. It is left running.
         out: A CSV file that gets each row as it finishes. If it holds part of this sweep, only
@@ -71,7 +73,8 @@ def sweep(
         progress: Show a progress bar; by default, only on a terminal.
     """
     criteria = _grid.read_criteria(discount, horizon, total, static)
-    options = _grid.read_options(_grid.criterion_name(criteria[0]), tol, method, max_iterations)
+    kind = _grid.criterion_name(criteria[0])
+    options = _grid.read_options(kind, tol, method, max_iterations, resolution)
     if yardstick is not None:
         yardstick = _grid.read_measure(yardstick)
         yardstick = yardstick if static else solvable_measure(yardstick)
@@ -132,7 +135,7 @@ def _distribute(
 ) -> None:
     """Keep the executor supplied with cells, and pass on each result as it arrives."""
     size = job.source.maker.n_outcomes if isinstance(job.source.maker, MDP) else 1
-    most = max(min(_MOST_TASKS, _MOST_SENT_OUTCOMES // size), 2 * (os.cpu_count() or 1))
+    most = 2 * _workers(executor) + min(_SPARE_TASKS, _SPARE_OUTCOMES // size)
     waiting: dict[Future[Row], Cell] = {}
     finished: queue.SimpleQueue[Future[Row]] = queue.SimpleQueue()
 
@@ -161,6 +164,13 @@ def _distribute(
         for future, cell in waiting.items():
             if future.done() and not future.cancelled() and future.exception() is None:
                 keep(cell, future.result())
+
+
+def _workers(executor: Any) -> int:
+    """Guess how many cells can run at once; the interface of an executor does not say."""
+    if hasattr(client := getattr(executor, "_client", None), "nthreads"):
+        return max(sum(client.nthreads().values()), 1)  # type: ignore[union-attr]
+    return getattr(executor, "_max_workers", None) or os.cpu_count() or 1
 
 
 def _check_models(stored: dict[str, Row], cells: list[Cell], source: Source, out: FilePath) -> None:

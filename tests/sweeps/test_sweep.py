@@ -78,9 +78,10 @@ def test_the_mean_of_a_policy_that_looks_at_the_reward_so_far():
     assert row["risk"] == pytest.approx(-row["value"])
 
 
-def test_the_mean_of_a_static_policy_with_no_end():
+@pytest.mark.parametrize("horizon", [None, 10**12])
+def test_the_mean_of_a_static_policy_with_no_end(horizon):
     # The toss at time t is judged at aversion 4 / 2**t, and beats 0.4 from time 3 on.
-    (row,) = sweep(bet(), aversions=4, discount=0.5, static=True)
+    (row,) = sweep(bet(), aversions=4, discount=0.5, horizon=horizon, static=True)
     assert coin(1) < 0.4 < coin(0.5)
     assert row["mean"] == pytest.approx(0.4 * 1.75 + 0.5 * 0.25)
 
