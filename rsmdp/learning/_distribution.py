@@ -145,7 +145,7 @@ class _Paths:
             atoms[live, AT : HIGH + 1] += paid[:, None]
         if run.horizon is None and run.discount == 1:
             atoms[live, DOUBT] = atoms[live, MASS]
-        elif run.horizon is None or self.time < run.horizon:
+        elif run.discount < 1 and (run.horizon is None or self.time < run.horizon):
             atoms[live, LOW] -= self._still_to_come()
             atoms[live, HIGH] += self._still_to_come()
         atoms = atoms[np.argsort(atoms[:, AT], kind="stable")]

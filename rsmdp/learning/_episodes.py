@@ -87,7 +87,7 @@ class Episodes:
         if self.horizon is not None and time < covered:
             return None
         going = ~self._at_rest[states]
-        if time >= covered and (going.any() or self.terminal_reward is not None):
+        if time >= covered and (going | (self.terminal_reward is not None)).any():
             raise ValueError(
                 f"horizon is {self.horizon:,}, but the policy covers only {covered:,} steps and "
                 "some episodes go on. Leave the horizon out, or solve for a longer one"

@@ -101,6 +101,17 @@ def test_a_state_that_pays_nothing_for_ever_ends_an_episode():
     assert return_distribution(mdp, [0, 0]).outcomes.tolist() == [3]
 
 
+@pytest.mark.parametrize("discount", [0, 0.5, 1])
+@pytest.mark.parametrize("terminal_reward", [None, [9]])
+@pytest.mark.parametrize("policy", [[0], [[0], [0]]])
+def test_every_episode_ends_before_the_horizon(policy, terminal_reward, discount):
+    mdp = MDP.from_outcomes([0], [0], [0], [1], [3], [True])
+    options = {"discount": discount, "terminal_reward": terminal_reward, "horizon": 5}
+    law = return_distribution(mdp, policy, **options)
+    assert (law.outcomes.tolist(), law.exact) == ([3], True)
+    assert simulate(mdp, policy, **options, episodes=1).returns.tolist() == [3]
+
+
 def test_restarts_and_terminal_rewards():
     assert (simulate(GEOMETRIC, [0], horizon=7, restart=True).returns == 7).all()
     options = {"horizon": 1, "discount": 0.5, "terminal_reward": [10]}

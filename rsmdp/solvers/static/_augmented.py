@@ -75,11 +75,8 @@ class Augmented:
 
         Returns None if that takes more than the resolution, or more work than ``budget``.
         """
-        task, table, size = self.task, self.task.table, self.task.table.n_states
-        weights = np.array([task.discount**time for time in range(steps + 1)])
-        low, high = np.full((steps + 1, size), np.inf), np.full((steps + 1, size), -np.inf)
-        low[0, task.start.successor], high[0, task.start.successor] = -window[1], -window[0]
-        _reach(self._arrays, weights, low, high)
+        task, table = self.task, self.task.table
+        weights, low, high = self._ranges(steps, -window[1], -window[0])
         # Knots go as √(reward to come / error), so this split of the error needs the fewest.
         shares = np.cbrt(np.cumsum(weights[-2::-1])[::-1])
         shares *= gap / shares.sum()
@@ -122,19 +119,34 @@ class Augmented:
         return Pass(*found, rows, (cells, levels, chosen), most_knots, work)
 
     def policy(self, found: Pass, threshold: float) -> StaticPolicy:
-        """Return the greedy policy of a pass for one threshold."""
+        """Return the greedy policy of a pass for one threshold, with only the switches in reach."""
         task, (cells, levels, rows) = self.task, found.switches
-        if not len(cells):
-            return task.policy(task.actions(found.rows))
+        # Half way between lattice points, the rounding of a running sum changes nothing.
+        levels = levels + threshold - 0.5 * bool(self.lattice)
+        actions, place = task.actions(found.rows), np.divmod(cells, task.mdp.n_states)
+        _, low, high = self._ranges(len(found.rows), 0.0, 0.0)
+        passed = levels <= low[place]
+        last = passed & ~np.append(passed[1:] & (cells[1:] == cells[:-1]), False)
+        actions[place[0][last], place[1][last]] = task.table.row_action[rows[last]]
+        if not (kept := ~passed & (levels <= high[place])).any():
+            return task.policy(actions)
         return StaticPolicy(
-            actions=task.actions(found.rows),
+            actions=actions,
             horizon=task.horizon,
             discount=task.discount,
-            switch_cell=cells,
-            # Half way between lattice points, the rounding of a running sum changes nothing.
-            switch_level=(levels + threshold - 0.5 * bool(self.lattice)) * self.unit,
-            switch_action=task.table.row_action[rows],
+            switch_cell=cells[kept],
+            switch_level=levels[kept] * self.unit,
+            switch_action=task.table.row_action[rows[kept]],
         )
+
+    def _ranges(self, steps: int, least: float, most: float) -> tuple[Floats, Floats, Floats]:
+        """Return each time's discount, and the range of y by time and state, given that at 0."""
+        task, shape = self.task, (steps + 1, self.task.table.n_states)
+        weights = np.array([task.discount**time for time in range(steps + 1)])
+        low, high = np.full(shape, np.inf), np.full(shape, -np.inf)
+        low[0, task.start.successor], high[0, task.start.successor] = least, most
+        _reach(self._arrays, weights, low, high)
+        return weights, low, high
 
     def _drift(self, knots: Floats, window: tuple[float, float]) -> float:
         """Bound what rounding the knots, and the policy's running sum, does to one step."""

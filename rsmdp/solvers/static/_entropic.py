@@ -48,10 +48,10 @@ def solve_entropic(task: Task, aversion: float) -> Found:
     return Found(found.value, found.lower, found.upper, policy, "" if met else "Raise tol.")
 
 
-def planned_steps(task: Task, aversion: float) -> int:
-    """Return the number of steps after which ignoring the risk uses up little of ``tol``."""
+def planned_steps(task: Task, aversion: float, gap: float = 0.0) -> int:
+    """Return the time from which ignoring the risk costs little of ``tol`` or ``gap``."""
     span = task.span
-    share = max(task.allowed(0.0) / 16 / span, EPS / 16)
+    share = max(max(task.allowed(0.0), gap) / 16 / span, EPS / 16)
     factor = max(share, math.sqrt(8 * share / max(abs(aversion) * span, 1e-300)))
     if task.tail.error:
         factor = min(factor, share * span / task.tail.error)

@@ -36,7 +36,9 @@ def solve_evar(task: Task, tail: float) -> Found:
     best, advice = None, "The search over aversions did not close. Raise tol."
     for _ in range(_MOST_PASSES):
         negated, left, right = heapq.heappop(intervals)
-        found, middle = _probe(task, entropy, left, right), (left + right) / 2
+        # While the bounds are far apart, a shorter plan tells as much.
+        gap = 0.0 if best is None else (-negated - best.lower) / 16
+        found, middle = _probe(task, entropy, left, right, gap), (left + right) / 2
         best = found if best is None or found.lower > best.lower else best
         for half in ((left, middle), (middle, right)):
             heapq.heappush(intervals, (max(negated, -found.upper), *half))
@@ -53,10 +55,10 @@ def solve_evar(task: Task, tail: float) -> Found:
     return Found(min(best.value, upper), best.lower, upper, policy, advice, best.aversion)
 
 
-def _probe(task: Task, entropy: float, left: float, right: float) -> _Probe:
+def _probe(task: Task, entropy: float, left: float, right: float, gap: float = 0.0) -> _Probe:
     middle = max((left + right) / 2, 1e-305)
     aversion, reach = 1 / middle, min(1.0, (middle - left) / middle + EPS)
-    found = entropic_pass(task, aversion, planned_steps(task, aversion), reach)
+    found = entropic_pass(task, aversion, planned_steps(task, aversion, gap), reach)
     slop, price = 4 * EPS * (abs(found.value) + 2 * middle * entropy), middle * entropy
     upper = max(found.ends[0] - price * (1 - reach), found.ends[1] - price * (1 + reach)) + slop
     lower = found.lower - price - slop

@@ -16,9 +16,10 @@ MAX_STEPS = 10**6
 MAX_SWITCHES = MAX_BYTES // 40
 LEAST_RESOLUTION = 4
 # The default resolution is what this much work pays for, counted as outcomes times grid points.
-_USUAL_WORK, _MOST_WORK = 1e9, 1e10
-# It stays in this range if it can, and a problem with no room for the first number is refused.
-_USEFUL, _LOW, _HIGH = 64, 256, 10**6
+# More is allowed where it is sure to give the exact answer.
+_USUAL_WORK, _EXACT_WORK = 2e9, 1e10
+# A problem with no room for the first resolution is refused; the second is the highest default.
+_USEFUL, _HIGHEST = 128, 10**6
 # Bytes: for each time and state; and for each grid point of the policy, of the functions of two
 # successive times, and of the outcomes of the state being backed up.
 _CELL, _POLICY, _FUNCTION, _OUTCOME = 32, 12, 64, 96
@@ -73,26 +74,28 @@ def choose_resolution(task: Task, steps: int, lattice: Lattice | None, asked: in
     fits = (MAX_BYTES - _CELL * table.n_states * lengths.astype(float)) // point
     work = np.cumsum(outcomes * decay)
     exact = lattice.points(lengths) if lattice else np.full(len(states), np.inf)
-    room = np.minimum(fits, _MOST_WORK // work) if asked is None else fits
+    room = fits
+    if asked is None:
+        affordable = np.minimum(_USUAL_WORK // work, _HIGHEST)
+        certain = (exact * work <= _EXACT_WORK) & (exact <= fits)
+        room = np.minimum(fits, np.where(certain, np.maximum(exact, affordable), affordable))
     enough = room >= np.minimum(exact, asked or _USEFUL)
     if planned == steps and enough[-1]:
-        if asked is not None:
-            return asked
-        if exact[-1] <= room[-1]:
-            return int(room[-1])
-        return int(min(room[-1], np.clip(_USUAL_WORK / work[-1], _LOW, _HIGH)))
+        return asked or int(room[-1])
     settings = []
     if planned == steps and fits[-1] >= LEAST_RESOLUTION:
         settings.append(f"resolution={int(min(fits[-1], asked or _USEFUL))}")
     if planned and enough.any():
         settings.append(f"horizon={np.count_nonzero(enough)}")
     advice = f"{' or '.join(settings)} would fit. " if settings else ""
-    limit = f"{MAX_BYTES / 2**30:g} GiB of memory"
-    if planned == steps and fits[-1] >= (asked or _USEFUL):
-        limit = "work that is done unless a resolution is given"
+    limit = f"what fits in {MAX_BYTES / 2**30:g} GiB of memory"
+    if steps > MAX_STEPS:
+        limit = f"the limit of {MAX_STEPS:,} steps"
+    elif planned == steps and fits[-1] >= (asked or _USEFUL):
+        limit = "what is attempted without an explicit resolution"
     raise ValueError(
         f"adding the accumulated reward to the state gives {steps:,} steps × "
-        f"{task.mdp.n_states:,} states × {asked or _USEFUL:,} grid points, beyond the limit of "
+        f"{task.mdp.n_states:,} states × {asked or _USEFUL:,} grid points, more than "
         f"{limit}. {advice}EVaR, a lower bound on ES, needs no grid"
     )
 

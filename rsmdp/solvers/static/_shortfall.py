@@ -35,8 +35,9 @@ def solve_shortfall(task: Task, tail: float, weight: float, resolution: int | No
     if not (search.gap <= search.required() or search.at_rounding_level(1e-6)):
         met = 2 * search.gap / max(abs(search.value), min(1.0, task.table.largest_reward))
         advice = (
-            f"The accumulated reward is on a grid of at most {points:,} points for each time and "
-            f"state. tol={met:.1e} would be met; a higher resolution allows less."
+            f"The accumulated reward is on a grid, and tol={met:.1e} would be met. Closing them "
+            f"needs a higher resolution: about {max(2 * search.needed(), 2 * points):.0e} points "
+            f"for each time and state, against {points:,} now."
         )
         if search.at_rounding_level(math.inf):
             advice = f"Rounding grows as 1/tail. tol={met:.1e} would be met; see also WorstCase()."
@@ -89,6 +90,10 @@ class _Search:
             return self.task.allowed(self.value)
         return GRID_TOL * max(abs(self.value), self.task.table.largest_reward)
 
+    def needed(self) -> float:
+        """Estimate the resolution that would converge."""
+        return self.best[0].most_knots * math.sqrt(self.gap / self.required())
+
     def at_rounding_level(self, most: float) -> bool:
         """Whether the gap is all rounding, and below the fraction ``most`` of the returns."""
         return self.gap <= min(3 * self.rounding, most * max(map(abs, self.task.return_range)))
@@ -113,8 +118,7 @@ class _Search:
             shrink = max(shrink, (1.15 * found.most_knots / points) ** 2)
             if thrifty and not short:
                 shrink = max(shrink, (found.work / _CHEAP) ** 2)
-            needed = found.most_knots * math.sqrt(self.gap / self.required())
-            hopeless = found.work > _CHEAP and growth > 2 and needed > 30 * points
+            hopeless = found.work > _CHEAP and growth > 2 and self.needed() > 3 * points
             if shrink > 0.7 + 1e-9 or (thrifty and hopeless):
                 break
             target, before = shrink * min(target, self.gap), found.most_knots

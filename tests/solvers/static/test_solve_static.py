@@ -72,7 +72,8 @@ def test_the_tail_is_not_split_over_the_starts():
         solution = solve_static(mdp, ExpectedShortfall(tail=0.5), **options)
         assert solution.value == pytest.approx(25, abs=1e-7)
         assert solution.upper - solution.lower <= 25e-8
-        assert solution.policy.action(0) == 2
+        assert solution.policy.action(0) == solution.policy.actions[0, 0] == 2
+        assert not solution.policy.uses_reward
 
 
 @pytest.mark.parametrize("whole", [True, False])
