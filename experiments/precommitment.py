@@ -31,8 +31,9 @@ def build() -> rsmdp.MDP:
         (INVESTED, BET, END, 0.5, -2, True),
         (INVESTED, BET, END, 0.5, 10, True),
     ]
+    state, action, after, probability, reward, ends = zip(*outcomes, strict=True)
     return rsmdp.MDP.from_outcomes(
-        *zip(*outcomes, strict=True),
+        *(state, action, after, probability, reward, ends),
         initial="start",
         state_labels=["start", "invested", "end"],
         action_labels=["stay out", "invest", "hold", "bet"],

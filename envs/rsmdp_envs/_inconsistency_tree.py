@@ -53,8 +53,9 @@ class InconsistencyTree(CatalogueEnv):
             leaves = several(f"payoffs[{node - 1}]", given, number)
             rows.append((0, 0, node, 1 / len(payoffs), 0.0, False))
             rows += [(node, 0, end, 1 / len(leaves), leaf, True) for leaf in leaves]
+        state, action, after, probability, reward, ends = zip(*rows, strict=True)
         return MDP.from_outcomes(
-            *zip(*rows, strict=True),
+            *(state, action, after, probability, reward, ends),
             initial="root",
             state_labels=["root", *(f"node {node}" for node in range(1, end)), "end"],
             action_labels=("accept", "decline"),

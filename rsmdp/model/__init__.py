@@ -8,6 +8,7 @@ from rsmdp.model._solutions import (
     HorizonSolution,
     TotalSolution,
 )
+from rsmdp.model._structure import Structure
 
 __all__ = [
     "MDP",
@@ -16,5 +17,6 @@ __all__ = [
     "HorizonSolution",
     "StaticPolicy",
     "StaticSolution",
+    "Structure",
     "TotalSolution",
 ]

@@ -50,7 +50,7 @@ def table_from_outcomes(
     listed = counts > 0
     if not listed.all() or successor.max() >= len(listed):
         ends = _end_states(state, action, successor, probability, terminated, listed, names)
-        added = (ends, 0, ends, 1.0, 0.0, True)
+        added: tuple[Any, ...] = (ends, 0, ends, 1.0, 0.0, True)
         given = (state, action, successor, probability, reward, terminated)
         if ends.size:
             state, action, successor, probability, reward, terminated = (
@@ -68,7 +68,7 @@ def table_from_outcomes(
     opens_row = np.empty(len(order) + 1, bool)
     np.not_equal(action[1:], action[:-1], out=opens_row[1:-1])
     opens_row[state_starts] = True
-    row_ptr = np.flatnonzero(opens_row)
+    row_ptr: Ints = np.flatnonzero(opens_row)
     state_ptr, row_action = np.searchsorted(row_ptr, state_starts), action[row_ptr[:-1]]
     del action, opens_row
     if not probability.all():

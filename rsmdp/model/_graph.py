@@ -23,7 +23,7 @@ class Graph:
 
     @cached_property
     def reverse(self) -> tuple[Ints, Ints]:
-        """``(ptr, rows)``: the rows with an outcome in state ``s`` are ``rows[ptr[s]:ptr[s+1]]``."""
+        """``(ptr, rows)``: the rows that may lead to ``s`` are ``rows[ptr[s]:ptr[s+1]]``."""
         table = self.table
         ptr, rows = np.zeros(table.n_states + 2, np.int32), np.empty(table.n_outcomes, np.int32)
         _reverse(table.row_ptr, table.successor, ptr, rows)

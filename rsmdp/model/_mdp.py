@@ -227,6 +227,9 @@ class MDP:
     def __delattr__(self, name: str) -> None:
         raise AttributeError(f"cannot delete {name}: an MDP is immutable")
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "MDP":
+        return self
+
     def __reduce__(self) -> tuple[Any, ...]:
         return _assemble, (self._table, self._names, self._initial)
 

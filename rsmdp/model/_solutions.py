@@ -52,6 +52,7 @@ class Certificate:
         upper_level: (2, S). An upper bound on each gain, likewise.
         lower_potential: (S,). Relative values under which the policy earns its level.
         upper_potential: (S,). Relative values under which no action earns more than its level.
+        shaping: (S,) or None. Added to both potentials, when they need more digits than one float.
 
     A model that restarts from a random state has one more entry, for the moment of the restart.
     """
@@ -60,6 +61,7 @@ class Certificate:
     upper_level: Floats
     lower_potential: Floats
     upper_potential: Floats
+    shaping: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

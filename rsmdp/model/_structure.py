@@ -53,7 +53,7 @@ class Structure:
             f"{_count(len(self.state_labels), 'state')} in "
             f"{_count(len(self.classes), 'communicating class', 'es')} ({sum(self.closed)} closed)",
             *self._listing(self.classes, [f": {kind}" for kind in kinds]),
-            f"{_count(len(self.end_components), 'end component')}, where a policy can stay for ever",
+            f"{_count(len(self.end_components), 'end component')}, where a policy can stay",
             *self._listing(self.end_components, [""] * _SHOWN),
         ]
         if self.transient.size:

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from rsmdp._types import Floats
+from rsmdp.learning import ReturnDistribution
 from rsmdp.measures import Expectation, ExpectedShortfall, ValueAtRisk
 from rsmdp.plots._axes import axes, literal, numbers
 
@@ -26,12 +27,15 @@ def returns(
     the outcomes themselves, not from the bins.
 
     Args:
-        outcomes: A sample, the result of `simulate`, or the possible returns.
+        outcomes: A sample, the possible returns, or a result of `simulate` or
+            `return_distribution`.
         probabilities: The probability of each outcome; equal by default.
         tail: The mass of the bad tail.
         label: The distribution's name in the legend.
         ax: Where to draw; a new figure by default.
     """
+    if isinstance(outcomes, ReturnDistribution):
+        outcomes, probabilities = outcomes
     x = numbers(getattr(outcomes, "returns", outcomes), "outcomes", 1)
     marks = [
         ("mean", Expectation().value(x, probabilities), ":"),

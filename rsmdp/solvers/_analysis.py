@@ -61,7 +61,9 @@ def worst_case_model(
     else:
         table = mdp._table
         if isinstance(solution, AverageSolution) and step.table.n_states > mdp.n_states:
-            initial = np.bincount(step.table.successor[count:], step.weights[count:], len(initial))
+            initial = np.bincount(
+                step.table.successor[count:], step.weights[count:], len(initial)
+            ).astype(float)
     row = owners(table.row_ptr)
     return MDP.from_outcomes(
         table.row_state[row],

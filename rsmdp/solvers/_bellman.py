@@ -52,8 +52,8 @@ class Bellman(ABC):
         self.table = table
 
     @abstractmethod
-    def on(self, table: Table) -> "Bellman":
-        """Return the operator of the same measure on another table."""
+    def follow(self, rows: Ints) -> "Bellman":
+        """Return the operator of the policy that takes row ``rows[s]`` in state ``s``."""
 
     @abstractmethod
     def row_values(self, w: Floats, *, weights: bool = False) -> RowValues:

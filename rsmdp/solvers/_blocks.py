@@ -89,13 +89,13 @@ def restrict(
     """
     table, inside = whole.table, np.flatnonzero(label >= 0)
     if len(inside) == table.n_states and not label.any() and alive.all():
-        rows = np.arange(table.n_rows)
+        rows: Ints = np.arange(table.n_rows)
         return Part(whole, Blocks.whole(table, restart), inside, rows, np.zeros(len(rows)))
     states = inside[np.argsort(label[inside], kind="stable")]
     place = np.full(table.n_states, -1, np.int32)
     place[states] = np.arange(len(states))
-    state_ptr, rows = gather_ranges(table.state_ptr, states)
-    state_ptr, rows = pointers(alive[rows])[state_ptr], rows[alive[rows]]
+    ptr, every = gather_ranges(table.state_ptr, states)
+    state_ptr, rows = pointers(alive[every])[ptr], every[alive[every]]
     row_ptr = pointers(Graph(table).count_inside(label)[rows])
 
     size, varied = int(row_ptr[-1]), bool(table.outcome_reward.size)

@@ -16,6 +16,7 @@ import numpy as np
 
 from rsmdp._types import EPS, Floats
 from rsmdp.measures import RiskMeasure
+from rsmdp.model._graph import Graph
 from rsmdp.model._mdp import as_mdp
 from rsmdp.model._solutions import DiscountedSolution
 from rsmdp.solvers._blocks import Blocks
@@ -71,25 +72,25 @@ def solve_discounted(
         earlier = getattr(warm_start, "value", warm_start)
         start[:size] = discount * check_state_values(earlier, "warm_start", size)
 
-    def estimate(found: Iteration) -> Floats:
-        return (1 + rate) * found.w + found.residual + (found.low + found.high) / (2 * rate)
-
     def target(found: Iteration) -> Floats:
-        gap = (found.high - found.low) / rate
-        least = max(0.0, np.abs(estimate(found)[:size]).min() - gap[0])
-        return np.array([allowed_gap(least, tol, table.largest_reward) * min(rate, 1e100) / 2])
+        middle = (found.low[0] + found.high[0]) / (2 * rate)
+        value = found.residual + (1 + rate) * found.w + middle
+        least = max(0.0, np.abs(value[:size]).min() - (found.high[0] - found.low[0]) / rate)
+        return np.array([allowed_gap(least, tol, table.largest_reward) * rate / 2])
 
     with Monitor(max_iterations, progress) as monitor:
         equation = Equation(operator(table, measure), Blocks.whole(table), rate, monitor)
         found = Iteration(equation, target, start)
         with suppress(OutOfIterationsError):
             found.run()
-    value = estimate(found)[:size]
-    level = (abs(found.low[0]) + abs(found.high[0])) / rate
-    rounding = found.error + 4 * EPS * (
-        (1 + rate) * np.abs(found.w) + np.abs(found.residual) + level
-    )
-    radius = (found.high[0] - found.low[0]) / (2 * rate) + rounding[:size]
+    low, high = found.low, found.high
+    value, radius = _enclose(found, low, high)
+    if (2 * radius > allowed_gap(value, tol, table.largest_reward))[:size].any():
+        # Rounding among large values elsewhere need not blur a state that cannot reach them.
+        low = Graph(table.follow(found.rows)).least_reachable(found.residual - found.error)
+        high = -Graph(table).least_reachable(-found.residual - found.error)
+        value, radius = _enclose(found, low, high)
+    value, radius = value[:size], radius[:size]
     solution = DiscountedSolution(
         value=value,
         policy=table.row_action[found.rows[:size]].astype(np.int64),
@@ -104,3 +105,12 @@ def solve_discounted(
         action_labels=mdp.action_labels,
     )
     return deliver(solution, strict, "Raise max_iterations or tol.")
+
+
+def _enclose(found: Iteration, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """Return the middle of the bounds on each value, and half their width."""
+    rate = found.equation.rate
+    scaled = (1 + rate) * found.w
+    size = np.abs(scaled) + np.abs(found.residual) + (np.abs(low) + np.abs(high)) / rate
+    radius = (high - low) / (2 * rate) + found.error + 4 * EPS * size
+    return scaled + found.residual + (low + high) / (2 * rate), radius

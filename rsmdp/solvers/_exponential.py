@@ -1,6 +1,7 @@
 """The Bellman operator of the entropic measure, and of the expectation as aversion 0."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -34,8 +35,19 @@ class ExponentialBellman(Bellman):
         self._previous: Floats | None = None
         self._was_factored = False
 
-    def on(self, table: Table) -> "ExponentialBellman":
-        return ExponentialBellman(table, self.aversion)
+    def follow(self, rows: Ints) -> "ExponentialBellman":
+        error = None if self.row_error is None else self.row_error[rows]
+        return ExponentialBellman(self.table.follow(rows), self.aversion, error)
+
+    def shaped(self, w: Floats) -> "ExponentialBellman":
+        """Add ``w(s′) − w(s)`` to every reward. Gains stay the same, and the bias falls by ``w``."""
+        table = self.table
+        reward = w[table.successor] - np.repeat(w, np.diff(table.outcome_ptr))
+        error = None
+        if table.outcome_reward.size:
+            reward += table.outcome_reward
+            error = 8 * EPS * np.maximum.reduceat(np.abs(table.outcome_reward), table.row_ptr[:-1])
+        return ExponentialBellman(replace(table, outcome_reward=reward), self.aversion, error)
 
     def row_values(self, w: Floats, *, weights: bool = False) -> RowValues:
         if weights and self.linear:
@@ -60,7 +72,7 @@ class ExponentialBellman(Bellman):
         if self._factored is not None and self._was_factored:
             factored = self._factored.follow(rows)
             return lambda w: None if (result := factored.apply(w)) is None else result[0]
-        direct = self.on(self.table.follow(rows))
+        direct = self.follow(rows)
         return lambda w: direct.row_values(w).values
 
     def state_residual(self, w: Floats, state: int) -> float:

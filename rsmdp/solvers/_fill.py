@@ -11,10 +11,10 @@ from rsmdp._types import Bools, Ints
 
 
 class Fill(NamedTuple):
-    """The predicted arithmetic, and whether some states are linked to very many others."""
+    """The predicted arithmetic, and the states that are linked to very many others."""
 
     operations: float
-    hubs: bool
+    hubs: Bools
 
 
 def predict_fill(matrix: sparse.csr_array) -> Fill:
@@ -31,9 +31,10 @@ def predict_fill(matrix: sparse.csr_array) -> Fill:
     graph = pattern + pattern.T
     ptr, columns = graph.indptr.astype(np.int64), graph.indices.astype(np.int32)
     core = np.diff(ptr) <= 16 + 10 * np.sqrt(size)
-    hubs = size - int(core.sum())
+    is_hub = ~core
+    hubs = int(is_hub.sum())
     _peel_trees(ptr, columns, core, np.zeros(size, np.int64), np.empty(size, np.int64))
-    operations = float(matrix.nnz + size * hubs + hubs**3)
+    operations = float(matrix.nnz + 500 * size * hubs + hubs**3)
     if core.any():
         graph = graph if core.all() else graph[core][:, core]
         count = graph.shape[0]
@@ -43,7 +44,7 @@ def predict_fill(matrix: sparse.csr_array) -> Fill:
         front = np.cumsum(np.bincount(first, minlength=count) - 1.0) + hubs
         width = front.max()
         operations += min(front @ front, 10 * width**3 + 10 * count * width)
-    return Fill(operations, hubs > 0)
+    return Fill(operations, is_hub)
 
 
 @kernel

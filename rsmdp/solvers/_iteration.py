@@ -49,7 +49,7 @@ class Iteration:
         size, count = equation.bellman.table.n_states, len(equation.blocks)
         self.w = np.zeros(size) if start is None else start
         self.residual, self.error = np.zeros(size), np.zeros(size)
-        self.rows = np.zeros(size, np.int32)
+        self.rows: Ints = np.zeros(size, np.int32)
         self.low, self.high = np.full(count, -np.inf), np.full(count, np.inf)
         self.at_rounding = np.zeros(count, bool)
         self.method = "rvi"
@@ -59,9 +59,10 @@ class Iteration:
         self._ids = np.arange(count)
         self._narrowest, self._noise = np.full(count, np.inf), np.zeros(count)
         self.wanted, self._released = np.zeros(count), np.zeros(count, bool)
+        self._may_follow = method == "auto"
         self._followed: Ints | int = -1
         self._point: Point
-        self._step = 1.0
+        self._step, self._spent = 1.0, 0.0
         self._stalls = self._run()
 
     @property
@@ -171,7 +172,7 @@ class Iteration:
         while not self.done.all():
             before, small = self._widths(), self._is_small()
             work = self._sweep(max(spent, 48 if small else 4))
-            spent += work
+            self._spent = spent = spent + work
             self._review(before)
             if not (pending := ~self.done[self._ids]).any():
                 return
@@ -191,7 +192,9 @@ class Iteration:
             self._drop_finished_blocks()
             if self._choice == "auto":
                 solve_cost = solve_cost or self._solve_cost()
-                if spent >= solve_cost / 2 and max(remaining, spent) > _SOLVES * solve_cost:
+                # Early rates mislead, so first spend a share of what switching would cost.
+                switching = solve_cost * _SOLVES * (1 if self._open.bellman.linear else 3)
+                if spent >= switching / 8 and max(remaining, spent) > switching:
                     return
 
     def _is_small(self) -> bool:
@@ -201,19 +204,19 @@ class Iteration:
 
     def _sweep(self, budget: float) -> float:
         """Spend about ``budget`` sweeps' worth of work, and return how much it was."""
-        equation, spent = self._open, 0.0
+        equation, spent, before = self._open, 0.0, self._widths()
         step, table = self._step / (1 + equation.rate), equation.bellman.table
         while spent < budget and not self.done.all():
             point = self._point
             w = point.w + step * point.residual
             if self._is_small():
                 spent += self._compiled_sweeps(w, step, budget - spent)
-            elif self._choice == "auto" and _worth_following(
-                table.n_rows / len(w), table.n_outcomes
-            ):
+            elif self._may_follow and _worth_following(table.n_rows / len(w), table.n_outcomes):
                 spent += self._policy_sweeps(w, step)
             self._accept(equation.evaluate(w, self._allowance()))
             spent += 1
+        # Policy sweeps carry no guarantee under risk, whereas plain ones never widen the bounds.
+        self._may_follow &= spent < 16 or bool((self._widths() < 0.999 * before).any())
         return spent
 
     def _compiled_sweeps(self, w: Floats, step: float, budget: float) -> int:
@@ -275,17 +278,24 @@ class Iteration:
 
         solver, failures, idle = LinearSolver(), 0, 0
         rate, longest = self._open.rate, self._longest_time()
-        time = np.inf if rate else min(longest, 100.0 * len(self.w))
+        time = (
+            np.inf
+            if rate
+            else 100.0 * len(self.w)
+            if self._open.bellman.linear
+            else 100.0 + 10 * self._spent
+        )
         self.method, self._step = "policy_iteration", _DAMPED
         while rate or (idle < 2 and failures < 12):
             ids, point, before = self._ids, self._point, self._widths()
-            goal = np.maximum(self.wanted[ids] / 4, (point.high - point.low) / 100)
+            goal = np.maximum(self.wanted[ids] / 4, (point.high - point.low) / 10)
             step = ImplicitStep(self._open, solver, point, time, goal, ~self.done[ids])
             if (result := step.run(self._allowance() / 100)) is not None:
                 self._accept(result)
                 stuck = (self._widths() > 0.8 * before)[~self.done[ids]].all()
                 idle = idle + 1 if stuck and time >= longest else 0
-                time = np.inf if rate and time * rate > 1 else min(time * _GROWTH, longest)
+                growth = _GROWTH if step.solves < 3 else 10.0 if step.solves < 8 else 4.0
+                time = np.inf if rate and time * rate > 1 else min(time * growth, longest)
             if result is None or (rate and stuck):
                 failures += 1
                 time = max(1.0, min(time, 1 / rate if rate else time) / _GROWTH)

@@ -5,6 +5,7 @@ rounding error at the size of one step rather than at the size of ``w``.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -56,15 +57,14 @@ def back_up(
                 values[row], errors[row] = -np.inf, 0.0
                 continue
             first, last = np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1])
-            spread = paid = 0.0
-            if rate > 0 or varied:
+            spread = 0.0
+            if rate > 0:
                 for k in range(first, last):
-                    reward = outcome_reward[k] if varied else 0.0
-                    spread = max(spread, sign * (w[np.uint32(successor[k])] - own + reward) - worst)
-                    paid = max(paid, abs(reward))
+                    x = w[np.uint32(successor[k])] - own
+                    spread = max(spread, sign * (x + outcome_reward[k] if varied else x) - worst)
             # The mean suffices below rounding; expm1 avoids cancellation up to one unit.
             linear, gentle = rate * spread < 1e-17, rate * spread <= 1
-            total = total_lost = mass = mass_lost = size = 0.0
+            total = total_lost = mass = mass_lost = size = paid = 0.0
             for k in range(first, last):
                 x = w[np.uint32(successor[k])] - own
                 x = sign * (x + outcome_reward[k] if varied else x) - worst
@@ -81,6 +81,8 @@ def back_up(
                     term = tilted = p * math.exp(-rate * x) if rate * x < 750 else 0.0
                 if weights.size:
                     weights[k] = tilted
+                if varied:
+                    paid += tilted * abs(outcome_reward[k])
                 # Compensated sums keep the error independent of the length of the row.
                 term, p = term - total_lost, p - mass_lost
                 total_lost, mass_lost = (total + term - total) - term, (mass + p - mass) - p
@@ -101,8 +103,8 @@ def back_up(
                     tilted = weights[k] / mass
                     weights[k] = tilted if tilted > 1e-300 else 0.0
             values[row] = row_reward[row] + sign * (worst + excess)
-            factor = 2 * min(np.int64(last - first), 40) + 12
-            errors[row] = EPS * (factor * size + 6 * (abs(worst) + paid + abs(values[row])))
+            factor = 2 * min(row_ptr[row + 1] - row_ptr[row], 40) + 12
+            errors[row] = EPS * (factor * size + 6 * (abs(worst) + paid / mass + abs(values[row])))
 
 
 @kernel
@@ -121,7 +123,8 @@ def choose(
     ``residual ± error`` encloses the true residual of both the chosen and the best row.
     """
     for state in range(np.uint32(start), np.uint32(stop)):
-        best, top = np.uint32(state_ptr[state]), -np.inf
+        best: Any = np.uint32(state_ptr[state])
+        top = -np.inf
         for row in range(best, np.uint32(state_ptr[state + 1])):
             top = max(top, values[row] + errors[row])
             if values[row] - errors[row] > values[best]:
@@ -146,7 +149,8 @@ def best_products(
 ) -> None:
     """Maximise ``offset + m + cross · offset · m`` over each state's rows; ``m = Σ weight · u``."""
     for state in range(np.uint32(start), np.uint32(stop)):
-        best, top = np.uint32(0), -np.inf
+        best: Any = np.uint32(0)
+        top = -np.inf
         for row in range(np.uint32(state_ptr[state]), np.uint32(state_ptr[state + 1])):
             m = 0.0
             for k in range(np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1])):

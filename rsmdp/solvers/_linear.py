@@ -6,6 +6,7 @@ state of each block. Dense, banded, sparse or iterative methods are chosen by th
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +14,14 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from rsmdp._jit import kernel
-from rsmdp._types import EPS, Floats, Ints
+from rsmdp._types import EPS, Bools, Floats, Ints
 from rsmdp.model._table import Table, owners
 from rsmdp.solvers._blocks import Blocks
+from rsmdp.solvers._krylov import bicgstab
 
 # No factorisation is started whose predicted arithmetic exceeds this: a minute or so.
 _RUINOUS = 1e11
 _DENSE_STATES = 100
-_KRYLOV_STEPS = 400
 
 Solve = Callable[[Floats], Floats]
 
@@ -114,23 +115,13 @@ class LinearSolver:
         return None if self._iterate else _sparse(matrix, hubs, left)
 
 
-def iterate(product: Solve, b: Floats, diagonal: Floats, accuracy: float) -> Floats | None:
-    """Solve by BiCGSTAB. Return None unless the residual falls at least tenfold."""
-    from scipy.sparse.linalg import LinearOperator, bicgstab
-
-    scale = float(np.abs(b).max())
-    if scale == 0:
-        return np.zeros(len(b))
-    operator = LinearOperator((len(b),) * 2, lambda y: product(y / diagonal), dtype=float)
-    # A start that is not zero keeps the method from breaking down on a sparse right-hand side.
-    start = 1e-3 * np.cos(np.arange(len(b)) ** 1.5)
-    with np.errstate(all="ignore"):
-        y, _ = bicgstab(
-            operator, b / scale, start, rtol=1e-13, atol=accuracy / scale, maxiter=_KRYLOV_STEPS
-        )
-        x = y / diagonal * scale
-        missed = np.abs(product(x) - b).max()
-    return x if missed <= max(0.1 * scale, 2 * accuracy) else None
+def bordered(system: System, blocks: Blocks) -> sparse.csr_array:
+    """Let the last unknown of each block stand for ``c``, which removes the singularity."""
+    size, ordinary = system.size, np.ones(system.size)
+    ordinary[blocks.last] = 0
+    border = (blocks.durations(), blocks.each(blocks.last), np.arange(size + 1))
+    inner = system._replace(data=system.data * ordinary[system.columns])
+    return inner.matrix() + sparse.csr_array(border, shape=(size, size))
 
 
 def _is_banded(system: System) -> bool:
@@ -169,36 +160,38 @@ def _dense(system: System, left: bool) -> Solve:
     return lambda b: lapack.dgetrs(lu, pivots, b, trans=not left)[0]
 
 
-def _sparse(matrix: sparse.csr_array, hubs: bool, left: bool) -> Solve | None:
+def _sparse(matrix: sparse.csr_array, hubs: Bools, left: bool) -> Solve | None:
     from scipy.sparse.linalg import splu
 
+    rest, side = np.flatnonzero(~hubs), "N" if left else "T"
+    core = matrix[rest][:, rest] if hubs.any() else matrix.copy()
     try:
-        lu = splu(
-            matrix.T.copy(),
-            "COLAMD" if hubs else "MMD_AT_PLUS_A",  # Minimum degree is quadratic on hubs.
-            diag_pivot_thresh=0.0,
-            options={"SymmetricMode": True},
-        )
+        options = {"SymmetricMode": True}
+        lu = splu(core.T, "MMD_AT_PLUS_A", 0.0, relax=2, panel_size=2, options=options)
     except RuntimeError:  # A pivot was rounded to zero.
         return None
-    return lambda b: lu.solve(b, "N" if left else "T")
+    if not hubs.any():
+        return partial(lu.solve, trans=side)
+    # SuperLU takes quadratic time on a hub, so hubs are eliminated last, as a dense block.
+    whole, hub = (matrix.T.tocsr() if left else matrix), np.flatnonzero(hubs)
+    from_hubs, into_hubs = whole[hub][:, rest], lu.solve(whole[:, hub][rest].toarray(), side)
+    factors = lapack.dgetrf(whole[hub][:, hub].toarray() - from_hubs @ into_hubs)[:2]
+
+    def solve(b: Floats) -> Floats:
+        x, inner = np.empty_like(b), lu.solve(b[rest], side)
+        x[hub] = lapack.dgetrs(*factors, b[hub] - from_hubs @ inner)[0]
+        x[rest] = inner - into_hubs @ x[hub]
+        return x
+
+    return solve
 
 
 def _krylov(
     system: System, blocks: Blocks, b: Floats, accuracy: float
 ) -> tuple[Floats, Floats] | None:
-    """Let the last entry of each block stand for ``c``, which removes the singularity."""
-    matrix, clock, last = system.matrix(), blocks.durations(), blocks.last
-
-    def product(y: Floats) -> Floats:
-        x = y.copy()
-        x[last] = 0
-        return matrix @ x + blocks.spread(y[last]) * clock
-
-    diagonal = np.maximum(system.data[system.ptr[:-1]], 1e-3)
-    diagonal[last] = 1
-    middle = blocks.middle(b)
-    x = iterate(product, b - blocks.spread(middle) * clock, diagonal, accuracy)
+    middle, last = blocks.middle(b), blocks.last
+    centred = b - blocks.spread(middle) * blocks.durations()
+    x = bicgstab(bordered(system, blocks), centred, accuracy / 4)
     if x is None:
         return None
     c, x[last] = x[last] + middle, 0

@@ -28,8 +28,8 @@ class NestedBellman(Bellman):
         self._ceiling = np.full(table.n_rows, np.inf)
         self._last: tuple[Floats, Ints] | None = None
 
-    def on(self, table: Table) -> "NestedBellman":
-        return NestedBellman(table, self.measure)
+    def follow(self, rows: Ints) -> "NestedBellman":
+        return NestedBellman(self.table.follow(rows), self.measure)
 
     def row_values(self, w: Floats, *, weights: bool = False) -> RowValues:
         return self._evaluate(w, np.arange(self.table.n_rows), weights)
@@ -58,7 +58,9 @@ class NestedBellman(Bellman):
         return result
 
     def policy_sweep(self, rows: Ints, w: Floats) -> PolicySweep:
-        policy = self.on(self.table.follow(rows))
+        policy = self.follow(rows)
+        if not self.newton_is_safe:
+            return lambda w: policy.row_values(w).values
         values, _, weights = policy.row_values(w, weights=True)
         tangent = Factored.fold(policy.table, 0.0, values, weights, w.copy())
         return lambda w: None if (result := tangent.apply(w)) is None else result[0]
@@ -81,7 +83,8 @@ class NestedBellman(Bellman):
                 if weights:
                     gradient[ptr[first] : ptr[last]] = measure._gradient(x, p, local)
 
-        if _is_users(measure):  # Their code may not be safe on threads.
+        if not type(measure).__module__.startswith("rsmdp.") or measure._custom:
+            # A user's own code may not be safe on threads.
             evaluate(0, len(rows))
         else:
             in_balanced_blocks(evaluate, ptr)
@@ -91,10 +94,6 @@ class NestedBellman(Bellman):
         errors *= (2 * np.diff(ptr) + 12) * EPS + 2 * measure._accuracy
         errors += 4 * EPS * np.abs(values)
         return RowValues(values, errors, gradient)
-
-
-def _is_users(measure: RiskMeasure) -> bool:
-    return not type(measure).__module__.startswith("rsmdp.")
 
 
 @kernel

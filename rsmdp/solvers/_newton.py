@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rsmdp._types import Bools, Floats, Ints
-from rsmdp.model._graph import Graph, first_least
+from rsmdp.model._graph import Graph
+from rsmdp.solvers._bellman import Bellman
 from rsmdp.solvers._equation import Equation, Point
 from rsmdp.solvers._exponential import ExponentialBellman
 from rsmdp.solvers._linear import LinearSolver, assemble
@@ -19,7 +20,7 @@ from rsmdp.solvers._linear import LinearSolver, assemble
 _NEWTON_STEPS = 200
 _UNSAFE_STEPS = 12
 # After this many improvements, a better policy is probably creeping in from somewhere.
-_SHORTCUTS = (4, 16, 64, 256)
+_PATIENCE = 10
 
 
 class _Evaluated(NamedTuple):
@@ -45,22 +46,31 @@ class ImplicitStep:
         self._blocks, self._bellman = equation.blocks, equation.bellman
         self._pull, self._goal, self._active = 1 / time, goal, active
         self._rate = equation.rate + self._pull
+        self.solves = 0
 
     def run(self, allowance: float) -> Point | None:
         """Return where the step ends, or None if it could not be solved."""
         point, blocks, safe = self._start, self._blocks, self._bellman.newton_is_safe
-        span, seen = blocks.span(point.residual), set()
+        span = first_span = blocks.span(point.residual)
+        seen, last_shortcut = set(), 0
         for turn in range(1, 100 + 2 * len(point.w) if safe else 4 * _UNSAFE_STEPS):
             rows = point.rows
             revisited = (key := hash(rows.tobytes())) in seen
             seen.add(key)
             # A rough evaluation will do while the policy is changing, unless it has come round.
-            goal = self._goal / 2 if revisited else np.maximum(self._goal, span / (4 * turn)) / 2
+            rough = 0.0 if revisited else np.minimum(span, first_span) / (4 * turn)
+            goal = np.maximum(self._goal, rough) / 2
             if (result := self._evaluate(rows, point.w, goal)) is None:
                 return None
-            if turn in _SHORTCUTS:
-                result = self._take_shortcut(rows, result, goal)
-            point = self._equation.evaluate(result.w, allowance)
+            # Values that drift apart with time show that the policy has cut the model in pieces.
+            drift = self._pull * blocks.span(result.w - self._start.w)
+            in_pieces = (drift > first_span / 4)[self._active].any()
+            if turn > 3 * last_shortcut + (0 if in_pieces else _PATIENCE):
+                result, last_shortcut = self._take_shortcut(rows, result, goal), turn
+            # Gauss–Seidel passes can also mislead, so every other improvement is a plain one.
+            creeping = turn > 3 and turn % 2 and (span > first_span / 10)[self._active].any()
+            w = self._propagate(self._bellman, result, self._active) if creeping else result.w
+            point = self._equation.evaluate(w, allowance)
             before, span = span, blocks.span(self._gap(point.residual, point.w))
             goal = np.maximum(self._goal, self._equation.noise(point.w, point.error))
             if not (unmet := self._active & (span > goal)).any():
@@ -78,7 +88,7 @@ class ImplicitStep:
     def _evaluate(self, rows: Ints, w: Floats, goal: Floats) -> _Evaluated | None:
         """Solve the step's equation for one policy."""
         equation, blocks, w = self._equation, self._blocks, w.copy()
-        policy = self._bellman.on(self._bellman.table.follow(rows))
+        policy = self._bellman.follow(rows)
         unmet, constant = self._active, np.zeros(len(blocks))
         for step in range(_NEWTON_STEPS if policy.newton_is_safe else _UNSAFE_STEPS):
             equation.settle_restart(w)
@@ -97,17 +107,26 @@ class ImplicitStep:
             if (solved := self._solver.solve(system, blocks, gap, goal[unmet].min())) is None:
                 return None
             w += solved[0]
+            self.solves += 1
             constant = np.where(unmet, solved[1], constant)
             if policy.linear:
                 return _Evaluated(w, constant)
-            if step >= 2 and isinstance(policy, ExponentialBellman):
-                # Newton's method moves a change of tilt along a chain only a few states a step.
-                clock = blocks.durations()
-                source = (self._pull * self._start.w - blocks.spread(constant)) * clock
-                passed = w.copy()
-                policy.sweep_in_place(passed, self._rate * clock, source)
-                w = np.where(blocks.spread(unmet), passed, w)
+            if step >= 2:
+                w = self._propagate(policy, _Evaluated(w, constant), unmet)
         return _Evaluated(w, constant) if not policy.newton_is_safe else None
+
+    def _propagate(self, bellman: Bellman, current: _Evaluated, active: Bools) -> Floats:
+        """Carry a change of action or of tilt along a whole chain, by Gauss–Seidel passes.
+
+        Newton's method and policy iteration move such a change by only a few states a step.
+        """
+        if not isinstance(bellman, ExponentialBellman):
+            return current.w
+        blocks, w = self._blocks, current.w.copy()
+        clock = blocks.durations()
+        source = (self._pull * self._start.w - blocks.spread(current.constant)) * clock
+        bellman.sweep_in_place(w, self._rate * clock, source)
+        return np.where(blocks.spread(active), w, current.w)
 
     def _take_shortcut(self, rows: Ints, current: _Evaluated, goal: Floats) -> _Evaluated:
         """Try heading for the states that have gained most, and keep that where it is better.
@@ -115,8 +134,9 @@ class ImplicitStep:
         Policy iteration alone may spread the news of a distant reward by one state a round.
         """
         blocks = self._blocks
-        targets = first_least(self._start.w - current.w, blocks.ptr)
-        heading = Graph(self._bellman.table).head_for(targets[self._active])
+        gained = current.w - self._start.w
+        top = np.where(self._active, blocks.greatest(gained) - blocks.span(gained) / 1000, np.inf)
+        heading = Graph(self._bellman.table).head_for(np.flatnonzero(gained >= blocks.spread(top)))
         heading = np.where(heading >= 0, heading, rows)
         if (heading == rows).all() or (
             trial := self._evaluate(heading, self._start.w, goal)
@@ -126,5 +146,7 @@ class ImplicitStep:
         better = (lead > 0) & (heading != rows) & blocks.spread(self._active)
         if not better.any():
             return current
+        if (better | (heading == rows)).all():
+            return trial
         start = trial.w if better.mean() > 0.25 else current.w
         return self._evaluate(np.where(better, heading, rows), start, goal) or current

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._types import Bools, Floats, Ints
+from rsmdp._types import EPS, Bools, Floats, Ints
 from rsmdp.measures import RiskMeasure
 from rsmdp.model._graph import Graph
 from rsmdp.model._mdp import as_mdp
@@ -87,7 +87,7 @@ def solve_total(
             totals.finished = False
             advice = (
                 f"From {mdp._names.state(int(undefined.argmax()))} the process need not end, and "
-                "its rewards neither add up nor grow without bound. Use solve_average or a discount."
+                "its rewards oscillate instead of adding up. Use solve_average or a discount."
             )
     staying = scattered(table.n_states, table.row_state[inner], np.flatnonzero(inner), -1)
     rows, node = quotient.lift(totals.rows, graph, inner, staying), quotient.node[:size]
@@ -186,26 +186,30 @@ def _ending(graph: Graph, sign: Ints, aversion: float) -> tuple[Bools, Bools]:
 
 def _enclose(bellman: ExponentialBellman, monitor: Monitor, tol: float, scale: float) -> _Totals:
     """Solve a problem that ends, and prove bounds with as little slack as ``tol`` needs."""
-    totals = _Totals.unknown(bellman.table)
+    totals, table = _Totals.unknown(bellman.table), bellman.table
+    # Nodes that can only end at no reward need no slack.
+    idle = (table.rewards() == 0) & (table.successor == table.n_states - 1)
+    over = np.logical_and.reduceat(idle, table.outcome_ptr[:-1])
     slack = 1e-3 * allowed_gap(0.0, tol, scale)
-    found = solve_transient(bellman, monitor, slack / 4)
+    found = solve_transient(bellman, monitor, EPS * scale)
     totals.value, totals.rows, totals.finished = found.w, found.rows, bool(found.done[0])
     if scale == 0:
         return _Totals(found.w, found.w, found.w, found.rows, True)
-    least = max(4 * float(found.equation.noise(found.w, found.error)[0]), 1e-30 * scale)
-    slack, start = max(slack, least), found.w
+    noise = max(float(found.equation.noise(found.w, found.error)[0]), 1e-30 * scale)
+    slack, least, start = max(slack, 4 * noise), 1.5 * noise, found.w
     while True:
         if (above := strict_solution(bellman, monitor, slack, start)) is not None:
             totals.upper = above.w
-        elif np.isinf(totals.upper[0]):
+        elif np.isinf(totals.upper).any():
             # Cycles whose rewards cancel leave Tv = v with many solutions. A toll on every step,
             # lowered by stages, leads to the one that ends.
             for toll in scale * np.array([1e-2, 1e-5, 1e-8]):
                 start = getattr(strict_solution(bellman, monitor, -toll, start), "w", start)
         if (below := strict_solution(bellman, monitor, -slack, start)) is not None:
             totals.lower, totals.rows, totals.finished = below.w, below.rows, True
-            start = below.w if above is None else (below.w + above.w) / 2
-            totals.value = start
+            start = below.w if np.isinf(totals.upper).any() else start
+        totals.lower, totals.upper = (np.where(over, 0, b) for b in (totals.lower, totals.upper))
+        totals.value = start.clip(totals.lower, totals.upper)
         excess = ((totals.upper - totals.lower) / allowed_gap(totals.value, tol, scale)).max()
         if excess <= 1 or slack <= least:
             return totals

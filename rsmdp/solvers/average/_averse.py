@@ -10,63 +10,114 @@ Levels only ever rise, so the iteration cannot cycle.
 """
 
 import heapq
+import itertools
+from functools import cached_property
 
 import numpy as np
 
 from rsmdp._jit import kernel
 from rsmdp._types import Bools, Floats, Ints
 from rsmdp.model._graph import compact_labels
+from rsmdp.solvers._blocks import Part
 from rsmdp.solvers._iteration import Iteration
 from rsmdp.solvers.average._setting import Bound, Gains, Setting, proven_floors, scattered
 
 
 def averse_gains(setting: Setting, w: Floats, rows: Ints) -> Gains:
     """Raise the levels, starting from the policy ``rows``, until none can rise."""
-    graph, table, size = setting.graph, setting.table, setting.table.n_states
-    level, potential, rows = np.full(size, -np.inf), w.copy(), rows.astype(np.int64)
-    group, (label, inner) = np.zeros(size, np.int64), setting.end_components
-    lingering = _lingering_gains(setting)
-    while True:
+    levels = _Levels(setting, rows)
+    for turn in itertools.count():
+        group, label, inner = levels.end_components()
         part = setting.cut(label, inner)
-        base = level[part.states[part.blocks.last]]
-        found = _search(setting.iteration(part, w, _Enough(setting, base)), base)
+        blocks, heads = part.blocks, part.states[part.blocks.last]
+        base = levels.level[heads]
+        found = _search(setting, part, w, base)
         w = w.copy()
         w[part.states] = found.w
-        margin = setting.accuracy.wanted(found.low, found.high)
+        margin = setting.accuracy.target(found)
         margin = np.maximum(margin, (found.high - found.low) * found.at_rounding)
-        hopeful = found.high > base + 2 * margin
-        if not hopeful.any():
+        if not (hopeful := found.high > base + 2 * margin).any():
             break
-        floors = part.blocks.each(found.low) if found.narrow.all() else proven_floors(found)
-        better = floors > part.blocks.each(np.where(hopeful, base + margin / 2, np.inf))
-        if not better.any():
+        floors = blocks.each(found.low) if found.narrow.all() else proven_floors(found)
+        better = floors > blocks.each(np.where(hopeful, base + margin / 2, np.inf))
+        movers = part.states[better]
+        if not movers.size or not levels.attempt(movers, part.rows[found.rows[better]], w).any():
             break
-        candidate = rows.copy()
-        candidate[part.states[better]] = part.rows[found.rows[better]]
-        earned = policy_levels(setting.following(candidate), w)
-        risen = earned.level > level
-        if not risen[part.states[better]].any():
-            break
-        level[risen], potential[risen] = earned.level[risen], earned.potential[risen]
-        rows[risen] = candidate[risen]
-        if level.min() < level.max():
-            outside = np.diff(table.row_ptr) - graph.count_inside(np.arange(size))
-            _rise(*graph.reverse, table.row_state, lingering, outside, level, rows)
-        group = np.unique(level, return_inverse=True)[1]
-        if group.any():
-            safe = graph.successor_range(level)[0] >= level[table.row_state]
-            label, inner = graph.end_components(safe, group)
-        else:
-            label, inner = setting.end_components
-    ceiling = np.unique(level)
-    np.maximum.at(ceiling, group[part.states[part.blocks.last]], found.high)
-    upper = Bound(_strictly_rising(ceiling)[group], w)
-    finished = bool((found.narrow | found.at_rounding)[hopeful].all())
-    return Gains(rows, Bound(level, potential), upper, finished)
+        if turn >= 2:  # Left alone, a rise would climb a chain of classes by one class a round.
+            levels.attempt(*levels.ways_to(movers), w)
+    ceiling = np.full(group.max() + 1, -np.inf)
+    ceiling[group] = levels.level
+    np.maximum.at(ceiling, group[heads], found.high)
+    lower, upper = Bound(levels.level, levels.potential), Bound(_strictly_rising(ceiling)[group], w)
+    return Gains(
+        levels.rows, lower, upper, bool((found.at_rounding & ~found.narrow)[hopeful].all())
+    )
 
 
-def policy_levels(policy: Setting, w: Floats) -> Bound:
-    """Bound the gains of a setting with one row a state from below."""
+class _Levels:
+    """The best policy so far, with the level that it is proven to earn from each state."""
+
+    def __init__(self, setting: Setting, rows: Ints) -> None:
+        self._setting, self._graph, self._table = setting, setting.graph, setting.table
+        self.rows = rows.astype(np.int64)
+        self.level, self.potential = np.full(len(rows), -np.inf), np.zeros(len(rows))
+
+    def end_components(self) -> tuple[Ints, Ints, Bools]:
+        """Number the levels, and find their end components over rows that risk no lower one."""
+        group = np.unique(self.level, return_inverse=True)[1]
+        if not group.any():
+            return group, *self._setting.end_components
+        return group, *self._graph.end_components(self._safe_rows(self.level), group)
+
+    def attempt(self, states: Ints, rows: Ints, w: Floats) -> Bools:
+        """Try ``rows`` in ``states``; if any of those rises, keep every rise. Say which rose."""
+        candidate = self.rows.copy()
+        candidate[states] = rows
+        known = Bound(np.where(candidate == self.rows, self.level, -np.inf), self.potential)
+        earned = policy_levels(self._setting.following(candidate), w, known)
+        risen = earned.level > self.level
+        if risen[states].any():
+            self.level[risen], self.potential[risen] = earned.level[risen], earned.potential[risen]
+            self.rows[risen] = candidate[risen]
+            self._take_sure_rises()
+        return risen[states]
+
+    def ways_to(self, targets: Ints) -> tuple[Ints, Ints]:
+        """Return the states that could head for a higher target, and rows that lead there."""
+        keys = -self.level[targets]
+        source, _ = self._graph.flood(targets, keys)
+        hope = np.maximum(self.level, np.where(source >= 0, self.level[source], -np.inf))
+        source, via = self._graph.flood(targets, keys, self._safe_rows(hope))
+        states = np.flatnonzero((via >= 0) & (self.level[source] > self.level))
+        return states, via[states]
+
+    def _safe_rows(self, level: Floats) -> Bools:
+        return self._graph.successor_range(level)[0] >= level[self._table.row_state]
+
+    def _take_sure_rises(self) -> None:
+        if self.level.min() < self.level.max():
+            lingering, outside = self._loops
+            table, reverse = self._table, self._graph.reverse
+            _rise(*reverse, table.row_state, lingering, outside.copy(), self.level, self.rows)
+
+    @cached_property
+    def _loops(self) -> tuple[Floats, Ints]:
+        """For each row, the gain of never leaving its state, and how many outcomes do leave."""
+        table, states = self._table, np.arange(self._table.n_states)
+        inside, gains = self._graph.count_inside(states), np.full(table.n_rows, np.inf)
+        if inside.any():
+            label = compact_labels(states, self._graph.has_row(inside > 0))
+            part = self._setting.cut(label, inside > 0)
+            values, errors, _ = part.bellman.row_values(np.zeros(len(part.states)))
+            gains[part.rows] = values - errors
+        return gains, np.diff(table.row_ptr) - inside
+
+
+def policy_levels(policy: Setting, w: Floats, known: Bound | None = None) -> Bound:
+    """Bound the gains of a setting with one row a state from below.
+
+    A class keeps its ``known`` bound where that is higher, so that rounding cannot undo progress.
+    """
     graph, size = policy.graph, policy.table.n_states
     inner = graph.count_inside(policy.strong_components) > 0
     part = policy.cut(compact_labels(policy.strong_components, inner), inner)
@@ -79,7 +130,14 @@ def policy_levels(policy: Setting, w: Floats) -> Bound:
         return False
 
     found = policy.iteration(part, w).run(skip_harmless)
-    return Bound(worst_in_reach(found.low), scattered(size, part.states, found.w, 0.0))
+    low, potential = found.low, found.w
+    if known is not None:
+        before = part.blocks.least(known.level[part.states])
+        potential = np.where(
+            part.blocks.spread(before > low), known.potential[part.states], potential
+        )
+        low = np.maximum(low, before)
+    return Bound(worst_in_reach(low), scattered(size, part.states, potential, 0.0))
 
 
 def separated(found: Iteration, base: Floats | float = -np.inf) -> Bools:
@@ -88,36 +146,18 @@ def separated(found: Iteration, base: Floats | float = -np.inf) -> Bools:
     return best > np.maximum((found.low + found.high) / 2, base + 2 * found.wanted)
 
 
-class _Enough:
-    """A block is of no more interest once it is known not to beat its level."""
+def _search(setting: Setting, part: Part, w: Floats, base: Floats) -> Iteration:
+    """Iterate until each block has one gain, has several, or cannot beat its level ``base``."""
 
-    def __init__(self, setting: Setting, base: Floats) -> None:
-        self._accuracy, self._base = setting.accuracy, base
-
-    def __call__(self, found: Iteration) -> Floats:
-        wanted = self._accuracy.target(found)
-        return np.where(found.high <= self._base + 2 * wanted, np.inf, wanted)
-
-
-def _search(found: Iteration, base: Floats) -> Iteration:
-    """Iterate until each block has one gain or is seen to have several."""
+    def target(found: Iteration) -> Floats:
+        wanted = setting.accuracy.target(found)
+        return np.where(found.high <= base + 2 * wanted, np.inf, wanted)
 
     def skip_separated(found: Iteration) -> bool:
         found.release(separated(found, base))
         return False
 
-    return found.run(skip_separated)
-
-
-def _lingering_gains(setting: Setting) -> Floats:
-    """Bound, for each row, the gain of the paths that never leave its state; inf if all do."""
-    graph, size = setting.graph, setting.table.n_states
-    loops, gains = graph.count_inside(np.arange(size)) > 0, np.full(setting.table.n_rows, np.inf)
-    if loops.any():
-        part = setting.cut(compact_labels(np.arange(size), graph.has_row(loops)), loops)
-        values, errors, _ = part.bellman.row_values(np.zeros(len(part.states)))
-        gains[part.rows] = values - errors
-    return gains
+    return setting.iteration(part, w, target).run(skip_separated)
 
 
 def _strictly_rising(values: Floats) -> Floats:
@@ -159,4 +199,4 @@ def _rise(
             sure = min(level[reached], lingering[row])
             if outside[row] == 0 and sure > level[state]:
                 level[state], rows[state] = sure, row
-                heapq.heappush(heap, (-sure, state))
+                heapq.heappush(heap, (-sure, state))  # type: ignore[misc]

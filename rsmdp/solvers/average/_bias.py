@@ -32,7 +32,7 @@ def solve_bias(setting: Setting, gains: Gains) -> tuple[Floats, Ints]:
     old = place[gains.rows[part.states]]
     rows = gains.rows
     if (old != found.rows).any():
-        kept = part.bellman.on(part.bellman.table.follow(old)).row_values(found.w).values
+        kept = part.bellman.follow(old).row_values(found.w).values
         switch = (kept < found.residual - blocks.spread(goal) / 2) & blocks.spread(found.done)
         rows = rows.copy()
         rows[part.states[switch]] = part.rows[found.rows[switch]]

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rsmdp._types import Bools, Floats, Ints
+from rsmdp._types import EPS, Bools, Floats, Ints
 from rsmdp.model._graph import Graph, first_least
 from rsmdp.model._table import Table, pointers
 from rsmdp.solvers._exponential import ExponentialBellman
@@ -29,6 +29,7 @@ def neutral_gains(setting: Setting, w: Floats) -> Gains:
     settled, low = best_parts(found)
 
     quotient = collapse(setting.table, label, inner)
+    wanted = max(wanted, 16 * EPS * float(np.abs(found.high).max()))
     choice = _Destinations(quotient, *_merge_close(low, found.high, wanted), setting.monitor)
     finished = choice.solve(wanted) and bool(found.done.all())
     greedy = scattered(size, part.states[settled], part.rows[found.rows[settled]], -1)
@@ -51,6 +52,18 @@ def _merge_close(low: Floats, high: Floats, width: float) -> tuple[Floats, Float
     return low, high
 
 
+def _jumps(table: Table) -> Table:
+    """Keep only where the moves lead: waiting in a node does not change where the process ends."""
+    moves = table.successor != np.repeat(table.row_state, np.diff(table.row_ptr))
+    moves[-1] = True
+    row_ptr, probability = pointers(moves)[table.row_ptr], table.probability[moves]
+    probability /= np.repeat(np.add.reduceat(probability, row_ptr[:-1]), np.diff(row_ptr))
+    nothing = np.zeros(table.n_rows)
+    return Table(
+        table.state_ptr, table.row_action, row_ptr, table.successor[moves], probability, nothing
+    )
+
+
 class _Destinations:
     """Maximises the expected gain of the component where the process stays.
 
@@ -60,8 +73,7 @@ class _Destinations:
     """
 
     def __init__(self, quotient: Quotient, low: Floats, high: Floats, monitor: Monitor) -> None:
-        table = quotient.table
-        self._table = replace(table, row_reward=np.zeros(table.n_rows), outcome_reward=np.empty(0))
+        self._table = table = _jumps(quotient.table)
         self._graph, self._monitor, self._ends = Graph(self._table), monitor, (low, high)
         self._stays = table.state_ptr[: len(low)]
 
@@ -79,7 +91,7 @@ class _Destinations:
         self.bounds = [(lower, np.zeros(len(best))), (self._best, np.zeros(len(best)))]
 
     def solve(self, wanted: float) -> bool:
-        """Narrow the bounds of the nodes whose destination is left to chance; say if that worked."""
+        """Narrow the bounds of the nodes whose end is left to chance; say if that worked."""
         if not self._mixed.any():
             return True
         guess = (self.bounds[0][0] + self.bounds[1][0]) / 2

@@ -17,13 +17,16 @@ def seeking_gains(setting: Setting, w: Floats) -> Gains:
 
     Near aversion 0, staying inside against the odds costs of the order of 1/|a|, and values that
     large would drown the rest in rounding. A cap on that cost can only raise the upper bound, and
-    rarely matters, so it is tried first.
+    rarely matters, so caps are tried first.
     """
-    gains, capped = _solve(setting, w, 1e3 * setting.accuracy.reward_span or 1e200)
-    low, high = gains.interval()
-    if capped and (high - low > setting.accuracy.allowed(low, high)).any():
-        gains, _ = _solve(setting, w, 1e200)
-    return gains
+    best = None
+    for limit in (30, 3e4, np.inf):
+        gains, capped = _solve(setting, w, min(limit * (setting.accuracy.reward_span or 1), 1e200))
+        best = gains if best is None or gains.widest_gap() < best.widest_gap() else best
+        if not capped or setting.accuracy.accepts(gains):
+            break
+    assert best is not None
+    return best
 
 
 def _solve(setting: Setting, w: Floats, leak_limit: float) -> tuple[Gains, bool]:

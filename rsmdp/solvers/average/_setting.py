@@ -42,6 +42,10 @@ class Gains(NamedTuple):
     def interval(self) -> tuple[Floats, Floats]:
         return self.lower.rounded(-np.inf), self.upper.rounded(np.inf)
 
+    def widest_gap(self) -> float:
+        low, high = self.interval()
+        return float((high - low).max())
+
 
 @dataclass(frozen=True)
 class Accuracy:
@@ -62,6 +66,11 @@ class Accuracy:
         """
         allowed = self.allowed(low, high)
         return np.minimum(allowed, np.maximum(self.tol * self.reward_span, 1e-5 * allowed)) / 4
+
+    def accepts(self, gains: Gains) -> bool:
+        """Whether every gain is known to within ``tol``."""
+        low, high = gains.interval()
+        return bool((high - low <= self.allowed(low, high)).all())
 
     def target(self, found: Iteration) -> Floats:
         return self.wanted(found.low, found.high)
@@ -95,7 +104,7 @@ class Setting:
 
     def following(self, rows: Ints) -> "Setting":
         """Return the setting of one policy."""
-        return replace(self, bellman=self.bellman.on(self.table.follow(rows)))
+        return replace(self, bellman=self.bellman.follow(rows))
 
     def cut(self, label: Ints, alive: Bools, leak_limit: float = 1e200) -> Part:
         """Cut out a block for each label; see `restrict`."""

@@ -80,14 +80,22 @@ def solve_average(
     accuracy = Accuracy(tol, mdp._table.largest_reward, most - least)
     limit = _DEFAULT_LIMITS[method] if max_iterations is None else max_iterations
     with Monitor(limit, progress) as monitor:
-        run = _Run(operator(table, measure), restart, accuracy, monitor, method, start)
-    gains = run.gains
+        bellman, shaping = operator(table, measure), None
+        run = _Run(bellman, restart, accuracy, monitor, method, start)
+        may_retry = method != "rvi" and bellman.linear and monitor.count < monitor.limit
+        if may_retry and not accuracy.accepts(run.gains):
+            # A huge bias leaves no digits for its fine detail. Move it into the rewards and repeat.
+            assert isinstance(bellman, ExponentialBellman)
+            again = _Run(bellman.shaped(run.bias), restart, accuracy, monitor, method, 0 * start)
+            if again.gains.widest_gap() < run.gains.widest_gap():
+                run, shaping = again, run.bias
+    gains, bias = run.gains, run.bias if shaping is None else shaping + run.bias
     low, high = (bound[:size].copy() for bound in gains.interval())
     history, widest = monitor.history(), (high - low).argmax()
     history[-1] = low[widest], high[widest]
     solution = AverageSolution(
         gain=(low + high) / 2,
-        bias=run.bias[:size].copy(),
+        bias=bias[:size].copy(),
         policy=table.row_action[gains.rows[:size]].astype(np.int64),
         lower=low,
         upper=high,
@@ -100,6 +108,7 @@ def solve_average(
             upper_level=_pair(gains.upper),
             lower_potential=gains.lower.potential,
             upper_potential=gains.upper.potential,
+            shaping=shaping,
         ),
         measure=repr(measure),
         state_labels=mdp.state_labels,
@@ -186,17 +195,17 @@ class _Run:
     def _solve(self, setting: Setting) -> None:
         whole, accuracy = self._whole, setting.accuracy
         whole.run(lambda whole: _may_have_several_gains(setting, whole))
-        if whole.narrow[0] or (whole.done[0] and _is_within_tol(self.gains, accuracy)):
+        if whole.narrow[0] or (whole.done[0] and accuracy.accepts(self.gains)):
             return
         gains = gains_by_parts(setting, whole.w, whole.rows)
-        if _widest(gains) <= _widest(self.gains):
+        if gains.widest_gap() <= self.gains.widest_gap():
             self._parts, self._bias = gains, gains.lower.potential
             self._bias, rows = solve_bias(setting, gains)
             if (rows != gains.rows).any():
                 better = gains._replace(
                     rows=rows, lower=_earned(setting.following(rows), self._bias)
                 )
-                if _is_within_tol(better, accuracy) or _widest(better) <= 2 * _widest(gains):
+                if accuracy.accepts(better) or better.widest_gap() <= 2 * gains.widest_gap():
                     self._parts = better
         self.advice = (
             "Parts of the model exchange probability so rarely that float64 cannot prove more. "
@@ -217,19 +226,11 @@ def _earned(policy: Setting, w: Floats) -> Bound:
     return gains_by_parts(policy, w, np.arange(len(w))).lower
 
 
-def _widest(gains: Gains) -> float:
-    low, high = gains.interval()
-    return float((high - low).max())
-
-
-def _is_within_tol(gains: Gains, accuracy: Accuracy) -> bool:
-    low, high = gains.interval()
-    return bool((high - low <= accuracy.allowed(low, high)).all())
-
-
 def _is_closed(gains: Gains, accuracy: Accuracy) -> bool:
-    at_rounding = gains.finished and _widest(gains) <= _WIDEST_ROUNDING * accuracy.largest_reward
-    return at_rounding or _is_within_tol(gains, accuracy)
+    at_rounding = (
+        gains.finished and gains.widest_gap() <= _WIDEST_ROUNDING * accuracy.largest_reward
+    )
+    return at_rounding or accuracy.accepts(gains)
 
 
 def _pair(bound: Bound) -> Floats:

@@ -13,6 +13,7 @@ from rsmdp.model._mdp import as_mdp
 from rsmdp.model._table import Table, owners, pointers
 from rsmdp.solvers._blocks import Blocks
 from rsmdp.solvers._exponential import ExponentialBellman
+from rsmdp.solvers._krylov import bicgstab
 from rsmdp.solvers._options import Monitor
 from rsmdp.solvers._problem import with_restart
 from rsmdp.solvers.average._setting import Accuracy, Setting, scattered
@@ -91,7 +92,7 @@ def _absorption(setting: Setting, label: Ints, initial: Floats) -> tuple[Floats,
     lengths = np.concatenate([np.ones(count, int), np.diff(moves.row_ptr), [len(starts)]])
     loop = Table(
         np.arange(origin + 2),
-        np.zeros(origin + 1),
+        np.zeros(origin + 1, int),
         pointers(lengths),
         np.concatenate([np.full(count, origin), node[moves.successor], node[starts]]),
         np.concatenate([np.ones(count), moves.probability, initial[starts]]),
@@ -107,21 +108,19 @@ def _absorption(setting: Setting, label: Ints, initial: Floats) -> tuple[Floats,
 
 def _stationary(chain: Table, blocks: Blocks) -> Floats:
     """Return the stationary distribution of each block, all of which are irreducible."""
-    from rsmdp.solvers._linear import LinearSolver, assemble, iterate
+    from rsmdp.solvers._linear import LinearSolver, assemble, bordered
 
     system, solver = assemble(chain, chain.probability, 0.0), LinearSolver()
     starts, outflow = blocks.ptr[:-1], system.data[system.ptr[:-1]]
     visits = blocks.each(1 / blocks.sizes)
     if (solve := solver.factorise(system, left=True)) is None:
-        transposed = system.matrix().T.tocsr()
-        result = iterate(
-            lambda x: transposed @ x + visits * blocks.spread(np.add.reduceat(x, starts)),
-            visits,
-            np.maximum(outflow, 1e-3),
-            1e-13 / len(visits) ** 0.5,
-        )
-        if result is not None and np.abs(transposed @ result).sum() <= 1e-11 * len(blocks):
-            return result.clip(min=0)
+        balance = bordered(system, Blocks(blocks.ptr)).T.tocsr()
+        totals = scattered(len(visits), blocks.last, np.ones(len(blocks)), 0.0)
+        result = bicgstab(balance, totals - balance @ visits, 1e-13 / len(visits))
+        if result is not None:
+            visits = (visits + result).clip(min=0)
+            if np.abs(balance @ visits - totals).sum() <= 1e-11 * len(blocks):
+                return visits
         if (solve := solver.factorise(system, left=True, insist=True)) is None:
             raise _too_rare()
     for _ in range(50):  # Inverse iteration on a matrix that is singular but for rounding.

@@ -33,11 +33,14 @@ def verify(model: Any, measure: RiskMeasure | None, solution: AverageSolution) -
     proof, policy = solution.certificate, np.asarray(solution.policy)
     levels = [np.asarray(proof.lower_level), np.asarray(proof.upper_level)]
     potentials = [np.asarray(proof.lower_potential), np.asarray(proof.upper_potential)]
+    shaping = np.zeros(table.n_states) if proof.shaping is None else np.asarray(proof.shaping)
     claims = [np.asarray(solution.lower), np.asarray(solution.upper)]
     if not (
         all(np.shape(each) == (size,) for each in [*claims, policy, solution.gain])
         and all(each.shape == (2, table.n_states) and np.isfinite(each).all() for each in levels)
-        and all(each.shape == (table.n_states,) and np.isfinite(each).all() for each in potentials)
+        and all(
+            w.shape == (table.n_states,) and np.isfinite(w).all() for w in [*potentials, shaping]
+        )
         and ((claims[0] <= solution.gain) & (solution.gain <= claims[1])).all()
     ):
         return False
@@ -48,7 +51,7 @@ def verify(model: Any, measure: RiskMeasure | None, solution: AverageSolution) -
     with np.errstate(all="ignore"):  # A forged certificate may overflow, which fails every test.
         return all(
             (side * ((claim - level[0, :size]) - level[1, :size]) >= 0).all()
-            and _holds(part, restart, measure, side, level, w)
+            and _holds(part, restart, measure, side, level, np.array([shaping, w]))
             for side, part, level, w, claim in sides
         )
 
@@ -101,7 +104,8 @@ def _residuals_hold(
     source = table.row_state[owners(table.row_ptr)]
     counted = lingers[owners(table.row_ptr)] & (label[table.successor] == label[source])
     state = table.row_state[lingers]
-    residual, error = _residuals(table, lingers, counted, w[table.successor] - w[source], measure)
+    steps = w[:, table.successor[counted]] - w[:, source[counted]]
+    residual, error = _residuals(table, lingers, counted, steps, measure)
     excess = side * ((residual - level[0, state]) - level[1, state]) + error
     if (instant := state == restart).any():  # A restart takes no time, so the step before pays.
         owed = max(0.0, (side * residual + error)[instant][0])
@@ -117,21 +121,28 @@ def _residuals(
     ptr = pointers(np.add.reduceat(counted, all_starts, dtype=int)[rows])
     starts, row, terms = ptr[:-1], owners(ptr), _terms(ptr)
     paid = table.outcome_reward[counted] if table.outcome_reward.size else np.zeros(len(row))
-    x, p = steps[counted] + paid, table.probability[counted]
-    kept, largest_paid = np.add.reduceat(p, starts), np.maximum.reduceat(np.abs(paid), starts)
+    x, p = (paid + steps[0]) + steps[1], table.probability[counted]
+    kept, inputs = np.add.reduceat(p, starts), np.abs(paid) + np.abs(steps[0])
     if aversion is None:
         value = measure._values(x, p, ptr)
         size = np.maximum.reduceat(np.abs(x), starts)
         error = size * ((np.diff(ptr) + 4) * EPS + measure._accuracy)
+        inputs = np.maximum.reduceat(inputs, starts)
     elif aversion == 0:
         value = np.add.reduceat(p * x, starts) / kept
         error = terms * EPS * np.add.reduceat(p * np.abs(x), starts)
+        inputs = np.add.reduceat(p * inputs, starts)
     else:
         extreme = (np.minimum if aversion > 0 else np.maximum).reduceat(x, starts)
         exponent = -aversion * (x - extreme[row])
         spread = -np.minimum.reduceat(exponent, starts)
         near = np.log1p(np.add.reduceat(p * np.expm1(exponent), starts) / kept) / -aversion
-        far = np.log(np.add.reduceat(p * np.exp(exponent), starts) / kept) / -aversion
+        tilted = p * np.exp(exponent)
+        total = np.add.reduceat(tilted, starts)
+        far, inputs = (
+            np.log(total / kept) / -aversion,
+            np.add.reduceat(tilted * inputs, starts) / total,
+        )
         mean = np.add.reduceat(p * (x - extreme[row]), starts) / kept
         rest = np.select([spread < 1e-17, spread <= 1], [mean, near], far)
         lost = np.add.reduceat(table.probability * ~counted, all_starts)[rows]
@@ -143,7 +154,7 @@ def _residuals(
             terms * size + 2 * np.abs(extreme) + _terms(table.row_ptr)[rows] * np.abs(leak)
         )
     value += table.row_reward[rows]
-    return value, error + 2 * EPS * (np.abs(value) + largest_paid)
+    return value, error + 2 * EPS * (np.abs(value) + inputs)
 
 
 def _terms(ptr: Ints) -> Ints:
