@@ -193,7 +193,7 @@ class Iteration:
             if self._choice == "auto":
                 solve_cost = solve_cost or self._solve_cost()
                 # Early rates mislead, so first spend a share of what switching would cost.
-                switching = solve_cost * _SOLVES * (1 if self._open.bellman.linear else 3)
+                switching = solve_cost * _SOLVES * (1 if self._open.bellman.linear else 2)
                 if spent >= switching / 8 and max(remaining, spent) > switching:
                     return
 
@@ -294,6 +294,7 @@ class Iteration:
                 self._accept(result)
                 stuck = (self._widths() > 0.8 * before)[~self.done[ids]].all()
                 idle = idle + 1 if stuck and time >= longest else 0
+                time = step.time
                 growth = _GROWTH if step.solves < 3 else 10.0 if step.solves < 8 else 4.0
                 time = np.inf if rate and time * rate > 1 else min(time * growth, longest)
             if result is None or (rate and stuck):

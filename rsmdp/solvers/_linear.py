@@ -71,7 +71,7 @@ class LinearSolver:
 
         operations = predict_fill(system.matrix()).operations
         self._iterate = not _is_cheap(operations, entries)
-        return 100.0 * entries if self._iterate else 300.0 * entries + operations / 4
+        return 200.0 * entries if self._iterate else 150.0 * entries + operations / 4
 
     def solve(
         self, system: System, blocks: Blocks, b: Floats, accuracy: float

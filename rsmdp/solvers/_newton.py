@@ -44,9 +44,16 @@ class ImplicitStep:
     ) -> None:
         self._equation, self._solver, self._start = equation, solver, start
         self._blocks, self._bellman = equation.blocks, equation.bellman
-        self._pull, self._goal, self._active = 1 / time, goal, active
-        self._rate = equation.rate + self._pull
-        self.solves = 0
+        self._goal, self._active = goal, active
+        self.time, self.solves = time, 0
+
+    @property
+    def _pull(self) -> float:
+        return 1 / self.time
+
+    @property
+    def _rate(self) -> float:
+        return self._equation.rate + 1 / self.time
 
     def run(self, allowance: float) -> Point | None:
         """Return where the step ends, or None if it could not be solved."""
@@ -54,6 +61,9 @@ class ImplicitStep:
         span = first_span = blocks.span(point.residual)
         seen, last_shortcut = set(), 0
         for turn in range(1, 100 + 2 * len(point.w) if safe else 4 * _UNSAFE_STEPS):
+            if safe and turn % 6 == 0 and self.time < 100 * len(point.w):
+                self.time *= 10  # The best policy for a short time is not worth a long search.
+                seen.clear()
             rows = point.rows
             revisited = (key := hash(rows.tobytes())) in seen
             seen.add(key)
