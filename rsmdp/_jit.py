@@ -4,6 +4,9 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import numba
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 
@@ -24,3 +27,22 @@ def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
     except RuntimeError:  # Neither the installation nor the user's cache folder is writable.
         compiled = numba.njit(**_OPTIONS, **options)(function)
     return cast(Callable[..., Any], compiled)
+
+
+@intrinsic
+def prefetch(context: Any, array: Any, index: Any) -> Any:
+    """In a kernel, ``prefetch(array, index)`` starts loading an entry that is needed soon.
+
+    The index may be out of range: a prefetch never faults.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        flags = [cgutils.int32_t(flag) for flag in (0, 3, 1)]  # For reading, all caches, data.
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *(flag.type for flag in flags)])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *flags])
+        return context.get_dummy_value()
+
+    return numba.void(array, index), generate

@@ -8,8 +8,10 @@ layer they abort the process when called from two Python threads or after a fork
 import math
 import operator
 import os
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from itertools import pairwise
 from pathlib import Path
@@ -49,39 +51,51 @@ def get_num_threads() -> int:
 
 def in_blocks(task: Callable[[int, int], object], count: int, work: int) -> None:
     """Call ``task(start, stop)`` on blocks of ``range(count)``, ``work`` outcomes in all."""
-    parts = _parts(work)
-    if parts == 1:
+    threads, parts = _split(work)
+    if threads == 1:
         task(0, count)
     else:
-        _run(task, [count * part // parts for part in range(parts + 1)])
+        _run(task, [count * part // parts for part in range(parts + 1)], threads)
 
 
 def in_balanced_blocks(task: Callable[[int, int], object], pointers: Ints) -> None:
     """Like `in_blocks`, where item ``i`` has ``pointers[i + 1] - pointers[i]`` outcomes."""
     count, work = len(pointers) - 1, int(pointers[-1])
-    parts = _parts(work)
-    if parts == 1:
+    threads, parts = _split(work)
+    if threads == 1:
         task(0, count)
     else:
         shares = (np.arange(1, parts) * work // parts).astype(pointers.dtype)
-        _run(task, [0, *np.searchsorted(pointers, shares).tolist(), count])
+        _run(task, [0, *np.searchsorted(pointers, shares).tolist(), count], threads)
 
 
-def _parts(work: int) -> int:
-    return 1 if work < 2 * _GRAIN else min(get_num_threads(), work // _GRAIN)
+def _split(work: int) -> tuple[int, int]:
+    """Return the number of threads and of blocks. Spare blocks let a late thread do less."""
+    threads = 1 if work < 2 * _GRAIN else min(get_num_threads(), work // _GRAIN)
+    return threads, min(4 * threads, work // _GRAIN)
 
 
-def _run(task: Callable[[int, int], object], edges: list[int]) -> None:
-    first, *others = pairwise(edges)
-    futures: list[Future[object]] = []
-    for block in others:
-        try:
-            futures.append(_pool().submit(task, *block))
-        except RuntimeError:  # The interpreter is shutting down and starts no more threads.
+def _run(task: Callable[[int, int], object], edges: list[int], threads: int) -> None:
+    blocks = deque(pairwise(edges))
+
+    def work() -> None:
+        while True:
+            try:
+                block = blocks.popleft()
+            except IndexError:
+                return
             task(*block)
-    task(*first)
+
+    futures: list[Future[None]] = []
+    with suppress(RuntimeError):  # An interpreter that is shutting down starts no more threads.
+        futures.extend(_pool().submit(work) for _ in range(threads - 1))
+    try:
+        work()
+    finally:
+        blocks.clear()
     for future in futures:
-        future.result()
+        if not future.cancel():
+            future.result()
 
 
 @cache

@@ -14,6 +14,8 @@ from rsmdp._threads import in_balanced_blocks
 from rsmdp._types import Bools, Floats, Ints
 from rsmdp.model._table import Table
 
+_SAMPLE = 6
+
 
 class Graph:
     """The transition graph of a table, with the reverse graph built when first needed."""
@@ -29,21 +31,41 @@ class Graph:
         _reverse(table.row_ptr, table.successor, ptr, rows)
         return ptr[:-1], rows
 
-    def adjacency(self, alive: Bools | None = None, group: Ints | None = None) -> sparse.csr_array:
-        """Return the state graph, each edge once."""
+    def adjacency(
+        self, alive: Bools | None = None, group: Ints | None = None, sample: int = 0
+    ) -> sparse.csr_array:
+        """Return the state graph, each edge once; if ``sample``, about that many edges a state."""
         table, size = self.table, self.table.n_states
         ptr, columns = np.zeros(size + 1, np.int32), np.empty(table.n_outcomes + 1, np.int32)
-        arrays = (table.state_ptr, table.row_ptr, table.successor)
+        arrays = (table.state_ptr, table.row_ptr, table.successor, self._rows(alive))
         labels = np.empty(0, np.int32) if group is None else group.astype(np.int32)
-        _adjacency(*arrays, self._rows(alive), labels, np.full(size, -1, np.int32), ptr, columns)
-        ones = np.broadcast_to(1.0, int(ptr[-1]))
-        return sparse.csr_array((ones, columns[: ptr[-1]], ptr), shape=(size, size))
+        stride = max(1, table.n_outcomes // (size * sample)) if sample else 1
+        _adjacency(*arrays, labels, stride, np.full(size, -1, np.int32), ptr, columns)
+        return sparse.csr_array((np.ones(ptr[-1]), columns[: ptr[-1]], ptr), shape=(size, size))
 
     def strong_components(self, alive: Bools | None = None, group: Ints | None = None) -> Ints:
-        """Label the strongly connected components."""
+        """Label the strongly connected components.
+
+        In a large, dense graph a few edges of each state already join most of them, and only the
+        edges between those pieces need a second look.
+        """
         from scipy.sparse.csgraph import connected_components
 
-        return connected_components(self.adjacency(alive, group), connection="strong")[1]
+        table = self.table
+        if table.n_outcomes < max(100_000, 3 * _SAMPLE * table.n_states):
+            return connected_components(self.adjacency(alive, group), connection="strong")[1]
+        sample = self.adjacency(alive, group, _SAMPLE)
+        count, piece = connected_components(sample, connection="strong")
+        if count == 1:
+            return piece
+        links = table.select_rows(np.flatnonzero(self._rows(alive) & ~self.stays_inside(piece)))
+        source, target = np.repeat(links.row_state, np.diff(links.row_ptr)), links.successor
+        kept = piece[source] != piece[target]
+        if group is not None:
+            kept &= group[source] == group[target]
+        edges = (np.ones(kept.sum()), (piece[source[kept]], piece[target[kept]]))
+        between = sparse.csr_array(edges, shape=(count, count))
+        return connected_components(between, connection="strong")[1][piece]
 
     def successor_range(self, values: Ints | Floats) -> tuple[Floats, Floats]:
         """Return the least and the greatest of ``values`` over the successors of each row."""
@@ -182,6 +204,7 @@ def _adjacency(
     successor: Ints,
     alive: Bools,
     group: Ints,
+    stride: int,
     seen_from: Ints,
     ptr: Ints,
     columns: Ints,
@@ -190,8 +213,10 @@ def _adjacency(
     for state in range(len(state_ptr) - 1):
         for row in range(state_ptr[state], state_ptr[state + 1]):
             if alive[row]:
-                for k in range(np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1])):
-                    after = np.uint32(successor[k])
+                # Rows are often sorted, so each starts its sample at a different place.
+                first = row_ptr[row] + ((row * 2654435761 >> 16) % stride if stride > 1 else 0)
+                for k in range(first, row_ptr[row + 1], stride):
+                    after = np.uint32(successor[np.uint32(k)])
                     if group.size == 0 or group[after] == group[state]:
                         columns[count] = after
                         count += seen_from[after] != state

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._jit import kernel
+from rsmdp._jit import kernel, prefetch
 from rsmdp._threads import in_balanced_blocks
 from rsmdp._types import Bools, Floats, Ints
 
@@ -78,12 +78,15 @@ class Table:
         return int(np.diff(self.row_ptr).max(initial=0))
 
     @cached_property
+    def outcome_reward_range(self) -> tuple[float, float]:
+        extra = self.outcome_reward
+        return (float(extra.min()), float(extra.max())) if extra.size else (0.0, 0.0)
+
+    @cached_property
     def reward_range(self) -> tuple[float, float]:
         """Numbers between which every reward lies."""
-        low, high = float(self.row_reward.min()), float(self.row_reward.max())
-        if self.outcome_reward.size:
-            return low + float(self.outcome_reward.min()), high + float(self.outcome_reward.max())
-        return low, high
+        low, high = self.outcome_reward_range
+        return low + float(self.row_reward.min()), high + float(self.row_reward.max())
 
     @property
     def largest_reward(self) -> float:
@@ -180,6 +183,7 @@ def _copy_segments(
     starts: Ints, new_ptr: Ints, source: np.ndarray, out: np.ndarray, start: int, stop: int
 ) -> None:
     for segment in range(start, stop):
+        prefetch(source, starts[min(segment + 12, stop - 1)])
         shift = starts[segment] - new_ptr[segment]
         for k in range(new_ptr[segment], new_ptr[segment + 1]):
             out[np.uint32(k)] = source[np.uint32(k + shift)]

@@ -14,11 +14,9 @@ from rsmdp._threads import in_balanced_blocks
 from rsmdp._types import Floats, Ints
 from rsmdp.model._table import Table
 from rsmdp.solvers._kernels import choose
+from rsmdp.solvers._tangent import Tangent
 
 NO_FLOATS = np.empty(0)
-
-# Approximates one policy's residuals; None means that w has left the range where it can.
-PolicySweep = Callable[[Floats], Floats | None]
 
 
 class Sweep(NamedTuple):
@@ -47,6 +45,8 @@ class Bellman(ABC):
     linear = False
     #: Whether it is concave or convex, so that Newton's method converges from any start.
     newton_is_safe = True
+    #: How fast the operator leaves its tangent, for each unit by which ``w`` changes.
+    curvature = 0.0
 
     def __init__(self, table: Table) -> None:
         self.table = table
@@ -64,8 +64,13 @@ class Bellman(ABC):
         """Evaluate ``Tw − w``. A faster route may be taken if its error is within ``allowance``."""
 
     @abstractmethod
-    def policy_sweep(self, rows: Ints, w: Floats) -> PolicySweep:
-        """Prepare cheap sweeps over one row of each state, for values near ``w``."""
+    def tangent(self, rows: Ints, w: Floats) -> Tangent:
+        """Return the derivative of one policy's operator at ``w``, where the last sweep was."""
+
+    def policy_sweep(self, rows: Ints) -> Callable[[Floats], Floats]:
+        """Return a quick way to one policy's residuals, with no promise about rounding."""
+        policy = self.follow(rows)
+        return lambda w: policy.sweep(w, np.inf).residual
 
     def greedy(self, values: Floats, errors: Floats) -> Sweep:
         """Pick the best row of each state."""

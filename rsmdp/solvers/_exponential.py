@@ -1,8 +1,9 @@
 """The Bellman operator of the entropic measure, and of the expectation as aversion 0."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from rsmdp._threads import in_balanced_blocks
 from rsmdp._types import EPS, Floats, Ints
 from rsmdp.model._table import Table
 from rsmdp.solvers import _kernels
-from rsmdp.solvers._bellman import NO_FLOATS, Bellman, PolicySweep, RowValues, Sweep
+from rsmdp.solvers._bellman import NO_FLOATS, Bellman, RowValues, Sweep
 from rsmdp.solvers._factored import DRIFT_LIMIT, Factored
+from rsmdp.solvers._tangent import Tangent
 
 # Up to this many outcomes, a sweep costs less than the calls around it.
 SMALL = 2_000
@@ -26,7 +28,7 @@ class ExponentialBellman(Bellman):
     def __init__(self, table: Table, aversion: float, row_error: Floats | None = None) -> None:
         super().__init__(table)
         self.aversion, self.linear = float(aversion), aversion == 0
-        self.row_error = row_error
+        self.curvature, self.row_error = abs(self.aversion), row_error
         self._arguments = (
             *(table.state_ptr, table.row_ptr, table.successor, table.probability),
             *(table.row_reward, table.outcome_reward, self.aversion),
@@ -68,12 +70,24 @@ class ExponentialBellman(Bellman):
         values, errors, _ = self._back_up(w, False, reach)
         return self.greedy(values, errors)
 
-    def policy_sweep(self, rows: Ints, w: Floats) -> PolicySweep:
-        if self._factored is not None and self._was_factored:
-            factored = self._factored.follow(rows)
-            return lambda w: None if (result := factored.apply(w)) is None else result[0]
-        direct = self.follow(rows)
-        return lambda w: direct.row_values(w).values
+    def tangent(self, rows: Ints, w: Floats) -> Tangent:
+        table, factored = self.table, self._factored if self._was_factored else None
+        if self.linear:
+            return Tangent.of_rows(
+                table.row_ptr, rows, table.successor, table.probability, NO_FLOATS
+            )
+        if factored is not None and factored.is_stored:
+            tilt = factored.tilt(w)
+            return Tangent.of_rows(table.row_ptr, rows, table.successor, factored.weight, tilt)
+        weights = self.follow(rows).row_values(w, weights=True).weights
+        return Tangent.of_weights(table.row_ptr, rows, table.successor, weights)
+
+    def policy_sweep(self, rows: Ints) -> Callable[[Floats], Floats]:
+        direct = super().policy_sweep
+        if self._factored is None or not self._was_factored or not self._factored.is_stored:
+            return direct(rows)
+        factored, fallback = self._factored.follow(rows), cache(lambda: direct(rows))
+        return lambda w: fallback()(w) if (result := factored.apply(w)) is None else result[0]
 
     def state_residual(self, w: Floats, state: int) -> float:
         """Return the residual of a state that has a single row."""
@@ -124,14 +138,10 @@ class ExponentialBellman(Bellman):
         table, rate = self.table, abs(self.aversion)
         previous, self._previous, self._factored = self._previous, w.copy(), None
         if rate * np.ptp(w) <= DRIFT_LIMIT / 2:
-            reference = None
-        elif previous is not None and rate * np.ptp(w - previous) <= DRIFT_LIMIT / 8:
-            reference = self._previous
-        else:
-            return None  # A fold would be out of date before it had paid for itself.
-        values, weight = table.row_reward, table.probability
-        if reference is not None or table.outcome_reward.size:
-            at = np.zeros(len(w)) if reference is None else reference
-            values, _, weight = self.row_values(at, weights=True)
-        self._factored = Factored.fold(table, self.aversion, values, weight, reference)
+            self._factored = Factored.at_zero(table, self.aversion)
+        if self._factored is None:
+            if previous is None or rate * np.ptp(w - previous) > DRIFT_LIMIT / 8:
+                return None  # A fold would be out of date before it had paid for itself.
+            values, _, weight = self.row_values(w, weights=True)
+            self._factored = Factored.fold(table, self.aversion, values, weight, self._previous)
         return self._factored.apply(w)

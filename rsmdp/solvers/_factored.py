@@ -10,19 +10,24 @@ So a sweep needs one exponential and one logarithm a state, and none an outcome.
 ``d`` are shifted to make ``φ`` non-negative, so nothing cancels however small ``a`` is.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rsmdp._threads import in_blocks
+from rsmdp._threads import in_balanced_blocks, in_blocks
 from rsmdp._types import Floats, Ints
 from rsmdp.model._table import Table, frozen, gather
-from rsmdp.solvers._kernels import best_products
+from rsmdp.solvers import _products
 
 # The widest |a|·span(d). Weights that underflowed stay negligible, and products stay finite.
 DRIFT_LIMIT = 250.0
 # Rows further than this below their state's best cannot win within the drift limit.
 _ROW_LIMIT = 300.0
+# Outcomes handled at once where a temporary should stay in the cache.
+_BATCH = 1 << 16
+# Beyond this many outcomes, weights that depend on the rewards are recomputed and not stored.
+_MOST_STORED = 1 << 25
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,7 @@ class Factored:
     state_offset: Floats | float
     aversion: float
     reference: Floats | None
+    is_stored = True
 
     @classmethod
     def fold(
@@ -45,23 +51,42 @@ class Factored:
         """Build it from the rows' residuals and tilted probabilities at ``reference``."""
         state_offset: Floats | float = 0.0
         if aversion:
-            starts, counts = table.state_ptr[:-1], np.diff(table.state_ptr)
-            state_offset = np.maximum.reduceat(values, starts)
-            if aversion < 0:
-                lowest = np.minimum.reduceat(values, starts)
-                state_offset = np.maximum(lowest, state_offset + _ROW_LIMIT / aversion)
-            exponent = np.repeat(state_offset, counts)
-            exponent -= values
-            exponent *= aversion
-            values = np.expm1(exponent.clip(0, _ROW_LIMIT, out=exponent), out=exponent)
-            values *= -np.sign(aversion)
+            low, high = float(values.min()), float(values.max())
+            state_offset = spread = high if aversion > 0 else low
+            if abs(aversion) * (high - low) > _ROW_LIMIT:
+                starts = table.state_ptr[:-1]
+                state_offset = np.maximum.reduceat(values, starts)
+                if aversion < 0:
+                    lowest = np.minimum.reduceat(values, starts)
+                    state_offset = np.maximum(lowest, state_offset + _ROW_LIMIT / aversion)
+                spread = np.repeat(state_offset, np.diff(table.state_ptr))  # type: ignore[assignment]
+            values = _signed_phi(values - spread, aversion)
         arrays = (table.state_ptr, table.row_ptr, table.successor, frozen(weight, float))
         return cls(*arrays, frozen(values, float), state_offset, aversion, reference)
 
+    @classmethod
+    def at_zero(cls, table: Table, aversion: float) -> "Factored | None":
+        """Fold the rewards alone; None if they differ too much for one common shift."""
+        if not table.outcome_reward.size:
+            return cls.fold(table, aversion, table.row_reward, table.probability, None)
+        low, high = table.reward_range
+        if abs(aversion) * (high - low) > _ROW_LIMIT:
+            return None
+        stored = aversion != 0 and table.n_outcomes <= _MOST_STORED
+        values = np.empty(table.n_rows)
+        weight = np.empty(table.n_outcomes) if stored else table.probability
+
+        def fold_rewards(start: int, stop: int) -> None:
+            for rows, outcomes in _batches(table, start, stop):
+                tilted = _tilt(table, aversion, rows, weight[outcomes] if stored else None)
+                values[rows] = tilted[0]
+
+        in_balanced_blocks(fold_rewards, table.outcome_ptr)
+        result = cls.fold(table, aversion, values, weight, None)
+        return result if stored or not aversion else _Streamed(**vars(result), table=table)
+
     def follow(self, rows: Ints) -> "Factored":
         """Keep one row of each state, copied together so that sweeps read little memory."""
-        if len(self.offset) == len(rows):
-            return self
         row_ptr, (successor, weight) = gather(self.row_ptr, rows, self.successor, self.weight)
         return replace(
             self,
@@ -72,28 +97,92 @@ class Factored:
             offset=frozen(self.offset.take(rows), float),
         )
 
+    def tilt(self, w: Floats) -> Floats:
+        """Return the factor by which ``w`` tilts the weight of each successor."""
+        exponent = -self.aversion * (w if self.reference is None else w - self.reference)
+        exponent -= exponent.min()
+        return np.exp(exponent, out=exponent)
+
     def apply(self, w: Floats) -> tuple[Floats, Ints] | None:
         """Return the residuals and the greedy rows, or None if ``w`` has drifted too far."""
-        aversion, sign = self.aversion, float(np.sign(self.aversion))
+        aversion = self.aversion
         u = drift = w if self.reference is None else w - self.reference
         if aversion:
             low, high = drift.min(), drift.max()
             if abs(aversion) * (high - low) > DRIFT_LIMIT:
                 return None
-            drift = drift - (high if aversion > 0 else low)
-            u = drift * -aversion
-            np.expm1(u, out=u)
-            u *= -sign
+            shift = high if aversion > 0 else low
+            u = _signed_phi(drift - shift, aversion)
         out, rows = np.empty(len(w)), np.empty(len(w), np.int32)
-        arrays = (self.state_ptr, self.row_ptr, self.successor, self.weight, self.offset)
-        in_blocks(
-            lambda *block: best_products(*arrays, -sign, u, out, rows, *block),
-            len(w),
-            len(self.successor),
-        )
+        if u[0] or u.any():
+            self._multiply(u, out, rows)
+        else:
+            _products.best_offsets(self.state_ptr, self.offset, out, rows)
         if aversion:
             np.log1p(np.abs(out, out=out), out=out)
             out *= -1 / aversion
-            out += self.state_offset
+            out += self.state_offset + shift
         out -= drift
         return out, rows
+
+    def _multiply(self, u: Floats, out: Floats, rows: Ints) -> None:
+        product, cross = self._kernel(), -float(np.sign(self.aversion))
+        arrays = (self.state_ptr, self.row_ptr, self.successor, self.weight, self.offset)
+        work = len(self.successor)
+        in_blocks(lambda *block: product(*arrays, cross, u, out, rows, 0, *block), len(u), work)
+
+    def _kernel(self) -> _products.Product:
+        long = len(self.successor) >= 32 * len(self.offset)
+        return _products.best_of_long_rows if long else _products.best_of_short_rows
+
+
+@dataclass(frozen=True)
+class _Streamed(Factored):
+    """Tilts a few rows at a time by their rewards, in place of storing every weight."""
+
+    table: Table
+    is_stored = False
+
+    def _multiply(self, u: Floats, out: Floats, rows: Ints) -> None:
+        product, cross, table = self._kernel(), -float(np.sign(self.aversion)), self.table
+
+        def multiply(start: int, stop: int) -> None:
+            for part, outcomes in _batches(table, start, stop):
+                weight = frozen(_tilt(table, self.aversion, part, None)[1], float)
+                arrays = (self.state_ptr, self.row_ptr, self.successor, weight, self.offset)
+                states = np.searchsorted(
+                    self.state_ptr, np.array([part.start, part.stop], np.int32)
+                )
+                product(*arrays, cross, u, out, rows, outcomes.start, *states.tolist())
+
+        in_balanced_blocks(multiply, table.outcome_ptr)
+
+
+def _signed_phi(x: Floats, aversion: float) -> Floats:
+    """Turn ``x`` into ``φ(x)`` in place, with the sign that makes larger values better."""
+    x *= -aversion
+    np.expm1(x.clip(0, _ROW_LIMIT, out=x), out=x)
+    return np.negative(x, out=x) if aversion > 0 else x
+
+
+def _batches(table: Table, start: int, stop: int) -> Iterator[tuple[slice, slice]]:
+    """Yield the rows and the outcomes of states ``start:stop``, a few states at a time."""
+    step = max(1, _BATCH * table.n_states // table.n_outcomes)
+    for first in range(start, stop, step):
+        low, high = table.state_ptr[[first, min(first + step, stop)]].tolist()
+        yield slice(low, high), slice(int(table.row_ptr[low]), int(table.row_ptr[high]))
+
+
+def _tilt(table: Table, aversion: float, rows: slice, out: Floats | None) -> tuple[Floats, Floats]:
+    """Return the entropic value of the rewards of some rows, and the probabilities they tilt."""
+    ptr = table.row_ptr[rows.start : rows.stop + 1]
+    reward, p = table.outcome_reward[ptr[0] : ptr[-1]], table.probability[ptr[0] : ptr[-1]]
+    values = np.empty(len(ptr) - 1)
+    if not aversion:
+        _products.row_means(ptr, p, reward, values)
+        return values + table.row_reward[rows], p
+    best = table.outcome_reward_range[aversion > 0]
+    phi = np.subtract(reward, best, out=out)
+    phi *= -aversion
+    _products.tilt_rows(ptr, p, np.expm1(phi, out=phi), values)
+    return best - np.log1p(values) / aversion + table.row_reward[rows], phi

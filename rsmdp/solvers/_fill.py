@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from rsmdp._jit import kernel
 from rsmdp._types import Bools, Ints
@@ -24,6 +23,8 @@ def predict_fill(matrix: sparse.csr_array) -> Fill:
     width. That is about √n on a plane grid, but a fixed share of n on a random graph. Trees
     cause no fill and are peeled off first; hubs are set aside and added to every front.
     """
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
     size = matrix.shape[0]
     pattern = sparse.csr_array(
         (np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), (size,) * 2

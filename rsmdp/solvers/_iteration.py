@@ -9,9 +9,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from rsmdp._types import Bools, Floats, Ints
+from rsmdp.model._table import Table
 from rsmdp.solvers._blocks import restrict
 from rsmdp.solvers._equation import Equation, Point
 from rsmdp.solvers._exponential import SMALL, ExponentialBellman
+from rsmdp.solvers._following import Follower
 
 # Averaging each iterate with the last cures periodic chains, and leaves the answer alone.
 _DAMPED = 0.7
@@ -60,7 +62,7 @@ class Iteration:
         self._narrowest, self._noise = np.full(count, np.inf), np.zeros(count)
         self.wanted, self._released = np.zeros(count), np.zeros(count, bool)
         self._may_follow = method == "auto"
-        self._followed: Ints | int = -1
+        self._follower = Follower(equation)
         self._point: Point
         self._step, self._spent = 1.0, 0.0
         self._stalls = self._run()
@@ -162,13 +164,14 @@ class Iteration:
             states, rows = self._places[0][states], self._places[1][rows]
         self._places, self._ids = (states, rows), self._ids[pending]
         self._open = Equation(part.bellman, part.blocks, self._open.rate, self._open.monitor)
+        self._follower = Follower(self._open)
         self._accept(self._open.evaluate(self._point.w[part.states], self._allowance()))
 
     # Sweeps
 
     def _sweep_while_worthwhile(self) -> Iterator[None]:
         """Sweep in ever longer stretches, and return when policy iteration looks cheaper."""
-        spent, solve_cost = 0.0, None
+        spent, solve_cost = 0.0, 0.0
         while not self.done.all():
             before, small = self._widths(), self._is_small()
             work = self._sweep(max(spent, 48 if small else 4))
@@ -191,10 +194,12 @@ class Iteration:
                 return
             self._drop_finished_blocks()
             if self._choice == "auto":
-                solve_cost = solve_cost or self._solve_cost()
                 # Early rates mislead, so first spend a share of what switching would cost.
-                switching = solve_cost * _SOLVES * (1 if self._open.bellman.linear else 2)
-                if spent >= switching / 8 and max(remaining, spent) > switching:
+                solves = _SOLVES * (1 if self._open.bellman.linear else 2)
+                affordable = min(8 * spent, max(remaining, spent)) / solves
+                if affordable > solve_cost and affordable > (
+                    solve_cost := self._solve_cost(affordable)
+                ):
                     return
 
     def _is_small(self) -> bool:
@@ -208,13 +213,15 @@ class Iteration:
         step, table = self._step / (1 + equation.rate), equation.bellman.table
         while spent < budget and not self.done.all():
             point = self._point
-            w = point.w + step * point.residual
-            if self._is_small():
-                spent += self._compiled_sweeps(w, step, budget - spent)
-            elif self._may_follow and _worth_following(table.n_rows / len(w), table.n_outcomes):
-                spent += self._policy_sweeps(w, step)
+            if self._may_follow and _worth_following(table):
+                pending = ~self.done[self._ids]
+                goal = float(self.wanted[self._ids][pending].min()) / 3
+                w, work = self._follower.advance(point, step, pending, goal)
+            else:
+                w = point.w + step * point.residual
+                work = self._compiled_sweeps(w, step, budget - spent) if self._is_small() else 0
             self._accept(equation.evaluate(w, self._allowance()))
-            spent += 1
+            spent += 1 + work
         # Policy sweeps carry no guarantee under risk, whereas plain ones never widen the bounds.
         self._may_follow &= spent < 16 or bool((self._widths() < 0.999 * before).any())
         return spent
@@ -232,42 +239,16 @@ class Iteration:
         monitor.record_many(history.tolist())
         return len(history)
 
-    def _policy_sweeps(self, w: Floats, step: float) -> float:
-        """Sweep over the greedy rows alone, changing ``w``, for as long as that pays."""
-        equation, point, blocks = self._open, self._point, self._open.blocks
-        sweep = equation.bellman.policy_sweep(point.rows, point.w)
-        pending = ~self.done[self._ids]
-        span = float((point.high - point.low)[pending].max())
-        changed = np.count_nonzero(point.rows != self._followed) / len(w)
-        self._followed = point.rows
-        # The fewer actions have just changed, the less the next improvement will move w.
-        goal = max(span * min(0.1, changed), float(self.wanted[self._ids][pending].min()) / 4)
-        count = 0
-        while count < 40 and span > goal:
-            equation.settle_restart(w)
-            if (residual := sweep(w)) is None:
-                break
-            count += 1
-            if equation.rate:
-                residual -= equation.rate * w
-            equation.hide_restart(residual)
-            before, span = span, float(blocks.span(residual)[pending].max())
-            residual -= blocks.spread(residual[blocks.last])
-            w += residual if step == 1 else step * residual
-            if span > 0.9 * before and count >= 3:
-                break
-        return (1 + count) * (len(w) / equation.bellman.table.n_rows + 0.05)
-
-    def _solve_cost(self) -> float:
-        """Predict the cost of one linear solve, in sweeps."""
-        from rsmdp.solvers._linear import LinearSolver, assemble
+    def _solve_cost(self, affordable: float) -> float:
+        """Predict the cost of one linear solve, in sweeps; roughly, if it is not ``affordable``."""
+        from rsmdp.solvers._linear import assemble, predict_cost
 
         table = self._open.bellman.table
         if self._is_small() and table.n_states <= 100:
             return 30.0
-        policy = table.follow(self._point.rows)
-        cost = LinearSolver().cost(assemble(policy, policy.probability, 1.0))
-        return (cost + 8 * _OVERHEAD) / (table.n_outcomes + _OVERHEAD)
+        policy, sweep = table.follow(self._point.rows), table.n_outcomes + _OVERHEAD
+        cost = predict_cost(assemble(policy, policy.probability, 1.0), affordable * sweep)
+        return (cost + 8 * _OVERHEAD) / sweep
 
     # Policy iteration
 
@@ -314,8 +295,8 @@ class Iteration:
         return _LONGEST_TIME / max(math.sqrt(rarest) if rarest > 1e-6 else rarest, 1e-30)
 
 
-def _worth_following(actions: float, outcomes: int) -> bool:
-    return actions > 1.5 and outcomes > 2 * _OVERHEAD
+def _worth_following(table: Table) -> bool:
+    return table.n_rows > 1.5 * table.n_states and table.n_outcomes > 2 * _OVERHEAD
 
 
 def _changed(array: np.ndarray, places: np.ndarray, values: np.ndarray) -> np.ndarray:

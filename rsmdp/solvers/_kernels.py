@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._jit import kernel, summing_kernel
+from rsmdp._jit import kernel
 from rsmdp._types import EPS, Floats, Ints
 
 
@@ -131,34 +131,6 @@ def choose(
                 best = row
         residual[state], rows[state] = values[best], best
         error[state] = max(errors[best], top - values[best])
-
-
-@summing_kernel
-def best_products(
-    state_ptr: Ints,
-    row_ptr: Ints,
-    successor: Ints,
-    weight: Floats,
-    offset: Floats,
-    cross: float,
-    u: Floats,
-    out: Floats,
-    rows: Ints,
-    start: int,
-    stop: int,
-) -> None:
-    """Maximise ``offset + m + cross · offset · m`` over each state's rows; ``m = Σ weight · u``."""
-    for state in range(np.uint32(start), np.uint32(stop)):
-        best: Any = np.uint32(0)
-        top = -np.inf
-        for row in range(np.uint32(state_ptr[state]), np.uint32(state_ptr[state + 1])):
-            m = 0.0
-            for k in range(np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1])):
-                m += weight[k] * u[np.uint32(successor[k])]
-            y = offset[row] + m + cross * offset[row] * m
-            best = row if y > top else best
-            top = y if y > top else top
-        out[state], rows[state] = top, best
 
 
 @kernel

@@ -9,10 +9,11 @@ import numpy as np
 from rsmdp._jit import kernel
 from rsmdp._threads import in_balanced_blocks
 from rsmdp._types import EPS, Floats, Ints
-from rsmdp.measures import RiskMeasure
-from rsmdp.model._table import Table, pointers
-from rsmdp.solvers._bellman import NO_FLOATS, Bellman, PolicySweep, RowValues, Sweep
-from rsmdp.solvers._factored import Factored
+from rsmdp.measures import ExpectedShortfall, RiskMeasure
+from rsmdp.model._table import Table
+from rsmdp.solvers._bellman import NO_FLOATS, Bellman, RowValues, Sweep
+from rsmdp.solvers._shortfall_kernel import LONGEST_ROW, shortfalls
+from rsmdp.solvers._tangent import Tangent
 
 # Outcomes handed to the measure at once: enough to hide the call, few enough to stay in cache.
 _BATCH = 1 << 16
@@ -24,76 +25,144 @@ class NestedBellman(Bellman):
     def __init__(self, table: Table, measure: RiskMeasure) -> None:
         super().__init__(table)
         self.measure = measure
-        self.newton_is_safe = measure.convex
-        self._ceiling = np.full(table.n_rows, np.inf)
+        self.newton_is_safe, self.curvature = measure.convex, 0.0 if measure.convex else np.inf
+        self._ceiling = NO_FLOATS
         self._last: tuple[Floats, Ints] | None = None
 
     def follow(self, rows: Ints) -> "NestedBellman":
         return NestedBellman(self.table.follow(rows), self.measure)
 
     def row_values(self, w: Floats, *, weights: bool = False) -> RowValues:
-        return self._evaluate(w, np.arange(self.table.n_rows), weights)
+        return self._evaluate(w, np.arange(self.table.n_rows, dtype=np.int32), weights)
 
     def sweep(self, w: Floats, allowance: float = 0.0) -> Sweep:
-        table, ceiling = self.table, self._ceiling
-        values, errors = np.full(table.n_rows, -np.inf), np.zeros(table.n_rows)
-
-        def visit(rows: Ints) -> None:
-            found, error, _ = self._evaluate(w, rows, False)
-            values[rows], errors[rows], ceiling[rows] = found, error, found + error
-
+        table = self.table
         if self._last is None:
-            visit(np.arange(table.n_rows))
+            values, errors, _ = self._first_values(w)
+            self._ceiling, result = values + errors, self.greedy(values, errors)
         else:
             change, favourites = w - self._last[0], self._last[1]
-            size = table.largest_reward + np.abs(w).max() + np.abs(change).max()
-            counts = np.diff(table.state_ptr)
-            ceiling += np.repeat(change.max() - change + 16 * EPS * size, counts)
-            visit(favourites)
-            rivals = ceiling >= np.repeat(values[favourites] - errors[favourites], counts)
-            rivals[favourites] = False
-            visit(np.flatnonzero(rivals))
-        result = self.greedy(values, errors)
+            rounding = table.largest_reward + np.abs(w).max() + np.abs(change).max()
+            rise = (change.max() + 16 * EPS * rounding) - change
+            value, error, _ = self._evaluate(w, favourites, False)
+            result, rivals = (
+                Sweep(value, favourites.copy(), error),
+                np.empty(table.n_rows, np.int32),
+            )
+            rivals = rivals[: _find_rivals(table.state_ptr, self._ceiling, rise, *result, rivals)]
+            values, errors, _ = self._evaluate(w, rivals, False)
+            _challenge(table.row_state, self._ceiling, rivals, values, errors, *result)
         self._last = w.copy(), result.rows
         return result
 
-    def policy_sweep(self, rows: Ints, w: Floats) -> PolicySweep:
-        policy = self.follow(rows)
-        if not self.newton_is_safe:
-            return lambda w: policy.row_values(w).values
-        values, _, weights = policy.row_values(w, weights=True)
-        tangent = Factored.fold(policy.table, 0.0, values, weights, w.copy())
-        return lambda w: None if (result := tangent.apply(w)) is None else result[0]
+    def tangent(self, rows: Ints, w: Floats) -> Tangent:
+        weights = self._evaluate(w, rows, True).weights
+        return Tangent.of_weights(self.table.row_ptr, rows, self.table.successor, weights)
+
+    def _first_values(self, w: Floats) -> RowValues:
+        table = self.table
+        if self.measure.coherent and not (table.outcome_reward.size or w.any()):
+            return RowValues(np.array(table.row_reward), np.zeros(table.n_rows), NO_FLOATS)
+        return self.row_values(w)
 
     def _evaluate(self, w: Floats, rows: Ints, weights: bool) -> RowValues:
-        table, measure, rows = self.table, self.measure, rows.astype(np.int64, copy=False)
-        ptr = pointers(table.row_ptr[1:].take(rows) - table.row_ptr.take(rows))
-        values, errors = np.empty(len(rows)), np.empty(len(rows))
-        gradient = np.empty(ptr[-1]) if weights else NO_FLOATS
-        arrays = (table.row_state, table.row_ptr, table.successor, table.probability)
+        table, measure, rows = self.table, self.measure, rows.astype(np.int32, copy=False)
+        ptr = np.zeros(len(rows) + 1, np.int64)
+        _lay_out(table.row_ptr, rows, ptr)
+        result = RowValues(np.empty(len(rows)), np.empty(len(rows)), np.empty(ptr[-1] * weights))
+        arrays = (
+            table.row_state,
+            table.row_ptr,
+            table.successor,
+            table.probability,
+            table.outcome_reward,
+            w,
+        )
         step = max(1, _BATCH * len(rows) // max(1, int(ptr[-1])))
 
         def evaluate(start: int, stop: int) -> None:
             for first in range(start, stop, step):
                 last = min(first + step, stop)
-                part, local = slice(first, last), ptr[first : last + 1] - ptr[first]
-                x, p = np.empty(local[-1]), np.empty(local[-1])
-                _outcomes(*arrays, table.outcome_reward, w, rows[part], x, p, errors[part])
-                values[part] = measure._values(x, p, local)
-                if weights:
-                    gradient[ptr[first] : ptr[last]] = measure._gradient(x, p, local)
+                some, gradient = rows[first:last], result.weights[ptr[first] : ptr[last]]
+                values, errors = result.values[first:last], result.errors[first:last]
+                if type(measure) is ExpectedShortfall and table.longest_row <= LONGEST_ROW:
+                    shortfalls(*arrays, some, measure.tail, values, errors, gradient)
+                else:
+                    local = ptr[first : last + 1] - ptr[first]
+                    x, p = np.empty(local[-1]), np.empty(local[-1])
+                    _outcomes(*arrays, some, x, p, errors)
+                    values[:] = measure._values(x, p, local)
+                    if weights:
+                        gradient[:] = measure._gradient(x, p, local)
+                _finish(
+                    table.row_ptr, table.row_reward, some, float(measure._accuracy), values, errors
+                )
 
-        if not type(measure).__module__.startswith("rsmdp.") or measure._custom:
-            # A user's own code may not be safe on threads.
+        if measure._custom:  # A user's own code may not be safe on threads.
             evaluate(0, len(rows))
         else:
             in_balanced_blocks(evaluate, ptr)
-        values += table.row_reward.take(rows)
-        if not np.isfinite(values).all():
+        if not np.isfinite(result.values).all():
             raise ValueError(f"{measure!r} returned a value that is not finite")
-        errors *= (2 * np.diff(ptr) + 12) * EPS + 2 * measure._accuracy
-        errors += 4 * EPS * np.abs(values)
-        return RowValues(values, errors, gradient)
+        return result
+
+
+@kernel
+def _lay_out(row_ptr: Ints, rows: Ints, ptr: Ints) -> None:
+    for i, row in enumerate(rows):
+        ptr[i + 1] = ptr[i] + row_ptr[row + 1] - row_ptr[row]
+
+
+@kernel
+def _finish(
+    row_ptr: Ints, row_reward: Floats, rows: Ints, accuracy: float, values: Floats, errors: Floats
+) -> None:
+    """Add the rows' rewards, and turn each row's largest term into a bound on its error."""
+    for i, row in enumerate(rows):
+        values[i] += row_reward[row]
+        relative = (2 * (row_ptr[row + 1] - row_ptr[row]) + 12) * EPS + 2 * accuracy
+        errors[i] = relative * errors[i] + 4 * EPS * abs(values[i])
+
+
+@kernel
+def _find_rivals(
+    state_ptr: Ints,
+    ceiling: Floats,
+    rise: Floats,
+    value: Floats,
+    favourites: Ints,
+    error: Floats,
+    rivals: Ints,
+) -> int:
+    """Raise the ceilings, list the rows that may beat their state's favourite, and count them."""
+    count = 0
+    for state in range(len(value)):
+        for row in range(np.uint32(state_ptr[state]), np.uint32(state_ptr[state + 1])):
+            ceiling[row] += rise[state]
+            rivals[np.uint32(count)] = row
+            count += (ceiling[row] > value[state] + error[state]) & (row != favourites[state])
+        ceiling[favourites[state]] = value[state] + error[state]
+    return count
+
+
+@kernel
+def _challenge(
+    row_state: Ints,
+    ceiling: Floats,
+    rivals: Ints,
+    values: Floats,
+    errors: Floats,
+    best: Floats,
+    rows: Ints,
+    error: Floats,
+) -> None:
+    """Let each rival replace its state's row if it is better beyond rounding."""
+    for i, row in enumerate(rivals):
+        state, ceiling[row] = row_state[row], values[i] + errors[i]
+        top = max(best[state] + error[state], ceiling[row])
+        if values[i] - errors[i] > best[state]:
+            best[state], rows[state], error[state] = values[i], row, errors[i]
+        error[state] = max(error[state], top - best[state])
 
 
 @kernel

@@ -95,10 +95,15 @@ class _Levels:
         return self._graph.successor_range(level)[0] >= level[self._table.row_state]
 
     def _take_sure_rises(self) -> None:
-        if self.level.min() < self.level.max():
-            lingering, outside = self._loops
-            table, reverse = self._table, self._graph.reverse
-            _rise(*reverse, table.row_state, lingering, outside.copy(), self.level, self.rows)
+        if self.level.min() == self.level.max():
+            return
+        (lingering, outside), state = self._loops, self._table.row_state
+        (least, most), own = self._graph.successor_range(self.level), self.level[state]
+        sure = np.where(
+            lingering < np.inf, (least >= own) & (most > own) & (lingering > own), least > own
+        )
+        if sure.any():
+            _rise(*self._graph.reverse, state, lingering, outside.copy(), self.level, self.rows)
 
     @cached_property
     def _loops(self) -> tuple[Floats, Ints]:
