@@ -34,7 +34,7 @@ def families(seed: int, quick: bool) -> dict[str, Callable[[], Arrays]]:
 
 
 def fastest(settings: Iterable[Contender], right: np.ndarray) -> tuple[Contender | None, float]:
-    """Return the fastest setting that is right to six digits, and its time; inf if all are wrong."""
+    """Return the fastest setting that is right to six digits, and its time; inf if none is."""
     best, least, spent = None, np.nan, 0.0
     for contender in settings:
         result, seconds = timed(contender.prepare())

@@ -108,7 +108,7 @@ def slow_mixing(size: int, seed: int, rounds: int) -> Iterator[Figure]:
 
 def tiny(size: int, seed: int, rounds: int) -> Iterator[Figure]:
     mdp = garnet(10, seed, 3, 3).build()
-    runs = {
+    runs: dict[str, Run] = {
         "average": average(mdp, 1),
         "discounted": partial(rsmdp.solve, mdp, AVERSE, discount=0.99),
     }

@@ -5,7 +5,6 @@ recursion written directly in NumPy for two equally likely branches, which also 
 """
 
 import time
-import tracemalloc
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -13,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from experiments._common import parser
+from experiments.benchmarks._timing import peak_memory
 from rsmdp.measures import ExpectedShortfall
 from rsmdp.trees import BinomialLattice, ScenarioTree
 
@@ -45,15 +45,6 @@ def timed(task: Callable[[], float]) -> tuple[float, float]:
         result = task()
         seconds.append(time.perf_counter() - start)
     return result, min(seconds)
-
-
-def peak_memory(task: Callable[[], float]) -> int:
-    tracemalloc.start()
-    try:
-        task()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -78,6 +78,15 @@ class Table:
         return int(np.diff(self.row_ptr).max(initial=0))
 
     @cached_property
+    def is_dense(self) -> bool:
+        """Whether every row lists every state, in order."""
+        size = self.n_states
+        if self.n_outcomes != self.n_rows * size or self.longest_row != size:
+            return False
+        states = np.arange(size, dtype=np.int32)
+        return bool((self.successor.reshape(-1, size) == states).all())
+
+    @cached_property
     def outcome_reward_range(self) -> tuple[float, float]:
         extra = self.outcome_reward
         return (float(extra.min()), float(extra.max())) if extra.size else (0.0, 0.0)

@@ -47,6 +47,8 @@ class Bellman(ABC):
     newton_is_safe = True
     #: How fast the operator leaves its tangent, for each unit by which ``w`` changes.
     curvature = 0.0
+    #: Whether the table is so small that sweeps should run in one compiled loop.
+    small = False
 
     def __init__(self, table: Table) -> None:
         self.table = table

@@ -15,8 +15,8 @@ from rsmdp.solvers._bellman import NO_FLOATS, Bellman, RowValues, Sweep
 from rsmdp.solvers._factored import DRIFT_LIMIT, Factored
 from rsmdp.solvers._tangent import Tangent
 
-# Up to this many outcomes, a sweep costs less than the calls around it.
-SMALL = 2_000
+# Up to this many outcomes, a direct sweep costs less than the calls around a factored one.
+_SMALL, _SMALL_WITHOUT_RISK = 3_000, 10_000
 
 
 class ExponentialBellman(Bellman):
@@ -29,6 +29,7 @@ class ExponentialBellman(Bellman):
         super().__init__(table)
         self.aversion, self.linear = float(aversion), aversion == 0
         self.curvature, self.row_error = abs(self.aversion), row_error
+        self.small = table.n_outcomes <= (_SMALL_WITHOUT_RISK if self.linear else _SMALL)
         self._arguments = (
             *(table.state_ptr, table.row_ptr, table.successor, table.probability),
             *(table.row_reward, table.outcome_reward, self.aversion),
@@ -42,7 +43,7 @@ class ExponentialBellman(Bellman):
         return ExponentialBellman(self.table.follow(rows), self.aversion, error)
 
     def shaped(self, w: Floats) -> "ExponentialBellman":
-        """Add ``w(s′) − w(s)`` to every reward. Gains stay the same, and the bias falls by ``w``."""
+        """Add ``w(s′) − w(s)`` to every reward. Gains stay, and the bias falls by ``w``."""
         table = self.table
         reward = w[table.successor] - np.repeat(w, np.diff(table.outcome_ptr))
         error = None
@@ -59,7 +60,7 @@ class ExponentialBellman(Bellman):
     def sweep(self, w: Floats, allowance: float = 0.0) -> Sweep:
         table, reach = self.table, np.inf
         self._was_factored = False
-        if table.n_outcomes > SMALL and not 0 < abs(self.aversion) < 1e-100:
+        if not self.small and not 0 < abs(self.aversion) < 1e-100:
             size = 4 * max(-w.min(), w.max()) + 2 * table.largest_reward
             error = (3 * table.longest_row + 24) * EPS * size + self._largest_row_error
             if error <= allowance and (result := self._factored_sweep(w)) is not None:

@@ -61,7 +61,8 @@ class Factored:
                     state_offset = np.maximum(lowest, state_offset + _ROW_LIMIT / aversion)
                 spread = np.repeat(state_offset, np.diff(table.state_ptr))  # type: ignore[assignment]
             values = _signed_phi(values - spread, aversion)
-        arrays = (table.state_ptr, table.row_ptr, table.successor, frozen(weight, float))
+        successor = table.successor[:0] if table.is_dense else table.successor
+        arrays = (table.state_ptr, table.row_ptr, successor, frozen(weight, float))
         return cls(*arrays, frozen(values, float), state_offset, aversion, reference)
 
     @classmethod
@@ -128,11 +129,11 @@ class Factored:
     def _multiply(self, u: Floats, out: Floats, rows: Ints) -> None:
         product, cross = self._kernel(), -float(np.sign(self.aversion))
         arrays = (self.state_ptr, self.row_ptr, self.successor, self.weight, self.offset)
-        work = len(self.successor)
+        work = len(self.weight)
         in_blocks(lambda *block: product(*arrays, cross, u, out, rows, 0, *block), len(u), work)
 
     def _kernel(self) -> _products.Product:
-        long = len(self.successor) >= 32 * len(self.offset)
+        long = not self.successor.size or len(self.successor) >= 32 * len(self.offset)
         return _products.best_of_long_rows if long else _products.best_of_short_rows
 
 

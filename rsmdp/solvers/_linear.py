@@ -17,7 +17,7 @@ from rsmdp._jit import kernel
 from rsmdp._types import EPS, Bools, Floats, Ints
 from rsmdp.model._table import Table, owners
 from rsmdp.solvers._blocks import Blocks
-from rsmdp.solvers._fill import predict_fill
+from rsmdp.solvers._fill import Fill, predict_fill
 from rsmdp.solvers._krylov import bicgstab
 
 # No factorisation is started whose predicted arithmetic exceeds this: a minute or so.
@@ -54,28 +54,37 @@ def assemble(policy: Table, weights: Floats, rate: float, restart: int = -1) -> 
     return System(data[: ptr[-1]], columns[: ptr[-1]], ptr, below, above)
 
 
-def predict_cost(system: System, affordable: float) -> float:
-    """Predict the time of one solve, in units of one matrix entry in a product.
-
-    The fill is not looked into if even a matrix without any would not be ``affordable``.
-    """
-    entries = len(system.data)
-    if _is_banded(system):
-        return 30.0 * entries
-    if _is_dense(system):
-        return 10.0 * entries + system.size**3 / 30
-    if 150.0 * entries > affordable:
-        return 150.0 * entries
-    operations = predict_fill(system.matrix()).operations
-    return 150.0 * entries + (operations / 4 if _is_cheap(operations, entries) else 50 * entries)
-
-
 class LinearSolver:
     """Solves a series of similar systems, and remembers which method suits them."""
 
     def __init__(self) -> None:
         self._iterate = False
         self._krylov_failed = False
+        self._predicted: tuple[System, Fill] | None = None
+
+    def cost(self, system: System, affordable: float) -> float:
+        """Predict the time of one solve, in units of one matrix entry in a product.
+
+        The fill is not looked into if even a matrix without any would not be ``affordable``.
+        """
+        entries = len(system.data)
+        if _is_banded(system):
+            return 30.0 * entries
+        if _is_dense(system):
+            return 10.0 * entries + system.size**3 / 30
+        if 150.0 * entries > affordable:
+            return 150.0 * entries
+        operations = self._fill(system).operations
+        return 150.0 * entries + (
+            operations / 4 if _is_cheap(operations, entries) else 50 * entries
+        )
+
+    def _fill(self, system: System) -> Fill:
+        if self._predicted is None or not all(
+            map(np.array_equal, system[1:3], self._predicted[0][1:3])
+        ):
+            self._predicted = system, predict_fill(system.matrix())
+        return self._predicted[1]
 
     def solve(
         self, system: System, blocks: Blocks, b: Floats, accuracy: float
@@ -111,7 +120,7 @@ class LinearSolver:
             return None
         self._krylov_failed |= insist
         matrix = system.matrix()
-        operations, hubs = predict_fill(matrix)
+        operations, hubs = self._fill(system)
         affordable = self._krylov_failed and operations <= _RUINOUS
         self._iterate = not (affordable or _is_cheap(operations, matrix.nnz))
         return None if self._iterate else _sparse(matrix, hubs, left)

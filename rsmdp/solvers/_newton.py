@@ -59,7 +59,8 @@ class ImplicitStep:
         """Return where the step ends, or None if it could not be solved."""
         point, blocks, safe = self._start, self._blocks, self._bellman.newton_is_safe
         span = first_span = blocks.span(point.residual)
-        seen, last_shortcut = set(), 0
+        seen: set[int] = set()
+        last_shortcut = 0
         for turn in range(1, 100 + 2 * len(point.w) if safe else 4 * _UNSAFE_STEPS):
             if safe and turn % 6 == 0 and self.time < 100 * len(point.w):
                 self.time *= 10  # The best policy for a short time is not worth a long search.

@@ -70,7 +70,7 @@ def best_of_long_rows(
     start: int,
     stop: int,
 ) -> None:
-    """Like `best_of_short_rows`, with vector instructions."""
+    """Like `best_of_short_rows`, with vector instructions. Dense rows need no ``successor``."""
     for state in range(start, stop):
         out[state] = -np.inf
         for row in range(state_ptr[state], state_ptr[state + 1]):
@@ -78,6 +78,8 @@ def best_of_long_rows(
             entries = weight[row_ptr[row] - skipped :]
             for k in range(len(columns)):
                 m += entries[k] * u[np.uint32(columns[k])]
+            for k in range(0 if successor.size else len(u)):
+                m += entries[k] * u[k]
             y = offset[row] + m * (1 + cross * offset[row])
             if y > out[state]:
                 out[state], rows[state] = y, row

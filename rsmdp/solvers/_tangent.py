@@ -28,7 +28,7 @@ class Tangent(NamedTuple):
     def of_rows(
         cls, row_ptr: Ints, rows: Ints, successor: Ints, weight: Floats, tilt: Floats
     ) -> "Tangent":
-        """Take ``weight · tilt[successor]`` on the given rows, normalised; ``tilt`` may be empty."""
+        """Take ``weight · tilt[successor]`` on ``rows``, normalised; ``tilt`` may be empty."""
         starts, ptr = row_ptr.take(rows), np.zeros(len(rows) + 1, np.int32)
         np.cumsum(row_ptr[1:].take(rows) - starts, out=ptr[1:])
         result = cls(ptr, np.empty(ptr[-1], np.int32), np.empty(ptr[-1], np.float32))

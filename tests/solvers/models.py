@@ -19,7 +19,7 @@ def forest():
 
 
 def lingering():
-    """State 0 pays nothing and moves on with probability ½; state 1 stays and earns 1, or returns."""
+    """State 0 pays 0 and moves on with probability ½; state 1 stays and earns 1, or returns."""
     return from_rows([(0, 0, 0, 0.5, 0), (0, 0, 1, 0.5, 0), (1, 0, 1, 1, 1), (1, 1, 0, 1, 0)])
 
 

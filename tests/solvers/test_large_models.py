@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import rsmdp
-from rsmdp.solvers import _linear
+from rsmdp.solvers import _factored, _linear
+from rsmdp.solvers.average import _traps
 from tests.solvers.models import from_rows, garnet, queue, river, tandem
 from tests.solvers.oracles import entropic
 
@@ -134,3 +135,31 @@ def test_a_state_that_every_other_leads_to():
     ages = np.arange(1, size)  # Replacing at each age gives a cycle with this mean.
     exact = ((-ages * (ages - 1) / 2 / size - 100) / (ages + 1)).max()
     assert_allclose(solve_and_verify(mdp, 0).gain, exact, atol=1e-8)
+
+
+@pytest.mark.parametrize("aversion", [-1, 0, 1])
+@pytest.mark.parametrize("traps", [[0.0, 0.1], [0.0, 2.0, 2.0], [0.83], [0.86]])
+def test_the_short_cut_for_traps_agrees_with_the_general_route(monkeypatch, traps, aversion):
+    mdp = garnet(1000, traps=traps)
+    short = solve_and_verify(mdp, aversion)
+    monkeypatch.setattr(_traps, "_LEAST_OUTCOMES", np.inf)
+    assert_allclose(short.gain, solve_and_verify(mdp, aversion).gain, atol=1e-8)
+    values = rsmdp.action_values(mdp, entropic(aversion), short)
+    assert_allclose(values.max(axis=1), short.bias, atol=1e-8)
+
+
+@pytest.mark.parametrize("aversion", [-1, 1])
+def test_streamed_weights_give_the_same_answer(monkeypatch, aversion):
+    mdp = garnet(5000, per_outcome=True)
+    stored = solve_and_verify(mdp, aversion)
+    monkeypatch.setattr(_factored, "_MOST_STORED", 0)
+    assert_allclose(solve_and_verify(mdp, aversion).gain, stored.gain, atol=1e-8)
+
+
+@pytest.mark.parametrize("aversion", [0, 1])
+def test_long_rows(aversion):
+    rng = np.random.default_rng(0)
+    P, reward = rng.dirichlet(np.ones(150), (3, 150)), rng.random((3, 150, 150))
+    solution = solve_and_verify(rsmdp.MDP.from_arrays(P, reward), aversion)
+    best = entropic(aversion).value(reward + solution.bias, P).max(axis=0)
+    assert_allclose(best, solution.gain + solution.bias, atol=1e-8)

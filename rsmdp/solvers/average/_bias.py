@@ -36,8 +36,7 @@ def solve_bias(setting: Setting, gains: Gains) -> tuple[Floats, Ints]:
         switch = (kept < found.residual - blocks.spread(goal) / 2) & blocks.spread(found.done)
         rows = rows.copy()
         rows[part.states[switch]] = part.rows[found.rows[switch]]
-    bias = found.w - blocks.spread(found.w[blocks.ptr[:-1]])
-    return scattered(size, part.states, bias, 0.0), rows
+    return scattered(size, part.states, found.w, 0.0), rows
 
 
 def gain_groups(low: Floats, high: Floats) -> Ints:

@@ -10,9 +10,10 @@ from rsmdp._types import Bools, Floats, Ints
 from rsmdp.model._graph import Graph
 from rsmdp.model._table import Table
 from rsmdp.solvers._blocks import Part, restrict
+from rsmdp.solvers._enclosure import Target
 from rsmdp.solvers._equation import Equation
 from rsmdp.solvers._exponential import ExponentialBellman
-from rsmdp.solvers._iteration import Iteration, Target
+from rsmdp.solvers._iteration import Iteration
 from rsmdp.solvers._options import Monitor, allowed_gap
 
 

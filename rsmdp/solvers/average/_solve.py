@@ -33,6 +33,7 @@ from rsmdp.solvers.average._bias import solve_bias
 from rsmdp.solvers.average._neutral import neutral_gains
 from rsmdp.solvers.average._seeking import seeking_gains
 from rsmdp.solvers.average._setting import Accuracy, Bound, Gains, Setting
+from rsmdp.solvers.average._traps import gains_beside_traps
 
 _DEFAULT_LIMITS = {"auto": 1_000_000, "policy_iteration": 1_000_000, "rvi": 100_000}
 # Bounds wider than this share of the largest reward are no answer, whatever the cause.
@@ -95,7 +96,7 @@ def solve_average(
     history[-1] = low[widest], high[widest]
     solution = AverageSolution(
         gain=(low + high) / 2,
-        bias=bias[:size].copy(),
+        bias=bias[:size] - bias[0],
         policy=table.row_action[gains.rows[:size]].astype(np.int64),
         lower=low,
         upper=high,
@@ -169,7 +170,7 @@ class _Run:
 
     @property
     def bias(self) -> Floats:
-        return self._whole.w - self._whole.w[0] if self._bias is None else self._bias
+        return self._whole.w if self._bias is None else self._bias
 
     @property
     def method(self) -> str:
@@ -194,7 +195,12 @@ class _Run:
 
     def _solve(self, setting: Setting) -> None:
         whole, accuracy = self._whole, setting.accuracy
-        whole.run(lambda whole: _may_have_several_gains(setting, whole))
+        if not whole.run(lambda _: True).done[0]:
+            if (gains := gains_beside_traps(setting, whole)) is not None:
+                self._parts, self._bias = gains, gains.lower.potential
+                return
+            if not _may_have_several_gains(setting, whole):
+                whole.run(lambda whole: _may_have_several_gains(setting, whole))
         if whole.narrow[0] or (whole.done[0] and accuracy.accepts(self.gains)):
             return
         gains = gains_by_parts(setting, whole.w, whole.rows)

@@ -1,0 +1,32 @@
+"""The benchmarks run and check their answers. Their timings are not judged here."""
+
+import numpy as np
+import pytest
+
+from experiments.benchmarks import peers, targets
+from experiments.benchmarks._models import Arrays
+from experiments.benchmarks._peers import Contender, scipy_loop
+
+
+def test_the_scipy_loop_solves_the_forest():
+    P = np.array([[[0.1, 0.9, 0], [0.1, 0, 0.9], [0.1, 0, 0.9]], [[1, 0, 0]] * 3])
+    forest = Arrays(P, np.array([[0, 0], [0, 1], [4, 2.0]]), True)
+    assert scipy_loop(forest, None, 1e-9) == pytest.approx(3.24)
+    assert scipy_loop(forest, 0.96, 1e-9) == pytest.approx([74.6496, 78.1056, 82.1056])
+
+
+def test_a_wrong_peer_is_not_timed():
+    wrong, right = (Contender(str(x), lambda x=x: lambda: x) for x in (1.0, 2.0))
+    assert peers.fastest([wrong], np.array(2.0)) == (None, np.inf)
+    assert peers.fastest([wrong, right, wrong], np.array(2.0))[0] is right
+
+
+def test_quick_runs_print_their_tables(capsys, monkeypatch):
+    monkeypatch.setattr(peers, "PEERS", {"SciPy loop": peers.PEERS["SciPy loop"]})
+    monkeypatch.setattr(targets, "PEERS", {})
+    peers.main(["--quick"])
+    targets.main(["--quick", "--only", "discounted", "slow_mixing", "tiny", "scale"])
+    output = capsys.readouterr().out
+    assert "| Garnet 300 | discount 0.99 |" in output
+    assert "| Nested ES" in output
+    assert "wrong answer" not in output
