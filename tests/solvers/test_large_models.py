@@ -1,5 +1,7 @@
 """Slow mixing, extreme aversion and real models. Work is counted in sweeps, never timed."""
 
+from dataclasses import replace
+
 import gymnasium
 import numpy as np
 import pytest
@@ -163,3 +165,25 @@ def test_long_rows(aversion):
     solution = solve_and_verify(rsmdp.MDP.from_arrays(P, reward), aversion)
     best = entropic(aversion).value(reward + solution.bias, P).max(axis=0)
     assert_allclose(best, solution.gain + solution.bias, atol=1e-8)
+
+
+@pytest.mark.parametrize("size", [200, 400, 8000])
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_a_policy_with_two_wells(size, shuffled):
+    """Serving fast below the middle and slowly above makes crossing astronomically rare."""
+    states = np.arange(size)
+    policy = 2 * (states < 0.39 * size)
+    # Detailed balance gives the stationary distribution.
+    weights = np.cumsum(np.log(0.3 / np.array([0.25, 0.31, 0.4])[policy]))
+    weights = np.exp(weights - weights.max())
+    weights /= weights.sum()
+    exact = -weights @ (states / size + 0.1 * policy)
+    state, action, after, *rest = queue(size).with_policy(policy).to_outcomes()
+    name = np.random.default_rng(0).permutation(size) if shuffled else states
+    mdp = rsmdp.MDP.from_outcomes(name[state], action, name[after], *rest)
+    solution = solve_and_verify(mdp, 0)
+    assert_allclose(solution.gain, exact, atol=1e-8)
+    statistics = rsmdp.policy_statistics(mdp, solution.policy)
+    assert_allclose(statistics.stationary_distribution[name], weights, atol=1e-9)
+    proof = replace(solution.certificate, upper_level=solution.certificate.lower_level)
+    assert not rsmdp.verify(mdp, None, replace(solution, certificate=proof))

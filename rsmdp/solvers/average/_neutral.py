@@ -16,6 +16,7 @@ from rsmdp.model._table import Table, pointers
 from rsmdp.solvers._exponential import ExponentialBellman
 from rsmdp.solvers._options import Monitor
 from rsmdp.solvers._transient import Quotient, collapse, solve_transient, strict_solution
+from rsmdp.solvers.average._elimination import eliminate
 from rsmdp.solvers.average._setting import Bound, Gains, Setting, best_parts, scattered
 
 
@@ -27,16 +28,25 @@ def neutral_gains(setting: Setting, w: Floats) -> Gains:
     part = setting.cut(label, inner)
     found = setting.iteration(part, w, lambda found: np.full(len(found.low), wanted)).run()
     settled, low = best_parts(found)
+    low, high, finished = low.copy(), found.high.copy(), found.done.copy()
+    # A component with one action a state that mixes too slowly allows another proof.
+    for block in np.flatnonzero(high - low > max(wanted, 1e-11 * setting.accuracy.largest_reward)):
+        first, last = part.blocks.ptr[block : block + 2]
+        own = part.rows[slice(*part.bellman.table.state_ptr[[first, last]])]
+        exact = eliminate(setting.table, own, setting.restart) if len(own) == last - first else None
+        if exact is not None and exact.high - exact.low < high[block] - low[block]:
+            low[block], high[block], finished[block] = exact.low, exact.high, True
+            settled[first:last] = True
 
     quotient = collapse(setting.table, label, inner)
-    wanted = max(wanted, 16 * EPS * float(np.abs(found.high).max()))
-    choice = _Destinations(quotient, *_merge_close(low, found.high, wanted), setting.monitor)
-    finished = choice.solve(wanted) and bool(found.done.all())
+    wanted = max(wanted, 16 * EPS * float(np.abs(high).max()))
+    choice = _Destinations(quotient, *_merge_close(low, high, wanted), setting.monitor)
+    solved = choice.solve(wanted)
     greedy = scattered(size, part.states[settled], part.rows[found.rows[settled]], -1)
     rows = quotient.lift(choice.rows, setting.graph, inner, greedy)
     potential = scattered(size, part.states, found.w, 0.0)
     lower, upper = (Bound(a[quotient.node], potential, b[quotient.node]) for a, b in choice.bounds)
-    return Gains(rows, lower, upper, finished)
+    return Gains(rows, lower, upper, solved and bool(finished.all()))
 
 
 def _merge_close(low: Floats, high: Floats, width: float) -> tuple[Floats, Floats]:

@@ -1,5 +1,6 @@
 """The long-run behaviour of one policy: where it spends its time, and how its reward varies."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from rsmdp.solvers._exponential import ExponentialBellman
 from rsmdp.solvers._krylov import bicgstab
 from rsmdp.solvers._options import Monitor
 from rsmdp.solvers._problem import with_restart
+from rsmdp.solvers.average._elimination import eliminate
 from rsmdp.solvers.average._setting import Accuracy, Setting, scattered
 
 
@@ -27,8 +29,9 @@ class PolicyStatistics:
         stationary_distribution: (S,). The share of time spent in each state.
         mean: The mean reward per step.
         variance: The asymptotic variance: that of the sum of n rewards, over n. It is infinite if
-            the process can settle in classes with different means. For a small aversion ``a``, the
-            entropic gain of a policy with one class is about ``mean - a * variance / 2``.
+            the process can settle in classes with different means, and NaN if the chain mixes too
+            slowly for float64. For a small aversion ``a``, the entropic gain of a policy with one
+            class is about ``mean - a * variance / 2``.
     """
 
     stationary_distribution: Floats
@@ -50,28 +53,25 @@ def policy_statistics(model: Any, policy: ArrayLike) -> PolicyStatistics:
     label, inner = setting.end_components
     weight, reached = _absorption(setting, label, mdp.initial)
     part = setting.cut(label, inner)
-    chain, blocks, found = (
-        part.bellman.table,
-        part.blocks,
-        setting.iteration(part, np.zeros(len(label))).run(),
-    )
+    chain, blocks, clock = part.bellman.table, part.blocks, part.blocks.durations()
+    found = setting.iteration(part, np.zeros(len(label))).run()
+    resolved = found.high - found.low <= 1e-7 * table.largest_reward
 
-    clock, starts = blocks.durations(), blocks.ptr[:-1]
-    visits = _stationary(chain, blocks)
-    visits /= blocks.spread(np.add.reduceat(visits * clock, starts))
-    source = owners(chain.row_ptr)
-    flow, reward, first = visits[source] * chain.probability, chain.rewards(), chain.row_ptr[starts]
+    visits = _stationary(chain, blocks, np.intersect1d(reached, np.flatnonzero(~resolved)))
+    visits /= blocks.spread(np.add.reduceat(visits * clock, blocks.ptr[:-1]))
+    source, first = owners(chain.row_ptr), chain.row_ptr[blocks.ptr[:-1]]
+    flow, reward = visits[source] * chain.probability, chain.rewards()
     means = np.add.reduceat(flow * reward, first)
     # Each step's surprise is a martingale difference, so their variances add up.
     surprise = (
         reward - (blocks.each(means) * clock)[source] + (found.w[chain.successor] - found.w[source])
     )
-    variances = np.add.reduceat(flow * surprise**2, first)
-    if not found.done[reached].all():
-        raise _too_rare()
-    one_mean = found.low[reached].max() <= found.high[reached].min()
+    variance = float(weight @ np.add.reduceat(flow * surprise**2, first))
+    if found.low[reached].max() > found.high[reached].min():
+        variance = np.inf
+    elif not resolved[reached].all():
+        variance = np.nan
     share = scattered(len(label), part.states, visits * blocks.spread(weight), 0.0)
-    variance = float(weight @ variances) if one_mean else np.inf
     return PolicyStatistics(share[: mdp.n_states], float(weight @ means), variance)
 
 
@@ -106,33 +106,48 @@ def _absorption(setting: Setting, label: Ints, initial: Floats) -> tuple[Floats,
     return visits[:count] / visits[:count].sum(), order[order < count]
 
 
-def _stationary(chain: Table, blocks: Blocks) -> Floats:
-    """Return the stationary distribution of each block, all of which are irreducible."""
+def _stationary(chain: Table, blocks: Blocks, doubtful: Ints | None = None) -> Floats:
+    """Return the stationary distribution of each block, all of which are irreducible.
+
+    Blocks that are ``doubtful``, or whose answer depends on the first guess, are eliminated.
+    """
+    guesses = np.array(
+        [np.ones(chain.n_states), np.random.default_rng(0).exponential(size=chain.n_states)]
+    )
+    visits, other = _by_linear_solves(chain, blocks, guesses)
+    unsure = ~(np.add.reduceat(np.abs(visits - other), blocks.ptr[:-1]) <= 1e-9)
+    for block in np.union1d(np.flatnonzero(unsure), [] if doubtful is None else doubtful).astype(
+        int
+    ):
+        rows = np.arange(*blocks.ptr[block : block + 2])
+        if (exact := eliminate(chain, rows)) is None:
+            raise ConvergenceError(
+                "parts of the policy's chain exchange probability too rarely for its stationary "
+                "distribution to be computed in float64"
+            )
+        visits[rows] = exact.visits
+    return visits
+
+
+def _by_linear_solves(chain: Table, blocks: Blocks, guesses: Floats) -> Iterator[Floats]:
+    """Refine each guess. One that cannot be refined comes back as it is, or as near as it got."""
     from rsmdp.solvers._linear import LinearSolver, assemble, bordered
 
     system, solver = assemble(chain, chain.probability, 0.0), LinearSolver()
-    starts, outflow = blocks.ptr[:-1], system.data[system.ptr[:-1]]
-    visits = blocks.each(1 / blocks.sizes)
-    if (solve := solver.factorise(system, left=True)) is None:
-        balance = bordered(system, Blocks(blocks.ptr)).T.tocsr()
-        totals = scattered(len(visits), blocks.last, np.ones(len(blocks)), 0.0)
-        result = bicgstab(balance, totals - balance @ visits, 1e-13 / len(visits))
-        if result is not None:
-            visits = (visits + result).clip(min=0)
-            if np.abs(balance @ visits - totals).sum() <= 1e-11 * len(blocks):
-                return visits
-        if (solve := solver.factorise(system, left=True, insist=True)) is None:
-            raise _too_rare()
-    for _ in range(50):  # Inverse iteration on a matrix that is singular but for rounding.
-        before, visits = visits, np.abs(solve(visits * outflow))
-        visits /= blocks.spread(np.add.reduceat(visits, starts))
-        if np.abs(visits - before).max() <= 1e-14:
-            return visits
-    raise _too_rare()
+    solve, outflow = solver.factorise(system, left=True), system.data[system.ptr[:-1]]
+    totals = scattered(system.size, blocks.last, np.ones(len(blocks)), 0.0)
 
+    def normalised(weights: Floats) -> Floats:
+        return np.abs(weights) / blocks.spread(np.add.reduceat(np.abs(weights), blocks.ptr[:-1]))
 
-def _too_rare() -> ConvergenceError:
-    return ConvergenceError(
-        "parts of the policy's chain exchange probability too rarely for its stationary "
-        "distribution to be computed in float64"
-    )
+    for visits in map(normalised, guesses):
+        if solve is None:
+            balance = bordered(system, Blocks(blocks.ptr)).T.tocsr()
+            change = bicgstab(balance, totals - balance @ visits, 1e-13 / system.size)
+            visits = visits if change is None else normalised(visits + change)
+            if np.abs(balance @ visits - totals).sum() > 1e-11 * len(blocks):
+                solve = solver.factorise(system, left=True, insist=True)
+        if solve is not None:
+            for _ in range(6):  # Inverse iteration on a matrix that is singular but for rounding.
+                visits = normalised(solve(visits * outflow))
+        yield visits

@@ -1,4 +1,4 @@
-"""Check the bounds of a long-run solution from its certificate, with no solver code.
+"""Check the bounds of a long-run solution from its certificate, without iterating.
 
 The certificate gives each state a *level*, which bounds its gain, and a *potential* ``w``. A bound
 holds if no path that counts can cross to the wrong side of a level, and every set of states in
@@ -18,6 +18,7 @@ from rsmdp.model._mdp import as_mdp
 from rsmdp.model._solutions import AverageSolution
 from rsmdp.model._table import Table, owners, pointers
 from rsmdp.solvers._problem import aversion_of, solvable_measure, with_restart
+from rsmdp.solvers.average._elimination import eliminate
 
 
 def verify(model: Any, measure: RiskMeasure | None, solution: AverageSolution) -> bool:
@@ -64,8 +65,11 @@ def _holds(
     source = table.row_state[owners(table.row_ptr)]
     steps = level[:, table.successor] - level[:, source]
     crossing = side * steps.sum(axis=0)  # Positive where an outcome goes beyond the bound.
-    check = partial(_residuals_hold, table, restart, measure, side, level, w)
-    if not steps.any() and check(np.zeros(table.n_states, int), np.ones(table.n_rows, bool)):
+    check = partial(_failing_states, table, restart, measure, side, level, w)
+    if (
+        not steps.any()
+        and not check(np.zeros(table.n_states, int), np.ones(table.n_rows, bool)).size
+    ):
         return True  # No outcome changes the level, and every row is on the right side of it.
     if aversion == 0:  # The level must hold on average.
         sizes = np.add.reduceat(table.probability * np.abs(steps).sum(axis=0), starts)
@@ -73,9 +77,12 @@ def _holds(
         if not (drift + _terms(table.row_ptr) * EPS * sizes <= 0).all():
             return False
         label, lingers = graph.end_components()
-    elif aversion is None or level[1].any():
+        doubted = np.unique(label[check(label, lingers)])
+        classes = (np.flatnonzero(lingers & (label[table.row_state] == each)) for each in doubted)
+        return all(_class_holds(table, rows, restart, side, level) for rows in classes)
+    if aversion is None or level[1].any():
         return False
-    elif side * aversion < 0:  # The dominant path works against the bound: every outcome counts.
+    if side * aversion < 0:  # The dominant path works against the bound: every outcome counts.
         if (crossing > 0).any():
             return False
         label = graph.strong_components()
@@ -87,10 +94,20 @@ def _holds(
         label, lingers = graph.end_components(
             best == 0, np.unique(level[0], return_inverse=True)[1]
         )
-    return check(label, lingers)
+    return not check(label, lingers).size
 
 
-def _residuals_hold(
+def _class_holds(table: Table, rows: Ints, restart: int, side: int, level: Floats) -> bool:
+    """A class with one row a state may mix too slowly for any potential; work out its gain."""
+    states = table.row_state[rows]
+    exact = eliminate(table, rows, restart) if np.diff(states).all() else None
+    if exact is None:
+        return False
+    gain = exact.high if side > 0 else exact.low
+    return bool((side * ((gain - level[0, states]) - level[1, states]) <= 0).all())
+
+
+def _failing_states(
     table: Table,
     restart: int,
     measure: RiskMeasure,
@@ -99,7 +116,7 @@ def _residuals_hold(
     w: Floats,
     label: Ints,
     lingers: Bools,
-) -> bool:
+) -> Ints:
     """Check the rows in ``lingers``, counting the outcomes that keep the state's ``label``."""
     source = table.row_state[owners(table.row_ptr)]
     counted = lingers[owners(table.row_ptr)] & (label[table.successor] == label[source])
@@ -110,7 +127,7 @@ def _residuals_hold(
     if (instant := state == restart).any():  # A restart takes no time, so the step before pays.
         owed = max(0.0, (side * residual + error)[instant][0])
         excess = np.where(instant, 0, excess + owed * (label[state] == label[restart]))
-    return bool((excess <= 0).all())
+    return state[~(excess <= 0)]
 
 
 def _residuals(
