@@ -6,7 +6,6 @@ linear in the rows. The other dialects hold the same model and are compared with
 
 import tempfile
 import time
-import tracemalloc
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -15,6 +14,7 @@ import numpy as np
 
 import rsmdp
 from experiments._common import parser
+from experiments.benchmarks._timing import peak_memory
 
 ACTIONS, BRANCHING = 4, 5
 TARGET = 2.0
@@ -63,12 +63,7 @@ def seconds(task: Callable[[], object], repeats: int) -> float:
 
 
 def peak_bytes(path: Path) -> int:
-    tracemalloc.start()
-    try:
-        rsmdp.read_csv(path)
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    return peak_memory(lambda: rsmdp.read_csv(path))
 
 
 def main(argv: Sequence[str] | None = None) -> None:
