@@ -16,7 +16,8 @@ GRID_TOL = 1e-3
 # The objective has slope 1/tail, which multiplies the rounding errors.
 LEAST_TAIL = 1e-12
 # Unless told otherwise, refining goes on beyond GRID_TOL only while passes cost less than this.
-_CHEAP = 2e7
+# On a lattice the exact answer is worth more.
+_CHEAP, _CHEAP_ON_LATTICE = 2e7, 1e8
 # One refinement divides the error by at most this, and so multiplies the knots by about 5.
 _STRIDE = 25.0
 
@@ -105,11 +106,12 @@ class _Search:
             target *= 8
         growth, leapt, lattice = math.sqrt(_STRIDE), False, self.problem.lattice
         complete = lattice is not None and lattice.points(self.task.horizon) <= points
+        cheap = _CHEAP_ON_LATTICE if lattice else _CHEAP
         while self.gap > (wanted := self.task.allowed(self.value)):
             if self.at_rounding_level(math.inf):
                 break
-            # A lattice, or a grid that has stopped growing, may well be complete.
-            if not leapt and (lattice or growth < 1.2):
+            # A grid that has stopped growing may well be complete too.
+            if not leapt and (complete or growth < 1.2):
                 leapt, budget = True, math.inf if complete else max(2 * _CHEAP, 4 * found.work)
                 if self._attempt(wanted / 16, budget):
                     continue
@@ -117,7 +119,7 @@ class _Search:
             shrink = max(0.7 * (self.required() if short else wanted) / self.gap, 1 / _STRIDE)
             shrink = max(shrink, (1.15 * found.most_knots / points) ** 2)
             if thrifty and not short:
-                shrink = max(shrink, (found.work / _CHEAP) ** 2)
+                shrink = max(shrink, (found.work / cheap) ** 2)
             hopeless = found.work > _CHEAP and growth > 2 and self.needed() > 3 * points
             if shrink > 0.7 + 1e-9 or (thrifty and hopeless):
                 break

@@ -291,3 +291,13 @@ def test_published_results(shared_data, name, discount, horizon, start, mean, ev
     )
     assert round(solve_static(mdp, **options).value, 5) == mean
     assert round(solve_static(mdp, EVaR(tail=0.1), **options).value, digits) == evar
+
+
+def test_a_published_model_in_cents_is_exact_by_default(shared_data):
+    mdp = rsmdp.read_csv(shared_data / "hau" / "inventory1.csv", initial=1)
+    measure = ExpectedShortfall(tail=0.1)
+    solution = solve_static(mdp, measure, horizon=9)
+    assert solution.upper - solution.lower <= 1e-8 * solution.value
+    law = rsmdp.return_distribution(mdp, solution, max_atoms=10**6)
+    assert law.exact
+    assert solution.lower <= measure.value(*law) <= solution.upper
