@@ -92,7 +92,8 @@ class RiskMeasure:
         """Return the certainty equivalent of a reward; higher is better.
 
         Args:
-            outcomes: The possible rewards, a sample, or a frozen ``scipy.stats`` distribution.
+            outcomes: The possible rewards, a sample, a frozen ``scipy.stats`` distribution, or a
+                result of `simulate` or `return_distribution`.
             probabilities: Shaped like ``outcomes``, or 1-D along ``axis``. Equal by default.
             axis: The axis of ``outcomes`` that lists one distribution's outcomes.
 

@@ -7,7 +7,9 @@ A batch of distributions is three flat arrays: distribution ``i`` has the outcom
 import math
 import numbers
 from collections.abc import Iterator, Mapping
+from dataclasses import is_dataclass
 from decimal import Decimal
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,7 +49,9 @@ def parameter(
 ) -> float:
     """Return ``value`` as a float if it lies in the interval, whose brackets are ``ends``."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
+        value = value[()]
+    if isinstance(value, np.float32):  # Its 0.7 is meant as 0.7, not as 0.699999988.
+        value = float(str(value))
     if isinstance(value, bool) or not isinstance(value, numbers.Real | Decimal):
         raise ValueError(f"{name} must be a number, found {value!r}")
     try:
@@ -115,9 +119,16 @@ def normalized(name: str, weights: Floats) -> Floats:
     return weights / np.where(miss > 4 * EPS, total, 1.0)
 
 
+def unwrapped(values: Any) -> Any:
+    """Return the returns of a simulation, and anything else as it is."""
+    return getattr(values, "returns", values) if is_dataclass(values) else values
+
+
 def as_batch(outcomes: Any, probabilities: Any, axis: int) -> Batch:
     """Validate outcomes and probabilities, and drop the outcomes of probability zero."""
-    x = np.atleast_1d(finite_array("outcomes", outcomes))
+    if is_dataclass(outcomes) and hasattr(outcomes, "outcomes") and probabilities is None:
+        outcomes, probabilities = attrgetter("outcomes", "probabilities")(outcomes)
+    x = np.atleast_1d(finite_array("outcomes", unwrapped(outcomes)))
     shape = x.shape
     x = np.moveaxis(x, np.lib.array_utils.normalize_axis_index(axis, x.ndim), -1)
     count = x.shape[-1]

@@ -3,13 +3,12 @@
 import math
 import numbers
 from collections.abc import Collection
-from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
 
 from rsmdp._types import Floats
-from rsmdp.measures._input import finite_array, normalized
+from rsmdp.measures._input import finite_array, normalized, unwrapped
 
 # Returns are sums, and two sums that agree to this share of the largest one count as equal.
 ROUNDING = 1e-12
@@ -19,11 +18,6 @@ def rounding(x: Floats, *given: Any) -> float:
     """Return how far rounding may have moved the returns ``x``, given the arrays that came in."""
     single = any(str(getattr(array, "dtype", "")).lower() == "float32" for array in given)
     return (1e-6 if single else ROUNDING) * float(np.abs(x).max())
-
-
-def unwrapped(values: Any) -> Any:
-    """Return the returns of a simulation, and anything else as it is."""
-    return getattr(values, "returns", values) if is_dataclass(values) else values
 
 
 def sample(name: str, values: Any, least: int = 1) -> Floats:

@@ -13,8 +13,8 @@ import numpy as np
 from rsmdp._types import Floats
 from rsmdp.measures import Expectation, RiskMeasure
 from rsmdp.measures._base import check_measure
-from rsmdp.measures._input import finite_array
-from rsmdp.stats._input import sample, scenario_probabilities, unit_of, unwrapped
+from rsmdp.measures._input import finite_array, unwrapped
+from rsmdp.stats._input import sample, scenario_probabilities, unit_of
 
 
 def sharpe(returns: Any, probabilities: Any = None, *, axis: int | None = None) -> Any:

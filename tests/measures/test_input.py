@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import rsmdp
 from rsmdp import measures as m
 
 ES = m.ExpectedShortfall(tail=0.5)
@@ -131,3 +132,15 @@ def test_parse(text, measure):
 def test_parse_errors(text, message):
     with pytest.raises(ValueError, match=message):
         m.parse_measure(text)
+
+
+def test_a_float32_tail_means_its_decimal():
+    for tail in (np.float32(0.7), np.array(0.7, np.float32)):
+        assert m.ValueAtRisk(tail=tail).value(range(10)) == 7
+
+
+def test_simulations_and_return_distributions_are_outcomes():
+    coin = rsmdp.MDP.from_outcomes(0, 0, 0, [0.25, 0.75], [0, 4])
+    assert ES.value(rsmdp.return_distribution(coin, [0], horizon=1)) == 2
+    sample = rsmdp.simulate(coin, [0], horizon=1, episodes=10)
+    assert ES.risk(sample) == pytest.approx(-np.sort(sample.returns)[:5].mean())
