@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 
 from rsmdp._types import EPS, Floats, Ints
 from rsmdp.learning._atoms import AT, DOUBT, ENDED, HIGH, LOW, MASS, advance, power_of_two
-from rsmdp.learning._episodes import Episodes
+from rsmdp.learning._episodes import MAX_STEPS, Episodes
+from rsmdp.model import MDP, StaticPolicy
 from rsmdp.solvers._options import check_count
 
-MAX_ATOMS = 10**7
+MAX_ATOMS, _USUAL_ATOMS = 10**7, 100_000
 # Without a horizon or a discount, paths are followed until less than this mass goes on.
 _LEFT_OVER = 1e-15
 
@@ -67,7 +68,7 @@ def return_distribution(
     horizon: int | None = None,
     discount: float | None = None,
     terminal_reward: ArrayLike | None = None,
-    max_atoms: int = 100_000,
+    max_atoms: int = _USUAL_ATOMS,
 ) -> ReturnDistribution:
     """Compute the distribution of a policy's return from the model's start distribution.
 
@@ -94,6 +95,19 @@ def return_distribution(
         if not paths.step():
             break
     return paths.distribution()
+
+
+def exact_distribution(mdp: MDP, plan: StaticPolicy) -> ReturnDistribution | None:
+    """Return the distribution of a plan's return, or give up as soon as it cannot be exact."""
+    if plan.horizon is None or plan.horizon > MAX_STEPS:
+        return None
+    paths = _Paths(Episodes.of(mdp, plan, None, None, None), _USUAL_ATOMS)
+    while paths.time < plan.horizon and paths.step():
+        # A grid that merges only sums which differ by rounding loses nothing.
+        spread = (paths.atoms[:, HIGH] - paths.atoms[:, LOW]).max()
+        if spread > 16 * EPS * paths.size * (paths.time + 1):
+            return None
+    return law if (law := paths.distribution()).exact else None
 
 
 class _Paths:

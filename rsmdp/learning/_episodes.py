@@ -47,13 +47,13 @@ class Episodes:
             if callable(policy) or hasattr(policy, "predict") or isinstance(policy, dict):
                 raise ModelError(
                     f"policy is a {type(policy).__name__}; expected an array, a solution or a "
-                    "StaticPolicy. rsmdp.policy_table turns an agent into an array"
+                    "StaticPolicy. rsmdp.learning.policy_table turns an agent into an array"
                 )
             policy = numbers(policy, "policy")
             if isinstance(source, HorizonSolution) or _is_timed(policy, mdp, horizon):
                 policy = StaticPolicy(actions=policy, horizon=len(policy), discount=discount)
         if isinstance(policy, StaticPolicy):
-            plan = _checked(policy, mdp)
+            plan = checked_plan(policy, mdp)
             horizon = plan.horizon if horizon is None else horizon
         else:
             mdp, plan = mdp.with_policy(policy), None
@@ -157,7 +157,8 @@ def _is_timed(policy: np.ndarray, mdp: MDP, horizon: int | None) -> bool:
     return not sums_to_one and policy.dtype.kind == "f" and bool((policy == policy.round()).all())
 
 
-def _checked(plan: StaticPolicy, mdp: MDP) -> StaticPolicy:
+def checked_plan(plan: StaticPolicy, mdp: MDP) -> StaticPolicy:
+    """Return the plan if its states and actions are the model's."""
     actions, top = plan.actions, mdp.n_actions - 1
     if actions.shape[1] != mdp.n_states:
         raise ModelError(

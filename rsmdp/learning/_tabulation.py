@@ -9,13 +9,15 @@ import numpy as np
 from rsmdp._errors import ModelError
 from rsmdp._types import Bools, Ints
 from rsmdp.learning._agent import TabularAgent
-from rsmdp.model import MDP
+from rsmdp.model import MDP, StaticPolicy
 from rsmdp.model._checks import numbers
 from rsmdp.model._mdp import as_mdp
 from rsmdp.model._policies import policy_rows
 
 # Stable-Baselines3 encodes each observation as S numbers; a batch holds about this many.
 _BATCH_ENTRIES = 4 * 10**6
+# A function is asked again this many times, to notice if it samples.
+_SECOND_OPINIONS = 64
 
 
 def policy_table(agent: Any, model: Any) -> np.ndarray:
@@ -29,7 +31,7 @@ def policy_table(agent: Any, model: Any) -> np.ndarray:
             - An object with Stable-Baselines3's ``predict``. It gets ``deterministic=True`` and
               ``action_masks`` if it takes them.
             - A function from an observation to an action, or to the probability of each action.
-              It is called once for each state, so it must not sample.
+              It must not sample; one that is seen to is refused.
             - A solution, a policy array, or a dictionary from observations to actions.
         model: An `MDP` or an environment.
     """
@@ -54,6 +56,11 @@ def tabulate(agent: Any, mdp: MDP, model: Any) -> tuple[np.ndarray, Ints]:
     return choices, np.flatnonzero(replaced)
 
 
+def is_stationary(plan: StaticPolicy) -> bool:
+    """Whether a whole-return plan follows one rule for ever."""
+    return plan.horizon is None and len(plan.actions) == 1 and not plan.uses_reward
+
+
 def _choices(agent: Any, mdp: MDP, env: Any) -> np.ndarray:
     first_state, first_action = (
         int(getattr(getattr(env, space, None), "start", 0))
@@ -68,6 +75,7 @@ def _choices(agent: Any, mdp: MDP, env: Any) -> np.ndarray:
         answers = _predictions(agent, mdp, env, observations)
     elif callable(agent):
         answers = [_action(agent(observation)) for observation in observations]
+        _refuse_sampling(agent, observations, answers)
     elif isinstance(agent, Mapping):
         if (
             missing := next((each for each in observations if each not in agent), None)
@@ -82,11 +90,27 @@ def _choices(agent: Any, mdp: MDP, env: Any) -> np.ndarray:
     return choices[:, 0] - first_action if first_action else choices[:, 0]
 
 
+def _refuse_sampling(agent: Callable[..., Any], observations: range, answers: list[Any]) -> None:
+    for place in np.linspace(0, len(answers), _SECOND_OPINIONS, endpoint=False, dtype=int):
+        first, again = (
+            numbers([each], "the agent's actions")
+            for each in (answers[place], _action(agent(observations[place])))
+        )
+        if first.shape != again.shape or not np.allclose(first, again, 0, 1e-6, equal_nan=True):
+            raise ModelError(
+                f"the agent answered {first[0]} and then {again[0]} to the observation "
+                f"{observations[place]}. It must not sample: return its greedy action, or the "
+                "probability of each action"
+            )
+
+
 def _stored(agent: Any) -> np.ndarray:
+    if isinstance(plan := getattr(agent, "policy", agent), StaticPolicy) and is_stationary(plan):
+        return plan.actions[0]
     if hasattr(agent, "horizon"):
         raise ModelError(
             "this solution's policy changes with time, but only a stationary one can be "
-            "tabulated; rsmdp.simulate runs it"
+            "tabulated; grade and simulate take it as it is"
         )
     if not np.iterable(policy := getattr(agent, "policy", agent)) or isinstance(policy, str):
         raise ModelError(

@@ -172,3 +172,50 @@ def test_stable_baselines_can_make_an_environment_from_its_id():
     for env in ("rsmdp/Forest-v0", make_vec_env("rsmdp/Forest-v0", 2)):
         agent = PPO("MlpPolicy", env, n_steps=64, n_epochs=1, seed=0, device="cpu").learn(64)
         assert grade(agent, gymnasium.make("rsmdp/Forest-v0")).optimum == pytest.approx(3.24)
+
+
+def test_a_function_that_samples_is_refused():
+    random = np.random.default_rng(0)
+    with pytest.raises(rsmdp.ModelError, match="must not sample"):
+        grade(lambda _: random.integers(2), GAMBLE)
+
+
+def test_grading_actions_by_time():
+    averse = Entropic(aversion=2)
+    found = grade([[1], [0], [1]], GAMBLE, averse, horizon=3, terminal_reward=[5])
+    assert (found.value, found.optimum) == pytest.approx((2 * COIN + 6, 8))
+    assert (
+        grade(rsmdp.solve_horizon(GAMBLE, averse, horizon=3), GAMBLE, averse, horizon=3).regret == 0
+    )
+    # The returns 1, 4, 4 and 7 are equally likely.
+    whole = grade(
+        [[1], [0], [1]], GAMBLE, rsmdp.ExpectedShortfall(tail=0.5), horizon=3, static=True
+    )
+    assert whole.value == pytest.approx(2.5)
+    played = grade([[0, 0], [2, 1], [2, 2]], MASKED, horizon=3)
+    assert played.state_values.tolist() == [-5 - 7 - 1, -2 - 1 - 2]
+    assert played.unavailable.tolist() == [0, 1]
+
+
+def test_grading_a_plan_that_looks_at_the_reward():
+    # Investing pays 0 or 10, and then offers a bet that pays −2 or 10.
+    mdp = MDP.from_outcomes(
+        [0, 0, 1, 1, 1], [0, 0, 0, 1, 1], 1, [0.5, 0.5, 1, 0.5, 0.5], [0, 10, 0, -2, 10], initial=0
+    )
+    es = rsmdp.ExpectedShortfall(tail=0.5)
+    plan = rsmdp.solve_static(mdp, es, horizon=2)
+    assert grade(plan, mdp, es, horizon=2, static=True).regret == 0
+    neutral = grade(plan, mdp, horizon=2, static=True)
+    assert (neutral.value, neutral.optimum) == pytest.approx((7, 9))
+    for options, message in [
+        ({"horizon": 2}, "static=True"),
+        ({"discount": 0.9}, "changes with time"),
+        ({"horizon": 3, "static": True}, "covers only 2"),
+    ]:
+        with pytest.raises(rsmdp.ModelError, match=message):
+            grade(plan, mdp, es, **options)
+
+
+def test_a_whole_return_plan_with_one_rule_is_stationary():
+    plan = rsmdp.solve_static(GAMBLE, discount=0.5)
+    assert grade(plan, GAMBLE, Entropic(aversion=2)).value == pytest.approx(COIN)

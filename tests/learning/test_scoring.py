@@ -149,7 +149,7 @@ def test_seeds():
         ([[0, 0], [0, 0], [0, 2]], {}, "time 2, state 1: the action is 2"),
         ([[0, 0, 0]], {}, r"shape \(1, 3\)"),
         ([0], {"horizon": 1}, r"shape \(1,\)"),
-        (lambda state: 0, {"horizon": 1}, "policy_table"),
+        (lambda state: 0, {"horizon": 1}, r"rsmdp\.learning\.policy_table"),
         ([0, 0], {"horizon": 10**9}, "limit"),
         ([0, 0], {"discount": 0.5, "terminal_reward": [0, 0]}, "no horizon"),
     ],

@@ -256,3 +256,15 @@ def test_a_bad_call_is_refused_before_any_file_is_made(model, arguments, message
     with pytest.raises(ValueError, match=message):
         sweep(model, **arguments, out=tmp_path / "rows.csv")
     assert not list(tmp_path.iterdir())
+
+
+def test_sums_that_differ_by_rounding_do_not_cost_a_plan_its_risk():
+    (row,) = sweep(
+        "rsmdp_envs:rsmdp/Inventory-v0",
+        measures=["es:0.1"],
+        static=True,
+        horizon=20,
+        yardstick="es:0.1",
+    )
+    assert -row["risk"] == pytest.approx(row["value"], rel=1e-8)
+    assert row["mean"] > row["value"]
