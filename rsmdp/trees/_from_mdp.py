@@ -14,11 +14,14 @@ import numpy as np
 from rsmdp._errors import ModelError
 from rsmdp._types import Bools, Floats, Ints
 from rsmdp.measures._input import parameter, vector
-from rsmdp.model import MDP
+from rsmdp.model import MDP, StaticPolicy
 from rsmdp.model._checks import numbers as number_array
 from rsmdp.model._mdp import as_mdp
 from rsmdp.model._table import gather_ranges
 from rsmdp.trees._layout import Layout, child_pointers, finish
+
+# An endless plan is written out for at most this many steps.
+_LONGEST_PLAN = 10**4
 
 
 class _Step(NamedTuple):
@@ -92,7 +95,11 @@ def _steps(mdp: MDP, policy: Any, horizon: Any) -> tuple[Callable[[int], _Step],
         policy = mdp.available.argmax(axis=1)
     if policy is None:
         raise ModelError("the model has a choice of actions, so a policy is needed")
-    rules = number_array(getattr(policy, "policy", policy), "policy")
+    policy = getattr(policy, "policy", policy)
+    if isinstance(policy, StaticPolicy):
+        horizon = policy.horizon if horizon is None else horizon
+        policy = _plan_rules(policy, horizon)
+    rules = number_array(policy, "policy")
     timed = rules.ndim == 3 or (rules.ndim == 2 and rules.shape[1] == mdp.n_states)
     if timed and rules.shape == (mdp.n_states, mdp.n_actions):  # Both readings fit the shape.
         timed = rules.dtype.kind in "iu" and horizon in (None, len(rules))
@@ -114,6 +121,21 @@ def _steps(mdp: MDP, policy: Any, horizon: Any) -> tuple[Callable[[int], _Step],
         return _Step(np.searchsorted(outcomes.state, np.arange(mdp.n_states + 1)), *outcomes[2:])
 
     return (lambda time: step(time if timed else 0)), int(horizon)
+
+
+def _plan_rules(plan: StaticPolicy, horizon: Any) -> Ints:
+    """Return the actions of a whole-return plan at each time, or for all times if they agree."""
+    if plan.uses_reward:
+        raise ModelError(
+            "the policy depends on the reward so far, but a tree is unrolled by time and state; "
+            "return_distribution gives the distribution of its return"
+        )
+    if len(plan.actions) == 1 and plan.horizon is None:
+        return plan.actions[0]
+    if not isinstance(horizon, numbers.Integral):
+        raise ValueError(f"horizon must be a non-negative integer, found {horizon!r}")
+    times = np.arange(min(int(horizon), plan.horizon or _LONGEST_PLAN))
+    return plan.actions[np.minimum(times, len(plan.actions) - 1)]
 
 
 def _refuse_if_large(

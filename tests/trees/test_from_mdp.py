@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from rsmdp import ModelError
+from rsmdp import ModelError, StaticPolicy, solve_static
 from rsmdp import measures as m
 from rsmdp.model import MDP
 from rsmdp.trees import ScenarioTree
@@ -104,3 +104,18 @@ def test_size_is_known_before_building():
 def test_bad_arguments(policy, options, message):
     with pytest.raises(ValueError, match=message):
         ScenarioTree.from_mdp(random_mdp(0), policy, **options)
+
+
+def test_a_whole_return_plan_unrolls_to_its_value():
+    mdp, measure = random_mdp(0), m.Entropic(aversion=2)
+    solution = solve_static(mdp, measure, horizon=H, discount=0.5)
+    tree = ScenarioTree.from_mdp(mdp, solution, discount=0.5)
+    assert measure.value(tree.payoffs, tree.probabilities) == pytest.approx(solution.value)
+
+
+def test_an_endless_plan_repeats_its_last_rule():
+    mdp = MDP.from_outcomes(0, [0, 1], 0, 1, [1, 10])
+    plan = {"actions": np.array([[0], [1]]), "horizon": None, "discount": 0.5}
+    assert ScenarioTree.from_mdp(mdp, StaticPolicy(**plan), horizon=4).payoffs.tolist() == [31]
+    with pytest.raises(ModelError, match="reward so far"):
+        ScenarioTree.from_mdp(mdp, StaticPolicy(**plan, switch_cell=np.array([0])), horizon=4)
