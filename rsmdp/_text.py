@@ -16,6 +16,8 @@ _MARKS = (
 _NOT_WESTERN = re.compile(
     r"(?=[^\x00-\x7f]{0,3}[À-ÿƒ])[^\x00-\x7f\xa0]{4}|[a-z][¹³¿¡¾][a-z]",
 )
+# Nor does a Western text have all such characters in pairs that stand alone, as Chinese ones do.
+_LONE_PAIR = re.compile(r"(?<![A-Za-z0-9])[°-÷][¡-þ](?![A-Za-z0-9])")
 _UTF8_CHARACTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|[\xe2-\xe9][\x80-\xbf]{2}")
 _ADVICE = "save the file as UTF-8, or name its encoding, as in encoding='cp1251'"
 
@@ -47,7 +49,10 @@ def decode(data: bytes, encoding: str | None = None) -> str:
         text = data.decode("cp1252")
     except UnicodeDecodeError as error:
         raise _undecodable(data, error.start, "cp1252") from None
-    if odd := _NOT_WESTERN.search(text):
+    odd = _NOT_WESTERN.search(text)
+    if not odd and _LONE_PAIR.sub("", text).isascii():
+        odd = _LONE_PAIR.search(text)
+    if odd:
         line = text.count("\n", 0, odd.start()) + 1
         raise ValueError(
             f"line {line}: the text is not UTF-8, and as Windows-1252 it reads {odd[0]!r}; "

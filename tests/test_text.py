@@ -15,12 +15,20 @@ def test_unicode_is_recognised(text, name, mark):
 def test_windows_code_page_is_the_fallback():
     assert decode(TEXT.encode("cp1252")) == TEXT
     assert decode("«Été» ———— ação, 20 m³".encode("cp1252")) == "«Été» ———— ação, 20 m³"
+    assert decode("çà et là, Größe".encode("cp1252")) == "çà et là, Größe"
     assert decode(b"") == ""
 
 
 @pytest.mark.parametrize(
     ("word", "name"),
-    [("склад", "cp1251"), ("刻鼎", "gbk"), ("倉庫です", "cp932"), ("mały", "cp1250")],
+    [
+        ("склад", "cp1251"),
+        ("刻鼎", "gbk"),
+        ("好,高", "gbk"),
+        ("да", "cp1251"),
+        ("倉庫です", "cp932"),
+        ("mały", "cp1250"),
+    ],
 )
 def test_another_code_page_must_be_named(word, name):
     data = f"a\n{word}".encode(name)

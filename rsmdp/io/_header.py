@@ -15,7 +15,8 @@ _NAMES = {
     "target destination nextstateid snext nexts sprime s'",
     "probability": "probability probabilities prob proba transitionprobability p",
     "reward": "reward rewards cost costs r",
-    "terminated": "terminated done terminal terminates termination isterminal isterminated isdone",
+    "terminated": "terminated done terminal terminates termination isterminal isterminated isdone "
+    "dones terminals",
     "initial": "initial initialprobability startprobability",
     "idoutcome": "idoutcome",
     "state_order": "stateorder",
@@ -25,6 +26,9 @@ _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()
 REQUIRED = ("state", "action", "next_state", "probability", "reward")
 NUMERIC = ("probability", "reward", "initial", "state_order", "action_order")
 
+_LIKE_TERMINATED = re.compile(
+    "(is|episode)?(end|ends|ended|final|finished|absorbing|gameover|done|terminal)(flag|state)?"
+)
 _SEPARATORS = ",;\t| "
 _MOST_LINES, _MOST_BYTES = 1000, 1 << 20
 _LINE = re.compile(rb"([^\r\n]*)(?:\r\n?|\n|\Z)")
@@ -117,7 +121,9 @@ def _columns(names: list[str], line: int) -> dict[str, int]:
             columns[role] = place
     if "terminated" not in columns:
         for name in names:
-            if difflib.get_close_matches(_key(name), ["terminated"], cutoff=0.75):
+            if _LIKE_TERMINATED.fullmatch(_key(name)) or difflib.get_close_matches(
+                _key(name), ["terminated"], cutoff=0.75
+            ):
                 raise ModelError(
                     f"line {line}: the column {name!r} would be ignored. Call it 'terminated' "
                     "if it marks the outcomes that end the process, or else something unlike that"

@@ -306,3 +306,13 @@ def test_published_models(shared_data):
         found = np.c_[states[state], actions[action], states[successor], probability, reward]
         expected = sorted(rows[rows[:, 3] > 0].tolist())
         np.testing.assert_allclose(sorted(found.tolist()), expected, rtol=1e-9)
+
+
+def test_a_column_of_terminations_is_never_ignored():
+    def read(name):
+        return read_csv(io.StringIO(f"{HEADER},{name}\na,x,a,1,2,1\n"))
+
+    assert read("dones").outcomes(0, 0)[0].terminated
+    for name in ("is_final", "End", "absorbing", "done flag", "episode_end"):
+        with pytest.raises(ModelError, match="would be ignored"):
+            read(name)

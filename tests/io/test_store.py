@@ -165,3 +165,11 @@ def test_a_compressed_file_loads_within_the_limit(tmp_path, monkeypatch):
     monkeypatch.setattr("rsmdp.io._archive._FREE_BYTES", 10**5)
     with pytest.raises(ModelError, match="too large"):
         load(tmp_path / "small.npz")
+
+
+def test_a_certificate_keeps_its_shaping(tmp_path):
+    solution = solve(model())
+    shaping = np.linspace(0, 1, len(solution.certificate.lower_potential))
+    proof = dataclasses.replace(solution.certificate, shaping=shaping)
+    save(dataclasses.replace(solution, certificate=proof), tmp_path / "shaped.npz")
+    assert load(tmp_path / "shaped.npz").certificate.shaping.tolist() == shaping.tolist()
