@@ -45,6 +45,8 @@ def bounds(lower: float, upper: float) -> str:
 
 def estimate(value: float, lower: float, upper: float) -> str:
     """Return a value without the digits that its bounds show to be noise: 3.24, not 3.23999999."""
+    if math.isnan(value):
+        return "undefined"
     if _is_zero(lower, upper):
         return "0"
     for digits in range(1, _DIGITS):
@@ -91,7 +93,7 @@ def _nested(solution: Any, mdp: MDP, facts: dict[str, str]) -> list[str]:
         facts["Gain"] = at(start or 0)
         facts["Bounds"] = bounds(lower.min(), upper.max())
     else:
-        low, high = value.argmin(), value.argmax()
+        low, high = _extremes(value)
         spread = f"from {at(low)} (state {_label(mdp.state_labels[low])}) to {at(high)}"
         spread += f" (state {_label(mdp.state_labels[high])})"
         if start is None:
@@ -114,12 +116,20 @@ def _nested(solution: Any, mdp: MDP, facts: dict[str, str]) -> list[str]:
 
     def cells(first: int, last: int) -> list[str]:
         span = slice(first, last + 1)
-        ends = dict.fromkeys(at(first + pick(value[span])) for pick in (np.argmin, np.argmax))
+        ends = dict.fromkeys(at(first + place) for place in _extremes(value[span]))
         interval = bounds(lower[span].min(), upper[span].max())
         return [] if level else [" to ".join(ends), interval]
 
     headings = [] if level else [noun, "bounds"]
     return [title, *_policy_table(mdp, range(mdp.n_states), policy[0], headings, cells)]
+
+
+def _extremes(values: Floats) -> tuple[int, int]:
+    """Return the places of the least and the greatest value, passing over undefined ones."""
+    defined = np.flatnonzero(~np.isnan(values))
+    if not len(defined):
+        return 0, 0
+    return int(defined[values[defined].argmin()]), int(defined[values[defined].argmax()])
 
 
 def _static(solution: Any, mdp: MDP, facts: dict[str, str]) -> list[str]:

@@ -76,7 +76,8 @@ def label_of(cell: str, literal: bool = False) -> Hashable:
 def find_label(wanted: Hashable, labels: Sequence[Hashable]) -> int | None:
     """Return the place of a label that may have been typed as text, or None."""
     text = str(wanted)
-    for guess in (wanted, label_of(text), label_of(text, literal=True), text):
+    as_tuple = label_of(f"({text})", literal=True) if "," in text else text
+    for guess in (wanted, label_of(text), label_of(text, literal=True), text, as_tuple):
         if guess in labels:
             return labels.index(guess)
     return None

@@ -226,3 +226,16 @@ def test_every_published_model_solves(run, shared_data):
     machine = shlex.quote(str(shared_data / "hau" / "machine.csv"))
     found = run(f"{machine} --start 1 --horizon 100 --discount 0.8 --static --json")
     assert found["value"] == pytest.approx(-0.98915, abs=1e-5)
+
+
+def test_a_pair_needs_no_brackets_as_the_start(run):
+    assert "from the start, state (0, 1)" in run("rsmdp/WindyCliff-v0 --start 0,1 --discount 0.5")
+
+
+def test_an_undefined_value_does_not_hide_the_others(capsys):
+    rows = "up,x,up,1,1\ndown,x,down,1,-1\nboth,x,up,1/2,0\nboth,x,down,1/2,0\n"
+    Path("both.csv").write_text(HEADER + rows)
+    assert main(["solve", "both.csv", "--total", "--no-strict"]) == 0
+    out = capsys.readouterr().out
+    assert "from -inf (state down) to inf (state up)" in out
+    assert re.search(r"both +x +undefined", out)
