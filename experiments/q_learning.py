@@ -53,6 +53,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         for measure, regrets, ax in zip(measures, curves, panels, strict=True):
             plots.regret(checkpoints, dict(zip(LEARNERS, regrets, strict=True)), ax=ax)
             ax.set(title=f"{name}\ngraded under {measure}", xscale="log")
+            ax.tick_params(axis="x", which="minor", labelbottom=False)
             ax.title.set_fontsize(10)
             keys = product(LEARNERS, seeds, checkpoints)
             rows += [(name, measure, *key, r) for key, r in zip(keys, regrets.flat, strict=True)]

@@ -83,7 +83,7 @@ def _draw_cost(ax: Axes, edges: list[float], shares: np.ndarray) -> None:
     ax.stairs(shares, edges, fill=True, color=ORANGE, alpha=0.18)
     ax.stairs(shares, edges, baseline=None, color=ORANGE, lw=2)
     ax.set(ylabel="share of the best mean profit given up", ylim=(0, None))
-    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
     ax.locator_params(axis="y", steps=[1, 2, 5, 10], nbins=6)
     ax.grid(axis="y", color="0.92")
     ax.set_axisbelow(True)
