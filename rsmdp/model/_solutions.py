@@ -71,8 +71,8 @@ class AverageSolution(Solution):
     Attributes:
         gain: (S,). The optimal value per step from each start.
         bias: (S,). Relative values: how much better one start is than another of equal gain.
-        history: (iterations, 2). The lower and upper bound after each sweep, for the state
-            whose bounds were furthest apart.
+        history: (iterations, 2). The best lower and upper bound after each sweep, for the state
+            whose final bounds are furthest apart.
         method: ``"rvi"`` or ``"policy_iteration"``: the algorithm that finished the solve.
         certificate: What `verify` needs to prove the bounds again.
     """

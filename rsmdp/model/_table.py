@@ -135,6 +135,22 @@ class Table:
             return self
         return self._gather(np.arange(self.n_states + 1, dtype=np.int32), rows)
 
+    def conditioned_on(self, kept: Bools) -> "Table":
+        """Return the table of the ``kept`` outcomes, at least one a row, rescaled to sum to 1."""
+        row_ptr, probability = pointers(kept)[self.row_ptr], self.probability[kept]
+        probability /= np.repeat(np.add.reduceat(probability, row_ptr[:-1]), np.diff(row_ptr))
+        optional = (
+            each[kept] if each.size else each for each in (self.outcome_reward, self.terminated)
+        )
+        columns: tuple[Any, ...] = (
+            row_ptr,
+            self.successor[kept],
+            probability,
+            self.row_reward,
+            *optional,
+        )
+        return Table(self.state_ptr, self.row_action, *columns)
+
     def _gather(self, state_ptr: Ints, rows: Ints) -> "Table":
         per_outcome = (self.successor, self.probability, self.outcome_reward, self.terminated)
         row_ptr, (successor, probability, *rest) = gather(self.row_ptr, rows, *per_outcome)

@@ -1,6 +1,5 @@
 """Look inside a solution: the value of every action, and the model that it guards against."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from rsmdp.model._solutions import (
     HorizonSolution,
     TotalSolution,
 )
-from rsmdp.model._table import Table, owners, pointers
+from rsmdp.model._table import Table, owners
 from rsmdp.solvers._exponential import ExponentialBellman
 from rsmdp.solvers._options import check_count
 from rsmdp.solvers._problem import aversion_of, operator, solvable_measure, with_restart, with_sink
@@ -31,7 +30,8 @@ def action_values(
 
     Unavailable actions get -inf. For a finite horizon, the action is taken at ``time``. For the
     long-run average the values are relative, like the bias; they are -inf for an action that
-    lowers the gain.
+    lowers the gain. For the expected total, an action other than the policy's that may lead to
+    both +inf and -inf gets NaN.
     """
     mdp, measure = as_mdp(model), solvable_measure(measure)
     step = _Step(mdp, measure, solution, time)
@@ -126,6 +126,11 @@ class _Step:
                 else most
             )
             self.values[ruling != 0] = np.inf * ruling[ruling != 0]
+            # Between endless gains and losses, the solution knows only its own choice.
+            if not aversion:
+                self.values[(least < 0) & (most > 0)] = np.nan
+                states = np.flatnonzero(self.level)
+                self.values[self.table.find_rows(states, solution.policy[states])] = values[states]
 
     def _evaluate(self, measure: RiskMeasure, rank: np.ndarray) -> None:
         """Under an entropic measure, only the outcomes of the worst (or best) rank count."""
@@ -137,14 +142,8 @@ class _Step:
         kept = rank[table.successor] == ruling[owners(table.row_ptr)]
         lost = np.add.reduceat(table.probability * ~kept, table.row_ptr[:-1])
         mass = np.add.reduceat(table.probability * kept, table.row_ptr[:-1])
-        ruled = replace(
-            table,
-            row_ptr=pointers(kept)[table.row_ptr],
-            successor=table.successor[kept],
-            probability=table.probability[kept],
-            outcome_reward=table.outcome_reward[kept] if table.outcome_reward.size else np.empty(0),
-        )
-        values, _, weights = ExponentialBellman(ruled, aversion).row_values(self.w, weights=True)
+        ruled = ExponentialBellman(table.conditioned_on(kept), aversion)
+        values, _, weights = ruled.row_values(self.w, weights=True)
         self.values, self.weights = values + np.log1p(lost / mass) / aversion, np.zeros(len(kept))
         self.weights[kept] = weights
 

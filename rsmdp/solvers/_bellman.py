@@ -43,12 +43,14 @@ class Bellman(ABC):
 
     #: Whether a fixed policy's operator is affine, so that one Newton step solves its equation.
     linear = False
-    #: Whether it is concave or convex, so that Newton's method converges from any start.
+    #: Whether `minorant` is concave or convex, so that Newton's method converges from any start.
     newton_is_safe = True
     #: How fast the operator leaves its tangent, for each unit by which ``w`` changes.
     curvature = 0.0
     #: Whether the table is so small that sweeps should run in one compiled loop.
     small = False
+    #: Roughly how many sparse products a sweep costs.
+    sweep_cost = 1.0
 
     def __init__(self, table: Table) -> None:
         self.table = table
@@ -68,6 +70,10 @@ class Bellman(ABC):
     @abstractmethod
     def tangent(self, rows: Ints, w: Floats) -> Tangent:
         """Return the derivative of one policy's operator at ``w``, where the last sweep was."""
+
+    def minorant(self, rows: Ints, w: Floats) -> "Bellman":
+        """Return what Newton's method solves: the policy's operator at ``w``, and never more."""
+        return self.follow(rows)
 
     def policy_sweep(self, rows: Ints) -> Callable[[Floats], Floats]:
         """Return a quick way to one policy's residuals, with no promise about rounding."""

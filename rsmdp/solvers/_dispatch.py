@@ -5,8 +5,8 @@ from typing import Any
 from rsmdp.measures import RiskMeasure
 from rsmdp.solvers._discounted import solve_discounted
 from rsmdp.solvers._horizon import solve_horizon
-from rsmdp.solvers._total import solve_total
 from rsmdp.solvers.average import solve_average
+from rsmdp.solvers.total import solve_total
 
 
 def solve(

@@ -30,7 +30,7 @@ class ExponentialBellman(Bellman):
         self.aversion, self.linear = float(aversion), aversion == 0
         self.curvature, self.row_error = abs(self.aversion), row_error
         self.small = table.n_outcomes <= (_SMALL_WITHOUT_RISK if self.linear else _SMALL)
-        self._arguments = (
+        self.arguments = (
             *(table.state_ptr, table.row_ptr, table.successor, table.probability),
             *(table.row_reward, table.outcome_reward, self.aversion),
         )
@@ -93,7 +93,7 @@ class ExponentialBellman(Bellman):
     def state_residual(self, w: Floats, state: int) -> float:
         """Return the residual of a state that has a single row."""
         values, errors = self._scratch
-        _kernels.back_up(*self._arguments, w, values, errors, NO_FLOATS, np.inf, state, state + 1)
+        _kernels.back_up(*self.arguments, w, values, errors, NO_FLOATS, np.inf, state, state + 1)
         return float(values[self.table.state_ptr[state]])
 
     def relax(
@@ -101,12 +101,12 @@ class ExponentialBellman(Bellman):
     ) -> Floats:
         """Run sweeps in one compiled loop, changing ``w``; return each one's range of residuals."""
         history, residual = np.empty((sweeps, 2)), np.empty(len(w))
-        work = (*self._arguments, w, *self._scratch, NO_FLOATS)
+        work = (*self.arguments, w, *self._scratch, NO_FLOATS)
         return history[: _kernels.relax(*work, restart, rate, step, goal, residual, history)]
 
     def sweep_in_place(self, w: Floats, rate: Floats, source: Floats) -> None:
         """Run Gauss–Seidel passes on ``Tw − w − rate · w + source = 0``."""
-        _kernels.sweep_in_place(*self._arguments, w, *self._scratch, NO_FLOATS, rate, source)
+        _kernels.sweep_in_place(*self.arguments, w, *self._scratch, NO_FLOATS, rate, source)
 
     @cached_property
     def _scratch(self) -> tuple[Floats, Floats]:
@@ -126,7 +126,7 @@ class ExponentialBellman(Bellman):
         tilted = np.empty(table.n_outcomes) if weights else NO_FLOATS
         result = RowValues(np.empty(table.n_rows), np.empty(table.n_rows), tilted)
         in_balanced_blocks(
-            lambda *block: _kernels.back_up(*self._arguments, w, *result, reach, *block),
+            lambda *block: _kernels.back_up(*self.arguments, w, *result, reach, *block),
             table.outcome_ptr,
         )
         if self.row_error is not None:

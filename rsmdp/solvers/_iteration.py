@@ -113,12 +113,12 @@ class Iteration(Enclosure):
         if settled and bellman.linear and self._open.rate:
             affordable = max(affordable, remaining / 4)
         if affordable > self._solve_cost:
-            sweep, cost = table.n_outcomes + _OVERHEAD, 0.0
+            sweep, cost = bellman.sweep_cost * (table.n_outcomes + _OVERHEAD), 0.0
             if table.n_states > 100 or not bellman.small:
                 policy = table.follow(self._point.rows)
                 system = assemble(policy, policy.probability, 1.0)
                 cost = self._solver.cost(system, affordable * sweep)
-            self._solve_cost = (cost + 4 * _OVERHEAD) / sweep
+            self._solve_cost = 1 + (cost + 3 * _OVERHEAD) / sweep
         return affordable > self._solve_cost
 
     def _is_small(self) -> bool:
@@ -192,6 +192,8 @@ class Iteration(Enclosure):
                 failures += 1
                 time = max(1.0, min(time, 1 / rate if rate else time) / 100)
                 self._sweep(2.0 ** min(failures + 3, 14))
+                if failures > 3 and not bellman.newton_is_safe:
+                    idle = idle + 1 if (self._widths() > 0.99 * before).all() else 0
             self._review(before)
             yield from self._stall()
 

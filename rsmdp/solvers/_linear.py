@@ -76,7 +76,7 @@ class LinearSolver:
             return 150.0 * entries
         operations = self._fill(system).operations
         return 150.0 * entries + (
-            operations / 4 if _is_cheap(operations, entries) else 50 * entries
+            operations / 8 if _is_cheap(operations, entries) else 50 * entries
         )
 
     def _fill(self, system: System) -> Fill:

@@ -9,7 +9,7 @@ import numpy as np
 from rsmdp._jit import kernel
 from rsmdp._threads import in_balanced_blocks
 from rsmdp._types import EPS, Floats, Ints
-from rsmdp.measures import ExpectedShortfall, RiskMeasure
+from rsmdp.measures import ExpectedShortfall, RiskMeasure, ValueAtRisk, WorstCase
 from rsmdp.model._table import Table
 from rsmdp.solvers._bellman import NO_FLOATS, Bellman, RowValues, Sweep
 from rsmdp.solvers._shortfall_kernel import LONGEST_ROW, shortfalls
@@ -22,15 +22,29 @@ _BATCH = 1 << 16
 class NestedBellman(Bellman):
     """Hands the outcomes of each row to the measure."""
 
+    sweep_cost = 4.0
+
     def __init__(self, table: Table, measure: RiskMeasure) -> None:
         super().__init__(table)
         self.measure = measure
-        self.newton_is_safe, self.curvature = measure.convex, 0.0 if measure.convex else np.inf
+        self.newton_is_safe = measure.convex or type(measure) is ValueAtRisk
+        self.curvature = 0.0 if measure.convex else np.inf
         self._ceiling = NO_FLOATS
         self._last: tuple[Floats, Ints] | None = None
 
     def follow(self, rows: Ints) -> "NestedBellman":
         return NestedBellman(self.table.follow(rows), self.measure)
+
+    def minorant(self, rows: Ints, w: Floats) -> Bellman:
+        """A quantile is at least the worst of the outcomes that now lie at or above it."""
+        if type(self.measure) is not ValueAtRisk:
+            return self.follow(rows)
+        table = self.table.follow(rows)
+        lengths = np.diff(table.row_ptr)
+        x = w[table.successor] - np.repeat(w, lengths)
+        x += table.outcome_reward if table.outcome_reward.size else 0
+        quantile = self.measure._values(x, table.probability, table.row_ptr.astype(np.int64))
+        return NestedBellman(table.conditioned_on(x >= np.repeat(quantile, lengths)), WorstCase())
 
     def row_values(self, w: Floats, *, weights: bool = False) -> RowValues:
         return self._evaluate(w, np.arange(self.table.n_rows, dtype=np.int32), weights)
@@ -62,7 +76,9 @@ class NestedBellman(Bellman):
     def _first_values(self, w: Floats) -> RowValues:
         table = self.table
         if self.measure.coherent and not (table.outcome_reward.size or w.any()):
-            return RowValues(np.array(table.row_reward), np.zeros(table.n_rows), NO_FLOATS)
+            return RowValues(
+                np.array(table.row_reward), 4 * EPS * np.abs(table.row_reward), NO_FLOATS
+            )
         return self.row_values(w)
 
     def _evaluate(self, w: Floats, rows: Ints, weights: bool) -> RowValues:

@@ -66,12 +66,13 @@ class ImplicitStep:
                 self.time *= 10  # The best policy for a short time is not worth a long search.
                 seen.clear()
             rows = point.rows
-            revisited = (key := hash(rows.tobytes())) in seen
+            policy = self._bellman.minorant(rows, point.w)
+            revisited = (key := hash(rows.tobytes() + policy.table.successor.tobytes())) in seen
             seen.add(key)
             # A rough evaluation will do while the policy is changing, unless it has come round.
             rough = 0.0 if revisited else np.minimum(span, first_span) / (4 * turn)
             goal = np.maximum(self._goal, rough) / 2
-            if (result := self._evaluate(rows, point.w, goal)) is None:
+            if (result := self._evaluate(policy, point.w, goal)) is None:
                 return None
             # Values that drift apart with time show that the policy has cut the model in pieces.
             drift = self._pull * blocks.span(result.w - self._start.w)
@@ -96,10 +97,9 @@ class ImplicitStep:
         self._equation.hide_restart(gap)
         return gap
 
-    def _evaluate(self, rows: Ints, w: Floats, goal: Floats) -> _Evaluated | None:
+    def _evaluate(self, policy: Bellman, w: Floats, goal: Floats) -> _Evaluated | None:
         """Solve the step's equation for one policy."""
         equation, blocks, w = self._equation, self._blocks, w.copy()
-        policy = self._bellman.follow(rows)
         unmet, constant = self._active, np.zeros(len(blocks))
         for step in range(_NEWTON_STEPS if policy.newton_is_safe else _UNSAFE_STEPS):
             equation.settle_restart(w)
@@ -149,9 +149,10 @@ class ImplicitStep:
         top = np.where(self._active, blocks.greatest(gained) - blocks.span(gained) / 1000, np.inf)
         heading = Graph(self._bellman.table).head_for(np.flatnonzero(gained >= blocks.spread(top)))
         heading = np.where(heading >= 0, heading, rows)
-        if (heading == rows).all() or (
-            trial := self._evaluate(heading, self._start.w, goal)
-        ) is None:
+        if (heading == rows).all():
+            return current
+        policy = self._bellman.minorant(heading, current.w)
+        if (trial := self._evaluate(policy, self._start.w, goal)) is None:
             return current
         lead = trial.w - current.w + blocks.spread(trial.constant - current.constant) / self._rate
         better = (lead > 0) & (heading != rows) & blocks.spread(self._active)
@@ -160,4 +161,5 @@ class ImplicitStep:
         if (better | (heading == rows)).all():
             return trial
         start = trial.w if better.mean() > 0.25 else current.w
-        return self._evaluate(np.where(better, heading, rows), start, goal) or current
+        policy = self._bellman.minorant(np.where(better, heading, rows), current.w)
+        return self._evaluate(policy, start, goal) or current

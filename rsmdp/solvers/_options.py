@@ -12,6 +12,8 @@ from rsmdp._errors import ConvergenceError
 from rsmdp._types import Floats
 from rsmdp.model._solutions import Solution
 
+# Bounds that are relatively wider than this are no answer, even if rounding is to blame.
+WIDEST_ROUNDING = 1e-3
 _QUIET_SECONDS = 1.0
 
 S = TypeVar("S", bound=Solution)

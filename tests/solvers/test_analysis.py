@@ -121,3 +121,27 @@ def test_statistics_of_large_chains():
     state, _, after, p, *_ = mdp.to_outcomes()
     assert_allclose(np.bincount(after, fast[state] * p / 5), fast, atol=1e-14)
     assert fast.sum() == pytest.approx(1)
+
+
+def test_the_policys_action_keeps_its_value_between_endless_gains_and_losses():
+    rows = [
+        (0, 0, 1, 0.9, 0),
+        (0, 0, 2, 0.1, 0),
+        (0, 1, 0, 1, 0, True),
+        (1, 0, 1, 1, 1),
+        (2, 0, 2, 1, -1),
+    ]
+    mdp = from_rows(rows)
+    assert rsmdp.action_values(mdp, None, rsmdp.solve_total(mdp))[0].tolist() == [np.inf, 0]
+
+
+def test_two_large_random_wells():
+    """Each well sends the same small share to the other, so each gets half of the time."""
+    half, rare = 5000, 1e-6
+    state, _, after, p, *_ = garnet(half, 1).to_outcomes()
+    states = np.arange(2 * half)
+    source = np.concatenate([state, state + half, states])
+    target = np.concatenate([after, after + half, (states + half) % (2 * half)])
+    chances = np.concatenate([p * (1 - rare), p * (1 - rare), np.full(2 * half, rare)])
+    mdp = rsmdp.MDP.from_outcomes(source, 0, target, chances, source >= half)
+    assert rsmdp.policy_statistics(mdp, 0 * states).mean == pytest.approx(0.5, abs=1e-8)

@@ -113,3 +113,15 @@ def test_models_too_large_to_enumerate_carry_a_proof(seed):
         solution = rsmdp.solve_average(mdp, entropic(aversion))
         assert (solution.upper - solution.lower <= 1e-8 * np.maximum(1, abs(solution.gain))).all()
         assert rsmdp.verify(mdp, entropic(aversion), solution)
+
+
+def test_a_ruinous_class_in_reach_does_not_blur_a_gamble():
+    rows = [
+        (0, 0, 1, 0.25, 0),
+        (0, 0, 2, 0.75, 0),
+        (0, 1, 0, 1, -1e15),
+        (1, 0, 1, 1, 0),
+        (2, 0, 2, 1, 1),
+    ]
+    solution = rsmdp.solve_average(from_rows(rows))
+    assert_allclose([solution.lower, solution.upper], [[0.75, 0, 1]] * 2, atol=1e-8)

@@ -206,3 +206,17 @@ def test_progress_shows_on_a_terminal(monkeypatch, terminal, progress, shown):
     monkeypatch.setattr(_options, "_QUIET_SECONDS", 0)
     rsmdp.solve_average(forest(), progress=progress)
     assert ("solving" in screen.getvalue()) == bool(shown)
+
+
+def test_a_quantile_gives_up_soon_where_gains_differ():
+    with pytest.raises(rsmdp.ConvergenceError, match="depends on the start") as caught:
+        rsmdp.solve_average(garnet(300, traps=(0, 1, 0.5)), rsmdp.ValueAtRisk(tail=0.3))
+    assert caught.value.solution.iterations < 2000
+
+
+def test_the_history_narrows_even_when_the_model_is_taken_apart():
+    solution = rsmdp.solve_average(lingering(), entropic(3))
+    low, high = solution.history.T
+    assert (np.diff(low) >= 0).all()
+    assert (np.diff(high) <= 0).all()
+    assert high[-1] - low[-1] == (solution.upper - solution.lower).max()

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rsmdp
-from tests.solvers.models import forest, from_rows, garnet, queue
+from tests.solvers.models import forest, from_rows, garnet, queue, tangle
 from tests.solvers.oracles import FAMILIES, backed_up, entropic, policies, random_model
 
 
@@ -183,3 +183,11 @@ def test_a_measure_that_breaks_its_declared_axioms_is_refused():
     for measure, axiom in [(Halved(), "cash-additive"), (Wary(), "monotone")]:
         with pytest.raises(ValueError, match=f"not {axiom}"):
             rsmdp.solve_discounted(forest(), measure, discount=0.9)
+
+
+@pytest.mark.parametrize(("seed", "tail"), [(89, 0.3), (381, 0.6)])
+def test_a_quantile_is_no_slower_near_a_discount_of_one(seed, tail):
+    mdp, measure = tangle(seed), rsmdp.ValueAtRisk(tail=tail)
+    solution = rsmdp.solve_discounted(mdp, measure, discount=0.9999, max_iterations=500)
+    best = backed_up(mdp, measure, 0.9999 * solution.value).max(axis=1)
+    assert_allclose(best, solution.value, atol=1e-6)

@@ -6,6 +6,7 @@ import gymnasium
 import mpmath
 import numpy as np
 import pytest
+from gymnasium.envs.toy_text.frozen_lake import generate_random_map
 from numpy.testing import assert_allclose
 
 import rsmdp
@@ -154,3 +155,46 @@ def test_the_published_gambler(shared_data):
 def test_other_measures_are_refused():
     with pytest.raises(ValueError, match="Expectation or Entropic"):
         rsmdp.solve_total(coin(1), rsmdp.WorstCase())
+
+
+@pytest.mark.parametrize("aversion", [-1, 0, 1])
+@pytest.mark.parametrize(("side", "seed"), [(24, 0), (32, 0), (32, 1)])
+def test_plateaus_of_a_large_lake(side, seed, aversion):
+    """A policy can dither there for 10²⁰ steps, and no return exceeds 1."""
+    mdp = rsmdp.MDP.from_env(
+        gymnasium.make("FrozenLake-v1", desc=generate_random_map(side, 0.9, seed))
+    )
+    solution = rsmdp.solve_total(mdp, entropic(aversion))
+    assert (solution.upper - solution.lower <= 1e-8).all()
+    assert solution.lower.max() <= 1
+    state, _, after, p, reward, ended = mdp.with_policy(solution.policy).to_outcomes()
+    wins, stays = np.bincount(state, p * reward), np.zeros((side**2, side**2))
+    np.add.at(stays, (state, after), p * ~ended)
+    for _ in range(30):
+        wins, stays = wins + stays @ wins, stays @ stays
+    earned = -np.log1p(wins * np.expm1(-aversion)) / aversion if aversion else wins
+    assert_allclose(solution.value, earned, atol=1e-8)
+
+
+@pytest.mark.parametrize("aversion", [-1, 0, 1])
+@pytest.mark.parametrize("rare", [1e-17, 1e-300])
+def test_a_free_wait_may_be_as_long_as_it_likes(rare, aversion):
+    mdp = from_rows([(0, 0, 0, 1 - rare, 0), (0, 0, 0, rare, 1, True)])
+    solution = rsmdp.solve_total(mdp, entropic(aversion))
+    assert_allclose([solution.lower, solution.upper], 1, atol=1e-8)
+
+
+@pytest.mark.parametrize("penalty", [1e9, 1e15, 1e30])
+def test_a_prohibitive_penalty_changes_nothing(penalty):
+    paying = [(0, 0, 0, 0.99, -1), (0, 0, 0, 0.01, -1, True), (0, 1, 0, 1, -penalty)]
+    earning = [(1, 0, 1, 1, 1), (2, 0, 1, 0.5, 0), (2, 0, 0, 0.5, 0), (2, 1, 2, 1, -penalty)]
+    solution = rsmdp.solve_total(from_rows(paying + earning))
+    assert_allclose([solution.lower, solution.upper], [[-100, np.inf, np.inf]] * 2, rtol=1e-8)
+
+
+def test_an_end_too_remote_for_float64_raises():
+    rows = [
+        (s, 0, max(s + step, 0), p, -1) for s in range(200) for step, p in [(1, 0.4), (-1, 0.6)]
+    ]
+    with pytest.raises(rsmdp.ConvergenceError, match="too long to end"):
+        rsmdp.solve_total(from_rows([*rows, (200, 0, 200, 1, 0)]))

@@ -82,3 +82,8 @@ def test_wider_bounds_still_hold():
 def test_other_criteria_are_refused_by_name():
     with pytest.raises(ValueError, match="solve_average, not DiscountedSolution"):
         rsmdp.verify(forest(), None, rsmdp.solve_discounted(forest(), discount=0.9))
+
+
+def test_a_nested_solve_that_ends_at_once_verifies():
+    mdp, measure = rsmdp.MDP.from_arrays([[[1]]], [2]), rsmdp.WorstCase()
+    assert rsmdp.verify(mdp, measure, rsmdp.solve_average(mdp, measure))

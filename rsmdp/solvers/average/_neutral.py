@@ -39,7 +39,6 @@ def neutral_gains(setting: Setting, w: Floats) -> Gains:
             settled[first:last] = True
 
     quotient = collapse(setting.table, label, inner)
-    wanted = max(wanted, 16 * EPS * float(np.abs(high).max()))
     choice = _Destinations(quotient, *_merge_close(low, high, wanted), setting.monitor)
     solved = choice.solve(wanted)
     greedy = scattered(size, part.states[settled], part.rows[found.rows[settled]], -1)
@@ -66,12 +65,8 @@ def _jumps(table: Table) -> Table:
     """Keep only where the moves lead: waiting in a node does not change where the process ends."""
     moves = table.successor != np.repeat(table.row_state, np.diff(table.row_ptr))
     moves[-1] = True
-    row_ptr, probability = pointers(moves)[table.row_ptr], table.probability[moves]
-    probability /= np.repeat(np.add.reduceat(probability, row_ptr[:-1]), np.diff(row_ptr))
-    nothing = np.zeros(table.n_rows)
-    return Table(
-        table.state_ptr, table.row_action, row_ptr, table.successor[moves], probability, nothing
-    )
+    unpaid = replace(table, row_reward=np.zeros(table.n_rows), outcome_reward=np.empty(0))
+    return unpaid.conditioned_on(moves)
 
 
 class _Destinations:
@@ -104,16 +99,18 @@ class _Destinations:
         """Narrow the bounds of the nodes whose end is left to chance; say if that worked."""
         if not self._mixed.any():
             return True
-        guess = (self.bounds[0][0] + self.bounds[1][0]) / 2
+        guess = np.where(self._mixed, self._best, (self.bounds[0][0] + self._best) / 2)
         middle = (self._ends[0] + self._ends[1]) / 2
         table, nodes, _ = self._shaped(guess, middle, self._mixed, 0)
         found = solve_transient(ExponentialBellman(table, 0.0), self._monitor, 1e-6 * wanted)
         guess[nodes] += found.w[:-1]
-        widest = float((self._ends[1] - self._ends[0]).max())
+        wanted = max(wanted, 16 * EPS * float(np.abs(guess).max()))
         for slack in wanted * np.array([1e-5, 1e-9, 1e-13]):
             for side in (-1, 1):
                 self._prove(guess, side, slack, wanted / 4)
             (low, low_rest), (high, high_rest) = self.bounds
+            stays = self.rows[: len(self._stays)] == self._stays
+            widest = (self._ends[1] - self._ends[0])[stays].max(initial=0)
             if ((high - low) + (high_rest - low_rest)).max() <= widest + 2 * wanted:
                 return True
         return False

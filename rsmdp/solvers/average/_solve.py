@@ -15,12 +15,14 @@ from rsmdp._types import Floats, Ints
 from rsmdp.measures import RiskMeasure
 from rsmdp.model._mdp import as_mdp
 from rsmdp.model._solutions import AverageSolution, Certificate
+from rsmdp.model._table import Table
 from rsmdp.solvers._bellman import Bellman
 from rsmdp.solvers._blocks import Blocks
 from rsmdp.solvers._equation import Equation
 from rsmdp.solvers._exponential import ExponentialBellman
 from rsmdp.solvers._iteration import Iteration
 from rsmdp.solvers._options import (
+    WIDEST_ROUNDING,
     Monitor,
     OutOfIterationsError,
     check_state_values,
@@ -36,8 +38,6 @@ from rsmdp.solvers.average._setting import Accuracy, Bound, Gains, Setting
 from rsmdp.solvers.average._traps import gains_beside_traps
 
 _DEFAULT_LIMITS = {"auto": 1_000_000, "policy_iteration": 1_000_000, "rvi": 100_000}
-# Bounds wider than this share of the largest reward are no answer, whatever the cause.
-_WIDEST_ROUNDING = 1e-3
 
 
 def solve_average(
@@ -83,6 +83,7 @@ def solve_average(
     with Monitor(limit, progress) as monitor:
         bellman, shaping = operator(table, measure), None
         run = _Run(bellman, restart, accuracy, monitor, method, start)
+        whole_sweeps = run.whole_sweeps
         may_retry = method != "rvi" and bellman.linear and monitor.count < monitor.limit
         if may_retry and not accuracy.accepts(run.gains):
             # A huge bias leaves no digits for its fine detail. Move it into the rewards and repeat.
@@ -92,17 +93,15 @@ def solve_average(
                 run, shaping = again, run.bias
     gains, bias = run.gains, run.bias if shaping is None else shaping + run.bias
     low, high = (bound[:size].copy() for bound in gains.interval())
-    history, widest = monitor.history(), (high - low).argmax()
-    history[-1] = low[widest], high[widest]
     solution = AverageSolution(
         gain=(low + high) / 2,
         bias=bias[:size] - bias[0],
         policy=table.row_action[gains.rows[:size]].astype(np.int64),
         lower=low,
         upper=high,
-        converged=_is_closed(gains, accuracy),
+        converged=_is_closed(gains, accuracy, table),
         iterations=monitor.count,
-        history=history,
+        history=_history(monitor.history(), whole_sweeps, run.proven_after, low, high),
         method=run.method,
         certificate=Certificate(
             lower_level=_pair(gains.lower),
@@ -141,6 +140,7 @@ class _Run:
         self._whole = Iteration(equation, accuracy.target, start, method)
         self._parts: Gains | None = None
         self._bias: Floats | None = None
+        self.whole_sweeps = self.proven_after = 0
         self._diagnosed, self._width = False, np.inf
         self.advice = "Raise max_iterations or tol."
         if method == "rvi":
@@ -159,6 +159,8 @@ class _Run:
                 self._iterate_plainly(Setting(bellman, restart, accuracy, Monitor(), "auto"))
             else:
                 self._solve(Setting(bellman, restart, accuracy, monitor, method))
+        self.whole_sweeps = self.whole_sweeps or monitor.count
+        self.proven_after = self.proven_after or monitor.count
 
     @property
     def gains(self) -> Gains:
@@ -196,16 +198,21 @@ class _Run:
     def _solve(self, setting: Setting) -> None:
         whole, accuracy = self._whole, setting.accuracy
         if not whole.run(lambda _: True).done[0]:
+            self.whole_sweeps = setting.monitor.count
             if (gains := gains_beside_traps(setting, whole)) is not None:
                 self._parts, self._bias = gains, gains.lower.potential
                 return
+            if setting.monitor.count == self.whole_sweeps:
+                self.whole_sweeps = 0
             if not _may_have_several_gains(setting, whole):
                 whole.run(lambda whole: _may_have_several_gains(setting, whole))
         if whole.narrow[0] or (whole.done[0] and accuracy.accepts(self.gains)):
             return
+        self.whole_sweeps = self.whole_sweeps or setting.monitor.count
         gains = gains_by_parts(setting, whole.w, whole.rows)
         if gains.widest_gap() <= self.gains.widest_gap():
             self._parts, self._bias = gains, gains.lower.potential
+            self.proven_after = setting.monitor.count
             self._bias, rows = solve_bias(setting, gains)
             if (rows != gains.rows).any():
                 better = gains._replace(
@@ -232,11 +239,23 @@ def _earned(policy: Setting, w: Floats) -> Bound:
     return gains_by_parts(policy, w, np.arange(len(w))).lower
 
 
-def _is_closed(gains: Gains, accuracy: Accuracy) -> bool:
-    at_rounding = (
-        gains.finished and gains.widest_gap() <= _WIDEST_ROUNDING * accuracy.largest_reward
-    )
-    return at_rounding or accuracy.accepts(gains)
+def _is_closed(gains: Gains, accuracy: Accuracy, table: Table) -> bool:
+    if accuracy.accepts(gains):
+        return True
+    rounding = WIDEST_ROUNDING * table.follow(gains.rows).largest_reward
+    return gains.finished and gains.widest_gap() <= rounding
+
+
+def _history(sweeps: Floats, whole: int, proven: int, low: Floats, high: Floats) -> Floats:
+    """Return the best bounds after each sweep on the state whose final bounds are widest.
+
+    Only the first ``whole`` sweeps bound every state. The rest, until ``proven``, work on parts.
+    """
+    widest = (high - low).argmax()
+    sweeps[whole:], sweeps[proven - 1 :] = (-np.inf, np.inf), (low[widest], high[widest])
+    sweeps[:, 0] = np.maximum.accumulate(sweeps[:, 0]).clip(max=low[widest])
+    sweeps[:, 1] = np.minimum.accumulate(sweeps[:, 1]).clip(min=high[widest])
+    return sweeps
 
 
 def _pair(bound: Bound) -> Floats:

@@ -143,8 +143,10 @@ def _by_linear_solves(chain: Table, blocks: Blocks, guesses: Floats) -> Iterator
     for visits in map(normalised, guesses):
         if solve is None:
             balance = bordered(system, Blocks(blocks.ptr)).T.tocsr()
-            change = bicgstab(balance, totals - balance @ visits, 1e-13 / system.size)
-            visits = visits if change is None else normalised(visits + change)
+            for _ in range(5):  # Restarts reach digits that one run loses.
+                defect = totals - balance @ visits
+                if (change := bicgstab(balance, defect, 1e-7 * np.abs(defect).max())) is not None:
+                    visits = normalised(visits + change)
             if np.abs(balance @ visits - totals).sum() > 1e-11 * len(blocks):
                 solve = solver.factorise(system, left=True, insist=True)
         if solve is not None:

@@ -2,16 +2,15 @@
 
 1. Sets of states where a policy can stay for ever at no reward become single states that may stop.
 2. The long-run gain shows which values are unbounded: it is positive or negative exactly there.
-3. The rest is a problem that ends, enclosed by two strict solutions; see `_transient`.
+3. The rest is a problem that ends, which `_bounds` encloses.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from rsmdp._types import EPS, Bools, Floats, Ints
+from rsmdp._types import Bools, Ints
 from rsmdp.measures import RiskMeasure
 from rsmdp.model._graph import Graph
 from rsmdp.model._mdp import as_mdp
@@ -19,30 +18,15 @@ from rsmdp.model._solutions import TotalSolution
 from rsmdp.model._table import Table
 from rsmdp.solvers._blocks import restrict
 from rsmdp.solvers._exponential import ExponentialBellman
-from rsmdp.solvers._options import Monitor, OutOfIterationsError, allowed_gap, check_tol, deliver
+from rsmdp.solvers._options import Monitor, OutOfIterationsError, check_tol, deliver
 from rsmdp.solvers._problem import aversion_of, solvable_measure, with_sink
-from rsmdp.solvers._transient import collapse, solve_transient, strict_solution
+from rsmdp.solvers._transient import collapse
 from rsmdp.solvers.average._setting import Accuracy, Setting, scattered
 from rsmdp.solvers.average._solve import gains_by_parts
+from rsmdp.solvers.total._bounds import Totals, enclose
 
 # An aversion this near to the one at which a value becomes unbounded counts as having reached it.
 _CRITICAL = 2.5e-13
-
-
-@dataclass
-class _Totals:
-    """Values, bounds and rows on the nodes. A value that does not exist is NaN."""
-
-    value: Floats
-    lower: Floats
-    upper: Floats
-    rows: Ints
-    finished: bool = False
-
-    @classmethod
-    def unknown(cls, table: Table) -> "_Totals":
-        value, lower, upper = (np.full(table.n_states, x) for x in (np.nan, -np.inf, np.inf))
-        return cls(value, lower, upper, table.state_ptr[:-1].astype(np.int64))
 
 
 def solve_total(
@@ -80,14 +64,20 @@ def solve_total(
     graph = Graph(table)
     label, inner = graph.end_components(_pays_nothing(table, aversion))
     quotient = collapse(table, label, inner)
-    totals, advice = _Totals.unknown(quotient.table), "Raise max_iterations or tol."
+    totals, advice = Totals.unknown(quotient.table), "Raise max_iterations or tol."
     with Monitor(max_iterations, progress) as monitor, suppress(OutOfIterationsError):
-        totals = _solve(ExponentialBellman(quotient.table, aversion), monitor, tol)
+        nodes = ExponentialBellman(_without_free_waits(quotient.table), aversion)
+        totals = _solve(nodes, monitor, tol)
+        advice = (
+            "The best policies take too long to end for float64 to prove more. "
+            "Use a discount or a horizon, or raise tol."
+        )
         if (undefined := np.isnan(totals.value[quotient.node[:size]])).any():
             totals.finished = False
             advice = (
                 f"From {mdp._names.state(int(undefined.argmax()))} the process need not end, and "
-                "its rewards oscillate instead of adding up. Use solve_average or a discount."
+                "its rewards have no sum: they oscillate, or endless gains and losses cancel. "
+                "Use solve_average or a discount."
             )
     staying = scattered(table.n_states, table.row_state[inner], np.flatnonzero(inner), -1)
     rows, node = quotient.lift(totals.rows, graph, inner, staying), quotient.node[:size]
@@ -111,7 +101,15 @@ def _pays_nothing(table: Table, aversion: float) -> Bools:
     return ~np.logical_or.reduceat(table.rewards() != 0, table.row_ptr[:-1])
 
 
-def _solve(bellman: ExponentialBellman, monitor: Monitor, tol: float) -> _Totals:
+def _without_free_waits(table: Table) -> Table:
+    """Drop the outcomes that stay put and pay nothing: they only prolong the wait."""
+    lengths = np.diff(table.row_ptr)
+    kept = (table.successor != np.repeat(table.row_state, lengths)) | (table.rewards() != 0)
+    kept[-1] = True
+    return table.conditioned_on(kept)
+
+
+def _solve(bellman: ExponentialBellman, monitor: Monitor, tol: float) -> Totals:
     table, aversion = bellman.table, bellman.aversion
     sign, rows = _growth(table, aversion, monitor)
     totals = _bounded_part(bellman, monitor, tol, sign, rows)
@@ -152,14 +150,14 @@ def _growth(table: Table, aversion: float, monitor: Monitor) -> tuple[Ints, Ints
 
 def _bounded_part(
     bellman: ExponentialBellman, monitor: Monitor, tol: float, sign: Ints, rows: Ints
-) -> _Totals:
-    graph, totals = Graph(bellman.table), _Totals.unknown(bellman.table)
+) -> Totals:
+    graph, totals = Graph(bellman.table), Totals.unknown(bellman.table)
     totals.rows = rows.copy()
     for bound in (totals.value, totals.lower, totals.upper):
         bound[sign != 0] = np.inf * sign[sign != 0]
     ending, alive = _ending(graph, sign, bellman.aversion)
     part = restrict(bellman, -1, np.where(ending, 0, -1), alive)
-    found = _enclose(part.bellman, monitor, tol, bellman.table.largest_reward)
+    found = enclose(part.bellman, monitor, tol, bellman.table.largest_reward)
     totals.value[part.states], totals.rows[part.states] = found.value, part.rows[found.rows]
     totals.lower[part.states], totals.upper[part.states] = found.lower, found.upper
     # Rows left out because they may never end could be worth anything.
@@ -182,35 +180,3 @@ def _ending(graph: Graph, sign: Ints, aversion: float) -> tuple[Bools, Bools]:
         if (reached == ending).all():
             return ending, alive
         ending = reached
-
-
-def _enclose(bellman: ExponentialBellman, monitor: Monitor, tol: float, scale: float) -> _Totals:
-    """Solve a problem that ends, and prove bounds with as little slack as ``tol`` needs."""
-    totals, table = _Totals.unknown(bellman.table), bellman.table
-    # Nodes that can only end at no reward need no slack.
-    idle = (table.rewards() == 0) & (table.successor == table.n_states - 1)
-    over = np.logical_and.reduceat(idle, table.outcome_ptr[:-1])
-    slack = 1e-3 * allowed_gap(0.0, tol, scale)
-    found = solve_transient(bellman, monitor, EPS * scale)
-    totals.value, totals.rows, totals.finished = found.w, found.rows, bool(found.done[0])
-    if scale == 0:
-        return _Totals(found.w, found.w, found.w, found.rows, True)
-    noise = max(float(found.equation.noise(found.w, found.error)[0]), 1e-30 * scale)
-    slack, least, start = max(slack, 4 * noise), 1.5 * noise, found.w
-    while True:
-        if (above := strict_solution(bellman, monitor, slack, start)) is not None:
-            totals.upper = above.w
-        elif np.isinf(totals.upper).any():
-            # Cycles whose rewards cancel leave Tv = v with many solutions. A toll on every step,
-            # lowered by stages, leads to the one that ends.
-            for toll in scale * np.array([1e-2, 1e-5, 1e-8]):
-                start = getattr(strict_solution(bellman, monitor, -toll, start), "w", start)
-        if (below := strict_solution(bellman, monitor, -slack, start)) is not None:
-            totals.lower, totals.rows, totals.finished = below.w, below.rows, True
-            start = below.w if np.isinf(totals.upper).any() else start
-        totals.lower, totals.upper = (np.where(over, 0, b) for b in (totals.lower, totals.upper))
-        totals.value = start.clip(totals.lower, totals.upper)
-        excess = ((totals.upper - totals.lower) / allowed_gap(totals.value, tol, scale)).max()
-        if excess <= 1 or slack <= least:
-            return totals
-        slack = max(least, slack / (4 * excess))
