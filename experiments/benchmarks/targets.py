@@ -76,15 +76,17 @@ def long_run(size: int, seed: int, rounds: int) -> Iterator[Figure]:
 def discounted(size: int, seed: int, rounds: int) -> Iterator[Figure]:
     arrays = garnet(size, seed)
     solve = partial(rsmdp.solve_discounted, arrays.build())
-    ours, shortfall = partial(solve, discount=0.99), rsmdp.ExpectedShortfall(tail=0.2)
+    ours = partial(solve, discount=0.99)
     value = ours().value
     if "QuantEcon" in PEERS:
         best, _ = fastest(PEERS["QuantEcon"](arrays, 0.99, TOL * value.min()), value)
         assert best is not None
         yield Figure("Discount 0.99 / QuantEcon", over(ours, best.prepare(), rounds), 0.7)
-    nested = partial(solve, shortfall, discount=0.99)
-    check_nested(arrays, shortfall, nested().value)
-    yield Figure("Nested ES at tail 0.2 / risk-neutral", over(nested, ours, rounds), 4)
+    for tail in (0.5, 0.2, 0.05):
+        shortfall = rsmdp.ExpectedShortfall(tail=tail)
+        nested = partial(solve, shortfall, discount=0.99)
+        check_nested(arrays, shortfall, nested().value)
+        yield Figure(f"Nested ES at tail {tail} / risk-neutral", over(nested, ours, rounds), 4)
     yield Figure("Discount 0.9999 / 0.99", over(partial(solve, discount=0.9999), ours, rounds), 3)
 
 

@@ -79,7 +79,9 @@ def solve_discounted(
         return np.array([allowed_gap(least, tol, table.largest_reward) * rate / 2])
 
     with Monitor(max_iterations, progress) as monitor:
-        equation = Equation(operator(table, measure), Blocks.whole(table), rate, monitor)
+        equation = Equation(
+            operator(table, measure), Blocks.whole(table), rate, monitor, final=True
+        )
         found = Iteration(equation, target, start)
         with suppress(OutOfIterationsError):
             found.run()

@@ -32,12 +32,13 @@ class Point(NamedTuple):
 
 @dataclass
 class Equation:
-    """An operator, its blocks and its rate."""
+    """An operator, its blocks and its rate. It is ``final`` if its bounds are the solve's own."""
 
     bellman: Bellman
     blocks: Blocks
     rate: float
     monitor: Monitor
+    final: bool = False
 
     def evaluate(self, w: Floats, allowance: float = 0.0) -> Point:
         """Run one sweep over all actions. ``w`` is first shifted to end each block with 0."""
@@ -60,7 +61,7 @@ class Equation:
         else:
             low, high = blocks.least(residual - error), blocks.greatest(residual + error)
         widest = (high - low).argmax()
-        self.monitor.record(low[widest], high[widest])
+        self.monitor.record_many([(low[widest], high[widest])], self.final)
         return Point(w, residual, error, rows, low, high)
 
     def settle_restart(self, w: Floats) -> None:

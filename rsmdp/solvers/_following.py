@@ -14,17 +14,30 @@ _NEARLY_LINEAR = 2.0
 
 
 def follow_policy(
-    equation: Equation, point: Point, step: float, pending: Bools, goal: float
+    equation: Equation, point: Point, step: float, pending: Bools, wanted: float, changed: float
 ) -> tuple[Floats, float]:
-    """Sweep until the residuals span ``goal``. Return ``w``, and the work in full sweeps."""
+    """Return the next ``w``, and the work done in full sweeps.
+
+    The fewer actions have just ``changed``, as a share of the states, the less the next
+    improvement will undo, and the further it pays to go towards the width ``wanted``.
+    """
     bellman, span = equation.bellman, float((point.high - point.low)[pending].max())
+    goal, most = max(min(0.3, changed) * span, wanted / 3), _MOST_SWEEPS
+    if not bellman.linear:  # The worst case changes with the policy, and long strides overshoot.
+        most = int(min(most, 1 + 0.1 / (changed + 1e-9)))
     route = _along_tangent if bellman.curvature * span <= _NEARLY_LINEAR else _exactly
-    w, count = route(equation, point, step, pending, goal, span)
+    w, count = route(equation, point, step, pending, goal, span, most)
     return w, (2 + count) * (len(w) / bellman.table.n_rows + 0.05) / 2
 
 
 def _along_tangent(
-    equation: Equation, point: Point, step: float, pending: Bools, goal: float, span: float
+    equation: Equation,
+    point: Point,
+    step: float,
+    pending: Bools,
+    goal: float,
+    span: float,
+    most: int,
 ) -> tuple[Floats, int]:
     blocks, tangent = equation.blocks, equation.bellman.tangent(point.rows, point.w)
     centred = point.residual - blocks.spread((point.low + point.high) / 2)
@@ -43,11 +56,11 @@ def _along_tangent(
         total += r
         spans.append(float(blocks.span(r).max()))
 
-    while _is_paying(spans, goal):
+    while _is_paying(spans, goal, most):
         sweep()
     # If one slow mode is all that is left, as with a rare exit, sum its geometric series.
     defect, tail = np.inf, 0.0
-    while equation.bellman.linear and spans[-1] > goal and len(spans) <= _MOST_SWEEPS:
+    while equation.bellman.linear and spans[-1] > goal and len(spans) <= most:
         decay = spans[-1] / spans[-2]
         before, defect = defect, float(blocks.span(r - np.float32(decay) * last).max())
         if defect < 0.03 * (1 - decay) * spans[-1] and decay < 1 - 1e-6:
@@ -63,11 +76,17 @@ def _along_tangent(
 
 
 def _exactly(
-    equation: Equation, point: Point, step: float, pending: Bools, goal: float, span: float
+    equation: Equation,
+    point: Point,
+    step: float,
+    pending: Bools,
+    goal: float,
+    span: float,
+    most: int,
 ) -> tuple[Floats, int]:
     blocks, sweep = equation.blocks, equation.bellman.policy_sweep(point.rows)
     w, spans = point.w + step * point.residual, [span]
-    while _is_paying(spans, goal):
+    while _is_paying(spans, goal, most):
         equation.settle_restart(w)
         residual = sweep(w) - equation.rate * w
         equation.hide_restart(residual)
@@ -76,7 +95,7 @@ def _exactly(
     return w, 3 * len(spans)
 
 
-def _is_paying(spans: list[float], goal: float) -> bool:
+def _is_paying(spans: list[float], goal: float, most: int) -> bool:
     """Whether to sweep again: the goal is not met, and the later half of the sweeps got on."""
     stalled = len(spans) > 4 and spans[-1] > 0.9 * spans[len(spans) // 2 - 1]
-    return spans[-1] > goal and len(spans) <= _MOST_SWEEPS and not stalled
+    return spans[-1] > goal and len(spans) <= most and not stalled

@@ -133,10 +133,8 @@ class Iteration(Enclosure):
             point = self._point
             if following:
                 pending = self._pending()
-                # The fewer actions have just changed, the less the next improvement will move w.
-                goal = min(0.3, self._changed) * (point.high - point.low)[pending].max()
-                goal = max(goal, self.wanted[self._ids][pending].min() / 3)
-                w, work = follow_policy(equation, point, step, pending, float(goal))
+                wanted = float(self.wanted[self._ids][pending].min())
+                w, work = follow_policy(equation, point, step, pending, wanted, self._changed)
             else:
                 w = point.w + step * point.residual
                 work = self._compiled_sweeps(w, step, budget - spent) if small else 0
@@ -157,7 +155,7 @@ class Iteration(Enclosure):
             return 0
         goal, restart = float(self.wanted[self._ids[0]]) / 8, equation.blocks.restart
         history = equation.bellman.relax(w, restart, equation.rate, step, goal, count)
-        monitor.record_many(history.tolist())
+        monitor.record_many(history.tolist(), equation.final)
         return len(history)
 
     @cached_property

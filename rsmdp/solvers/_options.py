@@ -107,9 +107,9 @@ class Monitor:
         """Count one sweep that found these bounds."""
         self.record_many([(low, high)])
 
-    def record_many(self, bounds: list[Any]) -> None:
-        """Count one sweep for each pair of bounds."""
-        self._history += bounds
+    def record_many(self, bounds: list[Any], final: bool = True) -> None:
+        """Count one sweep for each pair of bounds, which go into the history if ``final``."""
+        self._history += bounds if final else [(-np.inf, np.inf)] * len(bounds)
         self.count += len(bounds)
         if self._progress is not False and time.monotonic() >= self._shown_from:
             self._show(*bounds[-1])

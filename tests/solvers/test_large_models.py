@@ -187,3 +187,10 @@ def test_a_policy_with_two_wells(size, shuffled):
     assert_allclose(statistics.stationary_distribution[name], weights, atol=1e-9)
     proof = replace(solution.certificate, upper_level=solution.certificate.lower_level)
     assert not rsmdp.verify(mdp, None, replace(solution, certificate=proof))
+
+
+def test_nearly_deterministic_worst_cases_do_not_cycle():
+    mdp = garnet(20_000)
+    assert solve_and_verify(mdp, 30).iterations < 50
+    shortfall = rsmdp.ExpectedShortfall(tail=0.05)
+    assert rsmdp.solve_discounted(mdp, shortfall, discount=0.99).iterations < 40

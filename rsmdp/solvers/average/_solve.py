@@ -83,7 +83,6 @@ def solve_average(
     with Monitor(limit, progress) as monitor:
         bellman, shaping = operator(table, measure), None
         run = _Run(bellman, restart, accuracy, monitor, method, start)
-        whole_sweeps = run.whole_sweeps
         may_retry = method != "rvi" and bellman.linear and monitor.count < monitor.limit
         if may_retry and not accuracy.accepts(run.gains):
             # A huge bias leaves no digits for its fine detail. Move it into the rewards and repeat.
@@ -101,7 +100,7 @@ def solve_average(
         upper=high,
         converged=_is_closed(gains, accuracy, table),
         iterations=monitor.count,
-        history=_history(monitor.history(), whole_sweeps, run.proven_after, low, high),
+        history=_history(monitor.history(), run.proven_after, low, high),
         method=run.method,
         certificate=Certificate(
             lower_level=_pair(gains.lower),
@@ -136,11 +135,11 @@ class _Run:
         method: str,
         start: Floats,
     ) -> None:
-        equation = Equation(bellman, Blocks.whole(bellman.table, restart), 0.0, monitor)
+        equation = Equation(bellman, Blocks.whole(bellman.table, restart), 0.0, monitor, final=True)
         self._whole = Iteration(equation, accuracy.target, start, method)
         self._parts: Gains | None = None
         self._bias: Floats | None = None
-        self.whole_sweeps = self.proven_after = 0
+        self.proven_after = 0
         self._diagnosed, self._width = False, np.inf
         self.advice = "Raise max_iterations or tol."
         if method == "rvi":
@@ -159,7 +158,6 @@ class _Run:
                 self._iterate_plainly(Setting(bellman, restart, accuracy, Monitor(), "auto"))
             else:
                 self._solve(Setting(bellman, restart, accuracy, monitor, method))
-        self.whole_sweeps = self.whole_sweeps or monitor.count
         self.proven_after = self.proven_after or monitor.count
 
     @property
@@ -198,17 +196,13 @@ class _Run:
     def _solve(self, setting: Setting) -> None:
         whole, accuracy = self._whole, setting.accuracy
         if not whole.run(lambda _: True).done[0]:
-            self.whole_sweeps = setting.monitor.count
             if (gains := gains_beside_traps(setting, whole)) is not None:
                 self._parts, self._bias = gains, gains.lower.potential
                 return
-            if setting.monitor.count == self.whole_sweeps:
-                self.whole_sweeps = 0
             if not _may_have_several_gains(setting, whole):
                 whole.run(lambda whole: _may_have_several_gains(setting, whole))
         if whole.narrow[0] or (whole.done[0] and accuracy.accepts(self.gains)):
             return
-        self.whole_sweeps = self.whole_sweeps or setting.monitor.count
         gains = gains_by_parts(setting, whole.w, whole.rows)
         if gains.widest_gap() <= self.gains.widest_gap():
             self._parts, self._bias = gains, gains.lower.potential
@@ -246,13 +240,13 @@ def _is_closed(gains: Gains, accuracy: Accuracy, table: Table) -> bool:
     return gains.finished and gains.widest_gap() <= rounding
 
 
-def _history(sweeps: Floats, whole: int, proven: int, low: Floats, high: Floats) -> Floats:
+def _history(sweeps: Floats, proven: int, low: Floats, high: Floats) -> Floats:
     """Return the best bounds after each sweep on the state whose final bounds are widest.
 
-    Only the first ``whole`` sweeps bound every state. The rest, until ``proven``, work on parts.
+    Sweeps over parts of the model bound nothing until sweep number ``proven`` joins them up.
     """
     widest = (high - low).argmax()
-    sweeps[whole:], sweeps[proven - 1 :] = (-np.inf, np.inf), (low[widest], high[widest])
+    sweeps[proven - 1 :] = low[widest], high[widest]
     sweeps[:, 0] = np.maximum.accumulate(sweeps[:, 0]).clip(max=low[widest])
     sweeps[:, 1] = np.minimum.accumulate(sweeps[:, 1]).clip(min=high[widest])
     return sweeps
