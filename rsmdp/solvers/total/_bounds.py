@@ -1,6 +1,6 @@
 """Solve a problem that ends, and prove its bounds with as little slack as ``tol`` needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from rsmdp._types import EPS, Floats, Ints
 from rsmdp.model._graph import Graph
 from rsmdp.model._table import Table
 from rsmdp.solvers._exponential import ExponentialBellman
+from rsmdp.solvers._iteration import Iteration
 from rsmdp.solvers._options import WIDEST_ROUNDING, Monitor, allowed_gap
 from rsmdp.solvers._transient import solve_transient, strict_solution
 from rsmdp.solvers.total._ceiling import raise_to_ceiling
@@ -34,68 +35,89 @@ def enclose(bellman: ExponentialBellman, monitor: Monitor, tol: float, scale: fl
 
     ``scale`` is the model's largest reward.
     """
-    table, graph, unit = bellman.table, Graph(bellman.table), min(1.0, scale)
+    unit = min(1.0, scale)
     found = solve_transient(bellman, monitor, 1e-4 * tol * unit)
     if scale == 0:
         return Totals(found.w, found.w, found.w, found.rows, True)
-    totals = Totals.unknown(table)
-    totals.value, totals.rows = found.w, found.rows
-    # Nodes that can only end at no reward need no slack.
-    idle = (table.rewards() == 0) & (table.successor == table.n_states - 1)
-    over = np.logical_and.reduceat(idle, table.outcome_ptr[:-1])
-    cyclic = graph.end_components()[1]
+    proof = _Proof(bellman, monitor, tol, unit, found)
     noise = max(float(found.equation.noise(found.w, found.error)[0]), 1e-30 * unit)
-    slack, least, size = (
-        max(1e-3 * tol * unit, 4 * noise),
-        1.5 * noise,
-        np.abs(found.w).max() + unit,
-    )
-    circling = False
-    while True:
-        _bound_below(totals, bellman, monitor, slack, unit)
-        start = np.where(
-            np.isfinite(totals.lower), 3 * totals.value - 2 * totals.lower, totals.value
-        )
-
-        def try_ceiling(sweeps: float, start: Floats = start, slack: float = slack) -> None:
-            work = sweeps * (table.n_outcomes + 100)
-            if (
-                w := raise_to_ceiling(bellman, graph, cyclic, start, slack, min(work, 1e9))
-            ) is not None:
-                totals.upper = np.minimum(totals.upper, w)
-
-        def excess() -> float:
-            totals.lower[over] = totals.upper[over] = totals.value[over] = 0
-            return float(
-                ((totals.upper - totals.lower) / allowed_gap(totals.value, tol, scale)).max()
-            )
-
-        # Sweeps that only raise are quick on plateaus; Newton's method on long, tied ways out.
-        try_ceiling(300)
-        if np.isinf(excess()) and not circling:
-            if (above := strict_solution(bellman, monitor, slack, totals.value)) is not None:
-                totals.upper = above.w
-            elif circling := bool(cyclic[:-1].any()):
-                # Cycles whose rewards cancel leave Tv = v with many solutions. A toll on every
-                # step, lowered by stages, leads to the one that ends.
-                for toll in (1e-2 * size, 1e-5 * size, 1e-8 * size, slack):
-                    _bound_below(totals, bellman, monitor, toll, unit)
-        if excess() > 1 and not circling and (slack <= least or np.isinf(excess())):
-            try_ceiling(30_000)
-        if excess() <= 1 or slack <= least:
-            break
-        slack = max(least, slack / min(4 * excess(), 1e3))
+    slack, least = max(1e-3 * tol * unit, 4 * noise), 1.5 * noise
+    while (excess := proof.tighten(slack, last=slack <= least)) > 1 and slack > least:
+        slack = max(least, slack / min(4 * excess, 1e3))
+    totals = proof.totals
     totals.value = totals.value.clip(totals.lower, totals.upper)
-    proven = np.where(np.isinf(totals.upper) & circling, totals.value, totals.upper)
-    rounding = allowed_gap(totals.value, max(tol, WIDEST_ROUNDING), scale)
-    totals.finished = bool((proven - totals.lower <= rounding).all())
+    top = np.where(np.isinf(totals.upper) & proof.circling, totals.value, totals.upper)
+    rounding = allowed_gap(totals.value, max(tol, WIDEST_ROUNDING), unit)
+    totals.finished = bool((top - totals.lower <= rounding).all())
     return totals
 
 
-def _bound_below(
-    totals: Totals, bellman: ExponentialBellman, monitor: Monitor, toll: float, unit: float
-) -> None:
-    """Adopt the best policy under a toll on every step, which favours policies that end soon."""
-    if (below := strict_solution(bellman, monitor, -toll, totals.value)) is not None:
-        totals.lower, totals.rows = below.w.copy(), below.rows
-        totals.value = solve_transient(bellman.follow(below.rows), monitor, EPS * unit, below.w).w
+class _Proof:
+    """The bounds so far.
+
+    Attributes:
+        circling: Whether cycles on which the rewards cancel leave the upper bound unprovable.
+    """
+
+    def __init__(
+        self,
+        bellman: ExponentialBellman,
+        monitor: Monitor,
+        tol: float,
+        unit: float,
+        guess: Iteration,
+    ) -> None:
+        table = bellman.table
+        self._bellman, self._monitor, self._tol, self._unit = bellman, monitor, tol, unit
+        self.totals, self.circling = (
+            replace(Totals.unknown(table), value=guess.w, rows=guess.rows),
+            False,
+        )
+        self._graph = Graph(table)
+        self._cyclic = self._graph.end_components()[1]
+        # Nodes that can only end at no reward need no slack.
+        idle = (table.rewards() == 0) & (table.successor == table.n_states - 1)
+        self._over = np.logical_and.reduceat(idle, table.outcome_ptr[:-1])
+
+    def tighten(self, slack: float, *, last: bool) -> float:
+        """Prove both bounds with this slack a step. Return their gap over the one allowed.
+
+        Sweeps that only raise are quick on plateaus, and Newton's method on long, tied ways out.
+        """
+        self._bound_below(slack)
+        if not self.circling and not self._raise_ceiling(slack, 300):
+            if (
+                above := strict_solution(self._bellman, self._monitor, slack, self.totals.value)
+            ) is not None:
+                self.totals.upper = np.minimum(self.totals.upper, above.w)
+            elif self._cyclic[:-1].any() and np.isinf(self.totals.upper).any():
+                # Tv = v has many solutions. A toll, lowered by stages, finds the one that ends.
+                self.circling, size = True, np.abs(self.totals.value).max() + self._unit
+                for toll in (1e-2 * size, 1e-5 * size, 1e-8 * size, slack):
+                    self._bound_below(toll)
+            if not self.circling and self._excess() > 1 and (last or above is None):
+                self._raise_ceiling(slack, 30_000)
+        return self._excess()
+
+    def _excess(self) -> float:
+        totals = self.totals
+        totals.lower[self._over] = totals.upper[self._over] = totals.value[self._over] = 0
+        return float(
+            ((totals.upper - totals.lower) / allowed_gap(totals.value, self._tol, self._unit)).max()
+        )
+
+    def _bound_below(self, toll: float) -> None:
+        """Adopt the best policy under a toll on every step, which favours ending soon."""
+        totals, monitor = self.totals, self._monitor
+        if (below := strict_solution(self._bellman, monitor, -toll, totals.value)) is not None:
+            policy = self._bellman.follow(below.rows)
+            totals.lower, totals.rows = below.w.copy(), below.rows
+            totals.value = solve_transient(policy, monitor, EPS * self._unit, below.w).w
+
+    def _raise_ceiling(self, slack: float, sweeps: int) -> bool:
+        totals, work = self.totals, min(sweeps * (self._bellman.table.n_outcomes + 100), 1e9)
+        start = np.where(np.isinf(totals.lower), totals.value, 3 * totals.value - 2 * totals.lower)
+        w = raise_to_ceiling(self._bellman, self._graph, self._cyclic, start, slack, work)
+        if w is not None:
+            totals.upper = np.minimum(totals.upper, w)
+        return w is not None
