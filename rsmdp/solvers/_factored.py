@@ -12,11 +12,12 @@ So a sweep needs one exponential and one logarithm a state, and none an outcome.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from rsmdp._threads import in_balanced_blocks, in_blocks
-from rsmdp._types import Floats, Ints
+from rsmdp._types import EPS, Floats, Ints
 from rsmdp.model._table import Table, frozen, gather
 from rsmdp.solvers import _products
 
@@ -127,14 +128,25 @@ class Factored:
         return out, rows
 
     def _multiply(self, u: Floats, out: Floats, rows: Ints) -> None:
-        product, cross = self._kernel(), -float(np.sign(self.aversion))
+        product, cross = self._kernel(u), -float(np.sign(self.aversion))
         arrays = (self.state_ptr, self.row_ptr, self.successor, self.weight, self.offset)
         work = len(self.weight)
         in_blocks(lambda *block: product(*arrays, cross, u, out, rows, 0, *block), len(u), work)
 
-    def _kernel(self) -> _products.Product:
-        long = not self.successor.size or len(self.successor) >= 32 * len(self.offset)
-        return _products.best_of_long_rows if long else _products.best_of_short_rows
+    def _kernel(self, u: Floats) -> _products.Product:
+        """Choose the loop. Long rows are worth skipping: ``m`` rises no more than ``u`` has."""
+        if self.successor.size and len(self.successor) < 32 * len(self.offset):
+            return _products.best_of_short_rows
+        before = self._memory.get("u", np.zeros(len(u)))
+        ceiling = self._memory.setdefault("ceiling", np.zeros(len(self.offset)))
+        rounding = 4 * EPS * np.diff(self.row_ptr) * (np.abs(u).max() + np.abs(before).max())
+        ceiling += (u - before).max() + rounding
+        self._memory["u"] = u.copy()
+        return partial(_products.best_of_long_rows, ceiling)
+
+    @cached_property
+    def _memory(self) -> dict[str, Floats]:
+        return {}
 
 
 @dataclass(frozen=True)
@@ -145,7 +157,7 @@ class _Streamed(Factored):
     is_stored = False
 
     def _multiply(self, u: Floats, out: Floats, rows: Ints) -> None:
-        product, cross, table = self._kernel(), -float(np.sign(self.aversion)), self.table
+        product, cross, table = self._kernel(u), -float(np.sign(self.aversion)), self.table
 
         def multiply(start: int, stop: int) -> None:
             for part, outcomes in _batches(table, start, stop):

@@ -197,5 +197,6 @@ class Iteration(Enclosure):
 
 
 def _worth_following(table: Table) -> bool:
-    actions = table.n_rows / table.n_states
-    return actions > (20 if table.is_dense else 1.5) and table.n_outcomes > _OVERHEAD / 2
+    # Full sweeps over dense rows skip all but the likely best, and so cost no more.
+    large = table.n_outcomes > _OVERHEAD
+    return large and table.n_rows > 1.5 * table.n_states and not table.is_dense

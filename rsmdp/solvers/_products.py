@@ -57,6 +57,7 @@ def best_of_short_rows(
 
 @summing_kernel
 def best_of_long_rows(
+    ceiling: Floats,
     state_ptr: Ints,
     row_ptr: Ints,
     successor: Ints,
@@ -70,18 +71,31 @@ def best_of_long_rows(
     start: int,
     stop: int,
 ) -> None:
-    """Like `best_of_short_rows`, with vector instructions. Dense rows need no ``successor``."""
+    """Like `best_of_short_rows`, with vector instructions. Dense rows need no ``successor``.
+
+    ``ceiling`` bounds each row's ``m``. Rows that it rules out are skipped; the others update it.
+    """
     for state in range(start, stop):
+        first, last = state_ptr[state], state_ptr[state + 1]
+        likeliest, top = first, -np.inf
+        for row in range(first, last):
+            hope = offset[row] + ceiling[row] * (1 + cross * offset[row])
+            if hope > top:
+                likeliest, top = row, hope
         out[state] = -np.inf
-        for row in range(state_ptr[state], state_ptr[state + 1]):
+        for turn in range(first - 1, last):
+            row = likeliest if turn < first else turn
+            scale = 1 + cross * offset[row]
+            if turn == likeliest or offset[row] + ceiling[row] * scale < out[state]:
+                continue
             columns, m = successor[row_ptr[row] : row_ptr[row + 1]], 0.0
             entries = weight[row_ptr[row] - skipped :]
             for k in range(len(columns)):
                 m += entries[k] * u[np.uint32(columns[k])]
             for k in range(0 if successor.size else len(u)):
                 m += entries[k] * u[k]
-            y = offset[row] + m * (1 + cross * offset[row])
-            if y > out[state]:
+            ceiling[row], y = m, offset[row] + m * scale
+            if y > out[state] or (y == out[state] and row < rows[state]):
                 out[state], rows[state] = y, row
 
 

@@ -158,10 +158,13 @@ def test_streamed_weights_give_the_same_answer(monkeypatch, aversion):
     assert_allclose(solve_and_verify(mdp, aversion).gain, stored.gain, atol=1e-8)
 
 
-@pytest.mark.parametrize("aversion", [0, 1])
-def test_long_rows(aversion):
+@pytest.mark.parametrize("aversion", [-20, -1, 0, 1, 20])
+@pytest.mark.parametrize("gaps", [0, 10], ids=["dense", "with gaps"])
+def test_long_rows(gaps, aversion):
     rng = np.random.default_rng(0)
-    P, reward = rng.dirichlet(np.ones(150), (3, 150)), rng.random((3, 150, 150))
+    P, reward = rng.dirichlet(np.full(150, 0.05), (6, 150)) + 1e-9, rng.random((6, 150, 150))
+    P[:, :, :gaps] = 0
+    P /= P.sum(axis=2, keepdims=True)
     solution = solve_and_verify(rsmdp.MDP.from_arrays(P, reward), aversion)
     best = entropic(aversion).value(reward + solution.bias, P).max(axis=0)
     assert_allclose(best, solution.gain + solution.bias, atol=1e-8)
