@@ -13,6 +13,7 @@ from rsmdp.model import MDP, HorizonSolution, StaticPolicy, StaticSolution
 from rsmdp.model._checks import numbers
 from rsmdp.model._graph import Graph
 from rsmdp.model._mdp import as_mdp
+from rsmdp.model._policies import available_rows
 from rsmdp.model._solutions import Solution
 from rsmdp.solvers._options import check_count, check_discount, check_state_values
 
@@ -101,14 +102,8 @@ class Episodes:
         table, actions = self.mdp._table, self.plan._choose(time, states, accumulated)
         if table.n_rows == table.n_states * self.mdp.n_actions:
             return states * self.mdp.n_actions + actions
-        rows = table.find_rows(states, actions).astype(np.int64)
-        if (rows < 0).any():
-            first = int(np.argmin(rows))
-            raise ModelError(
-                f"policy, time {time}, {self.mdp._names.pair(states[first], actions[first])}: "
-                "the action is not available in that state"
-            )
-        return rows
+        rows = available_rows(table, self.mdp._names, states, actions, f"policy, time {time}")
+        return rows.astype(np.int64)
 
     @cached_property
     def _graph(self) -> Graph:

@@ -7,9 +7,10 @@ import numpy as np
 from rsmdp._types import Floats, Ints
 from rsmdp.measures import RiskMeasure
 from rsmdp.model import MDP
+from rsmdp.model._closing import with_sink
 from rsmdp.solvers._bellman import Bellman
 from rsmdp.solvers._horizon import backward
-from rsmdp.solvers._problem import operator, solvable_measure, with_sink
+from rsmdp.solvers._problem import operator, solvable_measure
 
 
 def nested_values(

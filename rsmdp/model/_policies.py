@@ -23,7 +23,7 @@ def policy_rows(table: Table, names: Names, policy: Any) -> tuple[Ints, Floats |
                 f"policy, {names.state(state)}: the action is {array[state]}; expected an "
                 f"action index from 0 to {n_actions - 1}"
             )
-        return _rows(table, names, np.arange(n_states), array.astype(np.int64)), None
+        return available_rows(table, names, np.arange(n_states), array.astype(np.int64)), None
     if array.shape != (n_states, n_actions):
         hint = ". Check the axis order" * (array.shape == (n_actions, n_states))
         raise ModelError(
@@ -41,7 +41,7 @@ def policy_rows(table: Table, names: Names, policy: Any) -> tuple[Ints, Floats |
             f"policy, {names.state(state)}: the probabilities sum to {totals[state]:.9g}, not 1"
         )
     states, actions = np.nonzero(array)
-    return _rows(table, names, states, actions), array[states, actions] / totals[states]
+    return available_rows(table, names, states, actions), array[states, actions] / totals[states]
 
 
 def policy_table(table: Table, names: Names, policy: Any) -> Table:
@@ -64,12 +64,15 @@ def policy_table(table: Table, names: Names, policy: Any) -> Table:
     )
 
 
-def _rows(table: Table, names: Names, states: Ints, actions: Ints) -> Ints:
+def available_rows(
+    table: Table, names: Names, states: Ints, actions: Ints, place: str = "policy"
+) -> Ints:
+    """Return the row of each state and action, or say which one ``place`` may not take."""
     rows = table.find_rows(states, actions)
     if (rows < 0).any():
         first = int(np.argmin(rows))
         raise ModelError(
-            f"policy, {names.pair(states[first], actions[first])}: the action is not available "
+            f"{place}, {names.pair(states[first], actions[first])}: the action is not available "
             "in that state"
         )
     return rows

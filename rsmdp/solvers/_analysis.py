@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._types import Floats
+from rsmdp._types import Floats, Ints
 from rsmdp.measures import RiskMeasure
+from rsmdp.model._closing import with_sink
 from rsmdp.model._graph import Graph
 from rsmdp.model._mdp import MDP, as_mdp
 from rsmdp.model._solutions import (
@@ -17,7 +18,7 @@ from rsmdp.model._solutions import (
 from rsmdp.model._table import Table, owners
 from rsmdp.solvers._exponential import ExponentialBellman
 from rsmdp.solvers._options import check_count
-from rsmdp.solvers._problem import aversion_of, operator, solvable_measure, with_restart, with_sink
+from rsmdp.solvers._problem import aversion_of, operator, solvable_measure, with_restart
 from rsmdp.solvers.average._bias import gain_groups
 
 _Solution = AverageSolution | DiscountedSolution | HorizonSolution | TotalSolution
@@ -93,44 +94,45 @@ class _Step:
             )
         if (size := len(solution.state_labels)) != mdp.n_states:
             raise ValueError(f"the solution has {size} states, but the model has {mdp.n_states}")
-        aversion = aversion_of(measure)
         if isinstance(solution, AverageSolution):
-            self.table, restart = with_restart(mdp._table, mdp.initial, measure)
-            low, high = (_padded(end, self.table) for end in (solution.lower, solution.upper))
-            if restart >= 0:
-                pick = np.min if (aversion or 0) > 0 else np.max
-                low[-1], high[-1] = (
-                    pick(end[:-1][mdp.initial > 0]) if aversion else end[:-1] @ mdp.initial
-                    for end in (low, high)
-                )
-            self.w, self.level = _padded(solution.bias, self.table), (low + high) / 2
-            rank = gain_groups(low, high)
-            if restart >= 0:
-                self._evaluate(measure, rank)
-                self.w[-1] += self.values[-1]
-            self._evaluate(measure, rank)
-            self.values[self._loses_gain(aversion, rank, float((high - low).max()))] = -np.inf
-            return
-        self.table = with_sink(mdp._table)
-        values = _padded(_next_values(solution, time), self.table)
-        self.w, self.level = np.where(np.isfinite(values), values, 0), np.nan_to_num(values, nan=-1)
-        self.level = np.sign(self.level) * ~np.isfinite(values)
-        self._evaluate(measure, self.level)
-        if self.level.any():
-            least, most = Graph(self.table).successor_range(self.level)
-            ruling = (
-                np.where(least < 0, least, most)
-                if not aversion
-                else least
-                if aversion > 0
-                else most
+            self._from_bias(mdp, measure, solution)
+        else:
+            self._from_values(mdp, measure, _next_values(solution, time), solution.policy)
+
+    def _from_bias(self, mdp: MDP, measure: RiskMeasure, solution: AverageSolution) -> None:
+        aversion = aversion_of(measure)
+        self.table, restart = with_restart(mdp._table, mdp.initial, measure)
+        low, high = (_padded(end, self.table) for end in (solution.lower, solution.upper))
+        if restart >= 0:
+            pick = np.min if (aversion or 0) > 0 else np.max
+            low[-1], high[-1] = (
+                pick(end[:-1][mdp.initial > 0]) if aversion else end[:-1] @ mdp.initial
+                for end in (low, high)
             )
-            self.values[ruling != 0] = np.inf * ruling[ruling != 0]
-            # Between endless gains and losses, the solution knows only its own choice.
-            if not aversion:
-                self.values[(least < 0) & (most > 0)] = np.nan
-                states = np.flatnonzero(self.level)
-                self.values[self.table.find_rows(states, solution.policy[states])] = values[states]
+        self.w, self.level = _padded(solution.bias, self.table), (low + high) / 2
+        rank = gain_groups(low, high)
+        if restart >= 0:
+            self._evaluate(measure, rank)
+            self.w[-1] += self.values[-1]
+        self._evaluate(measure, rank)
+        self.values[self._loses_gain(aversion, rank, float((high - low).max()))] = -np.inf
+
+    def _from_values(self, mdp: MDP, measure: RiskMeasure, later: Floats, policy: Ints) -> None:
+        aversion, self.table = aversion_of(measure), with_sink(mdp._table)
+        values = _padded(later, self.table)
+        finite = np.isfinite(values)
+        self.w = np.where(finite, values, 0)
+        self.level = np.sign(np.nan_to_num(values, nan=-1)) * ~finite
+        self._evaluate(measure, self.level)
+        if finite.all():
+            return
+        least, most = Graph(self.table).successor_range(self.level)
+        ruling = np.where(aversion > 0 if aversion else least < 0, least, most)
+        self.values[ruling != 0] = np.inf * ruling[ruling != 0]
+        if not aversion:  # Between endless gains and losses, only the policy's choice is known.
+            self.values[(least < 0) & (most > 0)] = np.nan
+            states = np.flatnonzero(~finite)
+            self.values[self.table.find_rows(states, policy[states])] = values[states]
 
     def _evaluate(self, measure: RiskMeasure, rank: np.ndarray) -> None:
         """Under an entropic measure, only the outcomes of the worst (or best) rank count."""

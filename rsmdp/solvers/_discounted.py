@@ -16,6 +16,7 @@ import numpy as np
 
 from rsmdp._types import EPS, Floats
 from rsmdp.measures import RiskMeasure
+from rsmdp.model._closing import with_sink
 from rsmdp.model._graph import Graph
 from rsmdp.model._mdp import as_mdp
 from rsmdp.model._solutions import DiscountedSolution
@@ -31,7 +32,7 @@ from rsmdp.solvers._options import (
     check_tol,
     deliver,
 )
-from rsmdp.solvers._problem import operator, solvable_measure, with_sink
+from rsmdp.solvers._problem import operator, solvable_measure
 
 # A smaller discount changes no digit of the answer, and its rate would overflow.
 _LEAST_DISCOUNT = 1e-100

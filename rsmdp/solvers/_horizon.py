@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from rsmdp._types import EPS, Floats, Ints
 from rsmdp.measures import RiskMeasure
+from rsmdp.model._closing import with_sink
 from rsmdp.model._mdp import as_mdp
 from rsmdp.model._solutions import HorizonSolution
 from rsmdp.solvers._bellman import Bellman
@@ -22,7 +23,7 @@ from rsmdp.solvers._options import (
     check_state_values,
     check_tol,
 )
-from rsmdp.solvers._problem import operator, solvable_measure, with_sink
+from rsmdp.solvers._problem import operator, solvable_measure
 
 MAX_HORIZON = 10**7
 # The values, both bounds and the policy take 32 bytes for each time and state.

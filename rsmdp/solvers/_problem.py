@@ -7,13 +7,11 @@ import numpy as np
 from rsmdp._types import Floats
 from rsmdp.measures import Entropic, Expectation, RiskMeasure
 from rsmdp.measures._base import check_measure
-from rsmdp.model._closing import restarting, with_sink
+from rsmdp.model._closing import restarting
 from rsmdp.model._table import Table
 from rsmdp.solvers._bellman import Bellman
 from rsmdp.solvers._exponential import ExponentialBellman
 from rsmdp.solvers._nested import NestedBellman
-
-__all__ = ["aversion_of", "operator", "solvable_measure", "with_restart", "with_sink"]
 
 
 def aversion_of(measure: RiskMeasure) -> float | None:

@@ -13,12 +13,13 @@ import numpy as np
 from rsmdp._errors import ConvergenceError
 from rsmdp._types import Bools, Floats, Ints
 from rsmdp.measures import Entropic
+from rsmdp.model._closing import with_sink
 from rsmdp.model._graph import Graph
 from rsmdp.model._mdp import MDP
 from rsmdp.model._solutions import AverageSolution, DiscountedSolution, HorizonSolution
 from rsmdp.solvers import solve
 from rsmdp.solvers._bellman import Bellman
-from rsmdp.solvers._problem import operator, with_restart, with_sink
+from rsmdp.solvers._problem import operator, with_restart
 
 _TOL = 1e-12
 _MOST_REVERSIONS = 64

@@ -56,11 +56,10 @@ def _levels(setting: Setting, rows: Ints, low: Floats, high: Floats) -> Part:
 
 def _conserving(setting: Setting, rows: Ints, gain: Floats, gap: float) -> Part:
     table = setting.table
-    drift = replace(table, row_reward=np.zeros(table.n_rows), outcome_reward=np.empty(0))
     alive = setting.graph.stays_inside(np.unique(gain, return_inverse=True)[1])
     moving = np.flatnonzero(~alive)
     if moving.size:
-        part = drift.select_rows(moving)
+        part = table.select_rows(moving)
         change = gain[part.successor] - np.repeat(gain[part.row_state], np.diff(part.row_ptr))
         hopeful = part.probability * (change + gap * (change != 0))
         alive[moving] = np.add.reduceat(hopeful, part.row_ptr[:-1]) >= 0

@@ -9,10 +9,10 @@ import numpy as np
 
 from rsmdp._types import EPS, Floats, Ints
 from rsmdp.model import MDP, StaticPolicy
+from rsmdp.model._closing import with_sink
 from rsmdp.model._table import Table
 from rsmdp.solvers._discounted import solve_discounted
 from rsmdp.solvers._options import Monitor, allowed_gap
-from rsmdp.solvers._problem import with_sink
 
 EXACT_TOL = 1e-8
 

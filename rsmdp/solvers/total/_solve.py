@@ -12,6 +12,7 @@ import numpy as np
 
 from rsmdp._types import Bools, Ints
 from rsmdp.measures import RiskMeasure
+from rsmdp.model._closing import with_sink
 from rsmdp.model._graph import Graph
 from rsmdp.model._mdp import as_mdp
 from rsmdp.model._solutions import TotalSolution
@@ -19,7 +20,7 @@ from rsmdp.model._table import Table
 from rsmdp.solvers._blocks import restrict
 from rsmdp.solvers._exponential import ExponentialBellman
 from rsmdp.solvers._options import Monitor, OutOfIterationsError, check_tol, deliver
-from rsmdp.solvers._problem import aversion_of, solvable_measure, with_sink
+from rsmdp.solvers._problem import aversion_of, solvable_measure
 from rsmdp.solvers._transient import collapse
 from rsmdp.solvers.average._setting import Accuracy, Setting, scattered
 from rsmdp.solvers.average._solve import gains_by_parts
