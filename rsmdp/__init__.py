@@ -6,12 +6,8 @@ Each name is imported when it is first used, so a script or a command pays only 
 import importlib as _importlib
 import typing as _typing
 
-_SUBPACKAGES = (
-    "gym", "io", "learning", "measures", "model", "plots", "solvers", "stats", "sweeps", "trees",
-)  # fmt: skip
 _EXPORTS = {
-    "_errors": "ConvergenceError ModelError",
-    "_threads": "get_num_threads set_num_threads",
+    "_core": "ConvergenceError ModelError get_num_threads set_num_threads",
     "measures": """
         AxiomReport CertaintyEquivalent Counterexample Distortion DualSolution EVaR Entropic
         Expectation ExpectedShortfall Expectile ExponentialDistortion MaxMinVar MaxVar MeanES
@@ -19,38 +15,48 @@ _EXPORTS = {
         ProportionalHazard RiskMeasure Spectral UtilityShortfall ValueAtRisk WorstCase WorstOf
         WorstScenario check_axioms parse_measure
     """,
-    "model": """
-        AverageSolution DiscountedSolution HorizonSolution MDP StaticPolicy StaticSolution
-        Structure TotalSolution
-    """,
+    "policies": "PolicyRun StaticPolicy",
+    "model": "MDP Outcome Outcomes Structure",
     "trees": "BinomialLattice Consistency Reversal ScenarioTree Stability Violation",
+    "solutions": """
+        AverageSolution Certificate DiscountedSolution HorizonSolution Solution StaticSolution
+        TotalSolution
+    """,
+    "solvers": """
+        PolicyStatistics action_values evaluate policy_statistics solve solve_average
+        solve_discounted solve_horizon solve_static solve_total verify worst_case_model
+    """,
     "gym": "MDPEnv MDPVectorEnv",
     "io": "load read_csv save write_csv",
-    "solvers": """
-        PolicyStatistics action_values policy_statistics solve solve_average solve_discounted
-        solve_horizon solve_static solve_total verify worst_case_model
-    """,
-    "learning": "ReturnDistribution Simulation grade return_distribution simulate",
+    "simulation": "ReturnDistribution Simulation return_distribution simulate",
+    "stats": "",
+    "learning": "Grade grade",
+    "plots": "",
     "sweeps": "PolicySwitch policy_switches sweep",
 }
+_SUBPACKAGES = [name for name in _EXPORTS if name != "_core"]
 _HOMES = {name: home for home, names in _EXPORTS.items() for name in names.split()}
 
 if _typing.TYPE_CHECKING:
     from rsmdp import learning as learning
     from rsmdp import plots as plots
     from rsmdp import stats as stats
-    from rsmdp._errors import *
-    from rsmdp._threads import get_num_threads as get_num_threads
-    from rsmdp._threads import set_num_threads as set_num_threads
+    from rsmdp._core import ConvergenceError as ConvergenceError
+    from rsmdp._core import ModelError as ModelError
+    from rsmdp._core import get_num_threads as get_num_threads
+    from rsmdp._core import set_num_threads as set_num_threads
     from rsmdp.gym import *
     from rsmdp.io import *
-    from rsmdp.learning import ReturnDistribution as ReturnDistribution
-    from rsmdp.learning import Simulation as Simulation
+    from rsmdp.learning import Grade as Grade
     from rsmdp.learning import grade as grade
-    from rsmdp.learning import return_distribution as return_distribution
-    from rsmdp.learning import simulate as simulate
     from rsmdp.measures import *
-    from rsmdp.model import *
+    from rsmdp.model import MDP as MDP
+    from rsmdp.model import Outcome as Outcome
+    from rsmdp.model import Outcomes as Outcomes
+    from rsmdp.model import Structure as Structure
+    from rsmdp.policies import *
+    from rsmdp.simulation import *
+    from rsmdp.solutions import *
     from rsmdp.solvers import *
     from rsmdp.sweeps import *
     from rsmdp.trees import *

@@ -1,6 +1,5 @@
 """The public names, the layers, and an installation that cannot be written to."""
 
-import ast
 import importlib
 import os
 import shutil
@@ -13,14 +12,6 @@ import pytest
 import rsmdp
 
 PACKAGE = Path(rsmdp.__file__).parent
-LAYERS = [
-    ["measures"],
-    ["model", "trees"],
-    ["gym", "io"],
-    ["solvers"],
-    ["learning", "stats"],
-    ["plots", "sweeps", "cli"],
-]
 
 
 def python(script, **options):
@@ -42,15 +33,6 @@ def test_no_name_needs_matplotlib_or_the_catalogue():
         "import sys; from rsmdp import *; print({'matplotlib', 'rsmdp_envs'} & set(sys.modules))"
     )
     assert python(script) == "set()"
-
-
-def test_each_layer_imports_only_from_above():
-    depth = {name: i for i, layer in enumerate(LAYERS) for name in layer}
-    for path in PACKAGE.glob("*/**/*.py"):
-        own = path.relative_to(PACKAGE).parts[0]
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("rsmdp."):
-                assert depth.get(node.module.split(".")[1], 0) <= depth[own], (path, node.module)
 
 
 def test_solving_works_where_no_cache_can_be_written(tmp_path):

@@ -1,6 +1,6 @@
 import pytest
 
-from rsmdp._text import decode, printable
+from rsmdp._core import decode, printable
 
 TEXT = "état,coût €\r\n1,2\r\n"
 

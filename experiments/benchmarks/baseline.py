@@ -1,4 +1,4 @@
-"""Time this checkout against another commit, on each family of models that the solvers are tuned on.
+"""Time this checkout against another commit, on the families of models that tune the solvers.
 
 Each version runs in a process of its own, and the two take turns. Their bounds must overlap.
 """

@@ -53,7 +53,7 @@ def compare(arrays: Arrays, discount: float | None, rounds: int) -> list[str]:
     """Return our time, and a cell for each peer."""
     ours = partial(rsmdp.solve, arrays.build(), discount=discount, tol=TOL)
     solution = ours()
-    right = (solution.lower + solution.upper) / 2
+    right = np.add(solution.lower, solution.upper) / 2
     # Peers take an absolute tolerance: give them the one that ours amounts to.
     tol = TOL * max(np.abs(right).min(), min(1, np.abs(arrays.mean_reward).max()))
     cells, own_times = [], []

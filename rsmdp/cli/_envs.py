@@ -26,7 +26,7 @@ def _run(args: argparse.Namespace) -> None:
     import gymnasium
 
     import rsmdp_envs
-    from rsmdp.io._reports import json_text
+    from rsmdp.io import json_text
 
     entries = {name: entry._asdict() for name, entry in rsmdp_envs.catalogue().items()}
     details = ""

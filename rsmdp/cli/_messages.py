@@ -4,9 +4,6 @@ import re
 import sys
 from contextlib import suppress
 
-from rsmdp._errors import ConvergenceError
-from rsmdp._text import printable
-
 _AS_FLAGS = (
     (r"\b(normalize|total|static)=True\b", r"--\1"),
     (r"\bstrict=False\b", "--no-strict"),
@@ -15,7 +12,7 @@ _AS_FLAGS = (
     # After a bracket or a quote, these words belong to a call or to the user's own text.
     (r"(?<![('\w/-])(decimal|idoutcome|discount|horizon|tol|resolution)=", r"--\1 "),
     (r"(?<![('\w/-])(tol|resolution)\b(?!['/]|\.\w)", r"--\1"),
-    (r"^(discount|horizon)(?= must)", r"--\1"),
+    (r"^(discount|horizon|method)(?= must| does not)", r"--\1"),
     (r"\bsolve_average\b", "the long-run average"),
     (r"\bsolve_total\b", "--total"),
     (r"\bsolve_static\b", "--static"),
@@ -28,6 +25,8 @@ _AS_FLAGS = (
 
 def describe(error: BaseException | str) -> str:
     """Say what went wrong."""
+    from rsmdp._core import ConvergenceError
+
     if isinstance(error, MemoryError):
         return "out of memory; try a smaller model or a shorter --horizon"
     if isinstance(error, OSError) and error.strerror:
@@ -43,6 +42,8 @@ def describe(error: BaseException | str) -> str:
 
 def complain(message: str) -> None:
     """Print one line on standard error."""
+    from rsmdp._core import printable
+
     with suppress(OSError):
         if sys.stderr:
             print("rsmdp:", printable(re.sub(r"\s*\n\s*", " ", message)), file=sys.stderr)

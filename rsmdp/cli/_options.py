@@ -82,34 +82,17 @@ def add_criterion_arguments(parser: argparse.ArgumentParser) -> None:
 
 def solver_arguments(args: argparse.Namespace) -> dict[str, Any]:
     """Return the keyword arguments of `rsmdp.solve` for the flags that were given."""
-    limited = args.discount is not None or args.horizon is not None
-    if args.total and (limited or args.static):
-        raise ValueError(
-            "--total is the undiscounted reward until termination, so it cannot be combined with "
-            "--discount, --horizon or --static"
-        )
-    if args.horizon is None and args.discount in (1, [1]):
-        raise ValueError(
-            "--discount 1 needs a --horizon. For the undiscounted reward until termination use "
-            "--total instead; for the long-run average, neither"
-        )
-    if args.static and not limited:
-        raise ValueError("--static measures the whole return, so it needs --horizon or --discount")
-    if args.method not in (None, "auto") and (limited or args.total):
-        raise ValueError("--method is for the long-run average only")
-    if args.max_iterations is not None and (args.horizon is not None or args.static):
-        raise ValueError("--max-iterations does not apply to --horizon or --static")
-    if args.resolution is not None and not args.static:
-        raise ValueError("--resolution is for --static only")
     names = ("discount", "horizon", "tol", "max_iterations", "resolution")
     given = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
     given |= {name: True for name in ("total", "static") if getattr(args, name)}
+    if args.static and args.discount is None and args.horizon is None:
+        raise ValueError("--static measures the whole return, so it needs --horizon or --discount")
     return given if args.method in (None, "auto") else given | {"method": args.method}
 
 
 def number(text: str) -> float:
     """Read a flag's value, such as ``0.95``, ``95%`` or ``19/20``."""
-    from rsmdp.io._numbers import COMMA, DOUBTFUL, EMPTY, OTHER, parse_number
+    from rsmdp.io import COMMA, DOUBTFUL, EMPTY, OTHER, parse_number
 
     value, style = parse_number(text)
     if style in (OTHER, EMPTY, COMMA + DOUBTFUL) or not math.isfinite(value):
@@ -166,7 +149,7 @@ def is_file(model: str) -> bool:
 
 def load_model(args: argparse.Namespace, **overrides: Any) -> "MDP":
     """Return the model that MODEL and its flags name. ``overrides`` add to ``--arg``."""
-    from rsmdp.io._labels import find_label
+    from rsmdp.io import find_label
 
     arguments = environment_arguments(args) | overrides
     if not is_file(args.model):
@@ -192,7 +175,7 @@ def load_model(args: argparse.Namespace, **overrides: Any) -> "MDP":
 
 def check_output(path: str | None, flag: str, suffixes: Collection[str], source: str) -> None:
     """Refuse an output file before any work is done. ``source`` is the input, which is kept."""
-    from rsmdp.io._atomic import check_writable
+    from rsmdp.io import check_writable
 
     if path is None:
         return
@@ -205,7 +188,7 @@ def check_output(path: str | None, flag: str, suffixes: Collection[str], source:
 
 def save_figure(figure: "Figure", path: str) -> None:
     """Write a figure in the format that its extension names."""
-    from rsmdp.io._atomic import atomic_write
+    from rsmdp.io import atomic_write
 
     with atomic_write(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=150)

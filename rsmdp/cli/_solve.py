@@ -43,9 +43,9 @@ def add_command(commands: Any) -> None:
 
 
 def _run(args: argparse.Namespace) -> None:
-    from rsmdp._threads import set_num_threads
+    from rsmdp._core import set_num_threads
     from rsmdp.cli._summary import summary
-    from rsmdp.io._reports import solution_json
+    from rsmdp.io import solution_json
     from rsmdp.measures import parse_measure
     from rsmdp.solvers import solve
 
@@ -65,9 +65,7 @@ def _run(args: argparse.Namespace) -> None:
 
 
 def _write_files(solution: Any, args: argparse.Namespace) -> None:
-    from rsmdp.io import save, write_csv
-    from rsmdp.io._atomic import atomic_write
-    from rsmdp.io._reports import solution_json
+    from rsmdp.io import atomic_write, save, solution_json, write_csv
 
     suffix = Path(args.out or "").suffix.lower()
     if suffix == ".json":

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._text import printable
-from rsmdp._types import Floats, Ints
-from rsmdp.io._kinds import kind_of
+from rsmdp._core import Floats, Ints, counted, difference, printable
 from rsmdp.model import MDP
+from rsmdp.solutions import Solution
+from rsmdp.solvers import criterion_of
 
 _DIGITS = 9
 _MOST_ROWS, _FIRST_ROWS, _LAST_ROWS = 25, 12, 5
@@ -20,16 +20,19 @@ _WHOLE = "see --out or --json"
 _NO_DECISION = "Policy: there is no decision to make"
 
 
-def summary(solution: Any, mdp: MDP, name: str) -> str:
+def summary(solution: Solution, mdp: MDP, name: str) -> str:
     """Return the criterion, the optimum with its bounds, and the policy, abridged if large."""
     counts = {"state": mdp.n_states, "action": mdp.n_actions, "outcome": mdp.n_outcomes}
-    sizes = ", ".join(_count(count, noun) for noun, count in counts.items())
-    facts = {"Model": f"{printable(name)} ({sizes})", "Criterion": _criterion(solution, mdp)}
-    policy = (_static if kind_of(solution) == "static" else _nested)(solution, mdp, facts)
-    steps = _count(solution.iterations, "iteration")
+    sizes, criterion = ", ".join(map(counted, counts.values(), counts)), criterion_of(solution)
+    facts = {
+        "Model": f"{printable(name)} ({sizes})",
+        "Criterion": criterion.describe(mdp),
+        "Risk": printable(solution.measure) + criterion.risk_in_words,
+    }
+    policy = (_by_state if criterion.by_state else _from_start)(solution, mdp, facts)
     method = f" ({solution.method})" if hasattr(solution, "method") else ""
-    facts["Status"] = f"{'converged' if solution.converged else 'NOT converged'} after {steps}"
-    facts["Status"] += method
+    status = "converged" if solution.converged else "NOT converged"
+    facts["Status"] = f"{status} after {counted(solution.iterations, 'iteration')}{method}"
     return "\n".join([*(f"{key:<10} {text}" for key, text in facts.items()), "", *policy])
 
 
@@ -61,48 +64,32 @@ def _is_zero(lower: float, upper: float) -> bool:
     return lower <= 0 <= upper < lower + 1e-7
 
 
-def _criterion(solution: Any, mdp: MDP) -> str:
-    discount, horizon = getattr(solution, "discount", 1), getattr(solution, "horizon", None)
-    if kind_of(solution) == "average":
-        restarts = ", restarting after termination" * bool(mdp._table.terminated.size)
-        return f"long-run average reward per step{restarts}"
-    if kind_of(solution) == "total":
-        return "total reward until termination"
-    if horizon is None:
-        return f"discounted reward, discount {discount}"
-    steps = f"reward over a finite horizon of {_count(horizon, 'step')}"
-    return steps if discount == 1 else f"{steps}, discount {discount}"
-
-
-def _nested(solution: Any, mdp: MDP, facts: dict[str, str]) -> list[str]:
+def _by_state(solution: Any, mdp: MDP, facts: dict[str, str]) -> list[str]:
     """Add the facts of a solution with a value for each state, and return its policy."""
-    noun = "gain" if kind_of(solution) == "average" else "value"
-    value, lower, upper = (
-        np.atleast_2d(getattr(solution, name))[0] for name in (noun, "lower", "upper")
-    )
+    noun, (value, lower, upper) = solution._noun, solution._by_state()
     start = int(np.argmax(mdp.initial)) if mdp.initial.max() == 1 else None
 
     def at(state: Any) -> str:
         return estimate(value[state], lower[state], upper[state])
 
-    facts["Risk"] = f"{printable(solution.measure)}, nested step by step"
-    if kind_of(solution) == "total":
-        facts["Risk"] += " (here the same as of the whole return)"
-    level = noun == "gain" and solution.converged and not solution.start_dependent
+    level = solution._has_one_value
     if level:
         facts["Gain"] = at(start or 0)
         facts["Bounds"] = bounds(lower.min(), upper.max())
     else:
         low, high = _extremes(value)
-        spread = f"from {at(low)} (state {_label(mdp.state_labels[low])}) to {at(high)}"
-        spread += f" (state {_label(mdp.state_labels[high])})"
+        spread = f"from {at(low)} (state {label_text(mdp.state_labels[low])}) to {at(high)}"
+        spread += f" (state {label_text(mdp.state_labels[high])})"
         if start is None:
             facts[noun.title()] = spread if at(low) != at(high) else at(low)
             facts["Bounds"] = f"{bounds(lower.min(), upper.max())} over all states"
             facts["Bounds"] += f"; at most {_gap(lower, upper)} apart in each"
+            if solution.start_value is not None:
+                found = solution.start_value, solution.start_lower, solution.start_upper
+                facts["Start"] = f"{estimate(*found)} in {bounds(*found[1:])}, {_random(mdp)}"
         else:
             facts[noun.title()] = f"{at(start)} from the start, state "
-            facts[noun.title()] += _label(mdp.state_labels[start])
+            facts[noun.title()] += label_text(mdp.state_labels[start])
             facts["Bounds"] = bounds(lower[start], upper[start])
         if getattr(solution, "start_dependent", False):
             facts["Note"] = "the gain depends on the start" + f": {spread}" * (start is not None)
@@ -132,13 +119,16 @@ def _extremes(values: Floats) -> tuple[int, int]:
     return int(defined[values[defined].argmin()]), int(defined[values[defined].argmax()])
 
 
-def _static(solution: Any, mdp: MDP, facts: dict[str, str]) -> list[str]:
+def _random(mdp: MDP) -> str:
+    return f"random among {np.count_nonzero(mdp.initial):,} states, which counts as risk"
+
+
+def _from_start(solution: Any, mdp: MDP, facts: dict[str, str]) -> list[str]:
     """Add the facts of a plan for the whole return, and return its first decisions."""
     plan, starts = solution.policy, np.flatnonzero(mdp.initial)
-    facts["Risk"] = f"{printable(solution.measure)} of the whole return (static, not nested)"
-    facts["Start"] = f"state {_label(mdp.state_labels[starts[0]])}"
+    facts["Start"] = f"state {label_text(mdp.state_labels[starts[0]])}"
     if len(starts) > 1:
-        facts["Start"] = f"random among {len(starts):,} states, which counts as risk; see --start"
+        facts["Start"] = f"{_random(mdp)}; see --start"
     facts["Value"] = estimate(solution.value, solution.lower, solution.upper)
     facts["Bounds"] = bounds(solution.lower, solution.upper)
     if plan.horizon == 0:
@@ -166,15 +156,15 @@ def _policy_table(
         spans = [(s, s) for s in (*range(_FIRST_ROWS), *range(count - _LAST_ROWS, count))]
     rows = [["state", "action", *headings]]
     for first, last in spans:
-        run = " ... ".join(_label(mdp.state_labels[states[k]]) for k in sorted({first, last}))
-        rows.append([run, _label(mdp.action_labels[policy[first]]), *cells(first, last)])
-    lines = _aligned(rows)
+        run = " ... ".join(label_text(mdp.state_labels[states[k]]) for k in sorted({first, last}))
+        rows.append([run, label_text(mdp.action_labels[policy[first]]), *cells(first, last)])
+    lines = aligned(rows)
     if hidden := count - sum(last - first + 1 for first, last in spans):
-        lines.insert(1 + _FIRST_ROWS, f"  ... {_count(hidden, 'more state')}; {_WHOLE}")
+        lines.insert(1 + _FIRST_ROWS, f"  ... {counted(hidden, 'more state')}; {_WHOLE}")
     return lines
 
 
-def _aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
     return [
         "".join(
@@ -191,16 +181,11 @@ def _width(text: str) -> int:
     return sum(1 + (unicodedata.east_asian_width(each) in "WF") for each in letters)
 
 
-def _label(label: object) -> str:
+def label_text(label: object) -> str:
     text = printable(label) or "''"
     return text if len(text) <= _LONGEST_LABEL else f"{text[:24]}...{text[-13:]}"
 
 
 def _gap(lower: Floats, upper: Floats) -> str:
-    apart = lower != upper
-    widest = float(np.max(upper[apart] - lower[apart], initial=0))
+    widest = float(difference(upper, lower).max())
     return f"{float(Context(2, ROUND_CEILING).create_decimal_from_float(widest)):.2g}"
-
-
-def _count(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -126,7 +126,7 @@ def _model(args: argparse.Namespace, parameters: dict[str, list[Any]]) -> Any:
         return _options.load_model(args)
     if _options.is_file(args.model):
         raise ValueError(f"{args.model} is a file, so it has no arguments to --vary")
-    from rsmdp.sweeps._models import as_source
+    from rsmdp.sweeps import as_source
 
     fixed = _options.environment_arguments(args)
     if both := fixed.keys() & parameters.keys():
@@ -203,7 +203,7 @@ def _start_worker() -> None:
     import signal
     import threading
 
-    from rsmdp._threads import set_num_threads
+    from rsmdp._core import set_num_threads
 
     def end_with_parent() -> None:
         multiprocessing.parent_process().join()  # type: ignore[union-attr]

@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._text import printable
-from rsmdp.cli._summary import _aligned, _count, _label, estimate
-from rsmdp.io._reports import json_text
-from rsmdp.sweeps import PolicySwitch
-from rsmdp.sweeps._grid import Row
+from rsmdp._core import counted, printable
+from rsmdp.cli._summary import aligned, estimate, label_text
+from rsmdp.io import json_text
+from rsmdp.sweeps import PolicySwitch, Row
 
 _MOST_ROWS = 60
 _MOST_CHANGES = 3
@@ -28,11 +27,13 @@ def as_text(
     inputs = [name for name in columns[: columns.index("measure") + 1] if name != "criterion"]
     results = columns[columns.index("lower") - 1 :]
     noun, extras = results[0], ["mean"] + ["risk"] * ("risk" in results)
+    if varies := any(_varies(row, noun) for row in rows):
+        extras.insert(0, "start_value")
     numbers: dict[str, int] = {}
     table = [[*inputs, noun, *extras, "policy", ""]]
     for row in rows:
         cells = [
-            printable(row[name]) if name == "measure" else _label(row[name]) for name in inputs
+            printable(row[name]) if name == "measure" else label_text(row[name]) for name in inputs
         ]
         if row["lower"] is None:
             cells += ["-"] * (2 + len(extras))
@@ -42,13 +43,14 @@ def as_text(
             cells.append(str(numbers.setdefault(row["policy"], len(numbers) + 1)))
         error = row["error"] or ""
         table.append([*cells, error if len(error) <= 80 else f"{error[:77]}..."])
-    lines = _abridged(_aligned(table), "row")
-    if any(_varies(row, noun) for row in rows):
+    lines = _abridged(aligned(table), "row")
+    if varies:
         lines += ["", f"The {noun} depends on the state; shown is its average over the start."]
+        lines += ["In start_value, a random start counts as risk."]
     if switches is not None:
         lines += ["", *_switch_lines(switches, model)]
     if out:
-        lines += ["", f"{printable(out)} holds {_count(len(rows), 'row')}."]
+        lines += ["", f"{printable(out)} holds {counted(len(rows), 'row')}."]
     return "\n".join(lines)
 
 
@@ -57,7 +59,7 @@ def figure(rows: list[Row]) -> Any:
     from matplotlib.figure import Figure
 
     from rsmdp import plots
-    from rsmdp.plots._rows import Rows
+    from rsmdp.plots import Rows
 
     table = Rows(rows, "")
     panels: list[Any] = [plots.gain] * any(map(table.varies, table.abscissas()))
@@ -87,9 +89,9 @@ def _switch_lines(switches: list[PolicySwitch], model: Any) -> list[str]:
         places = np.argwhere(switch.before != switch.after)
         changes = [
             "".join(f"time {time}, " for time in place[:-1])
-            + f"state {_label(model.state_labels[place[-1]])}: "
+            + f"state {label_text(model.state_labels[place[-1]])}: "
             + " -> ".join(
-                _label(model.action_labels[policy[tuple(place)]])
+                label_text(model.action_labels[policy[tuple(place)]])
                 for policy in (switch.before, switch.after)
             )
             for place in places[:_MOST_CHANGES]
@@ -99,11 +101,15 @@ def _switch_lines(switches: list[PolicySwitch], model: Any) -> list[str]:
         width = max(switch.upper - switch.lower, 1e-15)
         shown = round(switch.aversion, -int(np.ceil(np.log10(width)))) + 0.0
         table.append([f"{shown:.12g}", "; ".join(changes)])
-    return _abridged(_aligned(table), "change")
+    return _abridged(aligned(table), "change")
 
 
 def _abridged(lines: list[str], noun: str) -> list[str]:
     if (hidden := len(lines) - 1 - _MOST_ROWS) <= 0:
         return lines
     half = _MOST_ROWS // 2
-    return [*lines[: 1 + half], f"  ... {_count(hidden, f'more {noun}')}; {_WHOLE}", *lines[-half:]]
+    return [
+        *lines[: 1 + half],
+        f"  ... {counted(hidden, f'more {noun}')}; {_WHOLE}",
+        *lines[-half:],
+    ]

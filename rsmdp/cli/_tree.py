@@ -6,12 +6,11 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rsmdp._text import printable
+from rsmdp._core import printable
 from rsmdp.cli import _options
 
 if TYPE_CHECKING:
-    from rsmdp.trees import ScenarioTree
-    from rsmdp.trees._outline import Row
+    from rsmdp.trees import Row, ScenarioTree
 
 _MOST_ROWS = 70
 _EXAMPLES = """examples:
@@ -46,7 +45,7 @@ def add_command(commands: Any) -> None:
 
 def _run(args: argparse.Namespace) -> None:
     from rsmdp.measures import parse_measure
-    from rsmdp.trees._outline import outline
+    from rsmdp.trees import outline
 
     measure = parse_measure(args.risk)
     _options.check_output(args.plot, "--plot", _options.PLOT_SUFFIXES, args.file)
@@ -80,7 +79,7 @@ def _run(args: argparse.Namespace) -> None:
         if args.plot:
             from matplotlib import pyplot
 
-            from rsmdp.plots._tree import tree as draw
+            from rsmdp.plots import tree as draw
 
             figure = draw(tree, measure).figure
             try:

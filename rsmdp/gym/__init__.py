@@ -1,6 +1,7 @@
 """Any model as a Gymnasium environment, single or vectorised."""
 
-from rsmdp.gym._env import MDPEnv
+from rsmdp.gym._env import MDPEnv, check_index
+from rsmdp.gym._sampling import Sampler
 from rsmdp.gym._vector import MDPVectorEnv
 
 __all__ = ["MDPEnv", "MDPVectorEnv"]

@@ -11,9 +11,9 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 from gymnasium.spaces import Discrete
 
-from rsmdp._types import Bools, Floats
+from rsmdp._core import Bools, Floats
 from rsmdp.gym._sampling import Sampler
-from rsmdp.model._mdp import MDP, Outcome, as_mdp
+from rsmdp.model import MDP, Outcome, as_mdp
 
 
 class MDPEnv(gymnasium.Env[int, int]):

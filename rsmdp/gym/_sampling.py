@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rsmdp._jit import kernel
-from rsmdp._types import Bools, Floats, Ints
+from rsmdp._core import Bools, Floats, Ints, kernel
 from rsmdp.model import MDP
 
 

@@ -10,10 +10,10 @@ from gymnasium.spaces import Discrete
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from rsmdp._types import Bools, Floats, Ints
+from rsmdp._core import Bools, Floats, Ints
 from rsmdp.gym._env import check_render_mode, state_text
 from rsmdp.gym._sampling import Sampler
-from rsmdp.model._mdp import MDP, as_mdp
+from rsmdp.model import MDP, as_mdp
 
 MAX_MASK_ENTRIES = 10**9
 MAX_COPIES = 10**7

@@ -11,7 +11,7 @@ from numpy.lib import format as npy
 MAX_BYTES = 64 << 30
 # `save` does not compress. A file that someone has compressed may expand this much.
 _FREE_BYTES, _MOST_EXPANSION = 1 << 28, 100
-_NOUNS = {"b": "booleans", "iu": "whole numbers", "f": "floats", "U": "text"}
+_NOUNS = {"b": "booleans", "iuf": "numbers", "iu": "whole numbers", "f": "floats", "U": "text"}
 
 
 class Archive:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rsmdp._types import Bools, Floats, Ints
+from rsmdp._core import Bools, Floats, Ints
 from rsmdp.io._header import Header
 from rsmdp.io._labels import label_of, natural_order
 from rsmdp.io._numbers import COMMA, DOUBTFUL, EMPTY, MARKS, OTHER, POINT, parse_number

@@ -5,7 +5,7 @@ import difflib
 import re
 from dataclasses import dataclass
 
-from rsmdp._errors import ModelError
+from rsmdp._core import ModelError
 
 # Names are compared in lower case, without spaces, punctuation or a unit in brackets.
 _NAMES = {

@@ -8,17 +8,23 @@ from typing import IO, Any
 
 import numpy as np
 
-from rsmdp._errors import ModelError
-from rsmdp._text import decode, printable
-from rsmdp._types import Bools, Floats, Ints
+from rsmdp._core import (
+    MAX_ACTIONS,
+    SUM_TOLERANCE,
+    Bools,
+    Floats,
+    Ints,
+    ModelError,
+    bad_probability,
+    decode,
+    printable,
+)
 from rsmdp.io._atomic import FilePath
 from rsmdp.io._columns import Ids, per_label, read_flags, read_ids, read_numbers, shown
 from rsmdp.io._header import Header, find_header
 from rsmdp.io._labels import find_label
 from rsmdp.io._scan import Cells, scan
-from rsmdp.model import MDP
-from rsmdp.model._checks import SUM_TOLERANCE, bad_probability, bad_reward, first_bad_reward
-from rsmdp.model._table import MAX_ACTIONS
+from rsmdp.model import MDP, bad_reward, first_bad_reward
 
 MAX_CSV_BYTES = 8 << 30
 _NOT_TEXT = {

@@ -11,9 +11,7 @@ from functools import cache
 
 import numpy as np
 
-from rsmdp._errors import ModelError
-from rsmdp._jit import kernel
-from rsmdp._types import Floats, Ints
+from rsmdp._core import Floats, Ints, ModelError, kernel
 from rsmdp.io._header import NUMERIC, REQUIRED, Header
 from rsmdp.io._numbers import COMMA, DOUBTFUL, NO_MARK, OTHER, POINT
 

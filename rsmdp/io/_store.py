@@ -16,34 +16,49 @@ from tokenize import TokenError
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from rsmdp._errors import ModelError
-from rsmdp._text import printable
-from rsmdp._types import Bools, Floats, Ints
+from rsmdp._core import (
+    MAX_ACTIONS,
+    MAX_OUTCOMES,
+    Bools,
+    Floats,
+    Ints,
+    ModelError,
+    Names,
+    Table,
+    check_indices,
+    printable,
+)
 from rsmdp.io._archive import MAX_BYTES, Archive, json_entry
 from rsmdp.io._atomic import FilePath, atomic_write, check_arguments
-from rsmdp.io._kinds import PARTS, SOLUTIONS, check_indices, check_solution, kind_of
 from rsmdp.io._labels import labels_from_json, labels_to_json
-from rsmdp.model._checks import Names, check_distribution, check_labels, finish
-from rsmdp.model._mdp import MDP, _assemble, as_mdp
-from rsmdp.model._table import MAX_ACTIONS, MAX_OUTCOMES, Table
+from rsmdp.model import MDP, ModelLike, _assemble, as_mdp, check_distribution, check_labels, finish
+from rsmdp.policies import StaticPolicy
+from rsmdp.solutions import THIS_POLICY, Certificate, Solution
+from rsmdp.solvers import CRITERIA, AnySolution, criterion_of
 
 FORMAT_VERSION = 1
 _SCALARS: dict[Any, str] = {bool: "b", int: "iu", float: "f", str: "U"}
-_ARRAYS: dict[Any, str] = {Bools: "b", Ints: "iu", Floats: "f"}
+_ARRAYS: dict[Any, str] = {Bools: "b", Ints: "iu", Floats: "f", NDArray[Any]: "iuf"}
+_PARTS: dict[str, Any] = {"certificate": Certificate, "static_policy": StaticPolicy}
+# A result of `evaluate` has a kind of its own, so that no reader can take it for an optimum.
+_EVALUATION = "_evaluation"
+_SOLUTIONS = {c.name + end: c.solution_type for c in CRITERIA for end in ("", _EVALUATION)}
 _DAMAGE = (
     ValueError, TypeError, KeyError, EOFError, OverflowError, RuntimeError, SyntaxError, OSError,
     TokenError, zipfile.BadZipFile, zlib.error,
 )  # fmt: skip
 
 
-def save(obj: Any, path: FilePath) -> None:
+def save(obj: ModelLike | Solution, path: FilePath) -> None:
     """Store a model, an environment's model or a solution at exactly ``path``.
 
     A failed write leaves an existing file as it was.
     """
     check_arguments(obj, path, "save")
-    if (kind := kind_of(obj)) in SOLUTIONS:
+    if isinstance(obj, Solution):
+        kind = criterion_of(obj).name + _EVALUATION * (obj.bounds_cover == THIS_POLICY)
         entries = dict(_field_entries(obj, ""))
     elif isinstance(obj, MDP) or hasattr(obj, "unwrapped") or hasattr(obj, "P"):
         kind, entries = "model", _model_entries(as_mdp(obj))
@@ -56,7 +71,7 @@ def save(obj: Any, path: FilePath) -> None:
         np.savez(file, **entries)
 
 
-def load(path: FilePath) -> Any:
+def load(path: FilePath) -> MDP | AnySolution:
     """Return the model or solution that `save` stored, after checking it. No code is run.
 
     Raises:
@@ -98,7 +113,7 @@ def _refusal(archive: Archive) -> str:
             f"the file has format version {version}, from a newer rsmdp; this one reads up to "
             f"version {FORMAT_VERSION}. Upgrade rsmdp"
         )
-    if (kind := archive.scalar("kind", "U")) not in ("model", *SOLUTIONS):
+    if (kind := archive.scalar("kind", "U")) not in ("model", *_SOLUTIONS):
         return f"the file holds an unknown kind of result, {kind[:40]!r}. Try a newer rsmdp"
     return ""
 
@@ -106,8 +121,8 @@ def _refusal(archive: Archive) -> str:
 def _read(archive: Archive) -> Any:
     if (kind := archive.scalar("kind", "U")) == "model":
         return _read_model(archive)
-    solution = _read_fields(archive, SOLUTIONS[kind], "")
-    check_solution(solution)
+    solution = _read_fields(archive, _SOLUTIONS[kind], "")
+    solution._check()
     return solution
 
 
@@ -136,8 +151,8 @@ def _read_model(archive: Archive) -> MDP:
     actions = _read_labels(archive, "action_labels")
     states = check_labels(_read_labels(archive, "state_labels"), len(state_ptr) - 1, "state_labels")
     names = Names(states, actions)
-    check_indices(action, "action", min(len(actions), MAX_ACTIONS))
-    check_indices(successor, "next_state", len(states))
+    check_indices("action", action, min(len(actions), MAX_ACTIONS))
+    check_indices("next_state", successor, len(states))
     rising = np.append(True, action[1:] > action[:-1])
     rising[state_ptr[:-1]] = True
     if not rising.all():
@@ -178,7 +193,7 @@ def _field_entries(value: Any, prefix: str) -> Iterator[tuple[str, Any]]:
             continue
         if name.endswith("_labels"):
             yield entry, json_entry(labels_to_json(content))
-        elif kind := kind_of(content):
+        elif kind := next((kind for kind, part in _PARTS.items() if type(content) is part), None):
             yield entry, kind
             yield from _field_entries(content, entry + ".")
         else:
@@ -201,7 +216,7 @@ def _read_fields(archive: Archive, kind: Any, prefix: str) -> Any:
         elif hints[0] in _ARRAYS:
             values[name] = archive.array(entry, _ARRAYS[hints[0]])
         else:
-            part = PARTS.get(archive.scalar(entry, "U"))
+            part = _PARTS.get(archive.scalar(entry, "U"))
             if part is None or not issubclass(part, hints):
                 raise ValueError(f"{entry} is of an unknown kind")
             values[name] = _read_fields(archive, part, entry + ".")

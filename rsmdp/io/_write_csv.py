@@ -5,20 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._errors import ModelError
+from rsmdp._core import ModelError
 from rsmdp.io import _read_csv
 from rsmdp.io._atomic import FilePath, atomic_write, check_arguments
 from rsmdp.io._cells import quote
 from rsmdp.io._columns import MISSING, shown
 from rsmdp.io._labels import cell_of, label_of, natural_order, plain_label
-from rsmdp.io._reports import is_solution, write_solution_csv
+from rsmdp.io._reports import write_solution_csv
 from rsmdp.io._scan import MAX_CELL
-from rsmdp.model._mdp import MDP, Outcomes, as_mdp
+from rsmdp.model import MDP, ModelLike, Outcomes, as_mdp
+from rsmdp.solutions import Solution
 
 _ROWS_AT_ONCE = 1 << 14
 
 
-def write_csv(mdp: Any, path: FilePath) -> None:
+def write_csv(mdp: ModelLike | Solution, path: FilePath) -> None:
     """Write a model, or an environment's model, with one outcome in each row.
 
     The columns are ``idstatefrom,idaction,idstateto,probability,reward``. Termination, the start
@@ -28,7 +29,7 @@ def write_csv(mdp: Any, path: FilePath) -> None:
     Given a solution instead, writes its policy and values, for people to read.
     """
     check_arguments(mdp, path, "write_csv")
-    if is_solution(mdp):
+    if isinstance(mdp, Solution):
         write_solution_csv(mdp, path)
         return
     with atomic_write(path) as file:

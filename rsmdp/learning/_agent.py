@@ -9,11 +9,10 @@ import gymnasium
 import numpy as np
 from gymnasium.spaces import Discrete
 
-from rsmdp._types import Floats, Ints
-from rsmdp.gym import MDPEnv
-from rsmdp.gym._env import check_index
-from rsmdp.measures._input import parameter
+from rsmdp._core import Floats, Ints, check_count, check_number, check_seed
+from rsmdp.gym import MDPEnv, check_index
 from rsmdp.model import MDP
+from rsmdp.policies import Policy
 
 MAX_PAIRS = 10**8
 _DECAY = 0.7
@@ -53,24 +52,20 @@ class TabularAgent:
                 f"{self._n_states:,} states and {self._n_actions:,} actions are too many for a "
                 f"table; the limit is {MAX_PAIRS:,} pairs"
             )
-        self._exploration = parameter("exploration", exploration, 0, 1, "[]")
+        self._exploration = check_number("exploration", exploration, 0, 1, "[]")
         if not (learning_rate is None or callable(learning_rate)):
-            learning_rate = parameter("learning_rate", learning_rate, 0, 1, "(]")
+            learning_rate = check_number("learning_rate", learning_rate, 0, 1, "(]")
         self._learning_rate = learning_rate
-        if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
-            raise ValueError(f"seed is {seed!r}; expected None or an integer from 0")
-        self._seed = None if seed is None else int(seed)
+        self._seed = check_seed(seed)
         self._random = random.Random(self._seed)
         self._records: dict[int, StateRecord] = {}
         self.steps = 0
 
     def learn(self, steps: int) -> Self:
         """Reset the environment, learn from ``steps`` more steps of it, and return the agent."""
-        if (count := parameter("steps", steps, 0, 1e15, "[]")) != int(count):
-            raise ValueError(f"steps is {steps!r}; expected a whole number")
-        env, uniform = self.env, self._random.random
+        count, env, uniform = check_count("steps", steps), self.env, self._random.random
         here = self._record(*env.reset(seed=None if self.steps else self._seed))
-        for _ in range(int(count)):
+        for _ in range(count):
             if not here.actions:
                 raise ValueError("the action mask allows no action, but the episode has not ended")
             if 0 in here.visits:
@@ -120,6 +115,9 @@ class TabularAgent:
         seen = f"{len(self._records):,} of {self._n_states:,} states seen"
         return f"{type(self).__name__}({self.steps:,} steps, {seen})"
 
+    def _as_policy(self) -> Policy:
+        return Policy(self.policy[None])
+
     def _target(self, reward: float, following: StateRecord, terminated: bool) -> float:
         """Return one sample of the action's value. On termination, ``following`` is a new start."""
         raise NotImplementedError
@@ -132,7 +130,7 @@ class TabularAgent:
         if self._learning_rate is None:
             return float(visits**-_DECAY)
         if callable(self._learning_rate):
-            return parameter(f"learning_rate({visits})", self._learning_rate(visits), 0, 1, "(]")
+            return check_number(f"learning_rate({visits})", self._learning_rate(visits), 0, 1, "(]")
         return self._learning_rate
 
     def _state(self, observation: Any) -> int:

@@ -9,13 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._errors import ModelError
-from rsmdp._types import Bools, Ints
+from rsmdp._core import MAX_ACTIONS, Bools, Ints, ModelError, check_count, check_number, real_array
 from rsmdp.learning._agent import MAX_PAIRS
-from rsmdp.measures._input import parameter
-from rsmdp.model import MDP
-from rsmdp.model._checks import MAX_REWARD, bad_reward, first_bad_reward, numbers
-from rsmdp.model._table import MAX_ACTIONS
+from rsmdp.model import MAX_REWARD, MDP, bad_reward, first_bad_reward
 
 MAX_STATES = 10**7
 
@@ -56,7 +52,7 @@ def estimate_model(
     initial: Any = None,
     unvisited_reward: float = 0.0,
 ) -> EstimatedModel:
-    """Estimate a model from columns with one entry for each logged transition.
+    """Bounded a model from columns with one entry for each logged transition.
 
     Args:
         terminated: Whether the transition terminated. Truncation does not count.
@@ -69,8 +65,8 @@ def estimate_model(
             makes solvers avoid the unknown.
     """
     *ids, rewards, ended = _columns(state, action, next_state, reward, terminated)
-    fallback = parameter("unvisited_reward", unvisited_reward, -MAX_REWARD, MAX_REWARD, "[]")
-    offered = None if available is None else numbers(available, "available") != 0
+    fallback = check_number("unvisited_reward", unvisited_reward, -MAX_REWARD, MAX_REWARD, "[]")
+    offered = None if available is None else real_array("available", available) != 0
     if offered is not None and offered.ndim == 2:
         n_states = offered.shape[0] if n_states is None else n_states
         n_actions = offered.shape[1] if n_actions is None else n_actions
@@ -110,7 +106,7 @@ def estimate_model(
 
 def _columns(*given: Any) -> list[np.ndarray]:
     names = ("state", "action", "next_state", "reward", "terminated")
-    columns = {n: numbers(c, n) for n, c in zip(names, given, strict=True) if c is not None}
+    columns = {n: real_array(n, c) for n, c in zip(names, given, strict=True) if c is not None}
     shapes = {column.shape for column in columns.values()}
     if len(shapes) != 1 or len(shape := shapes.pop()) != 1 or not shape[0]:
         found = ", ".join(f"{name} has shape {column.shape}" for name, column in columns.items())
@@ -131,9 +127,7 @@ def _columns(*given: Any) -> list[np.ndarray]:
 def _size(name: str, given: int | None, limit: int, **columns: np.ndarray) -> int:
     """Check the ids in ``columns``, and return how many there are."""
     if given is not None:
-        if (size := parameter(name, given, 1, limit, "[]")) != int(size):
-            raise ModelError(f"{name} is {given}; expected a whole number")
-        limit = int(size)
+        limit = check_count(name, given, 1, limit)
     for column, ids in columns.items():
         if not (valid := (ids >= 0) & (ids < limit) & (ids == np.floor(ids))).all():
             first = int(np.argmin(valid))

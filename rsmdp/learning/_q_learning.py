@@ -17,8 +17,8 @@ from typing import Any
 
 import gymnasium
 
+from rsmdp._core import check_discount, check_number
 from rsmdp.learning._agent import StateRecord, TabularAgent
-from rsmdp.measures._input import parameter
 from rsmdp.model import MDP
 
 
@@ -44,7 +44,7 @@ class DiscountedQLearning(TabularAgent):
         seed: int | None = None,
     ) -> None:
         super().__init__(env, exploration=exploration, learning_rate=learning_rate, seed=seed)
-        self._discount = parameter("discount", discount, 0, 1, "[]")
+        self._discount = check_discount(discount)
 
     def _target(self, reward: float, following: StateRecord, terminated: bool) -> float:
         if terminated or not any(following.visits):
@@ -107,7 +107,7 @@ class EntropicQLearning(RelativeQLearning):
         seed: int | None = None,
     ) -> None:
         super().__init__(env, exploration=exploration, learning_rate=learning_rate, seed=seed)
-        self._aversion = parameter("aversion", aversion)
+        self._aversion = check_number("aversion", aversion)
 
     def _change(self, error: float, rate: float) -> float:
         """Return the entropic value of ``error`` with probability ``rate``, and else of 0."""

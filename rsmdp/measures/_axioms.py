@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rsmdp._types import Floats
+from rsmdp._core import Floats
 from rsmdp.measures._base import RiskMeasure, check_measure
 
 _AXIOMS = ("monotone", "cash_additive", "convex", "positively_homogeneous", "subadditive")

@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from rsmdp._types import Floats, Ints
+from rsmdp._core import Floats, Ints
 from rsmdp.measures._distributions import Law, is_distribution
 from rsmdp.measures._input import Batch, as_batch
 

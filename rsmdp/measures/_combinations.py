@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._types import Floats, Ints
+from rsmdp._core import Floats, Ints, check_number, vector
 from rsmdp.measures._base import NotAMeasureError, RiskMeasure, check_measure
 from rsmdp.measures._distributions import Law
-from rsmdp.measures._input import normalized, parameter, vector
+from rsmdp.measures._input import normalized
 from rsmdp.measures._moments import Expectation
 from rsmdp.measures._quantiles import ExpectedShortfall
 from rsmdp.measures._sums import spread
@@ -75,7 +75,7 @@ class MeanES(Mixture):
 
     def __post_init__(self) -> None:
         shortfall = ExpectedShortfall(tail=self.tail)
-        weight = parameter("weight", self.weight, 0, 1, "[]")
+        weight = check_number("weight", self.weight, 0, 1, "[]")
         vars(self).update(tail=shortfall.tail, weight=weight)
         vars(self).update(measures=(Expectation(), shortfall), weights=(1 - weight, weight))
         super().__post_init__()

@@ -9,10 +9,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from rsmdp._types import Floats, Ints
+from rsmdp._core import Floats, Ints, check_number
 from rsmdp.measures._base import RiskMeasure, read_only
 from rsmdp.measures._functions import Function, apply, check_function, check_increasing, is_concave
-from rsmdp.measures._input import parameter
 from rsmdp.measures._ranks import cumulative
 from rsmdp.measures._sums import means
 
@@ -84,7 +83,7 @@ class ProportionalHazard(Distorted):
     power: float
 
     def __post_init__(self) -> None:
-        vars(self)["power"] = parameter("power", self.power, 0)
+        vars(self)["power"] = check_number("power", self.power, 0)
 
     @property
     def convex(self) -> bool:
@@ -106,7 +105,7 @@ class ExponentialDistortion(Distorted):
     coherent = True
 
     def __post_init__(self) -> None:
-        vars(self)["rate"] = parameter("rate", self.rate, 0, ends="[)")
+        vars(self)["rate"] = check_number("rate", self.rate, 0, ends="[)")
 
     def _distort(self, u: Floats) -> Floats:
         return np.expm1(-self.rate * u) / np.expm1(-self.rate) if self.rate > 1e-17 else u
@@ -120,7 +119,7 @@ class _Stressed(Distorted):
     coherent = True
 
     def __post_init__(self) -> None:
-        vars(self)["stress"] = parameter("stress", self.stress, 0, ends="[)")
+        vars(self)["stress"] = check_number("stress", self.stress, 0, ends="[)")
 
     def _minimum(self, u: Floats) -> Floats:
         return -np.expm1((1 + self.stress) * np.log1p(-u))

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._types import Floats
+from rsmdp._core import Floats
 
 _MOST_ATOMS = 2**21  # On each side of the median.
 

@@ -11,11 +11,9 @@ from typing import Self
 
 import numpy as np
 
-from rsmdp._jit import kernel
-from rsmdp._types import Floats, Ints
+from rsmdp._core import Floats, Ints, check_number, kernel
 from rsmdp.measures._base import RiskMeasure
 from rsmdp.measures._distributions import Law
-from rsmdp.measures._input import parameter
 from rsmdp.measures._sums import add, extremes, mean, means
 
 _SERIES = tuple(1 / math.factorial(k) for k in range(2, 16))
@@ -35,12 +33,12 @@ class Entropic(RiskMeasure):
     aversion: float
 
     def __post_init__(self) -> None:
-        vars(self)["aversion"] = parameter("aversion", self.aversion)
+        vars(self)["aversion"] = check_number("aversion", self.aversion)
 
     @classmethod
     def from_gamma(cls, gamma: float) -> Self:
         """Return ln E[exp(γX)] / γ, where γ < 0 is averse: ``Entropic(aversion=-gamma)``."""
-        return cls(aversion=-parameter("gamma", gamma))
+        return cls(aversion=-check_number("gamma", gamma))
 
     @property
     def convex(self) -> bool:

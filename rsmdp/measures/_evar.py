@@ -11,8 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rsmdp._jit import kernel
-from rsmdp._types import EPS, Floats, Ints
+from rsmdp._core import EPS, Floats, Ints, kernel
 from rsmdp.measures._base import RiskMeasure
 from rsmdp.measures._entropic import entropic_values, tilted
 from rsmdp.measures._quantiles import check_tail

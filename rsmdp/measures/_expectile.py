@@ -8,10 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rsmdp._jit import kernel
-from rsmdp._types import Floats, Ints
+from rsmdp._core import Floats, Ints, check_number, kernel
 from rsmdp.measures._base import RiskMeasure
-from rsmdp.measures._input import parameter
 from rsmdp.measures._ranks import scratch
 from rsmdp.measures._sums import mean
 
@@ -29,7 +27,7 @@ class Expectile(RiskMeasure):
     level: float
 
     def __post_init__(self) -> None:
-        vars(self)["level"] = parameter("level", self.level, 0, 1)
+        vars(self)["level"] = check_number("level", self.level, 0, 1)
 
     @property
     def convex(self) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._types import EPS, Floats
+from rsmdp._core import EPS, Floats
 
 Function = Callable[[Any], Any]
 

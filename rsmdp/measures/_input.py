@@ -4,9 +4,6 @@ A batch of distributions is three flat arrays: distribution ``i`` has the outcom
 ``x[ptr[i]:ptr[i + 1]]`` with the positive probabilities ``p[ptr[i]:ptr[i + 1]]``.
 """
 
-import math
-import numbers
-from collections.abc import Iterator, Mapping
 from dataclasses import is_dataclass
 from decimal import Decimal
 from operator import attrgetter
@@ -14,10 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rsmdp._types import EPS, Bools, Floats, Ints
-
-# Probabilities that were once stored in float32 miss 1 by up to about this much.
-SUM_TOLERANCE = 1e-6
+from rsmdp._core import EPS, SUM_TOLERANCE, Bools, Floats, Ints, finite_array, refuse_entries
 
 
 class Batch(NamedTuple):
@@ -39,61 +33,6 @@ class Batch(NamedTuple):
         return np.moveaxis(result, -1, axis)
 
 
-def parameter(
-    name: str,
-    value: Any,
-    low: float = -math.inf,
-    high: float = math.inf,
-    ends: str = "()",
-    hint: str = "",
-) -> float:
-    """Return ``value`` as a float if it lies in the interval, whose brackets are ``ends``."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value[()]
-    if isinstance(value, np.float32):  # Its 0.7 is meant as 0.7, not as 0.699999988.
-        value = float(str(value))
-    if isinstance(value, bool) or not isinstance(value, numbers.Real | Decimal):
-        raise ValueError(f"{name} must be a number, found {value!r}")
-    try:
-        number = float(value) + 0.0
-    except OverflowError:
-        number = math.inf
-    above = number >= low if ends[0] == "[" else number > low
-    below = number <= high if ends[1] == "]" else number < high
-    if not (above and below):
-        unbounded = math.isinf(low) and math.isinf(high)
-        expected = "finite" if unbounded else f"in {ends[0]}{low:g}, {high:g}{ends[1]}"
-        raise ValueError(f"{name} must be {expected}, found {number!r}{hint and '; ' + hint}")
-    return number
-
-
-def finite_array(name: str, values: Any) -> Floats:
-    """Return a float64 copy of ``values``, which must be finite real numbers."""
-    if isinstance(values, Mapping):
-        raise ValueError(f"{name} must be an array, found a mapping; pass its keys and values")
-    if isinstance(values, Iterator | type({}.keys()) | type({}.values())):
-        values = list(values)
-    if np.ma.is_masked(values):
-        raise ValueError(f"{name} has masked entries; remove or fill them")
-    try:
-        array = np.asarray(values)
-        if array.dtype.kind not in "biufO" or values is None:
-            raise TypeError(f"found {'text' if array.dtype.kind in 'US' else repr(values)[:60]}")
-        array = array.astype(np.float64)
-    except (TypeError, ValueError, OverflowError) as error:
-        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
-    _refuse(name, array, ~np.isfinite(array), "a finite number")
-    return array
-
-
-def vector(name: str, values: Any, length: int, each: str) -> Floats:
-    """Return ``values`` as ``length`` finite numbers, one for ``each`` of something."""
-    array = finite_array(name, values)
-    if array.shape != (length,):
-        raise ValueError(f"{name} has shape {array.shape}, expected ({length},): one per {each}")
-    return array
-
-
 def parse_number(text: str) -> float:
     """Read a decimal, a fraction such as ``2/3`` or a percentage, or raise ValueError."""
     text = text.strip()
@@ -108,7 +47,7 @@ def parse_number(text: str) -> float:
 
 def normalized(name: str, weights: Floats) -> Floats:
     """Check that ``weights`` are probabilities along the last axis, and remove rounding error."""
-    _refuse(name, weights, weights < 0, "a non-negative number")
+    refuse_entries(name, weights, weights < 0, "a non-negative number")
     with np.errstate(over="ignore"):
         total = np.ascontiguousarray(weights).sum(axis=-1, keepdims=True)
     miss = np.abs(total - 1)
@@ -156,13 +95,5 @@ def _aligned(p: Floats, shape: tuple[int, ...], axis: int) -> Floats:
         raise ValueError(
             f"probabilities has shape {p.shape}, expected {expected} to match the outcomes"
         )
-    _refuse("probabilities", p, p < 0, "a non-negative number")
+    refuse_entries("probabilities", p, p < 0, "a non-negative number")
     return normalized("probabilities", p if p.ndim == 1 else np.moveaxis(p, axis, -1))
-
-
-def _refuse(name: str, array: Floats, bad: Bools, expected: str) -> None:
-    if bad.any():
-        index = np.unravel_index(np.argmax(bad), bad.shape)
-        place = f"[{', '.join(map(str, index))}]" if index else ""
-        found = "NaN" if np.isnan(array[index]) else array[index]
-        raise ValueError(f"{name}{place} is {found}, expected {expected}")

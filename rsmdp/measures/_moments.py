@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rsmdp._types import Floats, Ints
+from rsmdp._core import Floats, Ints, check_number
 from rsmdp.measures._base import RiskMeasure
-from rsmdp.measures._input import parameter
 from rsmdp.measures._sums import means, spread
 
 
@@ -35,7 +34,7 @@ class MeanVariance(RiskMeasure):
     convex = True
 
     def __post_init__(self) -> None:
-        vars(self)["weight"] = parameter("weight", self.weight, 0, ends="[)")
+        vars(self)["weight"] = check_number("weight", self.weight, 0, ends="[)")
 
     @property
     def monotone(self) -> bool:
@@ -68,8 +67,8 @@ class MeanSemideviation(RiskMeasure):
     convex = True
 
     def __post_init__(self) -> None:
-        vars(self)["weight"] = parameter("weight", self.weight, 0, ends="[)")
-        vars(self)["order"] = parameter("order", self.order, 1, ends="[)")
+        vars(self)["weight"] = check_number("weight", self.weight, 0, ends="[)")
+        vars(self)["order"] = check_number("order", self.order, 1, ends="[)")
 
     @property
     def monotone(self) -> bool:

@@ -5,7 +5,7 @@ import difflib
 import re
 from typing import Any
 
-from rsmdp.measures._base import RiskMeasure
+from rsmdp.measures._base import RiskMeasure, check_measure
 from rsmdp.measures._combinations import MeanES
 from rsmdp.measures._distortions import (
     ExponentialDistortion,
@@ -111,3 +111,12 @@ def _usage(kind: Any) -> str:
         part = f"{',' if position else ':'}{field.name.upper()}"
         usage += part if field.default is dataclasses.MISSING else f"[{part}]"
     return usage
+
+
+#: What a solver takes as its measure. None is the expectation.
+MeasureLike = RiskMeasure | str | None
+
+
+def as_measure(measure: MeasureLike) -> RiskMeasure:
+    """Return a measure that is given as itself, or as text."""
+    return parse_measure(measure) if isinstance(measure, str) else check_measure(measure)

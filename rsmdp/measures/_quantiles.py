@@ -8,11 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rsmdp._jit import kernel
-from rsmdp._types import Floats, Ints
+from rsmdp._core import Floats, Ints, check_number, kernel
 from rsmdp.measures._base import RiskMeasure
 from rsmdp.measures._distributions import Law
-from rsmdp.measures._input import parameter
 from rsmdp.measures._moments import Expectation
 from rsmdp.measures._ranks import SHORT, edge_slack, quantiles, scratch
 from rsmdp.measures._sums import add, extremes, mean, means
@@ -21,7 +19,7 @@ from rsmdp.measures._sums import add, extremes, mean, means
 def check_tail(tail: float, ends: str = "(]") -> float:
     """Return ``tail`` as a float if it is a possible mass of the bad tail."""
     hint = "it is the mass of the bad tail, such as 0.05, and WorstCase() is the limit at 0"
-    return parameter("tail", tail, 0, 1, ends, hint)
+    return check_number("tail", tail, 0, 1, ends, hint)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

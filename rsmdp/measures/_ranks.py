@@ -6,8 +6,7 @@ selection or sorting, with compensated sums so that the edges of atoms stay exac
 
 import numpy as np
 
-from rsmdp._jit import kernel
-from rsmdp._types import EPS, Floats, Ints
+from rsmdp._core import EPS, Floats, Ints, kernel
 from rsmdp.measures._sums import add, extremes
 
 SHORT = 20

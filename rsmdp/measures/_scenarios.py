@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._types import Floats, Ints
+from rsmdp._core import Floats, Ints, finite_array, vector
 from rsmdp.measures._base import RiskMeasure
 from rsmdp.measures._distributions import Law
-from rsmdp.measures._input import Batch, as_batch, finite_array, normalized, vector
+from rsmdp.measures._input import Batch, as_batch, normalized
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,11 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rsmdp._jit import kernel
-from rsmdp._types import Floats
+from rsmdp._core import SUM_TOLERANCE, Floats, finite_array, kernel
 from rsmdp.measures._distortions import Distorted
 from rsmdp.measures._functions import Function, apply, check_increasing
-from rsmdp.measures._input import SUM_TOLERANCE, finite_array, normalized
+from rsmdp.measures._input import normalized
 
 _DEGREE = 6
 _MOST_PANELS = 200_000

@@ -9,8 +9,7 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from rsmdp._jit import kernel
-from rsmdp._types import Floats, Ints
+from rsmdp._core import Floats, Ints, kernel
 
 
 @intrinsic

@@ -13,10 +13,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rsmdp._types import EPS, Bools, Floats, Ints
+from rsmdp._core import EPS, Bools, Floats, Ints, check_number
 from rsmdp.measures._base import RiskMeasure
 from rsmdp.measures._functions import Function, apply, check_function, check_increasing, is_concave
-from rsmdp.measures._input import parameter
 from rsmdp.measures._sums import spread
 
 _POSITIVE = np.geomspace(1e-9, 1e9, 1801)
@@ -76,7 +75,7 @@ class UtilityShortfall(_Utility):
         z, u = self._sample()
         check_increasing("utility", z, u)
         given = self._utilities(np.zeros(1))[0] if self.threshold is None else self.threshold
-        threshold = parameter("threshold", given)
+        threshold = check_number("threshold", given)
         if not u[0] < threshold <= u[-1]:
             raise ValueError(
                 f"threshold must lie within the utility's range, above {u[0]:g} and at most "

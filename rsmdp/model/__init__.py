@@ -1,22 +1,38 @@
-"""The finite MDP, its graph structure, and the solutions that solvers return for it."""
+"""The finite MDP and its graph structure."""
 
-from rsmdp.model._mdp import MDP
-from rsmdp.model._plans import StaticPolicy, StaticSolution
-from rsmdp.model._solutions import (
-    AverageSolution,
-    DiscountedSolution,
-    HorizonSolution,
-    TotalSolution,
+import typing
+
+import rsmdp
+from rsmdp.model._checks import (
+    MAX_REWARD,
+    bad_reward,
+    check_distribution,
+    check_labels,
+    finish,
+    first_bad_reward,
 )
+from rsmdp.model._closing import restarting, with_sink
+from rsmdp.model._mdp import MDP, ModelLike, Outcome, Outcomes, _assemble, as_mdp
 from rsmdp.model._structure import Structure
 
+if typing.TYPE_CHECKING:
+    from rsmdp import (
+        AverageSolution,
+        DiscountedSolution,
+        HorizonSolution,
+        StaticPolicy,
+        StaticSolution,
+        TotalSolution,
+    )
+
 __all__ = [
-    "MDP",
-    "AverageSolution",
-    "DiscountedSolution",
-    "HorizonSolution",
-    "StaticPolicy",
-    "StaticSolution",
-    "Structure",
-    "TotalSolution",
-]
+    "MDP", "AverageSolution", "DiscountedSolution", "HorizonSolution", "Outcome", "Outcomes",
+    "StaticPolicy", "StaticSolution", "Structure", "TotalSolution",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> typing.Any:
+    """The solutions and `StaticPolicy` have packages of their own, but answer to this name too."""
+    if name in __all__:
+        return getattr(rsmdp, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}", name=name)

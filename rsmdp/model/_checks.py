@@ -1,63 +1,29 @@
 """Checks shared by every way of building a model. Each error names the place and the cause."""
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from rsmdp._errors import ModelError
-from rsmdp._jit import kernel
-from rsmdp._threads import in_balanced_blocks
-from rsmdp._types import EPS, Floats, Ints
-from rsmdp.model._table import Table
+from rsmdp._core import (
+    EPS,
+    SUM_TOLERANCE,
+    Floats,
+    Ints,
+    Labels,
+    ModelError,
+    Names,
+    Table,
+    bad_probability,
+    in_balanced_blocks,
+    kernel,
+    real_array,
+    segment_of,
+)
 
-# A distribution computed in float32 misses 1 by up to about this much.
-SUM_TOLERANCE = 4e-6
 # Larger rewards would overflow when they are summed over a long horizon or squared.
 MAX_REWARD = 1e150
-
-Labels = Sequence[Hashable]
-
-
-@dataclass(frozen=True)
-class Names:
-    """How a model's states and actions are called in messages."""
-
-    states: Labels
-    actions: Labels
-
-    def state(self, state: int) -> str:
-        return f"state {self.states[state]!r}"
-
-    def pair(self, state: int, action: int) -> str:
-        return f"{self.state(state)}, action {self.actions[action]!r}"
-
-    def row(self, table: Table, row: int) -> str:
-        return self.pair(segment_of(table.state_ptr, row), int(table.row_action[row]))
-
-
-def segment_of(ptr: Ints, item: int) -> int:
-    """Return the segment that holds ``item``."""
-    return int(np.searchsorted(ptr, item, side="right")) - 1
-
-
-def numbers(values: Any, name: str) -> np.ndarray:
-    """Return ``values`` as an array of real numbers, without a copy where possible."""
-    try:
-        array = np.asarray(values)
-        if array.dtype.kind == "O":
-            array = array.astype(np.float64)
-    except (TypeError, ValueError, OverflowError):
-        raise ModelError(
-            f"{name} must be a rectangular array of numbers, but it holds other things "
-            "or its rows differ in length"
-        ) from None
-    if array.dtype.kind not in "biuf":
-        found = "text" if array.dtype.kind in "SU" else f"values of type {array.dtype}"
-        raise ModelError(f"{name} must hold real numbers, but it holds {found}")
-    return array
 
 
 def check_labels(labels: Any, count: int, name: str) -> Labels:
@@ -83,7 +49,7 @@ def check_labels(labels: Any, count: int, name: str) -> Labels:
 
 def check_distribution(values: Any, names: Names, normalize: bool = False) -> Floats:
     """Return a copy of a start distribution that sums to 1."""
-    array = np.array(numbers(values, "initial"), np.float64)
+    array = np.array(real_array("initial", values), np.float64)
     if array.shape != (len(names.states),):
         raise ModelError(
             f"initial has shape {array.shape}, but the model needs one probability for each "
@@ -96,11 +62,6 @@ def check_distribution(values: Any, names: Names, normalize: bool = False) -> Fl
     if not (0 < total < np.inf and (normalize or abs(total - 1) <= SUM_TOLERANCE)):
         raise ModelError(f"initial sums to {total:.9g}, but probabilities must sum to 1")
     return array if abs(total - 1) <= 64 * EPS else array / total
-
-
-def bad_probability(value: float) -> str:
-    """Say what is wrong with a probability."""
-    return f"the probability is {value}, but it must be finite and not negative"
 
 
 def bad_reward(value: float) -> str:

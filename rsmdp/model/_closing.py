@@ -4,9 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rsmdp._errors import ModelError
-from rsmdp._types import Floats, Ints
-from rsmdp.model._table import Table, owners, pointers
+from rsmdp._core import Floats, Ints, ModelError, Table, owners, pointers
 
 _MOST_RESTART_OUTCOMES = 10**8
 

@@ -7,20 +7,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from rsmdp._errors import ModelError
-from rsmdp._jit import kernel
-from rsmdp._threads import in_blocks
-from rsmdp._types import Bools, Floats, Ints
-from rsmdp.model._checks import (
+from rsmdp._core import (
+    MAX_OUTCOMES,
+    Bools,
+    Floats,
+    Ints,
+    ModelError,
     Names,
-    bad_reward,
-    check_labels,
-    finish,
-    first_bad_reward,
-    numbers,
+    Table,
+    frozen,
+    in_blocks,
+    kernel,
+    owners,
+    pointers,
+    real_array,
     segment_of,
 )
-from rsmdp.model._table import MAX_OUTCOMES, Table, frozen, owners, pointers
+from rsmdp.model._checks import bad_reward, check_labels, finish, first_bad_reward
 
 _P_SHAPE = "P must have shape (A, S, S), or be a sequence of A matrices of shape (S, S)"
 
@@ -116,11 +119,11 @@ def _transition_matrices(P: Any) -> list[Any]:
 
 def _matrix(matrix: Any, name: str) -> Any:
     if not sparse.issparse(matrix):
-        return numbers(matrix, name)
+        return real_array(name, matrix)
     if matrix.shape[0] > MAX_OUTCOMES:
         raise ModelError(f"{name} has {matrix.shape[0]:,} rows; the limit is {MAX_OUTCOMES:,}")
     matrix = matrix.tocsr()
-    numbers(matrix.data, name)
+    real_array(name, matrix.data)
     return matrix
 
 
@@ -138,7 +141,7 @@ def _availability(available: Any, names: Names) -> Bools:
     shape = (len(names.states), len(names.actions))
     if available is None:
         return np.ones(shape, bool)
-    array = numbers(available, "available")
+    array = real_array("available", available)
     if array.shape != shape:
         hint = ". The axis order looks like (A, S): transpose it" * (array.shape == shape[::-1])
         raise ModelError(f"available has shape {array.shape}, expected (S, A) = {shape}{hint}")
@@ -166,7 +169,7 @@ def _rewards(R: Any, n_states: int, n_actions: int) -> tuple[Floats, list[Any]]:
     else:
         if sparse.issparse(R) and R.shape in [(n_states,), (n_states, n_actions)]:
             R = R.toarray()
-        R = R if sparse.issparse(R) else numbers(R, "R")
+        R = R if sparse.issparse(R) else real_array("R", R)
         shape = R.shape
     pairs, full = (n_states, n_actions), (n_actions, n_states, n_states)
     if shape == full:

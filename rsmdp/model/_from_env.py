@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium
 from gymnasium import wrappers
 
-from rsmdp._errors import ModelError
+from rsmdp._core import ModelError
 
 _CHANGING = {
     "rewards": (gymnasium.RewardWrapper, wrappers.NormalizeReward),

@@ -4,21 +4,24 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._errors import ModelError
-from rsmdp._jit import kernel
-from rsmdp._threads import in_balanced_blocks
-from rsmdp._types import Bools, Floats, Ints
-from rsmdp.model._checks import (
+from rsmdp._core import (
+    MAX_ACTIONS,
+    MAX_OUTCOMES,
+    Bools,
+    Floats,
+    Ints,
     Labels,
+    ModelError,
     Names,
+    Table,
     bad_probability,
-    bad_reward,
-    check_labels,
-    finish,
-    first_bad_reward,
-    numbers,
+    frozen,
+    in_balanced_blocks,
+    kernel,
+    pointers,
+    real_array,
 )
-from rsmdp.model._table import MAX_ACTIONS, MAX_OUTCOMES, Table, frozen, pointers
+from rsmdp.model._checks import bad_reward, check_labels, finish, first_bad_reward
 
 _COLUMNS = ("state", "action", "next_state", "probability", "reward", "terminated")
 _CHUNK = 1 << 18
@@ -92,7 +95,7 @@ def table_from_outcomes(
 def _equal_columns(columns: tuple[Any, ...]) -> list[np.ndarray]:
     """Return six columns of one length. A single number stands for a constant column."""
     arrays = {
-        name: numbers(column, name)
+        name: real_array(name, column)
         for name, column in zip(_COLUMNS, columns, strict=True)
         if column is not None or name != "terminated"
     }

@@ -3,21 +3,19 @@
 import operator
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._errors import ModelError
-from rsmdp._types import Bools, Floats, Ints
-from rsmdp.model._checks import Names, check_distribution
+from rsmdp._core import Bools, Floats, Ints, ModelError, Names, Table, frozen
+from rsmdp.model._checks import check_distribution
 from rsmdp.model._closing import restarting
 from rsmdp.model._from_arrays import table_from_arrays
 from rsmdp.model._from_env import toy_text_arguments, unwrap
 from rsmdp.model._from_outcomes import table_from_outcomes
-from rsmdp.model._policies import policy_table
 from rsmdp.model._structure import Structure, structure_of
-from rsmdp.model._table import Table, frozen
+from rsmdp.policies import PolicyLike, followed_table, read_policy
 
 
 class Outcome(NamedTuple):
@@ -202,14 +200,18 @@ class MDP:
             raise ModelError("initial is None; expected probabilities or a state's label")
         return _assemble(self._table, self._names, _distribution(distribution, self._names, False))
 
-    def with_policy(self, policy: ArrayLike) -> "MDP":
-        """Return the one-action model of following ``policy``, which any solver then evaluates.
+    def with_policy(self, policy: PolicyLike) -> "MDP":
+        """Return the one-action model of following a stationary policy; see also `evaluate`.
 
-        ``policy`` holds (S,) action indices or (S, A) probabilities. A random choice of action
-        counts as risk, like any other chance.
+        ``policy`` holds (S,) action indices or (S, A) probabilities, or is any other form of them.
+        A random choice of action counts as risk, like any other chance.
         """
-        table = policy_table(self._table, self._names, policy)
-        return _assemble(table, Names(self.state_labels, ("policy",)), self._initial)
+        rule = read_policy(policy, self).stationary_rule("evaluate it with a horizon")
+        return self._following(rule)
+
+    def _following(self, rule: np.ndarray, time: int | None = None) -> "MDP":
+        names = Names(self.state_labels, ("policy",))
+        return _assemble(followed_table(self, rule, time), names, self._initial)
 
     def structure(self) -> Structure:
         """Return the classes, end components and periods. Print the result to read it."""
@@ -234,7 +236,18 @@ class MDP:
         return _assemble, (self._table, self._names, self._initial)
 
 
-def as_mdp(model: Any) -> MDP:
+class Environment(Protocol):
+    """A Gymnasium environment, or anything else that `MDP.from_env` may find a table behind."""
+
+    @property
+    def unwrapped(self) -> Any: ...
+
+
+#: What every solver takes as its model.
+ModelLike = MDP | Environment
+
+
+def as_mdp(model: ModelLike) -> MDP:
     """Return ``model`` itself, or the model of an environment."""
     return model if isinstance(model, MDP) else MDP.from_env(model)
 

@@ -5,10 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rsmdp._text import printable
-from rsmdp._types import Ints
-from rsmdp.model._graph import Graph, compact_labels
-from rsmdp.model._table import Table, owners, pointers
+from rsmdp._core import Graph, Ints, Table, compact_labels, counted, owners, pointers, printable
 
 _SHOWN = 8
 
@@ -49,11 +46,11 @@ class Structure:
             + {0: "no cycle", 1: "aperiodic"}.get(period, f"period {period}")
             for closed, period in zip(self.closed[:_SHOWN], self.periods, strict=False)
         ]
+        classes = counted(len(self.classes), "communicating class", "es")
         lines = [
-            f"{_count(len(self.state_labels), 'state')} in "
-            f"{_count(len(self.classes), 'communicating class', 'es')} ({sum(self.closed)} closed)",
+            f"{counted(len(self.state_labels), 'state')} in {classes} ({sum(self.closed)} closed)",
             *self._listing(self.classes, [f": {kind}" for kind in kinds]),
-            f"{_count(len(self.end_components), 'end component')}, where a policy can stay",
+            f"{counted(len(self.end_components), 'end component')}, where a policy can stay",
             *self._listing(self.end_components, [""] * _SHOWN),
         ]
         if self.transient.size:
@@ -114,7 +111,3 @@ def _sets(label: Ints) -> tuple[Ints, ...]:
     compact = compact_labels(label, label >= 0)[inside]
     members, ptr = inside[np.argsort(compact, kind="stable")], pointers(np.bincount(compact))
     return tuple(members[ptr[i] : ptr[i + 1]] for i in np.argsort(members[ptr[:-1]]))
-
-
-def _count(number: int, noun: str, plural: str = "s") -> str:
-    return f"{number:,} {noun}{plural * (number != 1)}"

@@ -3,6 +3,7 @@
 from rsmdp.plots._curves import frontier, gain, regret
 from rsmdp.plots._policy import policy
 from rsmdp.plots._returns import returns
+from rsmdp.plots._rows import Rows
 from rsmdp.plots._solution import convergence, solution
 from rsmdp.plots._tree import tree
 

@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from rsmdp._text import printable
-from rsmdp._types import Floats, Ints
+from rsmdp._core import Floats, Ints, printable
 
 MOST_POINTS = 2000  # More than this cannot be told apart across one figure.
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from rsmdp._types import Floats, Ints
-from rsmdp.model._solutions import AverageSolution, Solution
+from rsmdp._core import Floats, Ints
 from rsmdp.plots._axes import axes, finite, legend, literal, numbers, spread
 from rsmdp.plots._rows import Row, Rows, column
+from rsmdp.solutions import Solution
 
 
 def gain(
@@ -36,8 +36,8 @@ def gain(
         return _gain_of_rows(Rows(aversions, "gains"), against, label, ax)
     x, name = numbers(aversions, "aversions", 1), "gain"
     if isinstance(gains, Sequence) and any(isinstance(each, Solution) for each in gains):
-        name = "gain" if isinstance(gains[0], AverageSolution) else "value"
-        gains = [start_values(each) if isinstance(each, Solution) else each for each in gains]
+        name = getattr(gains[0], "_noun", "value")
+        gains = [_values(each) if isinstance(each, Solution) else each for each in gains]
     y = numbers(gains, "gains", 1, 2)
     _same_length(aversions=x, gains=y)
     order = np.argsort(x, kind="stable")
@@ -126,10 +126,8 @@ def regret(
     return ax
 
 
-def start_values(solution: Any) -> Floats:
-    """Return a solution's gain or value at time 0: one number for each state, or just one."""
-    values = solution.gain if isinstance(solution, AverageSolution) else solution.value
-    return np.atleast_2d(values)[0]
+def _values(solution: Solution) -> Any:
+    return solution.start_value if (found := solution._by_state()) is None else found.value
 
 
 def _gain_of_rows(rows: Rows, against: str | None, label: object, ax: Axes | None) -> Axes:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.patches import Patch
 
-from rsmdp._types import Ints
-from rsmdp.model._plans import StaticSolution
-from rsmdp.model._solutions import Solution
+from rsmdp._core import Ints, check_count
 from rsmdp.plots._axes import MOST_POINTS, axes, label_ticks, literal, numbers, spread
+from rsmdp.policies import StaticPolicy
+from rsmdp.solutions import Solution
+from rsmdp.solvers import criterion_of
 
 Labels = Sequence[Any]
 
@@ -43,12 +43,15 @@ def policy(
         time: Draw a time-dependent policy at this time only; 0 if ``shape`` is given.
         ax: Where to draw; a new figure by default.
     """
-    if isinstance(solution, StaticSolution) and solution.policy.uses_reward:
-        if shape is not None:
-            raise ValueError("shape does not apply to a policy that depends on the reward so far")
-        return _by_reward(solution, time, ax)
-    if isinstance(solution, StaticSolution) and time is not None:
-        time = min(_check_time(time, solution.horizon), len(solution.policy.actions) - 1)
+    if isinstance(solution, Solution):
+        if (own := solution._as_policy()).memory is not None:
+            if shape is not None:
+                raise ValueError(
+                    "shape does not apply to a policy that depends on the reward so far"
+                )
+            return _by_reward(solution, own.memory, time, ax)
+        if time is not None and own.horizon != 0:
+            time = min(_check_time(time, own.horizon), len(own.rules) - 1)
     table, states, actions, (across, columns) = _read(solution)
     if time is not None and across != "time":
         raise ValueError("time applies only to a policy that depends on time")
@@ -70,14 +73,11 @@ def policy(
 
 
 def _check_time(time: Any, horizon: int | None) -> int:
-    last = np.inf if horizon is None else horizon - 1
-    if not isinstance(time, Integral) or not 0 <= int(time) <= last:
-        raise ValueError(f"time must be a whole number from 0 to {last}, not {time!r}")
-    return int(time)
+    return check_count("time", time, 0, np.inf if horizon is None else horizon - 1)
 
 
-def _by_reward(solution: StaticSolution, time: int | None, ax: Axes | None) -> Axes:
-    plan, states = solution.policy, solution.state_labels
+def _by_reward(solution: Solution, plan: StaticPolicy, time: int | None, ax: Axes | None) -> Axes:
+    states = solution.state_labels
     times = plan.switch_cell // len(states)
     time = _check_time(np.bincount(times).argmax() if time is None else time, plan.horizon)
     now = plan.switch_level[(times == time) & np.isfinite(plan.switch_level)]
@@ -94,15 +94,19 @@ def _by_reward(solution: StaticSolution, time: int | None, ax: Axes | None) -> A
 
 def _read(source: Any) -> tuple[Ints, Labels, Labels, tuple[str, Labels]]:
     """Return the actions, both sets of labels, and what a 2-D table's first axis runs over."""
-    if isinstance(source, Solution | StaticSolution):
-        table = source.policy if isinstance(source, Solution) else source.policy.actions
+    if isinstance(source, Solution):
+        if (own := source._as_policy()).is_random:
+            raise ValueError(
+                "the policy is random; to plot its likeliest actions, pass their argmax"
+            )
+        table = own.rules[0] if criterion_of(source).stationary else own.rules
         if not table.size:
             raise ValueError("the horizon is 0, so there is no decision to plot")
         across = "time" if table.ndim == 2 else ""
         return table, source.state_labels, source.action_labels, (across, range(len(table)))
     if isinstance(source, Sequence) and source and all(isinstance(s, Solution) for s in source):
-        shapes = {each.policy.shape for each in source}
-        if len(shapes) > 1 or source[0].policy.ndim != 1:
+        shapes = {np.shape(each.policy) for each in source}
+        if len(shapes) > 1 or np.ndim(source[0].policy) != 1:
             raise ValueError(
                 f"the policies have shapes {sorted(shapes)}; expected stationary policies of "
                 "one model"

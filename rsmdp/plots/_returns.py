@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from rsmdp._types import Floats
-from rsmdp.learning import ReturnDistribution
+from rsmdp._core import Floats
 from rsmdp.measures import Expectation, ExpectedShortfall, ValueAtRisk
 from rsmdp.plots._axes import axes, literal, numbers
+from rsmdp.solutions import ReturnDistribution
 
 _MOST_ATOMS = 40
 

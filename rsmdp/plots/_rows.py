@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._types import Floats
+from rsmdp._core import Floats
 from rsmdp.plots._axes import finite
 
 Row = Mapping[str, Any]

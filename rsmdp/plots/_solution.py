@@ -9,9 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from rsmdp._types import Floats
-from rsmdp.model._plans import StaticPolicy, StaticSolution
-from rsmdp.model._solutions import AverageSolution, HorizonSolution, Solution, TotalSolution
+from rsmdp._core import Floats
 from rsmdp.plots._axes import (
     MOST_POINTS,
     axes,
@@ -23,8 +21,10 @@ from rsmdp.plots._axes import (
     numbers,
     spread,
 )
-from rsmdp.plots._curves import start_values
 from rsmdp.plots._policy import as_grid, policy
+from rsmdp.policies import StaticPolicy
+from rsmdp.solutions import Solution
+from rsmdp.solvers import criterion_of
 
 
 def convergence(
@@ -62,64 +62,53 @@ def convergence(
         lower_name = None if name else "lower bound"
         ax.plot(x, lower, "--", marker=marker, ms=4, color=colour, label=lower_name)
         ax.fill_between(x, lower, upper, color=colour, alpha=0.15, lw=0)
-        ax.set_ylabel("gain" if isinstance(solution, AverageSolution) else "value")
+        ax.set_ylabel(getattr(solution, "_noun", "value"))
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     ax.set_xlabel("sweep")
     legend(ax)
     return ax
 
 
-def solution(solution: Any) -> Figure:
+def solution(solution: Solution) -> Figure:
     """Return a figure of a solution's policy, its values and, if recorded, its convergence.
 
     The figure does not belong to pyplot, so it needs no display and no closing. Save it with
     ``figure.savefig(path)``.
     """
-    if not isinstance(solution, Solution | StaticSolution):
-        raise ValueError(f"expected the result of a solver, not {type(solution).__name__}")
-    parts = [literal(solution.measure, 60)]
-    if isinstance(solution, AverageSolution | TotalSolution):
-        parts.append("total reward" if isinstance(solution, TotalSolution) else "long-run average")
-    if (horizon := getattr(solution, "horizon", None)) is not None:
-        parts.append(f"horizon {horizon}")
-    if (discount := getattr(solution, "discount", 1)) != 1:
-        parts.append(f"discount {discount:.8g}")
-    title = ", ".join(parts) + ("" if solution.converged else " (not converged)")
-    if isinstance(solution, StaticSolution):
-        figure = _static_panels(solution)
-        title += f"\nvalue of the whole return {solution.value:.8g}"
-        title += f", bounds {solution.upper - solution.lower:.2g} apart"
-    else:
+    criterion = criterion_of(solution)
+    title = ", ".join(filter(None, [literal(solution.measure, 60), criterion.title]))
+    title += "" if solution.converged else " (not converged)"
+    if criterion.by_state:
         figure = _panels(solution)
+    else:
+        figure = _plan_panels(solution)
+        title += f"\nvalue of the {criterion.risk} {solution.start_value:.8g}"
+        title += f", bounds {solution._widest_gap():.2g} apart"
     figure.suptitle(title)
     return figure
 
 
-def _panels(solution: Solution) -> Figure:
-    values, states = start_values(solution), solution.state_labels
-    name = "value at time 0" if isinstance(solution, HorizonSolution) else "value"
-    curves = [(name, name.capitalize(), values)]
-    if isinstance(solution, AverageSolution):
-        curves = [("bias", f"Gain {values[0]:.6g}; bias by state", solution.bias)]
-        if solution.start_dependent or not solution.converged:
-            curves = [("gain", "Gain", values), ("bias", "Bias", solution.bias)]
+def _panels(solution: Any) -> Figure:
+    found, states = solution._by_state(), solution.state_labels
+    timed = not solution._as_policy().is_stationary
+    names = {name + " at time 0" * timed: each for name, each in solution._columns().items()}
+    curves = [(name, name.capitalize(), np.atleast_2d(each)[0]) for name, each in names.items()]
+    if solution._has_one_value:
+        (_, first, _), (name, _, curve) = curves
+        curves = [(name, f"{first} {found.value[0]:.6g}; {name} by state", curve)]
     history = len(getattr(solution, "history", ())) > 0
     count = 1 + len(curves) + history
     rows, columns = (2, 2) if count == 4 else (1, count)
     figure = Figure((4.8 * columns, 4.2 * rows), layout="constrained")
     panels = list(figure.subplots(rows, columns).flat)
-    if solution.policy.size:
-        policy(solution, ax=panels[0])
-    else:
-        note(panels[0], "no decisions")
-    panels[0].set_title("Policy")
-    flat = solution.policy.ndim == 2 or not solution.converged  # To match, or to show bounds.
+    _policy_panel(panels[0], solution, "Policy")
+    flat = timed or not solution.converged  # To match, or to show bounds.
     grid = None if flat else as_grid(np.arange(len(states)), states, None)
     for ax, (name, title, curve) in zip(panels[1:], curves, strict=False):
         _by_state(ax, curve, states, name, grid)
         ax.set_title(title)
     if not solution.converged:
-        bounds = finite(np.array([np.atleast_2d(b)[0] for b in (solution.lower, solution.upper)]))
+        bounds = finite(np.array(found[1:]))
         x = spread(len(states))
         panels[1].fill_between(x, *bounds[:, x], color="0.85", step="mid", label="bounds")
         legend(panels[1])
@@ -151,16 +140,21 @@ def _by_state(ax: Axes, values: Floats, states: Sequence[Any], name: str, grid: 
     label_ticks(ax.xaxis, states)
 
 
-def _static_panels(solution: StaticSolution) -> Figure:
-    plan = solution.policy
-    figure = Figure((11 if plan.uses_reward else 7, 4.4), layout="constrained")
-    panels = figure.subplots(1, 1 + plan.uses_reward, squeeze=False)[0]
-    if plan.horizon == 0 or not plan.actions.size:
-        note(panels[0], "no decisions")
-        return figure
-    policy(solution, ax=panels[-1]).set_title("Policy")
-    if plan.uses_reward:
+def _policy_panel(ax: Axes, solution: Solution, title: str) -> None:
+    if (shown := solution._as_policy()).is_random or shown.horizon == 0:
+        note(ax, "a random policy" if shown.is_random else "no decisions")
+    else:
+        policy(solution, ax=ax)
+    ax.set_title(title)
+
+
+def _plan_panels(solution: Solution) -> Figure:
+    plan = solution._as_policy().memory
+    figure = Figure((11 if plan else 7, 4.4), layout="constrained")
+    panels = figure.subplots(1, 2 if plan else 1, squeeze=False)[0]
+    _policy_panel(panels[-1], solution, "Policy")
+    if plan:
         first = plan.action(np.arange(len(solution.state_labels)))[None]
         opening = replace(solution, policy=StaticPolicy(actions=first, horizon=1, discount=1.0))
-        policy(opening, ax=panels[0]).set_title("First decision")
+        _policy_panel(panels[0], opening, "First decision")
     return figure

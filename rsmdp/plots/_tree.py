@@ -8,10 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 
-from rsmdp._types import Floats
+from rsmdp._core import Floats
 from rsmdp.plots._axes import axes, literal
-from rsmdp.trees._dynamic import Dynamic, Measures
-from rsmdp.trees._outline import Row, outline
+from rsmdp.trees import Dynamic, Measures, Row, outline
 
 _MOST_NODES, _LIMIT = 64, 400
 _PLAIN = {"facecolor": "#eef3f9", "edgecolor": "#4c6a8c", "linewidth": 1.0}

@@ -1,16 +1,33 @@
 """Solvers for every criterion, on one Bellman machinery."""
 
-from rsmdp.solvers._analysis import action_values, worst_case_model
-from rsmdp.solvers._discounted import solve_discounted
-from rsmdp.solvers._dispatch import solve
-from rsmdp.solvers._horizon import solve_horizon
-from rsmdp.solvers.average import PolicyStatistics, policy_statistics, solve_average, verify
-from rsmdp.solvers.static import solve_static
-from rsmdp.solvers.total import solve_total
+from rsmdp.solvers import average, static, total
+from rsmdp.solvers._analysis import action_values, verify, worst_case_model
+from rsmdp.solvers._dispatch import evaluate, solve
+from rsmdp.solvers.algorithms import check_method
+from rsmdp.solvers.criteria import (
+    CRITERIA,
+    EXACT_TOL,
+    MAX_ATOMS,
+    USUAL_ATOMS,
+    AnySolution,
+    Criterion,
+    Episodes,
+    PolicyStatistics,
+    criterion_for,
+    criterion_of,
+    follow_paths,
+    policy_statistics,
+    solve_average,
+    solve_discounted,
+    solve_horizon,
+    solve_static,
+    solve_total,
+)
 
 __all__ = [
     "PolicyStatistics",
     "action_values",
+    "evaluate",
     "policy_statistics",
     "solve",
     "solve_average",

@@ -1,53 +1,152 @@
-"""Pick the criterion from a few options, as the command line does."""
+"""Solve or evaluate under the criterion that a few flags name, as the command line does."""
 
-from typing import Any
+from typing import Any, Literal, TypedDict, Unpack, overload
 
-from rsmdp.measures import RiskMeasure
-from rsmdp.solvers._discounted import solve_discounted
-from rsmdp.solvers._horizon import solve_horizon
-from rsmdp.solvers.average import solve_average
-from rsmdp.solvers.total import solve_total
+from numpy.typing import ArrayLike
+
+from rsmdp.measures import MeasureLike
+from rsmdp.model import ModelLike, as_mdp
+from rsmdp.policies import PolicyLike
+from rsmdp.solutions import (
+    AverageSolution,
+    DiscountedSolution,
+    HorizonSolution,
+    StaticSolution,
+    TotalSolution,
+)
+from rsmdp.solvers.criteria import AnySolution, criterion_for
 
 
+class _Options(TypedDict, total=False):
+    """The solvers' other arguments, so that a type checker can tell the criterion by its flags."""
+
+    tol: float
+    strict: bool
+    progress: bool | None
+    method: str
+    max_iterations: int | None
+    warm_start: Any
+    terminal_reward: ArrayLike | None
+
+
+@overload
 def solve(
-    model: Any,
-    measure: RiskMeasure | None = None,
+    model: ModelLike, measure: MeasureLike = None, *, static: Literal[True], **options: Any
+) -> StaticSolution: ...
+@overload
+def solve(
+    model: ModelLike, measure: MeasureLike = None, *, total: Literal[True], **options: Any
+) -> TotalSolution: ...
+@overload
+def solve(
+    model: ModelLike,
+    measure: MeasureLike = None,
+    *,
+    horizon: int,
+    discount: float = ...,
+    **options: Unpack[_Options],
+) -> HorizonSolution: ...
+@overload
+def solve(
+    model: ModelLike, measure: MeasureLike = None, *, discount: float, **options: Unpack[_Options]
+) -> DiscountedSolution: ...
+@overload
+def solve(
+    model: ModelLike, measure: MeasureLike = None, **options: Unpack[_Options]
+) -> AverageSolution: ...
+@overload
+def solve(model: ModelLike, measure: MeasureLike = None, **options: Any) -> AnySolution: ...
+def solve(
+    model: ModelLike,
+    measure: MeasureLike = None,
     *,
     discount: float | None = None,
     horizon: int | None = None,
     total: bool = False,
     static: bool = False,
     **options: Any,
-) -> Any:
+) -> AnySolution:
     """Solve under the criterion that the arguments name; with none, the long-run average.
 
     Args:
         model: An `MDP` or a Gymnasium environment.
-        measure: The risk measure. By default, the expectation.
+        measure: The risk measure, or text such as ``"es:0.1"``. By default, the expectation.
         discount: Alone, this selects `solve_discounted`.
         horizon: Selects `solve_horizon`, with or without a discount.
         total: Selects `solve_total`.
         static: Selects `solve_static`, which needs a horizon or a discount.
         **options: Passed on to the solver.
     """
-    given = {"discount": discount, "horizon": horizon}
-    options |= {name: value for name, value in given.items() if value is not None}
-    limited = discount is not None or horizon is not None
-    if total:
-        if limited or static:
-            raise ValueError(
-                "total is the undiscounted reward until termination, so it cannot be combined "
-                "with discount, horizon or static"
-            )
-        return solve_total(model, measure, **options)
-    if static:
-        if not limited:
-            raise ValueError(
-                "static measures the whole return, so it needs a horizon or a discount"
-            )
-        from rsmdp.solvers.static import solve_static
+    criterion = criterion_for(discount, horizon, total, static)
+    criterion.check_options(options)
+    return criterion.solve(model, measure, **options)
 
-        return solve_static(model, measure, **options)
-    if horizon is not None:
-        return solve_horizon(model, measure, **options)
-    return (solve_discounted if limited else solve_average)(model, measure, **options)
+
+@overload
+def evaluate(
+    model: ModelLike,
+    policy: PolicyLike,
+    measure: MeasureLike = None,
+    *,
+    static: Literal[True],
+    **options: Any,
+) -> StaticSolution: ...
+@overload
+def evaluate(
+    model: ModelLike,
+    policy: PolicyLike,
+    measure: MeasureLike = None,
+    *,
+    total: Literal[True],
+    **options: Any,
+) -> TotalSolution: ...
+@overload
+def evaluate(
+    model: ModelLike,
+    policy: PolicyLike,
+    measure: MeasureLike = None,
+    *,
+    horizon: int,
+    discount: float = ...,
+    **options: Unpack[_Options],
+) -> HorizonSolution: ...
+@overload
+def evaluate(
+    model: ModelLike,
+    policy: PolicyLike,
+    measure: MeasureLike = None,
+    *,
+    discount: float,
+    **options: Unpack[_Options],
+) -> DiscountedSolution: ...
+@overload
+def evaluate(
+    model: ModelLike, policy: PolicyLike, measure: MeasureLike = None, **options: Unpack[_Options]
+) -> AverageSolution: ...
+@overload
+def evaluate(
+    model: ModelLike, policy: PolicyLike, measure: MeasureLike = None, **options: Any
+) -> AnySolution: ...
+def evaluate(
+    model: ModelLike,
+    policy: PolicyLike,
+    measure: MeasureLike = None,
+    *,
+    discount: float | None = None,
+    horizon: int | None = None,
+    total: bool = False,
+    static: bool = False,
+    **options: Any,
+) -> AnySolution:
+    """Return the value of a given policy, as a solution whose bounds enclose that value.
+
+    The other arguments are those of `solve`. A random choice of action counts as risk.
+
+    Args:
+        policy: Actions, probabilities, a mapping, a function, an agent or a solution. One that
+            changes with time needs a ``horizon`` or ``static``, and one that depends on the reward
+            so far needs ``static``. With ``static`` any measure will do.
+    """
+    mdp, criterion = as_mdp(model), criterion_for(discount, horizon, total, static)
+    criterion.check_options(options)
+    return criterion.evaluate(mdp, criterion.read_policy(policy, mdp, model), measure, **options)

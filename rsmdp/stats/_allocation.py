@@ -12,10 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import integrate
 
-from rsmdp._types import EPS, Floats, Ints
-from rsmdp.measures import RiskMeasure
-from rsmdp.measures._base import check_measure
-from rsmdp.measures._input import finite_array
+from rsmdp._core import EPS, Floats, Ints, finite_array
+from rsmdp.measures import RiskMeasure, check_measure
 from rsmdp.stats._input import paired, scenario_probabilities, unit_of
 
 

@@ -13,10 +13,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from rsmdp._types import Floats, Ints
-from rsmdp.measures import RiskMeasure, ValueAtRisk
-from rsmdp.measures._base import check_measure
-from rsmdp.measures._input import parameter
+from rsmdp._core import Floats, Ints, check_number
+from rsmdp.measures import RiskMeasure, ValueAtRisk, check_measure
 from rsmdp.stats._input import ROUNDING, generator, observation_weights, sample, unit_of, whole
 from rsmdp.stats._support import warn_if_few
 
@@ -81,7 +79,7 @@ def estimate(
             f"{type(measure).__name__} reads outcomes by position, so it cannot be estimated from "
             "a sample; expected a measure of the distribution alone"
         )
-    confidence = parameter("confidence", confidence, 0, 1, hint="a usual level is 0.95")
+    confidence = check_number("confidence", confidence, 0, 1, hint="a usual level is 0.95")
     resamples = whole("resamples", resamples, 2, 10**7)
     rng = generator(seed)
     x = sample("returns", returns)

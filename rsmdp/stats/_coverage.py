@@ -10,9 +10,8 @@ from typing import Any, Literal
 import numpy as np
 from scipy import special, stats
 
-from rsmdp._types import Bools, Floats
-from rsmdp.measures._input import finite_array
-from rsmdp.measures._quantiles import check_tail
+from rsmdp._core import Bools, Floats, finite_array
+from rsmdp.measures import check_tail
 from rsmdp.stats._input import paired, rounding, sample, whole
 from rsmdp.stats._result import BacktestResult
 

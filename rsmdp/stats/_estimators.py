@@ -12,10 +12,8 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special, stats
 
-from rsmdp._types import Floats
-from rsmdp.measures import ExpectedShortfall, ValueAtRisk
-from rsmdp.measures._input import parameter
-from rsmdp.measures._ranks import edge_slack
+from rsmdp._core import Floats, check_number
+from rsmdp.measures import ExpectedShortfall, ValueAtRisk, edge_slack
 from rsmdp.stats._input import observation_weights, one_of, sample, unit_of, whole
 from rsmdp.stats._support import warn_if_few
 
@@ -88,7 +86,7 @@ def expected_shortfall(
             f"method={method!r} "
             + ("needs shape=, such as 1/3" if shape is None else "has no shape")
         )
-    shape = 0.0 if shape is None else parameter("shape", shape, 0, 1, "[)")
+    shape = 0.0 if shape is None else check_number("shape", shape, 0, 1, "[)")
     measure = ExpectedShortfall(tail=tail)
     x, p = _observations(returns, weights, method)
     n, tail = len(x), measure.tail
@@ -111,7 +109,7 @@ def exponential_weights(n: int, *, decay: float) -> Floats:
     array([1., 2., 4.])
     """
     ages = np.arange(whole("n", n, 1, 10**9) - 1, -1, -1)
-    weights = parameter("decay", decay, 0, 1, "(]") ** ages
+    weights = check_number("decay", decay, 0, 1, "(]") ** ages
     return weights / weights.sum()
 
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
-from rsmdp._types import EPS
+from rsmdp._core import EPS, check_number
 from rsmdp.measures import (
     Entropic,
     Expectation,
@@ -23,9 +23,8 @@ from rsmdp.measures import (
     MinMaxVar,
     MinVar,
     RiskMeasure,
+    check_measure,
 )
-from rsmdp.measures._base import check_measure
-from rsmdp.measures._input import parameter
 from rsmdp.stats._input import lottery, one_of, sample, scenario_probabilities, unit_of
 
 Family = Callable[[float], RiskMeasure]
@@ -133,7 +132,7 @@ def good_deal_prices(
         level: The acceptability that a deal must reach.
     """
     if level is not None:
-        measure = _family(measure)(parameter("level", level, 0, ends="[)"))
+        measure = _family(measure)(check_number("level", level, 0, ends="[)"))
     elif isinstance(measure, str | FunctionType):
         raise ValueError("a family of measures needs level=, the acceptability a deal must reach")
     measure = check_measure(measure)

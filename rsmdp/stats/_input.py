@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._types import Floats
-from rsmdp.measures._input import finite_array, normalized, unwrapped
+from rsmdp._core import Floats, finite_array
+from rsmdp.measures import normalized, unwrapped
 
 # Returns are sums, and two sums that agree to this share of the largest one count as equal.
 ROUNDING = 1e-12

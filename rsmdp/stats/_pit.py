@@ -10,17 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special, stats
 
-from rsmdp._types import EPS, Floats
-from rsmdp.measures._distributions import is_distribution
-from rsmdp.measures._input import as_batch, finite_array
-from rsmdp.stats._input import (
-    generator,
-    one_of,
-    rounding,
-    sample,
-    scenario_probabilities,
-    unwrapped,
-)
+from rsmdp._core import EPS, Floats, finite_array
+from rsmdp.measures import as_batch, is_distribution, unwrapped
+from rsmdp.stats._input import generator, one_of, rounding, sample, scenario_probabilities
 from rsmdp.stats._result import BacktestResult
 
 

@@ -10,10 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._types import Floats
-from rsmdp.measures import Expectation, RiskMeasure
-from rsmdp.measures._base import check_measure
-from rsmdp.measures._input import finite_array, unwrapped
+from rsmdp._core import Floats, finite_array
+from rsmdp.measures import Expectation, RiskMeasure, check_measure, unwrapped
 from rsmdp.stats._input import sample, scenario_probabilities, unit_of
 
 

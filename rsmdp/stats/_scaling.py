@@ -9,10 +9,8 @@ from typing import Any
 
 from scipy import stats
 
-from rsmdp.measures import Expectation, RiskMeasure, ValueAtRisk
-from rsmdp.measures._base import check_measure
-from rsmdp.measures._distributions import is_distribution
-from rsmdp.measures._input import finite_array, parameter
+from rsmdp._core import check_number, finite_array
+from rsmdp.measures import Expectation, RiskMeasure, ValueAtRisk, check_measure, is_distribution
 
 
 def scale_horizon(risk: Any, *, horizon: float, mean: float = 0.0) -> Any:
@@ -23,7 +21,7 @@ def scale_horizon(risk: Any, *, horizon: float, mean: float = 0.0) -> Any:
         horizon: The number of periods.
         mean: The mean one-period return. At 0 this is the square-root-of-time rule.
     """
-    horizon, mean = parameter("horizon", horizon, 0), parameter("mean", mean)
+    horizon, mean = check_number("horizon", horizon, 0), check_number("mean", mean)
     return _plain(math.sqrt(horizon) * (finite_array("risk", risk) + mean) - horizon * mean)
 
 
@@ -44,7 +42,7 @@ def scale_level(
         mean: The mean return.
         reference: A ``scipy.stats`` distribution with the shape of the returns; normal by default.
     """
-    risk, mean = finite_array("risk", risk), parameter("mean", mean)
+    risk, mean = finite_array("risk", risk), check_number("mean", mean)
     reference = stats.norm() if reference is None else reference
     if not is_distribution(reference, None):
         raise ValueError(f"reference must be a scipy.stats distribution, found {reference!r}")

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import signal, special
 
-from rsmdp._types import EPS, Floats
-from rsmdp.measures._input import parameter
-from rsmdp.measures._quantiles import check_tail
+from rsmdp._core import EPS, Floats, check_number
+from rsmdp.measures import check_tail
 from rsmdp.stats._coverage import against_forecast
 from rsmdp.stats._input import one_of, paired, sample, unit_of, whole
 from rsmdp.stats._result import BacktestResult
@@ -33,7 +32,7 @@ def expectile_score(returns: Any, *, level: float, risk: Any = None, value: Any 
 
     Give the forecast as ``risk`` or as ``value``, one number or one per return. Lower is better.
     """
-    level = parameter("level", level, 0, 1)
+    level = check_number("level", level, 0, 1)
     x, forecast = against_forecast(returns, risk, value)
     with np.errstate(over="ignore"):
         return _in_range(np.where(forecast >= x, 1 - level, level) * (forecast - x) ** 2)
@@ -45,7 +44,7 @@ def entropic_score(returns: Any, *, aversion: float, risk: Any = None, value: An
     At aversion a = 0 it is u²/2. Give the forecast as ``risk`` or as ``value``, one number or one
     per return. Lower is better.
     """
-    aversion = parameter("aversion", aversion)
+    aversion = check_number("aversion", aversion)
     x, forecast = against_forecast(returns, risk, value)
     with np.errstate(over="ignore", invalid="ignore"):
         z = aversion * (forecast - x)

@@ -13,10 +13,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from rsmdp._jit import kernel
-from rsmdp._types import Floats
-from rsmdp.measures import ExpectedShortfall, ValueAtRisk
-from rsmdp.measures._quantiles import check_tail
+from rsmdp._core import Floats, kernel
+from rsmdp.measures import ExpectedShortfall, ValueAtRisk, check_tail
 from rsmdp.stats._input import sample
 from rsmdp.stats._support import warn_below_handful
 

@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 
-from rsmdp._types import Floats
+from rsmdp._core import Floats
 from rsmdp.measures import Entropic, ExpectedShortfall, RiskMeasure, ValueAtRisk
 
 HANDFUL = 10

@@ -1,39 +1,27 @@
-"""What a solution's policy is worth under another measure, by the same criterion."""
-
-from collections.abc import Mapping
-from typing import Any
+"""What a solution's policy is worth under another measure, averaged over the start."""
 
 import numpy as np
 
-from rsmdp._types import EPS, Floats
-from rsmdp.learning._distribution import exact_distribution
-from rsmdp.learning._plan_values import nested_values
-from rsmdp.measures import Expectation, RiskMeasure
-from rsmdp.model._mdp import MDP
-from rsmdp.model._plans import StaticPolicy
-from rsmdp.solvers import solve
+from rsmdp._core import Floats
+from rsmdp.measures import RiskMeasure
+from rsmdp.model import MDP
+from rsmdp.solutions import Solution
+from rsmdp.solvers import EXACT_TOL, criterion_of
 
 
 def policy_value(
-    mdp: MDP, policy: Any, measure: RiskMeasure, criterion: Mapping[str, Any], **options: Any
+    mdp: MDP, solution: Solution, measure: RiskMeasure, tol: float | None
 ) -> float | None:
-    """Return a policy's value from the start, or None if that could not be worked out."""
-    if isinstance(policy, StaticPolicy):
-        return _static_value(mdp, policy, measure)
-    if policy.ndim == 2:
-        discount = 1.0 if criterion["discount"] is None else criterion["discount"]
-        values, _ = nested_values(
-            mdp, policy, measure, len(policy), discount, np.zeros(mdp.n_states)
-        )
-        return from_start(mdp, values)
-    chain = mdp.with_policy(policy)
-    solution = solve(chain, measure, **criterion, **options, strict=False, progress=False)
-    return from_start(mdp, state_values(solution)) if solution.converged else None
-
-
-def state_values(solution: Any) -> Floats:
-    """Return each state's gain, or its value at time 0."""
-    return np.atleast_2d(solution.gain if hasattr(solution, "gain") else solution.value)[0]
+    """Return the value of a solution's policy by its criterion, or None if it misses ``tol``."""
+    options = {"tol": tol or EXACT_TOL, "strict": False, "progress": False}
+    found = criterion_of(solution).evaluate(mdp, solution._as_policy(), measure, **options)
+    if not found.converged:
+        return None
+    return (
+        found.start_value
+        if (values := found._by_state()) is None
+        else from_start(mdp, values.value)
+    )
 
 
 def from_start(mdp: MDP, values: Floats, outward: int = 0) -> float:
@@ -47,15 +35,3 @@ def from_start(mdp: MDP, values: Floats, outward: int = 0) -> float:
     excess = weights @ (values - low)
     slack = np.spacing(excess) * 2 * (len(values) + 2) + 2 * np.spacing(abs(low) + excess)
     return float(np.clip(low + excess + outward * slack, low, high))
-
-
-def _static_value(mdp: MDP, policy: StaticPolicy, measure: RiskMeasure) -> float | None:
-    if type(measure) is Expectation and not policy.uses_reward:
-        steps, last = policy.horizon, np.zeros(mdp.n_states)
-        if steps is None or policy.discount ** min(steps, 2**62) < EPS**2:  # As good as endless.
-            steps, chain = len(policy.actions) - 1, mdp.with_policy(policy.actions[-1])
-            last = state_values(solve(chain, discount=policy.discount, progress=False))
-        values, _ = nested_values(mdp, policy.actions, measure, steps, policy.discount, last)
-        return from_start(mdp, values)
-    law = exact_distribution(mdp, policy)
-    return None if law is None else float(measure.value(*law))

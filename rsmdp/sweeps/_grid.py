@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp.measures import Entropic, Expectation, RiskMeasure, parse_measure
-from rsmdp.measures._base import check_measure
-from rsmdp.solvers._options import check_count, check_discount, check_tol
+from rsmdp._core import check_count, check_tol
+from rsmdp.measures import Entropic, Expectation, RiskMeasure, as_measure
+from rsmdp.solvers import Criterion, check_method, criterion_for
 from rsmdp.sweeps._models import digest
 
 MAX_CELLS = 10**6
@@ -28,12 +28,12 @@ _PROBE = np.array([-1.3, -0.2, 0.4, 0.9]), np.array([0.03, 0.17, 0.5, 0.3])
 
 @dataclass(frozen=True, slots=True)
 class Cell:
-    """One solve. Cells with the same ``setting`` share a model."""
+    """One solve. Cells with the same ``setting`` share a model; ``flags`` are those of `solve`."""
 
     id: str
     setting: int
     parameters: dict[str, Any]
-    criterion: dict[str, Any]
+    flags: dict[str, Any]
     measure: RiskMeasure
 
 
@@ -54,7 +54,8 @@ class Grid:
         self._criteria, self._measures = _distinct(criteria), _distinct(measures)
         self._yardstick = yardstick
         self.n_settings = math.prod(map(len, self._parameters.values()))
-        self.results = result_columns(criterion_name(criteria[0]), yardstick is not None)
+        self._kind = criterion_for(**criteria[0])
+        self.results = result_columns(self._kind, yardstick is not None)
         self._fixed = [name for name in ("discount", "horizon") if criteria[0][name] is not None]
         taken = {"criterion", "measure", "yardstick", "cell", *self._fixed, *self.results}
         numbers = dict.fromkeys(name for each in measures for name in _numbers(each))
@@ -82,12 +83,12 @@ class Grid:
     def row(self, cell: Cell, result: Row) -> Row:
         """Return a cell's description, then its result, then its id."""
         numbers = _numbers(cell.measure)
-        if type(cell.measure) is Expectation:
+        if isinstance(cell.measure, Expectation):
             numbers = {"aversion": 0.0}
         return {
             **{self._parameter_columns[name]: _shown(v) for name, v in cell.parameters.items()},
-            "criterion": criterion_name(cell.criterion),
-            **{name: cell.criterion[name] for name in self._fixed},
+            "criterion": self._kind.name,
+            **{name: cell.flags[name] for name in self._fixed},
             "measure": _text(cell.measure),
             **{column: numbers.get(name) for name, column in self._measure_columns.items()},
             **({} if self._yardstick is None else {"yardstick": _text(self._yardstick)}),
@@ -96,11 +97,11 @@ class Grid:
         }
 
 
-def result_columns(criterion: str, with_risk: bool) -> dict[str, type]:
+def result_columns(criterion: Criterion, with_risk: bool) -> dict[str, type]:
     """Return the name and type of each column that a solve fills."""
-    noun = "gain" if criterion == "average" else "value"
+    noun = criterion.noun
     floats = [noun, "lower", "upper", "mean"] + ["risk"] * with_risk
-    floats += [f"min_{noun}", f"max_{noun}"] * (criterion != "static")
+    floats += [f"min_{noun}", f"max_{noun}"] * criterion.by_state + ["start_value"]
     return dict.fromkeys(floats, float) | {
         "converged": bool,
         "iterations": int,
@@ -111,54 +112,28 @@ def result_columns(criterion: str, with_risk: bool) -> dict[str, type]:
     }
 
 
-def criterion_name(criterion: Mapping[str, Any]) -> str:
-    """Return ``average``, ``discounted``, ``horizon``, ``total`` or ``static``."""
-    if criterion.get("static") or criterion.get("total"):
-        return "static" if criterion.get("static") else "total"
-    if criterion.get("horizon") is not None:
-        return "horizon"
-    return "average" if criterion.get("discount") is None else "discounted"
-
-
 def read_criteria(discount: Any, horizon: Any, total: bool, static: bool) -> list[dict[str, Any]]:
-    """Return the arguments of `solve` for each combination of a discount and a horizon."""
-    if total and (static or discount is not None or horizon is not None):
-        raise ValueError("total=True cannot be combined with a discount, a horizon or static=True")
-    if static and discount is None and horizon is None:
-        raise ValueError("static=True needs a horizon or a discount")
-    discounts: list[Any] = [None]
-    horizons: list[Any] = [None]
-    if discount is not None:
-        finite = horizon is not None
-        discounts = [check_discount(b, allow_one=finite) for b in listed(discount, "discount")]
-    if horizon is not None:
-        horizons = [check_count(each, "horizon", 0) for each in listed(horizon, "horizon")]
-    if len(discounts) * len(horizons) > MAX_CELLS:
+    """Return the flags of `solve` for each combination of a discount and a horizon."""
+    axes = {"discount": listed(discount, "discount"), "horizon": listed(horizon, "horizon")}
+    if math.prod(map(len, axes.values())) > MAX_CELLS:
         raise ValueError(f"the discounts and horizons make more than {MAX_CELLS:,} cells")
-    flags = {"total": bool(total), "static": bool(static)}
-    return [{"discount": b, "horizon": h, **flags} for b in discounts for h in horizons]
+    criteria, flags = [], {"total": bool(total), "static": bool(static)}
+    for values in itertools.product(*axes.values()):
+        checked = criterion_for(*values, **flags).flags  # type: ignore[misc]
+        given = zip(axes, values, strict=True)
+        criteria.append({name: None if v is None else checked[name] for name, v in given} | flags)
+    return criteria
 
 
-def read_options(
-    criterion: str, tol: Any, method: Any, max_iterations: Any, resolution: Any
-) -> dict[str, Any]:
-    """Return the solver options that were given, refusing those that every cell would."""
-    options: dict[str, Any] = {} if tol is None else {"tol": check_tol(tol)}
-    if method is not None:
-        if criterion != "average":
-            raise ValueError(f"method= applies to the long-run average only, not to {criterion}")
-        if method not in ("auto", "rvi", "policy_iteration"):
-            raise ValueError(f"method must be 'auto', 'rvi' or 'policy_iteration', not {method!r}")
-        options["method"] = method
-    if max_iterations is not None:
-        if criterion in ("horizon", "static"):
-            raise ValueError(f"max_iterations does not apply to the {criterion} criterion")
-        options["max_iterations"] = check_count(max_iterations, "max_iterations", 1)
-    if resolution is not None:
-        if criterion != "static":
-            raise ValueError("resolution applies only with static=True")
-        options["resolution"] = check_count(resolution, "resolution", 1)
-    return options
+def read_options(criterion: Criterion, **given: Any) -> dict[str, Any]:
+    """Return the solver options that are not None, refusing those that every cell would."""
+    options = {name: value for name, value in given.items() if value is not None}
+    criterion.check_options(options)
+    checks: dict[str, Any] = {"tol": check_tol, "method": check_method}
+    return {
+        name: checks[name](value) if name in checks else check_count(name, value, 1)
+        for name, value in options.items()
+    }
 
 
 def read_measures(measures: Any, aversions: Any) -> list[RiskMeasure]:
@@ -169,12 +144,7 @@ def read_measures(measures: Any, aversions: Any) -> list[RiskMeasure]:
     if any(isinstance(each, int | float) for each in given):
         raise ValueError("measures holds a bare number; pass aversions=[...] for entropic measures")
     levels = [] if aversions is None else listed(aversions, "aversions")
-    return [*map(read_measure, given), *(Entropic(aversion=each) for each in levels)]
-
-
-def read_measure(measure: Any) -> RiskMeasure:
-    """Return a measure, given as itself or as text."""
-    return parse_measure(measure) if isinstance(measure, str) else check_measure(measure)
+    return [*map(as_measure, given), *(Entropic(aversion=each) for each in levels)]
 
 
 def read_parameters(parameters: Any) -> dict[str, list[Any]]:

@@ -15,14 +15,15 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, BinaryIO
 
-from rsmdp._text import printable
-from rsmdp.io._atomic import FilePath, atomic_write, check_writable
-from rsmdp.io._cells import csv_line, unescape
+from rsmdp._core import printable
+from rsmdp.io import FilePath, atomic_write, check_writable, csv_line, unescape
 from rsmdp.sweeps._grid import Row
 
 _ADVICE = "The file was left as it is; choose another name, or delete it to start again"
 _CELL = re.compile(r',(?:"((?:[^"]++|"")*+)"|([^,]*))')
 _ID_LENGTH = 16
+# A file from a release without these columns gets them, empty in the rows that it has.
+_ADDED_COLUMNS = ("start_value",)
 _SYNC_SECONDS = 1.0
 
 # A process's own file locks do not exclude each other, so it keeps a list as well.
@@ -108,7 +109,11 @@ class Journal:
         if self._header.startswith(data):
             return data
         found = _cells(data.split(b"\n")[0].removeprefix(b"\xef\xbb\xbf"))
-        if found != _cells(self._header):
+        columns = _cells(self._header)
+        lacking = [
+            k for k, name in enumerate(columns) if name in _ADDED_COLUMNS and name not in found
+        ]
+        if found != [name for k, name in enumerate(columns) if k not in lacking]:
             if not {"measure", "criterion", "cell"} <= set(found):
                 raise ValueError(f"{self.path} exists and is not the file of a sweep. {_ADVICE}")
             odd = sorted(set(found) ^ set(self._columns))
@@ -117,7 +122,7 @@ class Journal:
         data += self._file.read()
         lines = data.split(b"\n")
         for number, line in enumerate(lines[1:], 2):
-            cells = _cells(line)
+            cells = _cells(line := _with_empty_cells(line, lacking))
             whole = len(cells) == len(self._columns) and len(cells[-1]) == _ID_LENGTH
             if not line.strip() or (number == len(lines) and not whole):
                 continue
@@ -151,6 +156,14 @@ def _cells(line: bytes) -> list[str]:
     """Split a line. The csv module would refuse a long cell, or the bytes of a foreign file."""
     cells = _CELL.findall("," + line.decode(errors="replace").rstrip())
     return [quoted.replace('""', '"') or plain for quoted, plain in cells]
+
+
+def _with_empty_cells(line: bytes, places: list[int]) -> bytes:
+    for place in places:
+        cells = [cell[0] for cell in _CELL.finditer("," + line.decode(errors="replace"))]
+        if len(cells) > place:
+            line = "".join([*cells[:place], ",", *cells[place:]])[1:].encode()
+    return line
 
 
 def _parse(cell: str, kind: type) -> Any:

@@ -12,8 +12,8 @@ import gymnasium
 import numpy as np
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 
-from rsmdp._errors import ModelError
-from rsmdp.model._mdp import MDP, as_mdp
+from rsmdp._core import ModelError
+from rsmdp.model import MDP, as_mdp
 
 
 @dataclass(frozen=True)

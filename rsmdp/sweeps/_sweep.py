@@ -2,16 +2,17 @@
 
 import os
 import queue
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError, Future
 from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
-from rsmdp.io._atomic import FilePath
-from rsmdp.model._mdp import MDP
-from rsmdp.solvers._problem import solvable_measure
+from rsmdp.io import FilePath
+from rsmdp.measures import MeasureLike, RiskMeasure
+from rsmdp.model import MDP, ModelLike
+from rsmdp.solvers import criterion_for
 from rsmdp.sweeps import _grid
 from rsmdp.sweeps._grid import Cell, Row
 from rsmdp.sweeps._journal import Journal, different_sweep
@@ -26,16 +27,16 @@ _CHECKED_SETTINGS = 8
 
 
 def sweep(
-    model: Any,
-    measures: Any = None,
+    model: ModelLike | str | Callable[..., ModelLike],
+    measures: MeasureLike | Iterable[RiskMeasure | str] = None,
     *,
-    aversions: Any = None,
+    aversions: float | Iterable[float] | None = None,
     parameters: Mapping[str, Any] | None = None,
-    discount: Any = None,
-    horizon: Any = None,
+    discount: float | Iterable[float] | None = None,
+    horizon: int | Iterable[int] | None = None,
     total: bool = False,
     static: bool = False,
-    yardstick: Any = None,
+    yardstick: MeasureLike = None,
     tol: float | None = None,
     method: str | None = None,
     max_iterations: int | None = None,
@@ -73,11 +74,12 @@ def sweep(
         progress: Show a progress bar; by default, only on a terminal.
     """
     criteria = _grid.read_criteria(discount, horizon, total, static)
-    kind = _grid.criterion_name(criteria[0])
-    options = _grid.read_options(kind, tol, method, max_iterations, resolution)
-    if yardstick is not None:
-        yardstick = _grid.read_measure(yardstick)
-        yardstick = yardstick if static else solvable_measure(yardstick)
+    kind, limits = (
+        criterion_for(**criteria[0]),
+        {"max_iterations": max_iterations, "resolution": resolution},
+    )
+    options = _grid.read_options(kind, tol=tol, method=method, **limits)
+    yardstick = None if yardstick is None else kind.check_measure(yardstick)
     values = _grid.read_parameters(parameters)
     grid = _grid.Grid(values, criteria, _grid.read_measures(measures, aversions), yardstick)
     executor = _read_executor(executor)

@@ -10,15 +10,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
-from rsmdp._types import Floats, Ints
-from rsmdp.solvers._options import check_count, check_tol
+from rsmdp._core import Floats, Ints, check_count, check_tol
+from rsmdp.model import ModelLike
+from rsmdp.solvers import criterion_for
 from rsmdp.sweeps._grid import MAX_CELLS, read_criteria
 from rsmdp.sweeps._models import as_source
-from rsmdp.sweeps._optimality import Judge
+from rsmdp.sweeps._optimality import OptimalityTest
 from rsmdp.sweeps._progress import progress_bar
 
 
@@ -61,7 +61,7 @@ class _Stretch:
 
 
 def policy_switches(
-    model: Any,
+    model: ModelLike | str,
     low: float,
     high: float,
     *,
@@ -94,18 +94,17 @@ def policy_switches(
     ):
         raise ValueError(f"expected finite aversions with low < high, not {low!r} and {high!r}")
     tol = 1e-6 * min(1.0, float(high) - float(low)) if tol is None else check_tol(tol)
-    if (points := check_count(points, "points", 2)) > MAX_CELLS:
-        raise ValueError(f"points is {points:,}; the limit is {MAX_CELLS:,}")
-    criterion, *others = read_criteria(discount, horizon, total, False)
+    points = check_count("points", points, 2, MAX_CELLS)
+    flags, *others = read_criteria(discount, horizon, total, False)
     if others:
         raise ValueError("policy_switches takes one discount and one horizon, not several")
-    judge = Judge(as_source(model, ()).build({}), criterion)
+    test = OptimalityTest(as_source(model, ()).build({}), criterion_for(**flags))
     first, *scan = _scan(float(low), float(high), points).tolist()
-    stretches = [_Stretch(judge.optimum(first).policy, [first], -math.inf)]
+    stretches = [_Stretch(test.optimum(first).policy, [first], -math.inf)]
     with progress_bar("switches", len(scan), 0, progress) as bar:
         for aversion in scan:
-            while judge.is_beaten(stretches[-1].policy, aversion):
-                _move_on(judge, stretches, aversion, tol)
+            while test.is_beaten(stretches[-1].policy, aversion):
+                _move_on(test, stretches, aversion, tol)
             stretches[-1].checked.append(aversion)
             bar.update()
     return [
@@ -122,24 +121,24 @@ def policy_switches(
     ]
 
 
-def _move_on(judge: Judge, stretches: list[_Stretch], beaten_at: float, tol: float) -> None:
+def _move_on(test: OptimalityTest, stretches: list[_Stretch], beaten_at: float, tol: float) -> None:
     """Find where the last policy stops being optimal, and go on from there with another."""
     last = stretches[-1]
     old = last.policy
-    below, above = _bisect(lambda a: judge.is_beaten(old, a), last.checked[-1], beaten_at, tol / 2)
-    new = judge.mend(old, above)
+    below, above = _bisect(lambda a: test.is_beaten(old, a), last.checked[-1], beaten_at, tol / 2)
+    new = test.mend(old, above)
     trials = sorted({*last.checked, below, max(above - 0.99 * tol, last.checked[0])}, reverse=True)
-    lost_at = next((each for each in trials if judge.is_beaten(new, each)), None)
+    lost_at = next((each for each in trials if test.is_beaten(new, each)), None)
     if lost_at is not None:
         if above - lost_at > tol:
-            lost_at, _ = _bisect(lambda a: not judge.is_beaten(new, a), lost_at, above, tol / 2)
+            lost_at, _ = _bisect(lambda a: not test.is_beaten(new, a), lost_at, above, tol / 2)
         stretches.append(_Stretch(new, [above], lost_at))
         return
     last.policy = new
     last.checked.append(above)
     for stretch in reversed(stretches[:-1]):  # The tie may be older than the last switch.
         revised = np.where(stretch.policy == old, new, stretch.policy)
-        if any(judge.is_beaten(revised, each) for each in stretch.checked):
+        if any(test.is_beaten(revised, each) for each in stretch.checked):
             break
         stretch.policy = revised
 

@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._text import printable
+from rsmdp._core import printable
 from rsmdp.measures import Expectation, RiskMeasure
-from rsmdp.model._mdp import MDP
-from rsmdp.model._plans import StaticPolicy
-from rsmdp.solvers import solve
-from rsmdp.sweeps._evaluation import from_start, policy_value, state_values
-from rsmdp.sweeps._grid import Cell, Row, criterion_name
+from rsmdp.model import MDP
+from rsmdp.policies import StaticPolicy
+from rsmdp.solutions import Solution
+from rsmdp.solvers import criterion_for
+from rsmdp.sweeps._evaluation import from_start, policy_value
+from rsmdp.sweeps._grid import Cell, Row
 from rsmdp.sweeps._models import Source, digest, fingerprint
 
 _LONGEST_POLICY = 200  # Longer ones are written as a hash.
@@ -45,7 +46,7 @@ class Worker:
         self._mdp: MDP
         self._first: Any = None
         self._last: Any = None
-        self._judged: tuple[Any, Row] = None, {}  # Neighbours often share their policy.
+        self._scored: tuple[Any, Row] = None, {}  # Neighbours often share their policy.
 
     def run(self, cell: Cell) -> Row:
         """Return the cell's result columns. A failure is a result too."""
@@ -60,18 +61,17 @@ class Worker:
             return failure(error)
 
     def _solve(self, cell: Cell, mdp: MDP) -> Row:
-        kind, options = criterion_name(cell.criterion), dict(self.job.options)
+        criterion = criterion_for(**cell.flags)
+        options = self.job.options | {"strict": False, "progress": False}
         if self._last is not None and len(self._last.policy) == mdp.n_states:
             options["warm_start"] = self._last
         began = time.perf_counter()
-        solution = solve(
-            mdp, cell.measure, **cell.criterion, **options, strict=False, progress=False
-        )
+        solution = criterion.solve(mdp, cell.measure, **options)
         seconds = time.perf_counter() - began
-        if self.job.warm_start and solution.converged and kind in ("average", "discounted"):
+        if self.job.warm_start and solution.converged and criterion.takes("warm_start"):
             self._first, self._last = self._first or solution, solution
         row = {
-            **_values(mdp, solution, kind),
+            **_values(mdp, solution),
             "converged": bool(solution.converged),
             "iterations": int(solution.iterations),
             "seconds": round(seconds, 6),
@@ -81,18 +81,18 @@ class Worker:
         if not solution.converged:
             row["error"] = "not converged: the bounds hold, but are further apart than tol"
         try:
-            if (key := (cell.setting, cell.criterion, row["policy"])) != self._judged[0]:
-                self._judged = key, self._judge(mdp, solution.policy, cell.criterion)
-            row |= self._judged[1]
+            if (key := (cell.setting, criterion, row["policy"])) != self._scored[0]:
+                self._scored = key, self._score(mdp, solution)
+            row |= self._scored[1]
         except Exception as error:  # The optimum is still worth having.
             row["error"] = f"solved, but its policy was not evaluated: {failure(error)['error']}"
         return row
 
-    def _judge(self, mdp: MDP, policy: Any, criterion: dict[str, Any]) -> Row:
-        options = {name: each for name, each in self.job.options.items() if name == "tol"}
-        row = {"mean": policy_value(mdp, policy, Expectation(), criterion, **options)}
+    def _score(self, mdp: MDP, solution: Solution) -> Row:
+        tol = self.job.options.get("tol")
+        row = {"mean": policy_value(mdp, solution, Expectation(), tol)}
         if self.job.yardstick is not None:
-            value = policy_value(mdp, policy, self.job.yardstick, criterion, **options)
+            value = policy_value(mdp, solution, self.job.yardstick, tol)
             row["risk"] = None if value is None else 0.0 - value
         return row
 
@@ -111,16 +111,16 @@ def failure(error: BaseException) -> Row:
     return {"converged": False, "error": f"{type(error).__name__}: {text}".rstrip(": ")[:1000]}
 
 
-def _values(mdp: MDP, solution: Any, kind: str) -> Row:
-    if kind == "static":
-        return {name: float(getattr(solution, name)) for name in ("value", "lower", "upper")}
-    noun, values = "gain" if kind == "average" else "value", state_values(solution)
-    return {
-        noun: from_start(mdp, values),
-        "lower": from_start(mdp, np.atleast_2d(solution.lower)[0], -1),
-        "upper": from_start(mdp, np.atleast_2d(solution.upper)[0], 1),
-        f"min_{noun}": float(values.min()),
-        f"max_{noun}": float(values.max()),
+def _values(mdp: MDP, solution: Solution) -> Row:
+    noun, row = solution._noun, {"start_value": solution.start_value}
+    if (found := solution._by_state()) is None:
+        return row | {noun: solution.start_value, "lower": solution.lower, "upper": solution.upper}
+    return row | {
+        noun: from_start(mdp, found.value),
+        "lower": from_start(mdp, found.lower, -1),
+        "upper": from_start(mdp, found.upper, 1),
+        f"min_{noun}": float(found.value.min()),
+        f"max_{noun}": float(found.value.max()),
     }
 
 

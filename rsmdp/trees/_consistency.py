@@ -13,10 +13,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from rsmdp._text import printable
-from rsmdp._types import Floats
+from rsmdp._core import Floats, check_number, printable
 from rsmdp.measures import RiskMeasure
-from rsmdp.measures._input import parameter
 
 if TYPE_CHECKING:
     from rsmdp.trees._dynamic import Dynamic
@@ -169,7 +167,7 @@ def check_consistency(
     tol: float,
 ) -> Consistency:
     """Do the work of `Dynamic.consistency`."""
-    tol = parameter("tol", tol, 0, ends="[)")
+    tol = check_number("tol", tol, 0, ends="[)")
     if lookahead is None:
         lookahead = tree.depth if tree.depth <= _DEEP else 1
     elif not isinstance(lookahead, numbers.Integral) or lookahead < 1:

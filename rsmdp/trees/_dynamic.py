@@ -13,9 +13,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from rsmdp._types import Floats, Ints
-from rsmdp.measures import DualSolution, Entropic, Expectation, RiskMeasure, WorstCase
-from rsmdp.measures._base import check_measure
+from rsmdp._core import Floats, Ints
+from rsmdp.measures import (
+    DualSolution,
+    Entropic,
+    Expectation,
+    RiskMeasure,
+    WorstCase,
+    check_measure,
+)
 from rsmdp.trees._consistency import Consistency, check_consistency
 
 Measures = RiskMeasure | Sequence[RiskMeasure] | None

@@ -11,17 +11,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rsmdp._errors import ModelError
-from rsmdp._types import Bools, Floats, Ints
-from rsmdp.measures._input import parameter, vector
-from rsmdp.model import MDP, StaticPolicy
-from rsmdp.model._checks import numbers as number_array
-from rsmdp.model._mdp import as_mdp
-from rsmdp.model._table import gather_ranges
+from rsmdp._core import (
+    Bools,
+    Floats,
+    Ints,
+    ModelError,
+    check_count,
+    check_discount,
+    check_number,
+    gather_ranges,
+    vector,
+)
+from rsmdp.model import MDP, as_mdp
+from rsmdp.policies import read_policy
 from rsmdp.trees._layout import Layout, child_pointers, finish
-
-# An endless plan is written out for at most this many steps.
-_LONGEST_PLAN = 10**4
 
 
 class _Step(NamedTuple):
@@ -50,13 +53,15 @@ def layout_from_mdp(
 ) -> Layout:
     """Do the work of `ScenarioTree.from_mdp`."""
     mdp = as_mdp(model)
-    discount = parameter("discount", discount, 0, 1, "[]")
+    discount = check_discount(discount)
     terminal = np.zeros(mdp.n_states) if terminal is None else terminal
     terminal = vector("terminal_reward", terminal, mdp.n_states, "state")
     step_at, horizon = _steps(mdp, policy, horizon)
     initial = _initial(mdp, start)
     states: Ints = np.flatnonzero(initial)
-    _refuse_if_large(step_at, horizon, states, mdp.n_states, parameter("max_nodes", max_nodes, 0))
+    _refuse_if_large(
+        step_at, horizon, states, mdp.n_states, check_number("max_nodes", max_nodes, 0)
+    )
 
     levels = [(states, initial[states], np.zeros(len(states)))]
     counts, discounts = [], [1.0]
@@ -89,53 +94,34 @@ def _initial(mdp: MDP, start: Any) -> Floats:
     return mdp.with_initial(start).initial
 
 
-def _steps(mdp: MDP, policy: Any, horizon: Any) -> tuple[Callable[[int], _Step], int]:
+def _steps(mdp: MDP, source: Any, horizon: Any) -> tuple[Callable[[int], _Step], int]:
     """Return the step of each time, and the horizon."""
-    if policy is None and mdp.available.sum() == mdp.n_states:
-        policy = mdp.available.argmax(axis=1)
-    if policy is None:
+    if source is None and mdp.available.sum() == mdp.n_states:
+        source = mdp.available.argmax(axis=1)
+    if source is None:
         raise ModelError("the model has a choice of actions, so a policy is needed")
-    policy = getattr(policy, "policy", policy)
-    if isinstance(policy, StaticPolicy):
-        horizon = policy.horizon if horizon is None else horizon
-        policy = _plan_rules(policy, horizon)
-    rules = number_array(policy, "policy")
-    timed = rules.ndim == 3 or (rules.ndim == 2 and rules.shape[1] == mdp.n_states)
-    if timed and rules.shape == (mdp.n_states, mdp.n_actions):  # Both readings fit the shape.
-        timed = rules.dtype.kind in "iu" and horizon in (None, len(rules))
-    if horizon is None and timed:
-        horizon = len(rules)
-    if isinstance(horizon, bool) or not isinstance(horizon, numbers.Integral) or horizon < 0:
-        raise ValueError(f"horizon must be a non-negative integer, found {horizon!r}")
-    if timed and len(rules) != horizon:
+    horizon = None if horizon is None else check_count("horizon", horizon)
+    policy = read_policy(source, mdp, horizon, check=False)  # Each rule is checked when it is used.
+    if policy.memory is not None:
         raise ModelError(
-            f"the policy has rules for {len(rules)} times, but the horizon is {horizon}"
+            "the policy depends on the reward so far, but a tree is unrolled by time and state; "
+            "return_distribution gives the distribution of its return"
+        )
+    horizon = check_count("horizon", policy.horizon if horizon is None else horizon)
+    if policy.horizon is not None and policy.horizon < horizon:
+        raise ModelError(
+            f"the policy has rules for {policy.horizon} times, but the horizon is {horizon}"
         )
 
     @functools.lru_cache(maxsize=1)
     def step(time: int) -> _Step:
         try:
-            outcomes = mdp.with_policy(rules[time] if timed else rules).to_outcomes()
+            outcomes = mdp.with_policy(policy.rules[time]).to_outcomes()
         except ModelError as error:
-            raise ModelError(f"time {time}, {error}" if timed else str(error)) from None
+            raise ModelError(f"time {time}, " * (not policy.is_stationary) + str(error)) from None
         return _Step(np.searchsorted(outcomes.state, np.arange(mdp.n_states + 1)), *outcomes[2:])
 
-    return (lambda time: step(time if timed else 0)), int(horizon)
-
-
-def _plan_rules(plan: StaticPolicy, horizon: Any) -> Ints:
-    """Return the actions of a whole-return plan at each time, or for all times if they agree."""
-    if plan.uses_reward:
-        raise ModelError(
-            "the policy depends on the reward so far, but a tree is unrolled by time and state; "
-            "return_distribution gives the distribution of its return"
-        )
-    if len(plan.actions) == 1 and plan.horizon is None:
-        return plan.actions[0]
-    if not isinstance(horizon, numbers.Integral):
-        raise ValueError(f"horizon must be a non-negative integer, found {horizon!r}")
-    times = np.arange(min(int(horizon), plan.horizon or _LONGEST_PLAN))
-    return plan.actions[np.minimum(times, len(plan.actions) - 1)]
+    return (lambda time: step(min(time, len(policy.rules) - 1))), horizon
 
 
 def _refuse_if_large(
@@ -158,5 +144,5 @@ def _refuse_if_large(
             fits = f" after {time + 1} of {horizon} steps" if total > limit else ""
             raise ModelError(
                 f"the tree would have more than {limit:,.0f} nodes{fits}; shorten the horizon, "
-                "raise max_nodes, or evaluate mdp.with_policy(policy) with solve_horizon"
+                "raise max_nodes, or use rsmdp.evaluate with this horizon"
             )

@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._errors import ModelError
-from rsmdp._types import Floats, Ints
-from rsmdp.measures._input import SUM_TOLERANCE, parse_number
+from rsmdp._core import SUM_TOLERANCE, Floats, Ints, ModelError
+from rsmdp.measures import parse_number
 from rsmdp.trees._layout import MAX_NODES, Layout, child_pointers, finish, path_to, subtree_sums
 
 NODE_KEYS = ("children", "payoff", "cash_flow", "probability", "name")

@@ -5,10 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._errors import ModelError
-from rsmdp._jit import kernel
-from rsmdp._types import Floats, Ints
-from rsmdp.measures._input import SUM_TOLERANCE, finite_array
+from rsmdp._core import SUM_TOLERANCE, Floats, Ints, ModelError, finite_array, kernel
 from rsmdp.trees._layout import Layout, child_pointers, finish
 
 

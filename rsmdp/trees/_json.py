@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._errors import ModelError
-from rsmdp._text import decode, printable
+from rsmdp._core import ModelError, decode, printable
 from rsmdp.trees._from_nested import check_keys, layout_from_nested, read_number
 from rsmdp.trees._from_parents import layout_from_parents
 from rsmdp.trees._layout import Layout

@@ -11,11 +11,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from rsmdp._errors import ModelError
-from rsmdp._types import Floats, Ints
-from rsmdp.measures import ExpectedShortfall, RiskMeasure, ValueAtRisk
-from rsmdp.measures._distortions import Distorted
-from rsmdp.measures._input import finite_array, parameter, vector
+from rsmdp._core import Floats, Ints, ModelError, check_number, finite_array, vector
+from rsmdp.measures import Distorted, ExpectedShortfall, RiskMeasure, ValueAtRisk
 from rsmdp.trees._dynamic import LEAST_PROBABILITY, Dynamic
 from rsmdp.trees._layout import MAX_NODES
 from rsmdp.trees._tree import ScenarioTree
@@ -45,7 +42,7 @@ class BinomialLattice(Dynamic):
             raise ModelError(f"payoffs has {count:,} entries, but the limit is {MAX_STEPS:,} steps")
         try:
             self._payoffs = finite_array("payoffs", payoffs)
-            self._probability = parameter("probability", probability, 0, 1)
+            self._probability = check_number("probability", probability, 0, 1)
         except ValueError as error:
             raise ModelError(str(error)) from None
         if self._payoffs.ndim != 1 or not 0 < self._payoffs.size <= MAX_STEPS + 1:

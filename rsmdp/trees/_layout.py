@@ -7,12 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._errors import ModelError
-from rsmdp._jit import kernel
-from rsmdp._text import printable
-from rsmdp._types import EPS, Floats, Ints
-from rsmdp.measures._input import SUM_TOLERANCE
-from rsmdp.measures._sums import add
+from rsmdp._core import EPS, SUM_TOLERANCE, Floats, Ints, ModelError, kernel, printable
+from rsmdp.measures import add
 
 MAX_NODES = 2**24
 

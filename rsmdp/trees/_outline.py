@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._types import Floats
+from rsmdp._core import Floats
 from rsmdp.trees._consistency import Consistency, Violation
 from rsmdp.trees._dynamic import Dynamic
 

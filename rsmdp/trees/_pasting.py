@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rsmdp._types import Floats
+from rsmdp._core import Floats
 from rsmdp.measures import RiskMeasure, WorstScenario
 from rsmdp.trees._layout import Layout, along_paths, subtree_sums
 

@@ -12,10 +12,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from rsmdp._errors import ModelError
-from rsmdp._types import Bools, Floats, Ints
+from rsmdp._core import Bools, Floats, Ints, ModelError, check_number
 from rsmdp.measures import RiskMeasure, WorstScenario
-from rsmdp.measures._input import parameter
 from rsmdp.trees._dynamic import LEAST_PROBABILITY, Dynamic
 from rsmdp.trees._from_mdp import layout_from_mdp
 from rsmdp.trees._from_nested import check_same_shape, layout_from_nested, leaf_values
@@ -199,7 +197,7 @@ class ScenarioTree(Dynamic):
         rows = [
             leaf_values(self._layout, row, f"scenarios[{k}]") for k, row in enumerate(scenarios)
         ]
-        tol = parameter("tol", tol, 0, ends="[)")
+        tol = check_number("tol", tol, 0, ends="[)")
         return check_stability(self._layout, WorstScenario(rows).scenarios, tol)
 
     def __repr__(self) -> str:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from rsmdp._threads import get_num_threads, set_num_threads
+from rsmdp import get_num_threads, set_num_threads
 from rsmdp.cli import main
 from rsmdp.cli._summary import bounds, estimate
 from rsmdp.io import load, save, write_csv
@@ -217,7 +217,7 @@ def test_a_mistake_gets_one_line(capsys, line, message):
 
 
 def test_every_published_model_solves(run, shared_data):
-    paths = sorted(shared_data.glob("*/*.csv"))
+    paths = sorted(set(shared_data.glob("*/*.csv")) - {shared_data / "qvbs" / "index.csv"})
     assert len(paths) >= 10
     for path in paths:
         choice = "--idoutcome 0" * (path.parent.name == "mdps_jl")

@@ -295,7 +295,7 @@ def test_damaged_files_give_a_model_or_a_model_error():
 
 
 def test_published_models(shared_data):
-    for path in shared_data.glob("*/*.csv"):
+    for path in set(shared_data.glob("*/*.csv")) - {shared_data / "qvbs" / "index.csv"}:
         rows = np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2)
         several = rows.shape[1] == 6
         mdp = read_csv(path, idoutcome=7 if several else None)

@@ -88,7 +88,9 @@ if __name__ == "__main__":
         + (
             json.dumps(section)
             if isinstance(section, list)
-            else "{\n" + ",\n".join(f'  "{k}": {json.dumps(v)}' for k, v in section.items()) + "\n }"
+            else "{\n"
+            + ",\n".join(f'  "{k}": {json.dumps(v)}' for k, v in section.items())
+            + "\n }"
         )
         for title, section in interface().items()
     )

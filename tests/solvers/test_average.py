@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rsmdp
-from rsmdp.solvers import _options
+from rsmdp.solvers.algorithms import _monitor
 from tests.solvers.models import forest, from_rows, garnet, lingering, queue
 from tests.solvers.oracles import Enumeration, backed_up, entropic, random_model
 
@@ -203,7 +203,7 @@ def test_progress_shows_on_a_terminal(monkeypatch, terminal, progress, shown):
     screen = io.StringIO()
     screen.isatty = lambda: bool(terminal)
     monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.setattr(_options, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(_monitor, "_QUIET_SECONDS", 0)
     rsmdp.solve_average(forest(), progress=progress)
     assert ("solving" in screen.getvalue()) == bool(shown)
 

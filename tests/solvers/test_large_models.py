@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import rsmdp
-from rsmdp.solvers import _factored, _linear
-from rsmdp.solvers.average import _traps
+from rsmdp.solvers.criteria.average import _traps
+from rsmdp.solvers.linalg import _systems
+from rsmdp.solvers.operators import _factored
 from tests.solvers.models import from_rows, garnet, queue, river, tandem
 from tests.solvers.oracles import entropic
 
@@ -89,7 +90,7 @@ def test_a_long_cycle(aversion):
 @pytest.mark.parametrize("aversion", [-1, 0, 1])
 @pytest.mark.parametrize("traps", [[0.0], [2.0], [0.0, 0.9, 2.0]])
 def test_traps_in_a_random_graph_need_no_factorisation(monkeypatch, traps, aversion):
-    monkeypatch.setattr(_linear, "_sparse", lambda *_: pytest.fail("a ruinous factorisation"))
+    monkeypatch.setattr(_systems, "_sparse", lambda *_: pytest.fail("a ruinous factorisation"))
     solution = solve_and_verify(garnet(10_000, traps=traps), aversion)
     assert_allclose(solution.gain[: len(traps)], traps, atol=1e-8)
     assert solution.iterations < 300

@@ -196,9 +196,9 @@ def test_trivial_problems(measure):
 def test_threads_do_not_change_the_answer(measure, monkeypatch):
     mdp, options = random_model(0, states=8, outcomes=3), {"horizon": 5, "discount": 0.9}
     alone = solve_static(mdp, measure, **options)
-    monkeypatch.setattr("rsmdp._threads._GRAIN", 4)
-    monkeypatch.setattr("rsmdp._threads._chosen", 3)
-    monkeypatch.setattr("rsmdp.solvers.static._entropic._CHUNK", 1)
+    monkeypatch.setattr("rsmdp._core._threads._GRAIN", 4)
+    monkeypatch.setattr("rsmdp._core._threads._chosen", 3)
+    monkeypatch.setattr("rsmdp.solvers.criteria.static._entropic._CHUNK", 1)
     shared = solve_static(mdp, measure, **options)
     assert (shared.lower, shared.upper) == (alone.lower, alone.upper)
     assert np.array_equal(shared.policy.switch_level, alone.policy.switch_level)

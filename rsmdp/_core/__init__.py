@@ -1,0 +1,37 @@
+"""What every layer shares: validation, segments of arrays, graphs, rounding, kernels, threads."""
+
+from rsmdp._core._errors import ConvergenceError, ModelError
+from rsmdp._core._graph import Graph
+from rsmdp._core._jit import kernel, prefetch, summing_kernel
+from rsmdp._core._names import Labels, Names
+from rsmdp._core._rounding import EPS, difference
+from rsmdp._core._segments import (
+    compact_labels,
+    first_least,
+    frozen,
+    gather,
+    gather_ranges,
+    owners,
+    pointers,
+    scattered,
+    segment_of,
+)
+from rsmdp._core._table import MAX_ACTIONS, MAX_OUTCOMES, Arrays, Table
+from rsmdp._core._text import counted, decode, printable
+from rsmdp._core._threads import get_num_threads, in_balanced_blocks, in_blocks, set_num_threads
+from rsmdp._core._types import Bools, Floats, Ints
+from rsmdp._core._validation import (
+    SUM_TOLERANCE,
+    bad_probability,
+    check_count,
+    check_discount,
+    check_indices,
+    check_number,
+    check_seed,
+    check_state_values,
+    check_tol,
+    finite_array,
+    real_array,
+    refuse_entries,
+    vector,
+)

@@ -1,0 +1,305 @@
+"""Graph algorithms on a table. They look only at which outcomes are possible.
+
+``alive`` masks the rows that count. Where ``group`` is given, outcomes that lead from one group
+to another are ignored.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from rsmdp._core._jit import kernel
+from rsmdp._core._segments import compact_labels, first_least
+from rsmdp._core._table import Table
+from rsmdp._core._threads import in_balanced_blocks
+from rsmdp._core._types import Bools, Floats, Ints
+
+# This many edges of each state already make nearly all of a random graph strongly connected.
+_SAMPLE = 6
+
+
+class Graph:
+    """The transition graph of a table, with the reverse graph built when first needed."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+
+    @cached_property
+    def reverse(self) -> tuple[Ints, Ints]:
+        """``(ptr, rows)``: the rows that may lead to ``s`` are ``rows[ptr[s]:ptr[s+1]]``."""
+        table = self.table
+        ptr, rows = np.zeros(table.n_states + 2, np.int32), np.empty(table.n_outcomes, np.int32)
+        _reverse(table.row_ptr, table.successor, ptr, rows)
+        return ptr[:-1], rows
+
+    def adjacency(
+        self, alive: Bools | None = None, group: Ints | None = None, sample: int = 0
+    ) -> sparse.csr_array:
+        """Return the state graph, each edge once; if ``sample``, about that many edges a state."""
+        table, size = self.table, self.table.n_states
+        ptr, columns = np.zeros(size + 1, np.int32), np.empty(table.n_outcomes + 1, np.int32)
+        arrays = (table.state_ptr, table.row_ptr, table.successor, self._rows(alive))
+        labels = np.empty(0, np.int32) if group is None else group.astype(np.int32)
+        stride = max(1, table.n_outcomes // (size * sample)) if sample else 1
+        _adjacency(*arrays, labels, stride, np.full(size, -1, np.int32), ptr, columns)
+        return sparse.csr_array((np.ones(ptr[-1]), columns[: ptr[-1]], ptr), shape=(size, size))
+
+    def strong_components(self, alive: Bools | None = None, group: Ints | None = None) -> Ints:
+        """Label the strongly connected components.
+
+        In a large, dense graph a few edges of each state already join most of them, and only the
+        edges between those pieces need a second look.
+        """
+        from scipy.sparse.csgraph import connected_components
+
+        table = self.table
+        if table.n_outcomes < max(100_000, 3 * _SAMPLE * table.n_states):
+            return connected_components(self.adjacency(alive, group), connection="strong")[1]
+        sample = self.adjacency(alive, group, _SAMPLE)
+        count, piece = connected_components(sample, connection="strong")
+        if count == 1:
+            return piece
+        links = table.select_rows(np.flatnonzero(self._rows(alive) & ~self.stays_inside(piece)))
+        source, target = np.repeat(links.row_state, np.diff(links.row_ptr)), links.successor
+        kept = piece[source] != piece[target]
+        if group is not None:
+            kept &= group[source] == group[target]
+        edges = (np.ones(kept.sum()), (piece[source[kept]], piece[target[kept]]))
+        between = sparse.csr_array(edges, shape=(count, count))
+        return connected_components(between, connection="strong")[1][piece]
+
+    def successor_range(self, values: Ints | Floats) -> tuple[Floats, Floats]:
+        """Return the least and the greatest of ``values`` over the successors of each row."""
+        table, numbers = self.table, np.array(values, np.float64)
+        least, most = np.empty(table.n_rows), np.empty(table.n_rows)
+        in_balanced_blocks(
+            lambda *block: _range(table.row_ptr, table.successor, numbers, least, most, *block),
+            table.row_ptr,
+        )
+        return least, most
+
+    def count_inside(self, label: Ints) -> Ints:
+        """Count, for each row, the outcomes whose successor has the label of the row's state."""
+        table, labels = self.table, label.astype(np.int32)
+        counts = np.empty(table.n_rows, np.int32)
+        arrays = (table.row_state, table.row_ptr, table.successor, labels, counts)
+        in_balanced_blocks(lambda *block: _count_inside(*arrays, *block), table.row_ptr)
+        return counts
+
+    def stays_inside(self, label: Ints) -> Bools:
+        """Mark the rows all of whose successors have the label of the row's state."""
+        return self.count_inside(label) == np.diff(self.table.row_ptr)
+
+    def has_row(self, alive: Bools) -> Bools:
+        """Mark the states that have a row in ``alive``."""
+        marked = np.zeros(self.table.n_states, bool)
+        marked[self.table.row_state[alive]] = True
+        return marked
+
+    def end_components(
+        self, alive: Bools | None = None, group: Ints | None = None
+    ) -> tuple[Ints, Bools]:
+        """Find the maximal sets in which a policy can stay for ever and visit every state.
+
+        Returns a label from 0 for each state, or -1 outside every such set, and the rows that
+        stay inside their set. With one row a state, these are the closed classes.
+        """
+        table = self.table
+        wanted = np.diff(table.row_ptr) if group is None else self.count_inside(group)
+        alive = self._rows(alive) & (wanted > 0)
+        while True:
+            inside = self.prune(alive, group)
+            label = self.strong_components(alive, group)
+            leaving = alive & (self.count_inside(label) < wanted)
+            if not leaving.any():
+                return compact_labels(label, inside), alive
+            alive &= ~leaving
+
+    def prune(self, alive: Bools, group: Ints | None = None) -> Bools:
+        """Clear the rows of ``alive`` that risk a state with no row left; return the states kept.
+
+        Removing such a row may leave another state without one, and so on.
+        """
+        table = self.table
+        left = np.bincount(table.row_state[alive], minlength=table.n_states)
+        if not left.all():
+            labels = np.zeros(table.n_states, np.int32) if group is None else group.astype(np.int32)
+            _prune(*self.reverse, table.row_state, labels, alive, left, np.empty_like(left))
+        return left > 0
+
+    def backward_search(
+        self, seeds: Ints, keys: Floats, alive: Bools | None = None
+    ) -> tuple[Ints, Ints]:
+        """Give each state the seed of least key that it can reach, and a row that leads closer.
+
+        Both are -1 where no seed is in reach. A seed that reaches none better has no row.
+        """
+        size, order = self.table.n_states, np.argsort(keys, kind="stable")
+        source, via = np.full(size, -1), np.full(size, -1)
+        _backward_search(
+            *self.reverse,
+            self.table.row_state,
+            self._rows(alive),
+            seeds[order].astype(np.int64),
+            keys[order].astype(np.float64),
+            source,
+            via,
+            np.empty(size, np.int64),
+        )
+        return source, via
+
+    def least_reachable(self, values: Floats, alive: Bools | None = None) -> Floats:
+        """Return, for each state, the least of ``values`` over the states that it can reach."""
+        seeds = np.flatnonzero(values < np.inf)
+        source, _ = self.backward_search(seeds, values[seeds], alive)
+        return np.where(source >= 0, values[source], np.inf)
+
+    def rows_towards(self, targets: Ints) -> Ints:
+        """For each state, the row with the least expected distance to ``targets``.
+
+        Only rows that can get closer count. It is -1 at a target, or where none is in reach.
+        """
+        from scipy.sparse.csgraph import dijkstra
+
+        table, backward = self.table, self.adjacency().T.tocsr()
+        distance = dijkstra(backward, indices=targets, unweighted=True, min_only=True)
+        distance = np.minimum(distance, table.n_states)
+        closer = self.successor_range(distance)[0] < distance[table.row_state]
+        best = first_least(np.where(closer, table.mean(distance), np.inf), table.state_ptr)
+        return np.where(closer[best], best, -1)
+
+    def reaches(self, targets: Bools, alive: Bools | None = None) -> Bools:
+        """Mark the states from which some path leads to a target, the targets included."""
+        return self.least_reachable(np.where(targets, 0.0, np.inf), alive) == 0
+
+    def _rows(self, alive: Bools | None) -> Bools:
+        return np.ones(self.table.n_rows, bool) if alive is None else np.array(alive)
+
+
+@kernel
+def _reverse(row_ptr: Ints, successor: Ints, ptr: Ints, rows: Ints) -> None:
+    for state in successor:
+        ptr[np.uint32(state + 2)] += 1
+    for state in range(2, len(ptr)):
+        ptr[state] += ptr[state - 1]
+    for row in range(len(row_ptr) - 1):
+        for k in range(np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1])):
+            slot = np.uint32(successor[k] + 1)
+            rows[np.uint32(ptr[slot])] = row
+            ptr[slot] += 1
+
+
+@kernel
+def _adjacency(
+    state_ptr: Ints,
+    row_ptr: Ints,
+    successor: Ints,
+    alive: Bools,
+    group: Ints,
+    stride: int,
+    seen_from: Ints,
+    ptr: Ints,
+    columns: Ints,
+) -> None:
+    count = 0
+    for state in range(len(state_ptr) - 1):
+        for row in range(state_ptr[state], state_ptr[state + 1]):
+            if alive[row]:
+                # Rows are often sorted, so each starts its sample at a different place.
+                first = row_ptr[row] + ((row * 2654435761 >> 16) % stride if stride > 1 else 0)
+                for k in range(first, row_ptr[row + 1], stride):
+                    after = np.uint32(successor[np.uint32(k)])
+                    if group.size == 0 or group[after] == group[state]:
+                        columns[count] = after
+                        count += seen_from[after] != state
+                        seen_from[after] = state
+        ptr[state + 1] = count
+
+
+@kernel
+def _range(
+    row_ptr: Ints,
+    successor: Ints,
+    values: Floats,
+    least: Floats,
+    most: Floats,
+    start: int,
+    stop: int,
+) -> None:
+    for row in range(start, stop):
+        low, high = np.inf, -np.inf
+        for k in range(np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1])):
+            value = values[np.uint32(successor[k])]
+            low, high = min(low, value), max(high, value)
+        least[row], most[row] = low, high
+
+
+@kernel
+def _count_inside(
+    row_state: Ints,
+    row_ptr: Ints,
+    successor: Ints,
+    label: Ints,
+    counts: Ints,
+    start: int,
+    stop: int,
+) -> None:
+    for row in range(start, stop):
+        own, count = label[row_state[row]], 0
+        for k in range(np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1])):
+            count += label[np.uint32(successor[k])] == own
+        counts[row] = count
+
+
+@kernel
+def _prune(
+    ptr: Ints, rows: Ints, row_state: Ints, group: Ints, alive: Bools, left: Ints, queue: Ints
+) -> None:
+    count = 0
+    for state in range(len(left)):
+        if left[state] == 0:
+            queue[count] = state
+            count += 1
+    while count:
+        count -= 1
+        lost = queue[count]
+        for k in range(ptr[lost], ptr[lost + 1]):
+            row = rows[k]
+            if alive[row] and group[row_state[row]] == group[lost]:
+                alive[row] = False
+                left[row_state[row]] -= 1
+                if left[row_state[row]] == 0:
+                    queue[count] = row_state[row]
+                    count += 1
+
+
+@kernel
+def _backward_search(
+    ptr: Ints,
+    rows: Ints,
+    row_state: Ints,
+    alive: Bools,
+    seeds: Ints,
+    keys: Floats,
+    source: Ints,
+    via: Ints,
+    queue: Ints,
+) -> None:
+    """Breadth-first search backwards, from each run of seeds with equal keys in turn."""
+    head = tail = 0
+    for i in range(len(seeds)):
+        if source[seeds[i]] < 0:
+            source[seeds[i]] = queue[tail] = seeds[i]
+            tail += 1
+        if i + 1 < len(seeds) and keys[i + 1] == keys[i]:
+            continue
+        while head < tail < len(queue):
+            reached = queue[head]
+            head += 1
+            for k in range(ptr[reached], ptr[reached + 1]):
+                state = row_state[rows[k]]
+                if source[state] < 0 and alive[rows[k]]:
+                    source[state], via[state] = source[reached], rows[k]
+                    queue[tail] = state
+                    tail += 1

@@ -1,0 +1,179 @@
+"""The flat arrays behind a model.
+
+A *row* is a state with one of its actions. The rows of state ``s`` are
+``state_ptr[s]:state_ptr[s + 1]``, and the outcomes of row ``i`` are
+``row_ptr[i]:row_ptr[i + 1]``. Outcome ``k`` of row ``i`` pays ``row_reward[i]``, plus
+``outcome_reward[k]`` if that array is not empty. ``terminated`` is empty when nothing terminates.
+"""
+
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rsmdp._core._segments import frozen, gather, owners, pointers
+from rsmdp._core._types import Bools, Floats, Ints
+
+MAX_OUTCOMES = 2**31 - 2  # Indices have 32 bits.
+MAX_ACTIONS = 10**6
+
+#: ``state_ptr, row_ptr, successor, probability, row_reward, outcome_reward``
+Arrays = tuple[Ints, Ints, Ints, Floats, Floats, Floats]
+
+_DTYPES = {
+    "state_ptr": np.int32,
+    "row_action": np.int32,
+    "row_ptr": np.int32,
+    "successor": np.int32,
+    "probability": np.float64,
+    "row_reward": np.float64,
+    "outcome_reward": np.float64,
+    "terminated": np.bool_,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Read-only arrays of fixed types, so that each kernel compiles once."""
+
+    state_ptr: Ints
+    row_action: Ints
+    row_ptr: Ints
+    successor: Ints
+    probability: Floats
+    row_reward: Floats
+    outcome_reward: Floats = field(default_factory=lambda: np.empty(0))
+    terminated: Bools = field(default_factory=lambda: np.empty(0, bool))
+
+    def __post_init__(self) -> None:
+        for name, dtype in _DTYPES.items():
+            object.__setattr__(self, name, frozen(getattr(self, name), dtype))
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Table, tuple(getattr(self, each.name) for each in fields(self))
+
+    @property
+    def n_states(self) -> int:
+        return len(self.state_ptr) - 1
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.row_ptr) - 1
+
+    @property
+    def n_outcomes(self) -> int:
+        return len(self.successor)
+
+    @cached_property
+    def row_state(self) -> Ints:
+        """The state of each row."""
+        return frozen(owners(self.state_ptr), np.int32)
+
+    @cached_property
+    def outcome_ptr(self) -> Ints:
+        """The outcomes of state ``s`` are ``outcome_ptr[s]:outcome_ptr[s + 1]``."""
+        return frozen(self.row_ptr[self.state_ptr], np.int32)
+
+    @cached_property
+    def arrays(self) -> Arrays:
+        """What a kernel needs, as one argument."""
+        structure = (self.state_ptr, self.row_ptr, self.successor, self.probability)
+        return *structure, self.row_reward, self.outcome_reward
+
+    @cached_property
+    def longest_row(self) -> int:
+        return int(np.diff(self.row_ptr).max(initial=0))
+
+    @cached_property
+    def is_dense(self) -> bool:
+        """Whether every row lists every state, in order."""
+        size = self.n_states
+        if self.n_outcomes != self.n_rows * size or self.longest_row != size:
+            return False
+        states = np.arange(size, dtype=np.int32)
+        return bool((self.successor.reshape(-1, size) == states).all())
+
+    @cached_property
+    def outcome_reward_range(self) -> tuple[float, float]:
+        extra = self.outcome_reward
+        return (float(extra.min()), float(extra.max())) if extra.size else (0.0, 0.0)
+
+    @cached_property
+    def reward_range(self) -> tuple[float, float]:
+        """Numbers between which every reward lies."""
+        low, high = self.outcome_reward_range
+        return low + float(self.row_reward.min()), high + float(self.row_reward.max())
+
+    @property
+    def largest_reward(self) -> float:
+        """The largest absolute reward."""
+        low, high = self.reward_range
+        return max(-low, high)
+
+    def rewards(self) -> Floats:
+        """Return the reward of every outcome."""
+        result = np.repeat(self.row_reward, np.diff(self.row_ptr))
+        if self.outcome_reward.size:
+            result += self.outcome_reward
+        return result
+
+    def terminations(self) -> Bools:
+        """Return whether each outcome terminates."""
+        return self.terminated if self.terminated.size else np.zeros(self.n_outcomes, bool)
+
+    def sources(self) -> Ints:
+        """Return the state that each outcome leaves."""
+        return owners(self.outcome_ptr)
+
+    def mean(self, values: Floats) -> Floats:
+        """Return, for each row, the expectation of ``values`` at the successor."""
+        return np.add.reduceat(self.probability * values[self.successor], self.row_ptr[:-1])
+
+    def padded(self, values: Any) -> Any:
+        """Extend one value for each state of a model with zeros, for a sink or a restart state."""
+        extra = self.n_states - len(values)
+        return np.append(values, np.zeros(extra, values.dtype)) if extra else values
+
+    def find_rows(self, states: Ints, actions: Ints) -> Ints:
+        """Return the row of each state and action, or -1 where the action is unavailable."""
+        low, stop = self.state_ptr[states].astype(np.int64), self.state_ptr[states + 1]
+        high = stop.astype(np.int64) - 1
+        while (open_ := low < high).any():
+            middle = (low + high) // 2
+            right = open_ & (self.row_action[middle] < actions)
+            low, high = np.where(right, middle + 1, low), np.where(right, high, middle)
+        return np.where(self.row_action[low] == actions, low, -1)
+
+    def select_rows(self, rows: Ints) -> "Table":
+        """Return the table of the given rows, which must be in increasing order."""
+        state_ptr = pointers(np.bincount(self.row_state[rows], minlength=self.n_states))
+        return self._gather(state_ptr, rows)
+
+    def follow(self, rows: Ints) -> "Table":
+        """Return the table in which state ``s`` has only row ``rows[s]``."""
+        if self.n_rows == self.n_states:
+            return self
+        return self._gather(np.arange(self.n_states + 1, dtype=np.int32), rows)
+
+    def conditioned_on(self, kept: Bools) -> "Table":
+        """Return the table of the ``kept`` outcomes, at least one a row, rescaled to sum to 1."""
+        row_ptr, probability = pointers(kept)[self.row_ptr], self.probability[kept]
+        probability /= np.repeat(np.add.reduceat(probability, row_ptr[:-1]), np.diff(row_ptr))
+        optional = (
+            each[kept] if each.size else each for each in (self.outcome_reward, self.terminated)
+        )
+        columns: tuple[Any, ...] = (
+            row_ptr,
+            self.successor[kept],
+            probability,
+            self.row_reward,
+            *optional,
+        )
+        return Table(self.state_ptr, self.row_action, *columns)
+
+    def _gather(self, state_ptr: Ints, rows: Ints) -> "Table":
+        per_outcome = (self.successor, self.probability, self.outcome_reward, self.terminated)
+        row_ptr, (successor, probability, *rest) = gather(self.row_ptr, rows, *per_outcome)
+        actions, rewards = self.row_action.take(rows), self.row_reward.take(rows)
+        return Table(state_ptr, actions, row_ptr, successor, probability, rewards, *rest)

@@ -1,0 +1,118 @@
+"""Run compiled kernels on several cores.
+
+Kernels release the GIL and write disjoint parts of their output, so the result does not depend
+on the number of threads. Numba's own parallel loops are avoided: depending on the threading
+layer they abort the process when called from two Python threads or after a fork.
+"""
+
+import math
+import os
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from rsmdp._core._types import Ints
+from rsmdp._core._validation import check_count
+
+_VARIABLE = "RSMDP_NUM_THREADS"
+_MOST_THREADS = 1024
+# Below this many outcomes a thread, handing work over costs more than it saves.
+_GRAIN = 100_000
+
+_chosen: int | None = None
+
+
+def set_num_threads(count: int | None) -> None:
+    """Set how many threads rsmdp uses. Results do not depend on it.
+
+    ``None`` restores the default: the environment variable ``RSMDP_NUM_THREADS``, or else the
+    number of cores that the process may use.
+    """
+    global _chosen
+    _chosen = (
+        None if count is None else check_count("the number of threads", count, 1, _MOST_THREADS)
+    )
+
+
+def get_num_threads() -> int:
+    """Return how many threads rsmdp uses on a large model."""
+    if _chosen is not None:
+        return _chosen
+    if text := os.environ.get(_VARIABLE, "").strip():
+        return check_count(_VARIABLE, int(text) if text.isdecimal() else text, 1, _MOST_THREADS)
+    if hasattr(os, "sched_getaffinity"):
+        return min(len(os.sched_getaffinity(0)), _container_quota())
+    return os.cpu_count() or 1
+
+
+def in_blocks(task: Callable[[int, int], object], count: int, work: int) -> None:
+    """Call ``task(start, stop)`` on blocks of ``range(count)``, ``work`` outcomes in all."""
+    threads, parts = _split(work)
+    if threads == 1:
+        task(0, count)
+    else:
+        _run(task, [count * part // parts for part in range(parts + 1)], threads)
+
+
+def in_balanced_blocks(task: Callable[[int, int], object], pointers: Ints) -> None:
+    """Like `in_blocks`, where item ``i`` has ``pointers[i + 1] - pointers[i]`` outcomes."""
+    count, work = len(pointers) - 1, int(pointers[-1])
+    threads, parts = _split(work)
+    if threads == 1:
+        task(0, count)
+    else:
+        shares = (np.arange(1, parts) * work // parts).astype(pointers.dtype)
+        _run(task, [0, *np.searchsorted(pointers, shares).tolist(), count], threads)
+
+
+def _split(work: int) -> tuple[int, int]:
+    """Return the number of threads and of blocks. Spare blocks let a late thread do less."""
+    threads = 1 if work < 2 * _GRAIN else min(get_num_threads(), work // _GRAIN)
+    return threads, min(4 * threads, work // _GRAIN)
+
+
+def _run(task: Callable[[int, int], object], edges: list[int], threads: int) -> None:
+    blocks = deque(pairwise(edges))
+
+    def work() -> None:
+        while True:
+            try:
+                block = blocks.popleft()
+            except IndexError:
+                return
+            task(*block)
+
+    futures: list[Future[None]] = []
+    with suppress(RuntimeError):  # An interpreter that is shutting down starts no more threads.
+        futures.extend(_pool().submit(work) for _ in range(threads - 1))
+    try:
+        work()
+    finally:
+        blocks.clear()
+    for future in futures:
+        if not future.cancel():
+            future.result()
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="rsmdp")
+
+
+@cache
+def _container_quota() -> int:
+    try:
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return max(1, math.ceil(int(quota) / int(period)))
+    except (OSError, ValueError):
+        return _MOST_THREADS
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)  # A child inherits no threads.

@@ -1,0 +1,124 @@
+"""Sample the return ``Σ discount^t · reward_t`` of a policy, all episodes in step."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rsmdp._core import Bools, Floats, Ints, ModelError, check_count, check_discount, check_seed
+from rsmdp.gym import Sampler
+from rsmdp.model import ModelLike, as_mdp
+from rsmdp.policies import PolicyLike, is_agent, read_policy
+from rsmdp.solvers import Episodes
+
+MAX_EPISODES = 10**8
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Simulation:
+    """Simulated episodes. ``measure.value(simulation.returns)`` estimates their risk.
+
+    Attributes:
+        returns: (episodes,). The discounted sum of each episode's rewards.
+        lengths: (episodes,). The number of steps taken.
+        terminated: (episodes,). Whether the episode ended with a terminating outcome.
+    """
+
+    returns: Floats
+    lengths: Ints
+    terminated: Bools
+
+    def __repr__(self) -> str:
+        returns = self.returns
+        return (
+            f"Simulation({len(returns):,} episodes, mean return {returns.mean():.6g}, "
+            f"from {returns.min():.6g} to {returns.max():.6g})"
+        )
+
+
+def simulate(
+    model: ModelLike,
+    policy: PolicyLike,
+    *,
+    episodes: int = 1000,
+    horizon: int | None = None,
+    discount: float | None = None,
+    terminal_reward: ArrayLike | None = None,
+    restart: bool = False,
+    seed: int | np.random.Generator | None = 0,
+) -> Simulation:
+    """Run a policy from the model's start distribution, and return each episode's return.
+
+    Args:
+        model: An `MDP` or a Gymnasium environment. Its time limit is not part of the model.
+        policy: (S,) actions, (S, A) probabilities, one of these for each time, a mapping, a
+            `StaticPolicy`, or any solution.
+        episodes: The number of episodes.
+        horizon: The most steps. By default the policy's own; if it has none, episodes run until
+            they terminate, come to rest, or the discount has fallen to 1e-12.
+        discount: From 0 to 1. By default that of the solution or `StaticPolicy`, or else 1.
+        terminal_reward: (S,) rewards for the state reached at the horizon, as in `solve_horizon`.
+        restart: Go on from the start distribution after termination, as in `solve_average`.
+        seed: The same seed gives the same episodes. None gives fresh ones.
+    """
+    run = read_episodes(model, policy, horizon, discount, terminal_reward)
+    count = check_count("episodes", episodes, 1, MAX_EPISODES)
+    if restart and run.horizon is None:
+        raise ValueError("with restart=True episodes never end, so pass a horizon")
+    if not isinstance(seed, np.random.Generator | np.random.SeedSequence):
+        seed = check_seed(seed)
+    steps, random, sampler_of = run.steps(), np.random.default_rng(seed), lru_cache(1)(Sampler)
+    sampler = sampler_of(run.mdp)
+    result = Simulation(
+        returns=np.zeros(count), lengths=np.full(count, steps), terminated=np.zeros(count, bool)
+    )
+    # The policy accumulates with its own discount, which need not be the one asked for.
+    own = run.memory.discount if run.memory else None
+    live: Ints = np.arange(count)
+    states = sampler.starts(random.random(count))
+    total, seen = np.zeros(count), np.zeros(count)
+
+    def finish(done: Bools, time: int) -> tuple[Ints, Ints, Floats, Floats]:
+        result.returns[live[done]], result.lengths[live[done]] = total[done], time
+        return live[~done], states[~done], total[~done], seen[~done]
+
+    for time in range(steps):
+        if (going := run.going_on(time, states)) is not None and not going.all():
+            live, states, total, seen = finish(~going, time)
+        if not len(live):
+            break
+        now, rows = run.rows(time, states, seen)
+        states, rewards, ended = sampler_of(now).outcomes(rows, random.random(len(live)))
+        total += run.discount**time * rewards
+        if own is not None:
+            seen += own**time * rewards
+        if not ended.any():
+            continue
+        if restart:
+            states[ended] = sampler.starts(random.random(np.count_nonzero(ended)))
+        else:
+            result.terminated[live[ended]] = True
+            live, states, total, seen = finish(ended, time + 1)
+    if len(live) and run.horizon is None and run.discount**steps > 1e-9:
+        raise ValueError(
+            f"{len(live):,} episodes had not ended after {steps:,} steps; pass a horizon"
+        )
+    if run.terminal_reward is not None:
+        total += run.discount**steps * run.terminal_reward[states]
+    result.returns[live] = total
+    return result
+
+
+def read_episodes(model: Any, source: Any, horizon: Any, discount: Any, paid: Any) -> Episodes:
+    """Check the arguments, and fill in the horizon and the discount from the policy."""
+    if is_agent(source):
+        raise ModelError(
+            f"policy is a {type(source).__name__}; expected an array, a mapping, a solution or a "
+            "StaticPolicy. rsmdp.learning.policy_table turns an agent into an array"
+        )
+    mdp, horizon = as_mdp(model), None if horizon is None else check_count("horizon", horizon)
+    policy = read_policy(source, mdp, horizon, env=model)
+    discount = check_discount(policy.discount if discount is None else discount)
+    return Episodes.of(mdp, policy, policy.horizon if horizon is None else horizon, discount, paid)

@@ -1,0 +1,17 @@
+"""What the solvers return. Solutions are plain data, so they can be stored without a solver."""
+
+from rsmdp.solutions._average import AverageSolution, Certificate
+from rsmdp.solutions._distribution import ReturnDistribution
+from rsmdp.solutions._nested import DiscountedSolution, HorizonSolution, TotalSolution
+from rsmdp.solutions._solution import ALL_POLICIES, THIS_POLICY, Bounded, Solution
+from rsmdp.solutions._static import StaticSolution
+
+__all__ = [
+    "AverageSolution",
+    "Certificate",
+    "DiscountedSolution",
+    "HorizonSolution",
+    "Solution",
+    "StaticSolution",
+    "TotalSolution",
+]

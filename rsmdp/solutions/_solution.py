@@ -1,0 +1,161 @@
+"""What all solutions have in common, so that their users need not ask which kind they hold."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rsmdp._core import Floats, Names, check_indices, difference
+from rsmdp.policies import Policy
+
+#: The values of `Solution.bounds_cover`.
+ALL_POLICIES, THIS_POLICY = "all policies", "this policy"
+
+
+class Bounded(NamedTuple):
+    """Values with their bounds."""
+
+    value: Any
+    lower: Any
+    upper: Any
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution(ABC):
+    """The fields that every result of a solver, or of `evaluate`, has.
+
+    Attributes:
+        policy: The index of the action to take in each state. For `evaluate`, the policy that was
+            given, which may be (S, A) probabilities.
+        lower: The policy earns at least this, rounding included.
+        upper: No policy earns more than this, rounding included.
+        bounds_cover: The policies that ``upper`` speaks of: ``"all policies"``, or
+            ``"this policy"`` for `evaluate`.
+        start_value: The value from the model's start. A random start counts as risk, so this is
+            the measure of the states' values and not their mean. It is None if there is no such
+            value: the starts' values are undefined, or the measure takes another number of them.
+        start_lower: A lower bound on ``start_value``.
+        start_upper: An upper bound on it.
+        converged: Whether the bounds met ``tol``, or the rounding level of the rewards that
+            matter to each state.
+        iterations: The number of Bellman sweeps over all actions.
+        measure: The risk measure, as text.
+        state_labels: The model's state labels.
+        action_labels: The model's action labels.
+
+    ``bounds_cover`` and the start's figures are None in a file from a release without them.
+    """
+
+    policy: Any
+    lower: Any
+    upper: Any
+    converged: bool
+    iterations: int
+    measure: str
+    state_labels: Sequence[Hashable]
+    action_labels: Sequence[Hashable]
+    bounds_cover: str | None = None
+    start_value: float | None = None
+    start_lower: float | None = None
+    start_upper: float | None = None
+
+    #: What its values are called, which is also the field that holds them.
+    _noun: ClassVar[str] = "value"
+
+    @abstractmethod
+    def _as_policy(self) -> Policy:
+        """Return the policy in the form that `read_policy` gives."""
+
+    @abstractmethod
+    def _by_state(self) -> Bounded | None:
+        """Return the (S,) values at time 0, or None if only the start has one."""
+
+    @abstractmethod
+    def _table(self) -> Iterator[Sequence[Any]]:
+        """Yield a header, and then a row for each decision."""
+
+    def _check(self) -> None:
+        """Raise `ValueError` unless the fields fit together, as they may not in a damaged file."""
+        if not np.all(self.lower <= self.upper):
+            raise ValueError("a lower bound is above its upper bound, or is not a number")
+        if not 0 <= (policy := self._as_policy()).discount <= 1:
+            raise ValueError(f"the discount is {policy.discount}")
+        if policy.is_random:
+            policy.checked(Names(self.state_labels, self.action_labels))
+
+    def _widest_gap(self) -> float:
+        return float(np.max(difference(self.upper, self.lower), initial=0))
+
+    def _repr(self, values: str) -> str:
+        cover = "" if self.bounds_cover in (None, ALL_POLICIES) else f" over {self.bounds_cover}"
+        return (
+            f"{type(self).__name__}({values}, bounds {self._widest_gap():.2g} apart{cover}, "
+            f"{len(self.state_labels)} states, converged={self.converged})"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class StatewiseSolution(Solution):
+    """A solution with a value for each state; with a horizon, for each time and state."""
+
+    policy: NDArray[Any]
+    lower: Floats
+    upper: Floats
+
+    @property
+    def _has_one_value(self) -> bool:
+        """Whether one number is known to serve for all states."""
+        return False
+
+    def _columns(self) -> dict[str, Floats]:
+        """Return what is known of each state beside its bounds, the value first."""
+        return {self._noun: getattr(self, self._noun)}
+
+    def _as_policy(self) -> Policy:
+        return Policy(self.policy[None], None, getattr(self, "discount", 1.0))
+
+    def _by_state(self) -> Bounded:
+        vectors = (getattr(self, self._noun), self.lower, self.upper)
+        return Bounded(*(np.atleast_2d(each)[0] for each in vectors))
+
+    def _table(self) -> Iterator[Sequence[Any]]:
+        columns = self._columns() | {"lower": self.lower, "upper": self.upper}
+        timed = (policy := self._as_policy()).horizon is not None
+        yield ["time"] * timed + ["state", "action", *columns]
+        for time, actions in enumerate(policy.labelled(self.action_labels)):
+            numbers = (np.atleast_2d(column)[time].tolist() for column in columns.values())
+            for row in zip(self.state_labels, actions, *numbers, strict=True):
+                yield (time,) * timed + row
+
+    def _check(self) -> None:
+        size, horizon = len(self.state_labels), self._as_policy().horizon
+        values, rules = ((), ()) if horizon is None else ((horizon + 1,), (horizon,))
+        check_shapes(self, (*values, size), *self._columns(), "lower", "upper")
+        check_rules(self, "policy", (*rules, size), len(self.action_labels))
+        if hasattr(self, "history"):
+            check_shapes(self, (self.history.size // 2, 2), "history")
+        super()._check()
+
+    def __repr__(self) -> str:
+        values, timed = self._by_state().value, self._as_policy().horizon is not None
+        low, high = f"{values.min():.8g}", f"{values.max():.8g}"
+        shown = low if low == high else f"from {low} to {high}"
+        return self._repr(f"{self.measure}, {self._noun}{' at time 0' * timed} {shown}")
+
+
+def check_shapes(owner: Any, shape: tuple[int, ...], *names: str) -> None:
+    for name in names:
+        if (found := np.shape(getattr(owner, name))) != shape:
+            raise ValueError(f"{name} has the shape {found}; expected {shape}")
+
+
+def check_rules(owner: Any, name: str, shape: tuple[int, ...], n_actions: int) -> None:
+    """Check that a field holds action indices of this shape, or a distribution in place of each."""
+    if (rules := getattr(owner, name)).dtype.kind == "f":
+        check_shapes(owner, (*shape, n_actions), name)
+    else:
+        check_shapes(owner, shape, name)
+        check_indices(name, rules, n_actions)

@@ -1,0 +1,7 @@
+"""The textbook algorithms, each a function of an operator, and the choice among them."""
+
+from rsmdp.solvers.algorithms._automatic import GiveUp, check_method, solve_equation, stages
+from rsmdp.solvers.algorithms._backward_induction import backward_induction
+from rsmdp.solvers.algorithms._enclosure import Enclosure
+from rsmdp.solvers.algorithms._equation import Equation, Iterate, Record, Target
+from rsmdp.solvers.algorithms._monitor import Monitor, OutOfIterationsError

@@ -1,0 +1,102 @@
+"""The equation that every infinite-horizon criterion comes down to.
+
+    F(w) = Tw − w − rate · w  is constant on each block.
+
+With ``rate = 0`` the constant is the long-run gain. With ``rate = 1/discount − 1`` it gives the
+discounted value. In both cases the least and the greatest entry of ``F(w)``, for any ``w``,
+enclose the constant of the solution, which is the stopping rule and the proof at once (Odoni,
+*On finding the maximal gain for Markov decision processes*; Puterman, §6.6.3 and §8.5.3).
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rsmdp._core import EPS, Floats, Ints
+from rsmdp.solvers.algorithms._monitor import Monitor
+from rsmdp.solvers.operators import Blocks, Operator
+
+#: What one sweep found: its ``low`` and ``high``, ``Tw`` at state 0, and the error of that.
+Record = Sequence[float]
+
+
+@dataclass(eq=False)
+class Iterate:
+    """A guess ``w``, and what one sweep found there.
+
+    Attributes:
+        residual: ``F(w)``.
+        error: The bound on its rounding error. One number for all states is only a rough bound.
+        rows: The greedy policy.
+        low: For each block, the least that ``F(w)`` can be.
+        high: The greatest.
+    """
+
+    w: Floats
+    residual: Floats
+    error: Floats | float
+    rows: Ints
+    low: Floats
+    high: Floats
+
+
+#: Gives the width wanted of each block's bounds, from the best iterate so far.
+Target = Callable[[Iterate], Floats]
+
+
+@dataclass(eq=False)
+class Equation:
+    """An operator and its blocks, the rate, and how well the solution is wanted.
+
+    Attributes:
+        records: Receives a `Record` for each sweep.
+    """
+
+    operator: Operator
+    blocks: Blocks
+    rate: float
+    target: Target
+    monitor: Monitor
+    records: list[Record] = field(default_factory=list)
+
+    def sweep(self, w: Floats, allowance: float = 0.0) -> Iterate:
+        """Apply ``T`` once. ``w`` is made *relative* first: 0 at the last state of each block."""
+        blocks, restart = self.blocks, self.blocks.restart
+        w = w - blocks.spread(w[blocks.last])
+        self.settle_restart(w)
+        residual, rows, error = self.operator.sweep(w, allowance)
+        if restart >= 0:  # Every step may be followed by one restart, and so share its error.
+            slip = abs(residual[restart]) + np.broadcast_to(error, len(w))[restart]
+            error = error + blocks.spread(2 * slip * (blocks.last == restart))
+        first = w[0] + residual[0]
+        if self.rate:
+            decay = self.rate * w
+            residual -= decay
+            error = error + 4 * EPS * np.abs(decay)
+        self.hide_restart(residual)
+        if isinstance(error, float):
+            low, high = blocks.least(residual) - error, blocks.greatest(residual) + error
+        else:
+            low, high = blocks.least(residual - error), blocks.greatest(residual + error)
+        self.record([(low[0], high[0], first, error if isinstance(error, float) else error[0])])
+        return Iterate(w, residual, error, rows, low, high)
+
+    def record(self, records: list[Record]) -> None:
+        """Count sweeps, and keep what they found on the first block."""
+        self.records += records
+        self.monitor.add(len(records), (records[-1][1] - records[-1][0]) / (self.rate or 1))
+
+    def settle_restart(self, w: Floats) -> None:
+        """Give the restart state the value of the states that it leads to."""
+        if (restart := self.blocks.restart) >= 0:
+            w[restart] += self.operator.state_residual(w, restart)
+
+    def hide_restart(self, residual: Floats) -> None:
+        """Keep the restart state, which earns no gain, out of the span of its block."""
+        if (restart := self.blocks.restart) >= 0:
+            residual[restart] = residual[restart - 1]
+
+    def noise(self, w: Floats, error: Floats | float) -> Floats:
+        """Return, for each block, the span of ``F`` that rounding alone can explain."""
+        return self.blocks.greatest(6 * error + 6 * EPS * (1 + self.rate) * np.abs(w))

@@ -1,0 +1,63 @@
+"""The count of a solve's sweeps, their limit, and the display of progress."""
+
+import sys
+import time
+from typing import Any
+
+import numpy as np
+
+from rsmdp._core import check_count
+
+_QUIET_SECONDS = 1.0
+
+
+class OutOfIterationsError(Exception):
+    """The solve has used all its sweeps. Solvers catch this and report their best bounds."""
+
+
+class Monitor:
+    """Counts sweeps against a limit, and shows progress on long solves.
+
+    ``progress=None`` shows it on a terminal only.
+    """
+
+    def __init__(self, limit: Any = None, progress: bool | None = False, total: int = 0) -> None:
+        self.limit = np.inf if limit is None else check_count("max_iterations", limit, 1)
+        self.count = 0
+        self._progress, self._total = progress, total
+        self._shown_from = time.monotonic() + (0 if progress else _QUIET_SECONDS)
+        self._bar: Any = None
+
+    @property
+    def left(self) -> float:
+        """The number of sweeps that may still be made."""
+        return self.limit - self.count
+
+    def require_a_sweep(self) -> None:
+        """Raise `OutOfIterationsError` if none is left."""
+        if self.left < 1:
+            raise OutOfIterationsError
+
+    def add(self, sweeps: int, gap: float) -> None:
+        """Count sweeps that have left the bounds ``gap`` apart."""
+        self.count += sweeps
+        if self._progress is not False and time.monotonic() >= self._shown_from:
+            self._show(gap)
+
+    def _show(self, gap: float) -> None:
+        if self._bar is None:
+            if self._progress is None and not (sys.stderr and sys.stderr.isatty()):
+                self._progress = False
+                return
+            from tqdm import tqdm
+
+            self._bar = tqdm(desc="solving", total=self._total or None, unit=" sweeps", leave=False)
+        self._bar.set_postfix_str(f"bounds {gap:.1e} apart", refresh=False)
+        self._bar.update(self.count - self._bar.n)
+
+    def __enter__(self) -> "Monitor":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()

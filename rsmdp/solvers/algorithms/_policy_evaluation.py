@@ -1,0 +1,83 @@
+"""Policy evaluation by Newton's method, which is one linear solve for the expectation."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rsmdp._core import Bools, Floats
+from rsmdp.solvers.algorithms import _tuning as tuning
+from rsmdp.solvers.algorithms._equation import Equation
+from rsmdp.solvers.linalg import LinearSolver, assemble
+from rsmdp.solvers.operators import Operator
+
+
+@dataclass(frozen=True)
+class ImplicitStep:
+    """The equation ``F(w) − (w − anchor) / time = constant``, on the ``active`` blocks.
+
+    That is an implicit Euler step of value iteration, worth about ``time`` sweeps. It is a
+    discounted equation, so it has exactly one solution whatever the chain structure, and as
+    ``time`` grows it becomes the plain one.
+    """
+
+    equation: Equation
+    anchor: Floats
+    time: float
+    active: Bools
+    solver: LinearSolver
+
+    @property
+    def rate(self) -> float:
+        return self.equation.rate + 1 / self.time
+
+    def left_side(self, residual: Floats, w: Floats) -> Floats:
+        """Return the left side, given ``F(w)``."""
+        result = residual - (w - self.anchor) / self.time
+        self.equation.hide_restart(result)
+        return result
+
+
+class PolicyValues(NamedTuple):
+    """The solution ``w`` of one policy's equation, and the constant of each block."""
+
+    w: Floats
+    constant: Floats
+
+
+def evaluate_policy(
+    step: ImplicitStep, policy: Operator, w: Floats, goal: Floats
+) -> PolicyValues | None:
+    """Solve from ``w`` until the left side spans at most ``goal``. None means failure."""
+    equation, blocks, w = step.equation, step.equation.blocks, w.copy()
+    unmet, constant, safe = step.active, np.zeros(len(blocks)), policy.newton_is_safe
+    for count in range(tuning.NEWTON_STEPS if safe else tuning.UNSAFE_NEWTON_STEPS):
+        equation.settle_restart(w)
+        values, errors, weights = policy.row_values(w, weights=True)
+        left = step.left_side(values - equation.rate * w, w)
+        if count:
+            unmet = step.active & (blocks.span(left) > np.maximum(goal, equation.noise(w, errors)))
+            if not unmet.any():
+                return PolicyValues(w, constant)
+        left *= blocks.spread(unmet) * blocks.durations()
+        system = assemble(policy.table, weights, step.rate, blocks.restart)
+        if (solved := step.solver.solve(system, blocks, left, goal[unmet].min())) is None:
+            return None
+        w += solved[0]
+        constant = np.where(unmet, solved[1], constant)
+        if policy.linear:
+            return PolicyValues(w, constant)
+        if count >= tuning.PLAIN_NEWTON_STEPS:
+            w = propagate(step, policy, PolicyValues(w, constant), unmet)
+    return None if safe else PolicyValues(w, constant)
+
+
+def propagate(step: ImplicitStep, operator: Operator, values: PolicyValues, where: Bools) -> Floats:
+    """Carry a change of action or of tilt along a whole chain, by Gauss–Seidel passes.
+
+    Newton's method and policy iteration move such a change by only a few states a step.
+    """
+    blocks, clock = step.equation.blocks, step.equation.blocks.durations()
+    source = (step.anchor / step.time - blocks.spread(values.constant)) * clock
+    w = operator.gauss_seidel(values.w, step.rate * clock, source)
+    return np.where(blocks.spread(where), w, values.w)

@@ -1,0 +1,92 @@
+"""Policy iteration (Howard, 1960; Howard and Matheson, 1972, under risk; Puterman, §6.4).
+
+Evaluate the greedy policy, take the policy that is greedy for its values, and repeat. On an
+`ImplicitStep` that converges from any start if the measure is concave or convex.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rsmdp._core import Floats, Graph, Ints
+from rsmdp.solvers.algorithms import _tuning as tuning
+from rsmdp.solvers.algorithms._equation import Iterate
+from rsmdp.solvers.algorithms._policy_evaluation import (
+    ImplicitStep,
+    PolicyValues,
+    evaluate_policy,
+    propagate,
+)
+
+
+def policy_iteration(
+    step: ImplicitStep, start: Iterate, goal: Floats, allowance: float
+) -> tuple[Iterate | None, float]:
+    """Solve until the left side spans at most ``goal``. None means failure.
+
+    Also returns the step's time, which grows during a long search.
+    """
+    equation, blocks, operator = step.equation, step.equation.blocks, step.equation.operator
+    iterate, safe, seen, last_shortcut = start, operator.newton_is_safe, set[int](), 0
+    span = first_span = blocks.span(start.residual)
+    for turn in range(1, tuning.most_improvements(len(start.w), safe)):
+        long_enough = step.time >= tuning.CROSSING_TIME * len(start.w)
+        if safe and turn % tuning.IMPROVEMENTS_FOR_A_TIME == 0 and not long_enough:
+            step, seen = replace(step, time=10 * step.time), set()
+
+        # Evaluate. Roughly will do while the policy is changing, unless it has come round.
+        policy = operator.minorant(iterate.rows, iterate.w)
+        revisited = (key := hash(iterate.rows.tobytes() + policy.table.successor.tobytes())) in seen
+        seen.add(key)
+        rough = 0.0 if revisited else tuning.ROUGHNESS * np.minimum(span, first_span) / turn
+        accuracy = np.maximum(goal, rough) / 2
+        values = evaluate_policy(step, policy, iterate.w, accuracy)
+        if values is None or equation.monitor.left < 1:
+            break
+
+        # On a long chain, good news travels by one state an improvement. Two things hurry it.
+        patience = 0 if _is_in_pieces(step, values, first_span) else tuning.SHORTCUT_PATIENCE
+        if turn > tuning.SHORTCUT_SPACING * last_shortcut + patience:
+            values, last_shortcut = _take_shortcut(step, iterate.rows, values, accuracy), turn
+        creeping = (span > tuning.CREEPING * first_span)[step.active].any()
+        hurry = creeping and turn > tuning.PLAIN_IMPROVEMENTS and turn % 2
+        w = propagate(step, operator, values, step.active) if hurry else values.w
+
+        # Improve.
+        iterate = equation.sweep(w, allowance)
+        before, span = span, blocks.span(step.left_side(iterate.residual, iterate.w))
+        unmet = step.active & (span > np.maximum(goal, equation.noise(iterate.w, iterate.error)))
+        if not unmet.any():
+            return iterate, step.time
+        if revisited and (span >= before)[unmet].all():
+            break
+    return None, step.time
+
+
+def _is_in_pieces(step: ImplicitStep, values: PolicyValues, first_span: Floats) -> bool:
+    """Values that drift apart with time show that the policy has cut the model in pieces."""
+    drift = step.equation.blocks.span(values.w - step.anchor) / step.time
+    return bool((drift > tuning.DRIFT_OF_PIECES * first_span)[step.active].any())
+
+
+def _take_shortcut(
+    step: ImplicitStep, rows: Ints, current: PolicyValues, goal: Floats
+) -> PolicyValues:
+    """Try heading for the states that have gained most, and keep that where it is better."""
+    blocks, operator, gained = step.equation.blocks, step.equation.operator, current.w - step.anchor
+    top = blocks.greatest(gained) - tuning.NEAR_THE_TOP * blocks.span(gained)
+    targets = np.flatnonzero((gained >= blocks.spread(top)) & blocks.spread(step.active))
+    heading = Graph(operator.table).rows_towards(targets)
+    if ((heading := np.where(heading >= 0, heading, rows)) == rows).all():
+        return current
+    trial = evaluate_policy(step, operator.minorant(heading, current.w), step.anchor, goal)
+    if trial is None:
+        return current
+    lead = trial.w - current.w + blocks.spread(trial.constant - current.constant) / step.rate
+    if not (better := (lead > 0) & (heading != rows) & blocks.spread(step.active)).any():
+        return current
+    if (better | (heading == rows)).all():
+        return trial
+    start = trial.w if better.mean() > tuning.MOSTLY_THE_TRIAL else current.w
+    policy = operator.minorant(np.where(better, heading, rows), current.w)
+    return evaluate_policy(step, policy, start, goal) or current

@@ -1,0 +1,70 @@
+"""The bias of a model whose gains are already known.
+
+Among the actions that keep the gain, ``gain + bias = max measure[r + bias(s′)]``. Under an
+entropic measure only the successors of equal gain count: the others are infinitely better
+(averse) or worse (seeking). Solving this also picks, among the policies of optimal gain, one that
+does well on the way.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rsmdp._core import Floats, Ints, scattered
+from rsmdp.solvers.criteria.average._problem import GainProblem, Gains
+from rsmdp.solvers.operators import Blocks, EntropicOperator, Subproblem
+
+
+def solve_bias(problem: GainProblem, gains: Gains) -> tuple[Floats, Ints]:
+    """Return the bias and its greedy rows, which keep the old ones wherever those tie."""
+    low, high = gains.interval()
+    size, gap = problem.table.n_states, high - low
+    if problem.operator.aversion:
+        part = _levels(problem, gains.rows, low, high)
+    else:
+        part = _conserving(problem, gains.rows, (low + high) / 2, float(gap.max()))
+    blocks = part.blocks
+    goal = blocks.greatest((gap + problem.accuracy.wanted(low, high))[part.states])
+    found = problem.solve(part, gains.lower.potential, lambda _: goal)
+
+    place = scattered(problem.table.n_rows, part.rows, np.arange(len(part.rows)), -1)
+    old = place[gains.rows[part.states]]
+    rows = gains.rows
+    if (old != found.rows).any():
+        kept = part.operator.follow(old).row_values(found.w).values
+        switch = (kept < found.residual - blocks.spread(goal) / 2) & blocks.spread(found.done)
+        rows = rows.copy()
+        rows[part.states[switch]] = part.rows[found.rows[switch]]
+    return scattered(size, part.states, found.w, 0.0), rows
+
+
+def gain_groups(low: Floats, high: Floats) -> Ints:
+    """Number the states so that those with overlapping bounds share a number, rising with gain."""
+    order = np.argsort(low, kind="stable")
+    apart = low[order][1:] > np.maximum.accumulate(high[order])[:-1]
+    return scattered(len(low), order, np.append(0, np.cumsum(apart)), 0)
+
+
+def _levels(problem: GainProblem, rows: Ints, low: Floats, high: Floats) -> Subproblem:
+    group = gain_groups(low, high)
+    least, most = problem.graph.successor_range(group)
+    alive = (least if problem.operator.aversion > 0 else most) == group[problem.table.row_state]
+    alive[rows] = True
+    return problem.cut(group, alive & (problem.graph.count_inside(group) > 0))
+
+
+def _conserving(problem: GainProblem, rows: Ints, gain: Floats, gap: float) -> Subproblem:
+    table = problem.table
+    alive = problem.graph.stays_inside(np.unique(gain, return_inverse=True)[1])
+    moving = np.flatnonzero(~alive)
+    if moving.size:
+        part = table.select_rows(moving)
+        change = gain[part.successor] - gain[part.sources()]
+        hopeful = part.probability * (change + gap * (change != 0))
+        alive[moving] = np.add.reduceat(hopeful, part.row_ptr[:-1]) >= 0
+    alive[rows] = True
+    chosen, blocks = np.flatnonzero(alive), Blocks.whole(table, problem.restart)
+    kept = table if alive.all() else table.select_rows(chosen)
+    reward = kept.row_reward - (gain * blocks.durations())[kept.row_state]
+    operator = EntropicOperator(replace(kept, row_reward=reward), 0.0)
+    return Subproblem(operator, blocks, np.arange(table.n_states), chosen, np.zeros(len(chosen)))

@@ -1,0 +1,174 @@
+"""Find the gains: on the whole model if one gain serves all states, and else part by part.
+
+For any ``w``, and any monotone, cash-additive measure, every optimal gain lies between the least
+and the greatest entry of ``Tw − w``, and the greedy policy earns at least the least. Most models
+are solved by narrowing that. Where the gain depends on the start it never closes, and the
+expectation and the entropic measure go on to take the model apart.
+"""
+
+import itertools
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rsmdp._core import Floats, Ints
+from rsmdp.solvers.algorithms import (
+    Enclosure,
+    Equation,
+    Monitor,
+    OutOfIterationsError,
+    Record,
+    solve_equation,
+    stages,
+)
+from rsmdp.solvers.criteria._convergence import MORE_SWEEPS
+from rsmdp.solvers.criteria.average._averse import averse_gains, policy_levels, separated
+from rsmdp.solvers.criteria.average._bias import solve_bias
+from rsmdp.solvers.criteria.average._neutral import neutral_gains
+from rsmdp.solvers.criteria.average._problem import Accuracy, Bound, GainProblem, Gains
+from rsmdp.solvers.criteria.average._seeking import seeking_gains
+from rsmdp.solvers.criteria.average._traps import gains_beside_traps
+from rsmdp.solvers.operators import Blocks, EntropicOperator, Operator
+
+# Plain iteration that has stalled after this many sweeps is checked for gains that differ.
+_SWEEPS_BEFORE_DIAGNOSIS = 200
+
+
+class LongRun(NamedTuple):
+    """The best result of a solve, even if its sweeps ran out.
+
+    Attributes:
+        records: What each sweep over the whole model found.
+        proven_after: The number of sweeps after which ``gains`` were known.
+        advice: What to do if their bounds are too far apart.
+        shaping: The values that were moved into the rewards, if any.
+    """
+
+    gains: Gains
+    bias: Floats
+    method: str
+    records: list[Record]
+    proven_after: int
+    advice: str
+    shaping: Floats | None = None
+
+
+def find_gains(
+    operator: Operator, restart: int, accuracy: Accuracy, monitor: Monitor, method: str, w: Floats
+) -> LongRun:
+    """Solve the long-run problem, from the bias ``w``."""
+    if not isinstance(operator, EntropicOperator):
+        equation = Equation(operator, Blocks.whole(operator.table), 0.0, accuracy.target, monitor)
+        advice = (
+            "The gain probably depends on the start, which solve_average handles only for "
+            "Expectation and Entropic. solve_discounted takes any measure on any model."
+        )
+        whole = solve_equation(equation, w, method)
+        return _one_gain(equation, whole, advice if monitor.left else MORE_SWEEPS)
+    problem = GainProblem(operator, restart, accuracy, monitor, method)
+    if method == "rvi":
+        return _iterate_plainly(problem, w)
+    run = _whole_then_parts(problem, w)
+    if operator.linear and monitor.left and not accuracy.accepts(run.gains):
+        # A huge bias leaves no digits for its fine detail. Move it into the rewards and repeat.
+        again = _whole_then_parts(replace(problem, operator=operator.shaped(run.bias)), 0 * w)
+        if again.gains.widest_gap() < run.gains.widest_gap():
+            return again._replace(bias=run.bias + again.bias, records=run.records, shaping=run.bias)
+    return run
+
+
+def gains_by_parts(problem: GainProblem, w: Floats, rows: Ints) -> Gains:
+    """Find the gain of every state, given a first guess at the bias and the policy."""
+    if problem.operator.aversion > 0:
+        return averse_gains(problem, w, rows)
+    return (seeking_gains if problem.operator.aversion else neutral_gains)(problem, w)
+
+
+def _one_gain(equation: Equation, whole: Enclosure, advice: str) -> LongRun:
+    lower, upper = (Bound(end.repeat(len(whole.w)), whole.w) for end in (whole.low, whole.high))
+    gains = Gains(whole.rows, lower, upper, bool(whole.done[0]))
+    return LongRun(gains, whole.w, whole.method, equation.records, equation.monitor.count, advice)
+
+
+def _whole_equation(problem: GainProblem) -> Equation:
+    blocks = Blocks.whole(problem.table, problem.restart)
+    return Equation(problem.operator, blocks, 0.0, problem.accuracy.target, problem.monitor)
+
+
+def _iterate_plainly(problem: GainProblem, w: Floats) -> LongRun:
+    """Run relative value iteration alone. If it stalls, look once whether it can converge."""
+    equation, before, diagnosed = _whole_equation(problem), np.inf, False
+    advice = (
+        "Relative value iteration is slow on this model, which mixes slowly or has gains that "
+        "depend on the start. Use method='auto', or raise max_iterations."
+    )
+    for whole in stages(equation, w, "rvi"):
+        stalled, before = whole.width[0] >= 0.9 * before, whole.width[0]
+        if stalled and not diagnosed and problem.monitor.count >= _SWEEPS_BEFORE_DIAGNOSIS:
+            diagnosed, aside = True, replace(problem, monitor=Monitor(), method="auto")
+            low, high = gains_by_parts(aside, whole.w, whole.rows).interval()
+            if low.max() - high.min() > problem.accuracy.allowed(low, high).min():
+                advice = (
+                    f"The gain depends on the start (from {high.min():.6g} to {low.max():.6g}), "
+                    "so relative value iteration cannot converge. Use method='auto'."
+                )
+                break
+    return _one_gain(equation, whole, advice)
+
+
+def _whole_then_parts(problem: GainProblem, w: Floats) -> LongRun:
+    equation, monitor = _whole_equation(problem), problem.monitor
+    whole = next(later := stages(equation, w, problem.method))
+    run = _one_gain(equation, whole, MORE_SWEEPS)
+    with suppress(OutOfIterationsError):
+        if not whole.done[0]:
+            if (gains := gains_beside_traps(problem, whole)) is not None:
+                return _with_parts(run, gains, monitor)
+            for stage in itertools.chain([whole], later):
+                if (whole := stage).done[0] or _may_have_several_gains(problem, whole):
+                    break
+            run = _one_gain(equation, whole, MORE_SWEEPS)
+        if whole.narrow[0] or (whole.done[0] and problem.accuracy.accepts(run.gains)):
+            return run
+        gains = gains_by_parts(problem, whole.w, whole.rows)
+        if gains.widest_gap() <= run.gains.widest_gap():
+            run = _with_parts(run, gains, monitor)
+            run = _with_bias(problem, run)
+        return run._replace(
+            advice="Parts of the model exchange probability so rarely that float64 cannot prove "
+            "more. Raise tol, or remove the negligible links between them."
+        )
+    return run
+
+
+def _with_parts(run: LongRun, gains: Gains, monitor: Monitor) -> LongRun:
+    bias = gains.lower.potential
+    return run._replace(
+        gains=gains, bias=bias, method="policy_iteration", proven_after=monitor.count
+    )
+
+
+def _with_bias(problem: GainProblem, run: LongRun) -> LongRun:
+    """Solve for the bias, and take its policy if that is proven to earn the gains too."""
+    gains, (bias, rows) = run.gains, solve_bias(problem, run.gains)
+    if (rows != gains.rows).any():
+        policy = problem.following(rows)
+        if problem.operator.aversion > 0:
+            earned = policy_levels(policy, bias)
+        else:
+            earned = gains_by_parts(policy, bias, np.arange(len(bias))).lower
+        better = gains._replace(rows=rows, lower=earned)
+        if problem.accuracy.accepts(better) or better.widest_gap() <= 2 * gains.widest_gap():
+            gains = better
+    return run._replace(gains=gains, bias=bias)
+
+
+def _may_have_several_gains(problem: GainProblem, whole: Enclosure) -> bool:
+    if (aversion := problem.operator.aversion) < 0:
+        return bool(problem.strong_components.any())
+    if problem.end_components[0].max() > 0:
+        return True
+    everything = problem.cut(np.zeros(len(whole.w), int), np.ones(problem.table.n_rows, bool))
+    return aversion > 0 and bool(separated(everything, whole)[0])

@@ -1,0 +1,211 @@
+"""What the long-run algorithms share: the problem, the accuracy wanted, and their result."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rsmdp._core import Bools, Floats, Graph, Ints, Table, scattered
+from rsmdp.solvers.algorithms import Enclosure, Equation, GiveUp, Iterate, Monitor, Target, stages
+from rsmdp.solvers.criteria._convergence import Tolerance
+from rsmdp.solvers.operators import (
+    LARGEST_LEAK,
+    EntropicOperator,
+    Subproblem,
+    restrict_to_components,
+)
+
+# Asking for more than this share of the default tol would run into rounding.
+_MOST_EXTRA_ACCURACY = 1e-5
+# A bias is at most the reward times the time to mix, which is taken to be size² or this.
+_LEAST_MIXING_TIME = 1e4
+
+
+class Bound(NamedTuple):
+    """A bound ``level + correction`` on each state's gain, and the values that prove it."""
+
+    level: Floats
+    potential: Floats
+    correction: Floats | float = 0.0
+
+    def rounded(self, towards: float) -> Floats:
+        """Return the bound as one float, rounded in the direction of ``towards``."""
+        if not np.any(self.correction):
+            return self.level
+        total = self.level + self.correction
+        return np.where(self.correction == 0, total, np.nextafter(total, towards))
+
+
+class Gains(NamedTuple):
+    """A policy, bounds on every gain, and whether only rounding keeps them from being closer."""
+
+    rows: Ints
+    lower: Bound
+    upper: Bound
+    finished: bool
+
+    def interval(self) -> tuple[Floats, Floats]:
+        return self.lower.rounded(-np.inf), self.upper.rounded(np.inf)
+
+    def widest_gap(self) -> float:
+        low, high = self.interval()
+        return float((high - low).max())
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Turns a tolerance into the width wanted of an enclosure of gains."""
+
+    tolerance: Tolerance
+    largest_reward: float
+    reward_span: float
+
+    @classmethod
+    def of(cls, tol: Any, table: Table) -> "Accuracy":
+        least, most = table.reward_range
+        return cls(Tolerance.of(tol, table), table.largest_reward, most - least)
+
+    def allowed(self, low: Floats, high: Floats) -> Floats:
+        """The width that ``tol`` allows."""
+        return self.tolerance.allowed(np.maximum(low, -high).clip(min=0))
+
+    def wanted(self, low: Floats, high: Floats) -> Floats:
+        """A quarter of that, and less if the rewards differ little for their size.
+
+        The policy then does not get worse when a large constant is added to every reward.
+        """
+        allowed, by_span = self.allowed(low, high), self.tolerance.tol * self.reward_span
+        return np.minimum(allowed, np.maximum(by_span, _MOST_EXTRA_ACCURACY * allowed)) / 4
+
+    def accepts(self, gains: Gains) -> bool:
+        """Whether every gain is known to within ``tol``."""
+        low, high = gains.interval()
+        return bool((high - low <= self.allowed(low, high)).all())
+
+    def target(self, best: Iterate) -> Floats:
+        return self.wanted(best.low, best.high)
+
+
+@dataclass(frozen=True)
+class GainProblem:
+    """An expectation or entropic problem on a table without termination."""
+
+    operator: EntropicOperator
+    restart: int
+    accuracy: Accuracy
+    monitor: Monitor
+    method: str = "auto"
+
+    @property
+    def table(self) -> Table:
+        return self.operator.table
+
+    @cached_property
+    def graph(self) -> Graph:
+        return Graph(self.table)
+
+    @cached_property
+    def end_components(self) -> tuple[Ints, Bools]:
+        return self.graph.end_components()
+
+    @cached_property
+    def strong_components(self) -> Ints:
+        return self.graph.strong_components()
+
+    def following(self, rows: Ints) -> "GainProblem":
+        """Return the problem of one policy."""
+        return replace(self, operator=self.operator.follow(rows))
+
+    def cut(self, label: Ints, alive: Bools, leak_limit: float = LARGEST_LEAK) -> Subproblem:
+        """Cut out a block for each label; see `restrict_to_components`."""
+        return restrict_to_components(self.operator, self.restart, label, alive, leak_limit)
+
+    def stages(
+        self, part: Subproblem, w: Floats, target: Target | None, give_up: GiveUp | None = None
+    ) -> Iterator[Enclosure]:
+        """Narrow the blocks of ``part``, from ``w`` where that is of a sensible size."""
+        blocks, table, start = part.blocks, part.operator.table, w[part.states]
+        rewards = np.maximum.reduceat(np.abs(table.row_reward), table.state_ptr[blocks.ptr[:-1]])
+        plausible = (rewards + self.accuracy.largest_reward) * (
+            _LEAST_MIXING_TIME + blocks.sizes**2.0
+        )
+        start = start * blocks.spread(blocks.span(start) <= plausible)
+        self.monitor.require_a_sweep()
+        equation = Equation(
+            part.operator, blocks, 0.0, target or self.accuracy.target, self.monitor
+        )
+        return stages(equation, start, self.method, give_up)
+
+    def solve(
+        self,
+        part: Subproblem,
+        w: Floats,
+        target: Target | None = None,
+        give_up: GiveUp | None = None,
+    ) -> Enclosure:
+        """Return the last of the `stages`. Once most of the work is done, go on with the rest."""
+        outcomes = np.diff(part.operator.table.outcome_ptr[part.blocks.ptr])
+        for found in self.stages(part, w, target, give_up):
+            if not part.operator.small and 0 < 2 * outcomes[~found.done].sum() < outcomes.sum():
+                return self._solve_rest(part, found, target or self.accuracy.target, give_up)
+        if not found.done.all():
+            self.monitor.require_a_sweep()
+        return found
+
+    def _solve_rest(
+        self, part: Subproblem, found: Enclosure, target: Target, give_up: GiveUp | None
+    ) -> Enclosure:
+        blocks, pending = part.blocks, np.flatnonzero(~found.done)
+        label = blocks.each(scattered(len(blocks), pending, np.arange(len(pending)), -1))
+        every_row = np.ones(part.operator.table.n_rows, bool)
+        rest = restrict_to_components(part.operator, blocks.restart, label, every_row)
+
+        def merged(inner: Iterate) -> Enclosure:
+            """Put what is known of the rest in its place among the finished blocks."""
+            known, fields = vars(inner) | {"rows": rest.rows[inner.rows]}, dict[str, Any]()
+            for name in known.keys() - {"latest", "work", "method"}:
+                by_state = name in ("w", "residual", "error", "rows")
+                size, places = (len(label), rest.states) if by_state else (len(blocks), pending)
+                fields[name] = np.broadcast_to(getattr(found, name), size).copy()
+                fields[name][places] = known[name]
+            return replace(found, **fields)
+
+        def give_up_on_rest(inner: Enclosure) -> Bools:
+            return inner.done if give_up is None else give_up(merged(inner))[pending]
+
+        inner = self.solve(
+            rest, found.latest.w, lambda best: target(merged(best))[pending], give_up_on_rest
+        )
+        return merged(inner)
+
+
+def proven_floors(part: Subproblem, found: Enclosure, trusted: Bools | None = None) -> Floats:
+    """Bound the greedy policy's gain from each state, by the least residual that it can reach."""
+    floor, restart = found.residual - found.error, part.blocks.restart
+    if trusted is not None:
+        floor[~trusted] = -np.inf
+    if restart >= 0 and floor[restart] > -np.inf:
+        floor[restart] = np.finfo(float).max
+    return Graph(part.operator.table.follow(found.rows)).least_reachable(floor)
+
+
+def best_parts(
+    part: Subproblem, found: Enclosure, trusted: Bools | None = None
+) -> tuple[Bools, Floats]:
+    """Return where the greedy policy earns the most that is proven in each block, and how much.
+
+    That is the whole block once its enclosure is narrow. If it is not, a closed part may still be
+    known well, and the other states need only walk there.
+    """
+    blocks, narrow = part.blocks, found.narrow
+    if trusted is not None:
+        narrow &= np.logical_and.reduceat(trusted, blocks.ptr[:-1])
+    if narrow.all():
+        return np.ones(len(found.w), bool), found.low
+    floors = np.where(
+        blocks.each(narrow), blocks.each(found.low), proven_floors(part, found, trusted)
+    )
+    low = blocks.greatest(floors)
+    return (floors == blocks.each(low)) & (floors > -np.inf), low

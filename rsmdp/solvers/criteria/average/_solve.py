@@ -1,0 +1,145 @@
+"""The long-run average criterion: ``Tw = w + gain`` (Pitera, §7.3; Puterman, chapters 8 and 9)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rsmdp._core import Bools, Floats, check_state_values
+from rsmdp.measures import MeasureLike, RiskMeasure
+from rsmdp.model import MDP, ModelLike, as_mdp
+from rsmdp.solutions import AverageSolution, Bounded, Certificate
+from rsmdp.solvers.algorithms import Monitor, check_method
+from rsmdp.solvers.criteria._convergence import deliver, largest_in_reach
+from rsmdp.solvers.criteria._criterion import Criterion
+from rsmdp.solvers.criteria._one_step import BellmanStep
+from rsmdp.solvers.criteria._start import shared_fields, start_bounds
+from rsmdp.solvers.criteria.average._gains import LongRun, find_gains
+from rsmdp.solvers.criteria.average._one_step import (
+    beaten_in_the_long_run,
+    start_gain,
+    step_from_bias,
+)
+from rsmdp.solvers.criteria.average._problem import Accuracy, Bound
+from rsmdp.solvers.criteria.average._verify import verify_gains
+from rsmdp.solvers.operators import aversion_of, bellman_operator, solvable_measure, with_restart
+
+# Plain relative value iteration cannot tell slow from hopeless, so it gives up sooner.
+_MOST_SWEEPS, _MOST_PLAIN_SWEEPS = 1_000_000, 100_000
+
+
+def solve_average(
+    model: ModelLike,
+    measure: MeasureLike = None,
+    *,
+    method: str = "auto",
+    tol: float = 1e-8,
+    max_iterations: int | None = None,
+    warm_start: AverageSolution | ArrayLike | None = None,
+    strict: bool = True,
+    progress: bool | None = None,
+) -> AverageSolution:
+    """Maximise the long-run value per step.
+
+    `Expectation` and `Entropic` are solved on any finite model, with a gain for each state. Other
+    measures are nested step by step, and solved where the gain is the same from every start.
+
+    Args:
+        model: An `MDP` or a Gymnasium environment. After termination it restarts from ``initial``.
+        measure: Any monotone, cash-additive measure. By default, the expectation.
+        method: ``"rvi"`` is plain relative value iteration, which needs one gain for all states.
+            ``"policy_iteration"`` uses linear solves. ``"auto"`` switches by what it observes.
+        tol: The gap allowed between the bounds, relative to the larger of ``|gain|`` and
+            ``min(1, largest |reward|)``.
+        max_iterations: The most sweeps over all actions: by default a million, or 100,000
+            for ``"rvi"``.
+        warm_start: An earlier long-run solution, or an (S,) bias to start from.
+        strict: Raise `ConvergenceError` if the bounds do not close.
+        progress: Show progress; by default, only on a terminal and for long solves.
+    """
+    mdp, measure = as_mdp(model), solvable_measure(measure)
+    accuracy, method = Accuracy.of(tol, mdp._table), check_method(method)
+    size, (table, restart) = mdp.n_states, with_restart(mdp._table, mdp.initial, measure)
+    start = np.zeros(table.n_states)
+    if warm_start is not None:
+        earlier = getattr(warm_start, "bias", warm_start)
+        start[:size] = check_state_values("warm_start", earlier, size)
+    if max_iterations is None:
+        max_iterations = _MOST_PLAIN_SWEEPS if method == "rvi" else _MOST_SWEEPS
+    with Monitor(max_iterations, progress) as monitor:
+        operator = bellman_operator(measure, table)
+        run = find_gains(operator, restart, accuracy, monitor, method, start)
+    gains = run.gains
+    low, high = (bound[:size].copy() for bound in gains.interval())
+    found = Bounded((low + high) / 2, low, high)
+    solution = AverageSolution(
+        gain=found.value,
+        bias=run.bias[:size] - run.bias[0],
+        policy=table.row_action[gains.rows[:size]].astype(np.int64),
+        lower=low,
+        upper=high,
+        converged=accuracy.tolerance.has_converged(
+            found, gains.finished, lambda: largest_in_reach(table.follow(gains.rows))[:size]
+        ),
+        iterations=monitor.count,
+        history=_history(run, monitor.count, found),
+        method=run.method,
+        certificate=Certificate(
+            lower_level=_pair(gains.lower),
+            upper_level=_pair(gains.upper),
+            lower_potential=gains.lower.potential,
+            upper_potential=gains.upper.potential,
+            shaping=run.shaping,
+        ),
+        **shared_fields(mdp, measure, _from_start(mdp, measure, found)),
+    )
+    return deliver(solution, strict, run.advice)
+
+
+def _from_start(mdp: MDP, measure: RiskMeasure, found: Bounded) -> Bounded | None:
+    if found.lower.min() == found.lower.max() and found.upper.min() == found.upper.max():
+        return Bounded(*(float(each[0]) for each in found))
+    if aversion := aversion_of(measure):
+        return Bounded(*(start_gain(mdp.initial, aversion, each) for each in found))
+    return start_bounds(mdp, measure, found)
+
+
+def _history(run: LongRun, sweeps: int, found: Bounded) -> Floats:
+    """Return the best bounds after each sweep on the state whose final bounds are widest.
+
+    Sweeps over the whole model come first. Those over its parts bound nothing until the proof.
+    """
+    history, widest = np.full((sweeps, 2), [-np.inf, np.inf]), (found.upper - found.lower).argmax()
+    history[: len(run.records)] = np.array(run.records)[:, :2]
+    history[run.proven_after - 1 :] = found.lower[widest], found.upper[widest]
+    np.maximum.accumulate(history[:, 0], out=history[:, 0])
+    np.minimum.accumulate(history[:, 1], out=history[:, 1])
+    return history
+
+
+def _pair(bound: Bound) -> Floats:
+    pair = np.empty((2, len(bound.level)))
+    pair[0], pair[1] = bound.level, bound.correction
+    return pair
+
+
+@dataclass(frozen=True)
+class Average(Criterion):
+    name, solver, solution_type = "average", solve_average, AverageSolution
+    title = "long-run average"
+
+    def describe(self, mdp: MDP) -> str:
+        restarts = ", restarting after termination" * bool(mdp._table.terminated.size)
+        return f"long-run average reward per step{restarts}"
+
+    def verify(self, mdp: MDP, measure: RiskMeasure, solution: Any) -> bool:
+        return verify_gains(mdp, measure, solution)
+
+    def step(self, mdp: MDP, measure: RiskMeasure, solution: Any, time: int) -> BellmanStep:
+        return step_from_bias(mdp, measure, solution)
+
+    def beaten_rows(
+        self, mdp: MDP, measure: RiskMeasure, solution: Any, margin: float
+    ) -> Bools | None:
+        return beaten_in_the_long_run(mdp, measure, solution, margin)

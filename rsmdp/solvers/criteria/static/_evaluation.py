@@ -1,0 +1,66 @@
+"""The measure of the whole return of a given policy that changes with time or has memory."""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from rsmdp._core import EPS
+from rsmdp.measures import Entropic, RiskMeasure
+from rsmdp.policies import Policy
+from rsmdp.solutions import Bounded
+from rsmdp.solvers.algorithms import backward_induction
+from rsmdp.solvers.criteria._horizon import operators_of
+from rsmdp.solvers.criteria._start import start_bounds
+from rsmdp.solvers.criteria.static._entropic import planned_steps
+from rsmdp.solvers.criteria.static._episodes import Episodes
+from rsmdp.solvers.criteria.static._paths import follow_paths
+from rsmdp.solvers.criteria.static._problem import StaticOptimum, StaticProblem
+from rsmdp.solvers.operators import aversion_of
+
+
+def value_of_plan(problem: StaticProblem, policy: Policy, measure: RiskMeasure) -> StaticOptimum:
+    """Enclose the value by a recursion where the measure has one, and else by following paths."""
+    if (aversion := aversion_of(measure)) is not None and policy.memory is None:
+        return _by_recursion(problem, policy, aversion)
+    return _by_distribution(problem, policy, measure)
+
+
+def _by_recursion(problem: StaticProblem, policy: Policy, aversion: float) -> StaticOptimum:
+    """As in `solve_entropic`. An endless policy goes on with its last rule."""
+    mdp, discount, steps = problem.mdp, problem.discount, problem.horizon
+    if steps is not None:
+        rest = problem.continuation
+    else:
+        chain = replace(problem, mdp=mdp._following(policy.rules[-1]))
+        rest, risky = chain.continuation, aversion and chain.span
+        steps = max(len(policy.rules) - 1, planned_steps(chain, aversion) if risky else 0)
+    measure_of = lru_cache(1)(lambda level: Entropic(aversion=level))
+    operator_at = operators_of(policy, mdp, lambda time: measure_of(aversion * discount**time))
+    values, error = rest.value[: mdp.n_states], 0.0
+    for stage in backward_induction(operator_at, values, steps, discount):
+        values, error = stage.value, stage.error
+        problem.monitor.add(1, 2 * error)
+    weight, rounding = discount**steps, error
+    error += weight * rest.error + rest.ignored_risk(aversion, weight)
+    found = start_bounds(mdp, measure_of(aversion), Bounded(values, values - error, values + error))
+    assert found is not None
+    return StaticOptimum(found, policy.plan(), problem.tolerance, error <= 4 * rounding)
+
+
+def _by_distribution(problem: StaticProblem, policy: Policy, measure: RiskMeasure) -> StaticOptimum:
+    """A monotone, cash-additive measure moves by no more than the returns have been moved."""
+    run = Episodes.of(problem.mdp, policy, problem.horizon, problem.discount)
+    # With a tol, give up as soon as the paths that were merged are too far apart to meet it.
+    hopeless = problem.allowed(max(map(abs, problem.return_range))) if problem.tol else math.inf
+    law, steps = follow_paths(run, most_error=hopeless)
+    problem.monitor.count += steps
+    value = float(measure.value(*law))
+    rounding = (16 * EPS * (steps + 1) + measure._accuracy) * float(np.abs(law.outcomes).max())
+    error = law.error + rounding
+    if law.error_probability or (law.error and not (measure.monotone and measure.cash_additive)):
+        error = math.inf
+    advice = "The policy has too many possible returns; rsmdp.simulate estimates its value."
+    found = Bounded(value, value - error, value + error)
+    return StaticOptimum(found, policy.plan(), problem.grid_tolerance, law.exact, advice)

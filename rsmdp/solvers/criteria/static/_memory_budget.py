@@ -1,0 +1,118 @@
+"""How large a grid of accumulated rewards a problem needs, and how large a one fits.
+
+Everything here is decided before the grid is allocated.
+"""
+
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rsmdp._core import EPS, Floats
+from rsmdp.solvers.criteria.static._problem import StaticProblem
+
+MAX_BYTES = 2**31
+MAX_STEPS = 10**6
+MAX_SWITCHES = MAX_BYTES // 40
+LEAST_RESOLUTION = 4
+# The default resolution is what this much work pays for, counted as outcomes times grid points.
+# More is allowed where it is sure to give the exact answer.
+_USUAL_WORK, _EXACT_WORK = 2e9, 1e10
+# A problem with no room for the first resolution is refused; the second is the highest default.
+_USEFUL, _HIGHEST = 128, 10**6
+# Bytes: for each time and state; and for each grid point of the policy, of the functions of two
+# successive times, and of the outcomes of the state being backed up.
+_CELL, _POLICY, _FUNCTION, _OUTCOME = 32, 12, 64, 96
+
+
+class Lattice(NamedTuple):
+    """Every reward is within ``error`` of a whole multiple of ``step``."""
+
+    step: float
+    error: float
+    multiples: int  # From the least reward to the greatest.
+
+    def points(self, steps: Any) -> Any:
+        """Return a resolution at which a plan of ``steps`` steps is sure to be exact."""
+        return steps * float(self.multiples) + LEAST_RESOLUTION
+
+
+def find_lattice(problem: StaticProblem) -> Lattice | None:
+    """Return the lattice on which all undiscounted sums of rewards lie, if there is one."""
+    if problem.discount != 1 or problem.horizon is None:
+        return None
+    rewards = np.unique(np.abs(problem.table.rewards()))
+    largest, parts = float(rewards[-1]), 1
+    # Finer than this, the rounding of a running sum could reach the next point.
+    while parts <= min(1e9, 1e12 / problem.horizon**2):
+        step = largest / parts
+        misses = np.abs(rewards - step * np.rint(rewards / step))
+        if misses.max() <= 64 * EPS * largest:
+            multiples = round(np.ptp(problem.table.reward_range) / step)
+            return Lattice(step, float(misses.max()) + 2 * EPS * largest, multiples)
+        stray = Fraction(float(rewards[np.argmax(misses)]) / step)
+        if (finer := stray.limit_denominator(10**6).denominator) == 1:
+            break
+        parts *= finer
+    return None
+
+
+def longest_plan(problem: StaticProblem) -> int:
+    """Return the most steps whose tables by time and state take half of the memory."""
+    return min(MAX_STEPS, MAX_BYTES // (2 * _CELL * problem.table.n_states))
+
+
+def choose_resolution(
+    problem: StaticProblem, steps: int, lattice: Lattice | None, asked: int | None
+) -> int:
+    """Return the most grid points for one time and state, or refuse a problem that is too large."""
+    table, planned = problem.table, min(steps, longest_plan(problem))
+    # Entry i describes a plan of i + 1 steps. Later steps need fewer points, by the discount.
+    states, outcomes = _in_reach(problem, max(planned, 1))
+    decay = np.cbrt(problem.discount) ** np.arange(len(states))
+    point = _POLICY * np.cumsum(states * decay) + _FUNCTION * np.maximum.accumulate(states)
+    point += _OUTCOME * np.diff(table.outcome_ptr).max()
+    lengths = np.arange(1, len(states) + 1)
+    fits = (MAX_BYTES - _CELL * table.n_states * lengths.astype(float)) // point
+    work = np.cumsum(outcomes * decay)
+    exact = lattice.points(lengths) if lattice else np.full(len(states), np.inf)
+    room = fits
+    if asked is None:
+        affordable = np.minimum(_USUAL_WORK // work, _HIGHEST)
+        certain = (exact * work <= _EXACT_WORK) & (exact <= fits)
+        room = np.minimum(fits, np.where(certain, np.maximum(exact, affordable), affordable))
+    enough = room >= np.minimum(exact, asked or _USEFUL)
+    if planned == steps and enough[-1]:
+        return asked or int(room[-1])
+    settings = []
+    if planned == steps and fits[-1] >= LEAST_RESOLUTION:
+        settings.append(f"resolution={int(min(fits[-1], asked or _USEFUL))}")
+    if planned and enough.any():
+        settings.append(f"horizon={np.count_nonzero(enough)}")
+    advice = f"{' or '.join(settings)} would fit. " if settings else ""
+    limit = f"what fits in {MAX_BYTES / 2**30:g} GiB of memory"
+    if steps > MAX_STEPS:
+        limit = f"the limit of {MAX_STEPS:,} steps"
+    elif planned == steps and fits[-1] >= (asked or _USEFUL):
+        limit = "what is attempted without an explicit resolution"
+    raise ValueError(
+        f"adding the accumulated reward to the state gives {steps:,} steps × "
+        f"{problem.mdp.n_states:,} states × {asked or _USEFUL:,} grid points, more than "
+        f"{limit}. {advice}EVaR, a lower bound on ES, needs no grid"
+    )
+
+
+def _in_reach(problem: StaticProblem, steps: int) -> tuple[Floats, Floats]:
+    """Bound the number of states in reach at each time, and of their outcomes."""
+    table, counts = problem.table, np.diff(problem.table.outcome_ptr)
+    states, outcomes = np.full(steps, float(table.n_states)), np.full(steps, float(counts.sum()))
+    inside = np.zeros(table.n_states, bool)
+    inside[problem.start.successor] = True
+    for time in range(min(steps, 1000, 1 + 3 * 10**7 // table.n_outcomes)):
+        states[time], outcomes[time] = np.count_nonzero(inside), counts[inside].sum()
+        before, inside = inside, np.zeros(table.n_states, bool)
+        inside[table.successor[np.repeat(before, counts)]] = True
+        if np.array_equal(before, inside):
+            states[time:], outcomes[time:] = states[time], outcomes[time]
+            break
+    return states, outcomes

@@ -1,0 +1,36 @@
+"""The measures whose nested and whole-return optima agree, by their tower property.
+
+They are the expectation, the worst case, and the entropic measure without a discount.
+"""
+
+from rsmdp._core import EPS
+from rsmdp.measures import RiskMeasure
+from rsmdp.solutions import Bounded
+from rsmdp.solvers.criteria._discounted import Discounted
+from rsmdp.solvers.criteria._horizon import Horizon
+from rsmdp.solvers.criteria.static._problem import StaticOptimum, StaticProblem
+
+
+def solve_nested(
+    problem: StaticProblem, measure: RiskMeasure, progress: bool | None
+) -> StaticOptimum:
+    """Solve the nested problem, whose start value is the optimum."""
+    best = _solve(problem, measure, problem.tolerance.tol, progress)
+    if best.at_rounding and not problem.tolerance.is_met(best.found):
+        # The values of the starts have cancelled, so each is needed to more digits.
+        size = max(map(abs, problem.return_range))
+        tol = max(problem.allowed(best.found.value) / size / 2, EPS / 16)
+        best = _solve(problem, measure, tol, progress)
+    return best
+
+
+def _solve(
+    problem: StaticProblem, measure: RiskMeasure, tol: float, progress: bool | None
+) -> StaticOptimum:
+    horizon, discount = problem.horizon, problem.discount
+    nested = Discounted(discount) if horizon is None else Horizon(horizon, discount)
+    solution = nested.solve(problem.mdp, measure, tol=tol, strict=False, progress=progress)
+    problem.monitor.count += solution.iterations
+    found = Bounded(solution.start_value, solution.start_lower, solution.start_upper)
+    policy = problem.policy(solution._as_policy().rules)
+    return StaticOptimum(found, policy, problem.tolerance, solution.converged)

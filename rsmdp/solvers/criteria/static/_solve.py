@@ -1,0 +1,193 @@
+"""Maximise ``measure[Σ discount^t · reward_t]`` over all policies, whatever they remember."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from rsmdp._core import EPS, check_count, check_discount, check_tol
+from rsmdp.measures import (
+    Entropic,
+    EVaR,
+    Expectation,
+    ExpectedShortfall,
+    MeasureLike,
+    Mixture,
+    RiskMeasure,
+    WorstCase,
+    as_measure,
+)
+from rsmdp.model import MDP, ModelLike, as_mdp
+from rsmdp.policies import Policy, StaticPolicy
+from rsmdp.solutions import StaticSolution
+from rsmdp.solvers.algorithms import Monitor
+from rsmdp.solvers.criteria._convergence import deliver
+from rsmdp.solvers.criteria._criterion import Criterion
+from rsmdp.solvers.criteria._discounted import Discounted
+from rsmdp.solvers.criteria._horizon import Horizon
+from rsmdp.solvers.criteria._start import shared_fields
+from rsmdp.solvers.criteria.static._entropic import solve_entropic
+from rsmdp.solvers.criteria.static._evaluation import value_of_plan
+from rsmdp.solvers.criteria.static._evar import solve_evar
+from rsmdp.solvers.criteria.static._memory_budget import LEAST_RESOLUTION
+from rsmdp.solvers.criteria.static._nested import solve_nested
+from rsmdp.solvers.criteria.static._problem import StaticOptimum, StaticProblem
+from rsmdp.solvers.criteria.static._shortfall import solve_shortfall
+from rsmdp.solvers.operators import aversion_of
+
+
+def solve_static(
+    model: ModelLike,
+    measure: MeasureLike = None,
+    *,
+    horizon: int | None = None,
+    discount: float = 1.0,
+    tol: float | None = None,
+    resolution: int | None = None,
+    strict: bool = True,
+    progress: bool | None = None,
+) -> StaticSolution:
+    """Maximise the risk measure of the whole return, with the start distribution inside it.
+
+    The plan is optimal as seen from time 0, and solving again later may abandon it. For risk
+    that is nested step by step, see `solve_horizon` and `solve_discounted`.
+
+    Args:
+        model: An `MDP` or a Gymnasium environment. Nothing follows termination.
+        measure: `Expectation` (the default), `Entropic`, `EVaR`, `ExpectedShortfall`, `MeanES`
+            or `WorstCase`.
+        horizon: The number of steps. None means no end, and needs a discount below 1.
+        discount: From 0 to 1.
+        tol: The gap allowed between the bounds, relative to the larger of ``|value|`` and
+            ``min(1, largest |reward|)``. By default 1e-8. Where ES or mean–ES needs a grid for
+            the accumulated reward, the default accepts 1e-3 of the larger of ``|value|`` and
+            the largest ``|reward|``, and gets as much closer as is cheap.
+        resolution: For ES and mean–ES, the most grid points for one time and state. The gap
+            falls about as its square. By default it is set from the size of the problem.
+        strict: Raise `ConvergenceError` if the bounds do not close.
+        progress: Show progress; by default, only on a terminal and for long solves.
+
+    Raises:
+        ValueError: The measure is another one, or the problem is too large for memory. The
+            message then gives a setting that would fit.
+    """
+    discount = check_discount(discount, allow_one=horizon is not None)
+    criterion = Static(None if horizon is None else check_count("horizon", horizon), discount)
+    return criterion.search(as_mdp(model), None, measure, tol, resolution, strict, progress)
+
+
+@dataclass(frozen=True)
+class Static(Criterion):
+    horizon: int | None
+    discount: float
+
+    name, solver, solution_type = "static", solve_static, StaticSolution
+    risk, risk_in_words = "whole return", " of the whole return (static, not nested)"
+    stationary = by_state = False
+
+    def describe(self, mdp: MDP) -> str:
+        horizon, discount = self.horizon, self.discount
+        return (Discounted(discount) if horizon is None else Horizon(horizon, discount)).describe(
+            mdp
+        )
+
+    def check_measure(self, measure: MeasureLike) -> RiskMeasure:
+        return as_measure(measure)
+
+    def evaluate(self, mdp: MDP, policy: Policy, measure: MeasureLike, **options: Any) -> Any:
+        policy.require_steps(self.horizon)
+        if policy.is_stationary and _can_optimise(as_measure(measure)):
+            return super().evaluate(mdp, policy, measure, **options)
+        return self.search(mdp, policy, measure, **options)
+
+    def _policy_field(self, policy: Policy) -> StaticPolicy:
+        return replace(policy.plan(), horizon=self.horizon, discount=self.discount)
+
+    def search(
+        self,
+        mdp: MDP,
+        policy: Policy | None,
+        given: MeasureLike,
+        tol: float | None = None,
+        resolution: int | None = None,
+        strict: bool = True,
+        progress: bool | None = None,
+    ) -> StaticSolution:
+        """Enclose the optimum or, given a ``policy``, its value."""
+        measure, horizon, discount = as_measure(given), self.horizon, self.discount
+        tol = None if tol is None else check_tol(tol)
+        if resolution is not None:
+            resolution = check_count("resolution", resolution, LEAST_RESOLUTION)
+        # A horizon so far away that it changes no digit is treated as none, at this cost.
+        beyond, planned = 0.0, horizon
+        if horizon and discount < 1 and (weight := discount ** min(horizon, 2**62)) < EPS**2:
+            beyond, planned = 2 * weight * mdp._table.largest_reward / (1 - discount), None
+        with Monitor(progress=progress) as monitor:
+            problem = StaticProblem(mdp, planned, discount, tol, monitor)
+            if policy is None:
+                best = _dispatch(problem, measure, resolution, progress)
+            else:
+                best = value_of_plan(problem, policy, measure)
+        value, lower, upper = map(float, best.found)
+        solution = StaticSolution(
+            value=value,
+            lower=lower - beyond,
+            upper=upper + beyond,
+            policy=replace(best.policy, horizon=horizon),
+            converged=best.tolerance.has_converged(
+                best.found, best.at_rounding, lambda: max(map(abs, problem.return_range))
+            ),
+            iterations=monitor.count,
+            horizon=horizon,
+            discount=discount,
+            aversion=best.aversion,
+            threshold=best.threshold,
+            **shared_fields(mdp, measure, None),
+        )
+        if policy is not None:
+            solution = self._as_evaluation(solution, mdp, policy)
+        return deliver(solution, strict, f"They are {lower:.10g} and {upper:.10g}. {best.advice}")
+
+
+def _can_optimise(measure: RiskMeasure) -> bool:
+    exact = isinstance(measure, Expectation | Entropic | EVaR | WorstCase)
+    return exact or _as_shortfall(measure) is not None
+
+
+def _dispatch(
+    problem: StaticProblem, measure: RiskMeasure, resolution: int | None, progress: bool | None
+) -> StaticOptimum:
+    aversion, shortfall = aversion_of(measure), _as_shortfall(measure)
+    if not _can_optimise(measure):
+        raise ValueError(
+            f"the whole return cannot be optimised for {measure!r}. solve_static takes "
+            "Expectation, Entropic, EVaR, ExpectedShortfall, MeanES and WorstCase. solve_horizon "
+            "and solve_discounted nest any monotone, cash-additive measure step by step, and "
+            "evaluate, or return_distribution, scores a given policy under any measure"
+        )
+    low, high = problem.table.reward_range
+    certain = problem.horizon == 0 or low == high
+    neutral = aversion == 0 or (shortfall is not None and shortfall[1] == 0)
+    if certain or neutral or (isinstance(measure, EVaR) and measure.tail == 1):
+        return solve_nested(problem, Expectation(), progress)
+    if shortfall is not None:
+        return solve_shortfall(problem, *shortfall, resolution)
+    if isinstance(measure, EVaR):
+        return solve_evar(problem, measure.tail)
+    if aversion is None or problem.discount == 1:
+        return solve_nested(problem, measure, progress)
+    return solve_entropic(problem, aversion)
+
+
+def _as_shortfall(measure: RiskMeasure) -> tuple[float, float] | None:
+    """Return the tail and the weight of a mixture of the mean and one expected shortfall."""
+    parts = [(measure, 1.0)]
+    if isinstance(measure, Mixture):
+        parts = measure._parts()
+    tails, weights = set(), []
+    for part, weight in parts:
+        if isinstance(part, ExpectedShortfall) and part.tail < 1:
+            tails.add(part.tail)
+            weights.append(weight)
+        elif not isinstance(part, Expectation | ExpectedShortfall):
+            return None
+    return (min(tails, default=1.0), min(math.fsum(weights), 1.0)) if len(tails) < 2 else None

@@ -1,0 +1,250 @@
+"""The linear systems of Newton's method: ``(rate·I + I − P) x + c = b``.
+
+``P`` is stochastic and block diagonal, and ``rate`` may be almost zero, so ``x`` is wanted only up
+to a constant in each block. That constant is split off as ``c``, and ``x`` is zero at the last
+state of each block. Dense, banded, sparse or iterative methods are chosen by the matrix's shape.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from rsmdp._core import EPS, Arrays, Bools, Floats, Ints, Table, kernel, owners
+from rsmdp.solvers.linalg._fill import Fill, predict_fill
+from rsmdp.solvers.linalg._krylov import bicgstab
+from rsmdp.solvers.operators import Blocks
+
+# No factorisation is started whose predicted arithmetic exceeds this: a minute or so.
+_RUINOUS = 1e11
+# Dense factorisation serves any system up to the first size [lake], and up to the second if this
+# share of its entries is filled [dense, inventory]. The families are as in `algorithms._tuning`.
+_DENSE_STATES, _MOST_DENSE_STATES, _DENSE_SHARE = 100, 3000, 0.05
+# A band is factorised as one up to this width [queue, band], or this many times the row length.
+_NARROW_BAND, _BAND_PER_ENTRY = 48, 8
+# Factorising beats iterating up to this much arithmetic, in all or for each entry [tandem].
+_CHEAP, _CHEAP_PER_ENTRY = 2e7, 3000
+# The time of a solve for each entry, in units of one entry of a sparse product; and how much
+# arithmetic fits in that unit, in LAPACK and in SuperLU.
+_BANDED_COST, _DENSE_COST, _SPARSE_COST, _KRYLOV_COST = 30, 10, 150, 50
+_DENSE_SPEED, _SPARSE_SPEED = 30, 8
+
+Solve = Callable[[Floats], Floats]
+
+
+class System(NamedTuple):
+    """The matrix in compressed rows, each diagonal entry first, and its bandwidths."""
+
+    data: Floats
+    columns: Ints
+    ptr: Ints
+    below: int
+    above: int
+
+    @property
+    def size(self) -> int:
+        return len(self.ptr) - 1
+
+    def matrix(self) -> sparse.csr_array:
+        return sparse.csr_array(self[:3], shape=(self.size, self.size))
+
+
+def assemble(policy: Table, weights: Floats, rate: float, restart: int = -1) -> System:
+    """Return ``rate·I + I − P`` for a table with one row a state. A restart takes no time."""
+    room = policy.n_outcomes + policy.n_states
+    data, columns = np.empty(room), np.empty(room, np.int32)
+    ptr = np.zeros(policy.n_states + 1, np.int32)
+    below, above = _assemble(policy.arrays, np.array(weights), (data, columns, ptr), rate, restart)
+    return System(data[: ptr[-1]], columns[: ptr[-1]], ptr, below, above)
+
+
+class LinearSolver:
+    """Solves a series of similar systems, and remembers which method suits them."""
+
+    def __init__(self) -> None:
+        self.count, self._cost = 0, 0.0
+        self._iterate = self._krylov_failed = False
+        self._predicted: tuple[System, Fill] | None = None
+
+    def can_afford(self, table: Table, rows: Ints, budget: float) -> bool:
+        """Predict if solving for a policy is quicker than a product of ``budget`` entries."""
+        if budget > self._cost:  # Predicting is not free, so the last figure stands until then.
+            policy = table.follow(rows)
+            self._cost = self._predict_cost(assemble(policy, policy.probability, 1.0), budget)
+        return budget > self._cost
+
+    def _predict_cost(self, system: System, budget: float) -> float:
+        entries = len(system.data)
+        if _is_banded(system):
+            return _BANDED_COST * entries
+        if _is_dense(system):
+            return _DENSE_COST * entries + system.size**3 / _DENSE_SPEED
+        if (least := _SPARSE_COST * entries) > budget:  # Then the fill does not matter.
+            return least
+        operations = self._fill(system).operations
+        cheap = _is_cheap(operations, entries)
+        return least + (operations / _SPARSE_SPEED if cheap else _KRYLOV_COST * entries)
+
+    def _fill(self, system: System) -> Fill:
+        if self._predicted is None or not all(
+            map(np.array_equal, system[1:3], self._predicted[0][1:3])
+        ):
+            self._predicted = system, predict_fill(system.matrix())
+        return self._predicted[1]
+
+    def solve(
+        self, system: System, blocks: Blocks, b: Floats, accuracy: float
+    ) -> tuple[Floats, Floats] | None:
+        """Return ``x`` and ``c``, or None if no affordable method comes near ``accuracy``."""
+        self.count += 1
+        if (solve := self.factorise(system)) is None:
+            if (result := _krylov(system, blocks, b, accuracy)) is not None:
+                return result
+            if (solve := self.factorise(system, insist=True)) is None:
+                return None
+        clock, last = blocks.durations(), blocks.last
+        x, unit = solve(np.array([b, clock]).T).T
+        with np.errstate(all="ignore"):
+            # Most of the first solution is a huge constant; solve again without it.
+            c = x[last] / unit[last]
+            x = solve(b - blocks.spread(c) * clock)
+            rest = x[last] / unit[last]
+            x -= blocks.spread(rest) * unit
+        return (x, c + rest) if np.abs(x).max() < 1e250 else None
+
+    def factorise(
+        self, system: System, *, insist: bool = False, left: bool = False
+    ) -> Solve | None:
+        """Return a solver for ``A x = b``, or ``x A = b`` if ``left``; None if iterating is better.
+
+        ``insist`` says that iterating has failed, so anything short of ruinous will do.
+        """
+        if _is_banded(system):
+            return _banded(system, left)
+        if _is_dense(system):
+            return _dense(system, left)
+        if self._iterate and not insist:
+            return None
+        self._krylov_failed |= insist
+        matrix = system.matrix()
+        operations, hubs = self._fill(system)
+        affordable = self._krylov_failed and operations <= _RUINOUS
+        self._iterate = not (affordable or _is_cheap(operations, matrix.nnz))
+        return None if self._iterate else _sparse(matrix, hubs, left)
+
+
+def bordered(system: System, blocks: Blocks) -> sparse.csr_array:
+    """Let the last unknown of each block stand for ``c``, which removes the singularity."""
+    size, ordinary = system.size, np.ones(system.size)
+    ordinary[blocks.last] = 0
+    border = (blocks.durations(), blocks.each(blocks.last), np.arange(size + 1))
+    inner = system._replace(data=system.data * ordinary[system.columns])
+    return inner.matrix() + sparse.csr_array(border, shape=(size, size))
+
+
+def _is_banded(system: System) -> bool:
+    width = system.below + system.above + 1
+    widest = max(_NARROW_BAND, _BAND_PER_ENTRY * len(system.data) / system.size)
+    return 3 * width < system.size and width <= widest  # LAPACK stores three times the width.
+
+
+def _is_dense(system: System) -> bool:
+    size = system.size
+    filled = len(system.data) >= _DENSE_SHARE * size**2
+    return size <= (_MOST_DENSE_STATES if filled else _DENSE_STATES)
+
+
+def _is_cheap(operations: float, entries: int) -> bool:
+    return operations <= min(max(_CHEAP, _CHEAP_PER_ENTRY * entries), _RUINOUS)
+
+
+# Each method factorises the transpose, whose columns are diagonally dominant: no pivoting occurs.
+
+
+def _banded(system: System, left: bool) -> Solve:
+    from scipy.linalg import lapack
+
+    size, lower, upper = system.size, system.above, system.below
+    height = 2 * lower + upper + 1
+    places = owners(system.ptr) * np.int64(height - 1) + (system.columns + (lower + upper))
+    band = np.bincount(places, system.data, size * height).reshape(size, height).T
+    if lower == upper == 1:
+        *factors, _ = lapack.dgttrf(band[3, :-1], band[2], band[1, 1:])
+        return lambda b: lapack.dgttrs(*factors, b, trans="N" if left else "T")[0]
+    lu, pivots, _ = lapack.dgbtrf(band, lower, upper, overwrite_ab=True)
+    return lambda b: lapack.dgbtrs(lu, lower, upper, b, pivots, trans=not left)[0]
+
+
+def _dense(system: System, left: bool) -> Solve:
+    from scipy.linalg import lapack
+
+    size = system.size
+    flat = np.bincount(owners(system.ptr) * size + system.columns, system.data, size * size)
+    lu, pivots, _ = lapack.dgetrf(flat.reshape(size, size).T, overwrite_a=True)
+    return lambda b: lapack.dgetrs(lu, pivots, b, trans=not left)[0]
+
+
+def _sparse(matrix: sparse.csr_array, hubs: Bools, left: bool) -> Solve | None:
+    from scipy.linalg import lapack
+    from scipy.sparse.linalg import splu
+
+    rest, side = np.flatnonzero(~hubs), "N" if left else "T"
+    core = matrix[rest][:, rest] if hubs.any() else matrix.copy()
+    try:
+        options = {"SymmetricMode": True}
+        lu = splu(core.T, "MMD_AT_PLUS_A", 0.0, relax=2, panel_size=2, options=options)
+    except RuntimeError:  # A pivot was rounded to zero.
+        return None
+    if not hubs.any():
+        return partial(lu.solve, trans=side)
+    # SuperLU takes quadratic time on a hub, so hubs are eliminated last, as a dense block.
+    whole, hub = (matrix.T.tocsr() if left else matrix), np.flatnonzero(hubs)
+    from_hubs, into_hubs = whole[hub][:, rest], lu.solve(whole[:, hub][rest].toarray(), side)
+    factors = lapack.dgetrf(whole[hub][:, hub].toarray() - from_hubs @ into_hubs)[:2]
+
+    def solve(b: Floats) -> Floats:
+        x, inner = np.empty_like(b), lu.solve(b[rest], side)
+        x[hub] = lapack.dgetrs(*factors, b[hub] - from_hubs @ inner)[0]
+        x[rest] = inner - into_hubs @ x[hub]
+        return x
+
+    return solve
+
+
+def _krylov(
+    system: System, blocks: Blocks, b: Floats, accuracy: float
+) -> tuple[Floats, Floats] | None:
+    middle, last = blocks.middle(b), blocks.last
+    centred = b - blocks.spread(middle) * blocks.durations()
+    x = bicgstab(bordered(system, blocks), centred, accuracy / 4)
+    if x is None:
+        return None
+    c, x[last] = x[last] + middle, 0
+    return x, c
+
+
+@kernel
+def _assemble(
+    policy: Arrays, weights: Floats, out: tuple[Floats, Ints, Ints], rate: float, restart: int
+) -> tuple[int, int]:
+    """The diagonal is the sum of the rest of its row, so that rare moves are not rounded away."""
+    (row_ptr, successor), (data, columns, ptr) = policy[1:3], out
+    count = below = above = 0
+    for state in range(len(row_ptr) - 1):
+        outflow = kept = 0.0
+        for k in range(row_ptr[state], row_ptr[state + 1]):
+            outflow += weights[k] * (successor[k] != state)
+        diagonal = count
+        count += 1
+        for k in range(row_ptr[state], row_ptr[state + 1]):
+            if successor[k] != state and weights[k] > 1e-20 * outflow:
+                data[count], columns[count] = -weights[k], successor[k]
+                below, above = max(below, state - successor[k]), max(above, successor[k] - state)
+                kept += weights[k]
+                count += 1
+        # The floor keeps the last pivot of each closed class positive despite rounding.
+        data[diagonal] = kept + max(rate * (state != restart), 32 * EPS * kept, 1e-200)
+        columns[diagonal], ptr[state + 1] = state, count
+    return below, above

@@ -1,0 +1,12 @@
+"""One Bellman step with its error bound: the expectation, entropic, shortfall, any measure."""
+
+from rsmdp.solvers.operators._blocks import LARGEST_LEAK, Blocks, Subproblem, restrict_to_components
+from rsmdp.solvers.operators._entropic import EntropicOperator
+from rsmdp.solvers.operators._entropic_kernels import back_up
+from rsmdp.solvers.operators._operator import Operator, choose
+from rsmdp.solvers.operators._selection import (
+    aversion_of,
+    bellman_operator,
+    solvable_measure,
+    with_restart,
+)

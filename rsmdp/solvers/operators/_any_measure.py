@@ -1,0 +1,159 @@
+"""The Bellman operator of any monotone, cash-additive measure.
+
+Such a measure rises by at most the greatest rise of its outcomes. So a row's last value, plus the
+greatest rise of ``w`` since, bounds its value now, and rows that cannot be best are skipped.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from rsmdp._core import EPS, Arrays, Floats, Ints, Table, in_balanced_blocks, kernel
+from rsmdp.measures import RiskMeasure
+from rsmdp.solvers.operators._operator import NO_FLOATS, Operator, RowValues, Sweep
+from rsmdp.solvers.operators._tangent import Tangent
+
+# Outcomes handed to the measure at once: enough to hide the call, few enough to stay in cache.
+_BATCH = 1 << 16
+
+
+class MeasureOperator(Operator):
+    """Hands the outcomes of each row to the measure."""
+
+    def __init__(self, table: Table, measure: RiskMeasure) -> None:
+        super().__init__(table)
+        self.measure = measure
+        self.newton_is_safe = measure.convex
+        self.curvature = 0.0 if measure.convex else np.inf
+        self._ceiling = NO_FLOATS
+        self._last: tuple[Floats, Ints] | None = None
+
+    def follow(self, rows: Ints) -> "MeasureOperator":
+        return type(self)(self.table.follow(rows), self.measure)
+
+    def row_values(self, w: Floats, *, weights: bool = False) -> RowValues:
+        return self._evaluate(w, np.arange(self.table.n_rows, dtype=np.int32), weights)
+
+    def sweep(self, w: Floats, allowance: float = 0.0) -> Sweep:
+        table = self.table
+        if self._last is None:
+            values, errors, _ = self._first_values(w)
+            self._ceiling, result = values + errors, self.greedy(values, errors)
+        else:
+            change, favourites = w - self._last[0], self._last[1]
+            rounding = table.largest_reward + np.abs(w).max() + np.abs(change).max()
+            rise = (change.max() + 16 * EPS * rounding) - change
+            value, error, _ = self._evaluate(w, favourites, False)
+            result = Sweep(value, favourites.copy(), error)
+            rivals = np.empty(table.n_rows, np.int32)
+            rivals = rivals[: _find_rivals(table.state_ptr, self._ceiling, rise, result, rivals)]
+            values, errors, _ = self._evaluate(w, rivals, False)
+            _challenge(table.row_state, self._ceiling, rivals, values, errors, result)
+        self._last = w.copy(), result.rows
+        return result
+
+    def tangent(self, rows: Ints, w: Floats) -> Tangent:
+        weights = self._evaluate(w, rows, True).weights
+        return Tangent.of_weights(self.table.row_ptr, rows, self.table.successor, weights)
+
+    def _first_values(self, w: Floats) -> RowValues:
+        table = self.table
+        if self.measure.coherent and not (table.outcome_reward.size or w.any()):
+            return RowValues(
+                np.array(table.row_reward), 4 * EPS * np.abs(table.row_reward), NO_FLOATS
+            )
+        return self.row_values(w)
+
+    def _evaluate(self, w: Floats, rows: Ints, weights: bool) -> RowValues:
+        table, measure, rows = self.table, self.measure, rows.astype(np.int32, copy=False)
+        ptr, accuracy = np.zeros(len(rows) + 1, np.int64), float(measure._accuracy)
+        _lay_out(table.row_ptr, rows, ptr)
+        result = RowValues(np.empty(len(rows)), np.empty(len(rows)), np.empty(ptr[-1] * weights))
+        step = max(1, _BATCH * len(rows) // max(1, int(ptr[-1])))
+
+        def evaluate(start: int, stop: int) -> None:
+            for first in range(start, stop, step):
+                batch = slice(first, last := min(first + step, stop))
+                gradient = result.weights[ptr[first] : ptr[last]]
+                out = result.values[batch], result.errors[batch], gradient
+                self._measure_rows(w, rows[batch], ptr[first : last + 1], out)
+                _finish(table.row_ptr, table.row_reward, rows[batch], accuracy, *out[:2])
+
+        if measure._custom:  # A user's own code may not be safe on threads.
+            evaluate(0, len(rows))
+        else:
+            in_balanced_blocks(evaluate, ptr)
+        if not np.isfinite(result.values).all():
+            raise ValueError(f"{measure!r} returned a value that is not finite")
+        return result
+
+    def _measure_rows(self, w: Floats, rows: Ints, ptr: Ints, out: tuple[Floats, ...]) -> None:
+        """Write each row's measure, its largest term and, if there is room, the gradient."""
+        (values, sizes, gradient), ptr = out, ptr - ptr[0]
+        x, p = np.empty(ptr[-1]), np.empty(ptr[-1])
+        _outcomes(self.table.arrays, self.table.row_state, w, rows, x, p, sizes)
+        values[:] = self.measure._values(x, p, ptr)
+        if gradient.size:
+            gradient[:] = self.measure._gradient(x, p, ptr)
+
+
+@kernel
+def _lay_out(row_ptr: Ints, rows: Ints, ptr: Ints) -> None:
+    for i, row in enumerate(rows):
+        ptr[i + 1] = ptr[i] + row_ptr[row + 1] - row_ptr[row]
+
+
+@kernel
+def _finish(
+    row_ptr: Ints, row_reward: Floats, rows: Ints, accuracy: float, values: Floats, errors: Floats
+) -> None:
+    """Add the rows' rewards, and turn each row's largest term into a bound on its error."""
+    for i, row in enumerate(rows):
+        values[i] += row_reward[row]
+        relative = (2 * (row_ptr[row + 1] - row_ptr[row]) + 12) * EPS + 2 * accuracy
+        errors[i] = relative * errors[i] + 4 * EPS * abs(values[i])
+
+
+@kernel
+def _find_rivals(state_ptr: Ints, ceiling: Floats, rise: Floats, result: Any, rivals: Ints) -> int:
+    """Raise the ceilings, list the rows that may beat their state's favourite, and count them."""
+    (value, favourites, error), count = result, 0
+    for state in range(len(value)):
+        for row in range(np.uint32(state_ptr[state]), np.uint32(state_ptr[state + 1])):
+            ceiling[row] += rise[state]
+            rivals[np.uint32(count)] = row
+            count += (ceiling[row] > value[state] + error[state]) & (row != favourites[state])
+        ceiling[favourites[state]] = value[state] + error[state]
+    return count
+
+
+@kernel
+def _challenge(
+    row_state: Ints, ceiling: Floats, rivals: Ints, values: Floats, errors: Floats, result: Any
+) -> None:
+    """Let each rival replace its state's row if it is better beyond rounding."""
+    best, rows, error = result
+    for i, row in enumerate(rivals):
+        state, ceiling[row] = row_state[row], values[i] + errors[i]
+        top = max(best[state] + error[state], ceiling[row])
+        if values[i] - errors[i] > best[state]:
+            best[state], rows[state], error[state] = values[i], row, errors[i]
+        error[state] = max(error[state], top - best[state])
+
+
+@kernel
+def _outcomes(
+    table: Arrays, row_state: Ints, w: Floats, rows: Ints, x: Floats, p: Floats, sizes: Floats
+) -> None:
+    """Lay out the outcomes of ``rows`` and their probabilities, and each row's largest term."""
+    _, row_ptr, successor, probability, _, outcome_reward = table
+    at = np.uint64(0)
+    for i, row in enumerate(rows):
+        own, size = w[row_state[row]], 0.0
+        for k in range(np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1])):
+            step = w[np.uint32(successor[k])] - own
+            reward = outcome_reward[k] if outcome_reward.size else 0.0
+            x[at], p[at] = step + reward, probability[k]
+            size = max(size, abs(step) + abs(reward))
+            at += np.uint64(1)
+        sizes[i] = size

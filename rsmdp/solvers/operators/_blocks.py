@@ -1,0 +1,161 @@
+"""Independent pieces of a model, laid out as consecutive blocks of states and solved together."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rsmdp._core import (
+    EPS,
+    Arrays,
+    Bools,
+    Floats,
+    Graph,
+    Ints,
+    Table,
+    gather_ranges,
+    in_balanced_blocks,
+    kernel,
+    pointers,
+)
+from rsmdp.solvers.operators._entropic import EntropicOperator
+
+# A leak term beyond this counts as infinite; sums of such terms still do not overflow.
+LARGEST_LEAK = 1e200
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Block ``i`` holds states ``ptr[i]:ptr[i + 1]``.
+
+    ``restart`` is the state that takes no time, or -1. It is the last of its block.
+    """
+
+    ptr: Ints
+    restart: int = -1
+
+    @classmethod
+    def whole(cls, table: Table, restart: int = -1) -> "Blocks":
+        return cls(np.array([0, table.n_states]), restart)
+
+    def __len__(self) -> int:
+        return len(self.ptr) - 1
+
+    @cached_property
+    def last(self) -> Ints:
+        return self.ptr[1:] - 1
+
+    @cached_property
+    def sizes(self) -> Ints:
+        return self.ptr[1:] - self.ptr[:-1]
+
+    def least(self, values: Floats) -> Floats:
+        return np.minimum.reduceat(values, self.ptr[:-1])
+
+    def greatest(self, values: Floats) -> Floats:
+        return np.maximum.reduceat(values, self.ptr[:-1])
+
+    def span(self, values: Floats) -> Floats:
+        return self.greatest(values) - self.least(values)
+
+    def middle(self, values: Floats) -> Floats:
+        return (self.greatest(values) + self.least(values)) / 2
+
+    def spread(self, values: Any) -> Any:
+        """Turn one value a block into something that broadcasts over the states."""
+        return values if len(values) == 1 else np.repeat(values, self.sizes)
+
+    def each(self, values: Any) -> Any:
+        """Turn one value a block into one a state."""
+        return np.repeat(values, self.sizes)
+
+    def durations(self) -> Floats:
+        """Return the time that a step from each state takes."""
+        result = np.ones(self.ptr[-1])
+        if self.restart >= 0:
+            result[self.restart] = 0
+        return result
+
+
+class Subproblem(NamedTuple):
+    """Blocks cut out of a table, the original of each state and row, and each row's leak term."""
+
+    operator: EntropicOperator
+    blocks: Blocks
+    states: Ints
+    rows: Ints
+    leak: Floats
+
+
+def restrict_to_components(
+    whole: EntropicOperator,
+    restart: int,
+    label: Ints,
+    alive: Bools,
+    leak_limit: float = LARGEST_LEAK,
+) -> Subproblem:
+    """Cut out the states of each label from 0 up as one block, with their ``alive`` rows.
+
+    Each of those rows must have an outcome inside its block. Its other outcomes *leak*: they drop
+    out of the entropic sum, as if they were infinitely good (averse) or bad (seeking). That is the
+    same as conditioning on the rest and adding ``-ln(their mass) / a`` to the reward, so the part
+    is an ordinary model. ``leak_limit`` caps that term.
+    """
+    table, inside = whole.table, np.flatnonzero(label >= 0)
+    if len(inside) == table.n_states and not label.any() and alive.all():
+        rows: Ints = np.arange(table.n_rows)
+        return Subproblem(whole, Blocks.whole(table, restart), inside, rows, np.zeros(len(rows)))
+    states = inside[np.argsort(label[inside], kind="stable")]
+    place = np.full(table.n_states, -1, np.int32)
+    place[states] = np.arange(len(states))
+    ptr, every = gather_ranges(table.state_ptr, states)
+    state_ptr, rows = pointers(alive[every])[ptr], every[alive[every]]
+    row_ptr = pointers(Graph(table).count_inside(label)[rows])
+
+    size, varied = int(row_ptr[-1]), bool(table.outcome_reward.size)
+    columns = (np.empty(size, np.int32), np.empty(size), np.empty(size * varied))
+    maps, leak = (table.row_state, label.astype(np.int32), place, rows), np.zeros(len(rows))
+    in_balanced_blocks(
+        partial(_copy_inside, table.arrays, maps, (row_ptr, *columns, leak)), row_ptr
+    )
+    reward = table.row_reward[rows]
+    error = None if whole.row_error is None else whole.row_error[rows]
+    if leak.any():
+        with np.errstate(over="ignore"):
+            leak = (leak / whole.aversion).clip(-leak_limit, leak_limit)
+        lengths = np.diff(table.row_ptr)[rows]
+        reward = reward + leak
+        error = EPS * ((4 * lengths + 16) * np.abs(leak) + np.abs(reward)) + (
+            0.0 if error is None else error
+        )
+    piece = Table(state_ptr, table.row_action[rows], row_ptr, *columns[:2], reward, columns[2])
+    blocks = Blocks(
+        pointers(np.bincount(label[inside])), int(place[restart]) if restart >= 0 else -1
+    )
+    return Subproblem(EntropicOperator(piece, whole.aversion, error), blocks, states, rows, leak)
+
+
+@kernel
+def _copy_inside(table: Arrays, maps: tuple[Ints, ...], out: Any, start: int, stop: int) -> None:
+    """Copy the outcomes that stay inside their block, and write −ln of their mass."""
+    _, row_ptr, successor, probability, _, reward = table
+    row_state, label, place, rows = maps
+    new_ptr, new_successor, new_probability, new_reward, leak = out
+    for i in range(start, stop):
+        row, at = rows[i], np.uint32(new_ptr[i])
+        own, kept, lost = label[row_state[row]], 0.0, 0.0
+        for k in range(np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1])):
+            after = np.uint32(successor[k])
+            if label[after] != own:
+                lost += probability[k]
+                continue
+            new_successor[at], new_probability[at] = place[after], probability[k]
+            if reward.size:
+                new_reward[at] = reward[k]
+            kept += probability[k]
+            at = np.uint32(at + 1)
+        if lost > 0:
+            leak[i] = np.log1p(lost / kept) if kept > 1e-300 else np.log(lost) - np.log(kept)
+            for j in range(new_ptr[i], new_ptr[i + 1]):
+                new_probability[j] /= kept

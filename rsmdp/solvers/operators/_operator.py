@@ -1,0 +1,132 @@
+"""The Bellman operator ``(Tw)(s) = max over actions of measure[r + w(s′)]``.
+
+Every algorithm works through this one interface. It deals in *residuals* ``Tw − w``, each with a
+bound on its rounding error. A *row* is a state with one of its actions.
+
+A new operator needs `Operator.row_values` and `Operator.follow`. All else has a default, and is
+there to be made faster.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rsmdp._core import Floats, Ints, Table, in_balanced_blocks, kernel
+from rsmdp.solvers.operators._tangent import Tangent
+
+NO_FLOATS = np.empty(0)
+
+
+class Sweep(NamedTuple):
+    """``residual ± error`` encloses ``Tw − w``, and the residual of the greedy ``rows`` too."""
+
+    residual: Floats
+    rows: Ints
+    error: Floats | float
+
+
+class RowValues(NamedTuple):
+    """Each row's residual, its error bound and, on request, its derivative in each outcome."""
+
+    values: Floats
+    errors: Floats
+    weights: Floats
+
+
+class Operator(ABC):
+    """A monotone, cash-additive step on one table, which must have no terminating outcomes.
+
+    An instance may cache work between sweeps, so each solve makes its own.
+    """
+
+    #: Whether a fixed policy's operator is affine, so that one Newton step solves its equation.
+    linear = False
+    #: Whether `minorant` is concave or convex, so that Newton's method converges from any start.
+    newton_is_safe = False
+    #: How fast the operator leaves its tangent, for each unit by which ``w`` changes.
+    curvature = np.inf
+    #: Roughly how many sparse products a sweep costs.
+    sweep_cost = 4.0
+    #: Whether the table is so small that sweeps should go through `sweep_repeatedly`.
+    small = False
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+
+    @abstractmethod
+    def row_values(self, w: Floats, *, weights: bool = False) -> RowValues:
+        """Return ``measure[r + w(s′)] − w(s)`` for every row."""
+
+    @abstractmethod
+    def follow(self, rows: Ints) -> "Operator":
+        """Return the operator of the policy that takes row ``rows[s]`` in state ``s``."""
+
+    def sweep(self, w: Floats, allowance: float = 0.0) -> Sweep:
+        """Evaluate ``Tw − w``. A faster route may be taken if its error is within ``allowance``."""
+        return self.greedy(*self.row_values(w)[:2])
+
+    def greedy(self, values: Floats, errors: Floats) -> Sweep:
+        """Pick the best row of each state."""
+        table, size = self.table, self.table.n_states
+        result = Sweep(np.empty(size), np.empty(size, np.int32), np.empty(size))
+        in_balanced_blocks(
+            partial(choose, table.state_ptr, values, errors, *result), table.state_ptr
+        )
+        return result
+
+    def tangent(self, rows: Ints, w: Floats) -> Tangent:
+        """Return the derivative of one policy's operator at ``w``, where the last sweep was."""
+        weights = self.follow(rows).row_values(w, weights=True).weights
+        return Tangent.of_weights(self.table.row_ptr, rows, self.table.successor, weights)
+
+    def minorant(self, rows: Ints, w: Floats) -> "Operator":
+        """Return what Newton's method solves: the policy's operator at ``w``, and never more."""
+        return self.follow(rows)
+
+    def policy_sweep(self, rows: Ints) -> Callable[[Floats], Floats]:
+        """Return a quick way to one policy's residuals, with no promise about rounding."""
+        policy = self.follow(rows)
+        return lambda w: policy.sweep(w, np.inf).residual
+
+    def state_residual(self, w: Floats, state: int) -> float:
+        """Return the residual of a state that has a single row."""
+        return float(self.row_values(w).values[self.table.state_ptr[state]])
+
+    def gauss_seidel(self, w: Floats, rate: Floats, source: Floats) -> Floats:
+        """Return a better guess at ``Tw − w − rate · w + source = 0``, if that is cheap."""
+        return w
+
+    def sweep_repeatedly(
+        self, w: Floats, restart: int, rate: float, step: float, goal: float, sweeps: int
+    ) -> Floats:
+        """Run relative value iteration on ``w`` in one call; return each sweep's `Record`."""
+        raise NotImplementedError("only an operator that calls itself small needs this")
+
+
+@kernel
+def choose(
+    state_ptr: Ints,
+    values: Floats,
+    errors: Floats,
+    residual: Floats,
+    rows: Ints,
+    error: Floats,
+    start: int,
+    stop: int,
+) -> None:
+    """Pick each state's best row: the first, unless a later one is better beyond rounding.
+
+    ``residual ± error`` encloses the true residual of both the chosen and the best row.
+    """
+    for state in range(np.uint32(start), np.uint32(stop)):
+        best: Any = np.uint32(state_ptr[state])
+        top = -np.inf
+        for row in range(best, np.uint32(state_ptr[state + 1])):
+            top = max(top, values[row] + errors[row])
+            if values[row] - errors[row] > values[best]:
+                best = row
+        residual[state], rows[state] = values[best], best
+        error[state] = max(errors[best], top - values[best])

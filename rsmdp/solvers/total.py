@@ -1,0 +1,5 @@
+"""Another public name for a part of `rsmdp.solvers`."""
+
+from rsmdp.solvers.criteria import solve_total
+
+__all__ = ["solve_total"]
