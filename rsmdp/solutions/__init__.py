@@ -11,6 +11,7 @@ __all__ = [
     "Certificate",
     "DiscountedSolution",
     "HorizonSolution",
+    "ReturnDistribution",
     "Solution",
     "StaticSolution",
     "TotalSolution",

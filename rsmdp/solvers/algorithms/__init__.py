@@ -4,4 +4,7 @@ from rsmdp.solvers.algorithms._automatic import GiveUp, check_method, solve_equa
 from rsmdp.solvers.algorithms._backward_induction import backward_induction
 from rsmdp.solvers.algorithms._enclosure import Enclosure
 from rsmdp.solvers.algorithms._equation import Equation, Iterate, Record, Target
+from rsmdp.solvers.algorithms._modified_policy_iteration import modified_policy_iteration
 from rsmdp.solvers.algorithms._monitor import Monitor, OutOfIterationsError
+from rsmdp.solvers.algorithms._policy_iteration import policy_iteration
+from rsmdp.solvers.algorithms._relative_value_iteration import relative_value_iteration
