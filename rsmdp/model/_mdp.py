@@ -155,6 +155,16 @@ class MDP:
         mask[self._table.row_state, self._table.row_action] = True
         return frozen(mask, bool)
 
+    @cached_property
+    def _start_draw(self) -> tuple[Table, Ints]:
+        """A table of one state with three rows, each a draw among the starts; and the starts.
+
+        Its successors run from 1 on, so that a step can be taken on three sets of values at once.
+        """
+        starts, rows = np.flatnonzero(self._initial), np.arange(4)
+        after, chances = np.arange(1, 3 * len(starts) + 1), np.tile(self._initial[starts], 3)
+        return Table(rows[::3], rows[:3], rows * len(starts), after, chances, np.zeros(3)), starts
+
     def outcomes(self, state: int, action: int) -> list[Outcome]:
         """Return the outcomes of one action in one state, both given by index."""
         table, state, action = self._table, operator.index(state), operator.index(action)

@@ -48,40 +48,29 @@ def stages(
         return state if give_up is None else replace(state, done=state.done | give_up(state))
 
     state, solver = begin(equation, start), LinearSolver()
-    sweeper = _Sweeper(method == "auto" and _is_worth_following(equation.operator.table))
+    learnt = _Experience(method == "auto" and _is_worth_following(equation.operator.table))
     if method == "policy_iteration" and not is_over(equation, state):
         yield (state := stalled(state))
     while method != "policy_iteration" and not is_over(equation, state):
         before = state
-        state, remaining = _sweep_for_a_stretch(equation, state, sweeper)
+        state, remaining = _sweep_for_a_stretch(equation, state, learnt)
         if remaining:
             yield (state := stalled(state))
             if method == "auto" and _solves_are_cheaper(equation, state, before, remaining, solver):
                 break
     if not is_over(equation, state):
         state = replace(state, method="policy_iteration")
-        state = yield from _implicit_steps(equation, state, sweeper, solver, stalled)
+        state = yield from _implicit_steps(equation, state, solver, stalled)
     yield state
 
 
 @dataclass
-class _Sweeper:
+class _Experience:
     """What has been learnt about how best to sweep."""
 
     follows_policy: bool
     damping: float = 1.0
     changed: float = 1.0
-
-    def run(self, equation: Equation, state: Enclosure, work: float) -> Enclosure:
-        if not self.follows_policy:
-            return relative_value_iteration(equation, state, work, self.damping)
-        after, self.changed = modified_policy_iteration(
-            equation, state, work, self.damping, self.changed
-        )
-        # Policy sweeps carry no guarantee under risk, whereas plain ones never widen the bounds.
-        if after.work - state.work >= tuning.FAIR_TRIAL:
-            self.follows_policy = bool((after.width < tuning.NO_PROGRESS * state.width).any())
-        return after
 
 
 def _is_worth_following(table: Table) -> bool:
@@ -91,12 +80,18 @@ def _is_worth_following(table: Table) -> bool:
 
 
 def _sweep_for_a_stretch(
-    equation: Equation, before: Enclosure, sweeper: _Sweeper
+    equation: Equation, before: Enclosure, learnt: _Experience
 ) -> tuple[Enclosure, float]:
     """Double the work so far. Also predict the sweeps that remain, or 0 if they are few."""
     small = is_small(equation)
     work = max(before.work, tuning.FIRST_SMALL_STRETCH if small else tuning.FIRST_STRETCH)
-    state = notice_rounding(equation, sweeper.run(equation, before, work), before.width)
+    if learnt.follows_policy:
+        state, learnt.changed = modified_policy_iteration(
+            equation, before, work, learnt.damping, learnt.changed
+        )
+    else:
+        state = relative_value_iteration(equation, before, work, learnt.damping)
+    state = notice_rounding(equation, state, before.width)
     if is_over(equation, state):
         return state, 0.0
     pending = ~state.done
@@ -104,12 +99,12 @@ def _sweep_for_a_stretch(
     to_go = np.log(width) - np.log(floor + np.finfo(float).tiny)
     progress = np.maximum(np.log(before.width[pending] / width), EPS)
     remaining = (state.work - before.work) * float((to_go / progress).max())
-    if remaining > tuning.MAYBE_PERIODIC and sweeper.damping == 1:
-        sweeper.damping = tuning.DAMPING
+    if remaining > tuning.MAYBE_PERIODIC and learnt.damping == 1:
+        learnt.damping = tuning.DAMPING
         if small:
             return state, 0.0
     few = remaining <= (tuning.FEW_SMALL_SWEEPS if small else tuning.FEW_SWEEPS)
-    return state, 0.0 if few and state.work <= tuning.MANY_SWEEPS else max(remaining, 1.0)
+    return state, 0.0 if few else remaining
 
 
 def _solves_are_cheaper(
@@ -130,7 +125,6 @@ def _solves_are_cheaper(
 def _implicit_steps(
     equation: Equation,
     state: Enclosure,
-    sweeper: _Sweeper,
     solver: LinearSolver,
     stalled: Callable[[Enclosure], Enclosure],
 ) -> Generator[Enclosure, None, Enclosure]:
@@ -141,11 +135,10 @@ def _implicit_steps(
     operator, rate, failures, idle = equation.operator, equation.rate, 0, 0
     longest = tuning.longest_time(float(operator.table.probability.min()))
     time = np.inf if rate else tuning.first_time(len(state.w), state.work, operator.linear)
-    sweeper.damping = tuning.DAMPING
     while not is_over(equation, state):
         if not rate and (idle >= tuning.MOST_IDLE_STEPS or failures >= tuning.MOST_FAILURES):
             break
-        latest, before, solves = state.latest, state.width, solver.count
+        latest, before = state.latest, state.width
         goal = np.maximum(state.wanted / 4, tuning.STEP_GOAL * (latest.high - latest.low))
         step = ImplicitStep(equation, latest.w, time, ~state.done, solver)
         result, taken = policy_iteration(step, latest, goal, state.allowance / 100)
@@ -153,12 +146,14 @@ def _implicit_steps(
             state = accept(equation, state, result)
             stuck = (state.width > tuning.STUCK * before)[~state.done].all()
             idle = idle + 1 if stuck and time >= longest else 0
-            time = min(taken * tuning.time_growth(solver.count - solves), longest)
+            time = min(taken * tuning.TIME_GROWTH, longest)
             time = np.inf if rate and taken * rate > 1 else time
         if result is None or (rate and stuck):
             failures += 1
             time = max(1.0, min(time, 1 / rate if rate else time) * tuning.TIME_AFTER_FAILURE)
-            state = sweeper.run(equation, state, tuning.sweeps_after(failures))
+            state = relative_value_iteration(
+                equation, state, tuning.sweeps_after(failures), tuning.DAMPING
+            )
             if failures > tuning.UNSAFE_FAILURES and not operator.newton_is_safe:
                 idle = idle + 1 if (state.width > tuning.NO_PROGRESS * before).all() else 0
         if not is_over(equation, state := notice_rounding(equation, state, before)):

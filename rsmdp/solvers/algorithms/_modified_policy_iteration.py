@@ -4,14 +4,13 @@ Between sweeps over all actions, make cheaper ones over the greedy policy's rows
 move ``w``: no bound rests on them.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from rsmdp._core import EPS, Floats
 from rsmdp.solvers.algorithms import _tuning as tuning
 from rsmdp.solvers.algorithms._enclosure import Enclosure, is_over, move_to
 from rsmdp.solvers.algorithms._equation import Equation
+from rsmdp.solvers.operators import Tangent
 
 
 def modified_policy_iteration(
@@ -30,18 +29,6 @@ def modified_policy_iteration(
     return state, changed
 
 
-class _Effort(NamedTuple):
-    """How far to follow a policy: until the residuals span ``goal``, in at ``most`` sweeps."""
-
-    goal: float
-    most: int
-
-    def goes_on(self, spans: list[float]) -> bool:
-        """Whether the goal is not met, and the later half of the sweeps got on."""
-        stalled = len(spans) > 4 and spans[-1] > tuning.NARROWED * spans[len(spans) // 2 - 1]
-        return spans[-1] > self.goal and len(spans) <= self.most and not stalled
-
-
 def _evaluate_in_part(
     equation: Equation, state: Enclosure, step: float, changed: float
 ) -> tuple[Floats, float]:
@@ -50,42 +37,33 @@ def _evaluate_in_part(
     The fewer actions have just changed, the less the next improvement will undo, and the further
     it pays to go.
     """
-    operator, latest, pending = equation.operator, state.latest, ~state.done
+    operator, blocks, latest, pending = (
+        equation.operator,
+        equation.blocks,
+        state.latest,
+        ~state.done,
+    )
     span, most = float((latest.high - latest.low)[pending].max()), tuning.MOST_POLICY_SWEEPS
-    goal = max(min(tuning.LEAST_EVALUATION, changed) * span, state.wanted[pending].min() / 3)
+    goal = max(min(tuning.LEAST_EVALUATION, changed), state.wanted[pending].min() / (3 * span))
     if not operator.linear:
         most = int(min(most, 1 + tuning.STRIDE_UNDER_RISK / (changed + EPS)))
-    route = _along_tangent if operator.curvature * span <= tuning.NEARLY_LINEAR else _exactly
-    w, count = route(equation, state, step, span, _Effort(float(goal), most))
+    centred = latest.residual - blocks.spread((latest.low + latest.high) / 2)
+    residual = (centred / span * blocks.spread(pending)).astype(np.float32)
+    tangent = operator.tangent(latest.rows, latest.w)
+    w, count = _sum_of_residuals(
+        equation, tangent, residual, step, max(goal, tuning.SINGLE_PRECISION), most
+    )
+    w *= step * span
+    w += latest.w
     share = len(w) / operator.table.n_rows + tuning.POLICY_SWEEP_OVERHEAD
     return w, (2 + count) * share / 2  # Single precision halves the cost; copying rows adds two.
 
 
-def _exactly(
-    equation: Equation, state: Enclosure, step: float, span: float, effort: _Effort
+def _sum_of_residuals(
+    equation: Equation, tangent: Tangent, r: np.ndarray, step: float, goal: float, most: int
 ) -> tuple[Floats, int]:
-    """Apply the policy's own operator, each time at the price of three sweeps of its tangent."""
-    blocks, sweep = equation.blocks, equation.operator.policy_sweep(state.latest.rows)
-    w, spans = state.latest.w + step * state.latest.residual, [span]
-    while effort.goes_on(spans):
-        equation.settle_restart(w)
-        residual = sweep(w) - equation.rate * w
-        equation.hide_restart(residual)
-        spans.append(float(blocks.span(residual)[~state.done].max()))
-        w += step * (residual - blocks.spread(residual[blocks.last]))
-    return w, 3 * len(spans)
-
-
-def _along_tangent(
-    equation: Equation, state: Enclosure, step: float, span: float, effort: _Effort
-) -> tuple[Floats, int]:
-    """Push the residuals, scaled to 1, through the policy's `Tangent`, and add them up."""
-    blocks, latest = equation.blocks, state.latest
-    tangent = equation.operator.tangent(latest.rows, latest.w)
-    centred = latest.residual - blocks.spread((latest.low + latest.high) / 2)
-    r = (centred / span * blocks.spread(~state.done)).astype(np.float32)
-    effort = effort._replace(goal=max(effort.goal / span, tuning.SINGLE_PRECISION))
-    total, last, spans = r.copy(), np.empty_like(r), [1.0]
+    """Add up the residuals ``r``, of span 1, as the policy's sweeps would leave them in turn."""
+    blocks, total, last, spans = equation.blocks, r.copy(), np.empty_like(r), [1.0]
 
     def sweep() -> None:
         nonlocal r, last, total
@@ -98,11 +76,13 @@ def _along_tangent(
         total += r
         spans.append(float(blocks.span(r).max()))
 
-    while effort.goes_on(spans):
+    while spans[-1] > goal and len(spans) <= most:
+        if len(spans) > 4 and spans[-1] > tuning.NARROWED * spans[len(spans) // 2 - 1]:
+            break  # The later half of the sweeps got nowhere.
         sweep()
     # If one slow mode is all that is left, as with a rare exit, sum its geometric series.
     defect, rest = np.inf, 0.0
-    while equation.operator.linear and spans[-1] > effort.goal and len(spans) <= effort.most:
+    while equation.operator.linear and spans[-1] > goal and len(spans) <= most:
         decay = spans[-1] / spans[-2]
         before, defect = defect, float(blocks.span(r - np.float32(decay) * last).max())
         if (
@@ -114,7 +94,4 @@ def _along_tangent(
             break
         sweep()
         sweep()
-    w = total + np.float64(rest) * r if rest else total.astype(np.float64)
-    w *= step * span
-    w += latest.w
-    return w, len(spans)
+    return total + np.float64(rest) * r if rest else total.astype(np.float64), len(spans)

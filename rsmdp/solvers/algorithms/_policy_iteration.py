@@ -48,8 +48,7 @@ def policy_iteration(
         patience = 0 if _is_in_pieces(step, values, first_span) else tuning.SHORTCUT_PATIENCE
         if turn > tuning.SHORTCUT_SPACING * last_shortcut + patience:
             values, last_shortcut = _take_shortcut(step, iterate.rows, values, accuracy), turn
-        creeping = (span > tuning.CREEPING * first_span)[step.active].any()
-        hurry = creeping and turn > tuning.PLAIN_IMPROVEMENTS and turn % 2
+        hurry = turn > tuning.PLAIN_IMPROVEMENTS and turn % 2
         w = propagate(step, operator, values, step.active) if hurry else values.w
 
         # Improve.
@@ -87,6 +86,5 @@ def _take_shortcut(
         return current
     if (better | (heading == rows)).all():
         return trial
-    start = trial.w if better.mean() > tuning.MOSTLY_THE_TRIAL else current.w
     policy = operator.minorant(np.where(better, heading, rows), current.w)
-    return evaluate_policy(step, policy, start, goal) or current
+    return evaluate_policy(step, policy, trial.w, goal) or current

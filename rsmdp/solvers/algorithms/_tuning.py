@@ -9,8 +9,8 @@ import math
 # What counts as progress: a width, over the one before.
 NARROWED = 0.9  # Clearly some. [all]
 STUCK = 0.8  # Too little for the price of a linear solve. [queue]
-NO_PROGRESS = 0.995  # None to speak of. [garnet at aversion 30]
-SETBACK = 0.05  # An iterate this much worse than the best replaces it, being newer. [cycle]
+NO_PROGRESS = 0.995  # None to speak of. [traps under VaR]
+SETBACK = 0.05  # An iterate this much worse than the best replaces it, being newer. [traps]
 
 # The rounding that a sweep may have. A rough sweep is several times faster. [garnet]
 BEST_CONTRACTION = 100  # One sweep seldom narrows the bounds by more than this factor.
@@ -31,39 +31,34 @@ FEWEST_ACTIONS = 1.5  # With fewer a state, a policy's sweep saves nothing. [cyc
 MOST_POLICY_SWEEPS = 60  # Between two improvements. [tandem]
 LEAST_EVALUATION = 0.3  # However much the policy changed, narrow its residuals to this. [garnet]
 STRIDE_UNDER_RISK = 0.1  # Sweeps × share changed: the worst case moves with the policy. [garnet]
-NEARLY_LINEAR = 2.0  # The tangent is trusted up to this curvature × span. [garnet at aversion 30]
 SINGLE_PRECISION = 1e-6  # What the tangent's sweeps resolve.
 ONE_MODE = 0.03  # Residuals this close to a geometric series are summed as one. [traps]
 POLICY_SWEEP_OVERHEAD = 0.05  # The work on vectors, beside that on the policy's rows. [garnet]
-FAIR_TRIAL = 16  # After this much work with no progress, make plain sweeps only. [band]
 
 # From sweeps to policy iteration.
 FEW_SWEEPS = 120  # With fewer to go, linear solves are not considered. [garnet, traps]
-FEW_SMALL_SWEEPS = 480  # The same in compiled code. [lake]
-MANY_SWEEPS = 2000  # After this many, they are considered whatever the forecast.
+FEW_SMALL_SWEEPS = 480  # The same in compiled code. [inventory]
 LINEAR_SOLVES, NEWTON_SOLVES = 10, 20  # What policy iteration takes, without and with risk.
 SETTLED_SOLVES = 4  # What it takes once a discounted policy has stopped changing. [tandem]
 SOLVE_OVERHEAD = 3 * CALL_OVERHEAD
-TRUST_IN_FORECAST = 8  # Early rates mislead, so stake at most this times the work so far. [tandem]
+TRUST_IN_FORECAST = 8  # Early rates mislead, so stake at most this times the work so far. [garnet]
 
 # Policy iteration.
 NEWTON_STEPS = 200  # For one policy. Far from the answer each moves the tilt only so far. [queue]
 UNSAFE_NEWTON_STEPS = 12  # Where they may cycle.
-PLAIN_NEWTON_STEPS = 2  # Before Gauss–Seidel passes help them along. [queue under risk]
-ROUGHNESS = 1 / 4  # Of the span, the accuracy of the first evaluation. [queue under risk]
-PLAIN_IMPROVEMENTS = 3  # Then every other one has Gauss–Seidel passes, which can mislead. [band]
-CREEPING = 0.1  # They stop once the span has fallen to this share of the first. [band]
-SHORTCUT_PATIENCE = 10  # Improvements before heading for the best states is tried. [river]
+PLAIN_NEWTON_STEPS = 2  # Before Gauss–Seidel passes help them along. [queue]
+ROUGHNESS = 1 / 4  # Of the span, the accuracy of the first evaluation. [queue]
+PLAIN_IMPROVEMENTS = 3  # Then every other one has Gauss–Seidel passes, which can mislead. [river]
+SHORTCUT_PATIENCE = 10  # Improvements before heading for the best states is tried. [band]
 SHORTCUT_SPACING = 3  # Each further try waits this many times as long.
 DRIFT_OF_PIECES = 1 / 4  # Of the first span. Beyond it, the short cut is tried at once. [river]
 NEAR_THE_TOP = 1e-3  # Of the span of the values gained: the states to head for. [river]
-MOSTLY_THE_TRIAL = 0.25  # If the short cut wins in this share, start from its values. [river]
 
 # Implicit steps.
 CROSSING_TIME = 100  # Times the number of states: enough for news to cross a chain. [queue]
-IMPROVEMENTS_FOR_A_TIME = 6  # The best policy for a short time is not worth more. [band]
+IMPROVEMENTS_FOR_A_TIME = 6  # The best policy for a short time is not worth more. [river]
 STEP_GOAL = 0.1  # Of the present width, how well one step is solved.
-TIME_AFTER_FAILURE = 0.01
+TIME_GROWTH, TIME_AFTER_FAILURE = 100, 0.01  # A step over the one before. [queue, river]
 MOST_IDLE_STEPS, MOST_FAILURES = 2, 12  # Then the bounds are taken to be as close as they get.
 UNSAFE_FAILURES = 3  # From then on, fruitless sweeps count as idle steps. [traps under VaR]
 
@@ -76,11 +71,6 @@ def most_improvements(n_states: int, safe: bool) -> int:
 def first_time(n_states: int, work: float, linear: bool) -> float:
     """Return the length of the first step. Under risk a long one overshoots. [queue]"""
     return float(CROSSING_TIME * n_states) if linear else CROSSING_TIME + 10 * work
-
-
-def time_growth(solves: int) -> float:
-    """Return how much longer the next step is. The easier the last, the bolder. [queue]"""
-    return 100 if solves < 3 else 10 if solves < 8 else 4
 
 
 def longest_time(rarest: float) -> float:

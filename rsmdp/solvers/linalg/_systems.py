@@ -64,7 +64,7 @@ class LinearSolver:
     """Solves a series of similar systems, and remembers which method suits them."""
 
     def __init__(self) -> None:
-        self.count, self._cost = 0, 0.0
+        self._cost = 0.0
         self._iterate = self._krylov_failed = False
         self._predicted: tuple[System, Fill] | None = None
 
@@ -98,7 +98,6 @@ class LinearSolver:
         self, system: System, blocks: Blocks, b: Floats, accuracy: float
     ) -> tuple[Floats, Floats] | None:
         """Return ``x`` and ``c``, or None if no affordable method comes near ``accuracy``."""
-        self.count += 1
         if (solve := self.factorise(system)) is None:
             if (result := _krylov(system, blocks, b, accuracy)) is not None:
                 return result

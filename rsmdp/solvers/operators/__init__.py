@@ -10,3 +10,4 @@ from rsmdp.solvers.operators._selection import (
     solvable_measure,
     with_restart,
 )
+from rsmdp.solvers.operators._tangent import Tangent

@@ -24,7 +24,6 @@ class MeasureOperator(Operator):
         super().__init__(table)
         self.measure = measure
         self.newton_is_safe = measure.convex
-        self.curvature = 0.0 if measure.convex else np.inf
         self._ceiling = NO_FLOATS
         self._last: tuple[Floats, Ints] | None = None
 

@@ -1,9 +1,8 @@
 """The Bellman operator of the entropic measure, and of the expectation as aversion 0."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -36,7 +35,7 @@ class EntropicOperator(Operator):
     def __init__(self, table: Table, aversion: float, row_error: Floats | None = None) -> None:
         super().__init__(table)
         self.aversion, self.linear = float(aversion), aversion == 0
-        self.curvature, self.row_error = abs(self.aversion), row_error
+        self.row_error = row_error
         self.small = table.n_outcomes <= (_SMALL_WITHOUT_RISK if self.linear else _SMALL)
         self._factored: Factored | None = None
         self._previous: Floats | None = None
@@ -85,13 +84,6 @@ class EntropicOperator(Operator):
             tilt = factored.tilt(w)
             return Tangent.of_rows(table.row_ptr, rows, table.successor, factored.weight, tilt)
         return super().tangent(rows, w)
-
-    def policy_sweep(self, rows: Ints) -> Callable[[Floats], Floats]:
-        direct = super().policy_sweep
-        if self._factored is None or not self._was_factored or not self._factored.is_stored:
-            return direct(rows)
-        factored, fallback = self._factored.follow(rows), cache(lambda: direct(rows))
-        return lambda w: fallback()(w) if (result := factored.apply(w)) is None else result[0]
 
     def state_residual(self, w: Floats, state: int) -> float:
         return float(best_residual(self.table.arrays, self.aversion, w, self.scratch, state))

@@ -11,12 +11,12 @@ So a sweep needs one exponential and one logarithm a state, and none an outcome.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
-from rsmdp._core import EPS, Floats, Ints, Table, frozen, gather, in_balanced_blocks, in_blocks
+from rsmdp._core import EPS, Floats, Ints, Table, frozen, in_balanced_blocks, in_blocks
 from rsmdp.solvers.operators import _products
 
 # The widest |a|·span(d). Weights that underflowed stay negligible, and products stay finite.
@@ -86,18 +86,6 @@ class Factored:
         in_balanced_blocks(fold_rewards, table.outcome_ptr)
         result = cls.fold(table, aversion, values, weight, None)
         return result if stored or not aversion else _Streamed(**vars(result), table=table)
-
-    def follow(self, rows: Ints) -> "Factored":
-        """Keep one row of each state, copied together so that sweeps read little memory."""
-        row_ptr, (successor, weight) = gather(self.row_ptr, rows, self.successor, self.weight)
-        return replace(
-            self,
-            state_ptr=frozen(np.arange(len(rows) + 1, dtype=np.int32), np.int32),
-            row_ptr=frozen(row_ptr, np.int32),
-            successor=frozen(successor, np.int32),
-            weight=frozen(weight, float),
-            offset=frozen(self.offset.take(rows), float),
-        )
 
     def tilt(self, w: Floats) -> Floats:
         """Return the factor by which ``w`` tilts the weight of each successor."""

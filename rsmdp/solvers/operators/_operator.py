@@ -8,7 +8,6 @@ there to be made faster.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -46,8 +45,6 @@ class Operator(ABC):
     linear = False
     #: Whether `minorant` is concave or convex, so that Newton's method converges from any start.
     newton_is_safe = False
-    #: How fast the operator leaves its tangent, for each unit by which ``w`` changes.
-    curvature = np.inf
     #: Roughly how many sparse products a sweep costs.
     sweep_cost = 4.0
     #: Whether the table is so small that sweeps should go through `sweep_repeatedly`.
@@ -85,11 +82,6 @@ class Operator(ABC):
     def minorant(self, rows: Ints, w: Floats) -> "Operator":
         """Return what Newton's method solves: the policy's operator at ``w``, and never more."""
         return self.follow(rows)
-
-    def policy_sweep(self, rows: Ints) -> Callable[[Floats], Floats]:
-        """Return a quick way to one policy's residuals, with no promise about rounding."""
-        policy = self.follow(rows)
-        return lambda w: policy.sweep(w, np.inf).residual
 
     def state_residual(self, w: Floats, state: int) -> float:
         """Return the residual of a state that has a single row."""
