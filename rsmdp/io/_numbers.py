@@ -12,7 +12,7 @@ MARKS = {".": POINT, ",": COMMA}
 _PLAIN_SIGNS = {0x2212: "-", 0x2013: "-", 0x2019: "'", 0xA0: " ", 0x2009: " ", 0x202F: " "}
 _PLAIN_SIGNS |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}
 _CURRENCY = re.compile(r"(?<![\d.,])[$€£¥] ?| ?[$€£¥](?=\)?$)")
-_DECIMAL = re.compile(r"[+-]?(?=[.,]?\d)\d*(?:([.,])\d*)?(?:[eE][+-]?\d{1,6})?")
+_DECIMAL = re.compile(r"[+-]?(?=[.,]?\d)\d*(?:([.,])\d*)?(?:[eE][+-]?0*\d{1,6})?")
 _DOUBTFUL = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?")
 _FRACTION = re.compile(r"([+-]?\d{1,100}) */ *(\d{1,100})")

@@ -1,13 +1,15 @@
 """Cut UTF-8 bytes into columns with compiled code, a block of rows at a time.
 
-Files of every size and dialect take this one route. Plain numbers are converted here, to the
-same floats as Python's ``float`` gives. Any other cell becomes a code for its text, so that
-Python looks at each distinct text once, however often it occurs.
+Files of every size and dialect take this one route. Plain numbers are recognised here, and NumPy
+converts them. Any other cell becomes a code for its text, so that Python looks at each distinct
+text once, however often it occurs.
+
+The target is twice the time of ``numpy.loadtxt`` (experiments/benchmarks/read_csv.py). Text ids
+are the slowest dialect: a million rows take 1.5 times as long, which leaves no room for the
+library's means in place of `_split` or `_Pool`. Each gives its figures.
 """
 
 from dataclasses import dataclass
-from fractions import Fraction
-from functools import cache
 
 import numpy as np
 
@@ -17,7 +19,7 @@ from rsmdp.io._numbers import COMMA, DOUBTFUL, NO_MARK, OTHER, POINT
 
 MAX_CELL = 100_000  # bytes
 _BLOCK = 1 << 14
-_MAX_EXPONENT = 250
+_PER_CENT = tuple(b"e-2")
 _OPEN_QUOTE, _AFTER_QUOTE, _LONG_CELL, _CELL_COUNT = 1, 2, 3, 4
 _TAB, _LF, _CR, _SPACE, _QUOTE, _HASH, _PERCENT, _BACKTICK, _END_OF_FILE = b'\t\n\r "#%`\x1a'
 _PLUS, _COMMA, _MINUS, _POINT, _ZERO, _NINE, _E = b"+,-.09e"
@@ -78,7 +80,7 @@ def scan(data: bytes, header: Header) -> Cells:
             if role not in NUMERIC:
                 values[role][block] = pool.codes(raw, first, last)
                 continue
-            _floats(raw, first, last, _powers_of_ten(), values[role][block], styles[role][block])
+            values[role][block], styles[role][block] = _floats(raw, first, last)
             if (other := np.flatnonzero(styles[role][block] == OTHER)).size:
                 values[role][size + other] = pool.codes(raw, first[other], last[other])
         size += count
@@ -101,7 +103,12 @@ def _explain(problem: int, found: int, header: Header) -> str:
 
 
 class _Pool:
-    """The distinct texts seen so far, end to end, behind a hash table."""
+    """The distinct texts seen so far, end to end, behind a hash table.
+
+    With a ``dict`` in its place, a million rows with text ids take 2.0 to 2.1 times as long as
+    ``loadtxt``, and 1.85 times with ``numpy.unique`` on each block first. That is with 50,000
+    labels; among the 500,000 of the full benchmark, a ``dict`` finds one 1.6 times more slowly.
+    """
 
     def __init__(self) -> None:
         self.count = 0
@@ -123,9 +130,8 @@ class _Pool:
 
     def _enter(self, raw: Ints, starts: Ints, stops: Ints) -> Ints:
         out = np.empty(len(starts), np.int32)
-        self.count = _codes(
-            raw, starts, stops, self.table, self.letters, self.ends, self.count, out
-        )
+        pool = self.table, self.letters, self.ends
+        self.count = _codes(raw, starts, stops, pool, self.count, out)
         return out
 
     def texts(self) -> list[str]:
@@ -134,6 +140,14 @@ class _Pool:
         return [
             letters[ends[k] : ends[k + 1]].decode().replace('""', '"') for k in range(self.count)
         ]
+
+
+def _floats(data: Ints, starts: Ints, stops: Ints) -> tuple[Floats, Ints]:
+    """Convert cells such as ``-1.5e3``, ``0,25`` and ``25%``; the rest get the style OTHER."""
+    styles, text = _plain_numbers(data, starts, stops)
+    values = np.zeros(len(styles))
+    values[styles != OTHER] = np.fromstring(text.tobytes(), sep=" ")
+    return values, styles
 
 
 @kernel
@@ -151,6 +165,9 @@ def _split(
     """Find the cells of the next rows, skipping empty rows and remarks.
 
     Returns the next position and line, the number of rows, any problem, and a count about it.
+
+    The ``csv`` module needs 0.9 of the time of ``loadtxt`` to give the same columns, where this
+    needs 0.1. ``loadtxt`` itself knows neither a row's line nor rows of unequal length.
     """
     size, row = len(data), 0
     while at < size and row < starts.shape[1] and row < len(lines):
@@ -207,16 +224,10 @@ def _split(
 
 @kernel
 def _codes(
-    data: Ints,
-    starts: Ints,
-    stops: Ints,
-    table: Ints,
-    letters: Ints,
-    ends: Ints,
-    count: int,
-    out: Ints,
+    data: Ints, starts: Ints, stops: Ints, pool: tuple[Ints, Ints, Ints], count: int, out: Ints
 ) -> int:
     """Give each cell its code, adding new texts to the pool. Returns the pool's new size."""
+    table, letters, ends = pool
     for cell in range(len(starts)):
         start, length = starts[cell], stops[cell] - starts[cell]
         whole = 0 < length < 10 and (length == 1 or data[start] != _ZERO)
@@ -249,73 +260,44 @@ def _codes(
     return count
 
 
-@cache
-def _powers_of_ten() -> Floats:
-    """Return each power of ten as the sum of two floats."""
-    exact = (Fraction(10) ** power for power in range(-_MAX_EXPONENT, _MAX_EXPONENT + 1))
-    return np.array([(float(each), float(each - Fraction(float(each)))) for each in exact])
-
-
 @kernel
-def _floats(
-    data: Ints, starts: Ints, stops: Ints, powers: Floats, values: Floats, styles: Ints
-) -> None:
-    """Convert cells such as ``-1.5e3``, ``0,25`` and ``25%``; the rest get the style OTHER."""
+def _plain_numbers(data: Ints, starts: Ints, stops: Ints) -> tuple[Ints, Ints]:
+    """Return each cell's style, and the plain numbers as Python writes them, between spaces."""
+    styles = np.full(len(starts), OTHER, np.uint8)
+    text, size = np.empty((stops - starts + len(_PER_CENT)).sum(), np.uint8), 0
     for cell in range(len(starts)):
-        at, stop = starts[cell], stops[cell]
-        values[cell], styles[cell] = 0, OTHER
-        if at == stop:
+        start, stop = starts[cell], stops[cell]
+        if start == stop:
             continue
-        negative, percent = data[at] == _MINUS, data[stop - 1] == _PERCENT
-        at += negative or data[at] == _PLUS
+        percent = data[stop - 1] == _PERCENT
         stop -= percent
-        first, mark, style, power = at, -1, NO_MARK, -2 * percent
-        digits, inexact = np.uint64(0), False
-        while at < stop:
-            letter = data[np.uint64(at)]
-            if _ZERO <= letter <= _NINE:
-                if digits < np.uint64(10**18):
-                    digits = digits * np.uint64(10) + np.uint64(letter - _ZERO)
-                else:
-                    power, inexact = power + 1, True
-            elif mark < 0 and (letter == _POINT or letter == _COMMA):  # noqa: SIM109
-                mark, style = at, POINT if letter == _POINT else COMMA
-            else:
-                break
-            at += 1
-        if at - first == (mark >= 0):
-            continue
-        if mark >= 0:
-            power -= at - mark - 1
+        first = start + (data[start] in (_PLUS, _MINUS))
+        at = mark = _after_digits(data, first, stop)
+        style = NO_MARK
+        if at < stop and data[at] in (_POINT, _COMMA):
+            style, at = POINT if data[at] == _POINT else COMMA, _after_digits(data, at + 1, stop)
             if at == stop == mark + 4 and 0 < mark - first < 4 and data[first] != _ZERO:
                 style += DOUBTFUL
-        if at + 1 < stop and data[at] | 32 == _E:
-            sign, exponent = -1 if data[at + 1] == _MINUS else 1, 0
-            at += 1 + (at + 2 < stop and (sign < 0 or data[at + 1] == _PLUS))
-            while at < stop and _ZERO <= data[at] <= _NINE and exponent < 1000:
-                exponent = 10 * exponent + (data[at] - _ZERO)
-                at += 1
-            power += sign * exponent
-        if at == stop and abs(power) <= _MAX_EXPONENT:
-            value = _scale(digits, power, inexact, powers)
-            if value >= 0:
-                values[cell], styles[cell] = -value if negative else value, style
+        if at - first == (style != NO_MARK):  # There is no digit.
+            continue
+        if at + 1 < stop and data[at] | 32 == _E and not percent:
+            at += 1 + (at + 2 < stop and data[at + 1] in (_PLUS, _MINUS))
+            at = _after_digits(data, at, min(stop, at + 3))  # No float needs a longer exponent.
+        if at == stop:
+            styles[cell] = style
+            for k in range(start, stop):
+                text[size] = _POINT if k == mark and style != NO_MARK else data[k]
+                size += 1
+            for k in range(len(_PER_CENT) * percent):
+                text[size] = _PER_CENT[k]
+                size += 1
+            text[size] = _SPACE
+            size += 1
+    return styles, text[:size]
 
 
 @kernel
-def _scale(digits: np.uint64, power: int, inexact: bool, powers: Floats) -> float:
-    """Return ``digits * 10**power`` correctly rounded, or -1 if it is too close to a tie."""
-    if digits < np.uint64(2**53) and abs(power) <= 22:  # Both numbers are exact floats.
-        ten = powers[_MAX_EXPONENT + abs(power), 0]
-        return float(digits) * ten if power >= 0 else float(digits) / ten
-    ten, ten_rest = powers[_MAX_EXPONENT + power, 0], powers[_MAX_EXPONENT + power, 1]
-    head = float(digits)
-    head_rest = float(np.int64(digits - np.uint64(head)))
-    # Dekker's product: halves of 26 bits multiply without rounding.
-    a, b = head * 134217729.0, ten * 134217729.0
-    a, b = a - (a - head), b - (b - ten)
-    product = head * ten
-    rest = a * b - product + a * (ten - b) + (head - a) * b + (head - a) * (ten - b)
-    rest += head * ten_rest + head_rest * ten
-    doubt = product * (1.1e-18 if inexact else 1e-29)
-    return product + rest if product + (rest - doubt) == product + (rest + doubt) else -1.0
+def _after_digits(data: Ints, at: int, stop: int) -> int:
+    while at < stop and _ZERO <= data[at] <= _NINE:
+        at += 1
+    return at

@@ -1,4 +1,4 @@
-"""The compiled conversion must give exactly the floats that Python's `float` does."""
+"""The conversion of plain numbers must give exactly the floats that Python's `float` does."""
 
 import itertools
 import random
@@ -8,16 +8,13 @@ import numpy as np
 import pytest
 
 from rsmdp.io._numbers import OTHER, parse_number
-from rsmdp.io._scan import _floats, _powers_of_ten
+from rsmdp.io._scan import _floats
 
 
 def convert(cells):
     stops = np.cumsum([len(cell) for cell in cells])
     starts = np.append(0, stops[:-1])
-    values, styles = np.empty(len(cells)), np.empty(len(cells), np.uint8)
-    data = np.frombuffer("".join(cells).encode(), np.uint8)
-    _floats(data, starts, stops, _powers_of_ten(), values, styles)
-    return values, styles
+    return _floats(np.frombuffer("".join(cells).encode(), np.uint8), starts, stops)
 
 
 def test_random_decimals_are_correctly_rounded():
@@ -61,6 +58,7 @@ def test_the_compiled_and_the_general_reading_agree_on_every_short_text():
         ("1'234.5", 1234.5),
         ("０.５", 0.5),
         ("5e-324", 5e-324),
+        ("1e00000002%", 1),
         ("-$5", -5),
         ("(5 €)", -5),
     ],
