@@ -17,7 +17,7 @@ _EXPORTS = {
     """,
     "policies": "PolicyRun StaticPolicy",
     "model": "MDP Outcome Outcomes Structure",
-    "trees": "BinomialLattice Consistency Reversal ScenarioTree Stability Violation",
+    "trees": "BinomialLattice Consistency Reversal ScenarioTree Stability Violation Violations",
     "solutions": """
         AverageSolution Certificate DiscountedSolution HorizonSolution Solution StaticSolution
         TotalSolution

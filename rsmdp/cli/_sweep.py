@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from rsmdp._core import check_count
 from rsmdp.cli import _options
 from rsmdp.cli._messages import complain
 
@@ -19,6 +20,7 @@ examples:
   rsmdp sweep rsmdp/Inventory-v0 --aversion 0,0.1 --vary capacity=10,20 --out rows.csv
   rsmdp sweep model.csv --risk mean --risk es:0.1 --discount 0.9,0.99 --jobs 4"""
 _MOST_VALUES = 10**6
+_MOST_JOBS = 1024  # More processes on one machine are surely a slip of typing.
 _CONNECT_SECONDS = 10
 
 
@@ -151,10 +153,8 @@ def _executor(args: argparse.Namespace) -> Iterator[Any]:
             yield client
     elif args.jobs is None or args.jobs == 1:
         yield None
-    elif not 1 <= args.jobs <= 1024:
-        raise ValueError(f"--jobs must be from 1 to 1024, not {args.jobs}")
     else:
-        with _processes(args.jobs) as pool:
+        with _processes(check_count("--jobs", args.jobs, 1, _MOST_JOBS)) as pool:
             yield pool
 
 

@@ -13,7 +13,7 @@ from gymnasium.spaces import Discrete
 
 from rsmdp._core import Bools, Floats
 from rsmdp.gym._sampling import Sampler
-from rsmdp.model import MDP, Outcome, as_mdp
+from rsmdp.model import MDP, ModelLike, Outcome, as_mdp
 
 
 class MDPEnv(gymnasium.Env[int, int]):
@@ -35,7 +35,7 @@ class MDPEnv(gymnasium.Env[int, int]):
 
     metadata: dict[str, Any] = {"render_modes": ["ansi"], "render_fps": 4}  # noqa: RUF012
 
-    def __init__(self, mdp: MDP, *, render_mode: str | None = None) -> None:
+    def __init__(self, mdp: ModelLike, *, render_mode: str | None = None) -> None:
         check_render_mode(render_mode, self.metadata)
         self.mdp = as_mdp(mdp)
         self.render_mode = render_mode

@@ -10,10 +10,10 @@ from gymnasium.spaces import Discrete
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from rsmdp._core import Bools, Floats, Ints
+from rsmdp._core import Bools, Floats, Ints, check_count, check_seed
 from rsmdp.gym._env import check_render_mode, state_text
 from rsmdp.gym._sampling import Sampler
-from rsmdp.model import MDP, as_mdp
+from rsmdp.model import ModelLike, as_mdp
 
 MAX_MASK_ENTRIES = 10**9
 MAX_COPIES = 10**7
@@ -43,7 +43,7 @@ class MDPVectorEnv(VectorEnv[Any, Any, Any]):
 
     def __init__(
         self,
-        mdp: MDP,
+        mdp: ModelLike,
         num_envs: int = 1,
         *,
         max_episode_steps: int | None = None,
@@ -53,15 +53,11 @@ class MDPVectorEnv(VectorEnv[Any, Any, Any]):
         check_render_mode(render_mode, self.metadata)
         self.mdp = as_mdp(mdp)
         most = min(MAX_COPIES, MAX_MASK_ENTRIES // self.mdp.n_actions)
-        if not (_whole(num_envs) and 1 <= num_envs <= most):
-            raise ValueError(f"num_envs is {num_envs!r}; expected an integer from 1 to {most:,}")
-        limit = -1 if max_episode_steps is None else max_episode_steps
-        if not (_whole(limit) and (limit == -1 or limit > 0)):
-            raise ValueError(
-                f"max_episode_steps is {limit!r}; expected a positive integer, or None for no limit"
-            )
-        self.num_envs = int(num_envs)
-        self.max_episode_steps = None if limit == -1 else int(limit)
+        self.num_envs = _positive("num_envs", num_envs, most, f"an integer from 1 to {most:,}")
+        self.max_episode_steps: int | None = None
+        if max_episode_steps not in (None, -1):
+            hint = "a positive integer, or None for no limit"
+            self.max_episode_steps = _positive("max_episode_steps", max_episode_steps, np.inf, hint)
         self.autoreset_mode = _autoreset_mode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self.render_mode = render_mode
@@ -179,15 +175,18 @@ class MDPVectorEnv(VectorEnv[Any, Any, Any]):
 
     def _one_seed(self, seed: Any) -> int | None:
         if not np.iterable(seed):
-            return int(seed) if _whole(seed) else seed
+            return check_seed(seed)
         if len(seeds := list(seed)) != self.num_envs:
             raise ValueError(f"there are {len(seeds)} seeds; expected one, or {self.num_envs}")
-        given = [each for each in seeds if each is not None]
+        given = [check_count("seed", each) for each in seeds if each is not None]
         return int(np.random.SeedSequence(given).generate_state(1, np.uint64)[0]) if given else None
 
 
-def _whole(value: Any) -> bool:
-    return isinstance(value, int | np.integer) and not isinstance(value, bool)
+def _positive(name: str, value: Any, limit: float, expected: str) -> int:
+    try:
+        return check_count(name, value, 1, limit)
+    except ValueError:
+        raise ValueError(f"{name} is {value!r}; expected {expected}") from None
 
 
 def _autoreset_mode(mode: Any) -> AutoresetMode:

@@ -4,14 +4,14 @@ Besides random rewards over several scales, it tries pairs of bets on two disjoi
 size, which is where quantiles fail to reward diversification. Finding nothing proves nothing.
 """
 
-import numbers
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from rsmdp._core import Floats
-from rsmdp.measures._base import RiskMeasure, check_measure
+from rsmdp._core import Floats, check_count
+from rsmdp.measures._base import RiskMeasure
+from rsmdp.measures._parse import MeasureLike, as_measure
 
 _AXIOMS = ("monotone", "cash_additive", "convex", "positively_homogeneous", "subadditive")
 
@@ -76,7 +76,7 @@ class AxiomReport:
 
 
 def check_axioms(
-    measure: RiskMeasure, *, trials: int = 300, seed: int = 0, n_outcomes: int | None = None
+    measure: MeasureLike, *, trials: int = 300, seed: int = 0, n_outcomes: int | None = None
 ) -> AxiomReport:
     """Test a measure on many small rewards, and return a counterexample to each axiom that fails.
 
@@ -86,11 +86,10 @@ def check_axioms(
         seed: Seed of the random ones.
         n_outcomes: For a measure that takes only one number of outcomes, that number.
     """
-    measure = check_measure(measure)
-    for name, count in (("trials", trials), ("n_outcomes", n_outcomes)):
-        if count is not None and not (isinstance(count, numbers.Integral) and count > 0):
-            raise ValueError(f"{name} must be a positive integer, found {count!r}")
-    rng = np.random.default_rng(seed)
+    measure = as_measure(measure)
+    trials = check_count("trials", trials, 1)
+    n_outcomes = None if n_outcomes is None else check_count("n_outcomes", n_outcomes, 1)
+    rng = np.random.default_rng(check_count("seed", seed) if np.isscalar(seed) else seed)
     found: dict[str, Counterexample] = {}
     refusal, tested = None, False
     for x, y, p in _pairs(rng, trials, n_outcomes or measure._n_outcomes):

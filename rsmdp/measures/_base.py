@@ -13,27 +13,24 @@ subclass that overrides ``value`` has that method called instead, once per segme
 
 import dataclasses
 import functools
-import numbers
 from collections.abc import Callable
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from rsmdp._core import Floats, Ints
+from rsmdp._core import Floats, Ints, pointers
 from rsmdp.measures._distributions import Law, is_distribution
 from rsmdp.measures._input import Batch, as_batch
+from rsmdp.measures._signatures import by_shape, overridable
+from rsmdp.measures._sums import ranges, rescaled, spread
 
 
 class DualSolution(NamedTuple):
     """The minimiser of the dual form: ``value = probabilities @ outcomes + penalty``."""
 
     probabilities: Floats
-    penalty: Any
-
-
-class NotAMeasureError(ValueError, TypeError):
-    """Something else was given where a risk measure is expected."""
+    penalty: float | Floats
 
 
 class RiskMeasure:
@@ -88,6 +85,7 @@ class RiskMeasure:
         for name, setting in settings.items():
             setattr(cls, name, setting)
 
+    @overridable
     def value(self, outcomes: Any, probabilities: Any = None, *, axis: int = -1) -> Any:
         """Return the certainty equivalent of a reward; higher is better.
 
@@ -105,6 +103,7 @@ class RiskMeasure:
         batch = self._batch(outcomes, probabilities, axis)
         return batch.per_distribution(self._evaluate(*read_only(*batch[:3])))
 
+    @by_shape
     def risk(self, outcomes: Any, probabilities: Any = None, *, axis: int = -1) -> Any:
         """Return the capital that makes a reward acceptable: the negative of `value`."""
         return 0.0 - self.value(outcomes, probabilities, axis=axis)
@@ -155,8 +154,8 @@ class RiskMeasure:
         gradient = np.zeros(len(x))
         if len(x) == 0:
             return gradient
-        size = np.maximum.reduceat(np.abs(x), starts)
-        span = np.maximum.reduceat(x, starts) - np.minimum.reduceat(x, starts)
+        low, high = ranges(x, ptr)
+        size, span = np.maximum(-low, high), high - low
         step = np.where(size > 0, np.maximum(1e-6 * span, 1e-9 * size), 1e-6)
         step = np.exp2(np.ceil(np.log2(step)))
         up, down, before = x.copy(), x.copy(), np.zeros(len(starts))
@@ -165,21 +164,19 @@ class RiskMeasure:
             moved, inside = starts[long] + position, np.repeat(long, lengths)
             up[moved] += step[long]
             down[moved] -= step[long]
-            rest = p[inside], np.concatenate(([0], np.cumsum(lengths[long])))
+            rest = p[inside], pointers(lengths[long])
             gap = self._values(up[inside], *rest) - self._values(down[inside], *rest)
             gradient[moved] = (gap - before[long]) / (2 * step[long])
             before[long] = gap
         if self.monotone and self.cash_additive:
-            gradient = np.maximum(gradient, 0.0)
-            total = np.repeat(np.add.reduceat(gradient, starts), lengths)
-            gradient = np.divide(gradient, total, out=p.copy(), where=total > 0)
+            return rescaled(np.maximum(gradient, 0.0), p, ptr)
         return gradient
 
     def _penalties(self, x: Floats, p: Floats, ptr: Ints, q: Floats) -> Floats:
         """Return the penalty of each segment's worst-case probabilities ``q``."""
         if self.coherent or len(x) == 0:
             return np.zeros(len(ptr) - 1)
-        gaps = np.repeat(self._values(x, p, ptr), np.diff(ptr)) - x
+        gaps = spread(self._values(x, p, ptr), ptr) - x
         return np.add.reduceat(q * gaps, ptr[:-1])
 
     def _require_dual(self) -> None:
@@ -269,54 +266,3 @@ def _same(first: Any, second: Any) -> bool:
         return first is second or bool(first == second)
     except ValueError:
         return np.array_equal(first, second)
-
-
-class _Opaque(RiskMeasure):
-    """Hides the class of a measure that overrides a built-in's ``value`` from fast paths."""
-
-    def __init__(self, measure: RiskMeasure) -> None:
-        self.measure = measure
-        for name in ("monotone", "cash_additive", "convex", "coherent", "_accuracy"):
-            vars(self)[name] = getattr(measure, name)
-
-    def value(self, outcomes: Floats, probabilities: Floats) -> float:  # type: ignore[override]
-        return self.measure.value._single(self.measure, outcomes, probabilities)  # type: ignore[attr-defined]
-
-    def __repr__(self) -> str:
-        return repr(self.measure)
-
-    def __eq__(self, other: object) -> bool:
-        return self.measure == (other.measure if isinstance(other, _Opaque) else other)
-
-    def __hash__(self) -> int:
-        return hash(self.measure)
-
-
-def check_measure(obj: Any) -> RiskMeasure:
-    """Return ``obj`` as a measure, the expectation for None, or say what to write instead.
-
-    The result is an instance of a built-in class only if it computes what that class does.
-    """
-    if obj is None:
-        from rsmdp.measures._moments import Expectation
-
-        return Expectation()
-    if isinstance(obj, RiskMeasure):
-        if obj._custom and type(obj)._evaluate is not RiskMeasure._evaluate:
-            return _Opaque(obj)
-        return obj
-    if isinstance(obj, type) and issubclass(obj, RiskMeasure):
-        fields = getattr(obj, "__dataclass_fields__", {}).values()
-        arguments = ", ".join(f"{field.name}=..." for field in fields if field.init)
-        found, advice = f"the class {obj.__name__}", f"write {obj.__name__}({arguments})"
-    elif isinstance(obj, numbers.Real):
-        found = f"the number {obj}"
-        tail = f" or ExpectedShortfall(tail={obj})" if 0 < float(obj) <= 1 else ""
-        advice = f"write Entropic(aversion={obj}){tail}"
-    elif isinstance(obj, str):
-        found = f"the string {obj!r}"
-        advice = f"write parse_measure({obj!r}), or a measure such as Entropic(aversion=0.5)"
-    else:
-        found = f"an object of type {type(obj).__name__}"
-        advice = "write, say, Entropic(aversion=0.5), or subclass RiskMeasure and define value()"
-    raise NotAMeasureError(f"expected a risk measure, found {found}; {advice}")

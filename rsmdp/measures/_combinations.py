@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from rsmdp._core import Floats, Ints, check_number, vector
-from rsmdp.measures._base import NotAMeasureError, RiskMeasure, check_measure
+from rsmdp.measures._base import RiskMeasure
+from rsmdp.measures._checks import NotAMeasureError, check_measure
 from rsmdp.measures._distributions import Law
 from rsmdp.measures._input import normalized
 from rsmdp.measures._moments import Expectation

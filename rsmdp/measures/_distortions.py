@@ -86,12 +86,10 @@ class ProportionalHazard(Distorted):
         vars(self)["power"] = check_number("power", self.power, 0)
 
     @property
-    def convex(self) -> bool:
-        return self.power <= 1
-
-    @property
     def coherent(self) -> bool:
         return self.power <= 1
+
+    convex = coherent
 
     def _distort(self, u: Floats) -> Floats:
         return u**self.power
@@ -136,16 +134,14 @@ class MinVar(_Stressed):
     0.25
     """
 
-    def _distort(self, u: Floats) -> Floats:
-        return self._minimum(u)
+    _distort = _Stressed._minimum
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class MaxVar(_Stressed):
     """MAXVAR, the distortion u^(1/n) with n = 1 + stress. Stress 0 gives the mean."""
 
-    def _distort(self, u: Floats) -> Floats:
-        return self._maximum(u)
+    _distort = _Stressed._maximum
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -30,12 +30,10 @@ class Expectile(RiskMeasure):
         vars(self)["level"] = check_number("level", self.level, 0, 1)
 
     @property
-    def convex(self) -> bool:
-        return self.level <= 0.5
-
-    @property
     def coherent(self) -> bool:
         return self.level <= 0.5
+
+    convex = coherent
 
     def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         return _expectiles(x, p, ptr, self.level, False)

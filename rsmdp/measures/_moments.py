@@ -37,12 +37,10 @@ class MeanVariance(RiskMeasure):
         vars(self)["weight"] = check_number("weight", self.weight, 0, ends="[)")
 
     @property
-    def monotone(self) -> bool:
-        return self.weight == 0
-
-    @property
     def coherent(self) -> bool:
         return self.weight == 0
+
+    monotone = coherent
 
     def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         centre = means(x, p, ptr)
@@ -71,12 +69,10 @@ class MeanSemideviation(RiskMeasure):
         vars(self)["order"] = check_number("order", self.order, 1, ends="[)")
 
     @property
-    def monotone(self) -> bool:
-        return self.weight <= 1
-
-    @property
     def coherent(self) -> bool:
         return self.weight <= 1
+
+    monotone = coherent
 
     def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         centre, _, deviation = self._shortfalls(x, p, ptr)

@@ -5,7 +5,8 @@ import difflib
 import re
 from typing import Any
 
-from rsmdp.measures._base import RiskMeasure, check_measure
+from rsmdp.measures._base import RiskMeasure
+from rsmdp.measures._checks import check_measure
 from rsmdp.measures._combinations import MeanES
 from rsmdp.measures._distortions import (
     ExponentialDistortion,

@@ -64,3 +64,14 @@ def extremes(x: Floats, start: int, stop: int) -> tuple[float, float]:
 def spread(values: Floats, ptr: Ints) -> Floats:
     """Repeat one value per segment for each of the segment's outcomes."""
     return np.repeat(values, np.diff(ptr))
+
+
+def ranges(x: Floats, ptr: Ints) -> tuple[Floats, Floats]:
+    """Return the least and the greatest outcome of each segment."""
+    return np.minimum.reduceat(x, ptr[:-1]), np.maximum.reduceat(x, ptr[:-1])
+
+
+def rescaled(weights: Floats, p: Floats, ptr: Ints) -> Floats:
+    """Make each segment's weights sum to 1; where all are zero, return ``p``."""
+    total = spread(np.add.reduceat(weights, ptr[:-1]), ptr)
+    return np.divide(weights, total, out=p.copy(), where=total > 0)

@@ -16,7 +16,7 @@ import numpy as np
 from rsmdp._core import EPS, Bools, Floats, Ints, check_number
 from rsmdp.measures._base import RiskMeasure
 from rsmdp.measures._functions import Function, apply, check_function, check_increasing, is_concave
-from rsmdp.measures._sums import spread
+from rsmdp.measures._sums import ranges, rescaled, spread
 
 _POSITIVE = np.geomspace(1e-9, 1e9, 1801)
 _GRID = np.concatenate((-_POSITIVE[::-1], [0.0], _POSITIVE))
@@ -96,12 +96,12 @@ class UtilityShortfall(_Utility):
             with np.errstate(all="ignore"):
                 return np.add.reduceat(p * surplus, ptr[:-1]) >= 0
 
-        low, high = _range(x, ptr)
+        low, high = ranges(x, ptr)
         return _last(acceptable, low - vars(self)["_offset"], high - vars(self)["_offset"])
 
     def _differentiate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         left, right = self._slopes(x - spread(self._evaluate(x, p, ptr), ptr), _steps(x, ptr))
-        return _rescaled(p * (left + right), p, ptr)
+        return rescaled(p * (left + right), p, ptr)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -146,7 +146,7 @@ class OptimizedCertaintyEquivalent(_Utility):
         def objective(m: Floats) -> Floats:
             return m + self._expected(x - spread(m, ptr), p, ptr)
 
-        low, high = _range(x, ptr)
+        low, high = ranges(x, ptr)
         best, value = low, objective(low)
         resolution = EPS**2 * (high - low)
         for _ in range(200):
@@ -170,7 +170,7 @@ class OptimizedCertaintyEquivalent(_Utility):
         left, right = self._slopes(x - spread(self._optimum(x, p, ptr)[0], ptr), _steps(x, ptr))
         most, least = np.add.reduceat(p * left, ptr[:-1]), np.add.reduceat(p * right, ptr[:-1])
         share = np.clip((1 - least) / np.where(most > least, most - least, 1.0), 0, 1)
-        return _rescaled(p * (right + spread(share, ptr) * (left - right)), p, ptr)
+        return rescaled(p * (right + spread(share, ptr) * (left - right)), p, ptr)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -190,7 +190,7 @@ class CertaintyEquivalent(_Utility):
         self._sample()
 
     def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
-        low, high = _range(x, ptr)
+        low, high = ranges(x, ptr)
         u, least, most = self._utilities(x), self._utilities(low), self._utilities(high)
         overflow = np.isinf(u) & (x != 0)  # The logarithm and its kin are −∞ at 0 by right.
         if overflow.any():
@@ -212,20 +212,11 @@ class CertaintyEquivalent(_Utility):
         return p * np.add(*self._slopes(x, step)) / np.add(*at_value)
 
 
-def _range(x: Floats, ptr: Ints) -> tuple[Floats, Floats]:
-    return np.minimum.reduceat(x, ptr[:-1]), np.maximum.reduceat(x, ptr[:-1])
-
-
 def _steps(x: Floats, ptr: Ints) -> Floats:
     """Return, for each outcome, the step of a difference quotient."""
-    low, high = _range(x, ptr)
+    low, high = ranges(x, ptr)
     step = np.maximum(1e-7 * (high - low), 1e-13 * np.maximum(-low, high))
     return spread(np.where(high > low, step, 1e-7), ptr)
-
-
-def _rescaled(weights: Floats, p: Floats, ptr: Ints) -> Floats:
-    total = spread(np.add.reduceat(weights, ptr[:-1]), ptr)
-    return np.divide(weights, total, out=p.copy(), where=total > 0)
 
 
 def _last(holds: Callable[[Floats], Bools], low: Floats, high: Floats) -> Floats:

@@ -9,6 +9,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.patches import Patch
+from numpy.typing import ArrayLike
 
 from rsmdp._core import Ints, check_count
 from rsmdp.plots._axes import MOST_POINTS, axes, label_ticks, literal, numbers, spread
@@ -24,7 +25,7 @@ _ARROWS |= {"west": "←", "east": "→", "north": "↑", "south": "↓"}
 
 
 def policy(
-    solution: Any,
+    solution: Solution | Sequence[Solution] | ArrayLike,
     *,
     shape: tuple[int, int] | None = None,
     time: int | None = None,
@@ -133,13 +134,13 @@ def as_grid(table: Ints, states: Labels, shape: Any) -> tuple[Ints, Labels, Labe
     """Return the entries on a grid, −1 where there is no state, and the labels of its sides."""
     if shape is not None:
         try:
-            rows, columns = table.reshape(shape).shape
+            rows, columns = table.reshape([check_count("shape", n, -1) for n in shape]).shape
         except (TypeError, ValueError):
             raise ValueError(
                 f"shape is {shape!r}; expected (rows, columns) with {len(table)} cells, one for "
                 "each state"
             ) from None
-        return table.reshape(shape), range(rows), range(columns)
+        return table.reshape(rows, columns), range(rows), range(columns)
     if not all(isinstance(label, tuple) and len(label) == 2 for label in states):
         return None
     sides, places = [], []

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from rsmdp._core import Floats
 from rsmdp.plots._axes import (
@@ -28,7 +29,11 @@ from rsmdp.solvers import criterion_of
 
 
 def convergence(
-    solution: Any, *, gap: bool = False, label: object = None, ax: Axes | None = None
+    solution: Solution | ArrayLike,
+    *,
+    gap: bool = False,
+    label: object = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Plot the lower and upper bounds after each sweep.
 

@@ -1,6 +1,5 @@
 """A scenario tree or lattice, with both dynamic risks on its nodes and the violations marked."""
 
-import numbers
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 
-from rsmdp._core import Floats
+from rsmdp._core import Floats, check_count, counted
 from rsmdp.plots._axes import axes, literal
 from rsmdp.trees import Dynamic, Measures, Row, outline
 
@@ -32,9 +31,8 @@ def tree(
     """
     if not isinstance(tree, Dynamic):
         raise ValueError(f"expected a ScenarioTree or a BinomialLattice, found {tree!r:.60}")
-    if depth is not None and not (isinstance(depth, numbers.Integral) and depth >= 0):
-        raise ValueError(f"depth must be a non-negative integer, found {depth!r}")
-    depth = tree._fitting_depth(_MOST_NODES, 8) if depth is None else min(depth, tree.depth)
+    depth = tree._fitting_depth(_MOST_NODES, 8) if depth is None else check_count("depth", depth)
+    depth = min(depth, tree.depth)
     if (count := sum(len(tree._numbers(time)) for time in range(depth + 1))) > _LIMIT:
         raise ValueError(
             f"the tree has {count:,} nodes up to time {depth}, and at most {_LIMIT} can be drawn"
@@ -70,9 +68,7 @@ def tree(
     ax.set_xlabel("time" + f" (the tree goes on to {tree.depth})" * (depth < tree.depth))
     ax.spines[["left", "right", "top"]].set_visible(False)
     found = len(report.violations)
-    verdict = (
-        f"not time-consistent at {found:,} node{'s' * (found > 1)}" if found else "time-consistent"
-    )
+    verdict = f"not time-consistent at {counted(found, 'node')}" if found else "time-consistent"
     ax.set_title(
         f"{literal(report._subject, 70)}: {verdict}", fontsize=points + 2, pad=2.8 * points
     )

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import integrate
 
 from rsmdp._core import EPS, Floats, Ints, finite_array
-from rsmdp.measures import RiskMeasure, check_measure
+from rsmdp.measures import MeasureLike, RiskMeasure, as_measure
 from rsmdp.stats._input import paired, scenario_probabilities, unit_of
 
 
@@ -24,7 +24,7 @@ class _Scenarios(NamedTuple):
 
 
 def incremental_risk(
-    parts: Any, measure: RiskMeasure, probabilities: Any = None, *, portfolio: Any = None
+    parts: Any, measure: MeasureLike, probabilities: Any = None, *, portfolio: Any = None
 ) -> Any:
     """Return how much capital each part adds: the risk with it less the risk without it.
 
@@ -36,7 +36,7 @@ def incremental_risk(
         portfolio: The returns to which each part would be added. By default each part is added to
             the sum of the others.
     """
-    measure = check_measure(measure)
+    measure = as_measure(measure)
     (x, total, p), single = _read(parts, measure, probabilities, portfolio)
     sign = -1.0 if portfolio is None else 1.0
     changed = np.array([measure.value(total + sign * part, p) for part in x.T])
@@ -45,20 +45,20 @@ def incremental_risk(
 
 
 def risk_contributions(
-    parts: Any, measure: RiskMeasure, probabilities: Any = None, *, portfolio: Any = None
+    parts: Any, measure: MeasureLike, probabilities: Any = None, *, portfolio: Any = None
 ) -> Any:
     """Return the marginal risk of each part: the derivative of risk(S + ε·part) at ε = 0.
 
     S is ``portfolio``, or by default the sum of the parts. The arguments are those of
     `incremental_risk`. Where ties leave no derivative, tied scenarios count alike.
     """
-    measure = check_measure(measure)
+    measure = as_measure(measure)
     scenarios, single = _read(parts, measure, probabilities, portfolio)
     result = _contributions(measure, _merged(scenarios, measure, portfolio is None))
     return float(result[0]) if single else result
 
 
-def euler_allocation(parts: Any, measure: RiskMeasure, probabilities: Any = None) -> Floats:
+def euler_allocation(parts: Any, measure: MeasureLike, probabilities: Any = None) -> Floats:
     """Return each part's share of the capital; the shares add up to the risk of the sum.
 
     They are the `risk_contributions` if the measure is positively homogeneous, as value-at-risk
@@ -70,7 +70,7 @@ def euler_allocation(parts: Any, measure: RiskMeasure, probabilities: Any = None
         measure: Any measure under which a return of zero has no risk.
         probabilities: One per scenario; equal by default.
     """
-    measure = check_measure(measure)
+    measure = as_measure(measure)
     scenarios, _ = _read(parts, measure, probabilities, None)
     merged = _merged(scenarios, measure, True)
     _, total, p = merged

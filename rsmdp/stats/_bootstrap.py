@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from rsmdp._core import Floats, Ints, check_number
-from rsmdp.measures import RiskMeasure, ValueAtRisk, check_measure
-from rsmdp.stats._input import ROUNDING, generator, observation_weights, sample, unit_of, whole
+from rsmdp._core import Floats, Ints, check_count, check_number
+from rsmdp.measures import MeasureLike, RiskMeasure, ValueAtRisk, as_measure
+from rsmdp.stats._input import ROUNDING, generator, observation_weights, sample, unit_of
 from rsmdp.stats._support import warn_if_few
 
 _BLOCK = 2**16  # Entries evaluated at once.
@@ -53,7 +53,7 @@ class Estimate:
 
 def estimate(
     returns: Any,
-    measure: RiskMeasure | None = None,
+    measure: MeasureLike = None,
     *,
     weights: Any = None,
     confidence: float = 0.95,
@@ -73,14 +73,14 @@ def estimate(
     Warns:
         FewSamplesWarning: If the estimate rests on fewer than ten returns.
     """
-    measure = check_measure(measure)
+    measure = as_measure(measure)
     if measure._n_outcomes:
         raise ValueError(
             f"{type(measure).__name__} reads outcomes by position, so it cannot be estimated from "
             "a sample; expected a measure of the distribution alone"
         )
     confidence = check_number("confidence", confidence, 0, 1, hint="a usual level is 0.95")
-    resamples = whole("resamples", resamples, 2, 10**7)
+    resamples = check_count("resamples", resamples, 2, 10**7)
     rng = generator(seed)
     x = sample("returns", returns)
     w = observation_weights(weights, returns, len(x))

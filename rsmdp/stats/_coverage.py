@@ -10,9 +10,9 @@ from typing import Any, Literal
 import numpy as np
 from scipy import special, stats
 
-from rsmdp._core import Bools, Floats, finite_array
+from rsmdp._core import Bools, Floats, check_count, finite_array, refuse_entries
 from rsmdp.measures import check_tail
-from rsmdp.stats._input import paired, rounding, sample, whole
+from rsmdp.stats._input import paired, rounding, sample
 from rsmdp.stats._result import BacktestResult
 
 _BASEL_DAYS = 250
@@ -139,12 +139,8 @@ def christoffersen(
 
 def _indicators(exceptions: Any, least: int = 1) -> Bools:
     hits = sample("exceptions", exceptions, least)
-    wrong = np.flatnonzero((hits != 0) & (hits != 1))
-    if wrong.size:
-        raise ValueError(
-            f"exceptions[{wrong[0]}] is {hits[wrong[0]]:g}, expected True or False; "
-            "exceptions(returns, risk) gives them"
-        )
+    expected = "True or False; exceptions(returns, risk) gives them"
+    refuse_entries("exceptions", hits, (hits != 0) & (hits != 1), expected)
     return hits == 1
 
 
@@ -153,10 +149,10 @@ def _count(exceptions: Any, n: int | None, default: int | None) -> tuple[int, in
     if np.isscalar(exceptions) or getattr(exceptions, "ndim", None) == 0:
         if n is None and default is None:
             raise ValueError("a count of exceptions needs n=, the number of observations")
-        n = whole("n", default if n is None else n, 1, _MOST_OBSERVATIONS)
-        return whole("exceptions", exceptions, 0, n), n
+        n = check_count("n", default if n is None else n, 1, _MOST_OBSERVATIONS)
+        return check_count("exceptions", exceptions, 0, n), n
     hits = _indicators(exceptions)
-    if n is not None and whole("n", n, 1) != len(hits):
+    if n is not None and check_count("n", n, 1) != len(hits):
         raise ValueError(f"exceptions has length {len(hits)}, expected n = {n}")
     return int(hits.sum()), len(hits)
 

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special, stats
 
-from rsmdp._core import Floats, check_number
+from rsmdp._core import Floats, check_count, check_number
 from rsmdp.measures import ExpectedShortfall, ValueAtRisk, edge_slack
-from rsmdp.stats._input import observation_weights, one_of, sample, unit_of, whole
+from rsmdp.stats._input import observation_weights, one_of, sample, unit_of
 from rsmdp.stats._support import warn_if_few
 
 _NORMAL = ("normal", "unbiased")
@@ -78,8 +78,8 @@ def expected_shortfall(
     Warns:
         FewSamplesWarning: If the estimate rests on fewer than ten returns.
     """
-    if isinstance(method, int | np.integer):
-        method = _TABLE[whole("method", method, 1, 6) - 1]
+    if isinstance(method, int | float | np.number):
+        method = _TABLE[check_count("method", method, 1, 6) - 1]
     method = one_of("method", method, (*_TABLE, *_NORMAL))
     if method.endswith("pareto") != (shape is not None):
         raise ValueError(
@@ -97,7 +97,7 @@ def expected_shortfall(
     if method == "empirical":
         risk = measure.risk(x, p)
     else:
-        risk = 0.0 - _order_weights(n, tail, method, shape) @ np.sort(x)
+        risk = 0.0 - float(_order_weights(n, tail, method, shape) @ np.sort(x))
     warn_if_few(measure, x, p)
     return float(risk)
 
@@ -108,7 +108,7 @@ def exponential_weights(n: int, *, decay: float) -> Floats:
     >>> exponential_weights(3, decay=0.5) * 7
     array([1., 2., 4.])
     """
-    ages = np.arange(whole("n", n, 1, 10**9) - 1, -1, -1)
+    ages = np.arange(check_count("n", n, 1, 10**9) - 1, -1, -1)
     weights = check_number("decay", decay, 0, 1, "(]") ** ages
     return weights / weights.sum()
 

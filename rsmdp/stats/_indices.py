@@ -8,7 +8,7 @@ measurement, 4.2, 4.3 and 7.4; Föllmer and Weber, The Axiomatic Approach to Ris
 import math
 from collections.abc import Callable
 from types import FunctionType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import optimize
@@ -20,9 +20,11 @@ from rsmdp.measures import (
     ExpectedShortfall,
     MaxMinVar,
     MaxVar,
+    MeasureLike,
     MinMaxVar,
     MinVar,
     RiskMeasure,
+    as_measure,
     check_measure,
 )
 from rsmdp.stats._input import lottery, one_of, sample, scenario_probabilities, unit_of
@@ -133,9 +135,9 @@ def good_deal_prices(
     """
     if level is not None:
         measure = _family(measure)(check_number("level", level, 0, ends="[)"))
-    elif isinstance(measure, str | FunctionType):
+    elif isinstance(measure, FunctionType) or (isinstance(measure, str) and measure in _FAMILIES):
         raise ValueError("a family of measures needs level=, the acceptability a deal must reach")
-    measure = check_measure(measure)
+    measure = as_measure(cast(MeasureLike, measure))
     if not measure.cash_additive:
         raise ValueError(f"{measure!r} is not cash-additive, so its value is not a price")
     x = sample("payoff", payoff)

@@ -1,13 +1,11 @@
 """Checks of the samples, counts and seeds that the statistics take."""
 
-import math
-import numbers
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Floats, finite_array
+from rsmdp._core import Floats, check_count, finite_array, refuse_entries
 from rsmdp.measures import normalized, unwrapped
 
 # Returns are sums, and two sums that agree to this share of the largest one count as equal.
@@ -61,8 +59,7 @@ def observation_weights(weights: Any, returns: Any, count: int) -> Floats:
     if weights is None:
         return np.ones(count)
     w = paired("weights", weights, "returns", returns, count)
-    if w.min() < 0:
-        raise ValueError(f"weights[{w.argmin()}] is {w.min()}, expected a non-negative number")
+    refuse_entries("weights", w, w < 0, "a non-negative number")
     if w.max() == 0:
         raise ValueError("weights are all zero, expected at least one that is positive")
     return w / w.max()
@@ -77,18 +74,6 @@ def lottery(name: str, outcomes: Any, probabilities: Any) -> tuple[Floats, Float
     p = scenario_probabilities(probabilities, name, outcomes, len(x))
     atoms, atom = np.unique(x[p > 0], return_inverse=True)
     return atoms, np.bincount(atom, p[p > 0]).astype(np.float64)
-
-
-def whole(name: str, value: Any, low: int = 0, high: float = math.inf) -> int:
-    """Return ``value`` as an int if it is a whole number from ``low`` to ``high``."""
-    if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
-        value = value.item()
-    number: Any = value
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if real and low <= number <= high and number % 1 == 0:
-        return int(number)
-    expected = f"of at least {low}" if high == math.inf else f"from {low} to {high:,}"
-    raise ValueError(f"{name} must be a whole number {expected}, found {value!r}")
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
@@ -106,7 +91,7 @@ def generator(seed: Any) -> np.random.Generator:
     """
     if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
         return np.random.default_rng(seed)
-    entropy = whole("seed", seed)
+    entropy = check_count("seed", seed)
     return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(0x57A75,)))
 
 

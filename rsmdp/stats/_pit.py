@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special, stats
 
-from rsmdp._core import EPS, Floats, finite_array
+from rsmdp._core import EPS, Floats, finite_array, refuse_entries
 from rsmdp.measures import as_batch, is_distribution, unwrapped
 from rsmdp.stats._input import generator, one_of, rounding, sample, scenario_probabilities
 from rsmdp.stats._result import BacktestResult
@@ -93,12 +93,8 @@ def _deviance(rho: float, z: Floats) -> float:
 
 def _unit_interval(pit: Any, least: int) -> Floats:
     u = sample("pit", pit, least)
-    outside = np.flatnonzero((u < 0) | (u > 1))
-    if outside.size:
-        raise ValueError(
-            f"pit[{outside[0]}] is {u[outside[0]]}, expected a number from 0 to 1; "
-            "pit(returns, forecast) gives them"
-        )
+    expected = "a number from 0 to 1; pit(returns, forecast) gives them"
+    refuse_entries("pit", u, (u < 0) | (u > 1), expected)
     return u
 
 

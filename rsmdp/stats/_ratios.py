@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rsmdp._core import Floats, finite_array
-from rsmdp.measures import Expectation, RiskMeasure, check_measure, unwrapped
+from rsmdp.measures import Expectation, MeasureLike, as_measure, unwrapped
 from rsmdp.stats._input import sample, scenario_probabilities, unit_of
 
 
@@ -48,14 +48,14 @@ def gain_loss(returns: Any, probabilities: Any = None, *, axis: int | None = Non
 
 
 def raroc(
-    returns: Any, measure: RiskMeasure, probabilities: Any = None, *, axis: int | None = None
+    returns: Any, measure: MeasureLike, probabilities: Any = None, *, axis: int | None = None
 ) -> Any:
     """Return the risk-adjusted return on capital, the mean over ``measure.risk``.
 
     It is 0 unless the mean is positive, and then infinite if no capital is needed. The other
     arguments are those of `sharpe`.
     """
-    return _ratio(returns, probabilities, axis, check_measure(measure).risk)
+    return _ratio(returns, probabilities, axis, as_measure(measure).risk)
 
 
 def _norm(x: Floats, p: Floats) -> float:

@@ -10,7 +10,7 @@ from typing import Any
 from scipy import stats
 
 from rsmdp._core import check_number, finite_array
-from rsmdp.measures import Expectation, RiskMeasure, ValueAtRisk, check_measure, is_distribution
+from rsmdp.measures import Expectation, MeasureLike, ValueAtRisk, as_measure, is_distribution
 
 
 def scale_horizon(risk: Any, *, horizon: float, mean: float = 0.0) -> Any:
@@ -28,8 +28,8 @@ def scale_horizon(risk: Any, *, horizon: float, mean: float = 0.0) -> Any:
 def scale_level(
     risk: Any,
     *,
-    source: RiskMeasure,
-    target: RiskMeasure,
+    source: MeasureLike,
+    target: MeasureLike,
     mean: float = 0.0,
     reference: Any = None,
 ) -> Any:
@@ -48,7 +48,7 @@ def scale_level(
         raise ValueError(f"reference must be a scipy.stats distribution, found {reference!r}")
     centre = Expectation().value(reference)
     premiums = []
-    for name, measure in (("source", check_measure(source)), ("target", check_measure(target))):
+    for name, measure in (("source", as_measure(source)), ("target", as_measure(target))):
         if not (measure.coherent or isinstance(measure, ValueAtRisk)):
             raise ValueError(
                 f"{name} is {measure!r}, expected ValueAtRisk or a coherent measure, whose risk "

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import signal, special
 
-from rsmdp._core import EPS, Floats, check_number
+from rsmdp._core import EPS, Floats, check_count, check_number
 from rsmdp.measures import check_tail
 from rsmdp.stats._coverage import against_forecast
-from rsmdp.stats._input import one_of, paired, sample, unit_of, whole
+from rsmdp.stats._input import one_of, paired, sample, unit_of
 from rsmdp.stats._result import BacktestResult
 
 
@@ -74,7 +74,7 @@ def diebold_mariano(
     a = sample("first", first, least=2)
     b = paired("second", second, "first", first, len(a))
     if lags is not None:
-        lags = whole("lags", lags, 0, len(a) - 1)
+        lags = check_count("lags", lags, 0, len(a) - 1)
     unit = unit_of(a, b)
     a, b = a / unit, b / unit
     gaps = np.where(np.abs(a - b) > 4 * EPS * np.maximum(np.abs(a), np.abs(b)), a - b, 0.0)

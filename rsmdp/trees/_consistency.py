@@ -5,19 +5,16 @@ cash-additive measures that is the same as ρ_t(X) = ρ_t(−ρ_s(X)). See Piter
 measurement", section 6.1.
 """
 
-import numbers
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 
-from rsmdp._core import Floats, check_number, printable
+from rsmdp._core import Floats, check_count, check_number, counted, printable
 from rsmdp.measures import RiskMeasure
-
-if TYPE_CHECKING:
-    from rsmdp.trees._dynamic import Dynamic
+from rsmdp.trees._recursion import Recursion
 
 _DEEP = 64  # Trying all pairs of times costs the square of the depth.
 _SHOWN = 5
@@ -87,15 +84,19 @@ class Reversal(NamedTuple):
         )
 
 
-class _Violations(Sequence[Violation]):
+class Violations(Sequence[Violation]):
     """Violations kept as one array, since a large tree can have millions."""
 
-    def __init__(self, tree: "Dynamic", records: np.ndarray) -> None:
+    def __init__(self, tree: Recursion, records: np.ndarray) -> None:
         self._tree, self._records = tree, records
 
     def __len__(self) -> int:
         return len(self._records)
 
+    @overload
+    def __getitem__(self, index: int) -> Violation: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Violation]: ...
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
             return [self[k] for k in range(len(self))[index]]
@@ -126,7 +127,7 @@ class Consistency:
         lookahead: The largest s − t that was tried.
     """
 
-    violations: _Violations
+    violations: Violations
     reversals: tuple[Reversal, ...]
     lookahead: int
     _subject: str
@@ -152,16 +153,16 @@ class Consistency:
             ("preference reversal", self.reversals, self.reversals[:_SHOWN]),
         ):
             if found:
-                lines.append(f"{len(found):,} {noun}{'s' * (len(found) > 1)}:")
+                lines.append(f"{counted(len(found), noun)}:")
                 lines += [f"  {each}" for each in shown]
                 lines += [f"  and {len(found) - _SHOWN:,} more"] * (len(found) > _SHOWN)
         return "\n".join(lines)
 
 
 def check_consistency(
-    tree: "Dynamic",
+    tree: Recursion,
     stages: list[RiskMeasure],
-    other: "Dynamic | None",
+    other: Recursion | None,
     nested: bool,
     lookahead: int | None,
     tol: float,
@@ -170,9 +171,8 @@ def check_consistency(
     tol = check_number("tol", tol, 0, ends="[)")
     if lookahead is None:
         lookahead = tree.depth if tree.depth <= _DEEP else 1
-    elif not isinstance(lookahead, numbers.Integral) or lookahead < 1:
-        raise ValueError(f"lookahead must be a positive integer, found {lookahead!r}")
-    lookahead = min(int(lookahead), tree.depth)
+    else:
+        lookahead = min(check_count("lookahead", lookahead, 1), tree.depth)
     after = tree._after(stages, nested)
     violations = _violations(tree, stages, nested, after, lookahead, tol)
     reversals = []
@@ -188,13 +188,13 @@ def check_consistency(
 
 
 def _violations(
-    tree: "Dynamic",
+    tree: Recursion,
     stages: list[RiskMeasure],
     nested: bool,
     after: list[Floats],
     lookahead: int,
     tol: float,
-) -> _Violations:
+) -> Violations:
     stakes = tree._stakes(_by_position(stages))
     composed, later = list(after), [np.zeros(len(values), np.int32) for values in after]
     for stop in range(1, tree.depth):
@@ -214,11 +214,11 @@ def _violations(
             risk, through = (0.0 - tree._total(time, v[time])[where] for v in (after, composed))
             columns = (np.full(len(where), time), where, tree._numbers(time)[where], stops[where])
             parts.append(np.rec.fromarrays((*columns, risk, through), _RECORD))
-    return _Violations(tree, np.concatenate(parts) if parts else np.empty(0, _RECORD))
+    return Violations(tree, np.concatenate(parts) if parts else np.empty(0, _RECORD))
 
 
 def _reversals(
-    pair: list[tuple["Dynamic", list[Floats]]],
+    pair: list[tuple[Recursion, list[Floats]]],
     all_count: bool,
     lookahead: int,
     tol: float,

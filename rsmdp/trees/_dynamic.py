@@ -1,44 +1,23 @@
-"""Dynamic risk: what scenario trees and lattices share.
+"""The risk methods that scenario trees and lattices share."""
 
-Both are evaluated backwards, one time at a time. ``after`` always means, for each node of one time,
-the value of the cash that comes after the node, in the money of that time:
-
-    conditional   after(n) = measure[all later cash | n]
-    nested        after(n) = measure[cash(child) + discount·after(child) | n]
-"""
-
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from rsmdp._core import Floats, Ints
-from rsmdp.measures import (
-    DualSolution,
-    Entropic,
-    Expectation,
-    RiskMeasure,
-    WorstCase,
-    check_measure,
-)
+from rsmdp.measures import DualSolution, MeasureLike, RiskMeasure, as_measure
 from rsmdp.trees._consistency import Consistency, check_consistency
+from rsmdp.trees._recursion import Recursion
 
-Measures = RiskMeasure | Sequence[RiskMeasure] | None
-
-# A possible path never counts as impossible, however many small probabilities it multiplies.
-LEAST_PROBABILITY = float(np.finfo(np.float64).tiny)
+Measures = MeasureLike | Sequence[MeasureLike]
 
 
-class Dynamic(ABC):
-    """A payoff that is revealed over the times 0 to ``depth``."""
+class Dynamic(Recursion):
+    """A payoff that is revealed over time, and its dynamic risks."""
 
     __slots__ = ()
-
-    @property
-    @abstractmethod
-    def depth(self) -> int:
-        """The last time; the root is at time 0."""
 
     @property
     @abstractmethod
@@ -122,37 +101,13 @@ class Dynamic(ABC):
     def _stages(self, measure: Any) -> list[RiskMeasure]:
         """Return the measure of each time before the last."""
         if not isinstance(measure, list | tuple | Iterator | np.ndarray):
-            return [check_measure(measure)] * self.depth
-        stages = [check_measure(stage) for stage in measure]
+            return [as_measure(measure)] * self.depth
+        stages = [as_measure(stage) for stage in measure]
         if len(stages) != self.depth:
             raise ValueError(
                 f"found {len(stages)} measures, expected one measure or {self.depth}, one per step"
             )
         return stages
-
-    def _after(self, stages: list[RiskMeasure], nested: bool) -> list[Floats]:
-        last = self._last()
-        return [last, *self._sweep(stages, nested, self.depth, last)][::-1]
-
-    def _sweep(
-        self, stages: list[RiskMeasure], nested: bool, stop: int, after: Floats
-    ) -> Iterator[Floats]:
-        """Yield ``after`` for the times stop − 1 down to 0, given ``after`` at time ``stop``."""
-        if not nested and not self._has_tower_property(stages):
-            yield from self._conditional(stages, stop, after)
-            return
-        for time in reversed(range(stop)):
-            after = self._step(stages[time], time, after)
-            yield after
-
-    def _has_tower_property(self, stages: list[RiskMeasure]) -> bool:
-        """Whether conditional risk equals nested risk, which is faster and cannot underflow."""
-        kinds = (
-            (Expectation, WorstCase) if self._discounted() else (Expectation, WorstCase, Entropic)
-        )
-        if not stages or type(stages[0]) not in kinds:
-            return False
-        return stages.count(stages[0]) == len(stages)
 
     def _fitting_depth(self, most_nodes: int, most_times: int) -> int:
         """Return the last time up to which the nodes can all be shown; 1 even if they cannot."""
@@ -163,58 +118,21 @@ class Dynamic(ABC):
     def _has_inner_cash(self) -> bool:
         return False
 
-    def _discounted(self) -> bool:
-        return False
-
     def _for(self, stages: list[RiskMeasure]) -> Self:
         """Return the form of this payoff to which ``stages`` can be applied node by node."""
         return self
 
-    def _total(self, time: int, after: Floats) -> Floats:
-        """Turn ``after`` into the value of the whole payoff."""
-        return after
-
     def _rest(self, time: int, after: Floats) -> Floats:
         """Turn ``after`` into the value of the cash still to come."""
         return after
-
-    def _label(self, time: int, index: int) -> str | None:
-        return None
-
-    @abstractmethod
-    def _last(self) -> Floats:
-        """Return ``after`` at the last time."""
-
-    @abstractmethod
-    def _step(self, measure: RiskMeasure, time: int, later: Floats) -> Floats:
-        """Return the nested ``after`` at ``time`` from that of the next time."""
-
-    @abstractmethod
-    def _conditional(self, stages: list[RiskMeasure], stop: int, after: Floats) -> Iterator[Floats]:
-        """Do the work of `_sweep` for conditional risk."""
 
     @abstractmethod
     def _worst_paths(self, stages: list[RiskMeasure], after: list[Floats]) -> Floats:
         """Multiply the worst-case probabilities of each step along the paths."""
 
     @abstractmethod
-    def _largest(self, time: int, later: Floats, own: Floats, all_count: bool) -> Floats:
-        """Return each node's maximum of ``later`` over its children, or ``own`` at a leaf.
-
-        Children of probability zero are left out, unless ``all_count``.
-        """
-
-    @abstractmethod
-    def _stakes(self, all_count: bool) -> list[Floats]:
-        """Return a bound on the size of ``after`` at each node."""
-
-    @abstractmethod
     def _check_alike(self, other: Any) -> None:
         """Raise unless ``other`` has the same shape and probabilities."""
-
-    @abstractmethod
-    def _numbers(self, time: int) -> Ints:
-        """Return the numbers of the nodes of one time."""
 
     @abstractmethod
     def _branches(self, time: int) -> tuple[Ints, Ints, Floats, Floats]:

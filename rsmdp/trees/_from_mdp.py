@@ -5,8 +5,8 @@ v_t(s) = measure[r + discount·v_{t+1}(s′)], the finite-horizon Bellman equati
 """
 
 import functools
-import numbers
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,8 +22,8 @@ from rsmdp._core import (
     gather_ranges,
     vector,
 )
-from rsmdp.model import MDP, as_mdp
-from rsmdp.policies import read_policy
+from rsmdp.model import MDP, ModelLike, as_mdp
+from rsmdp.policies import PolicyLike, read_policy
 from rsmdp.trees._layout import Layout, child_pointers, finish
 
 
@@ -43,8 +43,8 @@ class _Step(NamedTuple):
 
 
 def layout_from_mdp(
-    model: Any,
-    policy: Any,
+    model: ModelLike,
+    policy: PolicyLike | None,
     horizon: int | None,
     start: Any,
     discount: float,
@@ -88,9 +88,9 @@ def layout_from_mdp(
 def _initial(mdp: MDP, start: Any) -> Floats:
     if start is None:
         return mdp.initial
-    is_index = isinstance(start, numbers.Integral) and 0 <= int(start) < mdp.n_states
-    if is_index and start not in mdp.state_labels:
-        start = {mdp.state_labels[start]: 1.0}
+    with suppress(ValueError):  # A whole number that is no state's label is an index.
+        if (index := check_count("start", start, 0, mdp.n_states - 1)) not in mdp.state_labels:
+            start = {mdp.state_labels[index]: 1.0}
     return mdp.with_initial(start).initial
 
 

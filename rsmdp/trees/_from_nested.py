@@ -1,16 +1,14 @@
 """Trees from nested lists and dictionaries, read one time at a time and so without recursion."""
 
 import difflib
-import numbers
 import reprlib
 from collections.abc import Iterable, Mapping, Sequence
-from decimal import Decimal
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from rsmdp._core import SUM_TOLERANCE, Floats, Ints, ModelError
+from rsmdp._core import SUM_TOLERANCE, Floats, Ints, ModelError, check_number
 from rsmdp.measures import parse_number
 from rsmdp.trees._layout import MAX_NODES, Layout, child_pointers, finish, path_to, subtree_sums
 
@@ -72,17 +70,9 @@ def read_nested(root: Any, name: str) -> Layout:
 def read_number(value: Any, what: str) -> float:
     """Return a number, which may be written as text such as ``"1/3"`` or ``"25%"``."""
     try:
-        if isinstance(value, str):
-            number = parse_number(value)
-        elif isinstance(value, numbers.Real | Decimal) and not isinstance(value, bool):
-            number = float(value)
-        else:
-            raise ValueError
-    except (ValueError, OverflowError):
-        number = np.nan
-    if not np.isfinite(number):
-        raise ValueError(f"the {what} is {reprlib.repr(value)}, expected a finite number")
-    return number
+        return check_number(what, parse_number(value) if isinstance(value, str) else value)
+    except ValueError:
+        raise ValueError(f"the {what} is {reprlib.repr(value)}, expected a finite number") from None
 
 
 def check_keys(found: Iterable[Any], known: Sequence[str]) -> None:

@@ -13,8 +13,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from rsmdp._core import Floats, Ints, ModelError, check_number, finite_array, vector
 from rsmdp.measures import Distorted, ExpectedShortfall, RiskMeasure, ValueAtRisk
-from rsmdp.trees._dynamic import LEAST_PROBABILITY, Dynamic
+from rsmdp.trees._dynamic import Dynamic
 from rsmdp.trees._layout import MAX_NODES
+from rsmdp.trees._recursion import LEAST_PROBABILITY
 from rsmdp.trees._tree import ScenarioTree
 
 MAX_STEPS = 20_000

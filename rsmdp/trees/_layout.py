@@ -7,7 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import EPS, SUM_TOLERANCE, Floats, Ints, ModelError, kernel, printable
+from rsmdp._core import (
+    EPS,
+    SUM_TOLERANCE,
+    Floats,
+    Ints,
+    ModelError,
+    kernel,
+    owners,
+    pointers,
+    printable,
+    segment_of,
+)
 from rsmdp.measures import add
 
 MAX_NODES = 2**24
@@ -50,8 +61,7 @@ class Layout:
     @cached_property
     def parent(self) -> Ints:
         """The parent of each node; −1 for the root."""
-        counts = np.diff(self.child_ptr)
-        return np.concatenate(([-1], np.repeat(np.arange(len(counts)), counts)))
+        return np.append(-1, owners(self.child_ptr))
 
     @cached_property
     def leaves(self) -> Ints:
@@ -72,6 +82,11 @@ class Layout:
             widths = [level.stop - level.start for level in self.levels]
             cash = cash * np.repeat(np.concatenate(([1.0], self.scales[:-1])), widths)
         return along_paths(self.child_ptr, cash, False)
+
+    def branch_ptr(self, time: int) -> Ints:
+        """Return the nodes of the next time as segments, one for each node of ``time``."""
+        level = self.levels[time]
+        return self.child_ptr[level.start : level.stop + 1] - level.stop
 
     def discount(self, time: int) -> float:
         """Return what the cash after ``time`` is multiplied by, as seen from the time before."""
@@ -99,14 +114,14 @@ class Layout:
 
 def child_pointers(counts: Any) -> Ints:
     """Return ``child_ptr`` from the number of children of each node."""
-    return np.concatenate(([1], 1 + np.cumsum(counts, dtype=np.int64)))
+    return 1 + pointers(counts)
 
 
 def path_to(child_ptr: Ints, node: int) -> str:
     """Return the subscripts that lead to a node in nested lists."""
     steps: list[str] = []
     while node > 0 and len(steps) < 30:
-        parent = int(np.searchsorted(child_ptr, node, side="right")) - 1
+        parent = segment_of(child_ptr, node)
         steps.append(f"[{node - child_ptr[parent]}]")
         node = parent
     return f"the node at {'...' * (node > 0)}{''.join(reversed(steps))}" if steps else "the root"

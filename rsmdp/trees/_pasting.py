@@ -109,7 +109,7 @@ class PathScenarios(RiskMeasure):
         return f"WorstScenario of {len(self.branches)} scenarios"
 
     def sweep(self, nested: bool, stop: int, after: Floats) -> Iterator[Floats]:
-        """Do the work of `Dynamic._sweep`."""
+        """Do the work of `Recursion._sweep`."""
         for time in reversed(range(stop)):
             means = self._means(time, after)
             worst = np.where(self.counted[:, self.layout.levels[time]], means, np.inf).min(axis=0)
@@ -125,9 +125,8 @@ class PathScenarios(RiskMeasure):
 
     def _means(self, time: int, after: Floats) -> Floats:
         layout = self.layout
-        level, below = layout.levels[time : time + 2]
+        ptr, below = layout.branch_ptr(time), layout.levels[time + 1]
         terms = self.branches[:, below] * layout.worth(time + 1, after)
-        ptr = layout.child_ptr[level.start : level.stop + 1] - below.start
         inner = np.diff(ptr) > 0
         means = np.zeros((len(terms), len(inner)))
         means[:, inner] = np.add.reduceat(terms, ptr[:-1][inner], axis=1)

@@ -12,15 +12,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from rsmdp._core import Bools, Floats, Ints, ModelError, check_number
-from rsmdp.measures import RiskMeasure, WorstScenario
-from rsmdp.trees._dynamic import LEAST_PROBABILITY, Dynamic
+from rsmdp._core import Bools, Floats, Ints, ModelError, check_number, pointers
+from rsmdp.measures import RiskMeasure, WorstScenario, check_measure
+from rsmdp.model import ModelLike
+from rsmdp.policies import PolicyLike
+from rsmdp.trees._dynamic import Dynamic
 from rsmdp.trees._from_mdp import layout_from_mdp
 from rsmdp.trees._from_nested import check_same_shape, layout_from_nested, leaf_values
 from rsmdp.trees._from_parents import layout_from_parents
 from rsmdp.trees._json import layout_from_json, to_json
 from rsmdp.trees._layout import MAX_NODES, Layout, along_paths, finish
 from rsmdp.trees._pasting import PathScenarios, Stability, check_stability
+from rsmdp.trees._recursion import LEAST_PROBABILITY
 
 
 class ScenarioTree(Dynamic):
@@ -89,8 +92,8 @@ class ScenarioTree(Dynamic):
     @classmethod
     def from_mdp(
         cls,
-        model: Any,
-        policy: Any = None,
+        model: ModelLike,
+        policy: PolicyLike | None = None,
         *,
         horizon: int | None = None,
         start: Any = None,
@@ -204,7 +207,8 @@ class ScenarioTree(Dynamic):
         return f"ScenarioTree(depth={self.depth}, n_nodes={self.n_nodes}, n_leaves={self.n_leaves})"
 
     def _stages(self, measure: Any) -> list[RiskMeasure]:
-        over_paths = type(measure) is WorstScenario and measure._n_outcomes == self.n_leaves
+        measure = check_measure(measure) if isinstance(measure, RiskMeasure) else measure
+        over_paths = isinstance(measure, WorstScenario) and measure._n_outcomes == self.n_leaves
         if over_paths and self.depth > 1:
             return [PathScenarios(self._layout, measure)] * self.depth
         return super()._stages(measure)
@@ -242,21 +246,20 @@ class ScenarioTree(Dynamic):
     def _children(self, time: int, all_count: bool = False) -> tuple[Ints, Bools | slice, Bools]:
         """Return the segments of the inner nodes' possible children, those children and nodes."""
         layout = self._layout
-        level, below = layout.levels[time : time + 2]
-        ptr = layout.child_ptr[level.start : level.stop + 1] - below.start
+        ptr, below = layout.branch_ptr(time), layout.levels[time + 1]
         inner = ptr[1:] > ptr[:-1]
         if not inner.all():
             ptr = np.append(ptr[:-1][inner], ptr[-1])
         possible = layout.probability[below] > 0
         if all_count or possible.all():
             return ptr, slice(None), inner
-        return np.append(0, np.cumsum(possible))[ptr], possible, inner
+        return pointers(possible)[ptr], possible, inner
 
     def _step(self, measure: RiskMeasure, time: int, later: Floats) -> Floats:
         layout = self._layout
         if isinstance(measure, PathScenarios):
             return next(measure.on(layout).sweep(True, time + 1, later))
-        ptr, possible, inner = self._children(time, type(measure) is WorstScenario)
+        ptr, possible, inner = self._children(time, isinstance(measure, WorstScenario))
         x, p = layout.worth(time + 1, later), layout.probability[layout.levels[time + 1]]
         after = np.zeros(len(inner))
         after[inner] = measure._values(x[possible], p[possible], ptr)
@@ -267,16 +270,15 @@ class ScenarioTree(Dynamic):
         layout = self._layout
         x, p, lengths = after, np.ones(len(after)), np.ones(len(after), np.int64)
         for time in reversed(range(stop)):
-            level, below = layout.levels[time : time + 2]
+            below = layout.levels[time + 1]
             if (cash := layout.cash[below]).any() or self._discounted():
                 x = np.repeat(cash, lengths) + layout.discount(time + 1) * x
             branch = layout.probability[below]
             p = np.maximum(p * np.repeat(branch, lengths), LEAST_PROBABILITY)
-            if not branch.all() and type(stages[time]) is not WorstScenario:
+            if not branch.all() and not isinstance(stages[time], WorstScenario):
                 possible = np.repeat(branch > 0, lengths)
                 x, p, lengths = x[possible], p[possible], lengths * (branch > 0)
-            ends = np.concatenate(([0], np.cumsum(lengths)))
-            ptr = ends[layout.child_ptr[level.start : level.stop + 1] - below.start]
+            ptr = pointers(lengths)[layout.branch_ptr(time)]
             lengths = ptr[1:] - ptr[:-1]
             inner = lengths > 0
             after = np.zeros(len(inner))
@@ -295,7 +297,7 @@ class ScenarioTree(Dynamic):
             if isinstance(measure, PathScenarios):
                 q[below] = measure.worst_branches(time, after[time + 1])
                 continue
-            ptr, possible, _ = self._children(time, type(measure) is WorstScenario)
+            ptr, possible, _ = self._children(time, isinstance(measure, WorstScenario))
             x, p = layout.worth(time + 1, after[time + 1]), layout.probability[below]
             q[below][possible] = measure._gradient(x[possible], p[possible], ptr)
         return along_paths(layout.child_ptr, q, True)[layout.leaves]

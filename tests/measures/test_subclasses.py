@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from rsmdp import measures as m
-from rsmdp.measures._base import check_measure
+from rsmdp.measures import check_measure
 from rsmdp.model import MDP
 from rsmdp.solvers import solve_average, solve_discounted, solve_horizon
 from tests.measures.cases import HalfWorst
