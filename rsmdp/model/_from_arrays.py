@@ -61,14 +61,13 @@ def table_from_arrays(
     size = int(row_ptr[-1])
     successor, probability = np.empty(size, np.int32), np.empty(size)
     reward = np.empty(size if reward_matrices else 0)
+    out = successor, probability, reward
     for action, matrix in enumerate(matrices):
         rows = _compress(matrix)
         paid = np.empty(0)
         if reward_matrices:
             paid = _rewards_along(rows, reward_matrices[action], action, mask, names)
-        copy = partial(
-            _scatter, *rows, frozen(paid, float), starts, action, successor, probability, reward
-        )
+        copy = partial(_scatter, tuple(rows), frozen(paid, float), starts, action, out)
         in_blocks(copy, n_states, len(rows.data))
 
     table = Table(
@@ -229,19 +228,11 @@ def _count(ptr: Ints, data: Floats, out: Ints) -> None:
 
 @kernel
 def _scatter(
-    ptr: Ints,
-    columns: Ints,
-    data: Floats,
-    paid: Floats,
-    starts: Ints,
-    action: int,
-    successor: Ints,
-    probability: Floats,
-    reward: Floats,
-    start: int,
-    stop: int,
+    rows: Any, paid: Floats, starts: Ints, action: int, out: Any, start: int, stop: int
 ) -> None:
     """Copy the nonzero entries of one action's matrix to their places among all the rows."""
+    ptr, columns, data = rows
+    successor, probability, reward = out
     for state in range(start, stop):
         place = starts[state, action]
         if place < 0:

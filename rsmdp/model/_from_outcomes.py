@@ -66,7 +66,7 @@ def table_from_outcomes(
     _group(state, state_starts[:-1].copy(), order)
     del state
     keys = (action, successor, reward, probability, terminated)
-    in_balanced_blocks(lambda *block: _sort(state_starts, order, *keys, *block), state_starts)
+    in_balanced_blocks(lambda *block: _sort(state_starts, order, keys, *block), state_starts)
     action, keys = _take(action, order), ()  # type: ignore[assignment]
     opens_row = np.empty(len(order) + 1, bool)
     np.not_equal(action[1:], action[:-1], out=opens_row[1:-1])
@@ -211,18 +211,9 @@ def _group(state: Ints, places: Ints, order: Ints) -> None:
 
 
 @kernel
-def _sort(
-    starts: Ints,
-    order: Ints,
-    action: Ints,
-    successor: Ints,
-    reward: Floats,
-    probability: Floats,
-    terminated: Bools,
-    start: int,
-    stop: int,
-) -> None:
+def _sort(starts: Ints, order: Ints, keys: tuple[np.ndarray, ...], start: int, stop: int) -> None:
     """Shell sort of each state's outcomes, by every column in turn."""
+    action, successor, reward, probability, terminated = keys
     for state in range(start, stop):
         first, last = starts[state], starts[state + 1]
         gap = 1
