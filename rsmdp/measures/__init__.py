@@ -14,18 +14,18 @@ from rsmdp.measures._distortions import (
     MinVar,
     ProportionalHazard,
 )
-from rsmdp.measures._distributions import is_distribution
+from rsmdp.measures._distributions import is_distribution, may_have_atoms
 from rsmdp.measures._entropic import Entropic
 from rsmdp.measures._evar import EVaR
 from rsmdp.measures._expectile import Expectile
-from rsmdp.measures._input import as_batch, normalized, parse_number, unwrapped
+from rsmdp.measures._input import as_batch, as_series, normalized, parse_number, unwrapped
 from rsmdp.measures._moments import Expectation, MeanSemideviation, MeanVariance
 from rsmdp.measures._parse import MeasureLike, as_measure, parse_measure
 from rsmdp.measures._quantiles import ExpectedShortfall, ValueAtRisk, WorstCase, check_tail
 from rsmdp.measures._ranks import edge_slack
 from rsmdp.measures._scenarios import WorstScenario
 from rsmdp.measures._spectral import Spectral
-from rsmdp.measures._sums import add
+from rsmdp.measures._sums import add, quiet_kernel
 from rsmdp.measures._utility import (
     CertaintyEquivalent,
     OptimizedCertaintyEquivalent,

@@ -12,9 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Floats
+from rsmdp._core import Bools, Floats
 
 _MOST_ATOMS = 2**21  # On each side of the median.
+
+#: Ascending outcomes, their masses, and those that remain when the end of each tail is cut off.
+Nodes = tuple[Floats, Floats, dict[str, slice | Bools]]
 
 
 def is_distribution(outcomes: Any, probabilities: Any) -> bool:
@@ -23,6 +26,16 @@ def is_distribution(outcomes: Any, probabilities: Any) -> bool:
     if found and probabilities is not None:
         raise ValueError("a scipy distribution has its own probabilities; pass none")
     return found
+
+
+def may_have_atoms(distribution: Any) -> bool:
+    """Tell whether to ask a distribution for its ``pmf``.
+
+    That of SciPy's continuous random variables should be 0, but it recurses without end for
+    truncated and transformed ones, and for mixtures of those.
+    """
+    kinds = {kind.__name__ for kind in type(distribution).__mro__}
+    return hasattr(distribution, "pmf") and not kinds & {"ContinuousDistribution", "Mixture"}
 
 
 class Law:
@@ -47,7 +60,9 @@ class Law:
             self.discrete = not hasattr(self.family, "pdf")
         else:
             self.lower, self.upper = distribution.icdf, distribution.iccdf
-            self.discrete = bool(distribution.pmf(distribution.median()) > 0)
+            self.discrete = (
+                may_have_atoms(distribution) and distribution.pmf(distribution.median()) > 0
+            )
 
     def least(self) -> float:
         """Return the lower end of the support, leaving out atoms of probability zero."""
@@ -72,7 +87,7 @@ class Law:
             warnings.simplefilter("ignore")  # Far quantiles that scipy cannot give are dropped.
             x, p, cuts = self._atoms() if self.discrete else self._nodes(tail)
 
-        def value(kept: slice) -> float:
+        def value(kept: slice | Bools) -> float:
             outcomes, masses = x[kept], p[kept]
             return float(evaluate(outcomes, masses / masses.sum(), np.array([0, len(masses)]))[0])
 
@@ -87,7 +102,25 @@ class Law:
                 )
         return result
 
-    def _nodes(self, tail: float) -> tuple[Floats, Floats, dict[str, slice]]:
+    def _mixed_nodes(self, tail: float) -> Nodes:
+        """Merge the components' nodes: a mixture's own quantiles take a search of minutes."""
+        edge = self.lower(tail) if tail < 1 else np.inf
+        parts = []
+        for each, weight in zip(self.family.components, self.family.weights, strict=True):
+            share = min(float(each.cdf(edge)), 1.0)
+            if weight * share > 0:
+                x, p, cuts = Law(each)._nodes(share)
+                kept = np.zeros((2, len(x)), bool)
+                kept[0, cuts["lower"]] = kept[1, cuts["upper"]] = True
+                parts.append((x, weight * share * p / p.sum(), *kept))
+        x, p, lower, upper = map(np.concatenate, zip(*parts, strict=True))
+        order = np.argsort(x)
+        order = order[p[order] > 0]
+        return x[order], p[order], {"lower": lower[order], "upper": upper[order]}
+
+    def _nodes(self, tail: float) -> Nodes:
+        if hasattr(self.family, "components"):
+            return self._mixed_nodes(tail)
         # Without a formula, scipy finds each quantile by a slow search of limited range.
         searched = getattr(getattr(self.family, "_ppf", None), "__qualname__", "")
         reach, count = (34.0, 2**10) if searched == "rv_generic._ppf" else (690.0, 2**16)
@@ -120,7 +153,7 @@ class Law:
                 return np.full(len(levels), np.nan)
             return np.concatenate([Law._quantiles(function, u) for u in np.array_split(levels, 2)])
 
-    def _atoms(self) -> tuple[Floats, Floats, dict[str, slice]]:
+    def _atoms(self) -> Nodes:
         if hasattr(self.family, "xk"):
             x, p = self.family.xk + (self.low - self.family.xk[0]), self.family.pk
             return x[p > 0].astype(np.float64), p[p > 0].astype(np.float64), {}
@@ -136,7 +169,7 @@ class Law:
         if not p.sum() > 1 - 1e-6:
             raise ValueError(f"the distribution is spread over more than {2 * _MOST_ATOMS:,} atoms")
         x, p = x[p > 0], p[p > 0]
-        cuts = {}
+        cuts: dict[str, slice | Bools] = {}
         if x[0] > self.low:
             cuts["lower"] = slice(int(median - x[0]) // 10, None)
         if x[-1] < self.high:

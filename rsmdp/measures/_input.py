@@ -63,10 +63,19 @@ def unwrapped(values: Any) -> Any:
     return getattr(values, "returns", values) if is_dataclass(values) else values
 
 
+def as_series(values: Any) -> Any:
+    """Return the column of a data frame that has only one, and anything else as it is."""
+    one_column = hasattr(values, "columns") and np.shape(values)[1:] == (1,)
+    return np.asarray(values)[:, 0] if one_column else values
+
+
 def as_batch(outcomes: Any, probabilities: Any, axis: int) -> Batch:
     """Validate outcomes and probabilities, and drop the outcomes of probability zero."""
     if is_dataclass(outcomes) and hasattr(outcomes, "outcomes") and probabilities is None:
         outcomes, probabilities = attrgetter("outcomes", "probabilities")(outcomes)
+    if axis == -1:  # With another axis, a table of any width is meant as a batch.
+        outcomes = as_series(outcomes)
+    probabilities = as_series(probabilities)
     x = np.atleast_1d(finite_array("outcomes", unwrapped(outcomes)))
     shape = x.shape
     x = np.moveaxis(x, np.lib.array_utils.normalize_axis_index(axis, x.ndim), -1)

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from rsmdp._core import Floats
-from rsmdp.measures import Expectation, ExpectedShortfall, ValueAtRisk
+from rsmdp.measures import Expectation, ExpectedShortfall, ValueAtRisk, as_series
 from rsmdp.plots._axes import axes, literal, numbers
 from rsmdp.solutions import ReturnDistribution
 
@@ -36,7 +36,8 @@ def returns(
     """
     if isinstance(outcomes, ReturnDistribution):
         outcomes, probabilities = outcomes
-    x = numbers(getattr(outcomes, "returns", outcomes), "outcomes", 1)
+    x = numbers(as_series(getattr(outcomes, "returns", outcomes)), "outcomes", 1)
+    probabilities = as_series(probabilities)
     marks = [
         ("mean", Expectation().value(x, probabilities), ":"),
         ("VaR", ValueAtRisk(tail=tail).value(x, probabilities), "--"),

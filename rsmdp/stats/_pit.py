@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from rsmdp._core import EPS, Floats, finite_array, refuse_entries
-from rsmdp.measures import as_batch, is_distribution, unwrapped
+from rsmdp.measures import as_batch, as_series, is_distribution, may_have_atoms, unwrapped
 from rsmdp.stats._input import generator, one_of, rounding, sample, scenario_probabilities
 from rsmdp.stats._result import BacktestResult
 
@@ -98,6 +98,7 @@ def _unit_interval(pit: Any, least: int) -> Floats:
     return u
 
 
+@np.errstate(invalid="ignore")  # SciPy's folded variables meet a NaN on the way, and discard it.
 def _in_distribution(x: Floats, forecast: Any) -> tuple[Floats, Floats]:
     """Return P(X < x) and P(X = x) under a scipy distribution."""
     shape = np.shape(forecast.cdf(0.0))
@@ -110,7 +111,7 @@ def _in_distribution(x: Floats, forecast: Any) -> tuple[Floats, Floats]:
     if np.isnan(at_most).any():
         place = np.isnan(at_most).argmax()
         raise ValueError(f"the forecast gives NaN for returns[{place}]; check its parameters")
-    equal = np.asarray(forecast.pmf(x)) if hasattr(forecast, "pmf") else np.zeros(len(x))
+    equal = np.asarray(forecast.pmf(x)) if may_have_atoms(forecast) else np.zeros(len(x))
     return np.maximum(at_most - equal, 0.0), equal
 
 
@@ -124,7 +125,7 @@ def _among_outcomes(
     x: Floats, forecast: Any, probabilities: Any, slack: float
 ) -> tuple[Floats, Floats, int]:
     """Return P(X < x), P(X = x) and the number of outcomes of each forecast."""
-    outcomes = finite_array("forecast", forecast)
+    outcomes = finite_array("forecast", as_series(forecast))
     if outcomes.size == 0 or outcomes.ndim == 0 or outcomes.shape[:-1] not in ((), x.shape):
         raise ValueError(
             f"forecast has shape {outcomes.shape}, expected a list of outcomes or {len(x)} rows of "

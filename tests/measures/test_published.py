@@ -59,10 +59,11 @@ def test_laplace_and_pareto(tail):
     laplace = stats.laplace(scale=1 / 3)
     assert VaR(tail=tail).risk(laplace) == pytest.approx(-math.log(2 * tail) / 3, rel=1e-12)
     assert ES(tail=tail).risk(laplace) == pytest.approx((1 - math.log(2 * tail)) / 3, rel=1e-12)
-    if hasattr(stats, "make_distribution"):
-        profit = -stats.make_distribution(stats.pareto)(b=1.5)
-        assert VaR(tail=tail).risk(profit) == pytest.approx(tail ** (-1 / 1.5), rel=1e-12)
-        assert ES(tail=tail).risk(profit) == pytest.approx(3 * tail ** (-1 / 1.5), rel=1e-10)
+    if not hasattr(stats, "make_distribution"):
+        pytest.skip("this SciPy has no make_distribution")
+    profit = -stats.make_distribution(stats.pareto)(b=1.5)
+    assert VaR(tail=tail).risk(profit) == pytest.approx(tail ** (-1 / 1.5), rel=1e-12)
+    assert ES(tail=tail).risk(profit) == pytest.approx(3 * tail ** (-1 / 1.5), rel=1e-10)
 
 
 Z = stats.norm.ppf(0.05)
