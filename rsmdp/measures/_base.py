@@ -44,6 +44,8 @@ class RiskMeasure:
         cash_additive: ``value(X + c) = value(X) + c``.
         convex: The risk is convex, so diversifying never hurts.
         coherent: All of these hold, and ``value(cX) = c value(X)`` for c > 0.
+        randomising_can_help: False only if a mixture of two distributions is known never to be
+            worth more than the better of them. Then no random policy beats all deterministic ones.
     """
 
     if TYPE_CHECKING:  # Subclasses may use class attributes or properties.
@@ -57,6 +59,10 @@ class RiskMeasure:
         @property
         def coherent(self) -> bool: ...
         @property
+        def randomising_can_help(self) -> bool: ...
+        @property
+        def _convex_in_distribution(self) -> bool: ...
+        @property
         def _accuracy(self) -> float: ...
 
     else:
@@ -64,6 +70,10 @@ class RiskMeasure:
         cash_additive = True
         convex = False
         coherent = False
+        randomising_can_help = True
+        # Whether a mixture of distributions is worth at most the mean of their values. This
+        # implies that randomising cannot help and, unlike that, carries over to sums of measures.
+        _convex_in_distribution = False
         _accuracy = 0.0  # Error of `_values` beyond rounding, relative to a segment's max |x|.
 
     _custom = False  # Whether a subclass has overridden `value`.
@@ -71,17 +81,20 @@ class RiskMeasure:
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        declared: dict[str, Any] = {}
+        declared = dict(vars(cls))
         for base in reversed(cls.__mro__):
             if not base.__module__.startswith(f"{__package__}."):
                 declared |= vars(base)
         settings: dict[str, Any] = {}
         if cls.value is not RiskMeasure.value and not hasattr(cls.value, "_single"):
             settings = {"convex": False, "coherent": False, "_accuracy": 0.0}
+            settings |= {"randomising_can_help": True, "_convex_in_distribution": False}
             settings = {name: default for name, default in settings.items() if name not in declared}
             settings |= {"value": _accept_any_input(cls.value), "_custom": True}
         if vars(cls).get("coherent") is True and "convex" not in vars(cls):
             settings["convex"] = True
+        if vars(cls).get("_convex_in_distribution") is True:
+            settings["randomising_can_help"] = False
         for name, setting in settings.items():
             setattr(cls, name, setting)
 

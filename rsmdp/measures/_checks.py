@@ -20,6 +20,10 @@ class _Opaque(RiskMeasure):
         for name in ("monotone", "cash_additive", "convex", "coherent", "_accuracy"):
             vars(self)[name] = getattr(measure, name)
 
+    @property
+    def randomising_can_help(self) -> bool:
+        return self.measure.randomising_can_help
+
     def value(self, outcomes: Floats, probabilities: Floats) -> float:
         return self.measure.value._single(self.measure, outcomes, probabilities)  # type: ignore[attr-defined]
 

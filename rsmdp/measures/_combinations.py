@@ -39,6 +39,15 @@ class Mixture(RiskMeasure):
         vars(self).update(measures=measures, weights=tuple(weights.tolist()))
         _inherit(self, [measure for measure, _ in self._parts()])
 
+    @property
+    def randomising_can_help(self) -> bool:
+        (first, _), *others = self._parts()
+        return not self._convex_in_distribution if others else first.randomising_can_help
+
+    @property
+    def _convex_in_distribution(self) -> bool:
+        return all(measure._convex_in_distribution for measure, _ in self._parts())
+
     def _parts(self) -> list[tuple[RiskMeasure, float]]:
         return [
             (m, weight) for m, weight in zip(self.measures, self.weights, strict=True) if weight
@@ -102,6 +111,10 @@ class WorstOf(RiskMeasure):
         vars(self).update(measures=measures, penalties=tuple(penalties.tolist()))
         _inherit(self, measures)
         vars(self)["coherent"] = self.coherent and not penalties.any()
+
+    @property
+    def randomising_can_help(self) -> bool:
+        return len(self.measures) > 1 or self.measures[0].randomising_can_help
 
     def _candidates(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         values = np.array([measure._values(x, p, ptr) for measure in self.measures])

@@ -21,6 +21,14 @@ _BLOCK = 2**15  # Outcomes distorted at a time, so that the temporary arrays sta
 class Distorted(RiskMeasure):
     """What all distortion measures share; a subclass supplies ``_distort``."""
 
+    @property
+    def randomising_can_help(self) -> bool:
+        return not self._convex_in_distribution
+
+    @property
+    def _convex_in_distribution(self) -> bool:
+        return self.convex  # The value is an integral of −g(F), so both mean that g is concave.
+
     def _distort(self, u: Floats) -> Floats:
         raise NotImplementedError
 

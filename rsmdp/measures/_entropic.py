@@ -14,7 +14,7 @@ import numpy as np
 from rsmdp._core import Floats, Ints, check_number, kernel
 from rsmdp.measures._base import RiskMeasure
 from rsmdp.measures._distributions import Law
-from rsmdp.measures._sums import add, extremes, mean, means
+from rsmdp.measures._sums import add, extremes, mean, means, quiet_kernel
 
 _SERIES = tuple(1 / math.factorial(k) for k in range(2, 16))
 
@@ -31,6 +31,7 @@ class Entropic(RiskMeasure):
     """
 
     aversion: float
+    randomising_can_help = False  # It ranks distributions by an expected utility.
 
     def __post_init__(self) -> None:
         vars(self)["aversion"] = check_number("aversion", self.aversion)
@@ -43,6 +44,8 @@ class Entropic(RiskMeasure):
     @property
     def convex(self) -> bool:
         return self.aversion >= 0
+
+    _convex_in_distribution = convex  # Both hold where the inverse of the utility is convex.
 
     @property
     def coherent(self) -> bool:
@@ -83,7 +86,7 @@ def _near_mean(x: Floats, p: Floats, start: int, stop: int, aversion: float) -> 
         total, error = add(total, error, p[k] * gap * z * _curvature(z))
     premium = total + error
     excess = aversion * premium
-    return centre - (premium if excess < 1e-17 else premium * (math.log1p(excess) / excess))
+    return centre - (premium if excess < 1e-17 else premium * (np.log1p(excess) / excess))
 
 
 @kernel
@@ -96,16 +99,16 @@ def _around(x: Floats, p: Floats, start: int, stop: int, aversion: float, centre
             change = p[k] * (z + z * z * _curvature(z))
             term = p[k] + change
         else:
-            term = p[k] * math.exp(z) if z < 700 else math.exp(z + math.log(p[k]))
+            term = p[k] * np.exp(z) if z < 700 else np.exp(z + np.log(p[k]))
             change = term - p[k]
         total, total_error = add(total, total_error, term)
         excess, excess_error = add(excess, excess_error, change)
     if total > 0.5:
-        return centre - math.log1p(excess + excess_error) / aversion
-    return centre - math.log(total + total_error) / aversion
+        return centre - np.log1p(excess + excess_error) / aversion
+    return centre - np.log(total + total_error) / aversion
 
 
-@kernel
+@quiet_kernel
 def entropic_values(x: Floats, p: Floats, ptr: Ints, aversions: Floats) -> Floats:
     """Return Ent of each segment, given one non-zero aversion for all or one for each."""
     result = np.empty(len(ptr) - 1)
@@ -128,7 +131,7 @@ def entropic_values(x: Floats, p: Floats, ptr: Ints, aversions: Floats) -> Float
     return result
 
 
-@kernel
+@quiet_kernel
 def tilted(x: Floats, p: Floats, ptr: Ints, aversions: Floats) -> Floats:
     """Return p·exp(−aversion·x), normalised; the aversions are as for `entropic_values`."""
     q = np.empty(len(x))
@@ -138,7 +141,7 @@ def tilted(x: Floats, p: Floats, ptr: Ints, aversions: Floats) -> Floats:
         feared = low if aversion > 0 else high
         total = error = 0.0
         for k in range(start, stop):
-            q[k] = p[k] if x[k] == feared else p[k] * math.exp(aversion * (feared - x[k]))
+            q[k] = p[k] if x[k] == feared else p[k] * np.exp(aversion * (feared - x[k]))
             total, error = add(total, error, q[k])
         for k in range(start, stop):
             q[k] /= total + error

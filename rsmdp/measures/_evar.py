@@ -15,7 +15,7 @@ from rsmdp._core import EPS, Floats, Ints, kernel
 from rsmdp.measures._base import RiskMeasure
 from rsmdp.measures._entropic import entropic_values, tilted
 from rsmdp.measures._quantiles import check_tail
-from rsmdp.measures._sums import add, extremes, means
+from rsmdp.measures._sums import add, extremes, means, quiet_kernel
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -31,6 +31,7 @@ class EVaR(RiskMeasure):
 
     tail: float
     coherent = True
+    _convex_in_distribution = True  # It is a supremum of averse entropic values.
     _accuracy = 1e-15
 
     def __post_init__(self) -> None:
@@ -64,7 +65,7 @@ def _entropy(
             change = -p[k] * z * (1 - z / 2 * (1 - z / 3 * (1 - z / 4 * (1 - z / 5))))
             term = p[k] + change
         else:
-            term = p[k] * math.exp(-z)
+            term = p[k] * np.exp(-z)
             change = term - p[k]
         total, total_error = add(total, total_error, term)
         first, first_error = add(first, first_error, term * z)
@@ -72,15 +73,15 @@ def _entropy(
         second += term * (z - guess) ** 2
     total += total_error
     centre = (first + first_error) / total
-    logarithm = math.log1p(excess) if total > 0.999 else math.log(total)
+    logarithm = np.log1p(excess) if total > 0.999 else np.log(total)
     return -centre - logarithm, centre, second / total - (centre - guess) ** 2
 
 
-@kernel
+@quiet_kernel
 def _best_aversions(x: Floats, p: Floats, ptr: Ints, tail: float, tolerance: float) -> Floats:
     """Return each segment's maximiser, which is infinite where the worst atom covers the tail."""
     result = np.full(len(ptr) - 1, np.inf)
-    target = -math.log(tail)
+    target = -np.log(tail)
     for i in range(len(result)):
         start, stop = ptr[i], ptr[i + 1]
         low, high = extremes(x, start, stop)
@@ -92,14 +93,14 @@ def _best_aversions(x: Floats, p: Floats, ptr: Ints, tail: float, tolerance: flo
         if atom + error >= tail - 4 * EPS * tail * (1 - tail) or not 0 < high - low < np.inf:
             continue
         # The search is over t = ln(aversion·span); Hoeffding's lemma gives the lower end.
-        left, right = math.log(4 * target) / 2, np.inf
-        t = math.log(2 * target / min(max(second - first**2, 1e-6), 0.25)) / 2
-        guess, reach, last = math.exp(t) * first, 2.0, np.inf
+        left, right = np.log(4 * target) / 2, np.inf
+        t = np.log(2 * target / min(max(second - first**2, 1e-6), 0.25)) / 2
+        guess, reach, last = np.exp(t) * first, 2.0, np.inf
         for _ in range(200):
-            aversion = min(math.exp(t) / (high - low), 1e308)
+            aversion = min(np.exp(t) / (high - low), 1e308)
             entropy, guess, variance = _entropy(x, p, start, stop, low, aversion, guess)
             left, right = (t, right) if entropy < target else (left, t)
-            step = math.log(target / entropy) * entropy / variance
+            step = np.log(target / entropy) * entropy / variance
             sound = entropy > 0 and variance > 0
             if sound and abs(step) < tolerance:
                 t += step
@@ -112,5 +113,5 @@ def _best_aversions(x: Floats, p: Floats, ptr: Ints, tail: float, tolerance: flo
             t, last = t + step, abs(step)
             if right - left < 1e-13 or left > 1500:
                 break
-        result[i] = math.exp(t) / (high - low)
+        result[i] = np.exp(t) / (high - low)
     return result

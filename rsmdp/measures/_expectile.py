@@ -25,6 +25,7 @@ class Expectile(RiskMeasure):
     """
 
     level: float
+    randomising_can_help = False  # A mixture's root lies between the two.
 
     def __post_init__(self) -> None:
         vars(self)["level"] = check_number("level", self.level, 0, 1)

@@ -14,6 +14,7 @@ class Expectation(RiskMeasure):
     """The mean, E[X]: no attitude to risk."""
 
     coherent = True
+    _convex_in_distribution = True  # It is linear.
 
     def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         return means(x, p, ptr)
@@ -32,6 +33,7 @@ class MeanVariance(RiskMeasure):
 
     weight: float
     convex = True
+    _convex_in_distribution = True  # Mixing adds the variance between the means.
 
     def __post_init__(self) -> None:
         vars(self)["weight"] = check_number("weight", self.weight, 0, ends="[)")
@@ -73,6 +75,14 @@ class MeanSemideviation(RiskMeasure):
         return self.weight <= 1
 
     monotone = coherent
+
+    @property
+    def randomising_can_help(self) -> bool:
+        return self.weight > 0
+
+    @property
+    def _convex_in_distribution(self) -> bool:
+        return self.weight == 0
 
     def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         centre, _, deviation = self._shortfalls(x, p, ptr)

@@ -27,6 +27,7 @@ class WorstCase(RiskMeasure):
     """The least outcome that has positive probability."""
 
     coherent = True
+    _convex_in_distribution = True  # A mixture is worth the lesser of the two.
 
     def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         return _minima(x, ptr)
@@ -47,6 +48,7 @@ class ValueAtRisk(RiskMeasure):
     """
 
     tail: float
+    randomising_can_help = False  # A mixture's quantile lies between the two.
 
     def __post_init__(self) -> None:
         vars(self)["tail"] = check_tail(self.tail, "()")
@@ -74,6 +76,7 @@ class ExpectedShortfall(RiskMeasure):
 
     tail: float
     coherent = True
+    _convex_in_distribution = True  # It is the maximum over m of m − E[(m − X)⁺] / tail.
 
     def __post_init__(self) -> None:
         vars(self)["tail"] = check_tail(self.tail)

@@ -13,6 +13,7 @@ from rsmdp._core import SUM_TOLERANCE, Floats, finite_array, kernel
 from rsmdp.measures._distortions import Distorted
 from rsmdp.measures._functions import Function, apply, check_increasing
 from rsmdp.measures._input import normalized
+from rsmdp.measures._sums import running_totals
 
 _DEGREE = 6
 _MOST_PANELS = 200_000
@@ -45,7 +46,7 @@ class Spectral(Distorted):
             weights = normalized("the spectrum's weights", weights)
             check_increasing("the spectrum", np.arange(len(weights), dtype=float), weights, -1)
             edges, terms = np.arange(len(weights) + 1) / len(weights), weights[:, None]
-        totals = np.cumsum(terms.sum(axis=1), dtype=np.longdouble).astype(np.float64)
+        totals = running_totals(terms.sum(axis=1))
         if abs(totals[-1] - 1) > SUM_TOLERANCE:
             raise ValueError(f"the spectrum integrates to {totals[-1]:.10g}, expected 1")
         table = np.column_stack((np.concatenate(([0], totals[:-1])), terms)) / totals[-1]

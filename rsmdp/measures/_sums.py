@@ -3,6 +3,8 @@
 See Ogita, Rump and Oishi, "Accurate sum and dot product".
 """
 
+from collections.abc import Callable
+from fractions import Fraction
 from typing import Any
 
 import numba
@@ -13,10 +15,25 @@ from rsmdp._core import Floats, Ints, kernel
 
 
 @intrinsic
-def _fma(_context: Any, a: Any, b: Any, c: Any) -> Any:
-    """Return a·b + c with one rounding."""
+def _compiled_fma(_context: Any, a: Any, b: Any, c: Any) -> Any:
     double = numba.float64
     return double(double, double, double), lambda _, builder, __, args: builder.fma(*args)
+
+
+def _interpreted_fma(a: float, b: float, c: float) -> float:
+    try:
+        return float(Fraction(a) * Fraction(b) + Fraction(c))
+    except (OverflowError, ValueError):  # An argument or the result is not finite.
+        return a * b + c
+
+
+#: a·b + c with one rounding.
+_fma: Any = _interpreted_fma if numba.config.DISABLE_JIT else _compiled_fma
+
+
+def quiet_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `kernel` that relies on infinities and NaN, and so must not warn of them uncompiled."""
+    return np.errstate(all="ignore")(function) if numba.config.DISABLE_JIT else kernel(function)
 
 
 @kernel
@@ -28,19 +45,29 @@ def add(total: float, error: float, term: float) -> tuple[float, float]:
 
 
 @kernel
+def running_totals(terms: Floats) -> Floats:
+    """Return the cumulative sums, each rounded once."""
+    totals, total, error = np.empty(len(terms)), 0.0, 0.0
+    for k in range(len(terms)):
+        total, error = add(total, error, terms[k])
+        totals[k] = total + error
+    return totals
+
+
+@quiet_kernel
 def mean(x: Floats, start: int, stop: int, weights: Floats, offset: int) -> float:
     """Return the mean of ``x[start:stop]``, with the weights from ``weights[offset]`` on."""
     total = error = mass = mass_error = 0.0
     for k in range(stop - start):
         outcome, weight = x[np.uint64(start + k)], weights[np.uint64(offset + k)]
         product = weight * outcome
-        total, error = add(total, error + _fma(weight, outcome, -product), product)  # type: ignore[call-arg]
+        total, error = add(total, error + _fma(weight, outcome, -product), product)
         mass, mass_error = add(mass, mass_error, weight)
     inverse = 1.0 / mass
     rough = total * inverse
     if not np.isfinite(rough):
         return rough
-    return rough + (_fma(-rough, mass, total) + error - rough * mass_error) * inverse  # type: ignore[call-arg]
+    return rough + (_fma(-rough, mass, total) + error - rough * mass_error) * inverse
 
 
 @kernel

@@ -27,6 +27,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 class _Utility(RiskMeasure):
     utility: Function
     _accuracy = 4e-15  # Of the search; the utility's own rounding is not known.
+    randomising_can_help = False  # For each m, the expected utility is linear in the distribution.
 
     def _sample(self) -> tuple[Floats, Floats]:
         """Check that the utility increases, and return a wide grid with its values there."""
@@ -118,6 +119,7 @@ class OptimizedCertaintyEquivalent(_Utility):
     """
 
     convex = True
+    _convex_in_distribution = True  # It is a maximum of expectations.
 
     def __post_init__(self) -> None:
         z, u = self._sample()

@@ -219,3 +219,10 @@ def test_closed_forms_of_the_other_measures():
     assert scenarios.value(x, [1, 0, 0]) == 4.75
     q, penalty = scenarios.worst_case(x)
     assert (q.tolist(), penalty) == ([0, 0.5, 0.5], 0.25)
+
+
+def test_many_spectral_weights_add_up_without_error():
+    count = 100_000  # A plain running sum of these weights is off by 1e-12.
+    flat = m.Spectral(np.full(count, 1 / count))
+    for chance in (0.1, 0.3, 0.5, 0.9):
+        assert flat.value([0, 1], [chance, 1 - chance]) == pytest.approx(1 - chance, abs=1e-15)
