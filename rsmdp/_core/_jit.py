@@ -1,12 +1,15 @@
 """The one way in which rsmdp compiles a function."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, cast
 
 import numba
 from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
+
+from rsmdp._core._cache import KernelCache
 
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 
@@ -22,15 +25,15 @@ def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    try:
-        compiled = numba.njit(cache=True, **_OPTIONS, **options)(function)
-    except RuntimeError:  # Neither the installation nor the user's cache folder is writable.
-        compiled = numba.njit(**_OPTIONS, **options)(function)
+    compiled = numba.njit(**_OPTIONS, **options)(function)
+    if not numba.config.DISABLE_JIT:
+        with suppress(RuntimeError, OSError):  # No cache folder is writable.
+            compiled._cache = KernelCache(function)
     return cast(Callable[..., Any], compiled)
 
 
 @intrinsic
-def prefetch(context: Any, array: Any, index: Any) -> Any:
+def _prefetch(context: Any, array: Any, index: Any) -> Any:
     """In a kernel, ``prefetch(array, index)`` starts loading an entry that is needed soon.
 
     The index may be out of range: a prefetch never faults.
@@ -46,3 +49,6 @@ def prefetch(context: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return numba.void(array, index), generate
+
+
+prefetch: Any = (lambda array, index: None) if numba.config.DISABLE_JIT else _prefetch
