@@ -1,5 +1,6 @@
 """What every layer shares: validation, segments of arrays, graphs, rounding, kernels, threads."""
 
+from rsmdp._core._env_copy import EnvCopy, Step, private_copy
 from rsmdp._core._errors import ConvergenceError, ModelError
 from rsmdp._core._graph import Graph
 from rsmdp._core._jit import kernel, prefetch, summing_kernel
@@ -35,3 +36,4 @@ from rsmdp._core._validation import (
     refuse_entries,
     vector,
 )
+from rsmdp._core._wrappers import TRANSPARENT, definer, first_index, layers_of, leaves_alone

@@ -1,30 +1,18 @@
 """Read the transition table of a Gymnasium environment."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import gymnasium
-from gymnasium import wrappers
+import numpy as np
 
-from rsmdp._core import ModelError
+from rsmdp._core import ModelError, definer, layers_of
 
+# By name, which covers the wrappers of vector environments and of the older gym too.
 _CHANGING = {
-    "rewards": (gymnasium.RewardWrapper, wrappers.NormalizeReward),
-    "actions": (gymnasium.ActionWrapper, wrappers.MaxAndSkipObservation),
-    "observations": (gymnasium.ObservationWrapper, wrappers.FrameStackObservation),
-}
-# Wrappers that override `step` but leave the dynamics alone; Monitor is Stable-Baselines3's.
-_TRANSPARENT = {
-    "Autoreset",
-    "HumanRendering",
-    "Monitor",
-    "OrderEnforcing",
-    "PassiveEnvChecker",
-    "RecordEpisodeStatistics",
-    "RecordVideo",
-    "RenderCollection",
-    "TimeLimit",
+    "rewards": {"RewardWrapper", "VectorRewardWrapper", "NormalizeReward"},
+    "actions": {"ActionWrapper", "VectorActionWrapper", "MaxAndSkipObservation"},
+    "observations": {"ObservationWrapper", "VectorObservationWrapper", "FrameStackObservation"},
 }
 _TOY_ACTIONS = {
     "FrozenLakeEnv": ("left", "down", "right", "up"),
@@ -33,34 +21,39 @@ _TOY_ACTIONS = {
 }
 
 
-def unwrap(env: Any) -> Any:
-    """Return the bare environment, provided that its wrappers leave the model as it is."""
+def split_at_table(env: Any) -> tuple[list[Any], list[Any]]:
+    """Return the wrappers outside the table, and the layers from the one that has it inwards."""
     if not hasattr(env, "unwrapped") and not hasattr(env, "P"):
         advice = f"; call gymnasium.make({env!r}) or read_csv first" * isinstance(env, str)
         raise ModelError(
             f"expected an MDP or a Gymnasium environment, not {type(env).__name__}{advice}"
         )
-    while isinstance(env, gymnasium.Wrapper):
-        kind = type(env)
-        for what, classes in _CHANGING.items():
-            if isinstance(env, classes):
+    layers = layers_of(env)
+    depth = next(k for k, each in enumerate(layers) if _has_own_table(each, layers[-1]))
+    for wrapper in layers[:depth]:
+        for what, names in _CHANGING.items():
+            if any(kind.__name__ in names for kind in type(wrapper).__mro__):
                 raise ModelError(
-                    f"the wrapper {kind.__name__} changes the {what}, and that is not in the "
-                    "transition table. Pass env.unwrapped to use the model without it"
+                    f"the wrapper {type(wrapper).__name__} changes the {what}, and that is not in "
+                    "the transition table. Pass env.unwrapped to use the model without it"
                 )
-        if kind.step is not gymnasium.Wrapper.step and kind.__name__ not in _TRANSPARENT:
-            warnings.warn(
-                f"the wrapper {kind.__name__} is ignored: whatever it changes is not in the "
-                "transition table. Pass env.unwrapped to silence this warning",
-                stacklevel=3,
-            )
-        env = env.env
-    return getattr(env, "unwrapped", env)
+    return layers[:depth], layers[depth:]
 
 
-def toy_text_arguments(env: Any) -> dict[str, Any]:
-    """Return the arguments of `MDP.from_outcomes` for an environment with a ``P`` table."""
-    name = getattr(getattr(env, "spec", None), "id", type(env).__name__)
+def _has_own_table(layer: Any, bare: Any) -> bool:
+    """Whether a layer is the bare one, or has a ``P`` that is not just the bare one's."""
+    if layer is bare or definer(layer, "P") is None:
+        return layer is bare
+    table, inner = getattr(layer, "P", None), getattr(bare, "P", None)
+    if isinstance(table, dict | list | tuple):
+        return table is not inner
+    return isinstance(table, Mapping) and type(table) is not type(inner)  # `MDPEnv.P` is a view.
+
+
+def toy_text_arguments(layers: list[Any]) -> dict[str, Any]:
+    """Return the arguments of `MDP.from_outcomes` for the ``P`` table of the first layer."""
+    env, bare = layers[0], layers[-1]
+    name = getattr(getattr(bare, "spec", None), "id", type(bare).__name__)
     if isinstance(env, gymnasium.vector.VectorEnv):
         raise ModelError(f"{name} is a vector environment; pass a single one from gymnasium.make")
     if not isinstance(getattr(env, "P", None), Mapping | list | tuple):
@@ -75,8 +68,10 @@ def toy_text_arguments(env: Any) -> dict[str, Any]:
         )
     first_state, state_labels = _numbering(getattr(env, "observation_space", None))
     first_action, action_labels = _numbering(getattr(env, "action_space", None))
-    if type(env).__module__.startswith("gymnasium."):
-        action_labels = _TOY_ACTIONS.get(type(env).__name__, action_labels)
+    if type(bare).__module__.startswith("gymnasium.") and (
+        getattr(env, "action_space", None) is getattr(bare, "action_space", None)
+    ):
+        action_labels = _TOY_ACTIONS.get(type(bare).__name__, action_labels)
     rows = []
     for state, actions in _items(env.P):
         try:
@@ -95,10 +90,20 @@ def toy_text_arguments(env: Any) -> dict[str, Any]:
     columns = ("state", "action", "next_state", "probability", "reward", "terminated")
     return {
         **dict(zip(columns, zip(*rows, strict=True), strict=True)),
-        "initial": getattr(env, "initial_state_distrib", None),
+        "initial": _declared_start(layers),
         "state_labels": state_labels,
         "action_labels": action_labels,
     }
+
+
+def _declared_start(layers: list[Any]) -> Any:
+    """Return the outermost start distribution that fits the table; ``isd`` is its older name."""
+    for layer in layers:
+        for name in ("initial_state_distrib", "isd"):
+            start = getattr(layer, name, None)
+            if start is not None and (len(layers) == 1 or np.size(start) == len(layers[0].P)):
+                return start
+    return None
 
 
 def _items(table: Any) -> Any:

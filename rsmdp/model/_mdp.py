@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from rsmdp._core import Bools, Floats, Ints, ModelError, Names, Table, frozen
 from rsmdp.model._checks import check_distribution
 from rsmdp.model._closing import restarting
+from rsmdp.model._env_check import checked_start
 from rsmdp.model._from_arrays import table_from_arrays
-from rsmdp.model._from_env import toy_text_arguments, unwrap
+from rsmdp.model._from_env import split_at_table, toy_text_arguments
 from rsmdp.model._from_outcomes import table_from_outcomes
 from rsmdp.model._structure import Structure, structure_of
 from rsmdp.policies import PolicyLike, followed_table, read_policy
@@ -107,16 +108,19 @@ class MDP:
         return _assemble(table, names, _start(initial, names, listed, normalize))
 
     @classmethod
-    def from_env(cls, env: Any, *, normalize: bool = False) -> "MDP":
+    def from_env(cls, env: Any, *, normalize: bool = False, check: bool = True) -> "MDP":
         """Return the model of an `MDPEnv`, or of any environment with a toy-text ``P`` table.
 
         Time limits are not part of the model. A wrapper that changes rewards, actions or
-        observations is refused.
+        observations is refused. If it has a ``step`` or ``reset`` that is not known to follow the
+        table, a copy of it is played and compared, unless ``check`` is false.
         """
-        bare = unwrap(env)
-        if isinstance(own := getattr(bare, "mdp", None), MDP):
-            return own
-        return cls.from_outcomes(**toy_text_arguments(bare), normalize=normalize)
+        wrappers, layers = split_at_table(env)
+        mdp = getattr(layers[0], "mdp", None) if len(layers) == 1 else None
+        if not isinstance(mdp, MDP):
+            mdp = cls.from_outcomes(**toy_text_arguments(layers), normalize=normalize)
+        start = checked_start(mdp, wrappers, layers) if check else None
+        return mdp if start is None else _assemble(mdp._table, mdp._names, start)
 
     @property
     def n_states(self) -> int:

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Bools, ModelError, Names, real_array
+from rsmdp._core import ModelError, Names, first_index, layers_of, real_array
+from rsmdp.policies._masks import masks_of
 from rsmdp.policies._rules import Choices
 
 # Stable-Baselines3 encodes each observation as S numbers; a batch holds about this many.
@@ -22,20 +23,14 @@ def is_agent(source: Any) -> bool:
 
 def ask_agent(agent: Any, model: Choices, env: Any) -> np.ndarray:
     """Return the decision rule of a predictor, a function or a mapping from observations."""
-    env, size, count = (
-        getattr(env, "unwrapped", env),
-        model._table.n_states,
-        len(model._names.actions),
-    )
-    first_state, first_action = (
-        int(getattr(getattr(env, space, None), "start", 0))
-        for space in ("observation_space", "action_space")
-    )
+    layers, size, count = layers_of(env), model._table.n_states, len(model._names.actions)
+    first_state = first_index(layers, "observation_space")
+    first_action = first_index(layers, "action_space")
     observations = range(first_state, first_state + size)
     if inspect.ismethod(agent) and agent.__name__ == "predict":
         agent = agent.__self__
     if hasattr(agent, "predict"):
-        answers = _predictions(agent, model, env, observations)
+        answers = _predictions(agent, model, layers, observations)
     elif callable(agent):
         answers = [_action(agent(observation)) for observation in observations]
         _refuse_sampling(agent, observations, answers)
@@ -68,7 +63,7 @@ def _refuse_sampling(agent: Callable[..., Any], observations: range, answers: li
             )
 
 
-def _predictions(agent: Any, model: Choices, env: Any, observations: range) -> list[Any]:
+def _predictions(agent: Any, model: Choices, layers: list[Any], observations: range) -> list[Any]:
     _check_spaces(agent, model._names)
     takes = _parameters(agent.predict)
 
@@ -78,7 +73,7 @@ def _predictions(agent: Any, model: Choices, env: Any, observations: range) -> l
             options["action_masks"] = masks[states]
         return _action(agent.predict(observation, **options))
 
-    masks: Any = _masks(model, env) if "action_masks" in takes else None
+    masks: Any = masks_of(model, layers) if "action_masks" in takes else None
     if not any(kind.__module__.startswith("stable_baselines3.") for kind in type(agent).__mro__):
         return [predict(np.int64(each), state) for state, each in enumerate(observations)]
     size = max(_BATCH_ENTRIES // len(observations), 1)
@@ -105,13 +100,6 @@ def _parameters(function: Callable[..., Any]) -> set[str]:
         return set()
     takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
     return {*parameters, "deterministic"} if takes_any else set(parameters)
-
-
-def _masks(model: Choices, env: Any) -> Bools:
-    """Return the masks that an agent saw in training. Taxi's are not part of its table."""
-    if hasattr(env, "decode") and callable(getattr(env, "action_mask", None)):
-        return np.array([env.action_mask(state) for state in range(len(model.available))], bool)
-    return model.available.copy()
 
 
 def _action(answer: Any) -> Any:
