@@ -7,6 +7,7 @@ recognised in any later sweep that has the same cell.
 import itertools
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,7 @@ from rsmdp._core import check_count, check_tol
 from rsmdp.measures import Entropic, Expectation, RiskMeasure, as_measure
 from rsmdp.solvers import Criterion, check_method, criterion_for
 from rsmdp.sweeps._models import digest
+from rsmdp.sweeps._snapping import snapped
 
 MAX_CELLS = 10**6
 
@@ -52,7 +54,7 @@ class Grid:
             raise ValueError(f"the sweep has {count:,} cells; the limit is {MAX_CELLS:,}")
         self._parameters = {name: _distinct(values) for name, values in parameters.items()}
         self._criteria, self._measures = _distinct(criteria), _distinct(measures)
-        self._yardstick = yardstick
+        self.yardstick = yardstick
         self.n_settings = math.prod(map(len, self._parameters.values()))
         self._kind = criterion_for(**criteria[0])
         self.results = result_columns(self._kind, yardstick is not None)
@@ -63,13 +65,41 @@ class Grid:
         taken |= {"aversion", "gain", "value", "risk"}  # These mean one thing in every sweep.
         self._parameter_columns = _unused_names(parameters, "env_", taken)
 
+    def snap(self, rows: Iterable[dict[str, str]]) -> None:
+        """Adopt the values of stored rows wherever they differ from the grid's only by rounding."""
+        stored: dict[str, set[str]] = defaultdict(set)
+        for row in rows:
+            for column in (*self._parameter_columns.values(), "discount", "yardstick"):
+                stored[column].add(row.get(column, ""))
+            numbers = (row.get(column, "") for column in self._measure_columns.values())
+            stored["measure"].add(" ".join([row.get("measure", ""), *numbers]))
+        if not stored:
+            return
+
+        def measure_text(measure: RiskMeasure) -> str:  # Its repr may leave out its parameters.
+            numbers = _numbers(measure)
+            texts = (str(numbers.get(name, "")) for name in self._measure_columns)
+            return " ".join([_text(measure), *texts])
+
+        for name, column in self._parameter_columns.items():
+            values = snapped([*self._parameters[name].values()], stored[column], _parameter_text)
+            self._parameters[name] = _distinct(values)
+        criteria = [*self._criteria.values()]
+        discounts = snapped([each["discount"] for each in criteria], stored["discount"], str, 1.0)
+        self._criteria = _distinct(
+            [each | {"discount": new} for each, new in zip(criteria, discounts, strict=True)]
+        )
+        measures = snapped([*self._measures.values()], stored["measure"], measure_text)
+        self._measures = _distinct(measures)
+        (self.yardstick,) = snapped([self.yardstick], stored["yardstick"], _text)
+
     def first_setting(self) -> dict[str, Any]:
         """Return the first value of each parameter."""
         return {name: next(iter(values.values())) for name, values in self._parameters.items()}
 
     def cells(self, *identity: Any) -> list[Cell]:
         """List the cells. ``identity`` is whatever else their results depend on."""
-        cells, identity = [], (*identity, _key(self._yardstick))
+        cells, identity = [], (*identity, _key(self.yardstick))
         choices = (values.items() for values in self._parameters.values())
         for setting, chosen in enumerate(itertools.product(*choices)):
             keys = [(name, key) for name, (key, _) in zip(self._parameters, chosen, strict=True)]
@@ -91,7 +121,7 @@ class Grid:
             **{name: cell.flags[name] for name in self._fixed},
             "measure": _text(cell.measure),
             **{column: numbers.get(name) for name, column in self._measure_columns.items()},
-            **({} if self._yardstick is None else {"yardstick": _text(self._yardstick)}),
+            **({} if self.yardstick is None else {"yardstick": _text(self.yardstick)}),
             **{column: result.get(column) for column in self.results},
             "cell": cell.id,
         }
@@ -221,6 +251,10 @@ def _shown(value: Any) -> Any:
     if isinstance(value, np.ndarray | Sequence):
         return _key(value)
     return getattr(value, "__name__", None) or _text(value)
+
+
+def _parameter_text(value: Any) -> str:
+    return str(_shown(value))
 
 
 def _numbers(measure: RiskMeasure) -> dict[str, Any]:

@@ -5,30 +5,27 @@ a kill can do is a last line without its id, which is dropped. Nothing is change
 has been recognised, and any rewriting is atomic.
 """
 
-import errno
 import os
 import re
 import sys
-import threading
 import time
+from codecs import BOM_UTF8
 from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from typing import Any, BinaryIO
 
 from rsmdp._core import printable
 from rsmdp.io import FilePath, atomic_write, check_writable, csv_line, unescape
 from rsmdp.sweeps._grid import Row
+from rsmdp.sweeps._lock import claimed, open_locked
 
 _ADVICE = "The file was left as it is; choose another name, or delete it to start again"
 _CELL = re.compile(r',(?:"((?:[^"]++|"")*+)"|([^,]*))')
 _ID_LENGTH = 16
+_LONGEST_HEADER = 10**6  # A foreign file may have no line end at all.
 # A file from a release without these columns gets them, empty in the rows that it has.
 _ADDED_COLUMNS = ("start_value",)
 _SYNC_SECONDS = 1.0
-
-# A process's own file locks do not exclude each other, so it keeps a list as well.
-_open_paths: set[str] = set()
-_open_paths_lock = threading.Lock()
 
 
 class Journal:
@@ -52,11 +49,9 @@ class Journal:
         check_writable(self.path)
         if os.path.exists(self.path) and not os.path.isfile(self.path):
             raise ValueError(f"{self.path} is not a regular file, so a sweep cannot resume from it")
-        with _claimed(self.path):
+        with claimed(self.path):
             while True:
-                with open(self.path, "a+b", buffering=0) as self._file:
-                    if not _lock(self._file, self.path):
-                        continue
+                with open_locked(self.path) as self._file:
                     data = self._read(ids)
                     check(self.results)
                     clean = self._header + b"".join(self._lines.values())
@@ -106,9 +101,10 @@ class Journal:
         self._file.seek(0)
         data = self._file.read(len(self._header) + 4096)
         self._lines, self.results = {}, {}
-        if self._header.startswith(data):
+        older = _line(name for name in self._columns if name not in _ADDED_COLUMNS)
+        if self._header.startswith(data) or older.startswith(data):
             return data
-        found = _cells(data.split(b"\n")[0].removeprefix(b"\xef\xbb\xbf"))
+        found = _cells(data.split(b"\n")[0].removeprefix(BOM_UTF8))
         columns = _cells(self._header)
         lacking = [
             k for k, name in enumerate(columns) if name in _ADDED_COLUMNS and name not in found
@@ -141,6 +137,16 @@ class Journal:
             if result["lower"] is not None:
                 self.results[cells[-1]], self._lines[cells[-1]] = result, line.rstrip() + b"\n"
         return data
+
+
+def stored_rows(path: FilePath) -> Iterator[dict[str, str]]:
+    """Yield the text of each whole row, if ``path`` is the file of a sweep. Nothing is checked."""
+    if os.path.isfile(path):
+        with suppress(OSError), open(path, "rb") as file:
+            columns = _cells(file.readline(_LONGEST_HEADER).removeprefix(BOM_UTF8))
+            for cells in map(_cells, file if columns[-1] == "cell" else ()):
+                if len(cells) == len(columns) and len(cells[-1]) == _ID_LENGTH:
+                    yield dict(zip(columns, cells, strict=True))
 
 
 def different_sweep(path: FilePath, reason: str) -> ValueError:
@@ -176,35 +182,3 @@ def _parse(cell: str, kind: type) -> Any:
             raise ValueError(f"expected True or False, not {cell!r}")
         return cell.lower() == "true"
     return kind(float(cell))
-
-
-@contextmanager
-def _claimed(path: str) -> Iterator[None]:
-    real = os.path.realpath(path)
-    with ExitStack() as stack:
-        with _open_paths_lock:
-            if real in _open_paths:
-                raise _busy(path)
-            _open_paths.add(real)
-            stack.callback(_open_paths.discard, real)
-        yield
-
-
-def _lock(file: BinaryIO, path: str) -> bool:
-    """Lock the file, and tell whether ``path`` still names it.
-
-    Forked workers do not inherit this kind of lock, so those of a killed sweep cannot hold it.
-    """
-    if sys.platform != "win32":
-        import fcntl
-
-        try:
-            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:  # Any other error is a file system that has no locks.
-            if error.errno in (errno.EACCES, errno.EAGAIN):
-                raise _busy(path) from None
-    return os.path.samestat(os.fstat(file.fileno()), os.stat(path))
-
-
-def _busy(path: str) -> OSError:
-    return OSError(errno.EBUSY, "another sweep is writing this file", path)

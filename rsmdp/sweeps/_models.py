@@ -5,7 +5,7 @@ import hashlib
 import importlib
 import inspect
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import gymnasium
@@ -73,12 +73,6 @@ def find_spec(name: str) -> EnvSpec:
     elif "." in key:
         cause = "for a file, pass read_csv(path) or load(path)"
     raise ModelError(f"cannot find the environment {name!r}: {cause}")
-
-
-def fingerprint(mdp: MDP) -> str:
-    """Return a short name for a model's outcomes and start."""
-    table = mdp._table
-    return digest("m", mdp.initial, *(getattr(table, field.name) for field in fields(table)))
 
 
 def digest(letter: str, *parts: Any) -> str:

@@ -14,9 +14,10 @@ from rsmdp.measures import MeasureLike, RiskMeasure
 from rsmdp.model import MDP, ModelLike
 from rsmdp.solvers import criterion_for
 from rsmdp.sweeps import _grid
+from rsmdp.sweeps._fingerprint import has_fingerprint
 from rsmdp.sweeps._grid import Cell, Row
-from rsmdp.sweeps._journal import Journal, different_sweep
-from rsmdp.sweeps._models import Source, as_source, fingerprint
+from rsmdp.sweeps._journal import Journal, different_sweep, stored_rows
+from rsmdp.sweeps._models import Source, as_source
 from rsmdp.sweeps._progress import progress_bar
 from rsmdp.sweeps._worker import Job, Worker, failure, run_cell
 
@@ -82,6 +83,8 @@ def sweep(
     yardstick = None if yardstick is None else kind.check_measure(yardstick)
     values = _grid.read_parameters(parameters)
     grid = _grid.Grid(values, criteria, _grid.read_measures(measures, aversions), yardstick)
+    if out is not None:
+        grid.snap(stored_rows(out))
     executor = _read_executor(executor)
     source = as_source(model, values)
     if grid.n_settings == 1:  # If the only model is bad, so is the call.
@@ -89,7 +92,7 @@ def sweep(
         if executor is None or mdp.n_outcomes <= _SMALL_MODEL:
             source = Source(mdp)
     cells = grid.cells(sorted(options.items()))
-    job = Job(os.urandom(8).hex(), source, options, yardstick, bool(warm_start))
+    job = Job(os.urandom(8).hex(), source, options, grid.yardstick, bool(warm_start))
     results: dict[str, Row] = {}
     with ExitStack() as stack:
         if out is not None:
@@ -181,5 +184,5 @@ def _check_models(stored: dict[str, Row], cells: list[Cell], source: Source, out
     count = min(len(examples), _CHECKED_SETTINGS)
     for index in np.linspace(0, len(examples) - 1, count).round().astype(int):
         cell = examples[index]
-        if fingerprint(source.build(cell.parameters)) != stored[cell.id]["model"]:
+        if not has_fingerprint(source.build(cell.parameters), stored[cell.id]["model"]):
             raise different_sweep(out, "its rows come from another model")

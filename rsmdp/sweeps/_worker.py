@@ -18,8 +18,9 @@ from rsmdp.policies import StaticPolicy
 from rsmdp.solutions import Solution
 from rsmdp.solvers import criterion_for
 from rsmdp.sweeps._evaluation import from_start, policy_value
+from rsmdp.sweeps._fingerprint import fingerprint
 from rsmdp.sweeps._grid import Cell, Row
-from rsmdp.sweeps._models import Source, digest, fingerprint
+from rsmdp.sweeps._models import Source, digest
 
 _LONGEST_POLICY = 200  # Longer ones are written as a hash.
 

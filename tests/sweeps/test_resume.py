@@ -5,10 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import rsmdp
 from rsmdp import sweep
+from rsmdp.sweeps._fingerprint import fingerprint, has_fingerprint
 from rsmdp.sweeps._worker import Worker
 from tests.sweeps.models import Fatal, bet
 
@@ -178,3 +180,150 @@ def test_an_unusable_path_is_refused(tmp_path):
     for target, message in [(tmp_path, "folder"), (tmp_path / "no" / "a.csv", "does not exist")]:
         with pytest.raises(OSError, match=message):
             sweep(bet, out=target)
+
+
+RELEASED = {
+    "average": (
+        bet,
+        {"aversions": [0, 0.3], "parameters": {"safe": [0.3, 0.4]}, "yardstick": "es:0.5"},
+    ),
+    "discounted": (bet(), {"measures": ["mean", "es:0.5"], "discount": [0.3, 0.9]}),
+    "static": (bet(), {"measures": ["mean", "es:0.5"], "horizon": 2, "static": True}),
+}
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_a_file_of_the_first_release_resumes_whole_or_cut(path, solved, name):
+    """These files must never be written again. They hold 0.1 + 0.2 where the grids have 0.3."""
+    (model, grid), source = RELEASED[name], Path(__file__).parent / "released" / f"{name}.csv"
+    whole, old = source.read_bytes(), read(source)
+    ends = [k for k, byte in enumerate(whole) if byte == 10]
+    for length in [len(whole), *(end - back for end in ends for back in (0, 1, 17, 40))]:
+        path.write_bytes(whole[:length])
+        solved.clear()
+        kept = max(whole[: length + 1].count(b"\n") - 1, 0)
+        rows = sweep(model, **grid, out=path)
+        assert read(path)[:kept] == [row | {"start_value": ""} for row in old[:kept]]
+        assert solved == [row["cell"] for row in rows[kept:]]
+        assert [row["start_value"] is None for row in rows] == [k < kept for k in range(len(old))]
+        assert sweep(model, **grid, out=path) == rows
+
+
+class Shifted(rsmdp.RiskMeasure):
+    def __init__(self, level):
+        self.level = level
+
+    def __repr__(self):
+        return "Shifted"
+
+    def value(self, outcomes, probabilities):
+        return float(outcomes @ probabilities)
+
+
+AXES = {
+    "aversions": lambda xs: {"aversions": xs},
+    "tails": lambda xs: {"measures": [rsmdp.ExpectedShortfall(tail=x) for x in xs]},
+    "nested": lambda xs: {"measures": [rsmdp.Mixture([rsmdp.Entropic(aversion=x)]) for x in xs]},
+    "custom": lambda xs: {"measures": list(map(Shifted, xs))},
+    "discounts": lambda xs: {"discount": xs},
+    "numbers": lambda xs: {"parameters": {"x": xs}},
+    "lists": lambda xs: {"parameters": {"x": [[1, x] for x in xs]}},
+}
+
+
+def over(axis, values, path):
+    return sweep(lambda x=0: bet(), **AXES[axis](values), horizon=1, out=path)
+
+
+@pytest.mark.parametrize("axis", AXES)
+def test_a_finer_grid_resumes(path, solved, axis):
+    first = over(axis, np.linspace(0.1, 0.5, 5), path)
+    finer = [k / 20 for k in range(2, 11)]
+    assert not set(np.linspace(0.1, 0.5, 5)) <= set(finer)
+    again = over(axis, finer, path)
+    assert (again[::2], over(axis, finer, path), len(solved)) == (first, again, 9)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ([1e-17, 0.5], [0.0, 0.25, 0.5]),
+        ([0.0, 0.5], [-1e-17, 0.25, 0.5]),
+        ([-0.3, 5.5e-17, 0.6], [-0.3, -1.1e-16, 0.3, 0.6]),
+        (np.linspace(-1, 1, 11), np.linspace(-1, 1, 31)),
+        (np.geomspace(1e-6, 10, 8), np.geomspace(1e-6, 10, 22)),
+        ([0.3], [0.3, 0.1 + 0.2]),
+    ],
+    ids=range(6),
+)
+def test_rounding_near_zero_and_on_wide_axes(path, solved, old, new):
+    over("aversions", old, path)
+    assert len(over("aversions", new, path)) == len(solved) == len(new)
+
+
+@pytest.mark.parametrize(
+    ("axis", "old", "new"),
+    [
+        ("aversions", [0.3], [0.3 + 1e-13]),
+        ("aversions", [1e-20, 1], [1e-19, 1]),
+        ("numbers", [0.0, 1e20], [1.0, 1e20]),
+        ("discounts", [1 - 1e-15], [1 - 2e-15]),
+    ],
+)
+def test_values_that_differ_stay_apart(path, axis, old, new):
+    over(axis, old, path)
+    with pytest.raises(ValueError, match="holds a different sweep"):
+        over(axis, new, path)
+
+
+def test_a_model_that_differs_in_the_last_bits_resumes(path, solved):
+    rows = sweep(bet(0.3), out=path)
+    assert (sweep(bet(0.1 + 0.2), out=path), len(solved)) == (rows, 1)
+
+
+@pytest.mark.parametrize("size", [2, 50_000])
+@pytest.mark.parametrize(("unit", "penalty"), [(1, 1), (1, -1e20), (1e-30, -1e20), (100, 0)])
+def test_the_fingerprint_allows_for_rounding_and_no_more(size, unit, penalty):
+    rng, states = np.random.default_rng(size), np.repeat(np.arange(size), 3)
+    probability, reward = rng.dirichlet([1, 1, 1], size).ravel(), unit * rng.normal(size=3 * size)
+    probability[:3], reward[:2] = (0.5, 0.5, 1e-200), (penalty, 0)
+
+    def model(p=probability, r=reward, initial=0):
+        return rsmdp.MDP.from_outcomes(states, 0, states, p, r, initial=initial)
+
+    def altered(numbers, place, value):
+        return np.where(np.arange(3 * size) == place, value, numbers)
+
+    stored, noise = fingerprint(model()), 1 + 2.0**-52 * rng.integers(-4, 5, (2, 3 * size))
+    rounded = altered(reward * noise[1], 1, 1e-17 * unit)
+    assert has_fingerprint(model(probability * noise[0], rounded), stored)
+    for other in [
+        model(r=altered(reward, 4, reward[4] + 1e-6 * min(unit, 1))),
+        model(r=altered(reward, 4, -reward[4])),
+        model(p=altered(probability, 2, 2e-200)),
+        model(r=reward[::-1]),
+        model(initial=1),
+    ]:
+        assert not has_fingerprint(other, stored)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX locks")
+def test_the_lock_outlasts_a_read_but_not_a_kill(path):
+    script = """
+import os, sys, warnings, rsmdp
+def build(safe):
+    open(sys.argv[1]).close()
+    warnings.simplefilter("ignore")
+    if os.fork() == 0:
+        print(flush=True)
+    sys.stdin.read()
+    os._exit(0)
+rsmdp.sweep(build, aversions=[0.0, 2.0], parameters={"safe": [0.3, 0.4]}, out=sys.argv[1])"""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script, path], cwd=ROOT, **pipes) as other:
+        assert other.stdout.readline()
+        with pytest.raises(OSError, match="another sweep is writing"):
+            sweep(bet, **GRID, out=path)
+        other.kill()
+        other.wait()
+        assert len(sweep(bet, **GRID, out=path)) == len(read(path)) == 4  # The worker lives on.
