@@ -4,7 +4,7 @@ BIN := .venv/bin
 OUT ?= results
 EXPERIMENTS := risk_aversion binomial_tree_es precommitment q_learning backtest deep_rl
 
-.PHONY: demo test test-rl test-exhaustive lint bench experiments clean
+.PHONY: demo test test-floors test-rl test-exhaustive lint bench experiments clean
 
 demo: .venv/base
 	$(BIN)/rsmdp solve rsmdp/Inventory-v0 --risk entropic:0
@@ -13,6 +13,11 @@ demo: .venv/base
 
 test: .venv/dev
 	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+# Two releases of Numba would overwrite each other's cache.
+test-floors: .venv-floors/dev
+	NUMBA_CACHE_DIR='$(CURDIR)/.venv-floors/numba' \
+		.venv-floors/bin/pytest -q $(or $(ARGS),-n auto --maxprocesses 4)
 
 test-rl: .venv/dev .venv/rl
 	$(BIN)/pytest -q -m rl tests
@@ -33,7 +38,7 @@ experiments: .venv/rl
 	cp $(OUT)/risk_aversion.png $(OUT)/binomial_tree_es.png docs/figures/
 
 clean:
-	rm -rf .venv results dist .mypy_cache .pytest_cache .ruff_cache .hypothesis
+	rm -rf .venv .venv-floors results dist .mypy_cache .pytest_cache .ruff_cache .hypothesis
 
 .venv/base: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
@@ -42,6 +47,14 @@ clean:
 
 .venv/dev .venv/bench: .venv/%: .venv/base
 	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@
+
+# The oldest libraries that pyproject.toml allows: its line "name>=1.2" becomes name==1.2.*.
+# NumPy 2.0 and Numba 0.60 need Python 3.11 or 3.12.
+.venv-floors/dev: pyproject.toml
+	test -x $(@D)/bin/pip || $(PYTHON) -m venv $(@D)
+	sed -n 's/^ *"\([a-z]*\)>=\([0-9.]*\)",$$/\1==\2.*/p' pyproject.toml > $(@D)/floors.txt
+	$(@D)/bin/pip install --quiet --requirement $(@D)/floors.txt --editable '.[dev]'
 	touch $@
 
 # PyTorch is pinned to the release that the agents are tested with.

@@ -1,6 +1,18 @@
 from pathlib import Path
 
+import gymnasium
 import pytest
+
+# Older releases of Gymnasium have these environments under earlier ids, or under none.
+for name, earlier, arguments in [
+    ("CliffWalkingSlippery-v1", "CliffWalking-v0", {"is_slippery": True}),
+    ("CliffWalking-v1", "CliffWalking-v0", {}),
+    ("Taxi-v4", "Taxi-v3", {}),
+]:
+    if name not in gymnasium.registry:
+        spec = gymnasium.spec(earlier)
+        limit = spec.max_episode_steps
+        gymnasium.register(name, spec.entry_point, max_episode_steps=limit, kwargs=arguments)
 
 
 @pytest.fixture(scope="session")

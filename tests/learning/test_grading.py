@@ -110,7 +110,7 @@ def test_unavailable_actions_are_graded_as_the_environment_plays_them():
 
 
 def test_taxi_agents_get_taxis_own_masks():
-    env = gymnasium.make(next(name for name in gymnasium.registry if name.startswith("Taxi")))
+    env = gymnasium.make("Taxi-v4")
     expected = [np.flatnonzero(env.unwrapped.action_mask(state))[-1] for state in range(500)]
     assert policy_table(MaskedPredictor(), env).tolist() == expected
 

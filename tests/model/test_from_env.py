@@ -1,13 +1,21 @@
 """Models read from Gymnasium's toy-text tables."""
 
+import inspect
+
 import gymnasium
 import numpy as np
 import pytest
 from gymnasium import wrappers
+from gymnasium.envs.toy_text import FrozenLakeEnv, TaxiEnv
 
 from rsmdp import MDP, ModelError
 
-TAXI = next(name for name in gymnasium.registry if name.startswith("Taxi-"))
+TAXI = "Taxi-v4"
+
+
+def needs(kind, argument):
+    known = argument in inspect.signature(kind).parameters
+    return pytest.mark.skipif(not known, reason=f"this Gymnasium has no {argument}")
 
 
 @pytest.mark.parametrize(
@@ -28,6 +36,7 @@ def test_one_successor_keeps_both_of_its_rewards():
     assert {o.reward for o in mdp.outcomes(36, 0) if o.next_state == 36} == {-1, -100}
 
 
+@needs(FrozenLakeEnv, "success_rate")
 def test_outcomes_of_probability_zero_are_dropped():
     assert MDP.from_env(gymnasium.make("FrozenLake-v1", success_rate=1)).n_outcomes == 64
 
@@ -37,7 +46,11 @@ def test_outcomes_of_probability_zero_are_dropped():
     [
         (lambda: gymnasium.make("Blackjack-v1"), "Blackjack-v1 has no transition table"),
         (lambda: gymnasium.make("CartPole-v1"), "CartPole-v1 has no transition table"),
-        (lambda: gymnasium.make(TAXI, fickle_passenger=True), "fickle_passenger"),
+        pytest.param(
+            lambda: gymnasium.make(TAXI, fickle_passenger=True),
+            "fickle_passenger",
+            marks=needs(TaxiEnv, "fickle_passenger"),
+        ),
         (
             lambda: wrappers.ClipReward(gymnasium.make(TAXI), -1, 1),
             "ClipReward changes the rewards",
