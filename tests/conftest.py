@@ -13,6 +13,8 @@ for name, earlier, arguments in [
         spec = gymnasium.spec(earlier)
         limit = spec.max_episode_steps
         gymnasium.register(name, spec.entry_point, max_episode_steps=limit, kwargs=arguments)
+for earlier in ("CliffWalking-v0", "Taxi-v3"):  # They would now warn that they are out of date.
+    gymnasium.registry.pop(earlier, None)
 
 
 @pytest.fixture(scope="session")
