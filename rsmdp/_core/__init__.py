@@ -1,9 +1,17 @@
 """What every layer shares: validation, segments of arrays, graphs, rounding, kernels, threads."""
 
+from rsmdp._core._components import find_components, search_space
 from rsmdp._core._env_copy import EnvCopy, Step, private_copy
-from rsmdp._core._errors import ConvergenceError, ModelError
+from rsmdp._core._errors import ConvergenceError, ModelError, warn
 from rsmdp._core._graph import Graph
-from rsmdp._core._jit import kernel, prefetch, summing_kernel
+from rsmdp._core._jit import (
+    inlined_kernel,
+    inner_kernel,
+    kernel,
+    lean_kernel,
+    prefetch,
+    summing_kernel,
+)
 from rsmdp._core._names import Labels, Names
 from rsmdp._core._rounding import EPS, difference
 from rsmdp._core._segments import (

@@ -1,5 +1,7 @@
 """The exceptions that rsmdp raises."""
 
+import inspect
+import warnings
 from typing import Any
 
 
@@ -17,3 +19,11 @@ class ConvergenceError(RuntimeError):
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
         self.solution = solution
+
+
+def warn(message: str) -> None:
+    """Give a `UserWarning` that points at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("rsmdp."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

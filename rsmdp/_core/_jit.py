@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -24,11 +25,31 @@ def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return _compile(function, fastmath={"reassoc", "contract"})
 
 
+def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `kernel`, for a function that makes no array, and so need not count references.
+
+    Counting them costs more than the work when kernels call each other for each row or state.
+    """
+    return _compile(function, _nrt=False)
+
+
+def inner_kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """Like `lean_kernel`, for a function that only kernels call, which is quicker to compile."""
+    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Any, numba.njit(**_OPTIONS, _nrt=False, **wrappers, **options)(function))
+
+
+def inlined_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `inner_kernel`, and copied into its callers, which then need not pass its arrays."""
+    return inner_kernel(function, forceinline=True)
+
+
 def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    if numba.config.DISABLE_JIT:  # Compiled code overflows and divides by zero in silence.
+        return np.errstate(all="ignore")(function)
     compiled = numba.njit(**_OPTIONS, **options)(function)
-    if not numba.config.DISABLE_JIT:
-        with suppress(RuntimeError, OSError):  # No cache folder is writable.
-            compiled._cache = KernelCache(function)
+    with suppress(RuntimeError, OSError):  # No cache folder is writable.
+        compiled._cache = KernelCache(function)
     return cast(Callable[..., Any], compiled)
 
 

@@ -118,6 +118,12 @@ class Table:
             result += self.outcome_reward
         return result
 
+    def largest_in_rows(self, rows: Ints | slice = slice(None)) -> Floats:
+        """Return the largest absolute reward of each of these rows."""
+        if not self.outcome_reward.size:
+            return np.abs(self.row_reward[rows])
+        return np.maximum.reduceat(np.abs(self.rewards()), self.row_ptr[:-1])[rows]
+
     def terminations(self) -> Bools:
         """Return whether each outcome terminates."""
         return self.terminated if self.terminated.size else np.zeros(self.n_outcomes, bool)

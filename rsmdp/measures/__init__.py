@@ -25,7 +25,7 @@ from rsmdp.measures._quantiles import ExpectedShortfall, ValueAtRisk, WorstCase,
 from rsmdp.measures._ranks import edge_slack
 from rsmdp.measures._scenarios import WorstScenario
 from rsmdp.measures._spectral import Spectral
-from rsmdp.measures._sums import add, quiet_kernel
+from rsmdp.measures._sums import add
 from rsmdp.measures._utility import (
     CertaintyEquivalent,
     OptimizedCertaintyEquivalent,

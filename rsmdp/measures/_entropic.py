@@ -14,7 +14,7 @@ import numpy as np
 from rsmdp._core import Floats, Ints, check_number, kernel
 from rsmdp.measures._base import RiskMeasure
 from rsmdp.measures._distributions import Law
-from rsmdp.measures._sums import add, extremes, mean, means, quiet_kernel
+from rsmdp.measures._sums import add, extremes, mean, means
 
 _SERIES = tuple(1 / math.factorial(k) for k in range(2, 16))
 
@@ -108,7 +108,7 @@ def _around(x: Floats, p: Floats, start: int, stop: int, aversion: float, centre
     return centre - np.log(total + total_error) / aversion
 
 
-@quiet_kernel
+@kernel
 def entropic_values(x: Floats, p: Floats, ptr: Ints, aversions: Floats) -> Floats:
     """Return Ent of each segment, given one non-zero aversion for all or one for each."""
     result = np.empty(len(ptr) - 1)
@@ -131,7 +131,7 @@ def entropic_values(x: Floats, p: Floats, ptr: Ints, aversions: Floats) -> Float
     return result
 
 
-@quiet_kernel
+@kernel
 def tilted(x: Floats, p: Floats, ptr: Ints, aversions: Floats) -> Floats:
     """Return p·exp(−aversion·x), normalised; the aversions are as for `entropic_values`."""
     q = np.empty(len(x))

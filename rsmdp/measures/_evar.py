@@ -15,7 +15,7 @@ from rsmdp._core import EPS, Floats, Ints, kernel
 from rsmdp.measures._base import RiskMeasure
 from rsmdp.measures._entropic import entropic_values, tilted
 from rsmdp.measures._quantiles import check_tail
-from rsmdp.measures._sums import add, extremes, means, quiet_kernel
+from rsmdp.measures._sums import add, extremes, means
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -77,7 +77,7 @@ def _entropy(
     return -centre - logarithm, centre, second / total - (centre - guess) ** 2
 
 
-@quiet_kernel
+@kernel
 def _best_aversions(x: Floats, p: Floats, ptr: Ints, tail: float, tolerance: float) -> Floats:
     """Return each segment's maximiser, which is infinite where the worst atom covers the tail."""
     result = np.full(len(ptr) - 1, np.inf)

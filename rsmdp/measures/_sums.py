@@ -3,7 +3,6 @@
 See Ogita, Rump and Oishi, "Accurate sum and dot product".
 """
 
-from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
 
@@ -31,11 +30,6 @@ def _interpreted_fma(a: float, b: float, c: float) -> float:
 _fma: Any = _interpreted_fma if numba.config.DISABLE_JIT else _compiled_fma
 
 
-def quiet_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A `kernel` that relies on infinities and NaN, and so must not warn of them uncompiled."""
-    return np.errstate(all="ignore")(function) if numba.config.DISABLE_JIT else kernel(function)
-
-
 @kernel
 def add(total: float, error: float, term: float) -> tuple[float, float]:
     """Add ``term`` to the number ``total + error``."""
@@ -54,7 +48,7 @@ def running_totals(terms: Floats) -> Floats:
     return totals
 
 
-@quiet_kernel
+@kernel
 def mean(x: Floats, start: int, stop: int, weights: Floats, offset: int) -> float:
     """Return the mean of ``x[start:stop]``, with the weights from ``weights[offset]`` on."""
     total = error = mass = mass_error = 0.0

@@ -28,17 +28,24 @@ def backward_induction(
     horizon: int,
     discount: float,
     allowance: float = 0.0,
+    outward: int = 0,
 ) -> Iterator[Stage]:
     """Yield the stages from time ``horizon - 1`` down to 0, given the values ``last`` at the end.
 
-    An operator may have one more state than ``last``: the sink, which is worth nothing.
+    An operator may have one more state than ``last``: the sink, which is worth nothing. With
+    ``outward`` −1 or 1, each value is rounded down or up instead, and is itself a bound.
     """
     value, error = last, 0.0
     for time in reversed(range(horizon)):
         operator = operator_at(time)
         w = operator.table.padded(discount * value)
+        if outward:
+            w += outward * 2 * EPS * np.abs(w)
         sweep = operator.sweep(w, allowance)
-        rounding = sweep.error + 2 * EPS * (np.abs(w) + np.abs(backed_up := w + sweep.residual))
+        rounding = sweep.error + 4 * EPS * (np.abs(w) + np.abs(backed_up := w + sweep.residual))
+        if outward:
+            backed_up += outward * 2 * rounding
+        else:
+            error = (discount * error + float(rounding.max())) * (1 + 2 * EPS)
         value = backed_up[: len(last)]
-        error = (discount * error + float(rounding.max())) * (1 + 2 * EPS)
         yield Stage(time, value, error, sweep.rows)

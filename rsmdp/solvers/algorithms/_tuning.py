@@ -62,6 +62,14 @@ TIME_GROWTH, TIME_AFTER_FAILURE = 100, 0.01  # A step over the one before. [queu
 MOST_IDLE_STEPS, MOST_FAILURES = 2, 12  # Then the bounds are taken to be as close as they get.
 UNSAFE_FAILURES = 3  # From then on, fruitless sweeps count as idle steps. [traps under VaR]
 
+# Inside one component. The families are those of benchmarks/structured.py.
+FIRST_GAUSS_SEIDEL = 2  # Sweeps that choose the first policy. [resource]
+MORE_GAUSS_SEIDEL = 2  # Sweeps after an improvement, each far cheaper than a solve. [consensus]
+EAGER_ROUNDS = 20  # Rounds that improve the policy after a single Newton step.
+MOST_ROUNDS = 150  # Then the component is left to the general algorithms.
+MOST_CLOSED_POLICIES = 12  # In a row that never leave: the value is probably infinite.
+GLOOM = 1e9  # Times the largest cost: below the value of any policy that leaves in good time.
+
 
 def most_improvements(n_states: int, safe: bool) -> int:
     """Return the limit for one step. On a chain each state may need one of its own. [river]"""

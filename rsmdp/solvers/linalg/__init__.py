@@ -2,4 +2,11 @@
 
 from rsmdp.solvers.linalg._elimination import eliminate
 from rsmdp.solvers.linalg._krylov import bicgstab
+from rsmdp.solvers.linalg._state_elimination import (
+    CLOSED,
+    SOLVED,
+    TOO_DENSE,
+    Workspace,
+    solve_chain,
+)
 from rsmdp.solvers.linalg._systems import LinearSolver, assemble, bordered

@@ -3,7 +3,8 @@
 from rsmdp.solvers.operators._blocks import LARGEST_LEAK, Blocks, Subproblem, restrict_to_components
 from rsmdp.solvers.operators._entropic import EntropicOperator
 from rsmdp.solvers.operators._entropic_kernels import back_up
-from rsmdp.solvers.operators._operator import Operator, RowValues, choose
+from rsmdp.solvers.operators._operator import NO_FLOATS, Operator, RowValues, choose
+from rsmdp.solvers.operators._row import RowStep, row_residual
 from rsmdp.solvers.operators._selection import (
     aversion_of,
     bellman_operator,

@@ -37,6 +37,8 @@ class EntropicOperator(Operator):
         self.aversion, self.linear = float(aversion), aversion == 0
         self.row_error = row_error
         self.small = table.n_outcomes <= (_SMALL_WITHOUT_RISK if self.linear else _SMALL)
+        if row_error is None and not 0 < abs(aversion) < _LEAST_FACTORED_AVERSION:
+            self.compiled_form = self.aversion, 1.0
         self._factored: Factored | None = None
         self._previous: Floats | None = None
         self._was_factored = False

@@ -49,6 +49,8 @@ class Operator(ABC):
     sweep_cost = 4.0
     #: Whether the table is so small that sweeps should go through `sweep_repeatedly`.
     small = False
+    #: The ``aversion`` and the ``tail`` with which `row_residual` is this operator, if any.
+    compiled_form: tuple[float, float] | None = None
 
     def __init__(self, table: Table) -> None:
         self.table = table

@@ -7,7 +7,7 @@ several of them.
 
 import numpy as np
 
-from rsmdp._core import Arrays, Floats, Ints, kernel, prefetch
+from rsmdp._core import Arrays, Floats, Ints, Table, kernel, prefetch
 from rsmdp.measures import ExpectedShortfall
 from rsmdp.solvers.operators._any_measure import MeasureOperator
 
@@ -20,6 +20,11 @@ class ShortfallOperator(MeasureOperator):
     """Has a kernel of its own for short rows."""
 
     measure: ExpectedShortfall
+
+    def __init__(self, table: Table, measure: ExpectedShortfall) -> None:
+        super().__init__(table, measure)
+        if table.longest_row <= _LONGEST_ROW:
+            self.compiled_form = 0.0, measure.tail
 
     def _measure_rows(self, w: Floats, rows: Ints, ptr: Ints, out: tuple[Floats, ...]) -> None:
         if (table := self.table).longest_row > _LONGEST_ROW:
