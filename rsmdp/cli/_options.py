@@ -12,9 +12,12 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from rsmdp.cli._messages import complain
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from rsmdp.measures import RiskMeasure
     from rsmdp.model import MDP
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
@@ -291,3 +294,17 @@ def _refuse_flags(args: argparse.Namespace, names: Collection[str], kind: str) -
     for name in names:
         if getattr(args, name) is not None:
             raise ValueError(f"--{name} is for CSV files, but {args.model} is {kind}")
+
+
+def read_measure(text: str) -> "RiskMeasure":
+    """Return the measure of a flag, with a hint if its tail looks like a confidence level."""
+    from rsmdp.measures import parse_measure
+
+    measure = parse_measure(text)
+    # Nobody writes a confidence level as 2/3, but 19/20 could be one.
+    if (0.89 if "/" in text else 0.5) < (tail := getattr(measure, "tail", 0)) < 1:
+        complain(
+            f"hint: {text} counts the worst {100 * tail:g}% of outcomes. If {tail:g} is a "
+            f"confidence level, use the tail {1 - tail:.6g}"
+        )
+    return measure

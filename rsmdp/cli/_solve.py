@@ -46,10 +46,9 @@ def _run(args: argparse.Namespace) -> None:
     from rsmdp._core import set_num_threads
     from rsmdp.cli._summary import summary
     from rsmdp.io import solution_json
-    from rsmdp.measures import parse_measure
     from rsmdp.solvers import solve
 
-    measure, arguments = parse_measure(args.risk), _options.solver_arguments(args)
+    measure, arguments = _options.read_measure(args.risk), _options.solver_arguments(args)
     _options.check_output(args.out, "--out", (".csv", ".json", ".npz"), args.model)
     _options.check_output(args.plot, "--plot", _options.PLOT_SUFFIXES, args.model)
     if args.threads is not None:

@@ -10,19 +10,20 @@ import numpy as np
 
 from rsmdp._core import Floats, Ints, counted, difference, printable
 from rsmdp.model import MDP
-from rsmdp.solutions import Solution
+from rsmdp.solutions import DETERMINISTIC, Solution
 from rsmdp.solvers import criterion_of
 
 _DIGITS = 9
 _MOST_ROWS, _FIRST_ROWS, _LAST_ROWS = 25, 12, 5
-_LONGEST_LABEL = 40
+_LONGEST_LABEL, _MOST_NAMED = 40, 3
 _WHOLE = "see --out or --json"
+_TERMINAL = "(terminal)"
 _NO_DECISION = "Policy: there is no decision to make"
 
 
 def summary(solution: Solution, mdp: MDP, name: str) -> str:
     """Return the criterion, the optimum with its bounds, and the policy, abridged if large."""
-    counts = {"state": mdp.n_states, "action": mdp.n_actions, "outcome": mdp.n_outcomes}
+    counts = mdp._sizes()
     sizes, criterion = ", ".join(map(counted, counts.values(), counts)), criterion_of(solution)
     facts = {
         "Model": f"{printable(name)} ({sizes})",
@@ -30,6 +31,8 @@ def summary(solution: Solution, mdp: MDP, name: str) -> str:
         "Risk": printable(solution.measure) + criterion.risk_in_words,
     }
     policy = (_by_state if criterion.by_state else _from_start)(solution, mdp, facts)
+    if solution.bounds_cover == DETERMINISTIC:
+        facts["Covers"] = f"{DETERMINISTIC}; under this measure a random one may do better"
     method = f" ({solution.method})" if hasattr(solution, "method") else ""
     status = "converged" if solution.converged else "NOT converged"
     facts["Status"] = f"{status} after {counted(solution.iterations, 'iteration')}{method}"
@@ -93,6 +96,12 @@ def _by_state(solution: Any, mdp: MDP, facts: dict[str, str]) -> list[str]:
             facts["Bounds"] = bounds(lower[start], upper[start])
         if getattr(solution, "start_dependent", False):
             facts["Note"] = "the gain depends on the start" + f": {spread}" * (start is not None)
+    if len(undefined := np.flatnonzero(np.isnan(value))):
+        names = ", ".join(label_text(mdp.state_labels[k]) for k in undefined[:_MOST_NAMED])
+        facts["Note"] = (
+            f"the value is undefined in {counted(len(undefined), 'state')} "
+            f"({names}{', ...' * (len(undefined) > _MOST_NAMED)}), where the rewards have no sum"
+        )
     policy = np.atleast_2d(solution.policy)
     if not len(policy):
         return [_NO_DECISION]
@@ -144,7 +153,7 @@ def _policy_table(
     mdp: MDP, states: Any, policy: Ints, headings: list[str], cells: Any
 ) -> list[str]:
     """List each state; or else each run of states with one action; or else the first and last."""
-    count = len(policy)
+    count, policy = len(policy), np.where(np.isin(states, mdp.terminal_states), -1, policy)
     firsts = np.flatnonzero(
         np.append(True, (np.diff(policy) != 0) | (np.diff(states) > 1))
     ).tolist()
@@ -157,7 +166,8 @@ def _policy_table(
     rows = [["state", "action", *headings]]
     for first, last in spans:
         run = " ... ".join(label_text(mdp.state_labels[states[k]]) for k in sorted({first, last}))
-        rows.append([run, label_text(mdp.action_labels[policy[first]]), *cells(first, last)])
+        action = _TERMINAL if policy[first] < 0 else label_text(mdp.action_labels[policy[first]])
+        rows.append([run, action, *cells(first, last)])
     lines = aligned(rows)
     if hidden := count - sum(last - first + 1 for first, last in spans):
         lines.insert(1 + _FIRST_ROWS, f"  ... {counted(hidden, 'more state')}; {_WHOLE}")

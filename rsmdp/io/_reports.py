@@ -22,7 +22,7 @@ def solution_json(solution: Solution) -> str:
     """Return every field of a solution, and its policy again with the model's labels."""
     criterion = criterion_of(solution)
     fields = {"criterion": criterion.name, "risk": criterion.risk, **_fields(solution)}
-    labels = solution._as_policy().labelled(map(_plain, solution.action_labels))
+    labels = solution._decisions(map(_plain, solution.action_labels))
     fields["policy_labels"] = labels[0] if criterion.stationary else labels
     if hasattr(solution, "start_dependent"):
         fields["start_dependent"] = solution.start_dependent

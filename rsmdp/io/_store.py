@@ -139,6 +139,7 @@ def _model_entries(mdp: MDP) -> dict[str, Any]:
         "probability": table.probability,
         "reward": table.rewards() if table.outcome_reward.size else table.row_reward,
         "terminated": table.terminated,
+        **({"terminal_states": mdp.terminal_states} if len(mdp.terminal_states) else {}),
     }
 
 
@@ -167,7 +168,21 @@ def _read_model(archive: Archive) -> MDP:
     ends = archive.vector("terminated", "b", len(successor), 0).view(np.uint8) != 0
     table = Table(state_ptr, action, row_ptr, successor, probability, by_pair, by_outcome, ends)
     table = finish(table, probability, names, False, hint="Save the model again")
-    return _assemble(table, names, check_distribution(archive.array("initial", "f"), names))
+    initial = check_distribution(archive.array("initial", "f"), names)
+    return _assemble(table, names, initial, _read_terminal_states(archive, table))
+
+
+def _read_terminal_states(archive: Archive, table: Table) -> Ints:
+    if "terminal_states" not in archive:
+        return np.empty(0, int)
+    check_indices(
+        "terminal_states", states := archive.vector("terminal_states", "iu"), table.n_states
+    )
+    first, states = table.outcome_ptr[states], states.astype(np.int64)
+    only_ends = table.terminations()[first] & (table.outcome_ptr[states + 1] == first + 1)
+    if not (only_ends & (table.rewards()[first] == 0)).all() or (np.diff(states) <= 0).any():
+        raise ValueError("terminal_states lists a state twice, or one that does more than end")
+    return states
 
 
 def _offsets(archive: Archive, name: str, total: int, *lengths: int) -> Ints:

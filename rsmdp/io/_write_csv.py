@@ -46,8 +46,13 @@ def write_csv(mdp: ModelLike | Solution, path: FilePath) -> None:
 def _pieces(mdp: MDP) -> Iterator[str]:
     states, states_in_order = _cells(mdp.state_labels)
     actions, actions_in_order = _cells(mdp.action_labels)
-    outcomes = mdp.to_outcomes()
-    if (unused := np.setdiff1d(np.arange(mdp.n_actions), mdp._table.row_action)).size:
+    outcomes, terminal = mdp.to_outcomes(), mdp.terminal_states
+    # A terminal state needs its stand-in row only to carry its place or its chance as a start.
+    if len(terminal) and states_in_order and _stand_ins_are_implied(mdp):
+        outcomes = Outcomes(
+            *(np.delete(each, mdp._table.outcome_ptr[terminal]) for each in outcomes)
+        )
+    if (unused := np.setdiff1d(np.arange(mdp.n_actions), outcomes.action)).size:
         naming = np.broadcast_arrays(0, unused, 0, 0.0, 0.0, False)
         outcomes = Outcomes(*map(np.append, outcomes, naming))  # type: ignore[arg-type]
     # Each column is an array, or a table of cells with an array that indexes it.
@@ -75,6 +80,12 @@ def _pieces(mdp: MDP) -> Iterator[str]:
             for cells, data in columns.values()
         )
         yield "\n".join(map(",".join, zip(*texts, strict=True))) + "\n"
+
+
+def _stand_ins_are_implied(mdp: MDP) -> bool:
+    table, terminal = mdp._table, mdp.terminal_states
+    reached = np.isin(terminal, table.successor[table.successor != table.sources()])
+    return bool(reached.all() and not mdp.initial[terminal].any())
 
 
 def _cells(labels: Sequence[Hashable]) -> tuple[list[str], bool]:

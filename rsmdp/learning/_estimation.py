@@ -4,14 +4,27 @@ Outcomes that differ only in their reward stay apart, because averaging them wou
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._core import MAX_ACTIONS, Bools, Ints, ModelError, check_count, check_number, real_array
+from rsmdp._core import (
+    MAX_ACTIONS,
+    Bools,
+    Graph,
+    Ints,
+    ModelError,
+    check_count,
+    check_number,
+    counted,
+    owners,
+    real_array,
+)
 from rsmdp.learning._agent import MAX_PAIRS
-from rsmdp.model import MAX_REWARD, MDP, bad_reward, first_bad_reward
+from rsmdp.model import MAX_REWARD, MDP, bad_reward, first_bad_reward, with_sink
+from rsmdp.solutions import Solution
 
 MAX_STATES = 10**7
 
@@ -100,8 +113,34 @@ def estimate_model(
         initial,
         action_labels=range(shape[1]),
     )
+    if len(unvisited):
+        mdp = mdp._with_table(mdp._table, partial(_profit_from_unvisited, unvisited))
     untried = np.argwhere(offered & (counts == 0))
     return EstimatedModel(mdp=mdp, counts=counts, untried=untried, unvisited=unvisited)
+
+
+def _profit_from_unvisited(unvisited: Ints, mdp: MDP, solution: Solution) -> str | None:
+    """Notice a policy that leads to a state with no data, whose made-up end beats going on."""
+    from scipy.sparse.csgraph import dijkstra
+
+    table, policy = with_sink(mdp._table), solution._as_policy()
+    taken, states = np.zeros(table.n_rows, bool), np.arange(mdp.n_states)
+    taken[table.find_rows(np.broadcast_to(states, policy.rules.shape), policy.rules)] = True
+    edges = Graph(table).adjacency(taken)
+    in_reach = dijkstra(edges, indices=np.flatnonzero(mdp.initial), min_only=True) < np.inf
+    source, target = owners(edges.indptr), edges.indices
+    entering = in_reach[source] & np.isin(target, unvisited)
+    found, paid = solution._by_state(), table.rewards()[table.outcome_ptr[unvisited[0]]]
+    before = solution.upper if found is None else found.upper[source[entering]]
+    if not len(
+        profitable := np.unique(target[entering][np.broadcast_to(before < paid, entering.sum())])
+    ):
+        return None
+    return (
+        f"the policy profits from {counted(len(profitable), 'state')} that the log never left, "
+        f"such as state {profitable[0]}: the estimate ends the process there and pays {paid:g}, "
+        "which is better than going on. Pass a lower unvisited_reward to estimate_model"
+    )
 
 
 def _columns(*given: Any) -> list[np.ndarray]:

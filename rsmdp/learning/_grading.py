@@ -9,7 +9,7 @@ from rsmdp._core import Floats, Ints, ModelError, counted, difference
 from rsmdp.measures import MeasureLike
 from rsmdp.model import ModelLike, as_mdp
 from rsmdp.policies import PolicyLike, read_policy
-from rsmdp.solutions import Bounded, Solution
+from rsmdp.solutions import DETERMINISTIC, Bounded, Solution
 from rsmdp.solvers import criterion_for
 
 
@@ -30,6 +30,8 @@ class Grade:
         policy: The agent's `policy_table`, or its `StaticPolicy` if it changes with time.
         unavailable: The states in which the agent chose an unavailable action.
         measure: The risk measure, as text.
+        bounds_cover: The policies that the optimum is over. If only deterministic ones, a random
+            policy may have a negative regret.
     """
 
     value: float
@@ -44,10 +46,13 @@ class Grade:
     start_value: float | None = None
     start_optimum: float | None = None
     start_regret: float | None = None
+    bounds_cover: str | None = None
 
     def __repr__(self) -> str:
         count = len(self.unavailable)
         note = f", unavailable actions in {counted(count, 'state')}" * bool(count)
+        if self.bounds_cover == DETERMINISTIC:
+            note = f" against {DETERMINISTIC}{note}"
         if self.error > 1e-5 * max(abs(self.value), abs(self.optimum), 1):
             note = f", each within {self.error:.2g}{note}"
         return (
@@ -114,6 +119,7 @@ def grade(
         policy=policy.rules[0] if policy.is_stationary else policy.plan(),
         unavailable=unavailable,
         measure=best.measure,
+        bounds_cover=best.bounds_cover,
     )
 
 

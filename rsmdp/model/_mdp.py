@@ -1,7 +1,7 @@
 """The finite Markov decision process."""
 
 import operator
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -49,6 +49,10 @@ class MDP:
     _table: Table
     _names: Names
     _initial: Floats
+    #: The states that only end the process. The table gives each a row that does so, for free.
+    _terminal: Ints
+    #: Each looks at a solution of this model, and returns a warning about it or None.
+    _cautions: tuple[Callable[["MDP", Any], str | None], ...]
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise TypeError("build a model with MDP.from_arrays, MDP.from_outcomes or MDP.from_env")
@@ -105,7 +109,8 @@ class MDP:
         """
         columns = (state, action, next_state, probability, reward, terminated)
         table, names, listed = table_from_outcomes(columns, state_labels, action_labels, normalize)
-        return _assemble(table, names, _start(initial, names, listed, normalize))
+        start = _start(initial, names, listed, normalize)
+        return _assemble(table, names, start, np.flatnonzero(~listed))
 
     @classmethod
     def from_env(cls, env: Any, *, normalize: bool = False, check: bool = True) -> "MDP":
@@ -134,7 +139,7 @@ class MDP:
 
     @property
     def n_outcomes(self) -> int:
-        """The number of outcomes over all states and actions."""
+        """The length of `to_outcomes`, which has a stand-in for each of the `terminal_states`."""
         return self._table.n_outcomes
 
     @property
@@ -151,6 +156,15 @@ class MDP:
     def action_labels(self) -> Sequence[Hashable]:
         """The label of each action; by default, its index."""
         return self._names.actions
+
+    @property
+    def terminal_states(self) -> Ints:
+        """The states that were given no outcomes, because only terminating outcomes reach them.
+
+        They have no decision. Where an array needs one it holds a stand-in: action 0, whose
+        only outcome terminates and pays nothing.
+        """
+        return self._terminal.view()
 
     @cached_property
     def available(self) -> Bools:
@@ -212,7 +226,8 @@ class MDP:
         """
         if distribution is None:
             raise ModelError("initial is None; expected probabilities or a state's label")
-        return _assemble(self._table, self._names, _distribution(distribution, self._names, False))
+        start = _distribution(distribution, self._names, False)
+        return _assemble(self._table, self._names, start, self._terminal, self._cautions)
 
     def with_policy(self, policy: PolicyLike) -> "MDP":
         """Return the one-action model of following a stationary policy; see also `evaluate`.
@@ -225,16 +240,23 @@ class MDP:
 
     def _following(self, rule: np.ndarray, time: int | None = None) -> "MDP":
         names = Names(self.state_labels, ("policy",))
-        return _assemble(followed_table(self, rule, time), names, self._initial)
+        return _assemble(followed_table(self, rule, time), names, self._initial, self._terminal)
+
+    def _with_table(self, table: Table, *cautions: Any) -> "MDP":
+        return _assemble(table, self._names, self._initial, self._terminal, cautions)
 
     def structure(self) -> Structure:
         """Return the classes, end components and periods. Print the result to read it."""
         return structure_of(*restarting(self._table, self._initial, shared=True), self.state_labels)
 
+    def _sizes(self) -> dict[str, int]:
+        """Count what the user gave."""
+        outcomes = self.n_outcomes - len(self._terminal)
+        return {"state": self.n_states, "action": self.n_actions, "outcome": outcomes}
+
     def __repr__(self) -> str:
-        ending = int(self._table.terminated.sum())
-        counts = {"state": self.n_states, "action": self.n_actions, "outcome": self.n_outcomes}
-        parts = [f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items()]
+        ending = int(self._table.terminated.sum()) - len(self._terminal)
+        parts = [f"{count} {noun}{'s' * (count != 1)}" for noun, count in self._sizes().items()]
         return f"MDP({', '.join(parts)}{f', {ending} terminating' * bool(ending)})"
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -247,7 +269,7 @@ class MDP:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _assemble, (self._table, self._names, self._initial)
+        return _assemble, (self._table, self._names, self._initial, self._terminal, self._cautions)
 
 
 class Environment(Protocol):
@@ -266,9 +288,12 @@ def as_mdp(model: ModelLike) -> MDP:
     return model if isinstance(model, MDP) else MDP.from_env(model)
 
 
-def _assemble(table: Table, names: Names, initial: Floats) -> MDP:
+def _assemble(
+    table: Table, names: Names, initial: Floats, terminal: Any = (), cautions: Any = ()
+) -> MDP:
     mdp = object.__new__(MDP)
     vars(mdp).update(_table=table, _names=names, _initial=frozen(initial, float))
+    vars(mdp).update(_terminal=frozen(terminal, np.int64), _cautions=cautions)
     return mdp
 
 

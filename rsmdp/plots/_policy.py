@@ -101,6 +101,8 @@ def _read(source: Any) -> tuple[Ints, Labels, Labels, tuple[str, Labels]]:
                 "the policy is random; to plot its likeliest actions, pass their argmax"
             )
         table = own.rules[0] if criterion_of(source).stationary else own.rules
+        if source.terminal_states is not None:  # They have no decision to draw.
+            table = np.where(np.isin(np.arange(table.shape[-1]), source.terminal_states), -1, table)
         if not table.size:
             raise ValueError("the horizon is 0, so there is no decision to plot")
         across = "time" if table.ndim == 2 else ""
@@ -159,9 +161,10 @@ def as_grid(table: Ints, states: Labels, shape: Any) -> tuple[Ints, Labels, Labe
 
 
 def _line(ax: Axes, table: Ints, states: Labels, actions: Labels) -> Axes:
-    if len(actions) > 16 and len(used := np.unique(table)) <= 16:
+    decided = table >= 0
+    if len(actions) > 16 and len(used := np.unique(table[decided])) <= 16:
         table, actions = np.searchsorted(used, table), [actions[k] for k in used.tolist()]
-    x = np.arange(len(table))
+    x, table = np.arange(len(table)), table if decided.all() else np.where(decided, table, np.nan)
     changes = np.flatnonzero(np.diff(table))
     if len(table) <= 60:
         ax.plot(x, table, "o-", drawstyle="steps-mid", lw=1)
@@ -175,7 +178,7 @@ def _line(ax: Axes, table: Ints, states: Labels, actions: Labels) -> Axes:
         bins = (200, min(len(actions), 200))
         counts = np.histogram2d(x, table, bins, (extent[:2], extent[2:]))[0].T
         image = ax.imshow(
-            counts / counts.sum(axis=0), "Blues", vmin=0, origin="lower", extent=extent
+            counts / counts.sum(axis=0).clip(min=1), "Blues", vmin=0, origin="lower", extent=extent
         )
         image.set_interpolation("nearest")
         ax.set_aspect("auto")

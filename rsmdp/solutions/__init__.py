@@ -3,7 +3,7 @@
 from rsmdp.solutions._average import AverageSolution, Certificate
 from rsmdp.solutions._distribution import ReturnDistribution
 from rsmdp.solutions._nested import DiscountedSolution, HorizonSolution, TotalSolution
-from rsmdp.solutions._solution import ALL_POLICIES, THIS_POLICY, Bounded, Solution
+from rsmdp.solutions._solution import ALL_POLICIES, DETERMINISTIC, THIS_POLICY, Bounded, Solution
 from rsmdp.solutions._static import StaticSolution
 
 __all__ = [

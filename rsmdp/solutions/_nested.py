@@ -15,11 +15,14 @@ class DiscountedSolution(StatewiseSolution):
         value: (S,). The optimal value of each state.
         discount: The discount factor.
         history: (iterations, 2). The bounds on the value of state 0 after each sweep.
+        certificate: (K, S) relative values from which `verify` proves the bounds, with one more
+            column if the model terminates. None where the bounds are their own proof.
     """
 
     value: Floats
     discount: float
     history: Floats
+    certificate: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -1,18 +1,18 @@
 """What all solutions have in common, so that their users need not ask which kind they hold."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rsmdp._core import Floats, Names, check_indices, difference
+from rsmdp._core import Floats, Ints, Names, check_indices, counted, difference
 from rsmdp.policies import Policy
 
 #: The values of `Solution.bounds_cover`.
-ALL_POLICIES, THIS_POLICY = "all policies", "this policy"
+ALL_POLICIES, DETERMINISTIC, THIS_POLICY = "all policies", "deterministic policies", "this policy"
 
 
 class Bounded(NamedTuple):
@@ -32,7 +32,8 @@ class Solution(ABC):
             given, which may be (S, A) probabilities.
         lower: The policy earns at least this, rounding included.
         upper: No policy earns more than this, rounding included.
-        bounds_cover: The policies that ``upper`` speaks of: ``"all policies"``, or
+        bounds_cover: The policies that ``upper`` speaks of: ``"all policies"``;
+            ``"deterministic policies"`` under a measure for which randomising can help; or
             ``"this policy"`` for `evaluate`.
         start_value: The value from the model's start. A random start counts as risk, so this is
             the measure of the states' values and not their mean. It is None if there is no such
@@ -45,6 +46,7 @@ class Solution(ABC):
         measure: The risk measure, as text.
         state_labels: The model's state labels.
         action_labels: The model's action labels.
+        terminal_states: The model's `MDP.terminal_states`, which have no decision; None if none.
 
     ``bounds_cover`` and the start's figures are None in a file from a release without them.
     """
@@ -61,6 +63,7 @@ class Solution(ABC):
     start_value: float | None = None
     start_lower: float | None = None
     start_upper: float | None = None
+    terminal_states: Ints | None = None
 
     #: What its values are called, which is also the field that holds them.
     _noun: ClassVar[str] = "value"
@@ -77,12 +80,21 @@ class Solution(ABC):
     def _table(self) -> Iterator[Sequence[Any]]:
         """Yield a header, and then a row for each decision."""
 
+    def _decisions(self, labels: Iterable[Any]) -> np.ndarray:
+        """Return `Policy.labelled`, with None for the states that have no decision."""
+        decisions = self._as_policy().labelled(labels)
+        if self.terminal_states is not None:
+            decisions[:, self.terminal_states] = None
+        return decisions
+
     def _check(self) -> None:
         """Raise `ValueError` unless the fields fit together, as they may not in a damaged file."""
         if not np.all(self.lower <= self.upper):
             raise ValueError("a lower bound is above its upper bound, or is not a number")
         if not 0 <= (policy := self._as_policy()).discount <= 1:
             raise ValueError(f"the discount is {policy.discount}")
+        if self.terminal_states is not None:
+            check_indices("terminal_states", self.terminal_states, len(self.state_labels))
         if policy.is_random:
             policy.checked(Names(self.state_labels, self.action_labels))
 
@@ -123,9 +135,9 @@ class StatewiseSolution(Solution):
 
     def _table(self) -> Iterator[Sequence[Any]]:
         columns = self._columns() | {"lower": self.lower, "upper": self.upper}
-        timed = (policy := self._as_policy()).horizon is not None
+        timed = self._as_policy().horizon is not None
         yield ["time"] * timed + ["state", "action", *columns]
-        for time, actions in enumerate(policy.labelled(self.action_labels)):
+        for time, actions in enumerate(self._decisions(self.action_labels)):
             numbers = (np.atleast_2d(column)[time].tolist() for column in columns.values())
             for row in zip(self.state_labels, actions, *numbers, strict=True):
                 yield (time,) * timed + row
@@ -141,8 +153,10 @@ class StatewiseSolution(Solution):
 
     def __repr__(self) -> str:
         values, timed = self._by_state().value, self._as_policy().horizon is not None
-        low, high = f"{values.min():.8g}", f"{values.max():.8g}"
+        low, high = f"{np.fmin.reduce(values):.8g}", f"{np.fmax.reduce(values):.8g}"
         shown = low if low == high else f"from {low} to {high}"
+        if undefined := int(np.isnan(values).sum()):
+            shown += f", undefined in {counted(undefined, 'state')}"
         return self._repr(f"{self.measure}, {self._noun}{' at time 0' * timed} {shown}")
 
 

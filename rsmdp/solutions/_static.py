@@ -50,7 +50,7 @@ class StaticSolution(Solution):
         plan, states, actions = self.policy, self.state_labels, self.action_labels
         result = {"start_value": self.value, "start_lower": self.lower, "start_upper": self.upper}
         yield "time", "state", "accumulated_from", "action", *result
-        usual = self._as_policy().labelled(actions).ravel()
+        usual = self._decisions(actions).ravel()
         edges = np.searchsorted(plan.switch_cell, np.arange(len(usual) + 1))
         for cell, action in enumerate(usual):
             time, state = divmod(cell, len(states))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rsmdp._core import Floats, owners
+from rsmdp._core import Floats, ModelError, owners
 from rsmdp.measures import MeasureLike
 from rsmdp.model import MDP, ModelLike, as_mdp
 from rsmdp.solutions import THIS_POLICY, Solution
@@ -13,16 +13,30 @@ from rsmdp.solvers.operators import solvable_measure
 
 
 def verify(model: ModelLike, measure: MeasureLike, solution: Solution) -> bool:
-    """Return whether the certificate proves the solution's bounds for this model and measure.
+    """Return whether the solution's bounds can be proven again for this model and measure.
 
     If so, ``solution.policy`` earns at least ``solution.lower`` from each state, and no policy
     that the bounds cover earns more than ``solution.upper``. Rounding counts against the proof.
+    It takes the result of any criterion but the whole return.
     """
     mdp, criterion = as_mdp(model), criterion_of(solution)
-    if solution.bounds_cover == THIS_POLICY and criterion.stationary:
-        mdp = mdp.with_policy(solution)
-        solution = replace(solution, policy=np.zeros(mdp.n_states, np.int64))
-    return criterion.verify(mdp, solvable_measure(measure), solution)
+    if not criterion.by_state:
+        raise ValueError(
+            "verify takes a result of solve_average, solve_discounted, solve_horizon or "
+            f"solve_total, not {type(solution).__name__}; check that one with evaluate"
+        )
+    measure, value = solvable_measure(measure), getattr(solution, criterion.noun)
+    shapes = {np.shape(each)[-1:] for each in (value, solution.lower, solution.upper)}
+    if shapes != {(mdp.n_states,)} or ((value < solution.lower) | (value > solution.upper)).any():
+        return False
+    try:
+        policy = solution._as_policy().checked(mdp._names)
+        if solution.bounds_cover == THIS_POLICY and criterion.stationary:
+            mdp = mdp._following(policy.rules[0])
+            solution = replace(solution, policy=np.zeros(mdp.n_states, np.int64))
+        return criterion.verify(mdp, measure, solution)
+    except ModelError:  # The policy is not one of this model.
+        return False
 
 
 def action_values(
@@ -55,7 +69,7 @@ def worst_case_model(
     mdp = as_mdp(model)
     table, _, weights, initial = _step(mdp, measure, solution, time)
     row = owners(table.row_ptr)
-    return MDP.from_outcomes(
+    tilted = MDP.from_outcomes(
         table.row_state[row],
         table.row_action[row],
         table.successor,
@@ -65,6 +79,12 @@ def worst_case_model(
         initial,
         state_labels=mdp.state_labels,
         action_labels=mdp.action_labels,
+    )
+    # Where restarts have been spelled out, no state is terminal any more.
+    return (
+        mdp.with_initial(tilted.initial)._with_table(tilted._table)
+        if table.terminated.size
+        else tilted
     )
 
 

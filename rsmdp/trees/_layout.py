@@ -19,7 +19,7 @@ from rsmdp._core import (
     printable,
     segment_of,
 )
-from rsmdp.measures import add, quiet_kernel
+from rsmdp.measures import add
 
 MAX_NODES = 2**24
 
@@ -167,7 +167,7 @@ def finish(layout: Layout) -> Layout:
     return layout
 
 
-@quiet_kernel
+@kernel
 def along_paths(child_ptr: Ints, values: Floats, multiply: bool) -> Floats:
     """Return the sum, or the product, of ``values`` from the root down to each node."""
     result = values.copy()
@@ -179,7 +179,7 @@ def along_paths(child_ptr: Ints, values: Floats, multiply: bool) -> Floats:
     return result
 
 
-@quiet_kernel
+@kernel
 def subtree_sums(child_ptr: Ints, values: Floats) -> Floats:
     """Return the sum of ``values`` over each node and all that follow it."""
     result = values.copy()

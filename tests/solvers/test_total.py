@@ -192,9 +192,11 @@ def test_a_prohibitive_penalty_changes_nothing(penalty):
     assert_allclose([solution.lower, solution.upper], [[-100, np.inf, np.inf]] * 2, rtol=1e-8)
 
 
-def test_an_end_too_remote_for_float64_raises():
+def test_an_end_too_remote_for_float64():
+    """Climbing from s to s + 1 takes 5 · 1.5^(s + 1) − 5 steps on average."""
     rows = [
         (s, 0, max(s + step, 0), p, -1) for s in range(200) for step, p in [(1, 0.4), (-1, 0.6)]
     ]
-    with pytest.raises(rsmdp.ConvergenceError, match="too long to end"):
-        rsmdp.solve_total(from_rows([*rows, (200, 0, 200, 1, 0)]))
+    solution = rsmdp.solve_total(from_rows([*rows, (200, 0, 200, 1, 0)]))
+    exact = -sum(5 * 1.5 ** (s + 1) - 5 for s in range(200))
+    assert_allclose([solution.lower[0], solution.upper[0]], exact, rtol=1e-12)

@@ -79,9 +79,9 @@ def test_wider_bounds_still_hold():
     assert rsmdp.verify(forest(), None, replace(solution, lower=solution.lower - 1))
 
 
-def test_other_criteria_are_refused_by_name():
-    with pytest.raises(ValueError, match="solve_average, not DiscountedSolution"):
-        rsmdp.verify(forest(), None, rsmdp.solve_discounted(forest(), discount=0.9))
+def test_the_whole_return_is_refused_by_name():
+    with pytest.raises(ValueError, match="solve_total, not StaticSolution"):
+        rsmdp.verify(forest(), None, rsmdp.solve_static(forest(), discount=0.9))
 
 
 def test_a_nested_solve_that_ends_at_once_verifies():

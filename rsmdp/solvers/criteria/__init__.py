@@ -1,11 +1,11 @@
 """One module or folder for each criterion, which owns all that differs between them."""
 
 from rsmdp.solvers.criteria._criterion import Criterion
-from rsmdp.solvers.criteria._discounted import solve_discounted
 from rsmdp.solvers.criteria._horizon import solve_horizon
 from rsmdp.solvers.criteria._one_step import BellmanStep
 from rsmdp.solvers.criteria._selection import CRITERIA, AnySolution, criterion_for, criterion_of
 from rsmdp.solvers.criteria.average import PolicyStatistics, policy_statistics, solve_average
+from rsmdp.solvers.criteria.discounted import solve_discounted
 from rsmdp.solvers.criteria.static import (
     EXACT_TOL,
     MAX_ATOMS,

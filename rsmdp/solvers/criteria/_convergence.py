@@ -15,8 +15,10 @@ from rsmdp._core import (
     check_tol,
     counted,
     difference,
+    warn,
 )
-from rsmdp.solutions import Bounded, Solution
+from rsmdp.model import MDP
+from rsmdp.solutions import THIS_POLICY, Bounded, Solution
 
 # Bounds that are relatively wider than this are no answer, even if rounding is to blame.
 WIDEST_ROUNDING = 1e-3
@@ -60,13 +62,13 @@ class Tolerance:
         return bool((met | ((gap <= rounding) & (gap < np.inf))).all())
 
 
-def largest_in_reach(table: Table) -> Floats:
-    """Return, for each state, the largest absolute reward that any path from it meets."""
-    own = np.maximum.reduceat(np.abs(table.rewards()), table.outcome_ptr[:-1])
-    return -Graph(table).least_reachable(-own)
+def largest_in_reach(table: Table, alive: Bools | None = None) -> Floats:
+    """Return, for each state, the largest absolute reward that a path of ``alive`` rows meets."""
+    own = table.largest_in_rows() * (1 if alive is None else alive)
+    return -Graph(table).least_reachable(-np.maximum.reduceat(own, table.state_ptr[:-1]), alive)
 
 
-def deliver(solution: S, strict: bool, advice: str) -> S:
+def deliver(mdp: MDP, solution: S, strict: bool, advice: str) -> S:
     """Return the solution, unless it did not converge and ``strict`` asks for an error."""
     if strict and not solution.converged:
         raise ConvergenceError(
@@ -75,4 +77,7 @@ def deliver(solution: S, strict: bool, advice: str) -> S:
             "best solution so far.",
             solution,
         )
+    for caution in mdp._cautions if solution.bounds_cover != THIS_POLICY else ():
+        if message := caution(mdp, solution):
+            warn(message)
     return solution

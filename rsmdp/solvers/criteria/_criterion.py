@@ -101,8 +101,8 @@ class Criterion(ABC):
         return policy.rules[0].copy()
 
     def verify(self, mdp: MDP, measure: RiskMeasure, solution: Any) -> bool:
-        """Check the bounds of one of its solutions again."""
-        raise ValueError(f"verify takes a result of solve_average, not {type(solution).__name__}")
+        """Prove the bounds of one of its solutions again. Only those `by_state` need this."""
+        raise NotImplementedError
 
     def step(self, mdp: MDP, measure: RiskMeasure, solution: Any, time: int) -> BellmanStep:
         """Apply the Bellman operator once more to a solution's values."""

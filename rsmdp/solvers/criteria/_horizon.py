@@ -19,11 +19,13 @@ from rsmdp._core import (
 from rsmdp.measures import MeasureLike, RiskMeasure
 from rsmdp.model import MDP, ModelLike, as_mdp, with_sink
 from rsmdp.policies import Policy, followed_table
-from rsmdp.solutions import Bounded, HorizonSolution
+from rsmdp.solutions import THIS_POLICY, Bounded, HorizonSolution
 from rsmdp.solvers.algorithms import Monitor, backward_induction
+from rsmdp.solvers.criteria._checking import back_up_bound, best_of_rows
 from rsmdp.solvers.criteria._convergence import Tolerance, deliver
 from rsmdp.solvers.criteria._criterion import Criterion
 from rsmdp.solvers.criteria._one_step import falling_short
+from rsmdp.solvers.criteria._scales import blurred
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
 from rsmdp.solvers.operators import Operator, bellman_operator, solvable_measure
 
@@ -116,25 +118,37 @@ class Horizon(Criterion):
                 f"horizon is {horizon:,}, but the limit for {size:,} states is {longest:,}. "
                 "For long runs, use solve_discounted or solve_average"
             )
-        value, error = np.zeros((horizon + 1, size)), np.zeros((horizon + 1, 1))
+        last = np.zeros(size)
         if terminal_reward is not None:
-            value[horizon] = check_state_values("terminal_reward", terminal_reward, size)
-        best, actions = bellman_operator(measure, table), np.empty((horizon, size), np.int64)
+            last = check_state_values("terminal_reward", terminal_reward, size)
+        best, rows = bellman_operator(measure, table), np.empty((horizon, size), np.int32)
         operator_at = operators_of(policy, mdp, lambda _: measure) if policy else lambda _: best
-        allowance = tolerance.allowed(0.0) / (8 * horizon + 8)
-        last = value[horizon]
-        with Monitor(progress=progress, total=horizon) as monitor:
-            for stage in backward_induction(operator_at, last, horizon, self.discount, allowance):
-                value[stage.time], error[stage.time] = stage.value, stage.error
-                actions[stage.time] = table.row_action[stage.rows[:size]]
-                monitor.add(1, 2 * stage.error)
+
+        def recursion(allowance: float, outward: int) -> tuple[Floats, Floats]:
+            value, error = np.empty((horizon + 1, size)), np.zeros((horizon + 1, 1))
+            value[horizon] = last
+            with Monitor(progress=progress, total=horizon) as monitor:
+                for stage in backward_induction(
+                    operator_at, last, horizon, self.discount, allowance, outward
+                ):
+                    value[stage.time], error[stage.time] = stage.value, stage.error
+                    rows[stage.time] = stage.rows[:size]
+                    monitor.add(1, 2 * stage.error)
+            return value, error
+
+        value, error = recursion(tolerance.allowed(0.0) / (8 * horizon + 8), 0)
         found = Bounded(value, value - error, value + error)
+        met = 2 * error.max() <= tolerance.allowed(0.0) or tolerance.is_met(found).all()
+        first = Bounded(*(each[0] for each in found))
+        if horizon and (not met or blurred(first, tolerance, operator_at(0).table, rows[0]).any()):
+            # One error for all states is that of the largest. Give each state its own.
+            upper, lower = recursion(0.0, 1)[0], recursion(0.0, -1)[0]
+            found = Bounded(np.add(lower, upper, out=value) / 2, lower, upper)
         start = start_bounds(mdp, measure, Bounded(*(each[0] for each in found)))
         scale = max(table.largest_reward, np.abs(last).max())
-        met = 2 * error.max() <= tolerance.allowed(0.0)
         solution = HorizonSolution(
             **found._asdict(),
-            policy=actions,
+            policy=table.row_action[rows].astype(np.int64),
             converged=bool(met) or tolerance.has_converged(found, True, lambda: scale),
             iterations=horizon,
             **self.flags,
@@ -142,7 +156,24 @@ class Horizon(Criterion):
         )
         if policy is not None:
             solution = self._as_evaluation(solution, mdp, policy)
-        return deliver(solution, strict, "The measure is not computed accurately enough.")
+        return deliver(mdp, solution, strict, "The measure is not computed accurately enough.")
+
+    def verify(self, mdp: MDP, measure: RiskMeasure, solution: Any) -> bool:
+        """Repeat the recursion, rounding outward, from the solution's own terminal rewards."""
+        policy, table, size = solution._as_policy(), with_sink(mdp._table), mdp.n_states
+        if solution.lower.shape != (self.horizon + 1, size) or len(policy.rules) != self.horizon:
+            return False
+        lower = upper = solution.value[-1]
+        for time in reversed(range(self.horizon)):
+            own = with_sink(followed_table(mdp, policy.rule(time)))
+            every = own if solution.bounds_cover == THIS_POLICY else table
+            lower = back_up_bound(own, measure, lower, self.discount, -1)[:size]
+            upper = best_of_rows(every, back_up_bound(every, measure, upper, self.discount, 1))[
+                :size
+            ]
+            if not ((solution.lower[time] <= lower) & (upper <= solution.upper[time])).all():
+                return False
+        return True
 
     def _policy_field(self, policy: Policy) -> np.ndarray:
         return policy.rules[np.arange(self.horizon).clip(max=len(policy.rules) - 1)]

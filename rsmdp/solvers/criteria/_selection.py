@@ -12,9 +12,9 @@ from rsmdp.solutions import (
     TotalSolution,
 )
 from rsmdp.solvers.criteria._criterion import Criterion
-from rsmdp.solvers.criteria._discounted import Discounted
 from rsmdp.solvers.criteria._horizon import Horizon
 from rsmdp.solvers.criteria.average import Average
+from rsmdp.solvers.criteria.discounted import Discounted
 from rsmdp.solvers.criteria.static import Static
 from rsmdp.solvers.criteria.total import Total
 

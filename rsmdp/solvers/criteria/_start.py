@@ -7,7 +7,7 @@ import numpy as np
 
 from rsmdp.measures import RiskMeasure
 from rsmdp.model import MDP
-from rsmdp.solutions import ALL_POLICIES, Bounded
+from rsmdp.solutions import ALL_POLICIES, DETERMINISTIC, Bounded
 from rsmdp.solvers.operators import aversion_of, bellman_operator
 
 # Under an entropic measure a value this large has the same effect as an infinite one.
@@ -39,11 +39,13 @@ def start_bounds(mdp: MDP, measure: RiskMeasure, found: Bounded) -> Bounded | No
 
 def shared_fields(mdp: MDP, measure: RiskMeasure, start: Bounded | None) -> dict[str, Any]:
     """Return the fields of a `Solution` that every solver fills in alike."""
+    can_help = measure.randomising_can_help and mdp._table.n_rows > mdp.n_states
     known = start if start and not math.isnan(start.value) else ()
     return {
         "measure": repr(measure),
         "state_labels": mdp.state_labels,
         "action_labels": mdp.action_labels,
-        "bounds_cover": ALL_POLICIES,
+        "bounds_cover": DETERMINISTIC if can_help else ALL_POLICIES,
+        "terminal_states": mdp.terminal_states if len(mdp.terminal_states) else None,
         **dict(zip(("start_value", "start_lower", "start_upper"), known, strict=False)),
     }

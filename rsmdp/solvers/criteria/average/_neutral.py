@@ -12,11 +12,11 @@ from dataclasses import replace
 import numpy as np
 
 from rsmdp._core import EPS, Bools, Floats, Graph, Ints, Table, first_least, pointers, scattered
-from rsmdp.solvers.algorithms import Monitor
+from rsmdp.solvers.algorithms import HighPrecision, Monitor
 from rsmdp.solvers.criteria._transient import Quotient, collapse, solve_transient, strict_solution
 from rsmdp.solvers.criteria.average._problem import Bound, GainProblem, Gains, best_parts
 from rsmdp.solvers.linalg import eliminate
-from rsmdp.solvers.operators import EntropicOperator
+from rsmdp.solvers.operators import EntropicOperator, Subproblem
 
 # Bounds this close, for the size of the rewards, are as good as elimination would give.
 _CLOSE_ENOUGH = 1e-11
@@ -34,25 +34,47 @@ def neutral_gains(problem: GainProblem, w: Floats) -> Gains:
     found = problem.solve(part, w, lambda found: np.full(len(found.low), wanted))
     settled, low = best_parts(part, found)
     low, high, finished = low.copy(), found.high.copy(), found.done.copy()
-    # A component with one action a state that mixes too slowly allows another proof.
-    for block in np.flatnonzero(
-        high - low > max(wanted, _CLOSE_ENOUGH * problem.accuracy.largest_reward)
-    ):
-        first, last = part.blocks.ptr[block : block + 2]
-        own = part.rows[slice(*part.operator.table.state_ptr[[first, last]])]
-        exact = eliminate(problem.table, own, problem.restart) if len(own) == last - first else None
-        if exact is not None and exact.high - exact.low < high[block] - low[block]:
-            low[block], high[block], finished[block] = exact.low, exact.high, True
-            settled[first:last] = True
+    chosen, precise = found.rows.copy(), HighPrecision(part.operator.table.arrays)
+    # A component that mixes too slowly for float64 allows other proofs.
+    for block in np.flatnonzero(high - low > np.maximum(wanted, _CLOSE_ENOUGH * _largest(part))):
+        states = np.arange(*part.blocks.ptr[block : block + 2])
+        better = gain_of_slow_class(
+            part.operator.table, states, chosen[states], part.blocks.restart, precise, wanted
+        )
+        if better is not None and better[1] - better[0] < high[block] - low[block]:
+            low[block], high[block], chosen[states] = better
+            finished[block], settled[states] = True, True
 
     quotient = collapse(problem.table, label, inner)
     choice = _Destinations(quotient, *_merge_close(low, high, wanted), problem.monitor)
     solved = choice.solve(wanted)
-    greedy = scattered(size, part.states[settled], part.rows[found.rows[settled]], -1)
+    greedy = scattered(size, part.states[settled], part.rows[chosen[settled]], -1)
     rows = quotient.lift(choice.rows, problem.graph, inner, greedy)
     potential = scattered(size, part.states, found.w, 0.0)
     lower, upper = (Bound(a[quotient.node], potential, b[quotient.node]) for a, b in choice.bounds)
     return Gains(rows, lower, upper, solved and bool(finished.all()))
+
+
+def _largest(part: Subproblem) -> Floats:
+    """Return the least that each block's largest reward can be under any policy."""
+    table = part.operator.table
+    return part.blocks.greatest(np.minimum.reduceat(table.largest_in_rows(), table.state_ptr[:-1]))
+
+
+def gain_of_slow_class(
+    table: Table, states: Ints, rows: Ints, restart: int, precise: HighPrecision, wanted: float
+) -> tuple[float, float, Ints] | None:
+    """Bound the optimal gain of a closed class, without a residual in float64."""
+    no_choice = np.diff(table.state_ptr)[states].max() == 1
+    if (
+        no_choice
+        and (exact := eliminate(table, rows, restart))
+        and exact.high - exact.low <= wanted
+    ):
+        return exact.low, exact.high, rows
+    if (found := precise.gain(states, rows, restart, wanted / 1024)) is None:
+        return (exact.low, exact.high, rows) if no_choice and exact else None
+    return found[0] - wanted / 64, found[1] + wanted / 64, found[2]  # Room to verify it again.
 
 
 def _merge_close(low: Floats, high: Floats, width: float) -> tuple[Floats, Floats]:

@@ -28,9 +28,9 @@ def step_from_bias(mdp: MDP, measure: RiskMeasure, solution: AverageSolution) ->
         loses = table.mean(gain) < (gain - (high - low).max() - 1e-12 * np.abs(gain))[state]
     values = np.where(loses, -np.inf, values + w[state] - gain[state])
     if restart >= 0:
-        first = mdp.n_outcomes
+        first = mdp._table.n_outcomes
         initial = np.bincount(table.successor[first:], weights[first:], len(initial)).astype(float)
-    spelled_out = restart < 0 and table.n_outcomes > mdp.n_outcomes
+    spelled_out = restart < 0 and table.n_outcomes > mdp._table.n_outcomes
     return BellmanStep(table if spelled_out else mdp._table, values, weights, initial)
 
 

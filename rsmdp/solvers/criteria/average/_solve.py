@@ -1,19 +1,20 @@
 """The long-run average criterion: ``Tw = w + gain`` (Pitera, §7.3; Puterman, chapters 8 and 9)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._core import Bools, Floats, check_state_values
+from rsmdp._core import Bools, Floats, Table, check_state_values
 from rsmdp.measures import MeasureLike, RiskMeasure
 from rsmdp.model import MDP, ModelLike, as_mdp
 from rsmdp.solutions import AverageSolution, Bounded, Certificate
 from rsmdp.solvers.algorithms import Monitor, check_method
-from rsmdp.solvers.criteria._convergence import deliver, largest_in_reach
+from rsmdp.solvers.criteria._convergence import Tolerance, deliver, largest_in_reach
 from rsmdp.solvers.criteria._criterion import Criterion
 from rsmdp.solvers.criteria._one_step import BellmanStep
+from rsmdp.solvers.criteria._scales import blurred
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
 from rsmdp.solvers.criteria.average._gains import LongRun, find_gains
 from rsmdp.solvers.criteria.average._one_step import (
@@ -21,7 +22,7 @@ from rsmdp.solvers.criteria.average._one_step import (
     start_gain,
     step_from_bias,
 )
-from rsmdp.solvers.criteria.average._problem import Accuracy, Bound
+from rsmdp.solvers.criteria.average._problem import Accuracy, Bound, Gains
 from rsmdp.solvers.criteria.average._verify import verify_gains
 from rsmdp.solvers.operators import aversion_of, bellman_operator, solvable_measure, with_restart
 
@@ -70,6 +71,10 @@ def solve_average(
     with Monitor(max_iterations, progress) as monitor:
         operator = bellman_operator(measure, table)
         run = find_gains(operator, restart, accuracy, monitor, method, start)
+        if monitor.left and (finer := _finer_accuracy(run.gains, accuracy, table)):
+            again = find_gains(operator, restart, finer, monitor, method, run.bias)
+            if accuracy.accepts(again.gains):
+                run = again._replace(records=run.records)
     gains = run.gains
     low, high = (bound[:size].copy() for bound in gains.interval())
     found = Bounded((low + high) / 2, low, high)
@@ -94,7 +99,20 @@ def solve_average(
         ),
         **shared_fields(mdp, measure, _from_start(mdp, measure, found)),
     )
-    return deliver(solution, strict, run.advice)
+    return deliver(mdp, solution, strict, run.advice)
+
+
+def _finer_accuracy(gains: Gains, accuracy: Accuracy, table: Table) -> Accuracy | None:
+    """Return a smaller unit for ``tol``, if rewards that do not matter to some state have set it."""
+    low, high = gains.interval()
+    found, tolerance = Bounded((low + high) / 2, low, high), accuracy.tolerance
+    if not (short := blurred(found, tolerance, table, gains.rows)).any() or not accuracy.accepts(
+        gains
+    ):
+        return None
+    unit = largest_in_reach(table.follow(gains.rows))[short].min()
+    finer = Tolerance(tolerance.tol, unit)
+    return None if unit > tolerance.unit / 16 else replace(accuracy, tolerance=finer)
 
 
 def _from_start(mdp: MDP, measure: RiskMeasure, found: Bounded) -> Bounded | None:

@@ -7,13 +7,16 @@ level. The lower bound is checked on the policy's rows, the upper bound on all r
 """
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from rsmdp._core import EPS, Bools, Floats, Graph, Ints, Table, owners, pointers
+from rsmdp._core import EPS, Bools, Floats, Graph, Ints, Table, owners
 from rsmdp.measures import RiskMeasure
 from rsmdp.model import MDP
 from rsmdp.solutions import AverageSolution
+from rsmdp.solvers.algorithms import HighPrecision
+from rsmdp.solvers.criteria._checking import counted_residuals, rows_of_rule, summing_error
 from rsmdp.solvers.linalg import eliminate
 from rsmdp.solvers.operators import aversion_of, with_restart
 
@@ -35,8 +38,7 @@ def verify_gains(mdp: MDP, measure: RiskMeasure, solution: AverageSolution) -> b
         and ((claims[0] <= solution.gain) & (solution.gain <= claims[1])).all()
     ):
         return False
-    actions = table.padded(policy)
-    if ((rows := table.find_rows(np.arange(table.n_states), actions)) < 0).any():
+    if (rows := rows_of_rule(table, policy)) is None:
         return False
     sides = zip((-1, 1), (table.follow(rows), table), levels, potentials, claims, strict=True)
     with np.errstate(all="ignore"):  # A forged certificate may overflow, which fails every test.
@@ -64,7 +66,7 @@ def _holds(
     if aversion == 0:  # The level must hold on average.
         sizes = np.add.reduceat(table.probability * np.abs(steps).sum(axis=0), starts)
         drift = np.add.reduceat(table.probability * crossing, starts)
-        if not (drift + _terms(table.row_ptr) * EPS * sizes <= 0).all():
+        if not (drift + summing_error(table.row_ptr) * EPS * sizes <= 0).all():
             return False
         label, lingers = graph.end_components()
         doubted = np.unique(label[check(label, lingers)])
@@ -88,13 +90,23 @@ def _holds(
 
 
 def _class_holds(table: Table, rows: Ints, restart: int, side: int, level: Floats) -> bool:
-    """A class with one row a state may mix too slowly for any potential; work out its gain."""
-    states = table.row_state[rows]
-    exact = eliminate(table, rows, restart) if np.diff(states).all() else None
-    if exact is None:
-        return False
-    gain = exact.high if side > 0 else exact.low
-    return bool((side * ((gain - level[0, states]) - level[1, states]) <= 0).all())
+    """An end component may mix too slowly for any potential in float64; work out its gain."""
+    part = table.select_rows(rows)
+    states = np.unique(part.row_state)
+    first, size = part.state_ptr[states], part.largest_reward
+
+    def holds(low: float, high: float, *_: Any) -> bool:
+        gain = high if side > 0 else low
+        return bool((side * ((gain - level[0, states]) - level[1, states]) <= 0).all())
+
+    if (
+        len(rows) == len(states)
+        and (exact := eliminate(part, first, restart))
+        and holds(*exact[1:])
+    ):
+        return True
+    found = HighPrecision(part.arrays).gain(states, first, restart, EPS * size)
+    return found is not None and holds(*found)
 
 
 def _failing_states(
@@ -112,58 +124,9 @@ def _failing_states(
     counted = lingers[owners(table.row_ptr)] & (label[table.successor] == label[source])
     state = table.row_state[lingers]
     steps = w[:, table.successor[counted]] - w[:, source[counted]]
-    residual, error = _residuals(table, lingers, counted, steps, measure)
+    residual, error = counted_residuals(table, lingers, counted, steps, measure)
     excess = side * ((residual - level[0, state]) - level[1, state]) + error
     if (instant := state == restart).any():  # A restart takes no time, so the step before pays.
         owed = max(0.0, (side * residual + error)[instant][0])
         excess = np.where(instant, 0, excess + owed * (label[state] == label[restart]))
     return state[~(excess <= 0)]
-
-
-def _residuals(
-    table: Table, rows: Bools, counted: Bools, steps: Floats, measure: RiskMeasure
-) -> tuple[Floats, Floats]:
-    """Return the residual of each chosen row over its counted outcomes, and its error bound."""
-    aversion, all_starts = aversion_of(measure), table.row_ptr[:-1]
-    ptr = pointers(np.add.reduceat(counted, all_starts, dtype=int)[rows])
-    starts, row, terms = ptr[:-1], owners(ptr), _terms(ptr)
-    paid = table.outcome_reward[counted] if table.outcome_reward.size else np.zeros(len(row))
-    x, p = (paid + steps[0]) + steps[1], table.probability[counted]
-    kept, inputs = np.add.reduceat(p, starts), np.abs(paid) + np.abs(steps[0])
-    if aversion is None:
-        value = measure._values(x, p, ptr)
-        size = np.maximum.reduceat(np.abs(x), starts)
-        error = size * ((np.diff(ptr) + 4) * EPS + measure._accuracy)
-        inputs = np.maximum.reduceat(inputs, starts)
-    elif aversion == 0:
-        value = np.add.reduceat(p * x, starts) / kept
-        error = terms * EPS * np.add.reduceat(p * np.abs(x), starts)
-        inputs = np.add.reduceat(p * inputs, starts)
-    else:
-        extreme = (np.minimum if aversion > 0 else np.maximum).reduceat(x, starts)
-        exponent = -aversion * (x - extreme[row])
-        spread = -np.minimum.reduceat(exponent, starts)
-        near = np.log1p(np.add.reduceat(p * np.expm1(exponent), starts) / kept) / -aversion
-        tilted = p * np.exp(exponent)
-        total = np.add.reduceat(tilted, starts)
-        far, inputs = (
-            np.log(total / kept) / -aversion,
-            np.add.reduceat(tilted * inputs, starts) / total,
-        )
-        mean = np.add.reduceat(p * (x - extreme[row]), starts) / kept
-        rest = np.select([spread < 1e-17, spread <= 1], [mean, near], far)
-        lost = np.add.reduceat(table.probability * ~counted, all_starts)[rows]
-        surprise = np.where(kept > 1e-300, np.log1p(lost / kept), np.log(lost) - np.log(kept))
-        leak = (surprise / aversion).clip(-1e200, 1e200)
-        value = extreme + rest + leak
-        size = np.abs(rest) + np.where(spread > 1, 1 / abs(aversion), 0)
-        error = EPS * (
-            terms * size + 2 * np.abs(extreme) + _terms(table.row_ptr)[rows] * np.abs(leak)
-        )
-    value += table.row_reward[rows]
-    return value, error + 2 * EPS * (np.abs(value) + inputs)
-
-
-def _terms(ptr: Ints) -> Ints:
-    """Bound the relative error of each segment's pairwise sum, in units of `EPS`."""
-    return np.minimum(np.diff(ptr), 40) + 4

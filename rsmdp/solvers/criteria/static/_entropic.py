@@ -120,7 +120,7 @@ def _stages(
     rows: Ints,
     rounding: float,
 ) -> float:
-    """Step ``now`` back through all the times in ``aversions``; return its rounding error."""
+    """RowStep ``now`` back through all the times in ``aversions``; return its rounding error."""
     size, zero = now.shape[1], np.int64(0)
     later, errors = np.empty((3, size)), np.empty(size)
     for time in range(len(aversions) - 1, -1, -1):

@@ -13,7 +13,7 @@ from rsmdp.policies import StaticPolicy
 from rsmdp.solutions import Bounded
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._convergence import Tolerance
-from rsmdp.solvers.criteria._discounted import solve_discounted
+from rsmdp.solvers.criteria.discounted import solve_discounted
 
 # The default tol; and the same where the accumulated reward has to be put on a grid.
 EXACT_TOL, GRID_TOL = 1e-8, 1e-3
@@ -53,6 +53,8 @@ class StaticProblem:
     discount: float
     tol: float | None
     monitor: Monitor
+    #: The largest reward that matters, where that is not simply the largest.
+    scale: float | None = None
 
     @cached_property
     def table(self) -> Table:
@@ -66,16 +68,19 @@ class StaticProblem:
         one = np.arange(2)
         return Table(one, one[:1], one * len(states), states, self.mdp.initial[states], np.zeros(1))
 
+    @property
+    def length(self) -> float:
+        """The sum of the discounts of all steps."""
+        if self.discount == 1:
+            return float(self.horizon or 0)
+        if self.horizon is None or self.discount == 0:
+            return 1 / (1 - self.discount)
+        return -math.expm1(self.horizon * math.log(self.discount)) / (1 - self.discount)
+
     @cached_property
     def return_range(self) -> tuple[float, float]:
         """Numbers between which every return lies."""
-        if self.discount == 1:
-            length = float(self.horizon or 0)
-        elif self.horizon is None or self.discount == 0:
-            length = 1 / (1 - self.discount)
-        else:
-            length = -math.expm1(self.horizon * math.log(self.discount)) / (1 - self.discount)
-        low, high = (length * reward for reward in self.table.reward_range)
+        low, high = (self.length * reward for reward in self.table.reward_range)
         return low - 8 * EPS * abs(low), high + 8 * EPS * abs(high)
 
     @property
@@ -98,11 +103,15 @@ class StaticProblem:
 
     @cached_property
     def tolerance(self) -> Tolerance:
-        return Tolerance.of(self.tol or EXACT_TOL, self.table)
+        return Tolerance(self.tol or EXACT_TOL, min(1.0, self.scale or self.table.largest_reward))
 
     @property
     def grid_tolerance(self) -> Tolerance:
-        return self.tolerance if self.tol else Tolerance(GRID_TOL, self.table.largest_reward)
+        return (
+            self.tolerance
+            if self.tol
+            else Tolerance(GRID_TOL, self.scale or self.table.largest_reward)
+        )
 
     def allowed(self, value: float) -> float:
         """Return the gap that ``tol`` allows at this value."""

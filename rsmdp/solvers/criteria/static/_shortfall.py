@@ -15,7 +15,7 @@ from rsmdp.solvers.criteria.static._memory_budget import (
     find_lattice,
     longest_plan,
 )
-from rsmdp.solvers.criteria.static._problem import GRID_TOL, StaticOptimum, StaticProblem
+from rsmdp.solvers.criteria.static._problem import StaticOptimum, StaticProblem
 
 # The objective has slope 1/tail, which multiplies the rounding errors.
 LEAST_TAIL = 1e-12
@@ -36,7 +36,7 @@ def solve_shortfall(
     lattice = find_lattice(problem)
     coarsest = max(problem.allowed(0.0), EPS * problem.span)
     if problem.tol is None:
-        coarsest = GRID_TOL * problem.table.largest_reward
+        coarsest = problem.grid_tolerance.allowed(0.0)
     points = choose_resolution(problem, _steps(problem, coarsest), lattice, resolution)
     search = _Search(Augmented(problem, tail, weight, lattice, points))
     search.refine(thrifty=resolution is None)

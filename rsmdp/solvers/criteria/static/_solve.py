@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from rsmdp._core import EPS, check_count, check_discount, check_tol
@@ -22,9 +23,9 @@ from rsmdp.solutions import StaticSolution
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._convergence import deliver
 from rsmdp.solvers.criteria._criterion import Criterion
-from rsmdp.solvers.criteria._discounted import Discounted
 from rsmdp.solvers.criteria._horizon import Horizon
 from rsmdp.solvers.criteria._start import shared_fields
+from rsmdp.solvers.criteria.discounted import Discounted
 from rsmdp.solvers.criteria.static._entropic import solve_entropic
 from rsmdp.solvers.criteria.static._evaluation import value_of_plan
 from rsmdp.solvers.criteria.static._evar import solve_evar
@@ -32,6 +33,7 @@ from rsmdp.solvers.criteria.static._memory_budget import LEAST_RESOLUTION
 from rsmdp.solvers.criteria.static._nested import solve_nested
 from rsmdp.solvers.criteria.static._problem import StaticOptimum, StaticProblem
 from rsmdp.solvers.criteria.static._shortfall import solve_shortfall
+from rsmdp.solvers.criteria.static._taming import largest_paid, solve_tamed
 from rsmdp.solvers.operators import aversion_of
 
 
@@ -122,7 +124,7 @@ class Static(Criterion):
         if horizon and discount < 1 and (weight := discount ** min(horizon, 2**62)) < EPS**2:
             beyond, planned = 2 * weight * mdp._table.largest_reward / (1 - discount), None
         with Monitor(progress=progress) as monitor:
-            problem = StaticProblem(mdp, planned, discount, tol, monitor)
+            problem = StaticProblem(mdp._with_table(mdp._table), planned, discount, tol, monitor)
             if policy is None:
                 best = _dispatch(problem, measure, resolution, progress)
             else:
@@ -134,7 +136,9 @@ class Static(Criterion):
             upper=upper + beyond,
             policy=replace(best.policy, horizon=horizon),
             converged=best.tolerance.has_converged(
-                best.found, best.at_rounding, lambda: max(map(abs, problem.return_range))
+                best.found,
+                best.at_rounding,
+                lambda: problem.length * largest_paid(problem, best.policy),
             ),
             iterations=monitor.count,
             horizon=horizon,
@@ -145,7 +149,9 @@ class Static(Criterion):
         )
         if policy is not None:
             solution = self._as_evaluation(solution, mdp, policy)
-        return deliver(solution, strict, f"They are {lower:.10g} and {upper:.10g}. {best.advice}")
+        return deliver(
+            mdp, solution, strict, f"They are {lower:.10g} and {upper:.10g}. {best.advice}"
+        )
 
 
 def _can_optimise(measure: RiskMeasure) -> bool:
@@ -170,12 +176,12 @@ def _dispatch(
     if certain or neutral or (isinstance(measure, EVaR) and measure.tail == 1):
         return solve_nested(problem, Expectation(), progress)
     if shortfall is not None:
-        return solve_shortfall(problem, *shortfall, resolution)
+        return solve_tamed(problem, lambda tamed: solve_shortfall(tamed, *shortfall, resolution))
     if isinstance(measure, EVaR):
-        return solve_evar(problem, measure.tail)
+        return solve_tamed(problem, partial(solve_evar, tail=measure.tail))
     if aversion is None or problem.discount == 1:
         return solve_nested(problem, measure, progress)
-    return solve_entropic(problem, aversion)
+    return solve_tamed(problem, partial(solve_entropic, aversion=aversion))
 
 
 def _as_shortfall(measure: RiskMeasure) -> tuple[float, float] | None:

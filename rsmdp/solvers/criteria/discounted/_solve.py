@@ -1,14 +1,4 @@
-"""The discounted criterion: ``v = T(discount · v)``.
-
-With ``w = discount · v`` and ``rate = 1/discount − 1`` this is ``F(w) = Tw − w − rate · w = 0``.
-For any ``w``, and any monotone, cash-additive measure,
-
-    Tw + min F(w) / rate  ≤  v  ≤  Tw + max F(w) / rate,
-
-and the greedy policy earns at least the left side. These bounds ignore a constant in ``w``, so
-they close as fast as the model mixes, however near 1 the discount is (MacQueen, 1966; Puterman,
-§6.6.3; Ruszczyński, *Risk-averse dynamic programming for Markov decision processes*, 2010).
-"""
+"""The discounted criterion."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,19 +6,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._core import EPS, Bools, Floats, Graph, check_discount, check_state_values
+from rsmdp._core import Bools, check_discount, check_state_values
 from rsmdp.measures import MeasureLike, RiskMeasure
 from rsmdp.model import MDP, ModelLike, as_mdp, with_sink
 from rsmdp.solutions import Bounded, DiscountedSolution
-from rsmdp.solvers.algorithms import Equation, Iterate, Monitor, Record, solve_equation
+from rsmdp.solvers.algorithms import Monitor
+from rsmdp.solvers.criteria._checking import brackets_the_fixed_point, contains, rows_of_rule
 from rsmdp.solvers.criteria._convergence import MORE_SWEEPS, Tolerance, deliver, largest_in_reach
 from rsmdp.solvers.criteria._criterion import Criterion
 from rsmdp.solvers.criteria._one_step import falling_short
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
-from rsmdp.solvers.operators import Blocks, bellman_operator, solvable_measure
-
-# A smaller discount changes no digit of the answer, and its rate would overflow.
-_LEAST_DISCOUNT = 1e-100
+from rsmdp.solvers.criteria.discounted._values import (
+    find_values,
+    proven_bounds,
+    values_by_components,
+)
+from rsmdp.solvers.operators import bellman_operator, solvable_measure
 
 
 def solve_discounted(
@@ -61,55 +54,30 @@ def solve_discounted(
     mdp, measure = as_mdp(model), solvable_measure(measure)
     table, size, tolerance = with_sink(mdp._table), mdp.n_states, Tolerance.of(tol, mdp._table)
     discount, start = check_discount(discount, allow_one=False), np.zeros(table.n_states)
-    rate = (1 - discount) / max(discount, _LEAST_DISCOUNT)
     if warm_start is not None:
         earlier = getattr(warm_start, "value", warm_start)
         start[:size] = discount * check_state_values("warm_start", earlier, size)
-
-    def target(best: Iterate) -> Floats:
-        value = best.residual + (1 + rate) * best.w + (best.low[0] + best.high[0]) / (2 * rate)
-        least = max(0.0, np.abs(value[:size]).min() - (best.high[0] - best.low[0]) / rate)
-        return np.array([tolerance.allowed(least) * rate / 2])
-
     with Monitor(max_iterations, progress) as monitor:
-        operator = bellman_operator(measure, table)
-        equation = Equation(operator, Blocks.whole(table), rate, target, monitor)
-        best = solve_equation(equation, start)
-    found = _enclose(best, rate, best.low, best.high, size)
-    if not tolerance.is_met(found).all():
-        # Rounding among large values elsewhere need not blur a state that cannot reach them.
-        low = Graph(table.follow(best.rows)).least_reachable(best.residual - best.error)
-        high = -Graph(table).least_reachable(-best.residual - best.error)
-        found = _enclose(best, rate, low, high, size)
+        values = find_values(table, measure, discount, tolerance.tol, monitor, start)
+    found, rows = Bounded(*(each[:size] for each in values.found)), values.rows
+    # Sweeps over a part of the model bound nothing new until the last of them.
+    history = values.history[np.arange(monitor.count).clip(max=len(values.history) - 1)]
+    if len(history) > len(values.history):
+        history[-1] = found.lower[0], found.upper[0]
     solution = DiscountedSolution(
         **found._asdict(),
-        policy=table.row_action[best.rows[:size]].astype(np.int64),
+        policy=table.row_action[rows[:size]].astype(np.int64),
         converged=tolerance.has_converged(
-            found, bool(best.done[0]), lambda: largest_in_reach(table.follow(best.rows))[:size]
+            found, values.finished, lambda: largest_in_reach(table.follow(rows))[:size]
         ),
         iterations=monitor.count,
-        history=_history(equation.records, rate),
+        history=history,
         discount=discount,
+        certificate=np.array(values.potentials) if values.potentials else None,
         **shared_fields(mdp, measure, start_bounds(mdp, measure, found)),
     )
     advice = "Rounding grows as 1 / (1 − discount). Lower the discount, or use solve_average."
-    return deliver(solution, strict, advice if best.done[0] else MORE_SWEEPS)
-
-
-def _enclose(best: Iterate, rate: float, low: Floats, high: Floats, size: int) -> Bounded:
-    """Turn bounds on ``F(w)`` into bounds on each value."""
-    scaled = (1 + rate) * best.w
-    terms = np.abs(scaled) + np.abs(best.residual) + (np.abs(low) + np.abs(high)) / rate
-    radius = ((high - low) / (2 * rate) + best.error + 4 * EPS * terms)[:size]
-    value = (scaled + best.residual + (low + high) / (2 * rate))[:size]
-    return Bounded(value, value - radius, value + radius)
-
-
-def _history(records: list[Record], rate: float) -> Floats:
-    """Return the bounds that each sweep proved on the value of state 0."""
-    ends, backed_up, error = np.split(np.array(records), [2, 3], axis=1)
-    rounding = error + 4 * EPS * (np.abs(backed_up) + np.abs(ends) / rate)
-    return backed_up + ends / rate + rounding * [-1, 1]
+    return deliver(mdp, solution, strict, advice if values.finished else MORE_SWEEPS)
 
 
 @dataclass(frozen=True)
@@ -120,6 +88,21 @@ class Discounted(Criterion):
 
     def describe(self, mdp: MDP) -> str:
         return f"discounted reward, discount {self.discount}"
+
+    def verify(self, mdp: MDP, measure: RiskMeasure, solution: Any) -> bool:
+        table = with_sink(mdp._table)
+        if (rows := rows_of_rule(table, solution.policy)) is None:
+            return False
+        if (potentials := solution.certificate) is None:
+            if brackets_the_fixed_point(table, measure, self.discount, rows, solution):
+                return True
+            again = values_by_components(bellman_operator(measure, table), self.discount, Monitor())
+            if again and (again.rows == rows).all() and contains(solution, again.found):
+                return True
+            potentials = self.discount * table.padded(solution.value)[None]
+        if potentials.shape[1:] != (table.n_states,) or not np.isfinite(potentials).all():
+            return False
+        return contains(solution, proven_bounds(table, measure, self.discount, rows, potentials))
 
     def beaten_rows(self, mdp: MDP, measure: RiskMeasure, solution: Any, margin: float) -> Bools:
         operator = bellman_operator(measure, with_sink(mdp._table))

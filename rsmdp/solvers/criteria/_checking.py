@@ -1,0 +1,108 @@
+"""The residuals with which `verify` checks a proof: plain NumPy, sharing no solver's kernel."""
+
+import numpy as np
+
+from rsmdp._core import EPS, Bools, Floats, Ints, Table, owners, pointers
+from rsmdp.measures import RiskMeasure
+from rsmdp.solutions import Bounded, Solution
+from rsmdp.solvers.operators import aversion_of
+
+
+def row_residuals(
+    table: Table, measure: RiskMeasure, v: Floats, discount: float = 1.0
+) -> tuple[Floats, Floats]:
+    """Return the least and the most that each row's ``measure[r + discount·v(s′)] − v(s)`` is."""
+    steps, decay = np.zeros((2, table.n_outcomes)), (1 - discount) * v[table.row_state]
+    everything = np.ones(table.n_rows, bool), np.ones(table.n_outcomes, bool)
+    with np.errstate(all="ignore"):  # A forged bound may overflow, which fails every test.
+        steps[0] = discount * (v[table.successor] - v[table.sources()])
+        residual, error = counted_residuals(table, *everything, steps, measure)
+        error += 2 * EPS * np.abs(decay)
+        return residual - decay - error, residual - decay + error
+
+
+def back_up_bound(
+    table: Table, measure: RiskMeasure, bound: Floats, discount: float, side: int
+) -> Floats:
+    """Return each row's value given ``bound`` one step later, rounded down (−1) or up (1)."""
+    w = discount * table.padded(bound)
+    w += side * EPS * np.abs(w) * (discount != 1)
+    values = w[table.row_state] + row_residuals(table, measure, w)[side > 0]
+    return values + side * EPS * np.abs(values)
+
+
+def best_of_rows(table: Table, values: Floats) -> Floats:
+    return np.maximum.reduceat(values, table.state_ptr[:-1])
+
+
+def rows_of_rule(table: Table, rule: np.ndarray) -> Ints | None:
+    """Return the row of each state under a solution's policy, or None if that is not one."""
+    rows = table.find_rows(np.arange(table.n_states), table.padded(rule))
+    return None if (rows < 0).any() else rows
+
+
+def counted_residuals(
+    table: Table, rows: Bools, counted: Bools, steps: Floats, measure: RiskMeasure
+) -> tuple[Floats, Floats]:
+    """Return the residual of each chosen row over its counted outcomes, and its error bound."""
+    aversion, all_starts = aversion_of(measure), table.row_ptr[:-1]
+    ptr = pointers(np.add.reduceat(counted, all_starts, dtype=int)[rows])
+    starts, row, terms = ptr[:-1], owners(ptr), summing_error(ptr)
+    paid = table.outcome_reward[counted] if table.outcome_reward.size else np.zeros(len(row))
+    x, p = (paid + steps[0]) + steps[1], table.probability[counted]
+    kept, inputs = np.add.reduceat(p, starts), np.abs(paid) + np.abs(steps[0])
+    if aversion is None:
+        value = measure._values(x, p, ptr)
+        size = np.maximum.reduceat(np.abs(x), starts)
+        error = size * ((np.diff(ptr) + 4) * EPS + measure._accuracy)
+        inputs = np.maximum.reduceat(inputs, starts)
+    elif aversion == 0:
+        value = np.add.reduceat(p * x, starts) / kept
+        error = terms * EPS * np.add.reduceat(p * np.abs(x), starts)
+        inputs = np.add.reduceat(p * inputs, starts)
+    else:
+        extreme = (np.minimum if aversion > 0 else np.maximum).reduceat(x, starts)
+        exponent = -aversion * (x - extreme[row])
+        spread = -np.minimum.reduceat(exponent, starts)
+        near = np.log1p(np.add.reduceat(p * np.expm1(exponent), starts) / kept) / -aversion
+        tilted = p * np.exp(exponent)
+        total = np.add.reduceat(tilted, starts)
+        far, inputs = (
+            np.log(total / kept) / -aversion,
+            np.add.reduceat(tilted * inputs, starts) / total,
+        )
+        mean = np.add.reduceat(p * (x - extreme[row]), starts) / kept
+        rest = np.select([spread < 1e-17, spread <= 1], [mean, near], far)
+        lost = np.add.reduceat(table.probability * ~counted, all_starts)[rows]
+        surprise = np.where(kept > 1e-300, np.log1p(lost / kept), np.log(lost) - np.log(kept))
+        leak = (surprise / aversion).clip(-1e200, 1e200)
+        value = extreme + rest + leak
+        size = np.abs(rest) + np.where(spread > 1, 1 / abs(aversion), 0)
+        error = EPS * (
+            terms * size + 2 * np.abs(extreme) + summing_error(table.row_ptr)[rows] * np.abs(leak)
+        )
+    value += table.row_reward[rows]
+    return value, error + 2 * EPS * (np.abs(value) + inputs)
+
+
+def summing_error(ptr: Ints) -> Ints:
+    """Bound the relative error of each segment's pairwise sum, in units of `EPS`."""
+    return np.minimum(np.diff(ptr), 40) + 4
+
+
+def brackets_the_fixed_point(
+    table: Table, measure: RiskMeasure, discount: float, rows: Ints, solution: Solution
+) -> bool:
+    """Whether no action raises the upper bound, and the policy does not lower the lower one."""
+    lower, upper = table.padded(solution.lower), table.padded(solution.upper)
+    if not (np.isfinite(lower).all() and np.isfinite(upper).all()):
+        return False
+    rises = row_residuals(table, measure, upper, discount)[1]
+    falls = -row_residuals(table.follow(rows), measure, lower, discount)[0]
+    return bool((rises <= 0).all() and (falls <= 0).all())
+
+
+def contains(solution: Solution, proven: Bounded) -> bool:
+    """Whether the solution's bounds are no closer than proven ones, which may include a sink."""
+    _, lower, upper = (each[: len(solution.lower)] for each in proven)
+    return bool((solution.lower <= lower).all() and (upper <= solution.upper).all())

@@ -1,0 +1,3 @@
+"""The discounted reward."""
+
+from rsmdp.solvers.criteria.discounted._solve import Discounted, solve_discounted

@@ -1,0 +1,129 @@
+"""Total rewards on any model, infinite ones included.
+
+1. Sets of states where a policy can stay for ever at no reward become single states that may stop.
+2. The long-run gain shows which values are unbounded: it is positive or negative exactly there.
+3. The rest is a problem that ends, which `_bounds` encloses.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rsmdp._core import Bools, Graph, Ints, Table, scattered
+from rsmdp.solvers.algorithms import Monitor
+from rsmdp.solvers.criteria._convergence import Tolerance
+from rsmdp.solvers.criteria._transient import collapse
+from rsmdp.solvers.criteria.average import Accuracy, GainProblem, gains_by_parts
+from rsmdp.solvers.criteria.total._bounds import Totals, enclose
+from rsmdp.solvers.operators import EntropicOperator, restrict_to_components
+
+# An aversion this near to the one at which a value becomes unbounded counts as having reached it.
+CRITICAL = 2.5e-13
+
+
+def totals_by_gains(
+    table: Table, aversion: float, tolerance: Tolerance, monitor: Monitor
+) -> Totals:
+    """Solve a table without termination."""
+    return on_quotient(
+        table,
+        aversion,
+        lambda nodes: _solve(
+            EntropicOperator(_without_free_waits(nodes), aversion), monitor, tolerance
+        ),
+    )
+
+
+def on_quotient(table: Table, aversion: float, solve: Callable[[Table], Totals]) -> Totals:
+    """Collapse the end components that pay nothing, solve, and carry the result back."""
+    graph = Graph(table)
+    label, inner = graph.end_components(_pays_nothing(table, aversion))
+    quotient = collapse(table, label, inner)
+    totals, node = solve(quotient.table), quotient.node
+    staying = scattered(table.n_states, table.row_state[inner], np.flatnonzero(inner), -1)
+    rows = quotient.lift(totals.rows, graph, inner, staying)
+    return Totals(totals.value[node], totals.lower[node], totals.upper[node], rows, totals.provable)
+
+
+def _pays_nothing(table: Table, aversion: float) -> Bools:
+    if aversion == 0:
+        return np.add.reduceat(table.probability * table.rewards(), table.row_ptr[:-1]) == 0
+    return ~np.logical_or.reduceat(table.rewards() != 0, table.row_ptr[:-1])
+
+
+def _without_free_waits(table: Table) -> Table:
+    """Drop the outcomes that stay put and pay nothing: they only prolong the wait."""
+    kept = (table.successor != table.sources()) | (table.rewards() != 0)
+    kept[-1] = True
+    return table.conditioned_on(kept)
+
+
+def _solve(operator: EntropicOperator, monitor: Monitor, tolerance: Tolerance) -> Totals:
+    table, aversion = operator.table, operator.aversion
+    sign, rows = _growth(table, aversion, monitor)
+    totals = _bounded_part(operator, monitor, tolerance, sign, rows)
+    fragile = totals.lower if aversion > 0 else totals.upper
+    if aversion == 0 or np.isfinite(fragile[sign == 0]).all():
+        return totals
+    # On the very edge of divergence the gain is zero too. RowStep over the edge to find those states.
+    beyond, rows = _growth(table, aversion * (1 + CRITICAL), monitor)
+    if (beyond == sign).all():
+        return totals
+    edge = _bounded_part(operator, monitor, tolerance, beyond, rows)
+    if aversion > 0:
+        edge.upper = totals.upper
+    else:
+        edge.lower, edge.rows = totals.lower, np.where(beyond > sign, edge.rows, totals.rows)
+    edge.value, edge.provable = edge.value.clip(edge.lower, edge.upper), False
+    return edge
+
+
+def _growth(table: Table, aversion: float, monitor: Monitor) -> tuple[Ints, Ints]:
+    """Return the sign of each node's gain where that is proven, else 0, and a policy earning it."""
+    problem = GainProblem(EntropicOperator(table, aversion), -1, Accuracy.of(1e-15, table), monitor)
+    gains = gains_by_parts(problem, np.zeros(table.n_states), table.state_ptr[:-1])
+    low, high = gains.interval()
+    sign, rows = (low > 0).astype(int) - (high < 0), gains.rows
+    if aversion == 0:  # A chance too small to show in the gain still makes the sum unbounded.
+        graph, winners = problem.graph, np.flatnonzero(sign > 0)
+        safe = (graph.successor_range(sign)[0] >= 0) | (sign[table.row_state] > 0)
+        lost = ~graph.prune(safe)
+        source, via = graph.backward_search(winners, np.zeros(len(winners)), safe)
+        rows = np.where(via >= 0, via, rows)
+        sign[lost & ~graph.reaches(sign > 0)] = -1
+        sign[source >= 0] = 1
+    return sign, rows
+
+
+def _bounded_part(
+    operator: EntropicOperator, monitor: Monitor, tolerance: Tolerance, sign: Ints, rows: Ints
+) -> Totals:
+    graph, totals = Graph(operator.table), Totals.unknown(operator.table)
+    totals.rows = rows.copy()
+    for bound in (totals.value, totals.lower, totals.upper):
+        bound[sign != 0] = np.inf * sign[sign != 0]
+    ending, alive = _ending(graph, sign, operator.aversion)
+    part = restrict_to_components(operator, -1, np.where(ending, 0, -1), alive)
+    found = enclose(part.operator, monitor, tolerance)
+    totals.value[part.states], totals.rows[part.states] = found.value, part.rows[found.rows]
+    totals.lower[part.states], totals.upper[part.states] = found.lower, found.upper
+    # Rows left out because they may never end could be worth anything.
+    doubtful = ((sign == 0) & ~ending) | ((sign > 0) & (operator.aversion == 0))
+    if doubtful.any():
+        totals.upper[ending & graph.reaches(doubtful)] = np.inf
+    totals.provable = found.provable and not doubtful.any()
+    return totals
+
+
+def _ending(graph: Graph, sign: Ints, aversion: float) -> tuple[Bools, Bools]:
+    """Return the nodes of gain zero from which a policy can end, and the rows that it may use."""
+    table, ending = graph.table, sign == 0
+    while True:
+        least, most = graph.successor_range(
+            np.where(ending, 0, np.where(sign > 0, aversion > 0, 0) * 2 - 1)
+        )
+        alive = ending[table.row_state] & ((most if aversion < 0 else least) == 0)
+        reached = graph.backward_search(np.array([table.n_states - 1]), np.zeros(1), alive)[0] >= 0
+        if (reached == ending).all():
+            return ending, alive
+        ending = reached
