@@ -4,7 +4,7 @@ BIN := .venv/bin
 OUT ?= results
 EXPERIMENTS := risk_aversion binomial_tree_es precommitment q_learning backtest deep_rl
 
-.PHONY: demo test test-floors test-rl test-exhaustive lint bench experiments clean
+.PHONY: demo test test-floors test-rl test-exhaustive lint docs bench baseline experiments clean
 
 demo: .venv/base
 	$(BIN)/rsmdp solve rsmdp/Inventory-v0 --risk entropic:0
@@ -30,6 +30,12 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/docs
+	$(BIN)/mkdocs build
+
+baseline: .venv/base
+	$(BIN)/python -m experiments.benchmarks.baseline $(COMMIT) $(ARGS)
+
 bench: .venv/bench
 	$(BIN)/python -m experiments.benchmarks $(ARGS)
 
@@ -38,14 +44,14 @@ experiments: .venv/rl
 	cp $(OUT)/risk_aversion.png $(OUT)/binomial_tree_es.png docs/figures/
 
 clean:
-	rm -rf .venv .venv-floors results dist .mypy_cache .pytest_cache .ruff_cache .hypothesis
+	rm -rf .venv .venv-floors results site dist .mypy_cache .pytest_cache .ruff_cache .hypothesis
 
 .venv/base: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-.venv/dev .venv/bench: .venv/%: .venv/base
+.venv/dev .venv/docs .venv/bench: .venv/%: .venv/base
 	$(BIN)/pip install --quiet --editable '.[$*]'
 	touch $@
 
