@@ -57,7 +57,16 @@ def machine() -> str:
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         processor = next(line for line in lines if line.startswith("model name")).split(": ")[1]
     versions = [f"Python {platform.python_version()}"]
-    for name in ("rsmdp", "numpy", "scipy", "numba", "quantecon", "mdpsolver", "pymdptoolbox"):
+    for name in (
+        "rsmdp",
+        "numpy",
+        "scipy",
+        "numba",
+        "quantecon",
+        "mdpsolver",
+        "pymdptoolbox",
+        "stormpy",
+    ):
         with suppress(metadata.PackageNotFoundError):
             versions.append(f"{name} {metadata.version(name)}")
     return f"{processor}, {rsmdp.get_num_threads()} threads; {', '.join(versions)}"

@@ -1,6 +1,6 @@
 """What every layer shares: validation, segments of arrays, graphs, rounding, kernels, threads."""
 
-from rsmdp._core._components import find_components, search_space
+from rsmdp._core._components import find_components, ordered_components, search_space
 from rsmdp._core._env_copy import EnvCopy, Step, private_copy
 from rsmdp._core._errors import ConvergenceError, ModelError, warn
 from rsmdp._core._graph import Graph

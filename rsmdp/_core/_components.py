@@ -3,6 +3,7 @@
 import numpy as np
 
 from rsmdp._core._jit import lean_kernel
+from rsmdp._core._segments import frozen, owners
 from rsmdp._core._types import Ints
 
 #: The mark of a state that is not part of the search, or is finished.
@@ -14,6 +15,22 @@ def search_space(size: int) -> Ints:
     space = np.empty((5, size + 1), np.int32)
     space[0] = OUTSIDE
     return space
+
+
+def ordered_components(edge_ptr: Ints, successor: Ints) -> tuple[Ints, Ints]:
+    """Return the ``order`` and ``ptr`` of `find_components`, for a whole graph."""
+    size, edges = len(edge_ptr) - 1, np.array(edge_ptr, np.int32)
+    order, ptr = np.empty(size, np.int32), np.empty(size + 1, np.int32)
+    graph = edges[:-1], edges[1:], frozen(successor, np.int32), np.arange(size, dtype=np.int32)
+    return order, ptr[: find_components(*graph, search_space(size), order, ptr) + 1]
+
+
+def component_labels(edge_ptr: Ints, successor: Ints) -> Ints:
+    """Number the components so that each leads only to lower ones."""
+    order, ptr = ordered_components(edge_ptr, successor)
+    label = np.empty(len(order), np.int32)
+    label[order] = owners(ptr)
+    return label
 
 
 @lean_kernel

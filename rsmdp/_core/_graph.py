@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from rsmdp._core._components import component_labels
 from rsmdp._core._jit import kernel
 from rsmdp._core._segments import compact_labels, first_least
 from rsmdp._core._table import Table
@@ -33,17 +34,20 @@ class Graph:
         _reverse(table.row_ptr, table.successor, ptr, rows)
         return ptr[:-1], rows
 
-    def adjacency(
-        self, alive: Bools | None = None, group: Ints | None = None, sample: int = 0
-    ) -> sparse.csr_array:
-        """Return the state graph, each edge once; if ``sample``, about that many edges a state."""
+    def adjacency(self, alive: Bools | None = None, group: Ints | None = None) -> sparse.csr_array:
+        """Return the state graph, each edge once."""
+        (ptr, columns), size = self._edges(alive, group), self.table.n_states
+        return sparse.csr_array((np.ones(len(columns)), columns, ptr), shape=(size, size))
+
+    def _edges(self, alive: Bools | None, group: Ints | None, sample: int = 0) -> tuple[Ints, Ints]:
+        """Return each state's successors, each once; if ``sample``, about that many a state."""
         table, size = self.table, self.table.n_states
         ptr, columns = np.zeros(size + 1, np.int32), np.empty(table.n_outcomes + 1, np.int32)
         arrays = (table.state_ptr, table.row_ptr, table.successor, self._rows(alive))
         labels = np.empty(0, np.int32) if group is None else group.astype(np.int32)
         stride = max(1, table.n_outcomes // (size * sample)) if sample else 1
         _adjacency(*arrays, labels, stride, np.full(size, -1, np.int32), ptr, columns)
-        return sparse.csr_array((np.ones(ptr[-1]), columns[: ptr[-1]], ptr), shape=(size, size))
+        return ptr, columns[: ptr[-1]]
 
     def strong_components(self, alive: Bools | None = None, group: Ints | None = None) -> Ints:
         """Label the strongly connected components.
@@ -51,14 +55,13 @@ class Graph:
         In a large, dense graph a few edges of each state already join most of them, and only the
         edges between those pieces need a second look.
         """
-        from scipy.sparse.csgraph import connected_components
-
         table = self.table
         if table.n_outcomes < max(100_000, 3 * _SAMPLE * table.n_states):
-            return connected_components(self.adjacency(alive, group), connection="strong")[1]
-        sample = self.adjacency(alive, group, _SAMPLE)
-        count, piece = connected_components(sample, connection="strong")
-        if count == 1:
+            if group is None and (alive is None or alive.all()):
+                return self._all_components
+            return component_labels(*self._edges(alive, group))
+        piece = component_labels(*self._edges(alive, group, _SAMPLE))
+        if (count := piece.max() + 1) == 1:
             return piece
         links = table.select_rows(np.flatnonzero(self._rows(alive) & ~self.stays_inside(piece)))
         source, target = np.repeat(links.row_state, np.diff(links.row_ptr)), links.successor
@@ -67,7 +70,11 @@ class Graph:
             kept &= group[source] == group[target]
         edges = (np.ones(kept.sum()), (piece[source[kept]], piece[target[kept]]))
         between = sparse.csr_array(edges, shape=(count, count))
-        return connected_components(between, connection="strong")[1][piece]
+        return component_labels(between.indptr, between.indices)[piece]
+
+    @cached_property
+    def _all_components(self) -> Ints:
+        return component_labels(self.table.outcome_ptr, self.table.successor)
 
     def successor_range(self, values: Ints | Floats) -> tuple[Floats, Floats]:
         """Return the least and the greatest of ``values`` over the successors of each row."""

@@ -1,6 +1,6 @@
 """What the solvers return. Solutions are plain data, so they can be stored without a solver."""
 
-from rsmdp.solutions._average import AverageSolution, Certificate
+from rsmdp.solutions._average import AverageSolution, Certificate, on_demand
 from rsmdp.solutions._distribution import ReturnDistribution
 from rsmdp.solutions._nested import DiscountedSolution, HorizonSolution, TotalSolution
 from rsmdp.solutions._solution import ALL_POLICIES, DETERMINISTIC, THIS_POLICY, Bounded, Solution

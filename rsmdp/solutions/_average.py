@@ -1,9 +1,33 @@
 """The solution of the long-run average criterion, and its proof."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, cast
 
 from rsmdp._core import Floats
 from rsmdp.solutions._solution import StatewiseSolution, check_shapes
+
+
+def on_demand(compute: Callable[[], Floats]) -> Floats:
+    """Pass a function for a field that is `_OnDemand`."""
+    return cast(Floats, compute)
+
+
+class _OnDemand:
+    """A field that may be given as a function, which is called when the field is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        if instance is None:
+            raise AttributeError(self._name)  # So the dataclass sees no default.
+        if callable(value := vars(instance)[self._name]):
+            vars(instance)[self._name] = value = value()
+        return value
+
+    def __set__(self, instance: Any, value: Any) -> None:
+        vars(instance)[self._name] = value
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,6 +58,7 @@ class AverageSolution(StatewiseSolution):
     Attributes:
         gain: (S,). The optimal value per step from each start.
         bias: (S,). Relative values: how much better one start is than another of equal gain.
+            On a large model that was solved in parts, it is worked out when first read.
         history: (iterations, 2). The best lower and upper bound after each sweep, for the state
             whose final bounds are furthest apart.
         method: ``"rvi"`` or ``"policy_iteration"``: the algorithm that finished the solve.
@@ -41,12 +66,15 @@ class AverageSolution(StatewiseSolution):
     """
 
     gain: Floats
-    bias: Floats
+    bias: Floats = cast(Floats, _OnDemand())  # noqa: RUF009
     history: Floats
     method: str
     certificate: Certificate
 
     _noun = "gain"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"bias": self.bias}
 
     @property
     def start_dependent(self) -> bool:

@@ -1,9 +1,10 @@
 """The textbook algorithms, each a function of an operator, and the choice among them."""
 
+from rsmdp.solvers.algorithms import _tuning as tuning
 from rsmdp.solvers.algorithms._automatic import GiveUp, check_method, solve_equation, stages
 from rsmdp.solvers.algorithms._backward_induction import backward_induction
 from rsmdp.solvers.algorithms._by_components import Components, by_components, decompose
-from rsmdp.solvers.algorithms._enclosure import Enclosure
+from rsmdp.solvers.algorithms._enclosure import Enclosure, begin
 from rsmdp.solvers.algorithms._equation import Equation, Iterate, Record, Target
 from rsmdp.solvers.algorithms._high_precision import HighPrecision
 from rsmdp.solvers.algorithms._modified_policy_iteration import modified_policy_iteration

@@ -16,12 +16,11 @@ from rsmdp._core import (
     Floats,
     Ints,
     Table,
-    find_components,
     frozen,
     lean_kernel,
+    ordered_components,
     owners,
     scattered,
-    search_space,
 )
 from rsmdp.solutions import Bounded
 from rsmdp.solvers.algorithms import _tuning as tuning
@@ -75,23 +74,10 @@ def decompose(table: Table, by_mean: bool, may_rest: bool = True) -> Components:
 
     If the process ``may_rest``, staying put for free is the same as ending.
     """
-    size, successor, free = (
-        table.n_states,
-        np.empty(table.n_outcomes, np.int32),
-        np.empty(table.n_rows, bool),
-    )
+    successor, free = np.empty(table.n_outcomes, np.int32), np.empty(table.n_rows, bool)
     _redirect(table.arrays, table.terminated, by_mean, may_rest, successor, free)
     arrays = (*table.arrays[:2], frozen(successor, np.int32), *table.arrays[3:])
-    order, ptr, edges = (
-        np.empty(size, np.int32),
-        np.empty(size + 1, np.int32),
-        np.array(table.outcome_ptr),
-    )
-    states = np.arange(size, dtype=np.int32)
-    count = find_components(
-        edges[:-1], edges[1:], arrays[2], states, search_space(size), order, ptr
-    )
-    return Components(table, arrays, order, ptr[: count + 1], free)
+    return Components(table, arrays, *ordered_components(table.outcome_ptr, arrays[2]), free)
 
 
 #: Given a component's states and the bounds so far, writes better ones and a policy, or says no.

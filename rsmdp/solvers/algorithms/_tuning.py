@@ -62,6 +62,10 @@ TIME_GROWTH, TIME_AFTER_FAILURE = 100, 0.01  # A step over the one before. [queu
 MOST_IDLE_STEPS, MOST_FAILURES = 2, 12  # Then the bounds are taken to be as close as they get.
 UNSAFE_FAILURES = 3  # From then on, fruitless sweeps count as idle steps. [traps under VaR]
 
+# Routes for structured models.
+FEW_STATES = 1000  # Up to this many, such a route saves less than its calls cost. [lake]
+SPARSE = 12  # With more outcomes a state, sweeps tend to beat searches of the graph. [traps]
+
 # Inside one component. The families are those of benchmarks/structured.py.
 FIRST_GAUSS_SEIDEL = 2  # Sweeps that choose the first policy. [resource]
 MORE_GAUSS_SEIDEL = 2  # Sweeps after an improvement, each far cheaper than a solve. [consensus]

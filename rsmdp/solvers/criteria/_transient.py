@@ -7,13 +7,29 @@ every reward, or taking a little away, and solving to less than that little, giv
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rsmdp._core import Bools, Floats, Graph, Ints, Table, gather, pointers
-from rsmdp.solvers.algorithms import Enclosure, Equation, Monitor, solve_equation
+from rsmdp.solutions import Bounded
+from rsmdp.solvers.algorithms import (
+    Components,
+    Enclosure,
+    Equation,
+    HighPrecision,
+    Monitor,
+    by_components,
+    solve_equation,
+)
 from rsmdp.solvers.operators import Blocks, EntropicOperator, Operator
+
+# An aversion this near to the one at which a value becomes unbounded counts as having reached it.
+CRITICAL = 2.5e-13
+# A component gets more digits if its bounds take more than this share of the relative gap allowed.
+_SHARE_OF_TOL = 1 / 2
+# A lone component cannot be expected to do better than this, so a smaller tol asks for no more.
+_LEAST_TOL = 1e-11
 
 
 class Quotient(NamedTuple):
@@ -74,6 +90,24 @@ def collapse(table: Table, label: Ints, inner: Bools) -> Quotient:
         reward,
     )
     return Quotient(nodes, node, origin)
+
+
+def totals_by_components(
+    parts: Components, aversion: float, tol: float, monitor: Monitor
+) -> tuple[Bounded, Ints, bool]:
+    """Return bounds, NaN where there are none; a policy; and whether float64 was enough."""
+    share, precise = _SHARE_OF_TOL * max(tol, _LEAST_TOL), HighPrecision(parts.arrays)
+    rescued = []
+
+    def rescue(states: Ints, *known: Any) -> bool:
+        """A value on the very edge of divergence counts as unbounded, whatever digits may say."""
+        if aversion and not precise.is_finite(aversion * (1 + CRITICAL), states, known[-1]):
+            return False
+        rescued.append(precise.total(aversion, share, states, *known))
+        return rescued[-1]
+
+    found, rows = by_components(parts, (aversion, 1.0, 1.0, 0.0), monitor, rescue, share / 2)
+    return found, rows, not any(rescued)
 
 
 def solve_transient(

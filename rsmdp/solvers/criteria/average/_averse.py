@@ -21,6 +21,9 @@ from rsmdp.solvers.algorithms import Enclosure, Iterate
 from rsmdp.solvers.criteria.average._problem import Bound, GainProblem, Gains, proven_floors
 from rsmdp.solvers.operators import Subproblem
 
+# Levels within this share of the gap wanted count as one, lest rounding split a level.
+_ALIKE = 1 / 32
+
 
 def averse_gains(problem: GainProblem, w: Floats, rows: Ints) -> Gains:
     """Raise the levels, starting from the policy ``rows``, until none can rise."""
@@ -129,11 +132,18 @@ def policy_levels(policy: GainProblem, w: Floats, known: Bound | None = None) ->
     def worst_in_reach(gains: Floats) -> Floats:
         return graph.least_reachable(scattered(size, part.states, part.blocks.each(gains), np.inf))
 
-    def is_harmless(found: Enclosure) -> Bools:
-        return found.low >= worst_in_reach(found.high)[part.states[part.blocks.last]]
+    def is_harmless(found: Iterate, renew: bool = True) -> Bools:
+        """Whether a class is known to earn no less than one that it leads to."""
+        if renew or not ceilings:
+            ceilings.append(worst_in_reach(found.high)[part.states[part.blocks.last]])
+        return found.low >= ceilings[-1] - _ALIKE * policy.accuracy.target(found)
 
-    found = policy.solve(part, w, give_up=is_harmless)
-    low, potential = found.low, found.w
+    def target(found: Iterate) -> Floats:
+        return np.where(is_harmless(found, renew=False), np.inf, policy.accuracy.target(found))
+
+    ceilings: list[Floats] = []
+    found = policy.solve(part, w, target, is_harmless)
+    low, potential = _lower_alike(found.low, _ALIKE * policy.accuracy.target(found)), found.w
     if known is not None:
         before = part.blocks.least(known.level[part.states])
         potential = np.where(
@@ -141,6 +151,14 @@ def policy_levels(policy: GainProblem, w: Floats, known: Bound | None = None) ->
         )
         low = np.maximum(low, before)
     return Bound(worst_in_reach(low), scattered(size, part.states, potential, 0.0))
+
+
+def _lower_alike(low: Floats, slack: Floats) -> Floats:
+    """Lower each value to the least of its run of close ones, unless that is beyond ``slack``."""
+    order = np.argsort(low)
+    first = np.append(True, np.diff(low[order]) > slack[order][1:])
+    least = scattered(len(low), order, low[order][first][np.cumsum(first) - 1], 0.0)
+    return np.where(low - least <= slack, least, low)
 
 
 def separated(part: Subproblem, found: Enclosure, base: Floats | float = -np.inf) -> Bools:

@@ -7,6 +7,7 @@ expectation and the entropic measure go on to take the model apart.
 """
 
 import itertools
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,8 +21,10 @@ from rsmdp.solvers.algorithms import (
     Monitor,
     OutOfIterationsError,
     Record,
+    begin,
     solve_equation,
     stages,
+    tuning,
 )
 from rsmdp.solvers.criteria._convergence import MORE_SWEEPS
 from rsmdp.solvers.criteria.average._averse import averse_gains, policy_levels, separated
@@ -29,7 +32,7 @@ from rsmdp.solvers.criteria.average._bias import solve_bias
 from rsmdp.solvers.criteria.average._neutral import neutral_gains
 from rsmdp.solvers.criteria.average._problem import Accuracy, Bound, GainProblem, Gains
 from rsmdp.solvers.criteria.average._seeking import seeking_gains
-from rsmdp.solvers.criteria.average._traps import gains_beside_traps
+from rsmdp.solvers.criteria.average._traps import absorbing_states, gains_beside_traps
 from rsmdp.solvers.operators import Blocks, EntropicOperator, Operator
 
 # Plain iteration that has stalled after this many sweeps is checked for gains that differ.
@@ -40,6 +43,7 @@ class LongRun(NamedTuple):
     """The best result of a solve, even if its sweeps ran out.
 
     Attributes:
+        bias: Gives the bias, which may take a solve of its own.
         records: What each sweep over the whole model found.
         proven_after: The number of sweeps after which ``gains`` were known.
         advice: What to do if their bounds are too far apart.
@@ -47,7 +51,7 @@ class LongRun(NamedTuple):
     """
 
     gains: Gains
-    bias: Floats
+    bias: Callable[[], Floats]
     method: str
     records: list[Record]
     proven_after: int
@@ -56,9 +60,15 @@ class LongRun(NamedTuple):
 
 
 def find_gains(
-    operator: Operator, restart: int, accuracy: Accuracy, monitor: Monitor, method: str, w: Floats
+    operator: Operator,
+    restart: int,
+    origin: int,
+    accuracy: Accuracy,
+    monitor: Monitor,
+    method: str,
+    w: Floats,
 ) -> LongRun:
-    """Solve the long-run problem, from the bias ``w``."""
+    """Solve the long-run problem, from the bias ``w``. See `GainProblem` for the arguments."""
     if not isinstance(operator, EntropicOperator):
         equation = Equation(operator, Blocks.whole(operator.table), 0.0, accuracy.target, monitor)
         advice = (
@@ -67,15 +77,17 @@ def find_gains(
         )
         whole = solve_equation(equation, w, method)
         return _one_gain(equation, whole, advice if monitor.left else MORE_SWEEPS)
-    problem = GainProblem(operator, restart, accuracy, monitor, method)
+    problem = GainProblem(operator, restart, accuracy, monitor, method, origin)
     if method == "rvi":
         return _iterate_plainly(problem, w)
     run = _whole_then_parts(problem, w)
     if operator.linear and monitor.left and not accuracy.accepts(run.gains):
         # A huge bias leaves no digits for its fine detail. Move it into the rewards and repeat.
-        again = _whole_then_parts(replace(problem, operator=operator.shaped(run.bias)), 0 * w)
-        if again.gains.widest_gap() < run.gains.widest_gap():
-            return again._replace(bias=run.bias + again.bias, records=run.records, shaping=run.bias)
+        bias = run.bias()
+        again = _whole_then_parts(replace(problem, operator=operator.shaped(bias)), 0 * w)
+        if accuracy.excess(again.gains) < accuracy.excess(run.gains):
+            rest = again.bias
+            return again._replace(bias=lambda: bias + rest(), records=run.records, shaping=bias)
     return run
 
 
@@ -89,7 +101,8 @@ def gains_by_parts(problem: GainProblem, w: Floats, rows: Ints) -> Gains:
 def _one_gain(equation: Equation, whole: Enclosure, advice: str) -> LongRun:
     lower, upper = (Bound(end.repeat(len(whole.w)), whole.w) for end in (whole.low, whole.high))
     gains = Gains(whole.rows, lower, upper, bool(whole.done[0]))
-    return LongRun(gains, whole.w, whole.method, equation.records, equation.monitor.count, advice)
+    sweeps = equation.monitor.count
+    return LongRun(gains, lambda: whole.w, whole.method, equation.records, sweeps, advice)
 
 
 def _whole_equation(problem: GainProblem) -> Equation:
@@ -120,20 +133,21 @@ def _iterate_plainly(problem: GainProblem, w: Floats) -> LongRun:
 
 def _whole_then_parts(problem: GainProblem, w: Floats) -> LongRun:
     equation, monitor = _whole_equation(problem), problem.monitor
-    whole = next(later := stages(equation, w, problem.method))
+    later = problem.narrow(equation, w, np.array([problem.origin]))
+    whole = begin(equation, w) if (in_parts := _is_plainly_in_parts(problem)) else next(later)
     run = _one_gain(equation, whole, MORE_SWEEPS)
     with suppress(OutOfIterationsError):
-        if not whole.done[0]:
+        if not (whole.done[0] or in_parts):
             if (gains := gains_beside_traps(problem, whole)) is not None:
                 return _with_parts(run, gains, monitor)
             for stage in itertools.chain([whole], later):
-                if (whole := stage).done[0] or _may_have_several_gains(problem, whole):
+                if (whole := stage).done[0] or _is_better_in_parts(problem, whole):
                     break
             run = _one_gain(equation, whole, MORE_SWEEPS)
         if whole.narrow[0] or (whole.done[0] and problem.accuracy.accepts(run.gains)):
             return run
         gains = gains_by_parts(problem, whole.w, whole.rows)
-        if gains.widest_gap() <= run.gains.widest_gap():
+        if problem.accuracy.excess(gains) <= problem.accuracy.excess(run.gains):
             run = _with_parts(run, gains, monitor)
             run = _with_bias(problem, run)
         return run._replace(
@@ -143,15 +157,26 @@ def _whole_then_parts(problem: GainProblem, w: Floats) -> LongRun:
     return run
 
 
+def _is_plainly_in_parts(problem: GainProblem) -> bool:
+    """Whether the model is large, has absorbing states, and is sparse enough to search at once."""
+    table = problem.table
+    sparse = tuning.FEW_STATES < table.n_states > table.n_outcomes / tuning.SPARSE
+    return sparse and bool(absorbing_states(table).any())
+
+
 def _with_parts(run: LongRun, gains: Gains, monitor: Monitor) -> LongRun:
-    bias = gains.lower.potential
-    return run._replace(
-        gains=gains, bias=bias, method="policy_iteration", proven_after=monitor.count
-    )
+    run = run._replace(gains=gains, method="policy_iteration", proven_after=monitor.count)
+    return run._replace(bias=lambda: gains.lower.potential)
 
 
 def _with_bias(problem: GainProblem, run: LongRun) -> LongRun:
-    """Solve for the bias, and take its policy if that is proven to earn the gains too."""
+    """Solve for the bias, and take its policy if that is proven to earn the gains too.
+
+    On a large model that costs more than the proof did, so it waits until the bias is asked for.
+    """
+    if problem.table.n_states > tuning.FEW_STATES:
+        later = replace(problem, monitor=Monitor())
+        return run._replace(bias=lambda: solve_bias(later, run.gains)[0])
     gains, (bias, rows) = run.gains, solve_bias(problem, run.gains)
     if (rows != gains.rows).any():
         policy = problem.following(rows)
@@ -160,15 +185,17 @@ def _with_bias(problem: GainProblem, run: LongRun) -> LongRun:
         else:
             earned = gains_by_parts(policy, bias, np.arange(len(bias))).lower
         better = gains._replace(rows=rows, lower=earned)
-        if problem.accuracy.accepts(better) or better.widest_gap() <= 2 * gains.widest_gap():
+        if problem.accuracy.excess(better) <= max(1, 2 * problem.accuracy.excess(gains)):
             gains = better
-    return run._replace(gains=gains, bias=bias)
+    return run._replace(gains=gains, bias=lambda: bias)
 
 
-def _may_have_several_gains(problem: GainProblem, whole: Enclosure) -> bool:
+def _is_better_in_parts(problem: GainProblem, whole: Enclosure) -> bool:
+    """Whether the gains may differ, or most states are only passed through."""
     if (aversion := problem.operator.aversion) < 0:
         return bool(problem.strong_components.any())
-    if problem.end_components[0].max() > 0:
+    label = problem.end_components[0]
+    if label.max() > 0 or (len(label) > tuning.FEW_STATES and (label < 0).mean() > 1 / 2):
         return True
     everything = problem.cut(np.zeros(len(whole.w), int), np.ones(problem.table.n_rows, bool))
     return aversion > 0 and bool(separated(everything, whole)[0])

@@ -7,9 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rsmdp._core import Bools, Floats, Graph, Ints, Table, scattered
-from rsmdp.solvers.algorithms import Enclosure, Equation, GiveUp, Iterate, Monitor, Target, stages
+from rsmdp._core import EPS, Bools, Floats, Graph, Ints, Table, scattered
+from rsmdp.solvers.algorithms import (
+    Enclosure,
+    Equation,
+    GiveUp,
+    Iterate,
+    Monitor,
+    Target,
+    stages,
+    tuning,
+)
 from rsmdp.solvers.criteria._convergence import Tolerance
+from rsmdp.solvers.criteria.average._renewal import bias_by_renewal
 from rsmdp.solvers.operators import (
     LARGEST_LEAK,
     EntropicOperator,
@@ -30,12 +40,12 @@ class Bound(NamedTuple):
     potential: Floats
     correction: Floats | float = 0.0
 
-    def rounded(self, towards: float) -> Floats:
-        """Return the bound as one float, rounded in the direction of ``towards``."""
+    def rounded(self, side: int) -> Floats:
+        """Return the bound as one float, rounded down if ``side`` is −1 and up if it is 1."""
         if not np.any(self.correction):
             return self.level
         total = self.level + self.correction
-        return np.where(self.correction == 0, total, np.nextafter(total, towards))
+        return total + np.abs(total) * (side * EPS) * (self.correction != 0)
 
 
 class Gains(NamedTuple):
@@ -47,11 +57,7 @@ class Gains(NamedTuple):
     finished: bool
 
     def interval(self) -> tuple[Floats, Floats]:
-        return self.lower.rounded(-np.inf), self.upper.rounded(np.inf)
-
-    def widest_gap(self) -> float:
-        low, high = self.interval()
-        return float((high - low).max())
+        return self.lower.rounded(-1), self.upper.rounded(1)
 
 
 @dataclass(frozen=True)
@@ -84,19 +90,29 @@ class Accuracy:
         low, high = gains.interval()
         return bool((high - low <= self.allowed(low, high)).all())
 
+    def excess(self, gains: Gains) -> float:
+        """Return how many times too wide the worst bounds are."""
+        low, high = gains.interval()
+        with np.errstate(over="ignore"):
+            return float(((high - low) / (self.allowed(low, high) + np.finfo(float).tiny)).max())
+
     def target(self, best: Iterate) -> Floats:
         return self.wanted(best.low, best.high)
 
 
 @dataclass(frozen=True)
 class GainProblem:
-    """An expectation or entropic problem on a table without termination."""
+    """An expectation or entropic problem on a table without termination.
+
+    ``origin`` is the state where episodes begin, if the model has any.
+    """
 
     operator: EntropicOperator
     restart: int
     accuracy: Accuracy
     monitor: Monitor
     method: str = "auto"
+    origin: int = 0
 
     @property
     def table(self) -> Table:
@@ -136,7 +152,20 @@ class GainProblem:
         equation = Equation(
             part.operator, blocks, 0.0, target or self.accuracy.target, self.monitor
         )
-        return stages(equation, start, self.method, give_up)
+        return self.narrow(equation, start, np.flatnonzero(part.states == self.origin), give_up)
+
+    def narrow(
+        self, equation: Equation, w: Floats, origin: Ints, give_up: GiveUp | None = None
+    ) -> Iterator[Enclosure]:
+        """Run `stages`. At the first stall try the episodes from ``origin``, which may be empty."""
+        later, blocks = stages(equation, w, self.method, give_up), equation.blocks
+        yield (found := next(later))
+        large = blocks.each(~found.done & (blocks.sizes > tuning.FEW_STATES))
+        if large[origin].any() and self.method == "auto":
+            bias = bias_by_renewal(equation, self.operator.aversion, found, int(origin[0]))
+            if bias is not None:
+                later = stages(equation, bias, self.method, give_up)
+        yield from later
 
     def solve(
         self,

@@ -27,7 +27,7 @@ def seeking_gains(problem: GainProblem, w: Floats) -> Gains:
         gains, capped = _solve(
             problem, w, min(limit * (problem.accuracy.reward_span or 1), LARGEST_LEAK)
         )
-        best = gains if best is None or gains.widest_gap() < best.widest_gap() else best
+        best = min(gains, best or gains, key=problem.accuracy.excess)
         if not capped or problem.accuracy.accepts(gains):
             break
     assert best is not None

@@ -1,6 +1,7 @@
 """The long-run average criterion: ``Tw = w + gain`` (Pitera, §7.3; Puterman, chapters 8 and 9)."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 from rsmdp._core import Bools, Floats, Table, check_state_values
 from rsmdp.measures import MeasureLike, RiskMeasure
 from rsmdp.model import MDP, ModelLike, as_mdp
-from rsmdp.solutions import AverageSolution, Bounded, Certificate
+from rsmdp.solutions import AverageSolution, Bounded, Certificate, on_demand
 from rsmdp.solvers.algorithms import Monitor, check_method
 from rsmdp.solvers.criteria._convergence import Tolerance, deliver, largest_in_reach
 from rsmdp.solvers.criteria._criterion import Criterion
@@ -69,10 +70,11 @@ def solve_average(
     if max_iterations is None:
         max_iterations = _MOST_PLAIN_SWEEPS if method == "rvi" else _MOST_SWEEPS
     with Monitor(max_iterations, progress) as monitor:
-        operator = bellman_operator(measure, table)
-        run = find_gains(operator, restart, accuracy, monitor, method, start)
+        origin = restart if restart >= 0 else int(mdp.initial.argmax())
+        find = partial(find_gains, bellman_operator(measure, table), restart, origin)
+        run = find(accuracy, monitor, method, start)
         if monitor.left and (finer := _finer_accuracy(run.gains, accuracy, table)):
-            again = find_gains(operator, restart, finer, monitor, method, run.bias)
+            again = find(finer, monitor, method, start)
             if accuracy.accepts(again.gains):
                 run = again._replace(records=run.records)
     gains = run.gains
@@ -80,7 +82,7 @@ def solve_average(
     found = Bounded((low + high) / 2, low, high)
     solution = AverageSolution(
         gain=found.value,
-        bias=run.bias[:size] - run.bias[0],
+        bias=on_demand(lambda: (bias := run.bias())[:size] - bias[0]),
         policy=table.row_action[gains.rows[:size]].astype(np.int64),
         lower=low,
         upper=high,
@@ -103,7 +105,7 @@ def solve_average(
 
 
 def _finer_accuracy(gains: Gains, accuracy: Accuracy, table: Table) -> Accuracy | None:
-    """Return a smaller unit for ``tol``, if rewards that do not matter to some state have set it."""
+    """Return a smaller unit for ``tol``, if rewards that do not matter to a state have set it."""
     low, high = gains.interval()
     found, tolerance = Bounded((low + high) / 2, low, high), accuracy.tolerance
     if not (short := blurred(found, tolerance, table, gains.rows)).any() or not accuracy.accepts(

@@ -8,7 +8,7 @@ import itertools
 
 import numpy as np
 
-from rsmdp._core import Bools, scattered
+from rsmdp._core import Bools, Table, scattered
 from rsmdp.solvers.algorithms import Enclosure
 from rsmdp.solvers.criteria.average._problem import Bound, GainProblem, Gains
 
@@ -21,7 +21,11 @@ _PATIENCE = 5
 def gains_beside_traps(problem: GainProblem, whole: Enclosure) -> Gains | None:
     """Return the gains, whose potentials are also the bias, or None if the guess does not hold."""
     table, graph, aversion = problem.table, problem.graph, problem.operator.aversion
-    if table.n_outcomes < _LEAST_OUTCOMES or not (trap := _absorbing(problem)).any() or trap.all():
+    if (
+        table.n_outcomes < _LEAST_OUTCOMES
+        or not (trap := absorbing_states(table)).any()
+        or trap.all()
+    ):
         return None
     # A trap's residual is its gain, whatever w is.
     better = trap & (whole.residual > np.median(whole.residual[~trap]))
@@ -51,8 +55,8 @@ def gains_beside_traps(problem: GainProblem, whole: Enclosure) -> Gains | None:
     return Gains(rows, Bound(low, w), Bound(high, w), True)
 
 
-def _absorbing(problem: GainProblem) -> Bools:
-    table = problem.table
+def absorbing_states(table: Table) -> Bools:
+    """Mark the states that no action leaves."""
     absorbing = table.successor[table.outcome_ptr[:-1]] == np.arange(table.n_states)
     if absorbing.any():
         own = table.select_rows(np.flatnonzero(absorbing[table.row_state]))

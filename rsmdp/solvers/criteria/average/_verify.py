@@ -15,10 +15,15 @@ from rsmdp._core import EPS, Bools, Floats, Graph, Ints, Table, owners
 from rsmdp.measures import RiskMeasure
 from rsmdp.model import MDP
 from rsmdp.solutions import AverageSolution
-from rsmdp.solvers.algorithms import HighPrecision
+from rsmdp.solvers.algorithms import HighPrecision, Monitor
 from rsmdp.solvers.criteria._checking import counted_residuals, rows_of_rule, summing_error
+from rsmdp.solvers.criteria.average._neutral import neutral_gains
+from rsmdp.solvers.criteria.average._problem import Accuracy, GainProblem
 from rsmdp.solvers.linalg import eliminate
-from rsmdp.solvers.operators import aversion_of, with_restart
+from rsmdp.solvers.operators import EntropicOperator, aversion_of, with_restart
+
+# Fine enough to fit within the room that a solve to the default tol leaves.
+_FINER_TOL = 1e-10
 
 
 def verify_gains(mdp: MDP, measure: RiskMeasure, solution: AverageSolution) -> bool:
@@ -67,7 +72,7 @@ def _holds(
         sizes = np.add.reduceat(table.probability * np.abs(steps).sum(axis=0), starts)
         drift = np.add.reduceat(table.probability * crossing, starts)
         if not (drift + summing_error(table.row_ptr) * EPS * sizes <= 0).all():
-            return False
+            return _holds_when_solved_again(table, restart, side, level)
         label, lingers = graph.end_components()
         doubted = np.unique(label[check(label, lingers)])
         classes = (np.flatnonzero(lingers & (label[table.row_state] == each)) for each in doubted)
@@ -87,6 +92,14 @@ def _holds(
             best == 0, np.unique(level[0], return_inverse=True)[1]
         )
     return not check(label, lingers).size
+
+
+def _holds_when_solved_again(table: Table, restart: int, side: int, level: Floats) -> bool:
+    """The way to the end components may take too long for any level in two floats."""
+    accuracy = Accuracy.of(_FINER_TOL, table)
+    problem = GainProblem(EntropicOperator(table, 0.0), restart, accuracy, Monitor())
+    bound = neutral_gains(problem, np.zeros(table.n_states)).interval()[side > 0]
+    return bool((side * ((bound - level[0]) - level[1]) <= 0).all())
 
 
 def _class_holds(table: Table, rows: Ints, restart: int, side: int, level: Floats) -> bool:

@@ -28,6 +28,7 @@ from rsmdp.solvers.algorithms import (
     by_components,
     decompose,
     stages,
+    tuning,
 )
 from rsmdp.solvers.criteria._checking import best_of_rows, row_residuals
 from rsmdp.solvers.criteria._convergence import Tolerance
@@ -42,7 +43,7 @@ from rsmdp.solvers.operators import NO_FLOATS, Blocks, Operator, bellman_operato
 # A smaller discount changes no digit of the answer, and its rate would overflow.
 _LEAST_DISCOUNT = 1e-100
 # A component with this share of the states, unless they are few, leaves nothing to gain.
-_MOSTLY, _FEW_STATES = 0.9, 1000
+_MOSTLY = 0.9
 
 
 class Values(NamedTuple):
@@ -97,7 +98,9 @@ def values_by_components(operator: Operator, discount: float, monitor: Monitor) 
         return None
     table = operator.table
     parts = decompose(table, by_mean=form == (0, 1))
-    if (largest := np.diff(parts.ptr).max()) > _MOSTLY * table.n_states and largest > _FEW_STATES:
+    if (
+        largest := np.diff(parts.ptr).max()
+    ) > _MOSTLY * table.n_states and largest > tuning.FEW_STATES:
         return None
     found, rows = by_components(parts, (*form, discount, 0.0), monitor)
     return None if np.isnan(found.value).any() else Values(found, rows, [], NO_FLOATS, True)

@@ -12,13 +12,10 @@ import numpy as np
 from rsmdp._core import Bools, Graph, Ints, Table, scattered
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._convergence import Tolerance
-from rsmdp.solvers.criteria._transient import collapse
+from rsmdp.solvers.criteria._transient import CRITICAL, collapse
 from rsmdp.solvers.criteria.average import Accuracy, GainProblem, gains_by_parts
 from rsmdp.solvers.criteria.total._bounds import Totals, enclose
 from rsmdp.solvers.operators import EntropicOperator, restrict_to_components
-
-# An aversion this near to the one at which a value becomes unbounded counts as having reached it.
-CRITICAL = 2.5e-13
 
 
 def totals_by_gains(
@@ -65,7 +62,7 @@ def _solve(operator: EntropicOperator, monitor: Monitor, tolerance: Tolerance) -
     fragile = totals.lower if aversion > 0 else totals.upper
     if aversion == 0 or np.isfinite(fragile[sign == 0]).all():
         return totals
-    # On the very edge of divergence the gain is zero too. RowStep over the edge to find those states.
+    # On the very edge of divergence the gain is zero too. Step over the edge to find those states.
     beyond, rows = _growth(table, aversion * (1 + CRITICAL), monitor)
     if (beyond == sign).all():
         return totals

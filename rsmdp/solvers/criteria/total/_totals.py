@@ -1,21 +1,13 @@
 """Find the total rewards: component by component where they are finite, and else by their gains."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Graph, Ints, Table
+from rsmdp._core import Graph, Table
 from rsmdp.measures import RiskMeasure
 from rsmdp.model import with_sink
-from rsmdp.solvers.algorithms import (
-    Components,
-    HighPrecision,
-    Monitor,
-    OutOfIterationsError,
-    by_components,
-    decompose,
-)
+from rsmdp.solvers.algorithms import Components, Monitor, OutOfIterationsError, decompose
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria._scales import (
     SmallerProblem,
@@ -24,14 +16,10 @@ from rsmdp.solvers.criteria._scales import (
     not_provably_bad,
     smaller_problem,
 )
-from rsmdp.solvers.criteria.total._any_model import CRITICAL, on_quotient, totals_by_gains
+from rsmdp.solvers.criteria._transient import totals_by_components
+from rsmdp.solvers.criteria.total._any_model import on_quotient, totals_by_gains
 from rsmdp.solvers.criteria.total._bounds import Totals
 from rsmdp.solvers.operators import EntropicOperator, aversion_of
-
-# A component gets more digits if its bounds take more than this share of the relative gap allowed.
-_SHARE_OF_TOL = 1 / 2
-# A lone component cannot be expected to do better than this, so a smaller tol asks for no more.
-_LEAST_TOL = 1e-11
 
 
 def find_totals(table: Table, measure: RiskMeasure, tol: float, monitor: Monitor) -> Totals:
@@ -62,6 +50,9 @@ def _worth_another_solve(
     found, finite = totals.found, np.isfinite(totals.value)
     alive = not_provably_bad(table, measure, found, 1.0)
     alive[totals.rows] = True
+    if (lost := found.upper == -np.inf).any() and (aversion_of(measure) or 0) >= 0:
+        safe = alive & (table.mean(lost * 1.0) == 0)
+        alive = np.where(Graph(table).has_row(safe)[table.row_state], safe, alive)
     short = blurred(found, tolerance, table, totals.rows) & finite
     if not finite.all():
         inside = ~Graph(table).reaches(~finite, alive)
@@ -95,18 +86,7 @@ def _can_circle_for_free(parts: Components) -> bool:
 
 
 def _by_components(parts: Components, aversion: float, tol: float, monitor: Monitor) -> Totals:
-    share = _SHARE_OF_TOL * max(tol, _LEAST_TOL)
-    precise = HighPrecision(parts.arrays)
-
-    def rescue(states: Ints, *known: Any) -> bool:
-        """A value on the very edge of divergence counts as unbounded, whatever digits may say."""
-        if aversion and not precise.is_finite(aversion * (1 + CRITICAL), states, known[-1]):
-            return False
-        return precise.total(aversion, share, states, *known)
-
-    (value, lower, upper), rows = by_components(
-        parts, (aversion, 1.0, 1.0, 0.0), monitor, rescue, share / 2
-    )
+    (value, lower, upper), rows, _ = totals_by_components(parts, aversion, tol, monitor)
     if (unsolved := np.isnan(value)).any():
         lower[unsolved], upper[unsolved] = -np.inf, np.inf
     return Totals(value, lower, upper, rows)
