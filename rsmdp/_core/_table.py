@@ -6,7 +6,7 @@ A *row* is a state with one of its actions. The rows of state ``s`` are
 ``outcome_reward[k]`` if that array is not empty. ``terminated`` is empty when nothing terminates.
 """
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -161,6 +161,23 @@ class Table:
         if self.n_rows == self.n_states:
             return self
         return self._gather(np.arange(self.n_states + 1, dtype=np.int32), rows)
+
+    def until_leaving(self, label: Ints, rows: Ints, w: Floats | None = None) -> "Table":
+        """Keep the states of each label from 0 up, and these, their rows; end on a change of label.
+
+        ``w(s′) − w(s)`` is added to each reward.
+        """
+        part, inside = self.select_rows(rows), label >= 0
+        source, reward = part.sources(), part.outcome_reward
+        if w is not None:
+            reward = w[part.successor] - w[source] + (reward if reward.size else 0)
+        return replace(
+            part,
+            state_ptr=np.append(part.state_ptr[:-1][inside], len(rows)),
+            successor=(np.cumsum(inside) - 1).clip(min=0)[part.successor],
+            outcome_reward=reward,
+            terminated=label[part.successor] != label[source],
+        )
 
     def conditioned_on(self, kept: Bools) -> "Table":
         """Return the table of the ``kept`` outcomes, at least one a row, rescaled to sum to 1."""

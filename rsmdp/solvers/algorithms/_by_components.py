@@ -95,10 +95,10 @@ def by_components(
 
     A component whose bounds are relatively wider than ``tol``, or unproven, goes to ``rescue``.
     """
-    work, done = work_for(parts, monitor), 0
-    gloom, (_, lower, upper, radius) = gloom_of(parts.table, step), work.vectors[:4]
+    work, done = _work_for(parts, monitor), 0
+    options = _Options(_gloom_of(parts.table, step), tol if rescue else -1.0, True, False)
+    _, lower, upper, radius = work.vectors[:4]
     while done < len(parts.ptr) - 1:
-        options = (gloom, tol if rescue else -1.0)
         done, stopped = _solve_from(parts.arrays, step, parts.order, parts.ptr, done, work, options)
         states = parts.order[parts.ptr[done - 1] : parts.ptr[done]]
         if stopped and rescue and rescue(states, lower, upper, work.rows[0]):
@@ -108,7 +108,29 @@ def by_components(
     return Bounded(*work.vectors[:3, :-1].copy()), work.rows[0, :-1]
 
 
-def work_for(parts: Components, monitor: Monitor) -> Work:
+def guess_by_components(
+    parts: Components, step: RowStep, start: Ints | None = None
+) -> tuple[Floats, Ints]:
+    """Likewise, without bounds. ``start`` is a first policy, which should be one that ends."""
+    work, done = _work_for(parts, Monitor()), 0
+    options = _Options(_gloom_of(parts.table, step), -1.0, False, start is not None)
+    if start is not None:
+        work.rows[0, :-1] = start
+    while done < len(parts.ptr) - 1:
+        done, _ = _solve_from(parts.arrays, step, parts.order, parts.ptr, done, work, options)
+    return work.vectors[VALUE, :-1], work.rows[0, :-1]
+
+
+class _Options(NamedTuple):
+    """``tol`` is negative if there is no rescue."""
+
+    gloom: float
+    tol: float
+    proves: bool
+    has_policy: bool
+
+
+def _work_for(parts: Components, monitor: Monitor) -> Work:
     table, (state_ptr, row_ptr, successor, *_) = parts.table, parts.arrays
     size, weights, slack = table.n_states + 1, np.empty(table.n_outcomes), np.empty(table.n_rows)
     views = (frozen(each, float) for each in (weights, slack, NO_FLOATS))
@@ -129,7 +151,7 @@ def work_for(parts: Components, monitor: Monitor) -> Work:
     )
 
 
-def gloom_of(table: Table, step: RowStep) -> float:
+def _gloom_of(table: Table, step: RowStep) -> float:
     """Return a value below that of any sensible policy, or 0 if never leaving costs nothing."""
     return tuning.GLOOM * min(0.0, table.reward_range[0] - step[3]) if step[2] == 1 else 0.0
 
@@ -165,10 +187,10 @@ def _solve_from(
     ptr: Ints,
     done: int,
     work: Work,
-    options: tuple[float, float],
+    options: _Options,
 ) -> tuple[int, bool]:
     """Solve components from number ``done`` on. Return how far it got, and if one needs help."""
-    (state_ptr, row_ptr, successor), vectors, (gloom, tol) = table[:3], work.vectors, options
+    (state_ptr, row_ptr, successor), vectors, tol = table[:3], work.vectors, options.tol
     v, radius, budget = vectors[VALUE], vectors[RADIUS], _BETWEEN_CHECKS
     while done < len(ptr) - 1 and budget > 0:
         states, done = order[ptr[done] : ptr[done + 1]], done + 1
@@ -184,8 +206,13 @@ def _solve_from(
             back_up_alone(table, step, states[0], work)
             continue
         if status == PROVEN:
-            first_policy(table, step, states, work, gloom)
+            if not options.has_policy:
+                first_policy(table, step, states, work, options.gloom)
             status = policy_iteration_in_component(table, step, states, v, work.rows[0], work)
+        if not options.proves and status != UNSOLVED:
+            for state in states:
+                vectors[LOWER, state] = vectors[UPPER, state] = v[state]
+            continue
         if status == PROVEN:
             write_slack(table, step, states, work)
             if step[2] < 1:

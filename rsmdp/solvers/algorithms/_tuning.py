@@ -64,6 +64,7 @@ UNSAFE_FAILURES = 3  # From then on, fruitless sweeps count as idle steps. [trap
 
 # Routes for structured models.
 FEW_STATES = 1000  # Up to this many, such a route saves less than its calls cost. [lake]
+VERY_FEW_STATES = 100  # The same for the routes of long, thin models under risk. [band]
 SPARSE = 12  # With more outcomes a state, sweeps tend to beat searches of the graph. [traps]
 
 # Inside one component. The families are those of benchmarks/structured.py.

@@ -10,7 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from rsmdp._core import Floats, Ints, scattered
+from rsmdp._core import Floats, Graph, Ints, scattered
+from rsmdp.solvers.algorithms import decompose, guess_by_components, tuning
 from rsmdp.solvers.criteria.average._problem import GainProblem, Gains
 from rsmdp.solvers.operators import Blocks, EntropicOperator, Subproblem
 
@@ -25,10 +26,12 @@ def solve_bias(problem: GainProblem, gains: Gains) -> tuple[Floats, Ints]:
         part = _conserving(problem, gains.rows, (low + high) / 2, float(gap.max()))
     blocks = part.blocks
     goal = blocks.greatest((gap + problem.accuracy.wanted(low, high))[part.states])
-    found = problem.solve(part, gains.lower.potential, lambda _: goal)
-
     place = scattered(problem.table.n_rows, part.rows, np.arange(len(part.rows)), -1)
-    old = place[gains.rows[part.states]]
+    old, w = place[gains.rows[part.states]], gains.lower.potential.copy()
+    if tuning.VERY_FEW_STATES < size > problem.table.n_outcomes / tuning.SPARSE:
+        gain = (low + high)[part.states] / 2 * bool(problem.operator.aversion)
+        w[part.states] = _on_the_way(part, old, w[part.states], gain, blocks.each(goal))
+    found = problem.solve(part, w, lambda _: goal)
     rows = gains.rows
     if (old != found.rows).any():
         kept = part.operator.follow(old).row_values(found.w).values
@@ -36,6 +39,26 @@ def solve_bias(problem: GainProblem, gains: Gains) -> tuple[Floats, Ints]:
         rows = rows.copy()
         rows[part.states[switch]] = part.rows[found.rows[switch]]
     return scattered(size, part.states, found.w, 0.0), rows
+
+
+def _on_the_way(part: Subproblem, rows: Ints, w: Floats, gain: Floats, goal: Floats) -> Floats:
+    """Keep ``w`` on the policy's classes that set the gain. Elsewhere, total the way to those."""
+    table, policy = part.operator.table, part.operator.follow(rows)
+    graph, timed = Graph(policy.table), part.blocks.durations()
+    label = graph.strong_components()
+    if part.operator.aversion:
+        off = np.abs(policy.row_values(w).values - gain * timed) > 2 * goal
+        passing = np.isin(label, label[off | (graph.count_inside(label) == 0)])
+    else:
+        passing = np.isin(label, label[~graph.stays_inside(label)])
+    if passing.all() or not passing.any():
+        return w
+    w, kept = w * ~passing, np.flatnonzero(passing[table.row_state])
+    way = table.until_leaving(passing - 1, kept, w)
+    way = replace(way, row_reward=way.row_reward - (gain * timed)[table.row_state[kept]])
+    step, start = (part.operator.aversion, 1.0, 1.0, 0.0), np.searchsorted(kept, rows[passing])
+    w[passing] = np.nan_to_num(guess_by_components(decompose(way, False, False), step, start)[0])
+    return w
 
 
 def gain_groups(low: Floats, high: Floats) -> Ints:

@@ -15,6 +15,8 @@ from rsmdp.solvers.algorithms import (
     Iterate,
     Monitor,
     Target,
+    begin,
+    inverse_iteration,
     stages,
     tuning,
 )
@@ -29,6 +31,8 @@ from rsmdp.solvers.operators import (
 
 # Asking for more than this share of the default tol would run into rounding.
 _MOST_EXTRA_ACCURACY = 1e-5
+# Below this product of aversion and reward, exp(−a·w) has too few digits for w.
+_LEAST_TILT = 1e-6
 # A bias is at most the reward times the time to mix, which is taken to be size² or this.
 _LEAST_MIXING_TIME = 1e4
 
@@ -158,6 +162,8 @@ class GainProblem:
         self, equation: Equation, w: Floats, origin: Ints, give_up: GiveUp | None = None
     ) -> Iterator[Enclosure]:
         """Run `stages`. At the first stall try the episodes from ``origin``, which may be empty."""
+        if self._has_many_classes(equation):
+            w = _with_small_classes_solved(equation, self.operator.aversion, w)
         later, blocks = stages(equation, w, self.method, give_up), equation.blocks
         yield (found := next(later))
         large = blocks.each(~found.done & (blocks.sizes > tuning.FEW_STATES))
@@ -166,6 +172,16 @@ class GainProblem:
             if bias is not None:
                 later = stages(equation, bias, self.method, give_up)
         yield from later
+
+    def _has_many_classes(self, equation: Equation) -> bool:
+        """Whether this is one policy's equation, at an aversion that leaves digits in ``exp``."""
+        table, tilt = equation.operator.table, self.operator.aversion * self.accuracy.reward_span
+        several = len(equation.blocks) > 1 and equation.blocks.restart < 0 and self.monitor.left > 1
+        return (
+            several
+            and table.n_rows == table.n_states > tuning.VERY_FEW_STATES
+            and abs(tilt) > _LEAST_TILT
+        )
 
     def solve(
         self,
@@ -208,6 +224,16 @@ class GainProblem:
             rest, found.latest.w, lambda best: target(merged(best))[pending], give_up_on_rest
         )
         return merged(inner)
+
+
+def _with_small_classes_solved(equation: Equation, aversion: float, w: Floats) -> Floats:
+    found, blocks = begin(equation, w), equation.blocks
+    if not (chosen := np.flatnonzero(~found.done & (blocks.sizes <= tuning.FEW_STATES))).size:
+        return w
+    classes = blocks.ptr[chosen], blocks.ptr[chosen + 1]
+    return inverse_iteration(
+        equation.operator.table, aversion, w, classes, found.wanted[chosen] / 64
+    )
 
 
 def proven_floors(part: Subproblem, found: Enclosure, trusted: Bools | None = None) -> Floats:

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from rsmdp._core import Floats
-from rsmdp.solvers.algorithms import Enclosure, Equation, Monitor, by_components, decompose
+from rsmdp.solvers.algorithms import Enclosure, Equation, decompose, guess_by_components
 
 # The cut is worth using if no component that it leaves has more than this share of the states.
 _LARGEST_SHARE = 1 / 2
@@ -38,7 +38,7 @@ def bias_by_renewal(
     charge, other = (low + nudge, high) if aversion > 0 else (high, None)
     last, failures, w = None, 0, None
     for _ in range(int(min(_MOST_TOTALS, equation.monitor.left - 1))):
-        values = by_components(parts, (aversion, 1.0, 1.0, float(charge)), Monitor())[0].value
+        values, _ = guess_by_components(parts, (aversion, 1.0, 1.0, float(charge)))
         equation.record(equation.records[-1:])
         if np.isnan(values).any():
             failures += 1
