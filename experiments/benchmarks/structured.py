@@ -56,7 +56,8 @@ def compare(
     solve: Callable[..., rsmdp.Solution], risk: str, storm: Run | None, sign: float, rounds: int
 ) -> tuple[float, float, float, str]:
     """Return our seconds, them over Storm's, the time with risk over them, and a remark."""
-    runs, remark = {"ours": solve, "risk": partial(solve, risk)}, ""
+    runs: dict[str, Run] = {"ours": solve, "risk": partial(solve, risk)}
+    remark = ""
     if storm is not None and not finishes(storm):
         remark = "no answer"
     elif storm is not None:
@@ -73,6 +74,7 @@ def measure(
 ) -> tuple[float, float, float, str]:
     """Time one form of one model. The aversions are mild for the size of the answer."""
     mdp, sign = rsmdp.load(folder / f"{row['name']}.npz"), float(row["sign"])
+    assert isinstance(mdp, rsmdp.MDP)
     reference = float(row["reference"])
     risk = f"entropic:{0.1 / max(1, abs(reference))}"
     if form == "total":

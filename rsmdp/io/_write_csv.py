@@ -49,8 +49,8 @@ def _pieces(mdp: MDP) -> Iterator[str]:
     outcomes, terminal = mdp.to_outcomes(), mdp.terminal_states
     # A terminal state needs its stand-in row only to carry its place or its chance as a start.
     if len(terminal) and states_in_order and _stand_ins_are_implied(mdp):
-        outcomes = Outcomes(
-            *(np.delete(each, mdp._table.outcome_ptr[terminal]) for each in outcomes)
+        outcomes = Outcomes._make(
+            np.delete(each, mdp._table.outcome_ptr[terminal]) for each in outcomes
         )
     if (unused := np.setdiff1d(np.arange(mdp.n_actions), outcomes.action)).size:
         naming = np.broadcast_arrays(0, unused, 0, 0.0, 0.0, False)

@@ -10,20 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rsmdp._core import (
-    Arrays,
-    Bools,
-    Floats,
-    Ints,
-    Table,
-    frozen,
-    lean_kernel,
-    ordered_components,
-    owners,
-    scattered,
-)
+from rsmdp._core import Arrays, Floats, Ints, Table, frozen, lean_kernel
 from rsmdp.solutions import Bounded
 from rsmdp.solvers.algorithms import _tuning as tuning
+from rsmdp.solvers.algorithms._decomposition import Components
 from rsmdp.solvers.algorithms._monitor import Monitor
 from rsmdp.solvers.algorithms._one_component import (
     LOWER,
@@ -50,36 +40,6 @@ _BETWEEN_CHECKS = 2_000_000
 _NEGLIGIBLE = 1e-290
 
 
-class Components(NamedTuple):
-    """A table's components, each of which leads only to earlier ones.
-
-    Attributes:
-        arrays: The table, with one more state for the end. It may have no rows.
-        order: Component ``i`` holds the states ``order[ptr[i]:ptr[i + 1]]``.
-        free: The rows that pay nothing.
-    """
-
-    table: Table
-    arrays: Arrays
-    order: Ints
-    ptr: Ints
-    free: Bools
-
-    def labels(self) -> Ints:
-        return scattered(len(self.order) + 1, self.order, owners(self.ptr), -1)
-
-
-def decompose(table: Table, by_mean: bool, may_rest: bool = True) -> Components:
-    """Find the components. ``by_mean`` counts a row as free if its mean reward is 0.
-
-    If the process ``may_rest``, staying put for free is the same as ending.
-    """
-    successor, free = np.empty(table.n_outcomes, np.int32), np.empty(table.n_rows, bool)
-    _redirect(table.arrays, table.terminated, by_mean, may_rest, successor, free)
-    arrays = (*table.arrays[:2], frozen(successor, np.int32), *table.arrays[3:])
-    return Components(table, arrays, *ordered_components(table.outcome_ptr, arrays[2]), free)
-
-
 #: Given a component's states and the bounds so far, writes better ones and a policy, or says no.
 Rescue = Callable[[Ints, Floats, Floats, Ints], bool]
 
@@ -88,37 +48,25 @@ def by_components(
     parts: Components,
     step: RowStep,
     monitor: Monitor,
-    rescue: Rescue | None = None,
+    rescue_for: Callable[[Arrays], Rescue] | None = None,
     tol: float = np.inf,
 ) -> tuple[Bounded, Ints]:
     """Return the bounds and the policy. A state that could not be solved has NaN.
 
-    A component whose bounds are relatively wider than ``tol``, or unproven, goes to ``rescue``.
+    A component whose bounds are relatively wider than ``tol``, or unproven, goes to a rescue.
     """
-    work, done = _work_for(parts, monitor), 0
-    options = _Options(_gloom_of(parts.table, step), tol if rescue else -1.0, True, False)
-    _, lower, upper, radius = work.vectors[:4]
-    while done < len(parts.ptr) - 1:
-        done, stopped = _solve_from(parts.arrays, step, parts.order, parts.ptr, done, work, options)
-        states = parts.order[parts.ptr[done - 1] : parts.ptr[done]]
-        if stopped and rescue and rescue(states, lower, upper, work.rows[0]):
-            work.vectors[VALUE, states] = middle = (lower[states] + upper[states]) / 2
-            radius[states] = np.maximum(upper[states] - middle, middle - lower[states])
-    monitor.add(int(work.rounds[1]), 0.0)
-    return Bounded(*work.vectors[:3, :-1].copy()), work.rows[0, :-1]
+    options = _Options(_gloom_of(parts.table, step), tol if rescue_for else -1.0, True, False)
+    found, rows = _solve(parts, step, monitor, options, None, rescue_for)
+    return Bounded(*found), rows
 
 
 def guess_by_components(
     parts: Components, step: RowStep, start: Ints | None = None
 ) -> tuple[Floats, Ints]:
     """Likewise, without bounds. ``start`` is a first policy, which should be one that ends."""
-    work, done = _work_for(parts, Monitor()), 0
     options = _Options(_gloom_of(parts.table, step), -1.0, False, start is not None)
-    if start is not None:
-        work.rows[0, :-1] = start
-    while done < len(parts.ptr) - 1:
-        done, _ = _solve_from(parts.arrays, step, parts.order, parts.ptr, done, work, options)
-    return work.vectors[VALUE, :-1], work.rows[0, :-1]
+    found, rows = _solve(parts, step, Monitor(), options, start, None)
+    return found[VALUE], rows
 
 
 class _Options(NamedTuple):
@@ -130,8 +78,37 @@ class _Options(NamedTuple):
     has_policy: bool
 
 
-def _work_for(parts: Components, monitor: Monitor) -> Work:
-    table, (state_ptr, row_ptr, successor, *_) = parts.table, parts.arrays
+def _solve(
+    parts: Components,
+    step: RowStep,
+    monitor: Monitor,
+    options: _Options,
+    start: Ints | None,
+    rescue_for: Callable[[Arrays], Rescue] | None,
+) -> tuple[Floats, Ints]:
+    """Return the values and both bounds as three rows, and the policy."""
+    arrays, order, ptr, done = parts.arrays, parts.order, parts.ptr, 0
+    if renumbered := parts.in_order():
+        arrays, order = renumbered[0], np.arange(len(order), dtype=np.int32)
+    work, rescue = _work_for(parts.table, arrays, monitor), rescue_for and rescue_for(arrays)
+    (value, lower, upper, radius), rows = work.vectors[:4], work.rows[0]
+    if start is not None:
+        rows[:-1] += (start - parts.table.state_ptr[:-1])[parts.order if renumbered else ...]
+    while done < len(ptr) - 1:
+        done, stopped = _solve_from(arrays, step, order, ptr, done, work, options)
+        states = order[ptr[done - 1] : ptr[done]]
+        if stopped and rescue and rescue(states, lower, upper, rows):
+            value[states] = middle = (lower[states] + upper[states]) / 2
+            radius[states] = np.maximum(upper[states] - middle, middle - lower[states])
+    monitor.add(int(work.rounds[1]), 0.0)
+    if renumbered:
+        _, place, origin = renumbered
+        return work.vectors[:3].take(place, axis=1), origin[rows[place]]
+    return work.vectors[:3, :-1].copy(), rows[:-1]
+
+
+def _work_for(table: Table, arrays: Arrays, monitor: Monitor) -> Work:
+    state_ptr, row_ptr, successor = arrays[:3]
     size, weights, slack = table.n_states + 1, np.empty(table.n_outcomes), np.empty(table.n_rows)
     views = (frozen(each, float) for each in (weights, slack, NO_FLOATS))
     slack_table: Any = (state_ptr, row_ptr, successor, *views)
@@ -154,29 +131,6 @@ def _work_for(parts: Components, monitor: Monitor) -> Work:
 def _gloom_of(table: Table, step: RowStep) -> float:
     """Return a value below that of any sensible policy, or 0 if never leaving costs nothing."""
     return tuning.GLOOM * min(0.0, table.reward_range[0] - step[3]) if step[2] == 1 else 0.0
-
-
-@lean_kernel
-def _redirect(
-    table: Arrays, terminated: Bools, by_mean: bool, may_rest: bool, out: Ints, free: Bools
-) -> None:
-    state_ptr, row_ptr, successor, probability, row_reward, outcome_reward = table
-    end = len(state_ptr) - 1
-    for state in range(end):
-        for row in range(np.uint32(state_ptr[state]), np.uint32(state_ptr[state + 1])):
-            outcomes = range(np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1]))
-            paid, stays = 0.0, may_rest
-            for k in outcomes:
-                out[k] = end if terminated.size and terminated[k] else successor[k]
-                reward = row_reward[row] + (outcome_reward[k] if outcome_reward.size else 0.0)
-                paid, stays = (
-                    paid + (probability[k] * reward if by_mean else abs(reward)),
-                    stays & (out[k] == state),
-                )
-            free[row] = paid == 0
-            if stays and paid == 0:
-                for k in outcomes:
-                    out[k] = end
 
 
 @lean_kernel

@@ -7,6 +7,7 @@ every reward, or taking a little away, and solving to less than that little, giv
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,17 +97,20 @@ def totals_by_components(
     parts: Components, aversion: float, tol: float, monitor: Monitor
 ) -> tuple[Bounded, Ints, bool]:
     """Return bounds, NaN where there are none; a policy; and whether float64 was enough."""
-    share, precise = _SHARE_OF_TOL * max(tol, _LEAST_TOL), HighPrecision(parts.arrays)
-    rescued = []
+    share, rescued = _SHARE_OF_TOL * max(tol, _LEAST_TOL), list[bool]()
 
-    def rescue(states: Ints, *known: Any) -> bool:
+    def rescue(precise: HighPrecision, states: Ints, *known: Any) -> bool:
         """A value on the very edge of divergence counts as unbounded, whatever digits may say."""
         if aversion and not precise.is_finite(aversion * (1 + CRITICAL), states, known[-1]):
             return False
         rescued.append(precise.total(aversion, share, states, *known))
         return rescued[-1]
 
-    found, rows = by_components(parts, (aversion, 1.0, 1.0, 0.0), monitor, rescue, share / 2)
+    step, rescue_for = (
+        (aversion, 1.0, 1.0, 0.0),
+        lambda table: partial(rescue, HighPrecision(table)),
+    )
+    found, rows = by_components(parts, step, monitor, rescue_for, share / 2)
     return found, rows, not any(rescued)
 
 

@@ -97,7 +97,7 @@ def _entropic(p: Floats, x: Floats, first: int, last: int, aversion: float) -> t
 def _shortfall(p: Floats, x: Floats, first: int, last: int, tail: float) -> tuple[float, float]:
     """Likewise: take the worst outcome left, until the tail is full."""
     value = size = 0.0
-    room, taken, first, last = tail, 0, np.int64(first), np.int64(last)
+    room, taken, first, last = tail, 0, int(np.int64(first)), int(np.int64(last))
     while room > -(last - first) * EPS * tail and taken != (1 << (last - first)) - 1:
         worst = -1
         for j in range(last - first):

@@ -61,7 +61,7 @@ def search_locally(
 ) -> Classes | None:
     """Search the blocks that might beat their ``base``; return None if that is not a local matter.
 
-    A class that earns more than its block's ``top`` only leads on to a lower gain, so it need not be optimal.
+    A class that earns more than its block's ``top`` leads on to less, so it need not be optimal.
     """
     blocks, first = part.blocks, _equation(problem, part).sweep(w[part.states])
     margin = problem.accuracy.wanted(first.high, first.high)

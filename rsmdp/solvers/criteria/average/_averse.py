@@ -34,8 +34,8 @@ def averse_gains(problem: GainProblem, w: Floats, rows: Ints) -> Gains:
         blocks, heads = part.blocks, part.states[part.blocks.last]
         base = levels.level[heads]
         local &= turn < _MOST_LOCAL_ROUNDS
-        found = search_locally(problem, part, w, base, levels.beyond(part)) if local else None
-        local, found = found is not None, found or _search(problem, part, w, base)
+        near = search_locally(problem, part, w, base, levels.beyond(part)) if local else None
+        local, found = near is not None, near or _search(problem, part, w, base)
         w = w.copy()
         w[part.states] = found.w
         if not (hopeful := found.high > base + 2 * found.margin).any():

@@ -175,7 +175,7 @@ def _with_bias(problem: GainProblem, run: LongRun) -> LongRun:
 
     On a large model that costs more than the proof did, so it waits until the bias is asked for.
     """
-    if problem.table.n_states > tuning.FEW_STATES:
+    if problem.table.n_states > tuning.FEW_STATES and problem.method == "auto":
         later = replace(problem, monitor=Monitor())
         return run._replace(bias=lambda: solve_bias(later, run.gains)[0])
     gains, (bias, rows) = run.gains, solve_bias(problem, run.gains)

@@ -8,6 +8,7 @@ of those that it can reach.
 import numpy as np
 
 from rsmdp._core import Floats, compact_labels, scattered
+from rsmdp.solvers.algorithms import Iterate, tuning
 from rsmdp.solvers.criteria.average._problem import Bound, GainProblem, Gains, best_parts
 from rsmdp.solvers.operators import LARGEST_LEAK
 
@@ -39,7 +40,16 @@ def _solve(problem: GainProblem, w: Floats, leak_limit: float) -> tuple[Gains, b
     inner = graph.count_inside(problem.strong_components) > 0
     label = compact_labels(problem.strong_components, graph.has_row(inner))
     part = problem.cut(label, inner, leak_limit)
-    found, blocks = problem.solve(part, w), part.blocks
+    blocks, in_reach = part.blocks, list[Floats]()
+
+    def target(found: Iterate) -> Floats:
+        """Nothing more is wanted of a component that cannot beat one that it leads to."""
+        if not in_reach:
+            floor = scattered(size, part.states, blocks.each(found.low), -np.inf)
+            in_reach.append(-graph.least_reachable(-floor)[part.states[blocks.last]])
+        return np.where(found.high < in_reach[0], np.inf, problem.accuracy.target(found))
+
+    found = problem.solve(part, w, target if size > tuning.VERY_FEW_STATES else None)
     capped = part.leak <= -leak_limit
 
     ceiling = scattered(size, part.states, blocks.each(found.high), -np.inf)
