@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import rsmdp
-from rsmdp.solvers.criteria.average import _traps
+from rsmdp.solvers.algorithms import tuning
 from rsmdp.solvers.linalg import _systems
 from rsmdp.solvers.operators import _factored
 from tests.solvers.models import from_rows, garnet, queue, river, tandem
@@ -143,9 +143,9 @@ def test_a_state_that_every_other_leads_to():
 @pytest.mark.parametrize("aversion", [-1, 0, 1])
 @pytest.mark.parametrize("traps", [[0.0, 0.1], [0.0, 2.0, 2.0], [0.83], [0.86]])
 def test_the_short_cut_for_traps_agrees_with_the_general_route(monkeypatch, traps, aversion):
-    mdp = garnet(1000, traps=traps)
+    mdp = garnet(1001, traps=traps)
     short = solve_and_verify(mdp, aversion)
-    monkeypatch.setattr(_traps, "_LEAST_OUTCOMES", np.inf)
+    monkeypatch.setattr(tuning, "FEW_STATES", np.inf)
     assert_allclose(short.gain, solve_and_verify(mdp, aversion).gain, atol=1e-8)
     values = rsmdp.action_values(mdp, entropic(aversion), short)
     assert_allclose(values.max(axis=1), short.bias, atol=1e-8)

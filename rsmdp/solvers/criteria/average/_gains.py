@@ -33,7 +33,11 @@ from rsmdp.solvers.criteria.average._levels import policy_levels
 from rsmdp.solvers.criteria.average._neutral import neutral_gains
 from rsmdp.solvers.criteria.average._problem import Accuracy, Bound, GainProblem, Gains
 from rsmdp.solvers.criteria.average._seeking import seeking_gains
-from rsmdp.solvers.criteria.average._traps import absorbing_states, gains_beside_traps
+from rsmdp.solvers.criteria.average._traps import (
+    absorbing_states,
+    gains_beside_traps,
+    gains_in_the_best_trap,
+)
 from rsmdp.solvers.operators import Blocks, EntropicOperator, Operator
 
 # Plain iteration that has stalled after this many sweeps is checked for gains that differ.
@@ -133,18 +137,25 @@ def _iterate_plainly(problem: GainProblem, w: Floats) -> LongRun:
 
 
 def _whole_then_parts(problem: GainProblem, w: Floats) -> LongRun:
-    equation, monitor = _whole_equation(problem), problem.monitor
+    equation, monitor, table = _whole_equation(problem), problem.monitor, problem.table
     later = problem.narrow(equation, w, np.array([problem.origin]))
-    whole = begin(equation, w) if (in_parts := _is_plainly_in_parts(problem)) else next(later)
+    trap = absorbing_states(table) if table.n_states > tuning.FEW_STATES else np.zeros(1, bool)
+    sparse = table.n_outcomes < tuning.SPARSE * table.n_states
+    whole = begin(equation, w) if trap.any() else next(later)
     run = _one_gain(equation, whole, MORE_SWEEPS)
     with suppress(OutOfIterationsError):
-        if not (whole.done[0] or in_parts):
-            if (gains := gains_beside_traps(problem, whole)) is not None:
+        if trap.any() and not (sparse or whole.done[0] or trap.all()):
+            if (gains := gains_in_the_best_trap(problem, whole, trap)) is not None:
+                return _with_bias(problem, _with_parts(run, gains, monitor))
+            if (gains := gains_beside_traps(problem, whole, trap)) is not None:
                 return _with_parts(run, gains, monitor)
+            monitor.require_a_sweep()
+            whole = next(later)
+        if not (whole.done[0] or (trap.any() and sparse)):  # Else it is plainly in parts.
             for stage in itertools.chain([whole], later):
                 if (whole := stage).done[0] or _is_better_in_parts(problem, whole):
                     break
-            run = _one_gain(equation, whole, MORE_SWEEPS)
+        run = _one_gain(equation, whole, MORE_SWEEPS)
         if whole.narrow[0] or (whole.done[0] and problem.accuracy.accepts(run.gains)):
             return run
         gains = gains_by_parts(problem, whole.w, whole.rows)
@@ -156,13 +167,6 @@ def _whole_then_parts(problem: GainProblem, w: Floats) -> LongRun:
             "more. Raise tol, or remove the negligible links between them."
         )
     return run
-
-
-def _is_plainly_in_parts(problem: GainProblem) -> bool:
-    """Whether the model is large, has absorbing states, and is sparse enough to search at once."""
-    table = problem.table
-    sparse = tuning.FEW_STATES < table.n_states > table.n_outcomes / tuning.SPARSE
-    return sparse and bool(absorbing_states(table).any())
 
 
 def _with_parts(run: LongRun, gains: Gains, monitor: Monitor) -> LongRun:

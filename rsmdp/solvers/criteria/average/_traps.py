@@ -1,6 +1,6 @@
 """A short cut for a large model that has one gain apart from some absorbing states, its *traps*.
 
-Guess from the first sweeps which traps are better than the rest, and solve the rest accordingly.
+Guess from the first sweep which traps are better than the rest, and solve the rest accordingly.
 If its bounds close and agree with the guess, they are a proof, and no graph search was needed.
 """
 
@@ -8,25 +8,36 @@ import itertools
 
 import numpy as np
 
-from rsmdp._core import Bools, Table, scattered
+from rsmdp._core import Bools, Graph, Table, first_least, gather_ranges, scattered
 from rsmdp.solvers.algorithms import Enclosure
 from rsmdp.solvers.criteria.average._problem import Bound, GainProblem, Gains
 
-# On a smaller model the general route is as quick.
-_LEAST_OUTCOMES = 20_000
 # The guess is given up after this many stalls.
 _PATIENCE = 5
 
 
-def gains_beside_traps(problem: GainProblem, whole: Enclosure) -> Gains | None:
+def gains_in_the_best_trap(problem: GainProblem, whole: Enclosure, trap: Bools) -> Gains | None:
+    """Without risk, a trap that pays the most sets the gain, if the greedy policy is sure of it."""
+    table, error = problem.table, np.broadcast_to(whole.error, len(trap))
+    low, high = whole.residual - error, whole.residual + error
+    best = trap & (whole.high[0] - low <= problem.accuracy.wanted(low, high))
+    if problem.operator.aversion or problem.method != "auto" or not best.any():
+        return None
+    worse, rows = trap & ~best, whole.rows.copy()
+    risky = np.flatnonzero((table.follow(rows).mean(worse * 1.0) > 0) & ~trap)
+    if risky.size:
+        ptr, choices = gather_ranges(table.state_ptr, risky)
+        rows[risky] = choices[first_least(table.select_rows(choices).mean(worse * 1.0), ptr)]
+    policy = Graph(table.follow(rows))
+    if (policy.table.mean(worse * 1.0) > 0)[~trap].any() or not policy.reaches(best)[~worse].all():
+        return None
+    ends = np.where(worse, low, low[best].min()), np.where(worse, high, whole.high[0])
+    return Gains(rows, Bound(ends[0], whole.w), Bound(ends[1], whole.w), True)
+
+
+def gains_beside_traps(problem: GainProblem, whole: Enclosure, trap: Bools) -> Gains | None:
     """Return the gains, whose potentials are also the bias, or None if the guess does not hold."""
     table, graph, aversion = problem.table, problem.graph, problem.operator.aversion
-    if (
-        table.n_outcomes < _LEAST_OUTCOMES
-        or not (trap := absorbing_states(table)).any()
-        or trap.all()
-    ):
-        return None
     # A trap's residual is its gain, whatever w is.
     better = trap & (whole.residual > np.median(whole.residual[~trap]))
     worse, main = trap & ~better, ~trap

@@ -7,7 +7,6 @@ level. The lower bound is checked on the policy's rows, the upper bound on all r
 """
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -108,18 +107,15 @@ def _class_holds(table: Table, rows: Ints, restart: int, side: int, level: Float
     states = np.unique(part.row_state)
     first, size = part.state_ptr[states], part.largest_reward
 
-    def holds(low: float, high: float, *_: Any) -> bool:
-        gain = high if side > 0 else low
-        return bool((side * ((gain - level[0, states]) - level[1, states]) <= 0).all())
+    def excess(gain: float) -> float:
+        return float((side * ((gain - level[0, states]) - level[1, states])).max())
 
-    if (
-        len(rows) == len(states)
-        and (exact := eliminate(part, first, restart))
-        and holds(*exact[1:])
-    ):
-        return True
+    if len(rows) == len(states) and (exact := eliminate(part, first, restart)):
+        least, most = sorted([excess(exact.low), excess(exact.high)])
+        if most <= 0 or least >= 0:  # Only a level between the two needs more digits.
+            return most <= 0
     found = HighPrecision(part.arrays).gain(states, first, restart, EPS * size)
-    return found is not None and holds(*found)
+    return found is not None and excess(found[1] if side > 0 else found[0]) <= 0
 
 
 def _failing_states(
