@@ -5,7 +5,7 @@ import functools
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from rsmdp._core import check_count
@@ -85,6 +85,9 @@ def _run(args: argparse.Namespace) -> None:
     _options.check_output(args.plot, "--plot", _options.PLOT_SUFFIXES, args.model)
     if args.switches:
         _check_switches(args)
+    for text in filter(None, (args.risk, args.yardstick)):
+        with suppress(ValueError):  # The sweep itself reports a bad measure.
+            _options.read_measure(text)
     model = _model(args, parameters)
     try:
         with _executor(args) as executor:

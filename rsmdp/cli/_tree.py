@@ -44,10 +44,9 @@ def add_command(commands: Any) -> None:
 
 
 def _run(args: argparse.Namespace) -> None:
-    from rsmdp.measures import parse_measure
     from rsmdp.trees import outline
 
-    measure = parse_measure(args.risk)
+    measure = _options.read_measure(args.risk)
     _options.check_output(args.plot, "--plot", _options.PLOT_SUFFIXES, args.file)
     tree = _read(args.file, args.encoding)
     other = None if args.against is None else _read(args.against, args.encoding)

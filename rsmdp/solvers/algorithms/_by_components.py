@@ -50,12 +50,14 @@ def by_components(
     monitor: Monitor,
     rescue_for: Callable[[Arrays], Rescue] | None = None,
     tol: float = np.inf,
+    unit: float = 0.0,
 ) -> tuple[Bounded, Ints]:
     """Return the bounds and the policy. A state that could not be solved has NaN.
 
-    A component whose bounds are relatively wider than ``tol``, or unproven, goes to a rescue.
+    A component goes to a rescue if it is unproven, or if a radius exceeds ``tol`` times the larger
+    of the value and ``unit``.
     """
-    options = _Options(_gloom_of(parts.table, step), tol if rescue_for else -1.0, True, False)
+    options = _Options(_gloom_of(parts.table, step), tol if rescue_for else -1.0, unit, True, False)
     found, rows = _solve(parts, step, monitor, options, None, rescue_for)
     return Bounded(*found), rows
 
@@ -64,7 +66,7 @@ def guess_by_components(
     parts: Components, step: RowStep, start: Ints | None = None
 ) -> tuple[Floats, Ints]:
     """Likewise, without bounds. ``start`` is a first policy, which should be one that ends."""
-    options = _Options(_gloom_of(parts.table, step), -1.0, False, start is not None)
+    options = _Options(_gloom_of(parts.table, step), -1.0, 0.0, False, start is not None)
     found, rows = _solve(parts, step, Monitor(), options, start, None)
     return found[VALUE], rows
 
@@ -74,6 +76,7 @@ class _Options(NamedTuple):
 
     gloom: float
     tol: float
+    unit: float
     proves: bool
     has_policy: bool
 
@@ -177,7 +180,7 @@ def _solve_from(
             status = check_bounds(table, step, states, work)
         wide = False
         for state in states:
-            wide |= radius[state] > tol * abs(v[state]) + _NEGLIGIBLE
+            wide |= radius[state] > tol * max(abs(v[state]), options.unit) + _NEGLIGIBLE
             if status != PROVEN:
                 v[state] = vectors[LOWER, state] = vectors[UPPER, state] = np.nan
         if tol >= 0 and (status == UNPROVEN or (status == PROVEN and wide)):

@@ -23,6 +23,9 @@ from rsmdp.solvers.operators import NO_FLOATS
 _DIGITS = (120, 480, 1920)
 # Multiplications allowed to one solve of a model: some ten seconds. Longer numbers count for more.
 _MOST_WORK = 2e7
+_BRIEF_SHARE = 1 / 100
+# What an exponential or a logarithm costs in multiplications; it grows faster with the digits.
+_PRODUCTS_FOR_EXP = 100
 # What reading an outcome, or choosing a pivot, costs in multiplications.
 _PRODUCTS_TO_READ = 10
 # While values × slack stay below this, rounding is far smaller than the slack.
@@ -51,6 +54,12 @@ class HighPrecision:
 
     arrays: Arrays
     work: float = _MOST_WORK
+    _diverges: bool = False  # Beyond doubt, so that more digits would not help.
+
+    @classmethod
+    def briefly(cls, arrays: Arrays) -> "HighPrecision":
+        """With a budget for a first try, before any other route."""
+        return cls(arrays, _MOST_WORK * _BRIEF_SHARE)
 
     def total(
         self, aversion: float, tol: float, states: Ints, lower: Floats, upper: Floats, rows: Ints
@@ -71,6 +80,7 @@ class HighPrecision:
             margins = (side * (x[i] - row.at(x)) for i, own in enumerate(checked) for row in own)
             if min(margins) < slack / 2 or max(map(abs, x)) * slack > _SAFE:
                 raise ArithmeticError
+            self._spend(_PRODUCTS_FOR_EXP * _length() * len(x) * bool(a))
             values = [-(1 - a * each).ln() / a if a else each for each in x]
             return np.nextafter(np.array(values, float), side * np.inf)
 
@@ -132,7 +142,11 @@ class HighPrecision:
     def _precisions(self, states: Ints) -> Iterator[int]:
         state_ptr, row_ptr = self.arrays[:2]
         outcomes = (row_ptr[state_ptr[states + 1]] - row_ptr[state_ptr[states]]).sum()
-        return (each for each in _DIGITS if outcomes <= _MOST_OUTCOMES and self.work > 0)
+        self._diverges = False
+        for digits in _DIGITS:
+            affordable = outcomes <= min(_MOST_OUTCOMES, self.work / _PRODUCTS_TO_READ)
+            if affordable and not self._diverges:
+                yield digits
 
     def _allowed(self, states: Ints, relative: Floats, gaps: Floats) -> Floats:
         """The exits' own gaps cannot be helped, nor can what float64 does not hold."""
@@ -141,15 +155,19 @@ class HighPrecision:
         inherited = gaps[np.setdiff1d(reached, states)].max(initial=0)
         return np.maximum(relative, 4 * np.spacing(relative)) + 2 * inherited + np.finfo(float).tiny
 
-    def _spend(self, products: int) -> None:
-        self.work -= products * decimal.getcontext().prec / _DIGITS[0]
+    def _spend(self, products: float) -> None:
+        self.work -= products * _length() ** 1.5
         if self.work < 0:
             raise _OutOfWorkError
 
     def _rows(self, states: Ints, a: Decimal, exits: Floats) -> list[list[_Row]]:
         state_ptr, row_ptr, successor, probability, row_reward, outcome_reward = self.arrays
         places = {state: place for place, state in enumerate(states.tolist())}
-        factor = cache(lambda paid: (-a * paid).exp())
+
+        @cache
+        def factor(paid: Decimal) -> Decimal:
+            self._spend(_PRODUCTS_FOR_EXP * _length())
+            return (-a * paid).exp()
 
         def row_of(row: int) -> _Row:
             outcomes, reward = range(row_ptr[row], row_ptr[row + 1]), Decimal(0)
@@ -208,6 +226,7 @@ class HighPrecision:
                 continue
             self._spend(links + _PRODUCTS_TO_READ)
             if (pivot := 1 - out[k].pop(k, Decimal(0))) < least:
+                self._diverges = pivot < -least.sqrt()
                 raise ArithmeticError
             b[k], out[k] = b[k] / pivot, {j: weight / pivot for j, weight in out[k].items()}
             for i in into[k]:
@@ -221,6 +240,11 @@ class HighPrecision:
         for k in reversed(order):
             b[k] = _Row(b[k], out[k]).at(b)
         return b
+
+
+def _length() -> float:
+    """Return how many times longer the numbers in use are than the shortest."""
+    return decimal.getcontext().prec / _DIGITS[0]
 
 
 def _context(digits: int) -> Any:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rsmdp._core import Bools, Floats, Graph, Ints, Table, gather, pointers
+from rsmdp._core import Arrays, Bools, Floats, Graph, Ints, Table, gather, pointers
 from rsmdp.solutions import Bounded
 from rsmdp.solvers.algorithms import (
     Components,
@@ -20,9 +20,11 @@ from rsmdp.solvers.algorithms import (
     Equation,
     HighPrecision,
     Monitor,
+    Rescue,
     by_components,
     solve_equation,
 )
+from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.operators import Blocks, EntropicOperator, Operator
 
 # An aversion this near to the one at which a value becomes unbounded counts as having reached it.
@@ -30,7 +32,7 @@ CRITICAL = 2.5e-13
 # A component gets more digits if its bounds take more than this share of the relative gap allowed.
 _SHARE_OF_TOL = 1 / 2
 # A lone component cannot be expected to do better than this, so a smaller tol asks for no more.
-_LEAST_TOL = 1e-11
+LEAST_TOL = 1e-11
 
 
 class Quotient(NamedTuple):
@@ -94,10 +96,13 @@ def collapse(table: Table, label: Ints, inner: Bools) -> Quotient:
 
 
 def totals_by_components(
-    parts: Components, aversion: float, tol: float, monitor: Monitor
+    parts: Components, aversion: float, tolerance: Tolerance, monitor: Monitor, patient: bool
 ) -> tuple[Bounded, Ints, bool]:
-    """Return bounds, NaN where there are none; a policy; and whether float64 was enough."""
-    share, rescued = _SHARE_OF_TOL * max(tol, _LEAST_TOL), list[bool]()
+    """Return bounds, NaN where there are none; a policy; and whether float64 was enough.
+
+    Unless ``patient``, little time goes to components that need more digits.
+    """
+    share, rescued = _SHARE_OF_TOL * max(tolerance.tol, LEAST_TOL), list[bool]()
 
     def rescue(precise: HighPrecision, states: Ints, *known: Any) -> bool:
         """A value on the very edge of divergence counts as unbounded, whatever digits may say."""
@@ -106,11 +111,11 @@ def totals_by_components(
         rescued.append(precise.total(aversion, share, states, *known))
         return rescued[-1]
 
-    step, rescue_for = (
-        (aversion, 1.0, 1.0, 0.0),
-        lambda table: partial(rescue, HighPrecision(table)),
-    )
-    found, rows = by_components(parts, step, monitor, rescue_for, share / 2)
+    def rescue_for(table: Arrays) -> Rescue:
+        return partial(rescue, HighPrecision(table) if patient else HighPrecision.briefly(table))
+
+    step = aversion, 1.0, 1.0, 0.0
+    found, rows = by_components(parts, step, monitor, rescue_for, share / 2, tolerance.unit)
     return found, rows, not any(rescued)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from rsmdp._core import EPS, Bools, Floats, Graph, Ints, Table, first_least, pointers, scattered
 from rsmdp.solvers.algorithms import Monitor, decompose, tuning
+from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria._transient import (
     Quotient,
     solve_transient,
@@ -40,16 +41,16 @@ def choose_destinations(
 ) -> Choice:
     """Solve a small model by its graph first, which gives equal gains equal bounds."""
     ask = quotient.table, low, high, wanted, monitor
-    if (large := len(quotient.node) > tuning.FEW_STATES) and (choice := _by_components(*ask)):
+    if len(quotient.node) > tuning.FEW_STATES and (choice := _by_components(*ask, False)):
         return choice
     graph = _ByGraph(quotient, low, high, monitor)
     solved = graph.solve(wanted)
     exact = Choice(graph.rows, graph.bounds, solved)
-    return exact if solved or large else _by_components(*ask) or exact
+    return exact if solved else _by_components(*ask, True) or exact
 
 
 def _by_components(
-    table: Table, low: Floats, high: Floats, wanted: float, monitor: Monitor
+    table: Table, low: Floats, high: Floats, wanted: float, monitor: Monitor, patient: bool
 ) -> Choice | None:
     """Pay each gain once, as a total reward of one sign. Return None if that is too rough."""
     middle = (low + high) / 2
@@ -60,7 +61,9 @@ def _by_components(
     reward = scattered(table.n_rows, table.state_ptr[: len(low)], middle - offset, 0.0)
     parts = decompose(replace(table, row_reward=reward, outcome_reward=np.empty(0)), True)
     monitor.require_a_sweep()
-    found, rows, plain = totals_by_components(parts, 0.0, wanted / size, monitor)
+    found, rows, plain = totals_by_components(
+        parts, 0.0, Tolerance(wanted / size, size), monitor, patient
+    )
     if not (found.upper - found.lower).max() <= wanted:
         return None
     room = np.full(len(rows), doubt + (0 if plain else _ROOM_TO_VERIFY * wanted))

@@ -1,6 +1,7 @@
 """Find the total rewards: component by component where they are finite, and else by their gains."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,26 +17,40 @@ from rsmdp.solvers.criteria._scales import (
     not_provably_bad,
     smaller_problem,
 )
-from rsmdp.solvers.criteria._transient import totals_by_components
+from rsmdp.solvers.criteria._transient import LEAST_TOL, totals_by_components
 from rsmdp.solvers.criteria.total._any_model import on_quotient, totals_by_gains
 from rsmdp.solvers.criteria.total._bounds import Totals
 from rsmdp.solvers.operators import EntropicOperator, aversion_of
+
+# With rewards of one sign the accuracy is relative to each value, down to this, near underflow.
+_TINY = 1e-275
 
 
 def find_totals(table: Table, measure: RiskMeasure, tol: float, monitor: Monitor) -> Totals:
     """Return values, bounds and rows for the states of a table, which may terminate."""
     aversion, tolerance = aversion_of(measure) or 0.0, Tolerance.of(tol, table)
-    totals = _finite_totals(table, aversion, tol, monitor)
-    if tolerance.is_met(totals.found).all():
-        return totals
+    least, most = table.reward_range
+    aim = Tolerance(max(tolerance.tol, LEAST_TOL), tolerance.unit if least < 0 < most else _TINY)
+    totals = _finite_totals(table, aversion, aim, monitor, patient=False)
+    if not tolerance.is_met(totals.found).all():
+        totals = _with_any_totals(table, measure, tolerance, monitor, totals)
+    if totals.finished and totals.provable and not aim.is_met(totals.found).all():
+        totals = totals.improved_by(_finite_totals(table, aversion, aim, monitor, patient=True))
+    return totals
+
+
+def _with_any_totals(
+    table: Table, measure: RiskMeasure, tolerance: Tolerance, monitor: Monitor, totals: Totals
+) -> Totals:
+    """Improve ``totals`` by the route that takes infinite values too."""
     size, table = table.n_states, with_sink(table)
     totals = totals.padded(table)
     try:
-        general = totals_by_gains(table, aversion, tolerance, monitor)
+        general = totals_by_gains(table, aversion_of(measure) or 0.0, tolerance, monitor)
         totals = replace(totals.improved_by(general), provable=general.provable)
         if (part := _worth_another_solve(table, measure, tolerance, totals)) is not None:
             monitor.require_a_sweep()
-            inner = find_totals(part.table, measure, tol, monitor)
+            inner = find_totals(part.table, measure, tolerance.tol, monitor)
             inner.rows = part.origin[inner.rows]
             totals = replace(totals.improved_by(inner, part.inside), finished=inner.finished)
     except OutOfIterationsError:
@@ -61,18 +76,26 @@ def _worth_another_solve(
     return smaller_problem(table, alive, short, table.largest_reward) if short.any() else None
 
 
-def _finite_totals(table: Table, aversion: float, tol: float, monitor: Monitor) -> Totals:
+def _finite_totals(
+    table: Table, aversion: float, aim: Tolerance, monitor: Monitor, *, patient: bool
+) -> Totals:
     """Solve by components. A state that this leaves unsolved has NaN, between infinite bounds."""
     if EntropicOperator(table, aversion).compiled_form is None:
         return Totals.unknown(table)
-    parts = decompose(table, by_mean=aversion == 0)
-    if not _can_circle_for_free(parts):
-        return _by_components(parts, aversion, tol, monitor)
 
-    def nodes(quotient: Table) -> Totals:
-        return _by_components(decompose(quotient, aversion == 0), aversion, tol, monitor)
+    def solve(parts: Components) -> Totals:
+        (value, lower, upper), rows, _ = totals_by_components(
+            parts, aversion, aim, monitor, patient
+        )
+        if (unsolved := np.isnan(value)).any():
+            lower[unsolved], upper[unsolved] = -np.inf, np.inf
+        return Totals(value, lower, upper, rows)
 
-    return on_quotient(with_sink(table), aversion, nodes).first(table.n_states)
+    split = partial(decompose, by_mean=aversion == 0)
+    if not _can_circle_for_free(parts := split(table)):
+        return solve(parts)
+    totals = on_quotient(with_sink(table), aversion, lambda nodes: solve(split(nodes)))
+    return totals.first(table.n_states)
 
 
 def _can_circle_for_free(parts: Components) -> bool:
@@ -83,10 +106,3 @@ def _can_circle_for_free(parts: Components) -> bool:
     ending = replace(table, successor=parts.arrays[2], terminated=table.terminated[:0])
     rows = np.flatnonzero(parts.free & Graph(ending).stays_inside(parts.labels()))
     return len(rows) > 0 and bool(Graph(ending.select_rows(rows)).end_components()[1].any())
-
-
-def _by_components(parts: Components, aversion: float, tol: float, monitor: Monitor) -> Totals:
-    (value, lower, upper), rows, _ = totals_by_components(parts, aversion, tol, monitor)
-    if (unsolved := np.isnan(value)).any():
-        lower[unsolved], upper[unsolved] = -np.inf, np.inf
-    return Totals(value, lower, upper, rows)
