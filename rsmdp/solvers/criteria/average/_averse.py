@@ -14,6 +14,7 @@ import numpy as np
 
 from rsmdp._core import Bools, Floats, Ints
 from rsmdp.solvers.algorithms import Enclosure, Iterate, tuning
+from rsmdp.solvers.criteria._transient import LEAST_TOL
 from rsmdp.solvers.criteria.average._ascent import Classes, search_locally
 from rsmdp.solvers.criteria.average._levels import Levels
 from rsmdp.solvers.criteria.average._problem import Bound, GainProblem, Gains, proven_floors
@@ -25,9 +26,10 @@ _MOST_LOCAL_ROUNDS = 60
 
 def averse_gains(problem: GainProblem, w: Floats, rows: Ints) -> Gains:
     """Raise the levels, starting from the policy ``rows``, until none can rise."""
-    levels, size = Levels(problem, rows), problem.table.n_states
-    may_be_thin = tuning.VERY_FEW_STATES < size > problem.table.n_outcomes / tuning.SPARSE
-    local = may_be_thin and problem.restart < 0 and problem.method == "auto"
+    levels, table = Levels(problem, rows), problem.table
+    may_be_thin = table.n_outcomes < tuning.SPARSE * table.n_states
+    local = problem.may_guess and may_be_thin and problem.restart < 0
+    local &= problem.accuracy.tolerance.tol >= LEAST_TOL  # It does not notice rounding.
     for turn in itertools.count():
         group, label, inner = levels.end_components()
         part = problem.cut(label, inner)

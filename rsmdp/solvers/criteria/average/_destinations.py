@@ -64,7 +64,7 @@ def _by_components(
     found, rows, plain = totals_by_components(
         parts, 0.0, Tolerance(wanted / size, size), monitor, patient
     )
-    if not (found.upper - found.lower).max() <= wanted:
+    if not ((plain or patient) and (found.upper - found.lower).max() <= wanted):
         return None
     room = np.full(len(rows), doubt + (0 if plain else _ROOM_TO_VERIFY * wanted))
     return Choice(rows, [(found.lower, offset - room), (found.upper, offset + room)], True)

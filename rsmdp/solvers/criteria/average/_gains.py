@@ -27,6 +27,7 @@ from rsmdp.solvers.algorithms import (
     tuning,
 )
 from rsmdp.solvers.criteria._convergence import MORE_SWEEPS
+from rsmdp.solvers.criteria._transient import LEAST_TOL
 from rsmdp.solvers.criteria.average._averse import averse_gains, separated
 from rsmdp.solvers.criteria.average._bias import solve_bias
 from rsmdp.solvers.criteria.average._levels import policy_levels
@@ -99,8 +100,22 @@ def find_gains(
 def gains_by_parts(problem: GainProblem, w: Floats, rows: Ints) -> Gains:
     """Find the gain of every state, given a first guess at the bias and the policy."""
     if problem.operator.aversion > 0:
-        return averse_gains(problem, w, rows)
-    return (seeking_gains if problem.operator.aversion else neutral_gains)(problem, w)
+        gains = averse_gains(problem, w, rows)
+    else:
+        gains = (seeking_gains if problem.operator.aversion else neutral_gains)(problem, w)
+    at_rounding = gains.finished and problem.accuracy.tolerance.tol < LEAST_TOL
+    if (
+        problem.operator.linear
+        or at_rounding
+        or not problem.may_guess
+        or problem.accuracy.accepts(gains)
+    ):
+        return gains
+    # At an extreme aversion a guess can leave the iteration where it makes no progress.
+    with suppress(OutOfIterationsError):
+        again = gains_by_parts(replace(problem, guesses=False), w, rows)
+        gains = min(gains, again, key=problem.accuracy.excess)
+    return gains
 
 
 def _one_gain(equation: Equation, whole: Enclosure, advice: str) -> LongRun:

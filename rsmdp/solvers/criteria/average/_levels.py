@@ -12,7 +12,7 @@ import numpy as np
 
 from rsmdp._core import Bools, Floats, Ints, compact_labels, kernel, scattered
 from rsmdp.solvers.algorithms import Iterate, decompose, guess_by_components
-from rsmdp.solvers.criteria.average._problem import Bound, GainProblem
+from rsmdp.solvers.criteria.average._problem import Bound, GainProblem, closer_start
 from rsmdp.solvers.operators import Subproblem
 
 # Levels within this share of the gap wanted count as one, lest rounding split a level.
@@ -141,10 +141,11 @@ def policy_levels(policy: GainProblem, w: Floats, known: Bound | None = None) ->
     def target(found: Iterate) -> Floats:
         return np.where(is_harmless(found, renew=False), np.inf, policy.accuracy.target(found))
 
-    if known is not None:  # A class that has not changed starts where it ended.
-        same = part.states[part.blocks.each(part.blocks.least(known.level[part.states]) > -np.inf)]
-        w = w.copy()
-        w[same] = known.potential[same]
+    if known is not None and policy.may_guess:
+        w = w.copy()  # A class that has not changed had best start where it ended.
+        w[part.states] = closer_start(
+            part.operator, part.blocks, w[part.states], known.potential[part.states]
+        )
     ceilings: list[Floats] = []
     found = policy.solve(part, w, target, is_harmless)
     low, potential = _lower_alike(found.low, _ALIKE * policy.accuracy.target(found)), found.w

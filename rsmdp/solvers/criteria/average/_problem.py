@@ -24,7 +24,9 @@ from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria.average._renewal import bias_by_renewal
 from rsmdp.solvers.operators import (
     LARGEST_LEAK,
+    Blocks,
     EntropicOperator,
+    Operator,
     Subproblem,
     restrict_to_components,
 )
@@ -108,7 +110,9 @@ class Accuracy:
 class GainProblem:
     """An expectation or entropic problem on a table without termination.
 
-    ``origin`` is the state where episodes begin, if the model has any.
+    Attributes:
+        origin: The state where episodes begin, if the model has any.
+        guesses: Whether to try the quick routes to a good ``w`` on a structured model.
     """
 
     operator: EntropicOperator
@@ -117,10 +121,17 @@ class GainProblem:
     monitor: Monitor
     method: str = "auto"
     origin: int = 0
+    guesses: bool = True
 
     @property
     def table(self) -> Table:
         return self.operator.table
+
+    @property
+    def may_guess(self) -> bool:
+        return (
+            self.guesses and self.method == "auto" and self.table.n_states > tuning.VERY_FEW_STATES
+        )
 
     @cached_property
     def graph(self) -> Graph:
@@ -162,12 +173,12 @@ class GainProblem:
         self, equation: Equation, w: Floats, origin: Ints, give_up: GiveUp | None = None
     ) -> Iterator[Enclosure]:
         """Run `stages`. At the first stall try the episodes from ``origin``, which may be empty."""
-        if self._has_many_classes(equation):
+        if self.may_guess and self._has_many_classes(equation):
             w = _with_small_classes_solved(equation, self.operator.aversion, w)
         later, blocks = stages(equation, w, self.method, give_up), equation.blocks
         yield (found := next(later))
         large = blocks.each(~found.done & (blocks.sizes > tuning.FEW_STATES))
-        if large[origin].any() and self.method == "auto":
+        if large[origin].any() and self.may_guess:
             bias = bias_by_renewal(equation, self.operator.aversion, found, int(origin[0]))
             if bias is not None:
                 later = stages(equation, bias, self.method, give_up)
@@ -227,13 +238,18 @@ class GainProblem:
 
 
 def _with_small_classes_solved(equation: Equation, aversion: float, w: Floats) -> Floats:
-    found, blocks = begin(equation, w), equation.blocks
+    found, blocks, operator = begin(equation, w), equation.blocks, equation.operator
     if not (chosen := np.flatnonzero(~found.done & (blocks.sizes <= tuning.FEW_STATES))).size:
         return w
-    classes = blocks.ptr[chosen], blocks.ptr[chosen + 1]
-    return inverse_iteration(
-        equation.operator.table, aversion, w, classes, found.wanted[chosen] / 64
-    )
+    classes, goal = (blocks.ptr[chosen], blocks.ptr[chosen + 1]), found.wanted[chosen] / 64
+    solved = inverse_iteration(operator.table, aversion, w, classes, goal)
+    return closer_start(operator, blocks, w, solved)
+
+
+def closer_start(policy: Operator, blocks: Blocks, w: Floats, other: Floats) -> Floats:
+    """Take ``other`` for each block in which it leaves the residuals closer together."""
+    span, other_span = (blocks.span(policy.row_values(each).values) for each in (w, other))
+    return np.where(blocks.each(other_span < span), other, w)
 
 
 def proven_floors(part: Subproblem, found: Enclosure, trusted: Bools | None = None) -> Floats:

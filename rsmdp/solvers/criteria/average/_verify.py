@@ -16,13 +16,14 @@ from rsmdp.model import MDP
 from rsmdp.solutions import AverageSolution
 from rsmdp.solvers.algorithms import HighPrecision, Monitor
 from rsmdp.solvers.criteria._checking import counted_residuals, rows_of_rule, summing_error
+from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria.average._neutral import neutral_gains
 from rsmdp.solvers.criteria.average._problem import Accuracy, GainProblem
 from rsmdp.solvers.linalg import eliminate
 from rsmdp.solvers.operators import EntropicOperator, aversion_of, with_restart
 
-# Fine enough to fit within the room that a solve to the default tol leaves.
-_FINER_TOL = 1e-10
+# Solving again this much finer than the narrowest claim fits in the room that the solver left.
+_FINER = 16
 
 
 def verify_gains(mdp: MDP, measure: RiskMeasure, solution: AverageSolution) -> bool:
@@ -44,17 +45,24 @@ def verify_gains(mdp: MDP, measure: RiskMeasure, solution: AverageSolution) -> b
         return False
     if (rows := rows_of_rule(table, policy)) is None:
         return False
+    gap = float((claims[1] - claims[0]).min())
     sides = zip((-1, 1), (table.follow(rows), table), levels, potentials, claims, strict=True)
     with np.errstate(all="ignore"):  # A forged certificate may overflow, which fails every test.
         return all(
             (side * ((claim - level[0, :size]) - level[1, :size]) >= 0).all()
-            and _holds(part, restart, measure, side, level, np.array([shaping, w]))
+            and _holds(part, restart, measure, side, level, np.array([shaping, w]), gap)
             for side, part, level, w, claim in sides
         )
 
 
 def _holds(
-    table: Table, restart: int, measure: RiskMeasure, side: int, level: Floats, w: Floats
+    table: Table,
+    restart: int,
+    measure: RiskMeasure,
+    side: int,
+    level: Floats,
+    w: Floats,
+    gap: float,
 ) -> bool:
     """Check one bound: the upper if ``side`` is 1, the lower if it is -1."""
     aversion, graph, starts = aversion_of(measure), Graph(table), table.row_ptr[:-1]
@@ -71,7 +79,7 @@ def _holds(
         sizes = np.add.reduceat(table.probability * np.abs(steps).sum(axis=0), starts)
         drift = np.add.reduceat(table.probability * crossing, starts)
         if not (drift + summing_error(table.row_ptr) * EPS * sizes <= 0).all():
-            return _holds_when_solved_again(table, restart, side, level)
+            return _holds_when_solved_again(table, restart, side, level, gap)
         label, lingers = graph.end_components()
         doubted = np.unique(label[check(label, lingers)])
         classes = (np.flatnonzero(lingers & (label[table.row_state] == each)) for each in doubted)
@@ -93,9 +101,13 @@ def _holds(
     return not check(label, lingers).size
 
 
-def _holds_when_solved_again(table: Table, restart: int, side: int, level: Floats) -> bool:
+def _holds_when_solved_again(
+    table: Table, restart: int, side: int, level: Floats, gap: float
+) -> bool:
     """The way to the end components may take too long for any level in two floats."""
-    accuracy = Accuracy.of(_FINER_TOL, table)
+    accuracy = Accuracy(
+        Tolerance(max(gap / _FINER, EPS * table.largest_reward), 1.0), table.largest_reward, 1.0
+    )
     problem = GainProblem(EntropicOperator(table, 0.0), restart, accuracy, Monitor())
     bound = neutral_gains(problem, np.zeros(table.n_states)).interval()[side > 0]
     return bool((side * ((bound - level[0]) - level[1]) <= 0).all())
