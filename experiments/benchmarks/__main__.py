@@ -1,4 +1,7 @@
-"""Run every benchmark. Each also runs alone, as ``python -m experiments.benchmarks.NAME``."""
+"""Run the benchmarks that need no outside data.
+
+Each also runs alone, as ``python -m experiments.benchmarks.NAME``.
+"""
 
 from experiments._common import parser
 from experiments.benchmarks import environments, peers, read_csv, targets, trees

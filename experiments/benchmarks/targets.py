@@ -15,6 +15,7 @@ import numpy as np
 
 import rsmdp
 from experiments._common import parser
+from experiments.benchmarks._families import band
 from experiments.benchmarks._models import Arrays, from_catalogue, garnet, with_traps
 from experiments.benchmarks._peers import PEERS, scipy_loop
 from experiments.benchmarks._timing import Run, interleaved, machine, peak_memory, ratio, timed
@@ -108,6 +109,14 @@ def slow_mixing(size: int, seed: int, rounds: int) -> Iterator[Figure]:
     yield Figure(f"Queue of {mdp.n_states:,}: slowest of five aversions, seconds", slowest, 3)
 
 
+def thin(size: int, seed: int, rounds: int) -> Iterator[Figure]:
+    for states in (size // 200, size // 50, size * 2 // 25, size):
+        bands = [band(states, seed + each) for each in range(1 if states == size else 5)]
+        slowdowns = [over(average(mdp, 0.05), average(mdp, 0), 1) for mdp in bands]
+        what = f"Band of {states:,} at aversion 0.05 / risk-neutral"
+        yield Figure(what + ", median of five" * (len(bands) > 1), float(np.median(slowdowns)), 10)
+
+
 def tiny(size: int, seed: int, rounds: int) -> Iterator[Figure]:
     mdp = garnet(10, seed, 3, 3).build()
     runs: dict[str, Run] = {
@@ -158,7 +167,7 @@ def start_up(size: int, seed: int, rounds: int) -> Iterator[Figure]:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    groups = [long_run, discounted, slow_mixing, tiny, scale, start_up]
+    groups = [long_run, discounted, slow_mixing, thin, tiny, scale, start_up]
     options = parser(__doc__)
     options.add_argument("--only", choices=[group.__name__ for group in groups], nargs="+")
     args = options.parse_args(argv)
