@@ -3,6 +3,9 @@
 import csv
 import json
 import math
+import os
+import subprocess
+import sys
 from dataclasses import replace
 from fractions import Fraction
 
@@ -202,3 +205,15 @@ def test_a_free_cycle_proves_no_total():
     assert_allclose(found.value, 0)
     for claim in (np.ones(2), -np.ones(2), np.full(2, np.inf)):
         assert not rsmdp.verify(mdp, None, replace(found, value=claim, lower=claim, upper=claim))
+
+
+def test_the_solvers_run_uncompiled():
+    script = (
+        "import rsmdp; coin = rsmdp.MDP.from_outcomes(0, 0, 0, 0.5, [0, 2], [False, True]);"
+        "print(rsmdp.solve_horizon(coin, 'es:0.75', horizon=1).value[0, 0],"
+        "rsmdp.solve_discounted(coin, 'es:0.75', discount=0.5).value[0],"
+        "rsmdp.solve_total(coin).value[0])"
+    )
+    settings = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    output = subprocess.check_output([sys.executable, "-W", "error", "-c", script], env=settings)
+    assert_allclose(list(map(float, output.split())), [2 / 3, 1, 2], rtol=1e-7)

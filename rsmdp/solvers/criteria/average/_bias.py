@@ -53,12 +53,12 @@ def _on_the_way(part: Subproblem, rows: Ints, w: Floats, gain: Floats, goal: Flo
         passing = np.isin(label, label[~graph.stays_inside(label)])
     if passing.all() or not passing.any():
         return w
-    w, kept = w * ~passing, np.flatnonzero(passing[table.row_state])
-    way = table.until_leaving(passing - 1, kept, w)
+    guess, kept = w * ~passing, np.flatnonzero(passing[table.row_state])
+    way = table.until_leaving(passing - 1, kept, guess)
     way = replace(way, row_reward=way.row_reward - (gain * timed)[table.row_state[kept]])
     step, start = (part.operator.aversion, 1.0, 1.0, 0.0), np.searchsorted(kept, rows[passing])
-    w[passing] = np.nan_to_num(guess_by_components(decompose(way, False, False), step, start)[0])
-    return w
+    guess[passing] = guess_by_components(decompose(way, False, False), step, start)[0]
+    return w if np.isnan(guess).any() else guess
 
 
 def gain_groups(low: Floats, high: Floats) -> Ints:
