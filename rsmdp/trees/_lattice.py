@@ -31,9 +31,10 @@ class BinomialLattice(Dynamic):
         payoffs: The n + 1 final payoffs, after 0, 1, …, n up moves.
         probability: Of an up move.
 
-    >>> from rsmdp.measures import ExpectedShortfall
-    >>> BinomialLattice([0, 3, 6]).nested_risk(ExpectedShortfall(tail=0.75))[:2]
-    [array([-2.]), array([-1., -4.])]
+    Examples:
+        >>> from rsmdp.measures import ExpectedShortfall
+        >>> BinomialLattice([0, 3, 6]).nested_risk(ExpectedShortfall(tail=0.75))[:2]
+        [array([-2.]), array([-1., -4.])]
     """
 
     __slots__ = ("_payoffs", "_probability")

@@ -33,10 +33,11 @@ class ScenarioTree(Dynamic):
     of each time from left to right. Nodes are numbered in that order, time after time, unless
     `from_parents` numbered them.
 
-    >>> from rsmdp.measures import ExpectedShortfall
-    >>> tree = ScenarioTree.from_nested([[-10, 12, 14], [-20, 22, 22]])
-    >>> tree.conditional_risk(ExpectedShortfall(tail=2 / 3))[:2]
-    [array([1.]), array([-1., -1.])]
+    Examples:
+        >>> from rsmdp.measures import ExpectedShortfall
+        >>> tree = ScenarioTree.from_nested([[-10, 12, 14], [-20, 22, 22]])
+        >>> tree.conditional_risk(ExpectedShortfall(tail=2 / 3))[:2]
+        [array([1.]), array([-1., -1.])]
     """
 
     __slots__ = ("_layout",)
