@@ -15,9 +15,10 @@ import numpy as np
 from rsmdp._core import Bools, Floats, Ints
 from rsmdp.solvers.algorithms import Enclosure, Iterate, tuning
 from rsmdp.solvers.criteria._transient import LEAST_TOL
+from rsmdp.solvers.criteria.average._accuracy import Bound, Gains
 from rsmdp.solvers.criteria.average._ascent import Classes, search_locally
 from rsmdp.solvers.criteria.average._levels import Levels
-from rsmdp.solvers.criteria.average._problem import Bound, GainProblem, Gains, proven_floors
+from rsmdp.solvers.criteria.average._problem import GainProblem, proven_floors
 from rsmdp.solvers.operators import Subproblem
 
 # A band of 100,000 states takes twenty. Many more mean that the local search only creeps.

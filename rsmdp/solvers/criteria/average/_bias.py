@@ -12,7 +12,8 @@ import numpy as np
 
 from rsmdp._core import Floats, Graph, Ints, scattered
 from rsmdp.solvers.algorithms import decompose, guess_by_components, tuning
-from rsmdp.solvers.criteria.average._problem import GainProblem, Gains
+from rsmdp.solvers.criteria.average._accuracy import Gains
+from rsmdp.solvers.criteria.average._problem import GainProblem
 from rsmdp.solvers.operators import Blocks, EntropicOperator, Subproblem
 
 

@@ -28,11 +28,12 @@ from rsmdp.solvers.algorithms import (
 )
 from rsmdp.solvers.criteria._convergence import MORE_SWEEPS
 from rsmdp.solvers.criteria._transient import LEAST_TOL
+from rsmdp.solvers.criteria.average._accuracy import Accuracy, Bound, Gains
 from rsmdp.solvers.criteria.average._averse import averse_gains, separated
 from rsmdp.solvers.criteria.average._bias import solve_bias
 from rsmdp.solvers.criteria.average._levels import policy_levels
 from rsmdp.solvers.criteria.average._neutral import neutral_gains
-from rsmdp.solvers.criteria.average._problem import Accuracy, Bound, GainProblem, Gains
+from rsmdp.solvers.criteria.average._problem import GainProblem
 from rsmdp.solvers.criteria.average._seeking import seeking_gains
 from rsmdp.solvers.criteria.average._traps import (
     absorbing_states,

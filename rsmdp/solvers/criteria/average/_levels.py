@@ -12,7 +12,8 @@ import numpy as np
 
 from rsmdp._core import Bools, Floats, Ints, compact_labels, kernel, scattered
 from rsmdp.solvers.algorithms import Iterate, decompose, guess_by_components
-from rsmdp.solvers.criteria.average._problem import Bound, GainProblem, closer_start
+from rsmdp.solvers.criteria.average._accuracy import Bound
+from rsmdp.solvers.criteria.average._problem import GainProblem, closer_start
 from rsmdp.solvers.operators import Subproblem
 
 # Levels within this share of the gap wanted count as one, lest rounding split a level.

@@ -10,8 +10,9 @@ import numpy as np
 from rsmdp._core import Floats, Ints, Table, scattered
 from rsmdp.solvers.algorithms import HighPrecision, tuning
 from rsmdp.solvers.criteria._transient import collapse
+from rsmdp.solvers.criteria.average._accuracy import Bound, Gains
 from rsmdp.solvers.criteria.average._destinations import choose_destinations
-from rsmdp.solvers.criteria.average._problem import Bound, GainProblem, Gains, best_parts
+from rsmdp.solvers.criteria.average._problem import GainProblem, best_parts
 from rsmdp.solvers.linalg import eliminate
 from rsmdp.solvers.operators import Subproblem
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from rsmdp._core import Floats, compact_labels, scattered
 from rsmdp.solvers.algorithms import Iterate, tuning
-from rsmdp.solvers.criteria.average._problem import Bound, GainProblem, Gains, best_parts
+from rsmdp.solvers.criteria.average._accuracy import Bound, Gains
+from rsmdp.solvers.criteria.average._problem import GainProblem, best_parts
 from rsmdp.solvers.operators import LARGEST_LEAK
 
 # The caps to try, in spans of the rewards. Each step costs three digits of accuracy.

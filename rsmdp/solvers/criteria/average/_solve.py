@@ -17,13 +17,13 @@ from rsmdp.solvers.criteria._criterion import Criterion
 from rsmdp.solvers.criteria._one_step import BellmanStep
 from rsmdp.solvers.criteria._scales import blurred
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
+from rsmdp.solvers.criteria.average._accuracy import Accuracy, Bound, Gains
 from rsmdp.solvers.criteria.average._gains import LongRun, find_gains
 from rsmdp.solvers.criteria.average._one_step import (
     beaten_in_the_long_run,
     start_gain,
     step_from_bias,
 )
-from rsmdp.solvers.criteria.average._problem import Accuracy, Bound, Gains
 from rsmdp.solvers.criteria.average._verify import verify_gains
 from rsmdp.solvers.operators import aversion_of, bellman_operator, solvable_measure, with_restart
 

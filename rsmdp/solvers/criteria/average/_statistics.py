@@ -10,7 +10,8 @@ from rsmdp.measures import Expectation
 from rsmdp.model import ModelLike, as_mdp
 from rsmdp.policies import PolicyLike
 from rsmdp.solvers.algorithms import Monitor
-from rsmdp.solvers.criteria.average._problem import Accuracy, GainProblem
+from rsmdp.solvers.criteria.average._accuracy import Accuracy
+from rsmdp.solvers.criteria.average._problem import GainProblem
 from rsmdp.solvers.linalg import LinearSolver, assemble, bicgstab, bordered, eliminate
 from rsmdp.solvers.operators import Blocks, EntropicOperator, with_restart
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from rsmdp._core import Bools, Graph, Table, first_least, gather_ranges, scattered
 from rsmdp.solvers.algorithms import Enclosure
-from rsmdp.solvers.criteria.average._problem import Bound, GainProblem, Gains
+from rsmdp.solvers.criteria.average._accuracy import Bound, Gains
+from rsmdp.solvers.criteria.average._problem import GainProblem
 
 # The guess is given up after this many stalls.
 _PATIENCE = 5

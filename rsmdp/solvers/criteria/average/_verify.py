@@ -17,8 +17,9 @@ from rsmdp.solutions import AverageSolution
 from rsmdp.solvers.algorithms import HighPrecision, Monitor
 from rsmdp.solvers.criteria._checking import counted_residuals, rows_of_rule, summing_error
 from rsmdp.solvers.criteria._convergence import Tolerance
+from rsmdp.solvers.criteria.average._accuracy import Accuracy
 from rsmdp.solvers.criteria.average._neutral import neutral_gains
-from rsmdp.solvers.criteria.average._problem import Accuracy, GainProblem
+from rsmdp.solvers.criteria.average._problem import GainProblem
 from rsmdp.solvers.linalg import eliminate
 from rsmdp.solvers.operators import EntropicOperator, aversion_of, with_restart
 

@@ -1,0 +1,80 @@
+"""Bounds on the gains, and how close they are wanted."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rsmdp._core import EPS, Floats, Ints, Table
+from rsmdp.solvers.algorithms import Iterate
+from rsmdp.solvers.criteria._convergence import Tolerance
+
+# Asking for more than this share of the default tol would run into rounding.
+_MOST_EXTRA_ACCURACY = 1e-5
+
+
+class Bound(NamedTuple):
+    """A bound ``level + correction`` on each state's gain, and the values that prove it."""
+
+    level: Floats
+    potential: Floats
+    correction: Floats | float = 0.0
+
+    def rounded(self, side: int) -> Floats:
+        """Return the bound as one float, rounded down if ``side`` is −1 and up if it is 1."""
+        if not np.any(self.correction):
+            return self.level
+        total = self.level + self.correction
+        return total + np.abs(total) * (side * EPS) * (self.correction != 0)
+
+
+class Gains(NamedTuple):
+    """A policy, bounds on every gain, and whether only rounding keeps them from being closer."""
+
+    rows: Ints
+    lower: Bound
+    upper: Bound
+    finished: bool
+
+    def interval(self) -> tuple[Floats, Floats]:
+        return self.lower.rounded(-1), self.upper.rounded(1)
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Turns a tolerance into the width wanted of an enclosure of gains."""
+
+    tolerance: Tolerance
+    largest_reward: float
+    reward_span: float
+
+    @classmethod
+    def of(cls, tol: Any, table: Table) -> "Accuracy":
+        least, most = table.reward_range
+        return cls(Tolerance.of(tol, table), table.largest_reward, most - least)
+
+    def allowed(self, low: Floats, high: Floats) -> Floats:
+        """The width that ``tol`` allows."""
+        return self.tolerance.allowed(np.maximum(low, -high).clip(min=0))
+
+    def wanted(self, low: Floats, high: Floats) -> Floats:
+        """A quarter of that, and less if the rewards differ little for their size.
+
+        The policy then does not get worse when a large constant is added to every reward.
+        """
+        allowed, by_span = self.allowed(low, high), self.tolerance.tol * self.reward_span
+        return np.minimum(allowed, np.maximum(by_span, _MOST_EXTRA_ACCURACY * allowed)) / 4
+
+    def accepts(self, gains: Gains) -> bool:
+        """Whether every gain is known to within ``tol``."""
+        low, high = gains.interval()
+        return bool((high - low <= self.allowed(low, high)).all())
+
+    def excess(self, gains: Gains) -> float:
+        """Return how many times too wide the worst bounds are."""
+        low, high = gains.interval()
+        with np.errstate(over="ignore"):
+            return float(((high - low) / (self.allowed(low, high) + np.finfo(float).tiny)).max())
+
+    def target(self, best: Iterate) -> Floats:
+        return self.wanted(best.low, best.high)
