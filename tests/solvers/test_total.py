@@ -33,6 +33,7 @@ def total_by_squaring(mdp, policy, aversion):
             M = M @ M
         value = [-mpmath.log(sum(row)) / aversion if aversion else row[-1] for row in M[:size]]
     value = np.array(value, float)
+    value[abs(value) < 1e-40] = 0  # 60 digits, less the 15 that 2⁵⁰ steps cost, cannot tell.
     return np.where(abs(value) > 1e8, np.copysign(np.inf, value), value)
 
 

@@ -23,11 +23,11 @@ _FLOOR = 1e250
 
 
 def blurred(found: Bounded, tolerance: Tolerance, table: Table, rows: Ints) -> Bools:
-    """Mark the values that miss ``tol``, or would by far if their own step set its unit."""
+    """Mark the values that miss ``tol``, or would if their own step set its unit."""
     short, size = ~tolerance.is_met(found), np.abs(found.value)
     if (small := np.flatnonzero(size < tolerance.unit / _WORTHWHILE)).size:
         own = table.largest_in_rows(rows[small])
-        allowed = _WORTHWHILE * tolerance.tol * np.maximum(size[small], own)
+        allowed = tolerance.tol * np.maximum(size[small], own)
         short[small] |= (own > 0) & (found.upper[small] - found.lower[small] > allowed)
     return short
 
