@@ -118,6 +118,10 @@ class Table:
             result += self.outcome_reward
         return result
 
+    def mean_rewards(self) -> Floats:
+        """Return the expected reward of each row."""
+        return np.add.reduceat(self.probability * self.rewards(), self.row_ptr[:-1])
+
     def largest_in_rows(self, rows: Ints | slice = slice(None)) -> Floats:
         """Return the largest absolute reward of each of these rows."""
         if not self.outcome_reward.size:

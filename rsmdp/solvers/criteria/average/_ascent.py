@@ -15,7 +15,6 @@ import numpy as np
 
 from rsmdp._core import Bools, Floats, Graph, Ints, Table, gather_ranges, pointers
 from rsmdp.solvers.algorithms import (
-    Equation,
     begin,
     decompose,
     guess_by_components,
@@ -63,7 +62,7 @@ def search_locally(
 
     A class that earns more than its block's ``top`` leads on to less, so it need not be optimal.
     """
-    blocks, first = part.blocks, _equation(problem, part).sweep(w[part.states])
+    blocks, first = part.blocks, problem.equation(part).sweep(w[part.states])
     margin = problem.accuracy.wanted(first.high, first.high)
     floors, rows, high = blocks.each(first.low), first.rows.copy(), first.high.copy()
     found = Classes(first.w, floors, rows, high, margin, np.zeros(len(blocks), bool))
@@ -80,13 +79,8 @@ def search_locally(
     return found
 
 
-def _equation(problem: GainProblem, part: Subproblem) -> Equation:
-    problem.monitor.require_a_sweep()
-    return Equation(part.operator, part.blocks, 0.0, problem.accuracy.target, problem.monitor)
-
-
 def _ascend(problem: GainProblem, part: Subproblem, base: Floats, top: Floats) -> Classes | None:
-    equation, blocks, graph = _equation(problem, part), part.blocks, Graph(part.operator.table)
+    equation, blocks, graph = problem.equation(part), part.blocks, Graph(part.operator.table)
     w, before = np.zeros(len(part.states)), np.full(len(blocks), np.inf)
     floors, rows, risen = w - np.inf, np.zeros(len(w), int), np.zeros(len(w), bool)
     reach = np.full(len(blocks), _RISE * (problem.accuracy.reward_span or 1))

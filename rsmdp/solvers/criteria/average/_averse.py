@@ -13,7 +13,7 @@ import itertools
 import numpy as np
 
 from rsmdp._core import Bools, Floats, Ints
-from rsmdp.solvers.algorithms import Enclosure, Iterate, tuning
+from rsmdp.solvers.algorithms import Enclosure, Iterate
 from rsmdp.solvers.criteria._transient import LEAST_TOL
 from rsmdp.solvers.criteria.average._accuracy import Bound, Gains
 from rsmdp.solvers.criteria.average._ascent import Classes, search_locally
@@ -27,9 +27,8 @@ _MOST_LOCAL_ROUNDS = 60
 
 def averse_gains(problem: GainProblem, w: Floats, rows: Ints) -> Gains:
     """Raise the levels, starting from the policy ``rows``, until none can rise."""
-    levels, table = Levels(problem, rows), problem.table
-    may_be_thin = table.n_outcomes < tuning.SPARSE * table.n_states
-    local = problem.may_guess and may_be_thin and problem.restart < 0
+    levels = Levels(problem, rows)
+    local = problem.may_guess and problem.is_sparse and problem.restart < 0
     local &= problem.accuracy.tolerance.tol >= LEAST_TOL  # It does not notice rounding.
     for turn in itertools.count():
         group, label, inner = levels.end_components()

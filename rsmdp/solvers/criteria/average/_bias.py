@@ -29,7 +29,7 @@ def solve_bias(problem: GainProblem, gains: Gains) -> tuple[Floats, Ints]:
     goal = blocks.greatest((gap + problem.accuracy.wanted(low, high))[part.states])
     place = scattered(problem.table.n_rows, part.rows, np.arange(len(part.rows)), -1)
     old, w = place[gains.rows[part.states]], gains.lower.potential.copy()
-    if tuning.VERY_FEW_STATES < size > problem.table.n_outcomes / tuning.SPARSE:
+    if size > tuning.VERY_FEW_STATES and problem.is_sparse:
         gain = (low + high)[part.states] / 2 * bool(problem.operator.aversion)
         w[part.states] = _on_the_way(part, old, w[part.states], gain, blocks.each(goal))
     found = problem.solve(part, w, lambda _: goal)

@@ -156,18 +156,18 @@ def _whole_then_parts(problem: GainProblem, w: Floats) -> LongRun:
     equation, monitor, table = _whole_equation(problem), problem.monitor, problem.table
     later = problem.narrow(equation, w, np.array([problem.origin]))
     trap = absorbing_states(table) if table.n_states > tuning.FEW_STATES else np.zeros(1, bool)
-    sparse = table.n_outcomes < tuning.SPARSE * table.n_states
     whole = begin(equation, w) if trap.any() else next(later)
     run = _one_gain(equation, whole, MORE_SWEEPS)
     with suppress(OutOfIterationsError):
-        if trap.any() and not (sparse or whole.done[0] or trap.all()):
+        if trap.any() and not (problem.is_sparse or whole.done[0] or trap.all()):
             if (gains := gains_in_the_best_trap(problem, whole, trap)) is not None:
                 return _with_bias(problem, _with_parts(run, gains, monitor))
             if (gains := gains_beside_traps(problem, whole, trap)) is not None:
                 return _with_parts(run, gains, monitor)
             monitor.require_a_sweep()
             whole = next(later)
-        if not (whole.done[0] or (trap.any() and sparse)):  # Else it is plainly in parts.
+        plainly_in_parts = trap.any() and problem.is_sparse
+        if not (whole.done[0] or plainly_in_parts):
             for stage in itertools.chain([whole], later):
                 if (whole := stage).done[0] or _is_better_in_parts(problem, whole):
                     break

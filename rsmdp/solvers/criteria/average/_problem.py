@@ -59,6 +59,10 @@ class GainProblem:
         return self.operator.table
 
     @property
+    def is_sparse(self) -> bool:
+        return self.table.n_outcomes < tuning.SPARSE * self.table.n_states
+
+    @property
     def may_guess(self) -> bool:
         return (
             self.guesses and self.method == "auto" and self.table.n_states > tuning.VERY_FEW_STATES
@@ -84,6 +88,12 @@ class GainProblem:
         """Cut out a block for each label; see `restrict_to_components`."""
         return restrict_to_components(self.operator, self.restart, label, alive, leak_limit)
 
+    def equation(self, part: Subproblem, target: Target | None = None) -> Equation:
+        """Pose the equation of ``part``, if a sweep is left for it."""
+        self.monitor.require_a_sweep()
+        wanted = target or self.accuracy.target
+        return Equation(part.operator, part.blocks, 0.0, wanted, self.monitor)
+
     def stages(
         self, part: Subproblem, w: Floats, target: Target | None, give_up: GiveUp | None = None
     ) -> Iterator[Enclosure]:
@@ -94,10 +104,7 @@ class GainProblem:
             _LEAST_MIXING_TIME + blocks.sizes**2.0
         )
         start = start * blocks.spread(blocks.span(start) <= plausible)
-        self.monitor.require_a_sweep()
-        equation = Equation(
-            part.operator, blocks, 0.0, target or self.accuracy.target, self.monitor
-        )
+        equation = self.equation(part, target)
         return self.narrow(equation, start, np.flatnonzero(part.states == self.origin), give_up)
 
     def narrow(

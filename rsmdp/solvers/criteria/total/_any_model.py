@@ -44,7 +44,7 @@ def on_quotient(table: Table, aversion: float, solve: Callable[[Table], Totals])
 
 def _pays_nothing(table: Table, aversion: float) -> Bools:
     if aversion == 0:
-        return np.add.reduceat(table.probability * table.rewards(), table.row_ptr[:-1]) == 0
+        return table.mean_rewards() == 0
     return ~np.logical_or.reduceat(table.rewards() != 0, table.row_ptr[:-1])
 
 
