@@ -13,7 +13,8 @@ class TimedAverageSolution(AverageSolution):
     Attributes:
         uniform_rate: For a model with rates, that of the steps of the equivalent discrete model.
         certificate: The proof for that discrete model. None where there is no single such model:
-            with durations, and for a random policy. ``history`` is then empty.
+            with durations, for a random policy, and for some stiff rates under risk. ``history`` is
+            then empty.
     """
 
     certificate: Certificate | None  # type: ignore[assignment]

@@ -5,7 +5,7 @@ import numpy as np
 from rsmdp._core import EPS, Bools, Floats, Ints, Table, owners, pointers
 from rsmdp.measures import RiskMeasure
 from rsmdp.solutions import Bounded, Solution
-from rsmdp.solvers.operators import aversion_of, natures_choice
+from rsmdp.solvers.operators import RARE, aversion_of, natures_choice
 
 
 def row_residuals(
@@ -47,8 +47,8 @@ def counted_residuals(
     """Return the residual of each chosen row over its counted outcomes, and its error bound."""
     aversion, all_starts = aversion_of(measure), table.row_ptr[:-1]
     ptr = pointers(np.add.reduceat(counted, all_starts, dtype=int)[rows])
-    starts, row, terms = ptr[:-1], owners(ptr), summing_error(ptr)
-    paid = table.outcome_reward[counted] if table.outcome_reward.size else np.zeros(len(row))
+    starts, terms = ptr[:-1], summing_error(ptr)
+    paid = table.outcome_reward[counted] if table.outcome_reward.size else np.zeros(ptr[-1])
     x, p = (paid + steps[0]) + steps[1], table.probability[counted]
     if table.ambiguity is not None:  # Every outcome counts then. Nature's kernel is the solver's.
         chosen = natures_choice(table, x, aversion)
@@ -68,28 +68,41 @@ def counted_residuals(
         error = terms * EPS * np.add.reduceat(p * np.abs(x), starts)
         inputs = np.add.reduceat(p * inputs, starts)
     else:
-        extreme = (np.minimum if aversion > 0 else np.maximum).reduceat(x, starts)
-        exponent = -aversion * (x - extreme[row])
-        spread = -np.minimum.reduceat(exponent, starts)
-        near = np.log1p(np.add.reduceat(p * np.expm1(exponent), starts) / kept) / -aversion
-        tilted = p * np.exp(exponent)
-        total = np.add.reduceat(tilted, starts)
-        far, inputs = (
-            np.log(total / kept) / -aversion,
-            np.add.reduceat(tilted * inputs, starts) / total,
-        )
-        mean = np.add.reduceat(p * (x - extreme[row]), starts) / kept
-        rest = np.select([spread < 1e-17, spread <= 1], [mean, near], far)
+        value, error, inputs = _entropic(aversion, x, p, ptr, inputs)
         lost = np.add.reduceat(table.probability * ~counted, all_starts)[rows]
         surprise = np.where(kept > 1e-300, np.log1p(lost / kept), np.log(lost) - np.log(kept))
         leak = (surprise / aversion).clip(-1e200, 1e200)
-        value = extreme + rest + leak
-        size = np.abs(rest) + np.where(spread > 1, 1 / abs(aversion), 0)
-        error = EPS * (
-            terms * size + 2 * np.abs(extreme) + summing_error(table.row_ptr)[rows] * np.abs(leak)
-        )
+        value, error = value + leak, error + EPS * summing_error(table.row_ptr)[rows] * np.abs(leak)
     value += table.row_reward[rows]
     return value, error + 2 * EPS * (np.abs(value) + inputs)
+
+
+def _entropic(
+    aversion: float, x: Floats, p: Floats, ptr: Ints, inputs: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Return each segment's entropic value, its error, and the tilted mean of ``inputs``."""
+    row, terms = owners(ptr), summing_error(ptr)
+
+    def sums(each: Floats) -> Floats:
+        return np.add.reduceat(each, ptr[:-1])
+
+    kept, extreme = sums(p), (np.minimum if aversion > 0 else np.maximum).reduceat(x, ptr[:-1])
+    exponent, lead = -aversion * (x - extreme[row]), sums(p * (x - extreme[row])) / kept
+    is_linear = np.minimum.reduceat(exponent, ptr[:-1]) > -1e-17
+    total = sums(tilted := p * np.exp(exponent))
+    near, is_near = np.log1p(sums(p * np.expm1(exponent)) / kept), 3 * total > kept
+    rest = np.where(is_linear, lead, np.where(is_near, near, np.log(total / kept)) / -aversion)
+    size = np.abs(rest) + np.where(is_near, 0, 1 / abs(aversion))
+    value, error = extreme + rest, EPS * (terms * size + 2 * np.abs(extreme))
+    if p.min(initial=1) < RARE:
+        mean = extreme + lead
+        change = p * np.expm1(-aversion * (x := x - mean[row]))
+        rest = np.where(is_linear, sums(p * x) / kept, np.log1p(sums(change) / kept) / -aversion)
+        size = sums(np.abs(change / aversion) + (p + change) * np.abs(x)) / sums(p + change)
+        size = np.where(is_linear, sums(p * np.abs(x)) / kept, np.abs(rest) + size)
+        other = EPS * (terms * size + 2 * np.abs(mean))
+        value, error = np.where(other < error, mean + rest, value), np.fmin(other, error)
+    return value, error, sums(tilted * inputs) / total
 
 
 def summing_error(ptr: Ints) -> Ints:

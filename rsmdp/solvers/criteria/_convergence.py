@@ -43,6 +43,12 @@ class Tolerance:
         gap = difference(found.upper, found.lower)
         return (gap <= self.allowed(found.value)) & (gap < np.inf)
 
+    def excess(self, found: Bounded) -> float:
+        """Return how many times too wide the worst bounds are."""
+        with np.errstate(over="ignore"):
+            allowed = self.allowed(found.value) + np.finfo(float).tiny
+            return float(((found.upper - found.lower) / allowed).max())
+
     def has_converged(self, found: Bounded, at_rounding: bool, scale: Callable[[], Any]) -> bool:
         """Whether the bounds met ``tol``, or the rounding level of the rewards that matter.
 

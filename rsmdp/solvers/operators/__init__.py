@@ -2,7 +2,7 @@
 
 from rsmdp.solvers.operators._blocks import LARGEST_LEAK, Blocks, Subproblem, restrict_to_components
 from rsmdp.solvers.operators._entropic import EntropicOperator
-from rsmdp.solvers.operators._entropic_kernels import back_up
+from rsmdp.solvers.operators._entropic_kernels import RARE, back_up
 from rsmdp.solvers.operators._nature import natures_choice
 from rsmdp.solvers.operators._operator import NO_FLOATS, Operator, RowValues, choose
 from rsmdp.solvers.operators._row import RowStep, row_residual

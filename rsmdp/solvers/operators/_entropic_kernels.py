@@ -10,6 +10,12 @@ import numpy as np
 
 from rsmdp._core import EPS, Arrays, Floats, kernel
 
+#: Sums are centred on a row's worst outcome, which keeps ``exp`` in range. If that is rarer than
+#: this, they are centred on the mean, lest a huge outcome that hardly counts set the error.
+RARE = 1e-3
+# The largest exponent in a sum that is centred on the mean.
+_LARGEST_EXPONENT = 600.0
+
 
 @kernel
 def back_up(
@@ -50,28 +56,37 @@ def back_up(
                 values[row], errors[row] = -np.inf, 0.0
                 continue
             first, last = np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1])
-            spread = 0.0
+            spread = lead = chance = 0.0
             if rate > 0:
                 for k in range(first, last):
                     x = w[np.uint32(successor[k])] - own
-                    spread = max(spread, sign * (x + outcome_reward[k] if varied else x) - worst)
-            # The mean suffices below rounding; expm1 avoids cancellation up to one unit.
-            linear, gentle = rate * spread < 1e-17, rate * spread <= 1
+                    x = sign * (x + outcome_reward[k] if varied else x) - worst
+                    spread, lead = max(spread, x), lead + probability[k] * x
+                    chance += probability[k] * (x == 0)
+            # The mean suffices below rounding; expm1 avoids cancellation while the sum is near 1.
+            linear, gentle = rate * spread < 1e-17, rate * lead <= 1
+            on_mean = 0 < chance < RARE and rate * lead <= min(
+                1 - math.log(chance), _LARGEST_EXPONENT
+            )
+            centre, gentle = worst + lead if on_mean else worst, gentle or on_mean
             total = total_lost = mass = mass_lost = size = paid = 0.0
             for k in range(first, last):
                 x = w[np.uint32(successor[k])] - own
-                x = sign * (x + outcome_reward[k] if varied else x) - worst
+                x = sign * (x + outcome_reward[k] if varied else x) - centre
                 p = tilted = probability[k]
                 if linear:
                     term = p * x
                     size += abs(term)
-                elif gentle:
+                elif x == 0:
+                    term = 0.0 if gentle else p
+                elif gentle and rate * x <= 1:
                     term = p * math.expm1(-rate * x)
                     tilted += term
-                elif x == 0:
-                    term = p
                 else:
-                    term = tilted = p * math.exp(-rate * x) if rate * x < 750 else 0.0
+                    tilted = p * math.exp(-rate * x) if rate * x < 750 else 0.0
+                    term = tilted - p if gentle else tilted
+                if on_mean and not linear:
+                    size += abs(term) / rate + tilted * abs(x)
                 if weights.size:
                     weights[k] = tilted
                 if varied:
@@ -83,8 +98,9 @@ def back_up(
             if linear:
                 excess = total / mass
             elif gentle:
-                size = excess = -math.log1p(total / mass) / rate
+                excess = -math.log1p(total / mass) / rate
                 mass += total
+                size = abs(excess) + size / mass
             else:
                 excess = -math.log(total / mass) / rate
                 size = excess + 1 / rate
@@ -95,10 +111,10 @@ def back_up(
                 for k in range(first, last):
                     tilted = weights[k] / mass
                     weights[k] = tilted if tilted > 1e-300 else 0.0
-            values[row] = row_reward[row] + sign * (worst + excess)
+            values[row] = row_reward[row] + sign * (centre + excess)
             # docs/architecture.md, "Rounding", derives this.
             factor = 2 * min(row_ptr[row + 1] - row_ptr[row], 40) + 12
-            errors[row] = EPS * (factor * size + 6 * (abs(worst) + paid / mass + abs(values[row])))
+            errors[row] = EPS * (factor * size + 6 * (abs(centre) + paid / mass + abs(values[row])))
 
 
 @kernel

@@ -83,7 +83,7 @@ def find_gains(
     if method == "rvi":
         return _iterate_plainly(problem, w)
     run = _whole_then_parts(problem, w)
-    if operator.linear and monitor.left and not accuracy.accepts(run.gains):
+    if monitor.left and not accuracy.accepts(run.gains):
         # A huge bias leaves no digits for its fine detail. Move it into the rewards and repeat.
         bias = run.bias()
         again = _whole_then_parts(replace(problem, operator=operator.shaped(bias)), 0 * w)

@@ -1,4 +1,8 @@
-"""The long run of a model with rates: one discrete solve, and a change of scale."""
+"""The long run of a model with rates: one discrete solve, and a change of scale.
+
+One clock for all states makes the rounding of a fast state count as if the process never left it.
+Where that keeps the bounds apart, they are narrowed on the jump chain.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -12,8 +16,11 @@ from rsmdp.solutions import Bounded, TimedAverageSolution, on_demand
 from rsmdp.solvers.criteria._checking import contains, rows_of_rule
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria.average import Accuracy, Bound, long_run, verify_gains
+from rsmdp.solvers.criteria.timed._jump_chain import JumpChain, is_stiff
+from rsmdp.solvers.criteria.timed._roots import Roots
 from rsmdp.solvers.criteria.timed._uniformisation import (
     least_rates,
+    per_unit_rate,
     power_of_two,
     reward_scale,
     shift_of_reward_rates,
@@ -54,7 +61,7 @@ def gains_by_rates(
             break
         finer = replace(finer, tol=finer.tol / (1 + stretch))
     with np.errstate(over="ignore", invalid="ignore"):
-        history = _scaled(discrete.history, aversion, clock)
+        history = clock * per_unit_rate(discrete.history, aversion)
     widest = int((discrete.upper - discrete.lower).argmax())
     slack = np.nan_to_num(found.upper[widest] - found.lower[widest])
     history = np.column_stack(
@@ -70,19 +77,19 @@ def gains_by_rates(
     }
     if np.isinf(found.lower).any() or np.isinf(found.upper).any():
         advice = "The gain is beyond the range of float64; lower the aversion."
+    elif aversion and not tolerance.is_met(found).all() and is_stiff(model):
+        known, cold = Roots(found.lower, found.upper, discrete.policy), {"warm_start": None}
+        chain = JumpChain(model, measure, options | cold, discrete.iterations, known=known)
+        narrower = (roots := chain.narrow(tolerance)).with_room(tolerance)
+        if tolerance.excess(narrower) < tolerance.excess(found):
+            found, history = narrower, np.empty((0, 2))
+            fields |= {"policy": roots.policy, "certificate": None, "iterations": chain.sweeps}
     return (
         found,
         fields
         | {"bias": on_demand(lambda: discrete.bias), "history": history, "uniform_rate": clock},
         advice,
     )
-
-
-def _scaled(gains: Floats, aversion: float, clock: float) -> Floats:
-    """Turn gains per tick into gains per unit of time: ``Λ (1 − exp(−a g)) / a``."""
-    tilt = -aversion * gains if aversion else np.zeros(gains.shape)
-    tiny = np.abs(tilt) < EPS / 4
-    return clock * np.where(tiny, gains, np.expm1(tilt) / -(aversion or 1.0))
 
 
 def per_unit_of_time(
@@ -101,7 +108,7 @@ def per_unit_of_time(
             + 8
             + 2 * np.maximum(-aversion * lower, -aversion * upper).clip(min=0)
         )
-        low, high = _scaled(lower, aversion, clock), _scaled(upper, aversion, clock)
+        low, high = (clock * per_unit_rate(each, aversion) for each in (lower, upper))
         slack, shift = (
             slack_of_rates(model, aversion, clock),
             shift_of_reward_rates(model, aversion, clock, rows),

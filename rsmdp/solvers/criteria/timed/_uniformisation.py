@@ -130,7 +130,15 @@ def _ticks(
                 reward[last + 1] = 0.0
 
 
-def shift_of_reward_rates(model: TimedMDP, aversion: float, clock: float, rows: Ints) -> Floats:
+def per_unit_rate(gains: Floats, aversion: float) -> Floats:
+    """Turn gains per tick into gains per unit of time, at a clock of rate 1."""
+    tilt = -aversion * gains if aversion else np.zeros(gains.shape)
+    return np.where(np.abs(tilt) < EPS / 4, gains, np.expm1(tilt) / -(aversion or 1.0))
+
+
+def shift_of_reward_rates(
+    model: TimedMDP, aversion: float, clock: Floats | float, rows: Ints
+) -> Floats:
     """Return how far above its true value `uniformised` may have put each row's reward rate."""
     paid = np.abs(np.asarray(model._reward_rates)[rows])
     tilt = abs(aversion) * paid / (clock * (1 - 1 / _HEADROOM))
