@@ -91,7 +91,8 @@ class EntropicOperator(Operator):
         return float(best_residual(self.table.arrays, self.aversion, w, self.scratch, state))
 
     def gauss_seidel(self, w: Floats, rate: Floats, source: Floats) -> Floats:
-        gauss_seidel(self.table.arrays, self.aversion, w := w.copy(), self.scratch, rate, source)
+        out = *self.scratch[:2], np.empty(0 if self.linear else self.table.n_outcomes)
+        gauss_seidel(self.table.arrays, self.aversion, w := w.copy(), out, rate, source)
         return w
 
     def sweep_repeatedly(

@@ -23,6 +23,8 @@ from rsmdp.solvers.operators import Subproblem
 
 # A band of 100,000 states takes twenty. Many more mean that the local search only creeps.
 _MOST_LOCAL_ROUNDS = 60
+# It also creeps where a state can keep the process for this many steps, as under stiff rates.
+_LONGEST_LOCAL_STAY = 1e3
 
 
 def averse_gains(problem: GainProblem, w: Floats, rows: Ints) -> Gains:
@@ -30,6 +32,7 @@ def averse_gains(problem: GainProblem, w: Floats, rows: Ints) -> Gains:
     levels = Levels(problem, rows)
     local = problem.may_guess and problem.is_sparse and problem.restart < 0
     local &= problem.accuracy.tolerance.tol >= LEAST_TOL  # It does not notice rounding.
+    local &= problem.longest_stay < _LONGEST_LOCAL_STAY
     for turn in itertools.count():
         group, label, inner = levels.end_components()
         part = problem.cut(label, inner)

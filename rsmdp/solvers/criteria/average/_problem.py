@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Bools, Floats, Graph, Ints, Table, scattered
+from rsmdp._core import EPS, Bools, Floats, Graph, Ints, Table, scattered
 from rsmdp.solvers.algorithms import (
     Enclosure,
     Equation,
@@ -33,7 +33,7 @@ from rsmdp.solvers.operators import (
 
 # Below this product of aversion and reward, exp(−a·w) has too few digits for w.
 _LEAST_TILT = 1e-6
-# A bias is at most the reward times the time to mix, which is taken to be size² or this.
+# A bias is at most the reward times the time to mix, which is taken to be size² stays, or this.
 _LEAST_MIXING_TIME = 1e4
 
 
@@ -80,6 +80,14 @@ class GainProblem:
     def strong_components(self) -> Ints:
         return self.graph.strong_components()
 
+    @cached_property
+    def longest_stay(self) -> float:
+        """The most steps that a row keeps to its own state on average, unless it never leaves."""
+        table = self.table
+        moves = table.probability * (table.successor != table.sources())
+        leaves = np.add.reduceat(moves, table.row_ptr[:-1])
+        return 1 / max(float(leaves[leaves > 0].min(initial=1.0)), EPS)
+
     def following(self, rows: Ints) -> "GainProblem":
         """Return the problem of one policy."""
         return replace(self, operator=self.operator.follow(rows))
@@ -100,9 +108,8 @@ class GainProblem:
         """Narrow the blocks of ``part``, from ``w`` where that is of a sensible size."""
         blocks, table, start = part.blocks, part.operator.table, w[part.states]
         rewards = np.maximum.reduceat(np.abs(table.row_reward), table.state_ptr[blocks.ptr[:-1]])
-        plausible = (rewards + self.accuracy.largest_reward) * (
-            _LEAST_MIXING_TIME + blocks.sizes**2.0
-        )
+        mixing = _LEAST_MIXING_TIME + blocks.sizes**2.0 * self.longest_stay
+        plausible = (rewards + self.accuracy.largest_reward) * mixing
         start = start * blocks.spread(blocks.span(start) <= plausible)
         equation = self.equation(part, target)
         return self.narrow(equation, start, np.flatnonzero(part.states == self.origin), give_up)
