@@ -68,7 +68,6 @@ from rsmdp._core._validation import (
     check_indices,
     check_number,
     check_seed,
-    check_state_values,
     check_tol,
     finite_array,
     real_array,

@@ -18,8 +18,8 @@ from rsmdp._core._types import Bools, Floats, Ints
 
 MAX_OUTCOMES = 2**31 - 2  # Indices have 32 bits.
 MAX_ACTIONS = 10**6
-# 2⁶⁴ over the golden ratio: multiplying by it spreads each bit over the higher ones.
-_ODD = np.uint64(0x9E3779B97F4A7C15)
+# The finaliser of SplitMix64 (Steele, Lea and Flood, 2014), after which each bit depends on all.
+_MIXING = (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)
 
 #: ``state_ptr, row_ptr, successor, probability, row_reward, outcome_reward``
 Arrays = tuple[Ints, Ints, Ints, Floats, Floats, Floats]
@@ -145,10 +145,8 @@ class Table:
             *sets,
         ):
             if column.size:
-                mixed = (mixed ^ mixed >> np.uint64(29)) * _ODD + np.add(column, 0.0).view(
-                    np.uint64
-                )
-        return int(((mixed ^ mixed >> np.uint64(29)) * _ODD).sum())
+                mixed = _mix(mixed) + np.add(column, 0.0).view(np.uint64)
+        return int(_mix(mixed).sum())
 
     def terminations(self) -> Bools:
         """Return whether each outcome terminates."""
@@ -235,3 +233,10 @@ class Table:
         return Table(
             state_ptr, actions, row_ptr, successor, probability, rewards, rest[0], rest[1], sets
         )
+
+
+def _mix(bits: np.ndarray) -> np.ndarray:
+    for shift, factor in _MIXING:
+        bits ^= bits >> np.uint64(shift)
+        bits *= np.uint64(factor)
+    return bits

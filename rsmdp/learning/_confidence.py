@@ -131,9 +131,10 @@ def _rest_of(support: MDP, mdp: MDP, rows: Bools, seen: list[Any]) -> list[Any]:
                 "support has other states or actions than the estimate; give estimate_model "
                 "indices into them, with n_states and n_actions"
             )
-    listed = np.column_stack([*known[:3], known.reward, known.terminated])[
-        rows[known.state, known.action]
-    ]
+    # In a state that the log never left, the estimate's one action may not be one of the support's.
+    elsewhere = np.any(rows, axis=1) & ~np.any(rows & support.available, axis=1)
+    kept = rows[known.state, known.action] | elsewhere[known.state]
+    listed = np.column_stack([*known[:3], known.reward, known.terminated])[kept]
     both = np.vstack([np.column_stack(seen[:5]), listed])
     outcomes, place = np.unique(both + 0.0, axis=0, return_inverse=True)
     logged, possible = np.split(place.ravel(), [len(seen[0])])

@@ -219,6 +219,14 @@ class Model:
         mask[self._table.row_state, self._table.row_action] = True
         return frozen(mask, bool)
 
+    def with_costs(self, /, **costs: Any) -> Any:
+        """Only an `MDP` has further costs."""
+        raise ModelError(f"a {type(self).__name__} takes no further costs; only an MDP does")
+
+    def with_ambiguity(self, sets: Any, *, optimistic: bool = False) -> Any:
+        """Only an `MDP` has ambiguity."""
+        raise ModelError(f"a {type(self).__name__} takes no ambiguity; only an MDP does")
+
     def state_index(self, label: Any) -> int:
         """Return the index of the state with this label, or with these values of its variables."""
         return self._names.state_index(label)

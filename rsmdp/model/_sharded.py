@@ -195,7 +195,12 @@ class ShardedMDP(Model):
             shards.close()
             raise
         return cls._of(
-            {"_names": dynamics.names, "_initial": initial, "_terminal": (), "_shards": shards}
+            {
+                "_names": dynamics.names,
+                "_initial": initial,
+                "_terminal": np.empty(0, np.int64),
+                "_shards": shards,
+            }
         )
 
     def close(self) -> None:

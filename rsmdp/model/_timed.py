@@ -1,5 +1,6 @@
 """Models in which time passes between decisions: at random by jump rates, or by fixed durations."""
 
+import zlib
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from functools import cached_property
@@ -281,6 +282,10 @@ class TimedMDP(Model):
     @property
     def _has_extras(self) -> bool:
         return True
+
+    def _checksum(self) -> str:
+        sums = [zlib.crc32(each.tobytes()) for each in self._further_numbers()]
+        return f"{super()._checksum()}{sums}"
 
     def _further_numbers(self) -> list[Floats]:
         return [

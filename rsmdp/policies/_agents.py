@@ -24,7 +24,7 @@ def is_agent(source: Any) -> bool:
 
 def ask_agent(agent: Any, model: Choices, env: Any) -> np.ndarray:
     """Return the decision rule of a predictor, a function or a mapping from observations."""
-    layers, size, count = layers_of(env), model._table.n_states, len(model._names.actions)
+    layers, size, count = layers_of(env), len(model._names.states), len(model._names.actions)
     first_state = first_index(layers, "observation_space")
     first_action = first_index(layers, "action_space")
     observations = range(first_state, first_state + size)

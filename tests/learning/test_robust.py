@@ -71,3 +71,9 @@ def test_it_closes_on_the_truth_and_knowledge_tightens_it():
 def test_bad_knowledge(options, cause):
     with pytest.raises(ValueError, match=cause):
         estimate(0, 500).robust(**options)
+
+
+def test_a_state_that_was_never_left_takes_its_actions_from_the_support():
+    true = rsmdp.MDP.from_outcomes([0, 0, 1], [0, 0, 1], [0, 1, 0], [0.5, 0.5, 1], [1, 0, 0])
+    log = rsmdp.learning.estimate_model([0], [0], [0], [1], n_states=2, n_actions=2, initial=0)
+    assert log.robust(support=true).available.tolist() == true.available.tolist()

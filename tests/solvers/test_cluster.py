@@ -1,4 +1,4 @@
-"""Models on a real local cluster against the same in one process, and checkpoints."""
+"""Models on a real local cluster against the same in one process."""
 
 import contextlib
 import os
@@ -10,25 +10,9 @@ import pytest
 import rsmdp
 from rsmdp import MDP
 from rsmdp.model import _size
-from rsmdp.solvers.algorithms import Monitor
+from tests.solvers.interruptions import agree, at_sweep, interrupt, shop
 
 CRITERIA = [{}, {"discount": 0.9}, {"horizon": 3}]
-
-
-def shop(client=None, closes=False, **options):
-    def day(s, a, w):
-        sold = np.minimum(s.stock + a.order, w.demand)
-        return (
-            {"stock": s.stock + a.order - sold},
-            3 * sold - a.order - 0.2 * s.stock,
-            closes & (w.demand == 9),
-        )
-
-    noise = {"demand": ([0, 3, 9], [0.1, 0.2, 0.7])}
-    variables = {"stock": range(10)}, {"order": range(4)}, noise
-    return MDP.from_dynamics(
-        day, *variables, available=lambda s, a: s.stock + a.order < 10, client=client, **options
-    )
 
 
 @pytest.fixture(scope="module")
@@ -46,31 +30,6 @@ def client(tmp_path_factory):
         distributed.Client(cluster) as client,
     ):
         yield client
-
-
-def agree(found, truth):
-    assert type(found) is type(truth)
-    assert (found.lower <= truth.upper).all()
-    assert (truth.lower <= found.upper).all()
-    assert found.start_value == pytest.approx(
-        truth.start_value, rel=1e-8, abs=1e-8
-    )  # The meaning of tol.
-
-
-def at_sweep(monkeypatch, number, action):
-    add = Monitor.add
-
-    def counting(self, *args):
-        add(self, *args)
-        if self.count == number:
-            monkeypatch.undo()
-            action()
-
-    monkeypatch.setattr(Monitor, "add", counting)
-
-
-def interrupt():
-    raise KeyboardInterrupt
 
 
 def test_on_a_cluster(client, monkeypatch, tmp_path):
@@ -91,6 +50,13 @@ def test_on_a_cluster(client, monkeypatch, tmp_path):
             )
         with pytest.raises(rsmdp.ModelError, match=r"stock=7.*order=3.*not available"):
             rsmdp.evaluate(spread, np.full(10, 3))
+        by_label = dict.fromkeys(spread.state_labels, spread.action_labels[0])
+        for policy in (by_label, lambda state: 0):
+            agree(*(rsmdp.evaluate(each, policy, discount=0.9) for each in (spread, shop())))
+        with pytest.raises(ValueError, match="verify needs the whole model"):
+            rsmdp.verify(spread, "es:0.8", found)
+        with pytest.raises(rsmdp.ModelError, match="ShardedMDP takes no ambiguity"):
+            spread.with_ambiguity(rsmdp.TotalVariation(radius=0.1))
         for call in (
             rsmdp.solve_total,
             lambda model: rsmdp.MDPEnv(model).reset(),
@@ -144,35 +110,6 @@ def test_on_a_cluster(client, monkeypatch, tmp_path):
     assert (caught.value.solution.upper >= [0, 1]).all()
     with pytest.raises(rsmdp.ModelError, match="x"):
         MDP.from_dynamics(lambda s, a, w: (s.x + 1, 0), {"x": range(2)}, {"a": [0]}, client=client)
-
-
-@pytest.mark.parametrize("criterion", [{}, {"discount": 0.9}, {"horizon": 8}])
-def test_an_interrupted_local_solve_goes_on_from_its_checkpoint(criterion, monkeypatch, tmp_path):
-    options, truth = (
-        criterion | {"checkpoint": tmp_path / "c.npz"},
-        rsmdp.solve(shop(), "es:0.8", **criterion),
-    )
-    at_sweep(monkeypatch, 5, interrupt)
-    with pytest.raises(KeyboardInterrupt):
-        rsmdp.solve(shop(), "es:0.8", **options)
-    kept = options["checkpoint"].read_bytes()
-    for model, measure in ((shop(closes=True), "es:0.8"), (shop(), "es:0.7")):
-        with pytest.raises(ValueError, match="another model, measure or criterion"):
-            rsmdp.solve(model, measure, **options)
-    assert options["checkpoint"].read_bytes() == kept
-    sweeps, add = [], Monitor.add
-    monkeypatch.setattr(
-        Monitor, "add", lambda self, *args: (sweeps.append(args[0]), add(self, *args))
-    )
-    agree(rsmdp.solve(shop(), "es:0.8", **options), truth)
-    assert sum(sweeps) < truth.iterations
-
-
-def test_a_foreign_file_is_not_taken_for_a_checkpoint(tmp_path):
-    (path := tmp_path / "notes.txt").write_text("mine")
-    with pytest.raises(ValueError, match="no checkpoint"):
-        rsmdp.solve_average(shop(), checkpoint=path)
-    assert path.read_text() == "mine"
 
 
 def test_a_model_too_large_for_memory_is_refused_before_it_is_built(monkeypatch):

@@ -48,7 +48,7 @@ def stages(
     def stalled(state: Enclosure) -> Enclosure:
         return state if give_up is None else replace(state, done=state.done | give_up(state))
 
-    state, solver = begin(equation, start), LinearSolver()
+    state, solver = begin(equation, equation.resumed(start)), LinearSolver()
     is_worth_it = method == "auto" and _is_worth_following(equation.operator.table)
     learnt = _Experience(is_worth_it or method == "modified_policy_iteration")
     if method == "policy_iteration" and not is_over(equation, state):

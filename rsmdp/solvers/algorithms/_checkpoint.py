@@ -1,18 +1,32 @@
-"""A file from which a long solve can go on. It is a NumPy archive, with no pickle."""
+"""A file from which a long solve can go on. It is a NumPy archive, with no pickle.
+
+A solve may pose many equations, in solves of its own. Each finds the open checkpoint by itself, and
+keeps its latest values there under a name that stands for its operator. When the solve is repeated
+it poses the same equations, and they start where they stopped.
+"""
 
 import os
 import time
 import zipfile
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 
-from rsmdp._core import FilePath, Floats, atomic_write, check_writable
+from rsmdp._core import FilePath, atomic_write, check_writable
 
 _FORMAT = "rsmdp checkpoint 1"
 # Seconds between writes. A slow write lengthens that, so that writing takes at most a tenth.
 _INTERVAL, _WORK_FOR_A_WRITE = 30.0, 10
+# The values of this many equations are kept. The smallest go first, and of those the oldest.
+_MOST_ENTRIES = 64
+_OPEN: ContextVar["Checkpoint | None"] = ContextVar("checkpoint", default=None)
+
+
+def open_checkpoint() -> "Checkpoint | None":
+    """Return the checkpoint of the solve that is running, if it has one."""
+    return _OPEN.get()
 
 
 class Checkpoint:
@@ -21,18 +35,20 @@ class Checkpoint:
     With no path it does nothing. ``problem`` gives text that identifies the solve.
 
     Attributes:
-        saved: The arrays that the file held, if it was there.
+        saved: The arrays that the file held, if it was there, less those that have been taken.
     """
 
     def __init__(self, path: FilePath | None, problem: Callable[[], str]) -> None:
         self._path, self._latest = path, dict[str, Any]()
         self._due = time.monotonic() + _INTERVAL
+        self._is_stale = False
         self.saved: dict[str, Any] = {}
         if path is not None:
             check_writable(path)
             self._problem = problem()
             if os.path.isfile(path) and os.path.getsize(path):
                 self.saved = self._read(path)
+                self._latest = dict(self.saved)
 
     def _read(self, path: FilePath) -> dict[str, Any]:
         try:
@@ -40,7 +56,7 @@ class Checkpoint:
                 saved = dict(archive) if str(archive["format"]) == _FORMAT else {}
         except (ValueError, TypeError, KeyError, EOFError, OSError, zipfile.BadZipFile):
             saved = {}
-        if str(saved.get("problem")) != self._problem:
+        if str(saved.pop("problem", "")) != self._problem:
             holds = (
                 "the checkpoint of another model, measure or criterion"
                 if saved
@@ -49,34 +65,29 @@ class Checkpoint:
             raise ValueError(
                 f"{os.fspath(path)} holds {holds}. It was left as it is; choose another name"
             )
+        del saved["format"]
         return saved
-
-    def start_from(self, w: Floats) -> Floats:
-        """Return the saved values, or else ``w``. A restart state may be in only one of them."""
-        if "w" not in self.saved:
-            return w
-        return np.pad(self.saved["w"][: len(w)], (0, max(len(w) - len(self.saved["w"]), 0)))
-
-    def values_of(self, size: int) -> Callable[[Floats], None] | None:
-        """Return a function that offers the values of a sweep, unless they are of a part only."""
-        return None if self._path is None else lambda w: self.offer(w=w) if len(w) == size else None
 
     def offer(self, **arrays: Any) -> None:
         if self._path is not None:
-            self._latest = arrays
+            self._latest, self._is_stale = self._latest | arrays, True
+            if len(self._latest) > _MOST_ENTRIES:
+                del self._latest[min(self._latest, key=lambda name: len(self._latest[name]))]
             if time.monotonic() >= self._due:
                 self._write()
 
     def _write(self) -> None:
-        if self._latest and self._path is not None:
+        if self._is_stale and self._path is not None:
             start = time.monotonic()
             with atomic_write(self._path) as file:
                 np.savez(file, format=_FORMAT, problem=self._problem, **self._latest)
-            now, self._latest = time.monotonic(), {}
+            now, self._is_stale = time.monotonic(), False
             self._due = now + max(_INTERVAL, _WORK_FOR_A_WRITE * (now - start))
 
     def __enter__(self) -> "Checkpoint":
+        self._token = _OPEN.set(self if self._path is not None else _OPEN.get())
         return self
 
     def __exit__(self, *_: object) -> None:
+        _OPEN.reset(self._token)
         self._write()

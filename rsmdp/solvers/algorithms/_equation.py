@@ -8,12 +8,15 @@ enclose the constant of the solution, which is the stopping rule and the proof a
 *On finding the maximal gain for Markov decision processes*; Puterman, §6.6.3 and §8.5.3).
 """
 
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from rsmdp._core import EPS, Floats, Ints
+from rsmdp.solvers.algorithms._checkpoint import open_checkpoint
 from rsmdp.solvers.algorithms._monitor import Monitor
 from rsmdp.solvers.operators import Blocks, Operator
 
@@ -65,8 +68,8 @@ class Equation:
         blocks, restart = self.blocks, self.blocks.restart
         w = w - blocks.spread(w[blocks.last])
         self.settle_restart(w)
-        if self.monitor.watcher:
-            self.monitor.watcher(w)
+        if checkpoint := open_checkpoint():
+            checkpoint.offer(**{self._name: w})
         residual, rows, error = self.operator.sweep(w, allowance)
         if restart >= 0:  # Every step may be followed by one restart, and so share its error.
             slip = abs(residual[restart]) + np.broadcast_to(error, len(w))[restart]
@@ -83,6 +86,20 @@ class Equation:
             low, high = blocks.least(residual - error), blocks.greatest(residual + error)
         self.record([(low[0], high[0], first, error if isinstance(error, float) else error[0])])
         return Iterate(w, residual, error, rows, low, high)
+
+    def resumed(self, w: Floats) -> Floats:
+        """Return the values at which an earlier run stopped, the first time; or else ``w``."""
+        checkpoint = open_checkpoint()
+        return checkpoint.saved.pop(self._name, w) if checkpoint and checkpoint.saved else w
+
+    @cached_property
+    def _name(self) -> str:
+        """Bounds hold for any values, so two equations that share this lose only time."""
+        table = self.operator.table
+        digest = zlib.crc32(np.float64(self.rate).tobytes())
+        for column in table.arrays:
+            digest = zlib.crc32(np.ascontiguousarray(column).data, digest)
+        return f"w_{table.n_states}_{digest:x}"
 
     def record(self, records: list[Record]) -> None:
         """Count sweeps, and keep what they found on the first block."""

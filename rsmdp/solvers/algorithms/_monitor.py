@@ -2,12 +2,11 @@
 
 import sys
 import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Floats, check_count
+from rsmdp._core import check_count
 
 _QUIET_SECONDS = 1.0
 
@@ -25,8 +24,6 @@ class Monitor:
     def __init__(self, limit: Any = None, progress: bool | None = False, total: int = 0) -> None:
         self.limit = np.inf if limit is None else check_count("max_iterations", limit, 1)
         self.count = 0
-        #: Is shown the values of each sweep, for a checkpoint.
-        self.watcher: Callable[[Floats], None] | None = None
         self._progress, self._total = progress, total
         self._shown_from = time.monotonic() + (0 if progress else _QUIET_SECONDS)
         self._bar: Any = None

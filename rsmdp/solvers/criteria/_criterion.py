@@ -25,6 +25,7 @@ S = TypeVar("S", bound=Solution)
 
 _OWNERS = {
     "method": "; it is for the long-run average only",
+    "checkpoint": "; the whole return has none",
     "resolution": "; it is for static=True only",
 }
 
@@ -59,14 +60,6 @@ def for_any_model(family: str) -> Callable[[Solver], Solver]:
             if not isinstance(model, list | tuple):
                 variant = variant_for(family, model := as_model(model))
                 if variant.model_kind != PLAIN:
-                    if options.get("checkpoint", "") is None:
-                        del options["checkpoint"]
-                    if "checkpoint" in options and "checkpoint" not in (
-                        variant.solver.__kwdefaults__ or ()
-                    ):
-                        raise ValueError(
-                            f"the solve of a {type(model).__name__} takes no checkpoint"
-                        )
                     return variant.solver(model, measure, **options)
             return solver(model, measure, **options)
 

@@ -81,17 +81,31 @@ def operators_of(
     policy: Policy | None, mdp: MDP, measure_at: Callable[[int], RiskMeasure]
 ) -> Callable[[int], Operator]:
     """Return a function from the time to its operator: over all actions, or of the policy."""
+
+    def build(time: int) -> Operator:
+        model, table = mdp._at(time), mdp._at(time)._table
+        if policy is not None:
+            timed = model is not mdp or not policy.is_stationary
+            table = followed_table(model, policy.rule(time), time if timed else None)
+        return bellman_operator(measure_at(time), with_sink(table))
+
+    return reusing(build, policy, mdp, measure_at)
+
+
+def reusing(
+    build: Callable[[int], Operator],
+    policy: Policy | None,
+    mdp: Any,
+    measure_at: Callable[[int], RiskMeasure],
+) -> Callable[[int], Operator]:
+    """Call ``build`` only for a time whose model, measure or rule differs from the last one's."""
     last: list[Any] = [None] * 4
 
     def operator_at(time: int) -> Operator:
         model, measure, rule = mdp._at(time), measure_at(time), policy and policy.rule(time)
         same_rule = rule is last[2] or np.array_equal(rule, last[2])  # type: ignore[arg-type]
         if not (model is last[0] and measure is last[1] and same_rule):
-            table = model._table
-            if policy is not None:
-                timed = model is not mdp or not policy.is_stationary
-                table = followed_table(model, policy.rule(time), time if timed else None)
-            last[:] = model, measure, rule, bellman_operator(measure, with_sink(table))
+            last[:] = model, measure, rule, build(time)
         return last[3]
 
     return operator_at
@@ -145,7 +159,7 @@ class Horizon(Criterion):
         operator_at = operators_of(policy, mdp, partial(measure_at, measures))
         recursion = partial(self.recursion, operator_at, last, progress)
         with checkpoint_of(
-            checkpoint, mdp, self.flags, measures, last, policy and policy.rules, mdp._kind
+            checkpoint, mdp, self.flags, measures, last, policy and policy.rules
         ) as kept:
             value, error, rows = recursion(tolerance, 0, kept)
         found = Bounded(value, value - error, value + error)

@@ -182,3 +182,33 @@ def test_total_walks_to_a_place_of_rest_that_unpriced_circling_surrounds():
     for limit in (0, 0.5):
         found = solve_constrained(mdp, limits={"fuel": limit}, total=True)
         assert found.value == pytest.approx(2 * limit - 1, abs=1e-8)
+
+
+def test_the_best_price_may_be_the_least_that_bounds_a_cycle():
+    """Going round pays 2 for 3 of fuel. The best mix does so 1/3 times, and then takes 1 for 3."""
+    mdp = MDP.from_outcomes(0, [0, 1, 2], 0, 1, [1, 0, 2], [1, 1, 0], costs={"fuel": [3, 2, 3]})
+    assert solve_constrained(mdp, limits={"fuel": 4}, total=True).value == pytest.approx(5 / 3)
+
+
+def test_a_cycle_that_cancels_is_bounded_by_its_cost():
+    mdp = MDP.from_outcomes(0, [0, 1, 1], 0, [1, 0.5, 0.5], [2, -1, 1], [1, 0, 0], costs={"c": 1})
+    assert solve_constrained(mdp, limits={"c": 9}, total=True).upper == pytest.approx(2)
+
+
+def test_a_rest_after_work_needs_memory_and_says_so():
+    mdp = MDP.from_outcomes(0, [0, 1], 0, 1, [3, 0], costs={"fuel": [3, 0]})
+    with pytest.raises(rsmdp.ConvergenceError, match="resting terminate") as caught:
+        solve_constrained(mdp, limits={"fuel": 1}, total=True)
+    assert caught.value.solution.costs["fuel"] <= 1
+
+
+def test_a_mean_of_0_among_large_rewards_converges():
+    mdp = MDP.from_outcomes(0, [0, 0, 1], 0, [0.5, 0.5, 1], [1e6, -1e6, -1e6], costs={"c": 1})
+    assert solve_constrained(mdp, limits={"c": 5}, horizon=1).value == 0
+
+
+@pytest.mark.parametrize("limit", [0, 1e-310])
+def test_tiny_costs_break_a_limit_of_0(limit):
+    mdp = MDP.from_outcomes(0, [0, 1], 0, 1, [-1, -2], costs={"a": [3e-12, 0], "b": [0, 2e-12]})
+    with pytest.raises(rsmdp.InfeasibleError):
+        solve_constrained(mdp, limits={"a": limit, "b": limit}, horizon=1)

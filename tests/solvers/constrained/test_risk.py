@@ -132,3 +132,20 @@ def test_discounted_return_with_no_horizon():
     )
     found = solve_constrained(mdp, risk_limit=("es:0.5", 1), discount=0.5)
     assert found.lower <= 0.5 <= found.upper <= found.lower + 0.02
+
+
+@pytest.mark.parametrize("measure", ["es:0.1", "var:0.1", "entropic:1"])
+def test_a_model_that_pays_nothing(measure):
+    mdp = MDP.from_outcomes(0, [0, 1], 0, 1, 0)
+    for question in ({"least_risk": measure}, {"risk_limit": (measure, 0)}):
+        assert solve_constrained(mdp, horizon=2, **question).value == 0
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e3, 1e6])
+def test_the_policy_keeps_a_limit_on_value_at_risk_in_any_unit(unit):
+    chances = [1 / 7, 2 / 7, 4 / 7, 1 / 6, 1 / 3, 1 / 2, 1 / 2, 1 / 2]
+    rewards, measure = unit * np.array([3, 0, -2, 0, 1, 2, -1, 1]), rsmdp.ValueAtRisk(tail=0.9)
+    mdp = MDP.from_outcomes(0, [0, 0, 0, 1, 1, 1, 2, 2], 0, chances, rewards)
+    best = solve_constrained(mdp, risk_limit=(measure, -2.7 * unit), horizon=1)
+    earned = rsmdp.evaluate(mdp, best, measure, static=True, horizon=1).start_value
+    assert earned == pytest.approx(3 * unit)

@@ -114,3 +114,20 @@ def test_catalogue_under_shortfall_is_the_growth_of_horizons(name):
     assert rsmdp.evaluate(mdp, found, "es:0.5").gain == pytest.approx(found.gain, abs=1e-6)
     chosen = rsmdp.action_values(mdp, "es:0.5", found)[np.arange(mdp.n_states), found.policy]
     assert np.isfinite(chosen).all()
+
+
+@pytest.mark.parametrize("optimistic", [False, True])
+@pytest.mark.parametrize("radius", [0.105, 0.1054, 0.15, 0.2, 0.3, 0.5, 3])
+def test_a_ball_that_can_bar_the_end_has_no_finite_total(radius, optimistic):
+    """Never to end takes a divergence of −ln 0.9 = 0.10536."""
+    sign = 1 if optimistic else -1
+    mdp = MDP.from_outcomes(0, 0, 0, [0.1, 0.6, 0.3], [0, sign, 2 * sign], [True, False, False])
+    ball = mdp.with_ambiguity(KullbackLeibler(radius=radius), optimistic=optimistic)
+    assert (rsmdp.solve_total(ball).value[0] == sign * np.inf) == (radius > -np.log(0.9))
+
+
+def test_rewards_that_cancel_leave_the_upper_bound_open_and_raise_nothing():
+    ids, ends = ([0, 0, 0, 1], [0, 1, 1, 0], [1, 0, 0, 0]), [False, True, True, False]
+    mdp = MDP.from_outcomes(*ids, [1, 0.5, 0.5, 1], [1, 1, 2, -1], ends, initial=0)
+    solution = rsmdp.solve_total(mdp, "es:0.5")
+    assert (solution.value[0], solution.upper[0]) == (pytest.approx(1), np.inf)

@@ -43,8 +43,6 @@ from rsmdp.solvers.operators import Blocks, EntropicOperator, Operator
 
 # Plain iteration that has stalled after this many sweeps is checked for gains that differ.
 _SWEEPS_BEFORE_DIAGNOSIS = 200
-# Bounds have stalled if a stage leaves this share of their width.
-_STALLED = 0.9
 
 
 class LongRun(NamedTuple):
@@ -107,14 +105,14 @@ def find_one_gain(
         operator, Blocks.whole(operator.table, restart), 0.0, accuracy.target, monitor
     )
     advice = (
-        "The gain probably depends on the start, which solve_average handles only for Expectation "
-        "and Entropic, for shortfall and other measures that weigh by rank, and for the "
-        "expectation "
-        "over total-variation balls and intervals. solve_discounted takes any measure on any model."
+        "The gain probably depends on the start. Without ambiguity solve_average handles that only "
+        "for Expectation and Entropic, and for shortfall and other measures that weigh by rank; "
+        "with it, only for the expectation over total-variation balls and intervals. "
+        "solve_discounted takes any measure on any model."
     )
     before, gains = np.inf, None
     for whole in stages(equation, w, method):
-        stalled, before = whole.width[0] >= _STALLED * before, whole.width[0]
+        stalled, before = whole.width[0] >= tuning.NARROWED * before, whole.width[0]
         is_due = stalled and not (gains or whole.done[0]) and monitor.left
         if by_state and is_due and accuracy.accepts(gains := by_state()):
             break
@@ -167,7 +165,7 @@ def _iterate_plainly(problem: GainProblem, w: Floats) -> LongRun:
         "depend on the start. Use method='auto', or raise max_iterations."
     )
     for whole in stages(equation, w, "rvi"):
-        stalled, before = whole.width[0] >= _STALLED * before, whole.width[0]
+        stalled, before = whole.width[0] >= tuning.NARROWED * before, whole.width[0]
         if stalled and not diagnosed and problem.monitor.count >= _SWEEPS_BEFORE_DIAGNOSIS:
             diagnosed, aside = True, replace(problem, monitor=Monitor(), method="auto")
             low, high = gains_by_parts(aside, whole.w, whole.rows).interval()

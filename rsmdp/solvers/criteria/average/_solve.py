@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._core import Bools, FilePath, Floats, Ints, Table, check_state_values
+from rsmdp._core import Bools, FilePath, Floats, Ints, Table
 from rsmdp.measures import MeasureLike, RiskMeasure
 from rsmdp.model import MDP, Model, ModelLike, as_mdp
 from rsmdp.solutions import AverageSolution, Bounded, Certificate, on_demand
@@ -16,7 +16,7 @@ from rsmdp.solvers.algorithms import Monitor, check_method
 from rsmdp.solvers.criteria._convergence import Tolerance, largest_in_reach
 from rsmdp.solvers.criteria._criterion import Criterion, for_any_model
 from rsmdp.solvers.criteria._one_step import BellmanStep
-from rsmdp.solvers.criteria._resuming import resumed
+from rsmdp.solvers.criteria._resuming import checkpoint_of, first_values
 from rsmdp.solvers.criteria._scales import blurred
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
 from rsmdp.solvers.criteria.average._accuracy import Accuracy, Bound, Gains
@@ -72,9 +72,10 @@ def solve_average(
     """
     mdp, measure = as_mdp(model), solvable_measure(measure)
     accuracy = Accuracy.of(tol, mdp._table)
-    solution, advice = long_run(
-        mdp, measure, accuracy, method, max_iterations, warm_start, progress, checkpoint
-    )
+    with checkpoint_of(checkpoint, mdp, "average", measure):
+        solution, advice = long_run(
+            mdp, measure, accuracy, method, max_iterations, warm_start, progress
+        )
     return Average().deliver(mdp, measure, solution, strict, advice)
 
 
@@ -86,21 +87,14 @@ def long_run(
     max_iterations: int | None = None,
     warm_start: Any = None,
     progress: bool | None = False,
-    checkpoint: FilePath | None = None,
 ) -> tuple[AverageSolution, str]:
     """Return the best solution found, and the advice in case it has not converged."""
     method = check_method(method)
     size, (table, restart) = mdp.n_states, with_restart(mdp._table, mdp.initial, measure)
-    start = np.zeros(table.n_states)
-    if warm_start is not None:
-        earlier = getattr(warm_start, "bias", warm_start)
-        start[:size] = check_state_values("warm_start", earlier, size)
+    start = first_values(warm_start, "bias", mdp, table.n_states)
     if max_iterations is None:
         max_iterations = _MOST_PLAIN_SWEEPS if method == "rvi" else _MOST_SWEEPS
-    with (
-        Monitor(max_iterations, progress) as monitor,
-        resumed(checkpoint, monitor, start, mdp, "average", measure) as start,
-    ):
+    with Monitor(max_iterations, progress) as monitor:
         origin = restart if restart >= 0 else int(mdp.initial.argmax())
         operator = bellman_operator(measure, table)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 from rsmdp._core import (
@@ -45,7 +46,7 @@ def read_limits(mdp: MDP, limits: Any) -> dict[str, float]:
     return {
         name: check_number(f"limits[{name!r}]", each)
         for name, each in given.items()
-        if each != math.inf
+        if not (isinstance(each, Real) and each == math.inf)
     }
 
 

@@ -21,6 +21,10 @@ from rsmdp.solvers.criteria.constrained._master import Mixture, best_mixture
 COST_ROUNDING = 1e-11
 #: So bounds this close, for the size of the value and of the priced limits, are at rounding level.
 ROUNDING_GAP = 16 * COST_ROUNDING
+# Rounding is relative to a limit, unless that is nearer to 0 than this; then to what is paid.
+_LEAST_SCALE = 1e-200
+# To be within a limit and not just within its rounding, the value may lose this share of its range.
+_MOST_GIVEN_UP = 1e-8
 # A weight below this is dropped, if the limits still hold.
 _LEAST_WEIGHT = 1e-8
 # The search ends after this many solves in a row that have narrowed nothing, and in any case here.
@@ -50,6 +54,7 @@ class Search:
 
     Attributes:
         allowed: Gives the gap that is wanted at a value.
+        sizes: For each cost, about the most that one step pays.
         first_scale: The size that rounding is relative to for the first limit, if not its own.
         upper: No policy within the limits has a greater value; −inf if there is none.
         prices: Those that proved it.
@@ -59,16 +64,16 @@ class Search:
     columns: list[Column]
     limits: Floats
     allowed: Callable[[float], float]
+    sizes: Floats
     first_scale: float | None = None
     upper: float = np.inf
     prices: Floats = field(init=False)
     mixture: Mixture = field(init=False)
 
     def __post_init__(self) -> None:
-        sizes = np.abs(self.totals[:, 1:]).max(axis=0)
-        self.scales = np.where(
-            self.limits != 0, np.abs(self.limits), np.where(sizes > 0, 1e-3 * sizes, 1.0)
-        )
+        met = np.abs(self.totals[:, 1:]).max(axis=0)
+        choices = np.abs(self.limits), 1e-3 * met, 1e-3 * self.sizes
+        self.scales = np.select([each > _LEAST_SCALE for each in choices], choices, 1.0)
         self.scales[:1] = self.first_scale or self.scales[:1]
         self.prices, self._targets = (
             np.zeros(len(self.limits)),
@@ -113,7 +118,7 @@ class Search:
 
     def run(self, enough: float = -np.inf) -> "Search":
         """Narrow the gap, or stop once the optimum is known to be no more than ``enough``."""
-        idle, least, misses = 0, np.inf, 0
+        idle, least, misses, bound = 0, np.inf, 0, self.upper
         while (
             self.become_feasible(False) and idle < _MOST_IDLE and len(self.columns) < _MOST_SOLVES
         ):
@@ -125,9 +130,8 @@ class Search:
             guess = self._secant_prices(wanted) if misses < _MOST_MISSES else None
             prices = self.mixture.prices if guess is None else guess
             # An unbounded priced problem may be on the very edge, where a little more is enough.
-            prices = prices * (
-                1 + (idle > 1 and gap == np.inf) * wanted / (4 * prices @ self.scales + wanted)
-            )
+            if idle > 1 and bound == np.inf:
+                prices = prices + wanted / (4 * len(prices) * self.scales)
             accuracy = max(min(gap, abs(self.value) / 100) / 30 / 10**idle, wanted / 8)
             if (bound := self._add(np.append(1.0, -prices), accuracy, prices)) < self.upper:
                 self.upper, self.prices = bound, prices
@@ -189,9 +193,11 @@ class Search:
         ):
             weights = trimmed
         else:
-            for share in (margin, margin / 16, 0.0):
+            slack = 2 * COST_ROUNDING * float(self.mixture.prices @ self.scales)
+            slack = min(slack, _MOST_GIVEN_UP * float(np.ptp(totals[:, 0])))
+            for share, least in ((margin, floor), (margin / 16, floor), (0.0, floor - slack)):
                 inside = best_mixture(totals, self.limits - share * self.scales, self.scales)
-                if not inside.excess.any() and inside.weights @ totals[:, 0] >= floor:
+                if not inside.excess.any() and inside.weights @ totals[:, 0] >= least:
                     weights = inside.weights
                     break
         return [

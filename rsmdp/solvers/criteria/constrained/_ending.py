@@ -28,6 +28,11 @@ from rsmdp.solvers.criteria.constrained._visits import reached_from, visits_unti
 # A policy that would circle for ever is given at first this chance of heading for the end instead,
 # and each later one a chance that is smaller by the same factor, down to the least.
 _ESCAPE, _LEAST_ESCAPE = 1e-3, 1e-12
+_NEEDS_MEMORY = (
+    "It pays to go on for a while in {} and then to rest for good, which a stationary policy "
+    "cannot "
+    "do. Let the action of resting terminate, or use a horizon."
+)
 
 
 class TotalOccupancy(Occupancy):
@@ -127,22 +132,28 @@ class TotalOccupancy(Occupancy):
         return chain, Graph(chain).end_components()[0] >= 0
 
     def _proper(self, rows: Ints) -> np.ndarray:
-        chain, circling = self._chain(shares := self._probabilities(rows))
-        busy = circling & chain.padded(~self._free[rows])
-        if not (busy & reached_from(chain, chain.padded(self.mdp.initial))).any():
+        chain, busy, reached = self._circling(shares := self._probabilities(rows))
+        if not (busy & reached).any():
             return shares
         self._escape = max(self._escape * _ESCAPE, _LEAST_ESCAPE)
         chance = self._escape
         # One chance in each state on the way would multiply, so the states that it visits anyway
         # are the only ones that hesitate.
         hesitant = Graph(chain).reaches(busy)[: len(rows)]
-        own = np.where(
-            hesitant & reached_from(chain, chain.padded(self.mdp.initial))[: len(rows)],
-            1 - chance,
-            1.0 * ~hesitant,
-        )
-        own = own[self.table.row_state]
-        return own * shares + (1 - own) * self._probabilities(self._way_out)
+        own = np.where(hesitant & reached[: len(rows)], 1 - chance, 1.0 * ~hesitant)
+        own, leaving = own[self.table.row_state], self._probabilities(self._way_out)
+        _, busy, reached = self._circling(shares := own * shares + (1 - own) * leaving)
+        if not (busy & reached).any():
+            return shares
+        self.advice = _NEEDS_MEMORY.format(self.mdp._names.state(int((busy & reached).argmax())))
+        return leaving
+
+    def _circling(self, shares: Floats) -> tuple[Table, Bools, Bools]:
+        """Return a rule's chain, the states where it is paid for ever, and those it reaches."""
+        chain, circling = self._chain(shares)
+        pays = np.add.reduceat(shares * ~self._free, self.table.state_ptr[:-1]) > 0
+        reached = reached_from(chain, chain.padded(self.mdp.initial))
+        return chain, circling & chain.padded(pays), reached
 
     def of_rows(self, plan: Any) -> Floats:
         chain, resting = self._chain(plan)

@@ -42,6 +42,7 @@ class RowMeans:
                 for mean, each in zip(self.means, amounts, strict=True)
             ]
         )
+        self.largest = self.sizes.max(axis=1)
         self._rounding = EPS * (table.longest_row + len(amounts) + 2)
 
     def priced(self, weights: Floats) -> Floats:
@@ -51,6 +52,9 @@ class RowMeans:
 
 class Occupancy:
     """Under a discount. A column's plan is its rule, which holds rows or their probabilities."""
+
+    #: What is known to keep the bounds apart, if they are.
+    advice = ""
 
     def __init__(self, mdp: MDP, criterion: Criterion, names: list[str]) -> None:
         self.mdp, self.table, self.criterion = mdp, mdp._table, criterion

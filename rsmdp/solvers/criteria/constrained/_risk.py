@@ -27,6 +27,8 @@ from rsmdp.solvers.operators import aversion_of
 
 # exp of more than this would overflow in a product with a price.
 _LARGEST_EXPONENT = 400.0
+# Likewise one over a smaller tail.
+_LEAST_TAIL = 1e-100
 _MOST_CENTRINGS = 50
 # The relative gap of a search whose result only steers the next one.
 _ROUGH = 1e-3
@@ -59,6 +61,10 @@ def check_limitable(measure: RiskMeasure) -> RiskMeasure:
         raise ValueError(
             f"a limit on risk takes ExpectedShortfall, ValueAtRisk or Entropic, not {measure!r}; "
             "solve_static optimises some others"
+        )
+    if getattr(measure, "tail", 1.0) < _LEAST_TAIL:
+        raise ValueError(
+            f"a limit on risk takes a tail of at least {_LEAST_TAIL:g}, not {measure!r}"
         )
     return measure
 
@@ -103,7 +109,8 @@ class RiskProblem:
             self.best_plan(np.eye(len(self.limits) + 1)[0], np.zeros(len(loss)))
         columns = [plan.column(loss, minimises) for plan in self.plans.values()]
         limits = np.append(limit, self.limits)
-        return Search(self.pricing(loss, minimises), columns, limits, self.allowed, scale)
+        sizes = np.append(np.abs(loss).max(), self.paid.largest[1:])
+        return Search(self.pricing(loss, minimises), columns, limits, self.allowed, sizes, scale)
 
     def best_mean(self, level: float) -> Best:
         """Maximise the mean, given that the measure's value is at least ``level``."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Floats, ModelError, check_number, check_tol
+from rsmdp._core import FilePath, Floats, ModelError, check_number, check_tol
 from rsmdp.measures import Expectation, MeasureLike, RiskMeasure, as_measure
 from rsmdp.model import MDP, TIMED, ModelLike
 from rsmdp.policies import Policy
@@ -16,6 +16,7 @@ from rsmdp.solvers.criteria._convergence import Tolerance, not_converged
 from rsmdp.solvers.criteria._criterion import Criterion, refuse_family
 from rsmdp.solvers.criteria._families import family_for
 from rsmdp.solvers.criteria._horizon import Horizon
+from rsmdp.solvers.criteria._resuming import checkpoint_of
 from rsmdp.solvers.criteria._start import shared_fields
 from rsmdp.solvers.criteria.constrained._arguments import (
     infeasible,
@@ -38,6 +39,9 @@ refuse_family(
 )
 # The share of tol by which the policy keeps inside a limit, and to which that is checked.
 _MARGIN, _CHECK = 1 / 16, 1 / 128
+_UNBOUNDED = (
+    "The value may be unbounded: some cycle pays or breaks even, and no limit holds it back."
+)
 
 
 def solve_constrained(
@@ -52,6 +56,7 @@ def solve_constrained(
     total: bool = False,
     tol: float | None = None,
     resolution: int | None = None,
+    checkpoint: FilePath | None = None,
     strict: bool = True,
     progress: bool | None = None,
 ) -> ConstrainedSolution:
@@ -71,6 +76,7 @@ def solve_constrained(
         tol: The relative gap allowed between the bounds. By default 1e-8, or 1e-2 where the returns
             are too many and have to be rounded.
         resolution: Round the returns to this many points over their range.
+        checkpoint: As in `solve_average`. It is for limits on costs, with no horizon.
         strict: Raise `ConvergenceError` if the bounds do not close.
         progress: Show progress; by default, only on a terminal and for long solves.
 
@@ -85,7 +91,9 @@ def solve_constrained(
         raise ValueError("pass either risk_limit, or least_risk with or without mean_at_least")
     if risk_limit is not None and mean_at_least is not None:
         raise ValueError("mean_at_least goes with least_risk, and not with risk_limit")
-    with Monitor(progress=progress) as monitor:
+    if checkpoint is not None and not (criterion.stationary and risk_limit is least_risk is None):
+        raise ValueError("a checkpoint is for limits on costs, with no horizon")
+    with checkpoint_of(checkpoint, mdp, criterion, limits), Monitor(progress=progress) as monitor:
         if risk_limit is None and least_risk is None:
             if resolution is not None:
                 raise ValueError("resolution applies only to the risk of the whole return")
@@ -143,7 +151,9 @@ def within_costs(
         [column._replace(prices=np.zeros(len(limits)))],
         np.array(list(limits.values())),
     )
-    search = Search(price, columns, bounds, tolerance.allowed, upper=upper)
+    search = Search(
+        price, columns, bounds, tolerance.allowed, occupancy.paid.largest[1:], upper=upper
+    )
     if not search.become_feasible(True):
         raise infeasible(limits, search.attained[1:], search.upper == -np.inf)
     mixture = search.run().settled(_MARGIN * tolerance.tol)
@@ -167,7 +177,12 @@ def within_costs(
         found[None].lower - float(prices @ (costs[:, 2] - bounds).clip(min=0)) if meets else -np.inf
     )
     result = Bounded(found[None].value, lower, max(search.upper, found[None].value))
-    scale = abs(result.value) + float(prices @ search.scales)
+
+    def is_at_rounding() -> bool:
+        visits = sum(weight * occupancy.of_rows(column.plan) for weight, column in mixture)
+        scale = float(occupancy.paid.sizes[0] @ visits + prices @ search.scales)
+        return result.upper - lower <= ROUNDING_GAP * scale < np.inf
+
     fields = {
         "found": result,
         "policy": policy.as_mixed()
@@ -177,11 +192,9 @@ def within_costs(
         else policy.rules,
         "costs": {name: each.value for name, each in found.items() if name is not None},
         "prices": dict(zip(limits, prices.tolist(), strict=True)),
-        "converged": bool(tolerance.is_met(result))
-        or result.upper - lower <= ROUNDING_GAP * scale < np.inf,
+        "converged": bool(tolerance.is_met(result)) or is_at_rounding(),
     }
-    unbounded = "The value may be unbounded: some cycle pays, and no limit holds it back."
-    return fields, unbounded if search.upper == np.inf else "Raise tol."
+    return fields, occupancy.advice or (_UNBOUNDED if search.upper == np.inf else "Raise tol.")
 
 
 def evaluate_mixture(

@@ -102,13 +102,12 @@ def _on_graph(
     policy = risky.policy_of(mixture)
     value, risk, *costs = np.sum([w * column.totals for w, column in mixture], axis=0).tolist()
     excess = (np.array([risk, *costs]) - search.limits).clip(min=0)
-    rounding = (
-        8 * EPS * len(graph.time_ptr) * (mdp._table.longest_row + 2) * _mean_size(risky, mixture)
-    )
+    size = _mean_size(risky, mixture)
+    rounding = 8 * EPS * len(graph.time_ptr) * (mdp._table.longest_row + 2) * size
     found = Bounded(
         value, value - rounding - unplanned - float(prices @ excess), max(upper, value) + unplanned
     )
-    gap, scale = found.upper - found.lower, abs(value) + float(prices @ search.scales)
+    gap, scale = found.upper - found.lower, size + float(prices @ search.scales)
     # At the least risk the best mean can be arbitrarily steep in the limit, so the risk decides.
     is_met = tolerance.is_met(found if least is None else least) or (
         least is None and not error and gap <= ROUNDING_GAP * scale

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._core import Bools, FilePath, check_discount, check_state_values
+from rsmdp._core import Bools, FilePath, check_discount
 from rsmdp.measures import MeasureLike, RiskMeasure
 from rsmdp.model import MDP, ModelLike, as_mdp, with_sink
 from rsmdp.solutions import Bounded, DiscountedSolution
@@ -15,7 +15,7 @@ from rsmdp.solvers.criteria._checking import brackets_the_fixed_point, contains,
 from rsmdp.solvers.criteria._convergence import MORE_SWEEPS, Tolerance, largest_in_reach
 from rsmdp.solvers.criteria._criterion import Criterion, for_any_model
 from rsmdp.solvers.criteria._one_step import falling_short
-from rsmdp.solvers.criteria._resuming import resumed
+from rsmdp.solvers.criteria._resuming import checkpoint_of, first_values
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
 from rsmdp.solvers.criteria.discounted._values import (
     find_values,
@@ -58,13 +58,11 @@ def solve_discounted(
     """
     mdp, measure = as_mdp(model), solvable_measure(measure)
     table, size, tolerance = with_sink(mdp._table), mdp.n_states, Tolerance.of(tol, mdp._table)
-    discount, start = check_discount(discount, allow_one=False), np.zeros(table.n_states)
-    if warm_start is not None:
-        earlier = getattr(warm_start, "value", warm_start)
-        start[:size] = discount * check_state_values("warm_start", earlier, size)
+    discount = check_discount(discount, allow_one=False)
+    start = discount * first_values(warm_start, "value", mdp, table.n_states)
     with (
+        checkpoint_of(checkpoint, mdp, discount, measure),
         Monitor(max_iterations, progress) as monitor,
-        resumed(checkpoint, monitor, start, mdp, discount, measure) as start,
     ):
         values = find_values(table, measure, discount, tolerance.tol, monitor, start)
     found, rows = Bounded(*(each[:size] for each in values.found)), values.rows

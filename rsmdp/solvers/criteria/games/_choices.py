@@ -67,8 +67,8 @@ class Choices:
         """Return the weight that nature gives each outcome, if they are worth ``x``."""
         x, aversion = self.sign * x, self.sign * (aversion_of(self.measure) or 0.0)
         chosen = natures_choice(self.table, x, aversion)
-        if self.weigher is None:
-            return chosen
+        if self.weigher is None:  # What a tilt leaves of an outcome that it would bar is none.
+            return np.where(chosen < EPS**2 * self.table.probability, 0.0, chosen)
         kept, weights = chosen > 0, np.zeros(len(x))
         ptr = pointers(kept)[self.table.row_ptr].astype(np.int64)
         weights[kept] = self.weigher._gradient(x[kept], chosen[kept], ptr)

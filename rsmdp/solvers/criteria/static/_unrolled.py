@@ -244,7 +244,7 @@ def _backward(graph: Any, paid: Floats, values: Floats, rows: Ints) -> None:
     for time in range(len(weights) - 1, -1, -1):
         for node in range(time_ptr[time + 1] - 1, time_ptr[time] - 1, -1):
             first, last = state_ptr[states[node]], state_ptr[states[node] + 1]
-            shift, best = stop - row_ptr[last], -np.inf
+            shift, best, rows[node] = stop - row_ptr[last], -np.inf, first
             for row in range(first, last):
                 value = weights[time] * paid[row]
                 size = abs(value)

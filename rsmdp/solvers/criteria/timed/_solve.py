@@ -10,6 +10,7 @@ import numpy as np
 from rsmdp._core import (
     EPS,
     ConvergenceError,
+    FilePath,
     check_count,
     check_discount,
     check_number,
@@ -22,6 +23,7 @@ from rsmdp.policies import Policy
 from rsmdp.solutions import TimedAverageSolution, TimedDiscountedSolution, TimedTotalSolution
 from rsmdp.solvers.criteria._convergence import Tolerance, not_converged
 from rsmdp.solvers.criteria._criterion import Criterion, refuse_family
+from rsmdp.solvers.criteria._resuming import checkpoint_of
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
 from rsmdp.solvers.criteria.average import Average, long_run_start
 from rsmdp.solvers.criteria.discounted import Discounted
@@ -66,6 +68,7 @@ def solve_timed_average(
     tol: float = 1e-8,
     max_iterations: int | None = None,
     warm_start: Any = None,
+    checkpoint: FilePath | None = None,
     strict: bool = True,
     progress: bool | None = None,
 ) -> TimedAverageSolution:
@@ -77,15 +80,9 @@ def solve_timed_average(
     )
     if max_iterations is not None:
         max_iterations = check_count("max_iterations", max_iterations, 1)
-    found, fields, advice = solve(
-        model,
-        measure,
-        tolerance,
-        method=method,
-        max_iterations=max_iterations,
-        warm_start=warm_start,
-        progress=progress,
-    )
+    options = {"max_iterations": max_iterations, "warm_start": warm_start, "progress": progress}
+    with checkpoint_of(checkpoint, model, "average", measure):
+        found, fields, advice = solve(model, measure, tolerance, method=method, **options)
     fields["converged"] = tolerance.has_converged(found, fields["converged"], lambda: scale)
     solution = TimedAverageSolution(
         gain=found.value,
@@ -103,12 +100,14 @@ def solve_timed_total(
     *,
     tol: float = 1e-8,
     max_iterations: int | None = 1_000_000,
+    checkpoint: FilePath | None = None,
     strict: bool = True,
     progress: bool | None = None,
 ) -> TimedTotalSolution:
     """`solve_total`, with the risk in the time that each jump takes."""
     options = {"tol": tol, "max_iterations": max_iterations, "progress": progress}
-    return _solve_sum(TimedTotalSolution, model, _entropic(measure), 1.0, strict, options, {})
+    with checkpoint_of(checkpoint, model, "total", measure := _entropic(measure)):
+        return _solve_sum(TimedTotalSolution, model, measure, 1.0, strict, options, {})
 
 
 def solve_timed_discounted(
@@ -119,6 +118,7 @@ def solve_timed_discounted(
     tol: float = 1e-8,
     max_iterations: int | None = 1_000_000,
     warm_start: Any = None,
+    checkpoint: FilePath | None = None,
     strict: bool = True,
     progress: bool | None = None,
 ) -> TimedDiscountedSolution:
@@ -132,7 +132,10 @@ def solve_timed_discounted(
     discount = check_number("discount", check_discount(discount, allow_one=False), 0, 1)
     options = {"tol": tol, "max_iterations": max_iterations, "progress": progress}
     fields = {"discount": discount, "history": np.empty((0, 2))}
-    return _solve_sum(TimedDiscountedSolution, model, measure, discount, strict, options, fields)
+    with checkpoint_of(checkpoint, model, discount, measure):
+        return _solve_sum(
+            TimedDiscountedSolution, model, measure, discount, strict, options, fields
+        )
 
 
 def _solve_sum(

@@ -1,7 +1,8 @@
 """The total reward under a nested coherent measure, or under ambiguity.
 
-Two kinds of choice look no better for one step, and are searched for on the graph: resting for
-ever instead of losing, and a sure way out of states that seem to lose without bound.
+Three kinds of choice look no better for one step, and are searched for apart: resting for ever
+instead of losing, a sure way out of states that seem to lose without bound, and barring the way out
+of states that gain.
 """
 
 from dataclasses import dataclass, field
@@ -29,6 +30,8 @@ from rsmdp.solvers.operators import aversion_of, bellman_operator
 
 # Among infinite totals, states are compared by their values at 1 minus this discount.
 _IMPATIENCE = 1e-6
+# Values of this many rewards may be running away, and nature's weights below the inverse to 0.
+_RUNAWAY = 1e6
 # For each ordinary model, as in `solve_total`.
 _MOST_SWEEPS = 1_000_000
 
@@ -83,6 +86,10 @@ class _Total(Rules):
             found.append(resting)
         if (lost := upper == -np.inf).any():
             found += [_way_out(choices, ~lost), choices.at(self._among_the_lost(choices, lost))]
+        if not self.by_order and np.abs(position.w).max() > _RUNAWAY * choices.table.largest_reward:
+            everywhere = np.ones(len(upper), bool)
+            guesses = choices.outcomes(position), self._among_the_lost(choices, everywhere)
+            found += [_barring(choices, x) for x in guesses]
         return found
 
     def proven(self, choices: Choices, position: Position) -> Position:
@@ -107,6 +114,17 @@ class _Total(Rules):
             w = patient_values(own.table, measure, _IMPATIENCE, np.zeros(len(lost)), self.monitor)
             self._patient = choices, choices.sign * w
         return table.rewards() + choices.steps(self._patient[1])
+
+
+def _barring(choices: Choices, x: Floats) -> Floats:
+    """Return the weights at ``x``, with none on the outcomes that they nearly bar, if that may be.
+
+    A tilt never bars a way out altogether, so it would only approach a value that is infinite.
+    """
+    table = choices.table
+    rare = choices.at(x) < table.probability / _RUNAWAY
+    typical = np.where(rare, 0.0, x)
+    return choices.at(typical - rare * (np.ptp(typical) + table.largest_reward) * _RUNAWAY**2)
 
 
 def _resting(choices: Choices, inside: Bools) -> Floats | None:

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Bools
+from rsmdp._core import Bools, FilePath
 from rsmdp.measures import MeasureLike, RiskMeasure
 from rsmdp.model import MDP, ModelLike, as_mdp, with_sink
 from rsmdp.solutions import Bounded, TotalSolution
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._convergence import MORE_SWEEPS, Tolerance, largest_in_reach
 from rsmdp.solvers.criteria._criterion import Criterion, for_any_model
+from rsmdp.solvers.criteria._resuming import checkpoint_of
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
 from rsmdp.solvers.criteria.games import verify_game
 from rsmdp.solvers.criteria.total._bounds import Totals
@@ -37,6 +38,7 @@ def solve_total(
     *,
     tol: float = 1e-8,
     max_iterations: int | None = 1_000_000,
+    checkpoint: FilePath | None = None,
     strict: bool = True,
     progress: bool | None = None,
 ) -> TotalSolution:
@@ -52,6 +54,8 @@ def solve_total(
         tol: The gap allowed between the bounds, relative to the larger of ``|value|`` and
             ``min(1, largest |reward|)``. If all rewards have one sign, to ``|value|`` alone.
         max_iterations: The most sweeps over all actions.
+        checkpoint: A file to write the state to, every half minute and on stopping. If it exists,
+            the solve goes on from it.
         strict: Raise `ConvergenceError` if the iteration does not finish, or the start has no
             value because the sum of rewards oscillates for ever.
         progress: Show progress; by default, only on a terminal and for long solves.
@@ -63,10 +67,16 @@ def solve_total(
             "solve_horizon and solve_discounted take other measures"
         )
     table, tolerance = mdp._table, Tolerance.of(tol, mdp._table)
-    with Monitor(max_iterations, progress) as monitor:
+    with (
+        checkpoint_of(checkpoint, mdp, "total", measure),
+        Monitor(max_iterations, progress) as monitor,
+    ):
         if is_game(table, measure):
             found, rows, _ = totals_of_game(with_sink(table), measure, tolerance.tol, monitor)
-            totals = Totals(*found, rows, finished=monitor.left > 0).first(mdp.n_states)
+            provable = (
+                monitor.left < 1 or not (np.isfinite(found.lower) & (found.upper == np.inf)).any()
+            )
+            totals = Totals(*found, rows, provable, monitor.left > 0).first(mdp.n_states)
         else:
             totals = find_totals(table, measure, tolerance.tol, monitor).with_sign_of(table)
     found = totals.found
