@@ -24,4 +24,4 @@ nav:
   - Solving: [long-run.md, criteria.md, time.md, whole-return.md, constraints.md, ambiguity.md, trees.md, command-line.md, sweeps.md, cluster.md]
   - Judging: [learning.md, statistics.md, plots.md]
   - Reference: [api.md, performance.md]
-  - Maintaining: [architecture.md, development.md]
+  - Maintaining: [development.md, architecture.md, methods.md, formats.md]
