@@ -58,6 +58,7 @@ def add_command(commands: Any) -> None:
     )
     _options.add_criterion_arguments(parser)
     add = parser._action_groups[-1].add_argument
+    add("--checkpoint", metavar="FILE", help="keep the solve's state there, and go on from it")
     add("--no-strict", action="store_true", help="accept bounds that have not met --tol")
     add("--threads", type=_options.whole_number, metavar="N", help="default: every core")
     _model.add_model_arguments(parser)
@@ -108,6 +109,8 @@ def _run(args: argparse.Namespace) -> None:
     measure, arguments = _options.read_measure(args.risk), _options.solver_arguments(args)
     _options.check_output(args.out, "--out", (".csv", ".json", ".npz"), args.model)
     _options.check_output(args.plot, "--plot", _options.PLOT_SUFFIXES, args.model)
+    if args.checkpoint is not None:
+        arguments["checkpoint"] = args.checkpoint
     if args.threads is not None:
         set_num_threads(args.threads)
     for flag, path in (("--out", args.out), ("--plot", args.plot)) if args.rewards else ():

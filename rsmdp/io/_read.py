@@ -90,18 +90,7 @@ def read(
     Raises:
         ModelError: The file is damaged, ambiguous, too large, or holds another kind of model.
     """
-    table = _read_csv.TableOptions(
-        initial,
-        normalize,
-        idoutcome,
-        encoding,
-        decimal,
-        columns,
-        rewards,
-        minimize,
-        duration,
-        costs,
-    )
+    table = _read_csv.TableOptions.among(locals())
     path = path if is_stream(path) else transitions_beside(path)
     with naming(path):
         return _Reader(table, Question(reward, target, minimize, normalize, costs), axes).read(path)

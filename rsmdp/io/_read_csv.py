@@ -1,7 +1,7 @@
 """Read a model from a table with one outcome in each row, in any order."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -78,18 +78,7 @@ def read_csv(
     Raises:
         ModelError: Something is wrong or ambiguous. The message gives the line and the cause.
     """
-    options = TableOptions(
-        initial,
-        normalize,
-        idoutcome,
-        encoding,
-        decimal,
-        columns,
-        rewards,
-        minimize,
-        duration,
-        costs,
-    )
+    options = TableOptions.among(locals())
     with naming(path):
         return model_of_table(options.text(path), options)
 
@@ -108,6 +97,11 @@ class TableOptions:
     minimize: bool
     duration: Any
     costs: Any
+
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> "TableOptions":
+        """Pick them by name from all of a reader's arguments."""
+        return cls(**{each.name: arguments[each.name] for each in fields(cls)})
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -1,7 +1,7 @@
 """Models and solutions in one versioned ``.npz`` format, with no pickle.
 
 Every file has the entries ``format`` (``"rsmdp"``), ``format_version`` and ``kind``. A solution
-has an entry for each public field; ``docs/files.md`` lists those of a model. A change of meaning
+has an entry for each public field; ``docs/formats.md`` lists those of a model. A change of meaning
 needs a new version, and a new folder of sample files in the tests.
 """
 

@@ -1,4 +1,4 @@
-"""The entries of a model in an ``.npz`` file. ``docs/files.md`` lists them."""
+"""The entries of a model in an ``.npz`` file. ``docs/formats.md`` lists them."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any

@@ -24,6 +24,7 @@ from rsmdp._core import (
 )
 from rsmdp.model._checks import bad_reward, check_labels, finish, first_bad_reward
 from rsmdp.model._numbering import numbered_ids
+from rsmdp.model._order import sort_outcomes
 
 _COLUMNS = ("state", "action", "next_state", "probability", "reward", "terminated")
 _CHUNK = 1 << 18
@@ -236,31 +237,5 @@ def _group(state: Ints, places: Ints, order: Ints) -> None:
 
 @kernel
 def _sort(starts: Ints, order: Ints, keys: tuple[np.ndarray, ...], start: int, stop: int) -> None:
-    """Shell sort of each state's outcomes, by every column in turn."""
-    action, successor, reward, probability, terminated = keys
     for state in range(start, stop):
-        first, last = starts[state], starts[state + 1]
-        gap = 1
-        while gap * 40 < last - first:
-            gap = 3 * gap + 1
-        while gap:
-            for i in range(first + gap, last):
-                new, j = order[i], i
-                while j - gap >= first:
-                    old = order[j - gap]
-                    if action[old] != action[new]:
-                        later = action[old] > action[new]
-                    elif successor[old] != successor[new]:
-                        later = successor[old] > successor[new]
-                    elif reward[old] != reward[new]:
-                        later = reward[old] > reward[new]
-                    elif probability[old] != probability[new]:
-                        later = probability[old] > probability[new]
-                    else:
-                        later = terminated.size > 0 and terminated[old] and not terminated[new]
-                    if not later:
-                        break
-                    order[j] = old
-                    j -= gap
-                order[j] = new
-            gap //= 3
+        sort_outcomes(order, starts[state], starts[state + 1], keys)

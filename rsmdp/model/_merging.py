@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Bools, Floats, Ints, inlined_kernel, inner_kernel, kernel
+from rsmdp._core import Bools, Floats, Ints, inlined_kernel, kernel
+from rsmdp.model._order import sort_outcomes
 
 # Knuth's multiplier, 2⁶⁴ over the golden ratio, which spreads nearby keys over a hash table.
 _SPREAD = np.uint64(0x9E3779B97F4A7C15)
@@ -49,7 +50,7 @@ def merge_rows(
                 size += 1
             total[twin] += probability[k]
             cut[twin] += probability[k] * at_cut[k - start]
-        _shell_sort(kept, first, size, keys)
+        sort_outcomes(kept, first, size, (successor[:0], successor, paid[0], total, ended))
         counts[row] = size - first
     return counts, kept[:size], total[kept[:size]], cut[kept[:size]]
 
@@ -61,31 +62,3 @@ def _alike(keys: Any, i: int, j: int) -> bool:
     for kind in range(len(paid)):
         alike = alike and paid[kind, i] == paid[kind, j]
     return alike
-
-
-@inner_kernel
-def _shell_sort(order: Ints, first: int, last: int, keys: Any) -> None:
-    """Give the order of `MDP.from_outcomes`, so that a model which is read back is the same."""
-    successor, ended, paid, total = keys
-    gap = 1
-    while gap * 10 < last - first:
-        gap = 3 * gap + 1
-    while gap:
-        for i in range(first + gap, last):
-            new, j = order[i], i
-            while j - gap >= first:
-                old = order[j - gap]
-                if successor[old] != successor[new]:
-                    later = successor[old] > successor[new]
-                elif paid[0, old] != paid[0, new]:
-                    later = paid[0, old] > paid[0, new]
-                elif total[old] != total[new]:
-                    later = total[old] > total[new]
-                else:
-                    later = ended[old] and not ended[new]
-                if not later:
-                    break
-                order[j] = old
-                j -= gap
-            order[j] = new
-        gap //= 3

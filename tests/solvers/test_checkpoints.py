@@ -1,6 +1,7 @@
 """A solve goes on from its checkpoint, and from no other file."""
 
 import itertools
+import json
 from functools import partial
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 import rsmdp
 from rsmdp import MDP, TimedMDP
+from rsmdp.cli import main
 from rsmdp.solvers.algorithms import Monitor
 from tests.solvers.interruptions import agree, at_sweep, interrupt, shop
 
@@ -93,3 +95,11 @@ def test_a_warm_start_in_a_series_is_read_by_its_labels():
     mdp = MDP.from_outcomes(["a", "b"], "stay", ["a", "b"], 1, [1, 2])
     values = pd.Series({"b": 20.0, "a": 10.0})
     assert rsmdp.solve_discounted(mdp, discount=0.9, warm_start=values).iterations == 1
+
+
+def test_the_command_line_goes_on_from_a_checkpoint(tmp_path, capsys):
+    command = ["solve", "rsmdp/Inventory-v0", "--json", "--checkpoint", str(tmp_path / "c.npz")]
+    sweeps = [(main(command), json.loads(capsys.readouterr().out)["iterations"]) for _ in range(2)]
+    assert sweeps[1] == (0, 1) != sweeps[0]
+    assert main([*command, "--risk", "es:0.5"]) == 1
+    assert "another model, measure or criterion" in capsys.readouterr().err

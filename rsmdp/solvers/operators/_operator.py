@@ -77,8 +77,12 @@ class Operator(ABC):
         return result
 
     def tangent(self, rows: Ints, w: Floats) -> Tangent:
-        """Return the derivative of one policy's operator at ``w``, where the last sweep was."""
-        weights = self.follow(rows).row_values(w, weights=True).weights
+        """Return the derivative of one policy's operator at ``w``, where the last sweep was.
+
+        ``rows`` may be those of the first states only.
+        """
+        every = np.append(rows, self.table.state_ptr[len(rows) : -1])
+        weights = self.follow(every).row_values(w, weights=True).weights
         return Tangent.of_weights(self.table.row_ptr, rows, self.table.successor, weights)
 
     def minorant(self, rows: Ints, w: Floats) -> "Operator":

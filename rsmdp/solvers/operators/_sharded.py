@@ -109,7 +109,10 @@ def _sweep_shard(shard: Shard, request: Any, rule: np.ndarray | None) -> tuple[A
         operator = bellman_operator(request.measure, table)
     residual, rows, error = operator.sweep(w := request.w[shard.states], request.allowance)
     shard.cache.update(
-        {request.key: operator, (request.key, "tangent"): cache(partial(operator.tangent, rows, w))}
+        {
+            request.key: operator,
+            (request.key, "tangent"): cache(partial(operator.tangent, rows[: shard.size], w)),
+        }
     )
     own, error = slice(shard.size), np.broadcast_to(error, len(residual))
     return residual[own].copy(), operator.table.row_action[rows[own]], error[own].copy()
@@ -117,7 +120,7 @@ def _sweep_shard(shard: Shard, request: Any, rule: np.ndarray | None) -> tuple[A
 
 def _advance_shard(shard: Shard, r: np.ndarray, key: str) -> np.ndarray:
     """Return ``P r``. A shard that has been built again stays put until the next full sweep."""
-    out = (own := r[shard.states]).copy()
+    out = (known := r.take(shard.states))[: shard.size].copy()
     if tangent := shard.cache.get((key, "tangent")):
-        tangent().advance(own, 0.0, 1.0, out)
-    return out[: shard.size].copy()
+        tangent().advance(known, 0.0, 1.0, out)
+    return out

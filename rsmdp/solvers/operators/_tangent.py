@@ -48,7 +48,7 @@ class Tangent(NamedTuple):
     def advance(self, r: np.ndarray, keep: float, push: float, out: np.ndarray) -> None:
         """Set ``out = keep · r + push · P r``."""
         scalars = np.float32(keep), np.float32(push)
-        in_blocks(partial(_advance, self, *scalars, r, out), len(r), self.ptr[-1] + len(r))
+        in_blocks(partial(_advance, self, *scalars, r, out), len(out), self.ptr[-1] + len(out))
 
     def mean(self, r: np.ndarray, state: int) -> float:
         """Return one entry of ``P r``."""
