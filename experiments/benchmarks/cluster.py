@@ -70,7 +70,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         Client(cluster) as client,
     ):
         with perishable(3, client) as small:
-            solve_all(small)
+            solve_all(small)  # This and the next compile.
+            rsmdp.solve_horizon(small, horizon=2)
             # So small a model costs nothing but the messages.
             trip = timed(partial(rsmdp.solve_horizon, small, horizon=20))[1] / 20
         with perishable(side, client) as model:
