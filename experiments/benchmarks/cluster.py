@@ -15,7 +15,7 @@ from scipy import stats
 
 import rsmdp
 from experiments._common import parser
-from experiments.benchmarks._timing import duration, machine, ratio, timed
+from experiments.benchmarks._timing import duration, interleaved, machine, ratio, timed
 
 MEASURES = "mean", "entropic:0.05", "es:0.5"
 # Each worker may hold this share of the model's bytes, its own libraries included.
@@ -42,8 +42,22 @@ def peak() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024.0
 
 
-def solve_all(model: Any) -> list[Any]:
-    return [timed(partial(rsmdp.solve_average, model, measure)) for measure in MEASURES]
+def compare(spread: Any, local: Any, measure: str, rounds: int) -> str:
+    """Return a row of the table. The first solve of each checks the answer, and compiles."""
+    runs = {"cluster": spread, "threads": local}
+    solves = {name: partial(rsmdp.solve_average, model, measure) for name, model in runs.items()}
+    far, near = (solve() for solve in solves.values())
+    np.testing.assert_allclose(far.gain, near.gain, rtol=2e-8)
+    slow, quick = interleaved(solves, rounds).values()
+    times = f"{duration(slow)} | {duration(quick)} | {ratio(slow, quick):.2f}"
+    return f"| {measure} | {far.iterations} | {times} |"
+
+
+def round_trip(client: Any) -> float:
+    """So small a model costs nothing but the messages."""
+    with perishable(3, client) as small:
+        rsmdp.solve_horizon(small, horizon=2)
+        return timed(partial(rsmdp.solve_horizon, small, horizon=200))[1] / 200
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -69,35 +83,20 @@ def main(argv: Sequence[str] | None = None) -> None:
         ) as cluster,
         Client(cluster) as client,
     ):
-        with perishable(3, client) as small:
-            solve_all(small)  # This and the next compile.
-            rsmdp.solve_horizon(small, horizon=2)
-            # So small a model costs nothing but the messages.
-            trip = timed(partial(rsmdp.solve_horizon, small, horizon=20))[1] / 20
-        with perishable(side, client) as model:
-            spread, count = solve_all(model), model.n_outcomes
+        print(machine(), f"\n\nRound trip of a sweep: {duration(round_trip(client))}")
+        with perishable(side, client) as spread:
+            count = spread.n_outcomes
+            print(f"{side**4:,} states and {count:,} outcomes, which take {20e-9 * count:.2f} GB.")
+            for measure in MEASURES:
+                rsmdp.solve_average(spread, measure)
+            print(f"Peak of the client, before it builds the model too: {peak() / 1e9:.2f} GB")
+            print("\n| Measure | Sweeps | Cluster | Threads | Ratio |\n" + "|---" * 5 + "|")
+            local = perishable(side)
+            for measure in MEASURES:
+                print(compare(spread, local, measure, 1 if args.quick else 5), flush=True)
         peaks = ", ".join(f"{each / 1e9:.2f}" for each in client.run(peak).values())
-    print(
-        machine(),
-        f"\n\n{side**4:,} states and {count:,} outcomes, which take {20 * count / 1e9:.2f} GB.",
-    )
-    print(
-        f"Limit of a worker: {limit / 1e9:.2f} GB. Peaks: workers {peaks}; client "
-        f"{peak() / 1e9:.2f}"
-    )
-    print(f"Round trip of a sweep: {duration(trip)}")
-    solve_all(perishable(3))
-    local = solve_all(perishable(side))
-    print(
-        f"Peak in one process: {peak() / 1e9:.2f} GB\n\n| Measure | Sweeps | Cluster | Threads | "
-        "Ratio |\n" + "|---" * 5 + "|"
-    )
-    for measure, (far, slow), (near, quick) in zip(MEASURES, spread, local, strict=True):
-        np.testing.assert_allclose(far.gain, near.gain, rtol=2e-8)
-        print(
-            f"| {measure} | {far.iterations} | {duration(slow)} | {duration(quick)} | "
-            f"{ratio(slow, quick):.2f} |"
-        )
+    print(f"\nPeaks of the workers: {peaks} GB, each limited to {limit / 1e9:.2f}")
+    print(f"Peak in one process: {peak() / 1e9:.2f} GB")
 
 
 if __name__ == "__main__":

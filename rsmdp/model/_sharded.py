@@ -105,8 +105,12 @@ class ShardedMDP(Model):
         return {name: vars(self)[name] for name in ("_names", "_initial", "_terminal", "_shards")}
 
     @property
+    def _n_rows(self) -> int:
+        return sum(each.n_rows for each in self._shards.summaries)
+
+    @property
     def _has_choice(self) -> bool:
-        return sum(each.n_rows for each in self._shards.summaries) > self.n_states
+        return self._n_rows > self.n_states
 
     @property
     def _terminates(self) -> bool:

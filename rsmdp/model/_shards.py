@@ -3,12 +3,13 @@
 Each shard is the result of one task, so Dask builds it again if its worker is lost.
 """
 
+import asyncio
 import math
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,15 +93,18 @@ def _same(value: Any) -> Any:
     return value
 
 
-def _on_those_here(
-    function: Callable[..., Any], wanted: dict[int, tuple[str, Any]], shared: Any
+async def _on_those_here(
+    function: Callable[[Shard, Any], Any], shared: Any, keys: list[str], dask_worker: Any
 ) -> dict[int, Any]:
-    """Run on a worker. ``wanted`` gives each shard's key, and its own argument."""
-    from distributed import get_worker
+    """Run on a worker, in its threads, which leaves its event loop free to answer the scheduler."""
 
-    data = get_worker().data
-    shards = ((k, data.get(key), own) for k, (key, own) in wanted.items())
-    return {k: function(shard, shared, own) for k, shard, own in shards if shard is not None}
+    def answer(key: str) -> Any:
+        shard = dask_worker.data.get(key)
+        return None if shard is None else function(shard, shared)
+
+    here = [k for k, key in enumerate(keys) if key in dask_worker.data]
+    jobs = [asyncio.wrap_future(dask_worker.executor.submit(answer, keys[k])) for k in here]
+    return dict(zip(here, await asyncio.gather(*jobs), strict=True))
 
 
 @dataclass(eq=False)
@@ -112,40 +116,33 @@ class Shards:
     futures: list[Any]
     summaries: list[Summary] = field(default_factory=list)
 
-    def map(self, function: Callable[..., Any], shared: Any, own: Sequence[Any]) -> list[Any]:
-        """Return ``function(shard, shared, own[k])`` of each shard.
+    def map(self, function: Callable[..., Any], shared: Any, own: Mapping[int, Any]) -> list[Any]:
+        """Return ``function(shard, shared, own[k])`` of each shard ``k`` in ``own``.
 
-        A task costs the scheduler as much as a sweep of a shard's policy does a worker, so each
-        thread gets one task for all its shards. Any that is not found there gets a task that
-        depends on its future, and so waits until it has been built again.
+        Each is a task that depends on the shard's future, and so waits for a lost one.
         """
-        if not self.futures:
-            raise ModelError("the model has been closed")
-        submit, found = partial(self.client.submit, pure=False), dict[int, Any]()
+        self._check_open()
+        submit = partial(self.client.submit, pure=False)
         with warnings.catch_warnings():  # Scattered data could not be restored after a loss.
             warnings.filterwarnings("ignore", "Sending large graph")
-            sent, tasks = submit(_same, shared), []
-            for worker, group in self._groups:
-                wanted = {k: (str(self.futures[k].key), own[k]) for k in group}
-                job = partial(_on_those_here, function, wanted)
-                tasks.append(submit(job, sent, workers=worker, allow_other_workers=True))
-            for part in self.results(tasks):
-                found |= part
-            if rest := [k for k in range(len(own)) if k not in found]:
-                tasks = [submit(function, self.futures[k], sent, own[k]) for k in rest]
-                found.update(zip(rest, self.results(tasks), strict=True))
-                del self._groups
-        return [found[k] for k in range(len(own))]
+            sent = submit(_same, shared)
+            return self.results([submit(function, self.futures[k], sent, own[k]) for k in own])
 
-    @cached_property
-    def _groups(self) -> list[tuple[str, list[int]]]:
-        """The shards that each thread of a worker had, when last asked."""
-        holders, groups = self.client.who_has(self.futures), []
-        first = [min(holders.get(future.key) or [""]) for future in self.futures]
-        for worker, threads in self.client.nthreads().items():
-            held = [k for k, holder in enumerate(first) if holder == worker]
-            groups += [(worker, held[turn::threads]) for turn in range(min(threads, len(held)))]
-        return groups
+    def ask(self, function: Callable[[Shard, Any], Any], shared: Any) -> dict[int, Any]:
+        """Return ``function(shard, shared)`` of those shards that answer, and not with None.
+
+        It is one message to each worker, which takes a fraction of a task's time. Nothing waits
+        for a lost shard and no error is raised, so what is missing is left to `map`.
+        """
+        self._check_open()
+        keys = [future.key for future in self.futures]
+        replies = self.client.run(_on_those_here, function, shared, keys, on_error="ignore")
+        answers = (each for reply in replies.values() for each in reply.items())
+        return {k: answer for k, answer in answers if answer is not None}
+
+    def _check_open(self) -> None:
+        if not self.futures:
+            raise ModelError("the model has been closed")
 
     def results(
         self, tasks: list[Any], report: Callable[[int], object] = lambda _: None

@@ -55,7 +55,7 @@ def _evaluate_in_part(
     )
     w *= step * span
     w += latest.w
-    share = len(w) / operator.table.n_rows + tuning.POLICY_SWEEP_OVERHEAD
+    share = operator.policy_share + tuning.POLICY_SWEEP_OVERHEAD
     return w, (2 + count) * share / 2  # Single precision halves the cost; copying rows adds two.
 
 

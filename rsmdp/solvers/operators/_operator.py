@@ -85,6 +85,11 @@ class Operator(ABC):
         weights = self.follow(every).row_values(w, weights=True).weights
         return Tangent.of_weights(self.table.row_ptr, rows, self.table.successor, weights)
 
+    @property
+    def policy_share(self) -> float:
+        """The share of the rows that one policy has."""
+        return self.table.n_states / self.table.n_rows
+
     def minorant(self, rows: Ints, w: Floats) -> "Operator":
         """Return what Newton's method solves: the policy's operator at ``w``, and never more."""
         return self.follow(rows)

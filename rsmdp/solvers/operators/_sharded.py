@@ -1,19 +1,25 @@
 """The Bellman operator of a model on a cluster: send the values out, and get the residuals back."""
 
-from functools import cache, partial
+from collections.abc import Iterable
 from itertools import pairwise
 from types import SimpleNamespace
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 from uuid import uuid4
 
 import numpy as np
 
 from rsmdp._core import EPS, Floats, Ints, ModelError
 from rsmdp.measures import RiskMeasure
-from rsmdp.model import Shard, ShardedMDP
-from rsmdp.policies import followed_table
+from rsmdp.model import ShardedMDP
 from rsmdp.solvers.operators._operator import Operator, Sweep
 from rsmdp.solvers.operators._selection import aversion_of, bellman_operator
+from rsmdp.solvers.operators._shard_sweeps import (
+    MissingAction,
+    Request,
+    advance_shard,
+    sweep_again,
+    sweep_anew,
+)
 
 
 class ShardedOperator(Operator):
@@ -28,7 +34,7 @@ class ShardedOperator(Operator):
     ) -> None:
         super().__init__(model._outline(model.n_states + (model._terminates and not restarts)))
         self._model, self._measure, self._rule = model, measure, rule
-        self.linear = aversion_of(measure) == 0
+        self.linear, self._has_swept = aversion_of(measure) == 0, False
         self._restarts, self._key = restarts and model._terminates, uuid4().hex
         if self._restarts and aversion_of(measure) is None and np.count_nonzero(model.initial) > 1:
             raise ModelError(
@@ -37,22 +43,41 @@ class ShardedOperator(Operator):
             )
 
     def sweep(self, w: Floats, allowance: float = 0.0) -> Sweep:
-        model, rule, slip = self._model, self._rule, 0.0
+        slip = 0.0
         if self._restarts:
             restart, slip = self._value_of_restart(w)
             w = np.append(w, restart)
-        edges = model._shards.edges
-        own = [None if rule is None else rule[start:stop] for start, stop in pairwise(edges)]
-        request = SimpleNamespace(key=self._key, measure=self._measure, w=w, allowance=allowance)
-        parts = model._shards.map(_sweep_shard, request, own)
-        if missing := [part for part in parts if isinstance(part, _Missing)]:
+        parts = self._sweep_shards(Request(self._key, w, allowance))
+        residuals, actions, errors = zip(*parts, strict=True)
+        if any(map(np.ndim, errors)):
+            error: Any = self._joined(map(np.broadcast_to, errors, map(len, residuals)))
+        else:
+            error = max(errors)
+        return Sweep(self._joined(residuals), self._joined(actions), error + slip)
+
+    def _joined(self, parts: Iterable[np.ndarray]) -> np.ndarray:
+        return self.table.padded(np.concatenate(list(parts)))
+
+    @property
+    def policy_share(self) -> float:
+        return self._model.n_states / self._model._n_rows
+
+    def _sweep_shards(self, request: Request) -> list[Any]:
+        """A shard is sent the measure and its part of the rule only if it has no operator yet."""
+        model, rule, ranges = self._model, self._rule, list(pairwise(self._model._shards.edges))
+        parts = model._shards.ask(sweep_again, request) if self._has_swept else {}
+        if rest := {
+            k: (self._measure, None if rule is None else rule[start:stop])
+            for k, (start, stop) in enumerate(ranges)
+            if k not in parts
+        }:
+            parts.update(zip(rest, model._shards.map(sweep_anew, request, rest), strict=True))
+        if missing := [part for part in parts.values() if isinstance(part, MissingAction)]:
             raise ModelError(
                 f"policy: {model._names.pair(*missing[0])}: the action is not available"
             )
-        residual, actions, error = (
-            self.table.padded(np.concatenate(each)) for each in zip(*parts, strict=True)
-        )
-        return Sweep(residual, actions, error + slip)
+        self._has_swept = True
+        return [parts[k] for k in range(len(ranges))]
 
     def _value_of_restart(self, w: Floats) -> tuple[float, float]:
         """Return the measure of ``w`` at the start, and its error, which no step can magnify."""
@@ -69,14 +94,15 @@ class ShardedOperator(Operator):
         return SimpleNamespace(advance=self._advance)
 
     def _advance(self, r: np.ndarray, keep: float, push: float, out: np.ndarray) -> None:
-        """As `Tangent.advance`. No bound rests on it, so a restart may count as a plain mean."""
-        model, size = self._model, self._model.n_states
+        """As `Tangent.advance`. No bound rests on it, so a restart may count as a plain mean.
+
+        For the same reason, the states of a lost shard stay put until the next full sweep.
+        """
+        model, edges = self._model, self._model._shards.edges
         sent = np.append(r, np.float32(model.initial @ r)) if self._restarts else r
-        keys = [self._key] * (len(model._shards.edges) - 1)
-        out[:size], out[size:] = (
-            np.concatenate(model._shards.map(_advance_shard, sent, keys)),
-            r[size:],
-        )
+        out[:] = r
+        for k, part in model._shards.ask(advance_shard, (self._key, sent)).items():
+            out[edges[k] : edges[k + 1]] = part
         out *= push
         out += keep * r
 
@@ -85,42 +111,3 @@ class ShardedOperator(Operator):
 
     def follow(self, rows: Ints) -> NoReturn:
         raise self._model._not_plain()
-
-
-class _Missing(NamedTuple):
-    state: int
-    action: int
-
-
-def _sweep_shard(shard: Shard, request: Any, rule: np.ndarray | None) -> tuple[Any, ...]:
-    """Run on a worker. The operator is kept, since it learns from one sweep for the next."""
-    if (operator := shard.cache.pop(request.key, None)) is None:
-        shard.cache.clear()
-        table = shard.table
-        if rule is not None:
-            resting = np.zeros((table.n_states - shard.size, *rule.shape[1:]), rule.dtype)
-            if rule.ndim == 2:
-                resting[:, 0] = 1
-            states, actions = np.nonzero(rule) if rule.ndim == 2 else (np.arange(len(rule)), rule)
-            if (absent := table.find_rows(states, actions) < 0).any():
-                return _Missing(int(shard.states[states[absent][0]]), int(actions[absent][0]))
-            holder: Any = SimpleNamespace(_table=table)
-            table = followed_table(holder, np.concatenate([rule, resting]))
-        operator = bellman_operator(request.measure, table)
-    residual, rows, error = operator.sweep(w := request.w[shard.states], request.allowance)
-    shard.cache.update(
-        {
-            request.key: operator,
-            (request.key, "tangent"): cache(partial(operator.tangent, rows[: shard.size], w)),
-        }
-    )
-    own, error = slice(shard.size), np.broadcast_to(error, len(residual))
-    return residual[own].copy(), operator.table.row_action[rows[own]], error[own].copy()
-
-
-def _advance_shard(shard: Shard, r: np.ndarray, key: str) -> np.ndarray:
-    """Return ``P r``. A shard that has been built again stays put until the next full sweep."""
-    out = (known := r.take(shard.states))[: shard.size].copy()
-    if tangent := shard.cache.get((key, "tangent")):
-        tangent().advance(known, 0.0, 1.0, out)
-    return out
