@@ -37,8 +37,8 @@ from rsmdp.model._roles import (
     expected,
 )
 from rsmdp.model._set_columns import from_set_columns, set_columns, with_set_columns
+from rsmdp.model._shard import Shard
 from rsmdp.model._sharded import SHARDED, ShardedMDP
-from rsmdp.model._shards import Shard
 from rsmdp.model._structure import Structure
 from rsmdp.model._timed import (
     TIMED,

@@ -1,17 +1,14 @@
 """A model whose outcomes stay on the workers of a Dask cluster."""
 
 import math
-from functools import partial
-from itertools import pairwise
 from typing import Any, NoReturn, Self
-from uuid import uuid4
 
 import numpy as np
 
-from rsmdp._core import Floats, ModelError, Table, progress_bar
+from rsmdp._core import Floats, ModelError, Table
 from rsmdp.model._base import Model
 from rsmdp.model._dynamics import Dynamics
-from rsmdp.model._shards import Shards, build_shard, summary_of
+from rsmdp.model._shards import Shards
 from rsmdp.model._size import evaluated_in_a_state
 
 #: The `Model._kind` of a `ShardedMDP`.
@@ -35,26 +32,12 @@ class ShardedMDP(Model):
     ) -> Self:
         if not hasattr(client, "nthreads"):
             raise ModelError(f"client must be a dask.distributed.Client, not {client!r:.60}")
-        size, threads = dynamics.states.size, client.nthreads()
-        places = [worker for worker, count in threads.items() for _ in range(count)] or [None]
-        rounds = math.ceil(size * evaluated_in_a_state(dynamics) / _SHARD_SIZE / len(places))
-        edges = np.linspace(0, size, min(rounds * len(places), size) + 1).round().astype(int)
-        shards = Shards(client, edges.tolist(), [])
+        size, threads = dynamics.states.size, sum(client.nthreads().values()) or 1
+        rounds = math.ceil(size * evaluated_in_a_state(dynamics) / _SHARD_SIZE / threads)
+        edges = np.linspace(0, size, min(rounds * threads, size) + 1).round().astype(int)
+        shards = Shards(client, dynamics, edges.tolist())
         try:
-            shards.futures += [
-                client.submit(
-                    partial(build_shard, dynamics),
-                    start,
-                    stop,
-                    key=f"build_shard-{uuid4().hex}",
-                    workers=places[k % len(places)],
-                    allow_other_workers=bool(threads),
-                )
-                for k, (start, stop) in enumerate(pairwise(shards.edges))
-            ]
-            with progress_bar("building", len(edges) - 1, 0, progress, "shards", delay=1.0) as bar:
-                tasks = client.map(summary_of, shards.futures, pure=False)
-                shards.summaries = shards.results(tasks, lambda done: bar.update(done - bar.n))
+            shards.build(progress)
         except BaseException:
             shards.close()
             raise
@@ -85,7 +68,7 @@ class ShardedMDP(Model):
     @property
     def n_outcomes(self) -> int:
         """The number of outcomes on all workers together."""
-        return sum(each.n_outcomes for each in self._shards.summaries)
+        return sum(each.n_outcomes for each in self._shards.summaries.values())
 
     @property
     def _kind(self) -> str:
@@ -106,7 +89,7 @@ class ShardedMDP(Model):
 
     @property
     def _n_rows(self) -> int:
-        return sum(each.n_rows for each in self._shards.summaries)
+        return sum(each.n_rows for each in self._shards.summaries.values())
 
     @property
     def _has_choice(self) -> bool:
@@ -114,12 +97,12 @@ class ShardedMDP(Model):
 
     @property
     def _terminates(self) -> bool:
-        return any(each.terminates for each in self._shards.summaries)
+        return any(each.terminates for each in self._shards.summaries.values())
 
     def _outline(self, size: int) -> Table:
         """Return a table of this many states with no moves, but with the range of the rewards."""
         ranges, states = (
-            np.array([each.reward_range for each in self._shards.summaries]),
+            np.array([each.reward_range for each in self._shards.summaries.values()]),
             np.arange(size + 1),
         )
         rewards = np.resize(
@@ -128,13 +111,12 @@ class ShardedMDP(Model):
         return Table(states, np.zeros(size, int), states, states[:-1], np.ones(size), rewards)
 
     def _checksum(self) -> str:
-        return f"{sum(each.checksum for each in self._shards.summaries) % 2**64:x}"
+        return f"{sum(each.checksum for each in self._shards.summaries.values()) % 2**64:x}"
 
     def _traits(self) -> list[str]:
-        count = len(self._shards.futures)
-        return [f"in {count} shard{'s' * (count > 1)}" if count else "closed"] + [
-            "given as costs"
-        ] * self.minimize
+        count = len(self._shards)
+        place = "closed" if self._shards.is_closed else f"in {count} shard{'s' * (count > 1)}"
+        return [place] + ["given as costs"] * self.minimize
 
     def _repr_html_(self) -> Any:
         return None

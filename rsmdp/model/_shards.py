@@ -1,159 +1,151 @@
-"""The outcomes of consecutive states on the workers of a Dask cluster, and work on all of them.
+"""A model's shards on the workers of a Dask cluster: placing them, and work on all of them.
 
-Each shard is the result of one task, so Dask builds it again if its worker is lost.
+Each shard is the result of one task, so Dask can build it again if its worker is lost.
 """
 
 import asyncio
 import math
+import pickle
+import threading
 import time
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
+from uuid import uuid4
 
-import numpy as np
-
-from rsmdp._core import Ints, ModelError, Table
+from rsmdp._core import ModelError, progress_bar
 from rsmdp.model._dynamics import Dynamics
-from rsmdp.model._from_dynamics import build_states
+from rsmdp.model._shard import Shard, Summary, build_shard
 
 # Seconds between looks at the cluster while waiting, and until one without workers is given up.
 _POLL, _PATIENCE = 1.0, 60.0
+# The most seconds to wait for a lost worker's replacement. A nanny starts one in a few.
+_RESTART = 15.0
+# How often workers may die in one build, as Dask allows for one task.
+_MOST_SETBACKS = 3
+_DYING = "workers keep dying on this model, probably for lack of memory; add workers or memory"
+
+#: Work on one shard, with what all shards are sent.
+Job = Callable[[Shard, Any], Any]
 
 
-class Summary(NamedTuple):
-    """What the client needs to know of a shard."""
-
-    n_rows: int
-    n_outcomes: int
-    reward_range: tuple[float, float]
-    terminates: bool
-    checksum: int
-
-
-@dataclass(eq=False)
-class Shard:
-    """A closed table in its own numbering: its states, then those that they lead to, which rest.
+class Shards:
+    """The futures of a model's shards. Its copies with other starts share them.
 
     Attributes:
-        states: The model's index of each of them. S stands for termination.
-        size: How many are its own.
-        cache: What the last solve keeps between its sweeps.
+        edges: Shard ``k`` has the states from ``edges[k]`` up to ``edges[k + 1]``.
     """
 
-    table: Table
-    states: Ints
-    size: int
-    summary: Summary
-    cache: dict[Any, Any] = field(default_factory=dict)
+    def __init__(self, client: Any, dynamics: Dynamics, edges: list[int]) -> None:
+        from distributed.protocol import pickle as dask_pickle
 
-    def __sizeof__(self) -> int:
-        """Dask moves the smaller input of a task, so it must know that this one is large."""
-        return sum(each.nbytes for each in (*self.table.arrays, self.states))
+        self.client, self.edges, self.is_closed = client, edges, False
+        self.futures: dict[int, Any] = {}
+        self.summaries: dict[int, Summary] = {}
+        # Frozen now, so that a shard built later is the same though the user's variables are not.
+        self._dynamics = dask_pickle.dumps(dynamics)
+        self._lock, self._n_workers, self._seconds_to_build = threading.Lock(), 0, 0.0
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Shard, (self.table, self.states, self.size, self.summary)
+    def __len__(self) -> int:
+        return len(self.edges) - 1
 
+    def build(self, progress: bool | None = False) -> None:
+        """Build the shards that no worker holds, and spread them evenly.
 
-def build_shard(dynamics: Dynamics, start: int, stop: int) -> Shard:
-    table, end = build_states(dynamics, start, stop)[0], dynamics.states.size
-    summary = Summary(
-        table.n_rows,
-        table.n_outcomes,
-        table.reward_range,
-        bool(table.terminated.size),
-        table.checksum(start),
-    )
-    after, is_foreign = (
-        np.where(table.terminations(), end, table.successor),
-        np.zeros(end + 1, bool),
-    )
-    is_foreign[after], is_foreign[start:stop] = True, False
-    states = np.append(np.arange(start, stop), np.flatnonzero(is_foreign)).astype(np.int32)
-    place, count = np.empty(end + 1, np.int32), len(states) - (stop - start)
-    place[states], more = np.arange(len(states)), np.arange(1, count + 1)
-    closed = Table(
-        np.append(table.state_ptr, table.n_rows + more),
-        np.pad(table.row_action, (0, count)),
-        np.append(table.row_ptr, table.n_outcomes + more),
-        place[np.append(after, states[stop - start :])],
-        np.append(table.probability, np.ones(count)),
-        np.pad(table.row_reward, (0, count)),
-        np.pad(table.outcome_reward, (0, count * bool(table.outcome_reward.size))),
-    )
-    return Shard(closed, states, stop - start, summary)
-
-
-def summary_of(shard: Shard) -> Summary:
-    return shard.summary
-
-
-def _same(value: Any) -> Any:
-    return value
-
-
-async def _on_those_here(
-    function: Callable[[Shard, Any], Any], shared: Any, keys: list[str], dask_worker: Any
-) -> dict[int, Any]:
-    """Run on a worker, in its threads, which leaves its event loop free to answer the scheduler."""
-
-    def answer(key: str) -> Any:
-        shard = dask_worker.data.get(key)
-        return None if shard is None else function(shard, shared)
-
-    here = [k for k, key in enumerate(keys) if key in dask_worker.data]
-    jobs = [asyncio.wrap_future(dask_worker.executor.submit(answer, keys[k])) for k in here]
-    return dict(zip(here, await asyncio.gather(*jobs), strict=True))
-
-
-@dataclass(eq=False)
-class Shards:
-    """The futures of a model's shards. Its copies with other starts share them."""
-
-    client: Any
-    edges: list[int]
-    futures: list[Any]
-    summaries: list[Summary] = field(default_factory=list)
-
-    def map(self, function: Callable[..., Any], shared: Any, own: Mapping[int, Any]) -> list[Any]:
-        """Return ``function(shard, shared, own[k])`` of each shard ``k`` in ``own``.
-
-        Each is a task that depends on the shard's future, and so waits for a lost one.
+        Left to itself, Dask would put lost ones on the survivors, which may have no room.
         """
-        self._check_open()
-        submit = partial(self.client.submit, pure=False)
-        with warnings.catch_warnings():  # Scattered data could not be restored after a loss.
-            warnings.filterwarnings("ignore", "Sending large graph")
-            sent = submit(_same, shared)
-            return self.results([submit(function, self.futures[k], sent, own[k]) for k in own])
+        if self.is_closed:
+            raise ModelError("the model has been closed")
+        with self._lock:
+            if not (absent := self._forget_lost()):
+                return
+            self._wait_for_replacements()
+            began, setbacks = time.monotonic(), 0
+            with progress_bar("building", len(self), 0, progress, "shards", delay=1.0) as bar:
+                while absent:
+                    self._build_at(dict(zip(absent, self._free_threads(), strict=False)))
+                    before, absent = absent, self._forget_lost()
+                    bar.update(len(self.futures) - bar.n)
+                    if (setbacks := setbacks + (len(absent) >= len(before))) > _MOST_SETBACKS:
+                        raise MemoryError(_DYING)
+            self._seconds_to_build = max(self._seconds_to_build, time.monotonic() - began)
+            self._n_workers = len(self.client.nthreads())
 
-    def ask(self, function: Callable[[Shard, Any], Any], shared: Any) -> dict[int, Any]:
-        """Return ``function(shard, shared)`` of those shards that answer, and not with None.
+    def _forget_lost(self) -> list[int]:
+        """Return the shards that are still to be built."""
+        for k in [k for k, future in self.futures.items() if future.status != "finished"]:
+            self.futures.pop(k).release()
+        return [k for k in range(len(self)) if k not in self.futures]
 
-        It is one message to each worker, which takes a fraction of a task's time. Nothing waits
-        for a lost shard and no error is raised, so what is missing is left to `map`.
+    def _wait_for_replacements(self) -> None:
+        """A model that was quick to build is small enough for the survivors."""
+        deadline = time.monotonic() + min(_RESTART, self._seconds_to_build)
+        while time.monotonic() < deadline and len(self.client.nthreads()) < self._n_workers:
+            time.sleep(_POLL / 10)
+
+    def _free_threads(self) -> list[str | None]:
+        """Name each worker once for each thread, as far as it holds less than its share."""
+        if not (threads := self.client.nthreads()):
+            return [None] * len(self)
+        holders = self.client.who_has(list(self.futures.values())).values()
+        held, share = (
+            Counter(min(each) for each in holders if each),
+            len(self) / sum(threads.values()),
+        )
+        return [
+            worker
+            for worker, count in threads.items()
+            for _ in range(min(count, math.ceil(share * count) - held[worker]))
+        ]
+
+    def _build_at(self, places: Mapping[int, str | None]) -> None:
+        """No thread gets two at a time, since an idle worker would steal the second."""
+        for k, worker in places.items():
+            self.futures[k] = self.client.submit(
+                partial(_build, self._dynamics),
+                *self.edges[k : k + 2],
+                key=f"build_shard-{uuid4().hex}",
+                workers=worker,
+                allow_other_workers=worker is not None,
+            )
+        tasks = [self.client.submit(_summary_of, self.futures[k], pure=False) for k in places]
+        self.summaries.update(zip(places, self._results(tasks), strict=True))
+
+    def ask(self, job: Job, shared: Any, which: Sequence[int] | None = None) -> dict[int, Any]:
+        """Return ``job(shard, shared)`` of those shards that answer, and not with None.
+
+        It is one message to each worker, which takes a fraction of a task's time and never moves a
+        shard. A worker that fails or dies meanwhile raises nothing.
         """
-        self._check_open()
-        keys = [future.key for future in self.futures]
-        replies = self.client.run(_on_those_here, function, shared, keys, on_error="ignore")
+        self.build()
+        keys = {k: f.key for k, f in self.futures.copy().items() if which is None or k in which}
+        replies = self.client.run(_on_those_here, job, shared, keys, on_error="ignore")
         answers = (each for reply in replies.values() for each in reply.items())
         return {k: answer for k, answer in answers if answer is not None}
 
-    def _check_open(self) -> None:
-        if not self.futures:
-            raise ModelError("the model has been closed")
+    def demand(self, job: Job, shared: Any, which: Sequence[int]) -> dict[int, Any]:
+        """`ask`, then make tasks of the rest: those wait for a lost shard, or raise the error."""
+        found = self.ask(job, shared, which)
+        if rest := [k for k in which if k not in found]:
+            self.build()
+            submit = partial(self.client.submit, pure=False)
+            with warnings.catch_warnings():  # Scattered data could not be restored after a loss.
+                warnings.filterwarnings("ignore", "Sending large graph")
+                sent = submit(_same, shared)
+                tasks = [submit(job, self.futures[k], sent) for k in rest]
+            sent.release()
+            found.update(zip(rest, self._results(tasks), strict=True))
+        return found
 
-    def results(
-        self, tasks: list[Any], report: Callable[[int], object] = lambda _: None
-    ) -> list[Any]:
-        """Wait for the tasks. An error or an interrupt cancels the rest."""
+    def _results(self, tasks: list[Any]) -> list[Any]:
+        """Wait for the tasks, and let them go. An error or an interrupt cancels the rest."""
         from distributed import KilledWorker, wait
 
         alone_since = math.inf
         try:
-            while (done := sum(task.done() for task in tasks)) < len(tasks):
-                report(done)
+            while not all(task.done() for task in tasks):
                 for task in (task for task in tasks if task.status in ("error", "cancelled")):
                     task.result()
                 try:
@@ -166,16 +158,39 @@ class Shards:
                             f"the cluster has had no worker for {_PATIENCE:g} s"
                         ) from None
             return list(self.client.gather(tasks))
-        except BaseException as error:
-            self.client.cancel(tasks)
-            if isinstance(error, KilledWorker):
-                raise MemoryError(
-                    "workers keep dying on this model, probably for lack of memory; add workers or "
-                    "memory"
-                ) from error
-            raise
+        except KilledWorker as error:
+            raise MemoryError(_DYING) from error
+        finally:
+            for task in tasks:
+                task.release()
 
     def close(self) -> None:
-        futures, self.futures = self.futures, []
+        futures, self.futures, self.is_closed = list(self.futures.values()), {}, True
         if futures and self.client.status == "running":
             self.client.cancel(futures)
+
+
+def _build(dynamics: bytes, start: int, stop: int) -> Shard:
+    return build_shard(pickle.loads(dynamics), start, stop)
+
+
+def _summary_of(shard: Shard) -> Summary:
+    return shard.summary
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+async def _on_those_here(
+    job: Job, shared: Any, keys: dict[int, str], dask_worker: Any
+) -> dict[int, Any]:
+    """Run on a worker, in its threads, which leaves its event loop free to answer the scheduler."""
+
+    def answer(key: str) -> Any:
+        shard = dask_worker.data.get(key)
+        return None if shard is None else job(shard, shared)
+
+    here = [k for k, key in keys.items() if key in dask_worker.data]
+    work = [asyncio.wrap_future(dask_worker.executor.submit(answer, keys[k])) for k in here]
+    return dict(zip(here, await asyncio.gather(*work), strict=True))

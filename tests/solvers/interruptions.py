@@ -7,8 +7,9 @@ from rsmdp import MDP
 from rsmdp.solvers.algorithms import Monitor
 
 
-def shop(client=None, closes=False, **options):
+def shop(client=None, closes=False, each_day=lambda: None, **options):
     def day(s, a, w):
+        each_day()
         sold = np.minimum(s.stock + a.order, w.demand)
         return (
             {"stock": s.stock + a.order - sold},

@@ -3,13 +3,15 @@
 import contextlib
 import os
 import time
+from collections import Counter
 
 import numpy as np
 import pytest
 
 import rsmdp
 from rsmdp import MDP
-from rsmdp.model import _size
+from rsmdp.model import _sharded, _size
+from rsmdp.model._shards import Shards
 from tests.solvers.interruptions import agree, at_sweep, interrupt, shop
 
 CRITERIA = [{}, {"discount": 0.9}, {"horizon": 3}]
@@ -32,8 +34,58 @@ def client(tmp_path_factory):
         yield client
 
 
+def lose_a_worker(client, monkeypatch, gate):
+    """Its shards go to its replacement. The gate stands for a build that takes long."""
+
+    def wait_at_the_gate():
+        while gate.exists():
+            time.sleep(0.01)
+
+    def held():
+        holders = client.who_has(list(shards.futures.values()))
+        return Counter(worker for each in holders.values() for worker in each)
+
+    def kill():
+        gate.touch()
+        with contextlib.suppress(OSError):
+            client.run(os._exit, 1, workers=[victim])
+        while sum(future.status != "finished" for future in shards.futures.values()) < 2:
+            time.sleep(0.01)
+        wait = shards._wait_for_replacements
+        shards._wait_for_replacements = lambda: (gate.unlink(), wait())
+
+    monkeypatch.setattr(_sharded, "_SHARD_SIZE", 20)
+    with shop(client, each_day=wait_at_the_gate) as spread:
+        shards = spread._shards
+        assert list(held().values()) == [2, 2, 2]
+        victim, shards._seconds_to_build = min(held()), np.inf
+        at_sweep(monkeypatch, 2, kill)
+        agree(*(rsmdp.solve_discounted(each, discount=0.9) for each in (spread, shop())))
+        assert victim not in client.nthreads()
+        assert list(held().values()) == [2, 2, 2]
+
+
+def spill_a_shard(client, monkeypatch):
+    """A shard that comes back from disk has no operator, so it answers only full sweeps."""
+    ask = Shards.ask
+
+    def ask_the_others(self, job, shared, which=None):
+        return ask(self, job, shared, which or range(1, len(self)))
+
+    with monkeypatch.context() as patch, shop(client) as spread:
+        patch.setattr(Shards, "ask", ask_the_others)
+        for criterion in ({}, {"discount": 0.99}):
+            agree(*(rsmdp.solve(each, "mean", **criterion) for each in (spread, shop())))
+
+
 def test_on_a_cluster(client, monkeypatch, tmp_path):
     """One test, since each process that took a part of it would start a cluster."""
+
+    class Broken(rsmdp.RiskMeasure):
+        def value(self, outcomes, probabilities):
+            return outcomes @ probabilities if os.getpid() == here else 1 / 0
+
+    here = os.getpid()
     with shop(client) as spread:
         assert spread.n_outcomes == shop().n_outcomes
         for criterion in CRITERIA:
@@ -50,6 +102,8 @@ def test_on_a_cluster(client, monkeypatch, tmp_path):
             )
         with pytest.raises(rsmdp.ModelError, match=r"stock=7.*order=3.*not available"):
             rsmdp.evaluate(spread, np.full(10, 3))
+        with pytest.raises(ZeroDivisionError):
+            rsmdp.solve_horizon(spread, Broken(), horizon=2)
         by_label = dict.fromkeys(spread.state_labels, spread.action_labels[0])
         for policy in (by_label, lambda state: 0):
             agree(*(rsmdp.evaluate(each, policy, discount=0.9) for each in (spread, shop())))
@@ -71,22 +125,15 @@ def test_on_a_cluster(client, monkeypatch, tmp_path):
         agree(
             rsmdp.solve_average(spread, checkpoint=tmp_path / "c.npz"), rsmdp.solve_average(shop())
         )
-
-        victim = client.who_has(spread._shards.futures)[spread._shards.futures[0].key][0]
-
-        def kill():
-            with contextlib.suppress(OSError):
-                client.run(os._exit, 1, workers=[victim])
-
-        at_sweep(monkeypatch, 2, kill)
-        agree(*(rsmdp.solve_discounted(each, discount=0.9) for each in (spread, shop())))
-        assert victim not in client.nthreads()
     with pytest.raises(rsmdp.ModelError, match="closed"):
         rsmdp.solve_average(spread)
     deadline = time.monotonic() + 20
     while any(client.has_what().values()) and time.monotonic() < deadline:
         time.sleep(0.05)
     assert not any(client.has_what().values())
+
+    spill_a_shard(client, monkeypatch)
+    lose_a_worker(client, monkeypatch, tmp_path / "gate")
 
     for workers, measure in ((2, "entropic:0.3"), (1, "mean")):
         client.cluster.scale(workers)

@@ -65,12 +65,13 @@ def _gather(source: np.ndarray, places: Ints, out: np.ndarray) -> None:
 
 
 def sweep_anew(
-    shard: Shard, request: Request, own: tuple[RiskMeasure, np.ndarray | None]
+    shard: Shard, given: tuple[Request, RiskMeasure, np.ndarray | None]
 ) -> Sweep | MissingAction:
     """Make the operator, of a measure and perhaps a rule, in place of any other; and sweep."""
-    (measure, rule), table = own, shard.table
+    (request, measure, rule), table = given, shard.table
     shard.cache.clear()
     if rule is not None:
+        rule = rule[shard.states[: shard.size]]
         resting = np.zeros((table.n_states - shard.size, *rule.shape[1:]), rule.dtype)
         if rule.ndim == 2:
             resting[:, 0] = 1

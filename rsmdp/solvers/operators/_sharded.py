@@ -1,7 +1,6 @@
 """The Bellman operator of a model on a cluster: send the values out, and get the residuals back."""
 
 from collections.abc import Iterable
-from itertools import pairwise
 from types import SimpleNamespace
 from typing import Any, NoReturn
 from uuid import uuid4
@@ -63,21 +62,18 @@ class ShardedOperator(Operator):
         return self._model.n_states / self._model._n_rows
 
     def _sweep_shards(self, request: Request) -> list[Any]:
-        """A shard is sent the measure and its part of the rule only if it has no operator yet."""
-        model, rule, ranges = self._model, self._rule, list(pairwise(self._model._shards.edges))
-        parts = model._shards.ask(sweep_again, request) if self._has_swept else {}
-        if rest := {
-            k: (self._measure, None if rule is None else rule[start:stop])
-            for k, (start, stop) in enumerate(ranges)
-            if k not in parts
-        }:
-            parts.update(zip(rest, model._shards.map(sweep_anew, request, rest), strict=True))
-        if missing := [part for part in parts.values() if isinstance(part, MissingAction)]:
+        """The measure and the rule are sent only if a shard has no operator yet."""
+        model, shards = self._model, self._model._shards
+        parts = shards.ask(sweep_again, request) if self._has_swept else {}
+        if rest := [k for k in range(len(shards)) if k not in parts]:
+            parts |= shards.demand(sweep_anew, (request, self._measure, self._rule), rest)
+        ordered = [parts[k] for k in range(len(shards))]
+        if missing := [part for part in ordered if isinstance(part, MissingAction)]:
             raise ModelError(
                 f"policy: {model._names.pair(*missing[0])}: the action is not available"
             )
         self._has_swept = True
-        return [parts[k] for k in range(len(ranges))]
+        return ordered
 
     def _value_of_restart(self, w: Floats) -> tuple[float, float]:
         """Return the measure of ``w`` at the start, and its error, which no step can magnify."""
@@ -96,13 +92,16 @@ class ShardedOperator(Operator):
     def _advance(self, r: np.ndarray, keep: float, push: float, out: np.ndarray) -> None:
         """As `Tangent.advance`. No bound rests on it, so a restart may count as a plain mean.
 
-        For the same reason, the states of a lost shard stay put until the next full sweep.
+        A shard that was lost or spilled to disk has forgotten its rows. Residuals of 0 then end the
+        policy's sweeps, since going on in the other shards alone could diverge.
         """
-        model, edges = self._model, self._model._shards.edges
+        model, shards = self._model, self._model._shards
         sent = np.append(r, np.float32(model.initial @ r)) if self._restarts else r
-        out[:] = r
-        for k, part in model._shards.ask(advance_shard, (self._key, sent)).items():
-            out[edges[k] : edges[k + 1]] = part
+        if len(parts := shards.ask(advance_shard, (self._key, sent))) < len(shards):
+            out[:] = 0
+            return
+        out[: model.n_states] = np.concatenate([parts[k] for k in range(len(shards))])
+        out[model.n_states :] = r[model.n_states :]
         out *= push
         out += keep * r
 
