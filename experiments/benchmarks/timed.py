@@ -87,7 +87,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     )
     for name, model in models.items():
         both = {"rates": model, "steps": uniformised(model)}
-        for aversion in (0, 0.5) if "Garnet" in name else (0, 0.05, 0.2, 0.5, 1, 2):
+        for aversion in (0, 0.5) if "Garnet" in name else (0, 0.05, 0.2, 0.5, 0.6, 1, 2):
             measure = rsmdp.Entropic(aversion=aversion)
             runs = {key: partial(rsmdp.solve_average, each, measure) for key, each in both.items()}
             rates, steps = interleaved(runs, 1 if args.quick else 7).values()

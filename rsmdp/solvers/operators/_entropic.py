@@ -7,13 +7,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from rsmdp._core import EPS, Floats, Ints, Table, in_balanced_blocks
-from rsmdp.solvers.operators._entropic_kernels import (
-    back_up,
-    best_residual,
-    gauss_seidel,
-    sweep_repeatedly,
-)
+from rsmdp.solvers.operators._entropic_kernels import back_up, best_residual, sweep_repeatedly
 from rsmdp.solvers.operators._factored import DRIFT_LIMIT, Factored
+from rsmdp.solvers.operators._gauss_seidel import gauss_seidel
 from rsmdp.solvers.operators._operator import NO_FLOATS, Operator, RowValues, Sweep
 from rsmdp.solvers.operators._tangent import Tangent
 

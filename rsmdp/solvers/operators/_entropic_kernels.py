@@ -8,21 +8,13 @@ import math
 
 import numpy as np
 
-from rsmdp._core import EPS, Arrays, Floats, inner_kernel, kernel
+from rsmdp._core import EPS, Arrays, Floats, kernel
 
 #: Sums are centred on a row's worst outcome, which keeps ``exp`` in range. If that is rarer than
 #: this, they are centred on the mean, lest a huge outcome that hardly counts set the error.
 RARE = 1e-3
-# The largest exponent in a sum that is centred on the mean.
-_LARGEST_EXPONENT = 600.0
-# Gauss–Seidel solves for a state's own value where less than this share of a row leaves it, and
-# the row is within this many units of tilt. Elsewhere a plain update gets nearly as far.
-_LAZY, _MOST_SCALAR_TILT = 0.9, 30
-# Nor does it within this many units of the root. Newton's method does better there, and the noise
-# of an inexact linear solve would be magnified.
-_FAR = 0.3
-# The start is close, and any one step ends on the side from which Newton's method is monotone.
-_SCALAR_NEWTON_STEPS = 3
+#: The largest exponent that leaves a sum of exponentials room in float64.
+LARGEST_EXPONENT = 600.0
 
 
 @kernel
@@ -74,7 +66,7 @@ def back_up(
             # The mean suffices below rounding; expm1 avoids cancellation while the sum is near 1.
             linear, gentle = rate * spread < 1e-17, rate * lead <= 1
             on_mean = 0 < chance < RARE and rate * lead <= min(
-                1 - math.log(chance), _LARGEST_EXPONENT
+                1 - math.log(chance), LARGEST_EXPONENT
             )
             centre, gentle = worst + lead if on_mean else worst, gentle or on_mean
             total = total_lost = mass = mass_lost = size = paid = 0.0
@@ -176,51 +168,3 @@ def sweep_repeatedly(
         for state in range(size):
             w[state] += step * residual[state] - shift
     return len(records)
-
-
-@kernel
-def gauss_seidel(
-    table: Arrays,
-    aversion: float,
-    w: Floats,
-    out: tuple[Floats, Floats, Floats],
-    rate: Floats,
-    source: Floats,
-) -> None:
-    """Make one pass up and one down on ``Tw − w − rate · w + source = 0``, in place.
-
-    Under risk, ``out`` must have room for the tilted probabilities.
-    """
-    (state_ptr, row_ptr, successor), (values, _, weights) = table[:3], out
-    for turn in range(2 * len(w)):
-        state, best = turn if turn < len(w) else 2 * len(w) - 1 - turn, -np.inf
-        back_up(table, aversion, w, out, np.inf, np.int64(state), np.int64(state + 1))
-        for row in range(state_ptr[state], state_ptr[state + 1]):
-            excess, leaves = values[row] - rate[state] * w[state] + source[state], 0.0
-            if aversion:
-                for k in range(row_ptr[row], row_ptr[row + 1]):
-                    leaves += weights[k] * (successor[k] != state)
-            if 0 < leaves < _LAZY and _FAR * leaves < abs(aversion * excess) < _MOST_SCALAR_TILT:
-                best = max(best, _lazy_change(aversion * excess, leaves, rate[state]) / aversion)
-            else:
-                best = max(best, excess / (1 + rate[state]))
-        w[state] += best
-
-
-@inner_kernel
-def _lazy_change(excess: float, leaves: float, rate: float) -> float:
-    """Solve ``ln(1 + leaves · expm1(x)) + rate · x = excess``: a row's equation, at aversion 1.
-
-    A plain update would move a state that seldom leaves by only that share of the way.
-    """
-    ratio = math.expm1(excess) / leaves
-    if ratio > -1:
-        x = math.log1p(ratio)  # The root if the rate is 0.
-    else:
-        x = (excess - math.log1p(-leaves)) / rate if rate else excess
-    for _ in range(_SCALAR_NEWTON_STEPS if rate else 0):
-        if x > _LARGEST_EXPONENT:
-            return excess
-        moved = leaves * math.expm1(x)
-        x -= (math.log1p(moved) + rate * x - excess) / (leaves * math.exp(x) / (1 + moved) + rate)
-    return x
