@@ -18,14 +18,13 @@ from uuid import uuid4
 from rsmdp._core import ModelError, progress_bar
 from rsmdp.model._dynamics import Dynamics
 from rsmdp.model._shard import Shard, Summary, build_shard
+from rsmdp.model._waiting import DYING, POLL, results_of
 
-# Seconds between looks at the cluster while waiting, and until one without workers is given up.
-_POLL, _PATIENCE = 1.0, 60.0
 # The most seconds to wait for a lost worker's replacement. A nanny starts one in a few.
 _RESTART = 15.0
-# How often workers may die in one build, as Dask allows for one task.
+# How often a sweep may lose its workers, as Dask allows a task; and how many more deaths than there
+# are workers a build may see.
 _MOST_SETBACKS = 3
-_DYING = "workers keep dying on this model, probably for lack of memory; add workers or memory"
 
 #: Work on one shard, with what all shards are sent.
 Job = Callable[[Shard, Any], Any]
@@ -62,38 +61,39 @@ class Shards:
             if not (absent := self._forget_lost()):
                 return
             self._wait_for_replacements()
-            began, setbacks = time.monotonic(), 0
+            began, seen = time.monotonic(), set(self.client.nthreads())
+            most_deaths = len(seen) + _MOST_SETBACKS
             with progress_bar("building", len(self), 0, progress, "shards", delay=1.0) as bar:
                 while absent:
                     self._build_at(dict(zip(absent, self._free_threads(), strict=False)))
-                    before, absent = absent, self._forget_lost()
+                    absent, workers = self._forget_lost(), set(self.client.nthreads())
+                    seen |= workers
                     bar.update(len(self.futures) - bar.n)
-                    if (setbacks := setbacks + (len(absent) >= len(before))) > _MOST_SETBACKS:
-                        raise MemoryError(_DYING)
+                    if absent and len(seen - workers) > most_deaths:
+                        raise MemoryError(DYING)
             self._seconds_to_build = max(self._seconds_to_build, time.monotonic() - began)
-            self._n_workers = len(self.client.nthreads())
+            self._n_workers = len(workers)
 
     def _forget_lost(self) -> list[int]:
         """Return the shards that are still to be built."""
-        for k in [k for k, future in self.futures.items() if future.status != "finished"]:
-            self.futures.pop(k).release()
+        for k, future in list(self.futures.items()):
+            if future.status != "finished" or k not in self.summaries:
+                self.futures.pop(k).release()
         return [k for k in range(len(self)) if k not in self.futures]
 
     def _wait_for_replacements(self) -> None:
         """A model that was quick to build is small enough for the survivors."""
         deadline = time.monotonic() + min(_RESTART, self._seconds_to_build)
         while time.monotonic() < deadline and len(self.client.nthreads()) < self._n_workers:
-            time.sleep(_POLL / 10)
+            time.sleep(POLL / 10)
 
     def _free_threads(self) -> list[str | None]:
         """Name each worker once for each thread, as far as it holds less than its share."""
         if not (threads := self.client.nthreads()):
             return [None] * len(self)
         holders = self.client.who_has(list(self.futures.values())).values()
-        held, share = (
-            Counter(min(each) for each in holders if each),
-            len(self) / sum(threads.values()),
-        )
+        held = Counter(min(each) for each in holders if each)
+        share = len(self) / sum(threads.values())
         return [
             worker
             for worker, count in threads.items()
@@ -111,7 +111,8 @@ class Shards:
                 allow_other_workers=worker is not None,
             )
         tasks = [self.client.submit(_summary_of, self.futures[k], pure=False) for k in places]
-        self.summaries.update(zip(places, self._results(tasks), strict=True))
+        if (summaries := results_of(self.client, tasks)) is not None:
+            self.summaries.update(zip(places, summaries, strict=True))
 
     def ask(self, job: Job, shared: Any, which: Sequence[int] | None = None) -> dict[int, Any]:
         """Return ``job(shard, shared)`` of those shards that answer, and not with None.
@@ -127,42 +128,20 @@ class Shards:
 
     def demand(self, job: Job, shared: Any, which: Sequence[int]) -> dict[int, Any]:
         """`ask`, then make tasks of the rest: those wait for a lost shard, or raise the error."""
-        found = self.ask(job, shared, which)
-        if rest := [k for k in which if k not in found]:
+        submit, found = partial(self.client.submit, pure=False), dict[int, Any]()
+        for _ in range(_MOST_SETBACKS + 1):
+            found |= self.ask(job, shared, [k for k in which if k not in found])
+            if not (rest := [k for k in which if k not in found]):
+                return found
             self.build()
-            submit = partial(self.client.submit, pure=False)
             with warnings.catch_warnings():  # Scattered data could not be restored after a loss.
                 warnings.filterwarnings("ignore", "Sending large graph")
                 sent = submit(_same, shared)
                 tasks = [submit(job, self.futures[k], sent) for k in rest]
             sent.release()
-            found.update(zip(rest, self._results(tasks), strict=True))
-        return found
-
-    def _results(self, tasks: list[Any]) -> list[Any]:
-        """Wait for the tasks, and let them go. An error or an interrupt cancels the rest."""
-        from distributed import KilledWorker, wait
-
-        alone_since = math.inf
-        try:
-            while not all(task.done() for task in tasks):
-                for task in (task for task in tasks if task.status in ("error", "cancelled")):
-                    task.result()
-                try:
-                    wait(tasks, _POLL)
-                except TimeoutError:
-                    now = time.monotonic()
-                    alone_since = math.inf if self.client.nthreads() else min(alone_since, now)
-                    if now - alone_since > _PATIENCE:
-                        raise ConnectionError(
-                            f"the cluster has had no worker for {_PATIENCE:g} s"
-                        ) from None
-            return list(self.client.gather(tasks))
-        except KilledWorker as error:
-            raise MemoryError(_DYING) from error
-        finally:
-            for task in tasks:
-                task.release()
+            if (results := results_of(self.client, tasks)) is not None:
+                return found | dict(zip(rest, results, strict=True))
+        raise MemoryError(DYING)
 
     def close(self) -> None:
         futures, self.futures, self.is_closed = list(self.futures.values()), {}, True

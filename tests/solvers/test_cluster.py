@@ -10,17 +10,20 @@ import pytest
 
 import rsmdp
 from rsmdp import MDP
-from rsmdp.model import _sharded, _size
+from rsmdp.model import _sharded, _size, _waiting
 from rsmdp.model._shards import Shards
 from tests.solvers.interruptions import agree, at_sweep, interrupt, shop
 
 CRITERIA = [{}, {"discount": 0.9}, {"horizon": 3}]
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def client(tmp_path_factory):
     distributed = pytest.importorskip("distributed")
+    dask = pytest.importorskip("dask")
     with (
+        # Or the cluster would give up a worker that happens to be down 15 s after an earlier death.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         distributed.LocalCluster(
             n_workers=3,
             threads_per_worker=1,
@@ -32,6 +35,12 @@ def client(tmp_path_factory):
         distributed.Client(cluster) as client,
     ):
         yield client
+
+
+def scale(client, workers):
+    client.cluster.scale(workers)
+    while len(client.nthreads()) != workers:
+        time.sleep(0.05)
 
 
 def lose_a_worker(client, monkeypatch, gate):
@@ -63,6 +72,33 @@ def lose_a_worker(client, monkeypatch, gate):
         agree(*(rsmdp.solve_discounted(each, discount=0.9) for each in (spread, shop())))
         assert victim not in client.nthreads()
         assert list(held().values()) == [2, 2, 2]
+
+
+def lose_the_only_worker(client, fuse):
+    def die_once():
+        if fuse.exists() and os.getpid() != here:
+            fuse.unlink()
+            os._exit(1)
+
+    here = os.getpid()
+    fuse.touch()
+    with shop(client, each_day=die_once) as spread:
+        assert not fuse.exists()
+        agree(rsmdp.solve_average(spread), rsmdp.solve_average(shop()))
+
+
+def pause_the_only_worker(client, monkeypatch):
+    def pause_at(share, dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = share
+
+    client.run(pause_at, 1e-9)
+    while client.sync(client.scheduler.ncores_running):
+        time.sleep(0.01)
+    with monkeypatch.context() as patch:
+        patch.setattr(_waiting, "_PATIENCE", 0.5)
+        with pytest.raises(MemoryError, match="paused a worker"):
+            shop(client)
+    client.run(pause_at, 0.8)
 
 
 def spill_a_shard(client, monkeypatch):
@@ -136,9 +172,7 @@ def test_on_a_cluster(client, monkeypatch, tmp_path):
     lose_a_worker(client, monkeypatch, tmp_path / "gate")
 
     for workers, measure in ((2, "entropic:0.3"), (1, "mean")):
-        client.cluster.scale(workers)
-        while len(client.nthreads()) != workers:
-            time.sleep(0.05)
+        scale(client, workers)
         with shop(client, closes=True) as spread:
             for criterion in CRITERIA:
                 agree(
@@ -147,6 +181,9 @@ def test_on_a_cluster(client, monkeypatch, tmp_path):
                         for each in (spread, shop(closes=True))
                     )
                 )
+
+    lose_the_only_worker(client, tmp_path / "fuse")
+    pause_the_only_worker(client, monkeypatch)
 
     apart = MDP.from_dynamics(
         lambda s, a, w: (s.x, s.x), {"x": range(2)}, {"a": [0]}, client=client
@@ -157,6 +194,24 @@ def test_on_a_cluster(client, monkeypatch, tmp_path):
     assert (caught.value.solution.upper >= [0, 1]).all()
     with pytest.raises(rsmdp.ModelError, match="x"):
         MDP.from_dynamics(lambda s, a, w: (s.x + 1, 0), {"x": range(2)}, {"a": [0]}, client=client)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("workers", [1, 3])
+@pytest.mark.parametrize("in_the_build", [True, False])
+def test_workers_that_keep_dying_end_in_an_error(client, workers, in_the_build):
+    def die():
+        return os.getpid() == here or os._exit(1)
+
+    class Fatal(rsmdp.RiskMeasure):
+        def value(self, outcomes, probabilities):
+            return die() * outcomes @ probabilities
+
+    here = os.getpid()
+    scale(client, workers)
+    options = {"each_day": die} if in_the_build else {}
+    with pytest.raises(MemoryError, match="keep dying"):
+        rsmdp.solve_horizon(shop(client, **options), Fatal(), horizon=2)
 
 
 def test_a_model_too_large_for_memory_is_refused_before_it_is_built(monkeypatch):
