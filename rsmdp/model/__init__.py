@@ -25,7 +25,8 @@ from rsmdp.model._checks import (
 )
 from rsmdp.model._closing import restarting, with_sink
 from rsmdp.model._frames import outcome_table
-from rsmdp.model._mdp import MDP, ModelLike, Outcome, Outcomes, as_mdp, as_model, assemble_model
+from rsmdp.model._mdp import MDP, Outcome, Outcomes, assemble_model
+from rsmdp.model._model_like import ModelLike, as_mdp, as_model
 from rsmdp.model._noise import Cuts
 from rsmdp.model._numbering import numbered_ids
 from rsmdp.model._roles import (

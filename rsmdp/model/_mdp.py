@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -425,45 +425,6 @@ class MDP(Model):
     def structure(self) -> Structure:
         """Return the classes, end components and periods. Print the result to read it."""
         return structure_of(*restarting(self._table, self._initial, shared=True), self.state_labels)
-
-
-class Environment(Protocol):
-    """A Gymnasium environment, or anything else that `MDP.from_env` may find a table behind."""
-
-    @property
-    def unwrapped(self) -> Any: ...
-
-
-class DiscreteDP(Protocol):
-    """QuantEcon's class of that name."""
-
-    Q: Any
-    R: Any
-    beta: Any
-
-
-#: What every solver takes as its model.
-ModelLike = Model | Environment | DiscreteDP
-
-
-def as_mdp(model: ModelLike) -> MDP:
-    """Return ``model`` itself, or the model of an environment or of QuantEcon's ``DiscreteDP``."""
-    if isinstance(model, MDP):
-        return model
-    if isinstance(model, Model):
-        raise model._not_plain()
-    return MDP.from_quantecon(model) if is_discrete_dp(model) else MDP.from_env(model)
-
-
-def as_model(model: ModelLike) -> Any:
-    """Like `as_mdp`, but any kind of model will do."""
-    if isinstance(model, Model):
-        return model
-    own = getattr(getattr(model, "unwrapped", None), "mdp", None)
-    if isinstance(own, Model) and not isinstance(own, MDP):
-        split_at_table(model)  # It refuses the wrappers that change the model.
-        return own
-    return as_mdp(model)
 
 
 def assemble_model(table: Table, names: Names, initial: Floats, terminal: Any = ()) -> MDP:

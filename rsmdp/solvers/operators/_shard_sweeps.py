@@ -40,7 +40,7 @@ class _ShardSweeper:
 
     def sweep(self, request: Request) -> Sweep:
         """Return that of the shard's own states, with actions for rows."""
-        _gather(frozen(request.w, float), self._states, self._w)
+        _take_into(frozen(request.w, float), self._states, self._w)
         residual, rows, error = self._operator.sweep(self._w, request.allowance)
         own = slice(self._size)
         self._rows, self._tangent = rows[own].copy(), None
@@ -52,14 +52,14 @@ class _ShardSweeper:
         if self._tangent is None:
             self._tangent = self._operator.tangent(self._rows, self._w)
             successor = self._tangent.successor[: self._tangent.ptr[-1]]
-            _gather(self._states, successor, successor)  # Into the model's numbering.
+            _take_into(self._states, successor, successor)  # Into the model's numbering.
         self._tangent.advance(r, 0.0, 1.0, out := np.empty(self._size, r.dtype))
         return out
 
 
 @kernel
-def _gather(source: np.ndarray, places: Ints, out: np.ndarray) -> None:
-    """``out[:] = source[places]``, without NumPy's copy of ``places`` in 64 bits."""
+def _take_into(source: np.ndarray, places: Ints, out: np.ndarray) -> None:
+    """``out[:] = source[places]``, compiled: NumPy's ``take`` costs more than a policy's sweep."""
     for k in range(len(places)):
         out[k] = source[np.uint32(places[k])]
 

@@ -1,0 +1,47 @@
+"""What may be given in place of a model, and how to get the model from it."""
+
+from typing import Any, Protocol
+
+from rsmdp.model._axes import is_discrete_dp
+from rsmdp.model._base import Model
+from rsmdp.model._from_env import split_at_table
+from rsmdp.model._mdp import MDP
+
+
+class Environment(Protocol):
+    """A Gymnasium environment, or anything else that `MDP.from_env` may find a table behind."""
+
+    @property
+    def unwrapped(self) -> Any: ...
+
+
+class DiscreteDP(Protocol):
+    """QuantEcon's class of that name."""
+
+    Q: Any
+    R: Any
+    beta: Any
+
+
+#: What every solver takes as its model.
+ModelLike = Model | Environment | DiscreteDP
+
+
+def as_mdp(model: ModelLike) -> MDP:
+    """Return ``model`` itself, or the model of an environment or of QuantEcon's ``DiscreteDP``."""
+    if isinstance(model, MDP):
+        return model
+    if isinstance(model, Model):
+        raise model._not_plain()
+    return MDP.from_quantecon(model) if is_discrete_dp(model) else MDP.from_env(model)
+
+
+def as_model(model: ModelLike) -> Any:
+    """Like `as_mdp`, but any kind of model will do."""
+    if isinstance(model, Model):
+        return model
+    own = getattr(getattr(model, "unwrapped", None), "mdp", None)
+    if isinstance(own, Model) and not isinstance(own, MDP):
+        split_at_table(model)  # It refuses the wrappers that change the model.
+        return own
+    return as_mdp(model)
