@@ -66,9 +66,11 @@ def flags():
 
 def interface():
     inner = (module.name for module in pkgutil.walk_packages(rsmdp.__path__, "rsmdp."))
-    public = [name for name in inner if "._" not in name]
+    modules = [importlib.import_module(name) for name in inner if "._" not in name]
+    # A package without __all__ only serves the other packages.
+    public = [module for module in modules if hasattr(module, "__all__")]
     exports, objects = {}, {}
-    for module in (rsmdp, *map(importlib.import_module, public), rsmdp_envs):
+    for module in (rsmdp, *public, rsmdp_envs):
         exports[module.__name__] = sorted(module.__all__)
         for name in module.__all__:
             thing = getattr(module, name)
