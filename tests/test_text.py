@@ -1,6 +1,7 @@
 import pytest
 
-from rsmdp._core import decode, printable
+from rsmdp._files import decode
+from rsmdp._labels import printable
 
 TEXT = "état,coût €\r\n1,2\r\n"
 

@@ -47,7 +47,7 @@ def describe(error: BaseException | str) -> str:
 
 def complain(message: str) -> None:
     """Print one line on standard error."""
-    from rsmdp._core import printable
+    from rsmdp._labels import printable
 
     with suppress(OSError):
         if sys.stderr:

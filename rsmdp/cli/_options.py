@@ -100,7 +100,7 @@ def parse_value(text: str) -> Any:
 
 def check_output(path: str | None, flag: str, suffixes: Collection[str], source: str) -> None:
     """Refuse an output file before any work is done. ``source`` is the input, which is kept."""
-    from rsmdp._core import check_writable
+    from rsmdp._files import check_writable
 
     if path is None:
         return
@@ -113,7 +113,7 @@ def check_output(path: str | None, flag: str, suffixes: Collection[str], source:
 
 def save_figure(figure: "Figure", path: str) -> None:
     """Write a figure in the format that its extension names."""
-    from rsmdp._core import atomic_write
+    from rsmdp._files import atomic_write
 
     with atomic_write(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=150)

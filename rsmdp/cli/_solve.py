@@ -134,7 +134,7 @@ def _run(args: argparse.Namespace) -> None:
 
 
 def _write_files(solution: Any, args: argparse.Namespace) -> None:
-    from rsmdp._core import atomic_write
+    from rsmdp._files import atomic_write
     from rsmdp.io import save, solution_json, write_csv
 
     suffix = Path(args.out or "").suffix.lower()

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Floats, Ints, counted, difference, heading, printable, short_floats
+from rsmdp._core import Floats, Ints, difference
+from rsmdp._labels import counted, heading, printable, short_floats
 from rsmdp.model import MDP, in_words
 from rsmdp.policies import Policy
 from rsmdp.solutions import DETERMINISTIC, Bounded, Solution

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import counted, printable
+from rsmdp._labels import counted, printable
 from rsmdp.cli._summary import aligned, estimate, label_text
 from rsmdp.io import json_text
 from rsmdp.model import Model

@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rsmdp._core import printable
+from rsmdp._labels import printable
 from rsmdp.cli import _options
 
 if TYPE_CHECKING:

@@ -11,7 +11,8 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
 from gymnasium.spaces import Discrete
 
-from rsmdp._core import Bools, Floats, is_index
+from rsmdp._core import Bools, Floats
+from rsmdp._labels import is_index
 from rsmdp.gym._sampling import Sampler
 from rsmdp.model import MDP, TIMED, Model, ModelLike, Outcome, as_model
 

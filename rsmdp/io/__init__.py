@@ -1,6 +1,6 @@
 """Models and solutions in files."""
 
-from rsmdp._core import FilePath, atomic_write, check_writable
+from rsmdp._files import FilePath, atomic_write, check_writable
 from rsmdp.io._cells import csv_line, unescape
 from rsmdp.io._explicit import can_idle
 from rsmdp.io._labels import find_label

@@ -14,7 +14,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from rsmdp._core import ModelError, printable
+from rsmdp._core import ModelError
+from rsmdp._labels import printable
 
 MAX_BYTES = 64 << 30
 # Anything compressed may expand to this many bytes, or to this many times its size.

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from rsmdp._core import SUM_TOLERANCE, ModelError, some
+from rsmdp._core import SUM_TOLERANCE, ModelError
+from rsmdp._labels import some
 from rsmdp.io._archive import Refusal
 from rsmdp.model import MATLAB_AXES, MDP, OUR_AXES, QUANTECON_AXES, axis_order, warn_if_ambiguous
 

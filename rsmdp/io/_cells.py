@@ -10,7 +10,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from rsmdp._core import NUMBER
+from rsmdp._labels import NUMBER
 
 _FORMULA_SIGNS = "=+-@＝＋－＠−#"
 _CONSTANTS = ("True", "False", "None", "inf", "nan")

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rsmdp._core import Bools, Floats, Ints, Labels, natural_order, parts_of
+from rsmdp._core import Bools, Floats, Ints
+from rsmdp._labels import Labels, natural_order, parts_of
 from rsmdp.io._header import Header
 from rsmdp.io._labels import label_of
 from rsmdp.io._numbers import COMMA, DOUBTFUL, EMPTY, MARKS, OTHER, POINT, parse_number

@@ -8,19 +8,8 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from rsmdp._core import (
-    Bools,
-    Floats,
-    Graph,
-    Ints,
-    Labels,
-    ModelError,
-    did_you_mean,
-    finder,
-    natural_order,
-    some,
-    unless_default,
-)
+from rsmdp._core import Bools, Floats, Graph, Ints, ModelError
+from rsmdp._labels import Labels, did_you_mean, finder, natural_order, some, unless_default
 from rsmdp.model import MDP, from_set_columns, with_sink
 
 #: The text formats are read line by line, some 30 MB a second, so they have a lower limit.

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import NUMBER
+from rsmdp._labels import NUMBER
 from rsmdp.io._cells import escape, unescape
 
 _CONSTANTS = {"True": True, "False": False, "None": None, "inf": math.inf, "-inf": -math.inf}

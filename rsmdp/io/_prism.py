@@ -15,7 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Floats, Ints, ModelError, natural_order, unused_name
+from rsmdp._core import Floats, Ints, ModelError
+from rsmdp._labels import natural_order, unused_name
 from rsmdp.io._explicit import (
     MAX_TEXT_BYTES,
     Explicit,

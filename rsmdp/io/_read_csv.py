@@ -6,18 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import (
-    MAX_ACTIONS,
-    SUM_TOLERANCE,
-    Bools,
-    Floats,
-    Ints,
-    ModelError,
-    Names,
-    bad_probability,
-    did_you_mean,
-    unless_default,
-)
+from rsmdp._core import MAX_ACTIONS, SUM_TOLERANCE, Bools, Floats, Ints, ModelError, bad_probability
+from rsmdp._labels import Names, did_you_mean, unless_default
 from rsmdp.io._columns import (
     Ids,
     check_rewards,

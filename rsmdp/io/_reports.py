@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import FilePath, atomic_write
+from rsmdp._files import FilePath, atomic_write
 from rsmdp.io._cells import csv_line
 from rsmdp.solutions import Solution
 from rsmdp.solvers import criterion_of

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from rsmdp._core import Floats, Ints, ModelError, did_you_mean, finder
+from rsmdp._core import Floats, Ints, ModelError
+from rsmdp._labels import did_you_mean, finder
 from rsmdp.io._columns import Ids, check_rewards, read_ids, shown
 from rsmdp.io._header import Header
 from rsmdp.io._scan import Cells

@@ -11,7 +11,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, Any
 
-from rsmdp._core import FilePath, ModelError, decode, looks_binary, printable
+from rsmdp._core import ModelError
+from rsmdp._files import FilePath, decode, looks_binary
+from rsmdp._labels import printable
 from rsmdp.io._archive import expansion_limit
 
 Source = FilePath | IO[str] | IO[bytes]

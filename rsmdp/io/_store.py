@@ -15,16 +15,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rsmdp._core import (
-    Bools,
-    FilePath,
-    Floats,
-    Ints,
-    ModelError,
-    atomic_write,
-    check_arguments,
-    printable,
-)
+from rsmdp._core import Bools, Floats, Ints, ModelError
+from rsmdp._files import FilePath, atomic_write, check_arguments
+from rsmdp._labels import printable
 from rsmdp.io._archive import MAX_BYTES, Archive, Refusal, json_entry, opened
 from rsmdp.io._labels import labels_to_json
 from rsmdp.io._source import naming

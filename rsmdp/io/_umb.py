@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import MAX_OUTCOMES, Bools, Floats, Ints, ModelError, owners, printable
+from rsmdp._core import MAX_OUTCOMES, Bools, Floats, Ints, ModelError, owners
+from rsmdp._labels import printable
 from rsmdp.io._explicit import Explicit, Rewards, refuse_kind
 
 _MOST_MEMBERS, _MOST_INDEX_BYTES = 100_000, 1 << 24

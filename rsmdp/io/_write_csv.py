@@ -5,15 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import (
-    FilePath,
-    ModelError,
-    atomic_write,
-    check_arguments,
-    natural_order,
-    printable,
-    variable_columns,
-)
+from rsmdp._core import ModelError
+from rsmdp._files import FilePath, atomic_write, check_arguments
+from rsmdp._labels import natural_order, printable, variable_columns
 from rsmdp.io import _read_csv
 from rsmdp.io._cells import csv_cell, quote
 from rsmdp.io._columns import MISSING, shown, variable_title

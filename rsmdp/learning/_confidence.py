@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, xlog1py, xlogy
 
-from rsmdp._core import Bools, Floats, Ints, ModelError, check_number, real_array, same_labels
+from rsmdp._core import Bools, Floats, Ints, ModelError, check_number, real_array
+from rsmdp._labels import same_labels
 from rsmdp.model import MDP, as_mdp, from_set_columns
 
 #: The most outcomes that are added for what was never seen.

@@ -18,10 +18,10 @@ from rsmdp._core import (
     ModelError,
     check_count,
     check_number,
-    counted,
     owners,
     real_array,
 )
+from rsmdp._labels import counted
 from rsmdp.learning._confidence import robust_model
 from rsmdp.learning._exploration import play
 from rsmdp.learning._spaces import check_pairs, observation_variables

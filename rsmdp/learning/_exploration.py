@@ -6,16 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rsmdp._core import (
-    Bools,
-    Ints,
-    Labels,
-    ModelError,
-    check_count,
-    check_seed,
-    natural_order,
-    progress_bar,
-)
+from rsmdp._core import Bools, Ints, ModelError, check_count, check_seed, progress_bar
+from rsmdp._labels import Labels, natural_order
 from rsmdp.gym import check_index
 from rsmdp.learning._spaces import allowed_actions, check_pairs, discrete_range, observation_label
 

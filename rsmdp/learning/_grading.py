@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Floats, Ints, ModelError, counted, difference
+from rsmdp._core import Floats, Ints, ModelError, difference
+from rsmdp._labels import counted
 from rsmdp.measures import MeasureLike, as_measure
 from rsmdp.model import ModelLike, as_model
 from rsmdp.policies import Policy, PolicyLike, read_policy

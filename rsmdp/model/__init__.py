@@ -11,7 +11,6 @@ from rsmdp.model._ambiguity import (
     in_words,
     sets_of,
 )
-from rsmdp.model._axes import MATLAB_AXES, OUR_AXES, QUANTECON_AXES, axis_order, warn_if_ambiguous
 from rsmdp.model._base import PLAIN, Model
 from rsmdp.model._checks import (
     MAX_REWARD,
@@ -24,22 +23,8 @@ from rsmdp.model._checks import (
     twin_advice,
 )
 from rsmdp.model._closing import restarting, with_sink
-from rsmdp.model._frames import outcome_table
 from rsmdp.model._mdp import MDP, Outcome, Outcomes, assemble_model
 from rsmdp.model._model_like import ModelLike, as_mdp, as_model
-from rsmdp.model._noise import Cuts
-from rsmdp.model._numbering import numbered_ids
-from rsmdp.model._roles import (
-    JUMP_PROBABILITY,
-    LABELLED,
-    REQUIRED,
-    ColumnMapping,
-    Columns,
-    expected,
-)
-from rsmdp.model._set_columns import from_set_columns, set_columns, with_set_columns
-from rsmdp.model._shard import Shard
-from rsmdp.model._sharded import SHARDED, ShardedMDP
 from rsmdp.model._structure import Structure
 from rsmdp.model._timed import (
     TIMED,
@@ -50,6 +35,28 @@ from rsmdp.model._timed import (
     model_of_columns,
 )
 from rsmdp.model._timing import check_durations, check_timings
+from rsmdp.model.build import (
+    MATLAB_AXES,
+    OUR_AXES,
+    QUANTECON_AXES,
+    Cuts,
+    axis_order,
+    numbered_ids,
+    warn_if_ambiguous,
+)
+from rsmdp.model.cluster import SHARDED, Shard, ShardedMDP
+from rsmdp.model.tabular import (
+    JUMP_PROBABILITY,
+    LABELLED,
+    REQUIRED,
+    ColumnMapping,
+    Columns,
+    expected,
+    from_set_columns,
+    outcome_table,
+    set_columns,
+    with_set_columns,
+)
 
 if typing.TYPE_CHECKING:
     from rsmdp import (

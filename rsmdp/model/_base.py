@@ -7,11 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from rsmdp._core import Bools, Floats, Ints, ModelError, Names, Table, frozen, is_index, real_array
+from rsmdp._core import Bools, Floats, Ints, ModelError, Table, frozen, real_array
+from rsmdp._labels import Names, is_index
 from rsmdp.model._checks import in_own_terms, read_start, start_or_uniform
-from rsmdp.model._frames import outcome_frame, outcome_html
-from rsmdp.model._from_outcomes import table_from_outcomes
-from rsmdp.model._noise import Cuts
+from rsmdp.model.build import Cuts, table_from_outcomes
+from rsmdp.model.tabular import outcome_frame, outcome_html
 from rsmdp.policies import PolicyLike, followed_outcomes, followed_table, read_policy
 
 #: The `Model._kind` that every solver is written for. Others have variants of the criteria.

@@ -5,16 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import (
-    Floats,
-    Graph,
-    ModelError,
-    by_label,
-    frozen,
-    real_array,
-    segment_of,
-    state_values,
-)
+from rsmdp._core import Floats, Graph, ModelError, frozen, real_array, segment_of
+from rsmdp._labels import by_label, state_values
 from rsmdp.model._checks import bad_reward, first_bad_reward
 from rsmdp.model._closing import with_sink
 

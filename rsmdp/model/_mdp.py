@@ -7,30 +7,37 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._core import Bools, Floats, Ints, ModelError, Names, Table, frozen, some
+from rsmdp._core import Bools, Floats, Ints, ModelError, Table, frozen
+from rsmdp._labels import Names, some
 from rsmdp.model._ambiguity import AMBIGUOUS, AmbiguitySet, in_words, lay_out, sets_of
-from rsmdp.model._axes import (
-    QUANTECON_AXES,
-    in_our_order,
-    is_discrete_dp,
-    pair_outcomes,
-    warn_if_ambiguous,
-)
 from rsmdp.model._base import PLAIN, Model
 from rsmdp.model._checks import in_own_terms, start_or_uniform
 from rsmdp.model._closing import restarting
 from rsmdp.model._costs import COST_PREFIX, check_cost_name, entering, read_cost
-from rsmdp.model._env_check import checked_start
-from rsmdp.model._frames import frame_arguments
-from rsmdp.model._from_arrays import table_from_arrays
-from rsmdp.model._from_dynamics import read_dynamics, table_from_dynamics
-from rsmdp.model._from_env import split_at_table, toy_text_arguments
-from rsmdp.model._from_function import STEPS, USUAL_STATES, explore
-from rsmdp.model._roles import NOMINAL, ColumnMapping
-from rsmdp.model._set_columns import from_set_columns, set_columns
-from rsmdp.model._sharded import ShardedMDP
-from rsmdp.model._size import check_fits
 from rsmdp.model._structure import Structure, structure_of
+from rsmdp.model.build import (
+    QUANTECON_AXES,
+    STEPS,
+    USUAL_STATES,
+    check_fits,
+    explore,
+    in_our_order,
+    is_discrete_dp,
+    pair_outcomes,
+    read_dynamics,
+    table_from_arrays,
+    table_from_dynamics,
+    warn_if_ambiguous,
+)
+from rsmdp.model.cluster import ShardedMDP
+from rsmdp.model.environments import checked_start, split_at_table, toy_text_arguments
+from rsmdp.model.tabular import (
+    NOMINAL,
+    ColumnMapping,
+    frame_arguments,
+    from_set_columns,
+    set_columns,
+)
 
 
 class Outcome(NamedTuple):

@@ -2,10 +2,10 @@
 
 from typing import Any, Protocol
 
-from rsmdp.model._axes import is_discrete_dp
 from rsmdp.model._base import Model
-from rsmdp.model._from_env import split_at_table
 from rsmdp.model._mdp import MDP
+from rsmdp.model.build import is_discrete_dp
+from rsmdp.model.environments import split_at_table
 
 
 class Environment(Protocol):

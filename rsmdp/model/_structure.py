@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rsmdp._core import Graph, Ints, Table, compact_labels, counted, owners, pointers, printable
+from rsmdp._core import Graph, Ints, Table, compact_labels, owners, pointers
+from rsmdp._labels import counted, printable
 
 _SHOWN = 8
 

@@ -11,12 +11,10 @@ from numpy.typing import ArrayLike
 
 from rsmdp._core import Bools, Floats, Ints, ModelError, frozen, gather_ranges, owners, pointers
 from rsmdp.model._base import Model
-from rsmdp.model._frames import frame_arguments
-from rsmdp.model._from_function import JUMPS, TIMED_STEPS, USUAL_STATES, explore
 from rsmdp.model._mdp import MDP
-from rsmdp.model._roles import ColumnMapping
-from rsmdp.model._set_columns import from_set_columns
 from rsmdp.model._timing import check_durations, rate_columns, read_reward_rates, without_idle_jumps
+from rsmdp.model.build import JUMPS, TIMED_STEPS, USUAL_STATES, explore
+from rsmdp.model.tabular import ColumnMapping, frame_arguments, from_set_columns
 from rsmdp.policies import PolicyLike, available_rows, followed_outcomes
 
 TIMED = "timed"

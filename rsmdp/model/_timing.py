@@ -8,22 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from rsmdp._core import (
-    Floats,
-    ModelError,
-    Table,
-    by_label,
-    real_array,
-    scattered,
-    segment_of,
-    some,
-    state_values,
-)
+from rsmdp._core import Floats, ModelError, Table, real_array, scattered, segment_of
+from rsmdp._labels import by_label, some, state_values
 from rsmdp.model._base import Model
 from rsmdp.model._checks import bad_reward, first_bad_reward
-from rsmdp.model._from_outcomes import equal_columns
-from rsmdp.model._numbering import numbered_ids
-from rsmdp.model._roles import ByOutcome
+from rsmdp.model.build import equal_columns, numbered_ids
+from rsmdp.model.tabular import ByOutcome
 
 # Positive rates and durations lie between these, so that no ratio or product of two overflows.
 LEAST_TIMING, MOST_TIMING = 1e-100, 1e100

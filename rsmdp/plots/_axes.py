@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from rsmdp._core import Floats, Ints, printable, short_floats
+from rsmdp._core import Floats, Ints
+from rsmdp._labels import printable, short_floats
 
 MOST_POINTS = 2000  # More than this cannot be told apart across one figure.
 

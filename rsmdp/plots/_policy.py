@@ -9,7 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from rsmdp._core import MAX_ACTIONS, Ints, check_count, counted, heading
+from rsmdp._core import MAX_ACTIONS, Ints, check_count
+from rsmdp._labels import counted, heading
 from rsmdp.plots._actions import Actions
 from rsmdp.plots._axes import axes, numbers, spread
 from rsmdp.plots._scales import Layout, Scale

@@ -11,7 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator
 
-from rsmdp._core import Floats, GridLabels, Ints, finder, heading, parts_of
+from rsmdp._core import Floats, Ints
+from rsmdp._labels import GridLabels, finder, heading, parts_of
 from rsmdp.plots._axes import label_ticks, literal, spread
 from rsmdp.solutions import Solution
 

@@ -7,7 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 
-from rsmdp._core import Floats, check_count, counted
+from rsmdp._core import Floats, check_count
+from rsmdp._labels import counted
 from rsmdp.plots._axes import axes, literal
 from rsmdp.trees import Dynamic, Measures, Row, outline
 

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import ModelError, Names, first_index, layers_of, real_array
+from rsmdp._core import ModelError, real_array
+from rsmdp._environments import first_index, layers_of
+from rsmdp._labels import Names
 from rsmdp.policies._by_label import by_observation, names_actions, rule_by_label, rule_of_labels
 from rsmdp.policies._masks import masks_of
 from rsmdp.policies._rules import Choices

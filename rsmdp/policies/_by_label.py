@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import ModelError, Names, is_index, real_array, warn
+from rsmdp._core import ModelError, real_array, warn
+from rsmdp._labels import Names, is_index
 from rsmdp.policies._rules import Choices, check_actions
 
 

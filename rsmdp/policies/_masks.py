@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Bools, EnvCopy, ModelError, definer, private_copy
+from rsmdp._core import Bools, ModelError
+from rsmdp._environments import EnvCopy, definer, private_copy
 from rsmdp.policies._rules import Choices
 
 _SHORT_WALK = 200  # Steps that show where the environment keeps its state.

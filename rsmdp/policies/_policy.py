@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Floats, Ints, ModelError, Names, Table, counted
+from rsmdp._core import Floats, Ints, ModelError, Table
+from rsmdp._labels import Names, counted
 from rsmdp.policies._rules import check_actions, check_mixture, check_probabilities
 from rsmdp.policies._static import MixedPolicy, StaticPolicy
 

@@ -7,7 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._core import ModelError, Names, real_array
+from rsmdp._core import ModelError, real_array
+from rsmdp._labels import Names
 from rsmdp.policies._agents import ask_agent, is_agent
 from rsmdp.policies._by_label import rule_of_labels
 from rsmdp.policies._policy import Policy

@@ -10,11 +10,11 @@ from rsmdp._core import (
     Bools,
     Ints,
     ModelError,
-    Names,
     Table,
     bad_probability,
     gather_ranges,
 )
+from rsmdp._labels import Names
 
 
 class Choices(Protocol):

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Ints, Labels, Names, label_array, unused_name, variable_columns
+from rsmdp._core import Ints
+from rsmdp._labels import Labels, Names, label_array, unused_name, variable_columns
 
 Report = dict[str, np.ndarray]
 

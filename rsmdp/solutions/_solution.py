@@ -9,20 +9,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rsmdp._core import (
-    Floats,
-    Ints,
-    Names,
-    check_count,
-    check_indices,
-    check_number,
-    counted,
-    data_frame,
-    difference,
-    html_table,
-    parts_of,
-    shown_rows,
-)
+from rsmdp._core import Floats, Ints, check_count, check_indices, check_number, difference
+from rsmdp._labels import Names, counted, data_frame, html_table, parts_of, shown_rows
 from rsmdp.policies import Policy, PolicyRun
 from rsmdp.solutions._report import report
 

@@ -14,7 +14,8 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, BinaryIO
 
-from rsmdp._core import FilePath, atomic_write, check_writable, printable
+from rsmdp._files import FilePath, atomic_write, check_writable
+from rsmdp._labels import printable
 from rsmdp.io import csv_line, unescape
 from rsmdp.sweeps._grid import Row
 from rsmdp.sweeps._lock import claimed, open_locked

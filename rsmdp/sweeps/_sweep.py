@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import FilePath, progress_bar
+from rsmdp._core import progress_bar
+from rsmdp._files import FilePath
 from rsmdp.measures import MeasureLike, RiskMeasure
 from rsmdp.model import KullbackLeibler, Model, ModelLike, TotalVariation
 from rsmdp.solvers import criterion_for

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import printable
+from rsmdp._labels import printable
 from rsmdp.measures import Expectation, RiskMeasure
 from rsmdp.model import MDP
 from rsmdp.policies import StaticPolicy

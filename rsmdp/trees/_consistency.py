@@ -12,7 +12,8 @@ from typing import Any, NamedTuple, overload
 
 import numpy as np
 
-from rsmdp._core import Floats, check_count, check_number, counted, printable
+from rsmdp._core import Floats, check_count, check_number
+from rsmdp._labels import counted, printable
 from rsmdp.measures import RiskMeasure
 from rsmdp.trees._recursion import Recursion
 

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import ModelError, decode, printable
+from rsmdp._core import ModelError
+from rsmdp._files import decode
+from rsmdp._labels import printable
 from rsmdp.trees._from_nested import check_keys, layout_from_nested, read_number
 from rsmdp.trees._from_parents import layout_from_parents
 from rsmdp.trees._layout import Layout

@@ -16,9 +16,9 @@ from rsmdp._core import (
     kernel,
     owners,
     pointers,
-    printable,
     segment_of,
 )
+from rsmdp._labels import printable
 from rsmdp.measures import add
 
 MAX_NODES = 2**24

@@ -2,7 +2,7 @@ import errno
 
 import pytest
 
-from rsmdp._core import atomic_write
+from rsmdp._files import atomic_write
 from rsmdp.io._cells import csv_line
 
 

@@ -11,7 +11,7 @@ import pytest
 import rsmdp
 from rsmdp import MDP
 from rsmdp.model import _sharded, _size, _waiting
-from rsmdp.model._shards import Shards
+from rsmdp.model.cluster._shards import Shards
 from tests.solvers.interruptions import agree, at_sweep, interrupt, shop
 
 CRITERIA = [{}, {"discount": 0.9}, {"horizon": 3}]

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import FilePath, atomic_write, check_writable
+from rsmdp._files import FilePath, atomic_write, check_writable
 
 _FORMAT = "rsmdp checkpoint 1"
 # Seconds between writes. A slow write lengthens that, so that writing takes at most a tenth.

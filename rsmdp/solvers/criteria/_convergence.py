@@ -6,16 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import (
-    Bools,
-    ConvergenceError,
-    Floats,
-    Graph,
-    Table,
-    check_tol,
-    counted,
-    difference,
-)
+from rsmdp._core import Bools, ConvergenceError, Floats, Graph, Table, check_tol, difference
+from rsmdp._labels import counted
 from rsmdp.solutions import Bounded, Solution
 
 # Bounds that are relatively wider than this are no answer, even if rounding is to blame.

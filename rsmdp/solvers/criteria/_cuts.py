@@ -8,7 +8,8 @@ runner-up, or the next smaller or larger action, shows the weight.
 
 import numpy as np
 
-from rsmdp._core import Floats, Ints, first_least, is_numeric, pointers, warn
+from rsmdp._core import Floats, Ints, first_least, pointers, warn
+from rsmdp._labels import is_numeric
 from rsmdp.measures import RiskMeasure
 from rsmdp.model import MDP
 from rsmdp.solvers.criteria._one_step import BellmanStep

@@ -8,17 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._core import (
-    Bools,
-    FilePath,
-    Floats,
-    Ints,
-    ModelError,
-    check_count,
-    check_discount,
-    counted,
-    state_values,
-)
+from rsmdp._core import Bools, Floats, Ints, ModelError, check_count, check_discount
+from rsmdp._files import FilePath
+from rsmdp._labels import counted, state_values
 from rsmdp.measures import MeasureLike, RiskMeasure
 from rsmdp.model import MDP, Model, ModelLike, with_sink
 from rsmdp.policies import Policy, followed_table

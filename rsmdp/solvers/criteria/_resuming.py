@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import FilePath, Floats, state_values
+from rsmdp._core import Floats
+from rsmdp._files import FilePath
+from rsmdp._labels import state_values
 from rsmdp.measures import RiskMeasure
 from rsmdp.model import Model
 from rsmdp.solvers.algorithms import Checkpoint

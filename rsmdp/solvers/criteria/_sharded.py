@@ -7,7 +7,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from rsmdp._core import FilePath, Floats, check_count, check_discount
+from rsmdp._core import Floats, check_count, check_discount
+from rsmdp._files import FilePath
 from rsmdp.measures import MeasureLike
 from rsmdp.model import SHARDED, ShardedMDP
 from rsmdp.policies import Policy

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import ModelError, Names, finder, gather_ranges, same_labels
+from rsmdp._core import ModelError, gather_ranges
+from rsmdp._labels import Names, finder, same_labels
 from rsmdp.measures import RiskMeasure
 from rsmdp.model import MDP, as_mdp, as_model
 from rsmdp.solvers.operators import solvable_measure

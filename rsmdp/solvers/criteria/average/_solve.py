@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._core import Bools, FilePath, Floats, Ints, Table
+from rsmdp._core import Bools, Floats, Ints, Table
+from rsmdp._files import FilePath
 from rsmdp.measures import MeasureLike, RiskMeasure
 from rsmdp.model import MDP, Model, ModelLike, as_mdp
 from rsmdp.solutions import AverageSolution, Bounded, Certificate, on_demand

@@ -5,16 +5,8 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
-from rsmdp._core import (
-    ConvergenceError,
-    Floats,
-    InfeasibleError,
-    ModelError,
-    check_number,
-    did_you_mean,
-    printable,
-    some,
-)
+from rsmdp._core import ConvergenceError, Floats, InfeasibleError, ModelError, check_number
+from rsmdp._labels import did_you_mean, printable, some
 from rsmdp.measures import RiskMeasure, as_measure
 from rsmdp.model import MDP, as_model
 from rsmdp.solvers.algorithms import Monitor

@@ -4,17 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import (
-    Bools,
-    Floats,
-    Graph,
-    Ints,
-    ModelError,
-    Names,
-    Table,
-    gather_ranges,
-    pointers,
-)
+from rsmdp._core import Bools, Floats, Graph, Ints, ModelError, Table, gather_ranges, pointers
+from rsmdp._labels import Names
 from rsmdp.model import MDP, assemble_model, with_sink
 from rsmdp.policies import followed_table
 from rsmdp.solvers.criteria._criterion import Criterion

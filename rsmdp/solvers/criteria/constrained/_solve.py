@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import FilePath, Floats, ModelError, check_number, check_tol
+from rsmdp._core import Floats, ModelError, check_number, check_tol
+from rsmdp._files import FilePath
 from rsmdp.measures import Expectation, MeasureLike, RiskMeasure, as_measure
 from rsmdp.model import MDP, TIMED, ModelLike
 from rsmdp.policies import Policy

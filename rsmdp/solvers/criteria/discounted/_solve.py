@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._core import Bools, FilePath, check_discount
+from rsmdp._core import Bools, check_discount
+from rsmdp._files import FilePath
 from rsmdp.measures import MeasureLike, RiskMeasure
 from rsmdp.model import MDP, ModelLike, as_mdp, with_sink
 from rsmdp.solutions import Bounded, DiscountedSolution

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Bools, Floats, Graph, Ints, check_count, gather_ranges, owners, state_values
+from rsmdp._core import Bools, Floats, Graph, Ints, check_count, gather_ranges, owners
+from rsmdp._labels import state_values
 from rsmdp.model import MDP, with_sink
 from rsmdp.policies import Policy, StaticPolicy, available_rows
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import EPS, Floats, Names, Table, pointers
+from rsmdp._core import EPS, Floats, Table, pointers
+from rsmdp._labels import Names
 from rsmdp.measures import RiskMeasure
 from rsmdp.model import TimedMDP, assemble_model
 from rsmdp.solutions import AverageSolution, on_demand

@@ -10,13 +10,13 @@ import numpy as np
 from rsmdp._core import (
     EPS,
     ConvergenceError,
-    FilePath,
     check_count,
     check_discount,
     check_number,
     check_tol,
     difference,
 )
+from rsmdp._files import FilePath
 from rsmdp.measures import MeasureLike, RiskMeasure
 from rsmdp.model import TIMED, TimedMDP
 from rsmdp.policies import Policy

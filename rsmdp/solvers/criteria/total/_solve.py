@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Bools, FilePath
+from rsmdp._core import Bools
+from rsmdp._files import FilePath
 from rsmdp.measures import MeasureLike, RiskMeasure
 from rsmdp.model import MDP, ModelLike, as_mdp, with_sink
 from rsmdp.solutions import Bounded, TotalSolution

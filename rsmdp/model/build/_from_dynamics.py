@@ -6,20 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import (
-    MAX_ACTIONS,
-    MAX_OUTCOMES,
-    Floats,
-    ModelError,
-    Names,
-    Table,
-    frozen,
-    progress_bar,
-)
+from rsmdp._core import MAX_ACTIONS, MAX_OUTCOMES, Floats, ModelError, Table, frozen, progress_bar
+from rsmdp._labels import Names
 from rsmdp.model._checks import check_labels, finish, in_own_terms
-from rsmdp.model._dynamics import Chunk, Dynamics
-from rsmdp.model._noise import Cuts, read_noise
-from rsmdp.model._variables import Grid
+from rsmdp.model.build._dynamics import Chunk, Dynamics
+from rsmdp.model.build._noise import Cuts, read_noise
+from rsmdp.model.build._variables import Grid
 
 #: At some 3·10⁷ a second, this many evaluated outcomes take an hour.
 MAX_EVALUATED = 10**11

@@ -10,19 +10,8 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from rsmdp._core import (
-    MAX_ACTIONS,
-    Ints,
-    Labels,
-    ModelError,
-    bad_probability,
-    check_count,
-    is_numeric,
-    natural_order,
-    progress_bar,
-    unless_default,
-    without_numpy,
-)
+from rsmdp._core import MAX_ACTIONS, Ints, ModelError, bad_probability, check_count, progress_bar
+from rsmdp._labels import Labels, is_numeric, natural_order, unless_default, without_numpy
 from rsmdp.model._checks import MAX_REWARD, bad_reward
 
 #: The default of ``max_states``, which a search without end reaches in seconds.

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Ints, Labels, ModelError, did_you_mean, finder, natural_order, without_numpy
+from rsmdp._core import Ints, ModelError
+from rsmdp._labels import Labels, did_you_mean, finder, natural_order, without_numpy
 from rsmdp.model._checks import check_labels
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core._labels import GridLabels, Labels, parts_of, short_floats
-from rsmdp._core._text import printable
+from rsmdp._labels._labels import GridLabels, Labels, parts_of, short_floats
+from rsmdp._labels._text import printable
 
 _FIRST_ROWS, _LAST_ROWS = 10, 5
 _LONGEST_CELL = 60

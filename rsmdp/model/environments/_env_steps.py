@@ -5,8 +5,10 @@ from typing import Protocol
 
 import numpy as np
 
-from rsmdp._core import EnvCopy, Floats, Ints, Names, Step, Table, gather_ranges
-from rsmdp.model._frequencies import implausible_group
+from rsmdp._core import Floats, Ints, Table, gather_ranges
+from rsmdp._environments import EnvCopy, Step
+from rsmdp._labels import Names
+from rsmdp.model.environments._frequencies import implausible_group
 
 # At 10 to 20 µs a step, these keep the check to some tens of milliseconds.
 _WALK = 500

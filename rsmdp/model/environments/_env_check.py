@@ -11,9 +11,10 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from rsmdp._core import TRANSPARENT, Floats, ModelError, definer, leaves_alone, private_copy
-from rsmdp.model._env_steps import Tabled, compare_steps
-from rsmdp.model._frequencies import implausible_group
+from rsmdp._core import Floats, ModelError
+from rsmdp._environments import TRANSPARENT, definer, leaves_alone, private_copy
+from rsmdp.model.environments._env_steps import Tabled, compare_steps
+from rsmdp.model.environments._frequencies import implausible_group
 
 _RESETS = 500  # A second start of probability 0.02 is missed 4 times in 100,000.
 # The `step` and `reset` of these modules draw from the table.

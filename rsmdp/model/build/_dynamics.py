@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rsmdp._core import SUM_TOLERANCE, Bools, Floats, Ints, ModelError, Names, bad_probability
+from rsmdp._core import SUM_TOLERANCE, Bools, Floats, Ints, ModelError, bad_probability
+from rsmdp._labels import Names
 from rsmdp.model._checks import MAX_REWARD, bad_reward
 from rsmdp.model._costs import check_cost_name
-from rsmdp.model._merging import merge_rows
-from rsmdp.model._noise import Noise
-from rsmdp.model._variables import Grid, Values
+from rsmdp.model.build._merging import merge_rows
+from rsmdp.model.build._noise import Noise
+from rsmdp.model.build._variables import Grid, Values
 
 # Outcomes evaluated at a time: enough to hide Python's overhead, few enough to stay in cache.
 _CHUNK = 1 << 17

@@ -1,4 +1,4 @@
-"""Text in from files, whatever saved them, and out to a terminal, whatever it holds."""
+"""The text of a file, whatever program saved it."""
 
 import codecs
 import re
@@ -69,19 +69,6 @@ def looks_binary(head: bytes) -> bool:
     if (opening := "".join(text[:16].split())).isascii() and opening.isprintable():
         return False
     return len(_CONTROL.findall(text)) > max(len(text) // 32, 3)
-
-
-def printable(label: object) -> str:
-    """Return a label as one line of text that cannot move a terminal's cursor or recolour it."""
-    text = str(label)
-    if text.isprintable():
-        return text
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
-
-
-def counted(count: int, noun: str, plural: str = "s") -> str:
-    """Return text such as ``1 state`` or ``2,000 states``."""
-    return f"{count:,} {noun}{plural * (count != 1)}"
 
 
 def _wide_encoding(head: bytes) -> str | None:

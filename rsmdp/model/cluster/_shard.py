@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rsmdp._core import Ints, Table
-from rsmdp.model._dynamics import Dynamics
-from rsmdp.model._from_dynamics import build_states
+from rsmdp.model.build import Dynamics, build_states
 
 
 class Summary(NamedTuple):

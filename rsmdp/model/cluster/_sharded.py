@@ -7,9 +7,8 @@ import numpy as np
 
 from rsmdp._core import Floats, ModelError, Table
 from rsmdp.model._base import Model
-from rsmdp.model._dynamics import Dynamics
-from rsmdp.model._shards import Shards
-from rsmdp.model._size import evaluated_in_a_state
+from rsmdp.model.build import Dynamics, evaluated_in_a_state
+from rsmdp.model.cluster._shards import Shards
 
 #: The `Model._kind` of a `ShardedMDP`.
 SHARDED = "sharded"

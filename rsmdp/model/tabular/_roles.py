@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 from itertools import chain
 from typing import Any, NamedTuple
 
-from rsmdp._core import ModelError, is_index, warn
+from rsmdp._core import ModelError, warn
+from rsmdp._labels import is_index
 from rsmdp.model._costs import COST_PREFIX
 
 #: The title of the probabilities in a table with ambiguity, which a release without it refuses.

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import GridLabels, Ints, Labels, ModelError, some
+from rsmdp._core import Ints, ModelError
+from rsmdp._labels import GridLabels, Labels, some
 from rsmdp.model._checks import check_labels
 
 # A float is on the grid if it is within this share of the least spacing from a point of it.

@@ -6,7 +6,8 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from rsmdp._core import ModelError, definer, layers_of
+from rsmdp._core import ModelError
+from rsmdp._environments import definer, layers_of
 
 # By name, which covers the wrappers of vector environments and of the older gym too.
 _CHANGING = {

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rsmdp._core._wrappers import definer, first_index, from_library, leaves_alone
+from rsmdp._environments._wrappers import definer, first_index, from_library, leaves_alone
 
 # Thousands of ordinary steps take far less; this cuts short an environment that sleeps.
 _PATIENCE_SECONDS = 1.0

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rsmdp._core import Bools, Floats, Ints, inlined_kernel, kernel
-from rsmdp.model._order import sort_outcomes
+from rsmdp.model.build._order import sort_outcomes
 
 # Knuth's multiplier, 2⁶⁴ over the golden ratio, which spreads nearby keys over a hash table.
 _SPREAD = np.uint64(0x9E3779B97F4A7C15)

@@ -6,12 +6,8 @@ from functools import cached_property
 from numbers import Real
 from typing import Any
 
-from rsmdp._core._errors import ModelError
-from rsmdp._core._labels import Labels, did_you_mean, finder, parts_of, some
-from rsmdp._core._segments import segment_of
-from rsmdp._core._table import Table
-from rsmdp._core._types import Floats
-from rsmdp._core._validation import check_state_values
+from rsmdp._core import Floats, ModelError, Table, check_state_values, segment_of
+from rsmdp._labels._labels import Labels, did_you_mean, finder, parts_of, some
 
 
 @dataclass(frozen=True)

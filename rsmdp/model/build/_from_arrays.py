@@ -13,7 +13,6 @@ from rsmdp._core import (
     Floats,
     Ints,
     ModelError,
-    Names,
     Table,
     frozen,
     in_blocks,
@@ -23,6 +22,7 @@ from rsmdp._core import (
     real_array,
     segment_of,
 )
+from rsmdp._labels import Names
 from rsmdp.model._checks import bad_reward, check_labels, finish, first_bad_reward
 
 _P_SHAPE = "P must have shape (A, S, S), or be a sequence of A matrices of shape (S, S)"

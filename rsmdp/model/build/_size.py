@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from rsmdp._core import MAX_OUTCOMES, ModelError
-from rsmdp.model._dynamics import Dynamics
+from rsmdp.model.build._dynamics import Dynamics
 
 # A successor, a probability and a reward; the last is not kept where it is the same for a row.
 _BYTES_AN_OUTCOME, _BYTES_A_REWARD = 20, 8

@@ -16,9 +16,9 @@ from typing import Any
 from uuid import uuid4
 
 from rsmdp._core import ModelError, progress_bar
-from rsmdp.model._dynamics import Dynamics
-from rsmdp.model._shard import Shard, Summary, build_shard
-from rsmdp.model._waiting import DYING, POLL, results_of
+from rsmdp.model.build import Dynamics
+from rsmdp.model.cluster._shard import Shard, Summary, build_shard
+from rsmdp.model.cluster._waiting import DYING, POLL, results_of
 
 # The most seconds to wait for a lost worker's replacement. A nanny starts one in a few.
 _RESTART = 15.0

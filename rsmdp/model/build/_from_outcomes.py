@@ -10,21 +10,19 @@ from rsmdp._core import (
     Bools,
     Floats,
     Ints,
-    Labels,
     ModelError,
-    Names,
     Table,
     bad_probability,
-    did_you_mean,
     frozen,
     in_balanced_blocks,
     kernel,
     pointers,
     real_array,
 )
+from rsmdp._labels import Labels, Names, did_you_mean
 from rsmdp.model._checks import bad_reward, check_labels, finish, first_bad_reward
-from rsmdp.model._numbering import numbered_ids
-from rsmdp.model._order import sort_outcomes
+from rsmdp.model.build._numbering import numbered_ids
+from rsmdp.model.build._order import sort_outcomes
 
 _COLUMNS = ("state", "action", "next_state", "probability", "reward", "terminated")
 _CHUNK = 1 << 18

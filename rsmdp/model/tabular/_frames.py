@@ -4,13 +4,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from rsmdp._core import (
-    Floats,
-    Ints,
+from rsmdp._core import Floats, Ints, ModelError, Table
+from rsmdp._labels import (
     Labels,
-    ModelError,
     Names,
-    Table,
     data_frame,
     heading,
     html_table,
@@ -23,8 +20,8 @@ from rsmdp._core import (
     variable_columns,
 )
 from rsmdp.model._ambiguity import sets_of
-from rsmdp.model._numbering import numbered
-from rsmdp.model._roles import LABELLED, ColumnMapping, is_reserved
+from rsmdp.model.build import numbered
+from rsmdp.model.tabular._roles import LABELLED, ColumnMapping, is_reserved
 
 _FLAGS = {"yes": 1, "no": 0, "true": 1, "false": 0, "y": 1, "n": 0}
 _VARIABLES = ("state_variables", "action_variables")

@@ -1,0 +1,20 @@
+"""Build a table of outcomes from arrays, columns, a function or dynamics."""
+
+from rsmdp.model.build._axes import (
+    MATLAB_AXES,
+    OUR_AXES,
+    QUANTECON_AXES,
+    axis_order,
+    in_our_order,
+    is_discrete_dp,
+    pair_outcomes,
+    warn_if_ambiguous,
+)
+from rsmdp.model.build._dynamics import Dynamics
+from rsmdp.model.build._from_arrays import table_from_arrays
+from rsmdp.model.build._from_dynamics import build_states, read_dynamics, table_from_dynamics
+from rsmdp.model.build._from_function import JUMPS, STEPS, TIMED_STEPS, USUAL_STATES, explore
+from rsmdp.model.build._from_outcomes import equal_columns, table_from_outcomes
+from rsmdp.model.build._noise import Cuts
+from rsmdp.model.build._numbering import numbered, numbered_ids
+from rsmdp.model.build._size import check_fits, evaluated_in_a_state

@@ -1,0 +1,4 @@
+"""A model whose outcomes stay in shards on the workers of a Dask cluster."""
+
+from rsmdp.model.cluster._shard import Shard
+from rsmdp.model.cluster._sharded import SHARDED, ShardedMDP

@@ -1,0 +1,14 @@
+"""A model as named columns with one outcome in each row: data frames and CSV files."""
+
+from rsmdp.model.tabular._frames import frame_arguments, outcome_frame, outcome_html, outcome_table
+from rsmdp.model.tabular._roles import (
+    JUMP_PROBABILITY,
+    LABELLED,
+    NOMINAL,
+    REQUIRED,
+    ByOutcome,
+    ColumnMapping,
+    Columns,
+    expected,
+)
+from rsmdp.model.tabular._set_columns import from_set_columns, set_columns, with_set_columns
