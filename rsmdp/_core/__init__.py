@@ -4,6 +4,7 @@ from rsmdp._core._ambiguity import INTERVALS, KULLBACK_LEIBLER, TOTAL_VARIATION,
 from rsmdp._core._components import find_components, ordered_components, search_space
 from rsmdp._core._errors import ConvergenceError, InfeasibleError, ModelError, warn
 from rsmdp._core._graph import Graph
+from rsmdp._core._internals import HasInternals, internals
 from rsmdp._core._jit import (
     inlined_kernel,
     inner_kernel,
@@ -27,7 +28,7 @@ from rsmdp._core._segments import (
 )
 from rsmdp._core._table import MAX_ACTIONS, MAX_OUTCOMES, Arrays, Table
 from rsmdp._core._threads import get_num_threads, in_balanced_blocks, in_blocks, set_num_threads
-from rsmdp._core._types import Bools, Floats, Ints
+from rsmdp._core._types import Bools, Bounded, Floats, Ints
 from rsmdp._core._validation import (
     SUM_TOLERANCE,
     bad_probability,

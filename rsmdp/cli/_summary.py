@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Floats, Ints, difference
+from rsmdp._core import Bounded, Floats, Ints, difference
 from rsmdp._labels import counted, heading, printable, short_floats
 from rsmdp.model import MDP, in_words
 from rsmdp.policies import Policy
-from rsmdp.solutions import DETERMINISTIC, Bounded, Solution
+from rsmdp.solutions import DETERMINISTIC, Solution
 from rsmdp.solvers import criterion_of
 
 _DIGITS = 9

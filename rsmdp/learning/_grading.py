@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Floats, Ints, ModelError, difference
+from rsmdp._core import Bounded, Floats, Ints, ModelError, difference
 from rsmdp._labels import counted
 from rsmdp.measures import MeasureLike, as_measure
 from rsmdp.model import ModelLike, as_model
 from rsmdp.policies import Policy, PolicyLike, read_policy
-from rsmdp.solutions import DETERMINISTIC, Bounded, ConstrainedSolution, Solution
+from rsmdp.solutions import DETERMINISTIC, ConstrainedSolution, Solution
 from rsmdp.solvers import (
     EXACT_TOL,
     aversion_of,

@@ -8,13 +8,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from rsmdp._core import Bounded
 from rsmdp.plots._axes import axes, finite, legend, literal, note, numbers, spread
 from rsmdp.plots._by_state import FACETS_ACROSS, MOST_FACETS
 from rsmdp.plots._policy import following, policy
 from rsmdp.plots._scales import Layout
 from rsmdp.plots._values import Values, curves_of
 from rsmdp.policies import StaticPolicy
-from rsmdp.solutions import Bounded, ConstrainedSolution, Solution
+from rsmdp.solutions import ConstrainedSolution, Solution
 from rsmdp.solvers import criterion_of
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from rsmdp._core import Ints, pointers
+from rsmdp._core import Bounded, Ints, pointers
 from rsmdp._labels import printable
 from rsmdp.policies import MixedPolicy, Policy
-from rsmdp.solutions._solution import Bounded, Solution, check_rules
+from rsmdp.solutions._solution import Solution, check_rules
 from rsmdp.solutions._static import check_plan, plan_report
 
 #: The criteria under which limits can be set.

@@ -4,26 +4,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rsmdp._core import Floats, Ints, check_count, check_indices, check_number, difference
+from rsmdp._core import Bounded, Floats, Ints, check_count, check_indices, check_number, difference
 from rsmdp._labels import Names, counted, data_frame, html_table, parts_of, shown_rows
 from rsmdp.policies import Policy, PolicyRun
 from rsmdp.solutions._report import report
 
 #: The values of `Solution.bounds_cover`.
 ALL_POLICIES, DETERMINISTIC, THIS_POLICY = "all policies", "deterministic policies", "this policy"
-
-
-class Bounded(NamedTuple):
-    """Values with their bounds."""
-
-    value: Any
-    lower: Any
-    upper: Any
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

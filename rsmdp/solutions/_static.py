@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Ints, check_indices
+from rsmdp._core import Bounded, Ints, check_indices
 from rsmdp.policies import Policy, StaticPolicy
 from rsmdp.solutions._report import report
-from rsmdp.solutions._solution import Bounded, Solution, check_rules, check_shapes
+from rsmdp.solutions._solution import Solution, check_rules, check_shapes
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

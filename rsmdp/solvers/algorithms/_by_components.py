@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rsmdp._core import Arrays, Floats, Ints, Table, frozen, lean_kernel
-from rsmdp.solutions import Bounded
+from rsmdp._core import Arrays, Bounded, Floats, Ints, Table, frozen, lean_kernel
 from rsmdp.solvers.algorithms import _tuning as tuning
 from rsmdp.solvers.algorithms._decomposition import Components
 from rsmdp.solvers.algorithms._monitor import Monitor

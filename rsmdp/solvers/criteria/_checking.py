@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rsmdp._core import EPS, Bools, Floats, Ints, Table, owners, pointers
+from rsmdp._core import EPS, Bools, Bounded, Floats, Ints, Table, owners, pointers
 from rsmdp.measures import RiskMeasure
-from rsmdp.solutions import Bounded, Solution
+from rsmdp.solutions import Solution
 from rsmdp.solvers.operators import RARE, aversion_of, natures_choice
 
 

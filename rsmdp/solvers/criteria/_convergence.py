@@ -6,9 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Bools, ConvergenceError, Floats, Graph, Table, check_tol, difference
+from rsmdp._core import (
+    Bools,
+    Bounded,
+    ConvergenceError,
+    Floats,
+    Graph,
+    Table,
+    check_tol,
+    difference,
+)
 from rsmdp._labels import counted
-from rsmdp.solutions import Bounded, Solution
+from rsmdp.solutions import Solution
 
 # Bounds that are relatively wider than this are no answer, even if rounding is to blame.
 WIDEST_ROUNDING = 1e-3

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._core import Bools, Floats, Ints, ModelError, check_count, check_discount
+from rsmdp._core import Bools, Bounded, Floats, Ints, ModelError, check_count, check_discount
 from rsmdp._files import FilePath
 from rsmdp._labels import counted, state_values
 from rsmdp.measures import MeasureLike, RiskMeasure
 from rsmdp.model import MDP, Model, ModelLike, with_sink
 from rsmdp.policies import Policy, followed_table
-from rsmdp.solutions import THIS_POLICY, Bounded, HorizonSolution
+from rsmdp.solutions import THIS_POLICY, HorizonSolution
 from rsmdp.solvers.algorithms import Checkpoint, Monitor, backward_induction
 from rsmdp.solvers.criteria._checking import back_up_bound, best_of_rows
 from rsmdp.solvers.criteria._convergence import Tolerance

@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import Bools, Ints, Table
+from rsmdp._core import Bools, Bounded, Ints, Table
 from rsmdp.measures import RiskMeasure
-from rsmdp.solutions import Bounded
 from rsmdp.solvers.criteria._checking import back_up_bound
 from rsmdp.solvers.criteria._convergence import Tolerance, largest_in_reach
 

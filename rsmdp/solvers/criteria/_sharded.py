@@ -7,12 +7,12 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from rsmdp._core import Floats, check_count, check_discount
+from rsmdp._core import Bounded, Floats, check_count, check_discount
 from rsmdp._files import FilePath
 from rsmdp.measures import MeasureLike
 from rsmdp.model import SHARDED, ShardedMDP
 from rsmdp.policies import Policy
-from rsmdp.solutions import Bounded, DiscountedSolution, HorizonSolution
+from rsmdp.solutions import DiscountedSolution, HorizonSolution
 from rsmdp.solvers.algorithms import Enclosure, Equation, Monitor, check_method, stages, tuning
 from rsmdp.solvers.criteria._convergence import MORE_SWEEPS, Tolerance, not_converged
 from rsmdp.solvers.criteria._criterion import Criterion, refuse_family

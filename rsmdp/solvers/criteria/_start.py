@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from rsmdp._core import Bounded
 from rsmdp.measures import RiskMeasure
 from rsmdp.model import Model
-from rsmdp.solutions import ALL_POLICIES, DETERMINISTIC, Bounded
+from rsmdp.solutions import ALL_POLICIES, DETERMINISTIC
 from rsmdp.solvers.criteria._steps import Measures
 from rsmdp.solvers.operators import aversion_of, bellman_operator
 

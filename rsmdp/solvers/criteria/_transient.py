@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rsmdp._core import Arrays, Bools, Floats, Graph, Ints, Table, gather, pointers
-from rsmdp.solutions import Bounded
+from rsmdp._core import Arrays, Bools, Bounded, Floats, Graph, Ints, Table, gather, pointers
 from rsmdp.solvers.algorithms import (
     Components,
     Enclosure,

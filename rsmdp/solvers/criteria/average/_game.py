@@ -9,9 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rsmdp._core import KULLBACK_LEIBLER, Bools, Table
+from rsmdp._core import KULLBACK_LEIBLER, Bools, Bounded, Table
 from rsmdp.measures import RiskMeasure
-from rsmdp.solutions import Bounded
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._checking import best_of_rows
 from rsmdp.solvers.criteria._convergence import Tolerance

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._core import Bools, Floats, Ints, Table
+from rsmdp._core import Bools, Bounded, Floats, Ints, Table
 from rsmdp._files import FilePath
 from rsmdp.measures import MeasureLike, RiskMeasure
 from rsmdp.model import MDP, Model, ModelLike, as_mdp
-from rsmdp.solutions import AverageSolution, Bounded, Certificate, on_demand
+from rsmdp.solutions import AverageSolution, Certificate, on_demand
 from rsmdp.solvers.algorithms import Monitor, check_method
 from rsmdp.solvers.criteria._convergence import Tolerance, largest_in_reach
 from rsmdp.solvers.criteria._criterion import Criterion, for_any_model

@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from rsmdp._core import EPS, Floats, ModelError
+from rsmdp._core import EPS, Bounded, Floats, ModelError
 from rsmdp.measures import RiskMeasure
 from rsmdp.model import MDP
 from rsmdp.policies import Policy
-from rsmdp.solutions import Bounded
 from rsmdp.solvers.criteria._criterion import Criterion
 from rsmdp.solvers.criteria._horizon import Horizon
 from rsmdp.solvers.criteria.discounted import Discounted

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Floats, ModelError, check_number, check_tol
+from rsmdp._core import Bounded, Floats, ModelError, check_number, check_tol
 from rsmdp._files import FilePath
 from rsmdp.measures import Expectation, MeasureLike, RiskMeasure, as_measure
 from rsmdp.model import MDP, TIMED, ModelLike
 from rsmdp.policies import Policy
-from rsmdp.solutions import ALL_POLICIES, THIS_POLICY, Bounded, ConstrainedSolution
+from rsmdp.solutions import ALL_POLICIES, THIS_POLICY, ConstrainedSolution
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._convergence import Tolerance, not_converged
 from rsmdp.solvers.criteria._criterion import Criterion, refuse_family

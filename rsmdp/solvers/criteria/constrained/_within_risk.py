@@ -11,10 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import EPS, ConvergenceError, InfeasibleError, check_count
+from rsmdp._core import EPS, Bounded, ConvergenceError, InfeasibleError, check_count
 from rsmdp.measures import RiskMeasure, ValueAtRisk
 from rsmdp.policies import Policy
-from rsmdp.solutions import Bounded
 from rsmdp.solvers.criteria.constrained._arguments import infeasible
 from rsmdp.solvers.criteria.constrained._columns import ROUNDING_GAP, Column
 from rsmdp.solvers.criteria.constrained._occupancy import RowMeans

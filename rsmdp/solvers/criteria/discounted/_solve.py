@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._core import Bools, check_discount
+from rsmdp._core import Bools, Bounded, check_discount
 from rsmdp._files import FilePath
 from rsmdp.measures import MeasureLike, RiskMeasure
 from rsmdp.model import MDP, ModelLike, as_mdp, with_sink
-from rsmdp.solutions import Bounded, DiscountedSolution
+from rsmdp.solutions import DiscountedSolution
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._checking import brackets_the_fixed_point, contains, rows_of_rule
 from rsmdp.solvers.criteria._convergence import MORE_SWEEPS, Tolerance, largest_in_reach

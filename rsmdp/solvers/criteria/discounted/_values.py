@@ -17,9 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import EPS, Bools, Floats, Graph, Ints, Table
+from rsmdp._core import EPS, Bools, Bounded, Floats, Graph, Ints, Table
 from rsmdp.measures import RiskMeasure
-from rsmdp.solutions import Bounded
 from rsmdp.solvers.algorithms import (
     Equation,
     Iterate,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import EPS, Bools, Floats, Ints, Table, owners, pointers
+from rsmdp._core import EPS, Bools, Bounded, Floats, Ints, Table, owners, pointers
 from rsmdp.measures import (
     Distorted,
     Expectation,
@@ -20,7 +20,6 @@ from rsmdp.measures import (
     RiskMeasure,
     WorstCase,
 )
-from rsmdp.solutions import Bounded
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.operators import aversion_of, natures_choice
 

@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rsmdp._core import Floats, Ints, Table, difference, first_least, gather_ranges
+from rsmdp._core import Bounded, Floats, Ints, Table, difference, first_least, gather_ranges
 from rsmdp.measures import Entropic, Expectation, RiskMeasure
-from rsmdp.solutions import Bounded
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._checking import contains, rows_of_rule
 from rsmdp.solvers.criteria.discounted import find_values

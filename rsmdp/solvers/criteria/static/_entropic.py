@@ -17,8 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import EPS, Arrays, Floats, Ints, Table, in_balanced_blocks, kernel
-from rsmdp.solutions import Bounded
+from rsmdp._core import EPS, Arrays, Bounded, Floats, Ints, Table, in_balanced_blocks, kernel
 from rsmdp.solvers.criteria._horizon import MAX_ENTRIES, MAX_HORIZON
 from rsmdp.solvers.criteria.static._problem import StaticOptimum, StaticProblem
 from rsmdp.solvers.operators import back_up, choose

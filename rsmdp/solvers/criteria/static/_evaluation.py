@@ -6,10 +6,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from rsmdp._core import EPS
+from rsmdp._core import EPS, Bounded
 from rsmdp.measures import Entropic, RiskMeasure
 from rsmdp.policies import Policy
-from rsmdp.solutions import Bounded, ReturnDistribution
+from rsmdp.solutions import ReturnDistribution
 from rsmdp.solvers.algorithms import backward_induction
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria._horizon import operators_of

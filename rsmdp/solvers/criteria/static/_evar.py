@@ -8,8 +8,7 @@ import heapq
 import math
 from typing import NamedTuple
 
-from rsmdp._core import EPS, Ints
-from rsmdp.solutions import Bounded
+from rsmdp._core import EPS, Bounded, Ints
 from rsmdp.solvers.criteria.static._entropic import entropic_pass, planned_steps
 from rsmdp.solvers.criteria.static._problem import StaticOptimum, StaticProblem
 

@@ -3,9 +3,8 @@
 They are the expectation, the worst case, and the entropic measure without a discount.
 """
 
-from rsmdp._core import EPS
+from rsmdp._core import EPS, Bounded
 from rsmdp.measures import RiskMeasure
-from rsmdp.solutions import Bounded
 from rsmdp.solvers.criteria._horizon import Horizon
 from rsmdp.solvers.criteria.discounted import Discounted
 from rsmdp.solvers.criteria.static._problem import StaticOptimum, StaticProblem

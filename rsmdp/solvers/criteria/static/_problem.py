@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import EPS, Floats, Ints, Table
+from rsmdp._core import EPS, Bounded, Floats, Ints, Table
 from rsmdp.model import MDP, with_sink
 from rsmdp.policies import StaticPolicy
-from rsmdp.solutions import Bounded
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria.discounted import solve_discounted

@@ -8,9 +8,8 @@ from bisect import bisect_left
 
 import numpy as np
 
-from rsmdp._core import EPS, Ints
+from rsmdp._core import EPS, Bounded, Ints
 from rsmdp.measures import Expectation, edge_slack
-from rsmdp.solutions import Bounded
 from rsmdp.solvers.criteria.static._nested import solve_nested
 from rsmdp.solvers.criteria.static._problem import StaticOptimum, StaticProblem
 from rsmdp.solvers.criteria.static._unrolled import Unrolled, tolerance_on, unrollings

@@ -7,8 +7,7 @@ import math
 
 import numpy as np
 
-from rsmdp._core import EPS
-from rsmdp.solutions import Bounded
+from rsmdp._core import EPS, Bounded
 from rsmdp.solvers.criteria.static._augmented import Augmented, GridPlan
 from rsmdp.solvers.criteria.static._memory_budget import (
     choose_resolution,

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import EPS, Floats, Graph, Ints, Table
+from rsmdp._core import EPS, Bounded, Floats, Graph, Ints, Table
 from rsmdp.measures import Expectation, RiskMeasure
 from rsmdp.model import TimedMDP, check_durations
-from rsmdp.solutions import Bounded, on_demand
+from rsmdp.solutions import on_demand
 from rsmdp.solvers.criteria._convergence import MORE_SWEEPS, Tolerance
 from rsmdp.solvers.criteria.average import gain_groups
 from rsmdp.solvers.criteria.timed._roots import (

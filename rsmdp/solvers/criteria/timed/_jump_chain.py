@@ -9,9 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from rsmdp._core import EPS, Floats, Ints
+from rsmdp._core import EPS, Bounded, Floats, Ints
 from rsmdp.model import TimedMDP
-from rsmdp.solutions import Bounded
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria.timed._roots import Charged, Roots, find_roots
 from rsmdp.solvers.criteria.timed._uniformisation import (

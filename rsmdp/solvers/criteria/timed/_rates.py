@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import EPS, Floats, Graph, Ints
+from rsmdp._core import EPS, Bounded, Floats, Graph, Ints
 from rsmdp.measures import Expectation, RiskMeasure
 from rsmdp.model import MDP, TimedMDP
-from rsmdp.solutions import Bounded, TimedAverageSolution, on_demand
+from rsmdp.solutions import TimedAverageSolution, on_demand
 from rsmdp.solvers.criteria._checking import contains, rows_of_rule
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria.average import Accuracy, Bound, long_run, verify_gains

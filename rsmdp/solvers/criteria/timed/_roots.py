@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rsmdp._core import EPS, Bools, Floats, Ints, Table
+from rsmdp._core import EPS, Bools, Bounded, Floats, Ints, Table
 from rsmdp.measures import RiskMeasure
 from rsmdp.model import MAX_REWARD, TimedMDP, assemble_model
-from rsmdp.solutions import AverageSolution, Bounded
+from rsmdp.solutions import AverageSolution
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria.average import Accuracy, long_run
 

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import EPS, ConvergenceError, Table, difference, pointers
+from rsmdp._core import EPS, Bounded, ConvergenceError, Table, difference, pointers
 from rsmdp.measures import RiskMeasure
 from rsmdp.model import MDP, TimedMDP
-from rsmdp.solutions import Bounded, Solution, TotalSolution
+from rsmdp.solutions import Solution, TotalSolution
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria.discounted import solve_discounted
 from rsmdp.solvers.criteria.timed._uniformisation import (

@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rsmdp._core import EPS, Bools, Floats, Graph, Ints, Table, difference
-from rsmdp.solutions import Bounded
+from rsmdp._core import EPS, Bools, Bounded, Floats, Graph, Ints, Table, difference
 from rsmdp.solvers.algorithms import Enclosure, Monitor
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria._transient import solve_transient, strict_solution

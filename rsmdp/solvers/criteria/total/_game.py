@@ -9,9 +9,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rsmdp._core import EPS, KULLBACK_LEIBLER, Bools, Floats, Graph, Table, difference
+from rsmdp._core import EPS, KULLBACK_LEIBLER, Bools, Bounded, Floats, Graph, Table, difference
 from rsmdp.measures import Entropic, RiskMeasure
-from rsmdp.solutions import Bounded
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._checking import best_of_rows
 from rsmdp.solvers.criteria._convergence import Tolerance

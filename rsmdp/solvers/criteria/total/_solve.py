@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Bools
+from rsmdp._core import Bools, Bounded
 from rsmdp._files import FilePath
 from rsmdp.measures import MeasureLike, RiskMeasure
 from rsmdp.model import MDP, ModelLike, as_mdp, with_sink
-from rsmdp.solutions import Bounded, TotalSolution
+from rsmdp.solutions import TotalSolution
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._convergence import MORE_SWEEPS, Tolerance, largest_in_reach
 from rsmdp.solvers.criteria._criterion import Criterion, for_any_model
