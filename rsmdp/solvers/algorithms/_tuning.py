@@ -38,7 +38,8 @@ POLICY_SWEEP_OVERHEAD = 0.05  # The work on vectors, beside that on the policy's
 # From sweeps to policy iteration.
 FEW_SWEEPS = 120  # With fewer to go, linear solves are not considered. [garnet, traps]
 FEW_SMALL_SWEEPS = 480  # The same in compiled code. [inventory]
-LINEAR_SOLVES, NEWTON_SOLVES = 10, 20  # What policy iteration takes, without and with risk.
+LINEAR_SOLVES = 10  # What policy iteration takes without risk.
+NEWTON_SOLVES = 20  # What it takes under risk.
 SETTLED_SOLVES = 4  # What it takes once a discounted policy has stopped changing. [tandem]
 SOLVE_OVERHEAD = 3 * CALL_OVERHEAD
 TRUST_IN_FORECAST = 8  # Early rates mislead, so stake at most this times the work so far. [garnet]
@@ -58,14 +59,35 @@ NEAR_THE_TOP = 1e-3  # Of the span of the values gained: the states to head for.
 CROSSING_TIME = 100  # Times the number of states: enough for news to cross a chain. [queue]
 IMPROVEMENTS_FOR_A_TIME = 6  # The best policy for a short time is not worth more. [river]
 STEP_GOAL = 0.1  # Of the present width, how well one step is solved.
-TIME_GROWTH, TIME_AFTER_FAILURE = 100, 0.01  # A step over the one before. [queue, river]
-MOST_IDLE_STEPS, MOST_FAILURES = 2, 12  # Then the bounds are taken to be as close as they get.
+TIME_GROWTH = 100  # A step's length over that of the one before, if that succeeded. [queue]
+TIME_AFTER_FAILURE = 0.01  # The same if it failed. [river]
+MOST_IDLE_STEPS = 2  # Then the bounds are taken to be as close as they get.
+MOST_FAILURES = 12  # Likewise.
 UNSAFE_FAILURES = 3  # From then on, fruitless sweeps count as idle steps. [traps under VaR]
 
 # Routes for structured models.
 FEW_STATES = 1000  # Up to this many, such a route saves less than its calls cost. [lake]
 VERY_FEW_STATES = 100  # The same for the routes of long, thin models under risk. [band]
 SPARSE = 12  # With more outcomes a state, sweeps tend to beat searches of the graph. [traps]
+SWEEPS_BEFORE_DIAGNOSIS = 200  # Then stalled plain iteration is checked for gains that differ.
+STALLS_BESIDE_TRAPS = 5  # Then the guess at which absorbing states are best is given up. [traps]
+
+# Episodes: the search for the charge a step at which one episode is worth 0. [lake]
+EPISODE_LARGEST_SHARE = 1 / 2  # Of the states, in one component of the cut model. More is no gain.
+EPISODE_MOST_TOTALS = 30  # The secant method takes five to ten.
+EPISODE_MOST_FAILURES = 4  # Charges at which the totals are infinite.
+EPISODE_NUDGE = 1e-3  # Of the bounds' width: how far inside them the first two charges lie.
+
+# The local search for better classes under aversion. [band]
+MOST_LOCAL_ROUNDS = 60  # 100,000 states take twenty. Many more mean that the search only creeps.
+LONGEST_LOCAL_STAY = 1e3  # It also creeps where a state keeps the process this many steps.
+MOST_LOCAL_STATES = 1000  # A step on more states than this, and on most of them, is not local.
+SMOOTHING_SWEEPS = 100  # They leave only the best classes standing out. Fewer cost more steps.
+LOCAL_RISE = 5  # How far w rises in a step, in spans of the rewards.
+LOCAL_RIM = 8  # How many moves around the excess may rise too.
+SIMILAR_HORIZONS = 100  # Blocks whose horizons are within this factor share a solve.
+USUAL_LOCAL_STEPS = 8  # Only a block that has shown nothing better goes on after these.
+MOST_LOCAL_STEPS = 40
 
 # Inside one component. The families are those of benchmarks/structured.py.
 FIRST_GAUSS_SEIDEL = 2  # Sweeps that choose the first policy. [resource]
