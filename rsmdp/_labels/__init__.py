@@ -13,6 +13,7 @@ from rsmdp._labels._display import (
 from rsmdp._labels._labels import (
     NUMBER,
     GridLabels,
+    Label,
     Labels,
     did_you_mean,
     finder,

@@ -9,10 +9,13 @@ import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+# A user's name for a state or an action. It is hashable, but its type is theirs to choose, so a
+# type checker must let them do with it whatever they like.
+Label: TypeAlias = Any
 Labels = Sequence[Hashable]
 
 NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
