@@ -3,9 +3,10 @@
 from rsmdp.solutions._average import AverageSolution, Certificate, on_demand
 from rsmdp.solutions._constrained import ConstrainedSolution
 from rsmdp.solutions._distribution import ReturnDistribution
+from rsmdp.solutions._internals import SolutionInternals
 from rsmdp.solutions._nested import DiscountedSolution, HorizonSolution, TotalSolution
 from rsmdp.solutions._report import noun_of_rows
-from rsmdp.solutions._solution import ALL_POLICIES, DETERMINISTIC, THIS_POLICY, Solution
+from rsmdp.solutions._solution import ALL_POLICIES, DETERMINISTIC, THIS_POLICY, Solution, noun_of
 from rsmdp.solutions._static import StaticSolution
 from rsmdp.solutions._timed import TimedAverageSolution, TimedDiscountedSolution, TimedTotalSolution
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from rsmdp._core import Bounded, Floats, Ints, check_count, check_indices, check_number, difference
 from rsmdp._labels import Names, counted, data_frame, html_table, parts_of, shown_rows
 from rsmdp.policies import Policy, PolicyRun
+from rsmdp.solutions._internals import SolutionInternals
 from rsmdp.solutions._report import report
 
 #: The values of `Solution.bounds_cover`.
@@ -67,9 +68,23 @@ class Solution(ABC):
     action_variables: tuple[str, ...] | None = None
     minimize: bool = False
 
-    #: What its values are called, which is also the field that holds them.
+    # FORWARDER
     _noun: ClassVar[str] = "value"
     _cost_noun: ClassVar[str] = "cost"
+
+    def __internals__(self) -> SolutionInternals:
+        return SolutionInternals(
+            noun=noun_of(type(self)),
+            shown_noun=self._shown_noun,
+            as_policy=self._as_policy,
+            by_state=self._by_state,
+            widest_gap=self._widest_gap,
+            has_one_value=lambda: getattr(self, "_has_one_value", False),
+            shown=self._shown,
+            decisions=self._decisions,
+            table=self._table,
+            check=self._check,
+        )
 
     @abstractmethod
     def _as_policy(self) -> Policy:
@@ -251,6 +266,12 @@ class StatewiseSolution(Solution):
         if undefined := int(np.isnan(values).sum()):
             shown += f", undefined in {counted(undefined, 'state')}"
         return self._repr(f"{self.measure}, {self._shown_noun}{' at time 0' * timed} {shown}")
+
+
+def noun_of(kind: type[Solution]) -> str:
+    """Return the name of the field in which this kind of solution holds its values."""
+    names = {field.name for field in fields(kind)}
+    return "gain" if "gain" in names else "value"
 
 
 def check_shapes(owner: Any, shape: tuple[int, ...], *names: str) -> None:
