@@ -1,9 +1,9 @@
 """One-period risk measures: maps from a random reward to its certainty equivalent."""
 
 from rsmdp.measures._axioms import AxiomReport, Counterexample, check_axioms
-from rsmdp.measures._base import DualSolution, RiskMeasure
+from rsmdp.measures._base import DualSolution, MeasureInternals, RiskMeasure
 from rsmdp.measures._checks import check_measure
-from rsmdp.measures._combinations import MeanES, Mixture, WorstOf
+from rsmdp.measures._combinations import MeanES, Mixture, WorstOf, mixture_parts
 from rsmdp.measures._distortions import (
     Distorted,
     Distortion,

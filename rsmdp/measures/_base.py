@@ -33,6 +33,38 @@ class DualSolution(NamedTuple):
     penalty: float | Floats
 
 
+class MeasureInternals(NamedTuple):
+    """What the other packages may use of a measure; ``internals(measure)`` returns it.
+
+    Write ``internals(measure).values(x, p, ptr)`` for ``measure._values(x, p, ptr)``, and likewise
+    for every field. For ``mixture._parts()`` write ``mixture_parts(mixture)``. The record takes
+    about a microsecond to make, so a loop may keep it.
+
+    Segment ``i`` of ``(x, p, ptr)`` is one distribution: the outcomes ``x[ptr[i]:ptr[i + 1]]`` with
+    positive probabilities that sum to 1. Nothing checks them.
+
+    Attributes:
+        values: Returns the value of each segment.
+        gradient: Returns, for each outcome, the derivative of its segment's value.
+        custom: Whether a user's subclass has overridden ``value``.
+        accuracy: The error of ``values`` beyond rounding, relative to a segment's largest ``|x|``.
+        n_outcomes: For a measure that weighs outcomes by position, how many it takes; else None.
+        convex_in_distribution: Whether a mixture of distributions is worth at most the mean of
+            their values.
+        parameters: Returns what the measure was made from, by name.
+        require_dual: Raises ValueError unless the measure has a dual form.
+    """
+
+    values: Callable[[Floats, Floats, Ints], Floats]
+    gradient: Callable[[Floats, Floats, Ints], Floats]
+    custom: bool
+    accuracy: float
+    n_outcomes: int | None
+    convex_in_distribution: bool
+    parameters: Callable[[], dict[str, Any]]
+    require_dual: Callable[[], None]
+
+
 class RiskMeasure:
     """A map from a random reward to its certainty equivalent.
 
@@ -136,6 +168,18 @@ class RiskMeasure:
         q = self._gradient(*batch[:3])
         penalty = self._penalties(*batch[:3], q)
         return DualSolution(batch.per_outcome(q, axis), batch.per_distribution(penalty))
+
+    def __internals__(self) -> MeasureInternals:
+        return MeasureInternals(
+            self._values,
+            self._gradient,
+            self._custom,
+            self._accuracy,
+            self._n_outcomes,
+            self._convex_in_distribution,
+            self._parameters,
+            self._require_dual,
+        )
 
     def _batch(self, outcomes: Any, probabilities: Any, axis: int) -> Batch:
         """Validate the arguments of a public method."""

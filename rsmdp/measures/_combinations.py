@@ -37,36 +37,35 @@ class Mixture(RiskMeasure):
         given = np.full(count, 1 / count) if self.weights is None else self.weights
         weights = normalized("weights", vector("weights", given, count, "measure"))
         vars(self).update(measures=measures, weights=tuple(weights.tolist()))
-        _inherit(self, [measure for measure, _ in self._parts()])
+        _inherit(self, [measure for measure, _ in mixture_parts(self)])
 
     @property
     def randomising_can_help(self) -> bool:
-        (first, _), *others = self._parts()
+        (first, _), *others = mixture_parts(self)
         return not self._convex_in_distribution if others else first.randomising_can_help
 
     @property
     def _convex_in_distribution(self) -> bool:
-        return all(measure._convex_in_distribution for measure, _ in self._parts())
+        return all(measure._convex_in_distribution for measure, _ in mixture_parts(self))
 
+    # FORWARDER
     def _parts(self) -> list[tuple[RiskMeasure, float]]:
-        return [
-            (m, weight) for m, weight in zip(self.measures, self.weights, strict=True) if weight
-        ]
+        return mixture_parts(self)
 
     def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
-        values = [(weight, m._values(x, p, ptr)) for m, weight in self._parts()]
+        values = [(weight, m._values(x, p, ptr)) for m, weight in mixture_parts(self)]
         mixed = sum(weight * value for weight, value in values)
         agree = np.all([value == values[0][1] for _, value in values], axis=0)
         return np.where(agree, values[0][1], mixed)  # A constant keeps its value exactly.
 
     def _differentiate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
-        return np.asarray(sum(weight * m._gradient(x, p, ptr) for m, weight in self._parts()))
+        return np.asarray(sum(weight * m._gradient(x, p, ptr) for m, weight in mixture_parts(self)))
 
     def _of_distribution(self, law: Law) -> float:
-        return sum(weight * m.value(law.distribution) for m, weight in self._parts())
+        return sum(weight * m.value(law.distribution) for m, weight in mixture_parts(self))
 
     def _require_dual(self) -> None:
-        for measure, _ in self._parts():
+        for measure, _ in mixture_parts(self):
             measure._require_dual()
 
 
@@ -137,6 +136,12 @@ class WorstOf(RiskMeasure):
     def _require_dual(self) -> None:
         for measure in self.measures:
             measure._require_dual()
+
+
+def mixture_parts(mixture: Mixture) -> list[tuple[RiskMeasure, float]]:
+    """Return the measures of a mixture that have positive weight, each with its weight."""
+    pairs = zip(mixture.measures, mixture.weights, strict=True)
+    return [(measure, weight) for measure, weight in pairs if weight]
 
 
 def _check_measures(measures: Any) -> tuple[RiskMeasure, ...]:

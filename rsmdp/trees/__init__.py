@@ -1,7 +1,7 @@
 """Dynamic risk on scenario trees and binomial lattices."""
 
 from rsmdp.trees._consistency import Consistency, Reversal, Violation, Violations
-from rsmdp.trees._dynamic import Dynamic, Measures
+from rsmdp.trees._dynamic import Branches, Dynamic, Measures, TreeInternals
 from rsmdp.trees._lattice import BinomialLattice
 from rsmdp.trees._outline import Row, outline
 from rsmdp.trees._pasting import Stability

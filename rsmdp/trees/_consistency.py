@@ -118,6 +118,12 @@ class Violations(Sequence[Violation]):
         return [self[k] for k in sorted(chosen, key=lambda k: (keys[k], k))]
 
 
+class ConsistencyInternals(NamedTuple):
+    """What pictures may use of a `Consistency`; ``internals(report)`` returns it."""
+
+    subject: str  # What was tested, such as "Conditional ExpectedShortfall(tail=0.5)".
+
+
 @dataclass(frozen=True, repr=False)
 class Consistency:
     """The result of a test of time consistency. It prints as a short explanation.
@@ -138,6 +144,9 @@ class Consistency:
     def consistent(self) -> bool:
         """Whether there is neither a violation nor a reversal."""
         return not (self.violations or self.reversals)
+
+    def __internals__(self) -> ConsistencyInternals:
+        return ConsistencyInternals(self._subject)
 
     def __bool__(self) -> bool:
         return self.consistent

@@ -1,8 +1,8 @@
 """The risk methods that scenario trees and lattices share."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,6 +12,37 @@ from rsmdp.trees._consistency import Consistency, check_consistency
 from rsmdp.trees._recursion import Recursion
 
 Measures = MeasureLike | Sequence[MeasureLike]
+
+
+class Branches(NamedTuple):
+    """The branches that leave the nodes of one time."""
+
+    sources: Ints  # The position of each branch's start among the nodes of that time.
+    targets: Ints  # The position of its end among the nodes of the next time.
+    probabilities: Floats
+    cash: Floats
+
+
+class TreeInternals(NamedTuple):
+    """What tables and pictures may use of a tree or a lattice; ``internals(tree)`` returns it.
+
+    Write ``internals(tree).branches(time)`` for ``tree._branches(time)``, and likewise for every
+    field. ``root_cash`` stands for ``tree._layout.cash[0]`` and ``tree._total(0, zeros)[0]``.
+
+    Attributes:
+        numbers: Returns the numbers of the nodes of one time.
+        branches: Returns the branches that leave one time.
+        fitting_depth: Takes the most nodes and the most steps to show, and returns the last time
+            that fits; 1 even if that does not.
+        has_inner_cash: Tells whether any node but a leaf pays cash.
+        root_cash: What the root pays.
+    """
+
+    numbers: Callable[[int], Ints]
+    branches: Callable[[int], Branches]
+    fitting_depth: Callable[[int, int], int]
+    has_inner_cash: Callable[[], bool]
+    root_cash: float
 
 
 class Dynamic(Recursion):
@@ -88,6 +119,12 @@ class Dynamic(Recursion):
     def with_payoffs(self, payoffs: Any) -> Self:
         """Return the same shape and probabilities with other final payoffs."""
 
+    def __internals__(self) -> TreeInternals:
+        root_cash = float(self._total(0, np.zeros(1))[0])
+        return TreeInternals(
+            self._numbers, self._branches, self._fitting_depth, self._has_inner_cash, root_cash
+        )
+
     def _risks(self, measure: Measures, nested: bool, remaining: bool) -> list[Floats]:
         stages = self._stages(measure)
         tree = self if remaining else self._for(stages)
@@ -135,5 +172,5 @@ class Dynamic(Recursion):
         """Raise unless ``other`` has the same shape and probabilities."""
 
     @abstractmethod
-    def _branches(self, time: int) -> tuple[Ints, Ints, Floats, Floats]:
+    def _branches(self, time: int) -> Branches:
         """Return the branches that leave ``time``: from which index, to which, chance and cash."""

@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from rsmdp._core import Floats, Ints, ModelError, check_number, finite_array, vector
 from rsmdp.measures import Distorted, ExpectedShortfall, RiskMeasure, ValueAtRisk
-from rsmdp.trees._dynamic import Dynamic
+from rsmdp.trees._dynamic import Branches, Dynamic
 from rsmdp.trees._layout import MAX_NODES
 from rsmdp.trees._recursion import LEAST_PROBABILITY
 from rsmdp.trees._tree import ScenarioTree
@@ -168,10 +168,10 @@ class BinomialLattice(Dynamic):
     def _numbers(self, time: int) -> Ints:
         return time * (time + 1) // 2 + np.arange(time + 1)
 
-    def _branches(self, time: int) -> tuple[Ints, Ints, Floats, Floats]:
+    def _branches(self, time: int) -> Branches:
         sources, ups = np.divmod(np.arange(2 * time + 2), 2)
         chances = np.where(ups, self._probability, 1 - self._probability)
-        return sources, sources + ups, chances, np.zeros(len(ups))
+        return Branches(sources, sources + ups, chances, np.zeros(len(ups)))
 
 
 def _advance(p: Floats, up: float) -> Floats:

@@ -16,7 +16,7 @@ from rsmdp._core import Bools, Floats, Ints, ModelError, check_number, pointers
 from rsmdp.measures import RiskMeasure, WorstScenario, check_measure
 from rsmdp.model import ModelLike
 from rsmdp.policies import PolicyLike
-from rsmdp.trees._dynamic import Dynamic
+from rsmdp.trees._dynamic import Branches, Dynamic
 from rsmdp.trees._from_mdp import layout_from_mdp
 from rsmdp.trees._from_nested import check_same_shape, layout_from_nested, leaf_values
 from rsmdp.trees._from_parents import layout_from_parents
@@ -333,8 +333,10 @@ class ScenarioTree(Dynamic):
         level, numbers = self._layout.levels[time], self._layout.numbers
         return np.arange(level.start, level.stop) if numbers is None else numbers[level].copy()
 
-    def _branches(self, time: int) -> tuple[Ints, Ints, Floats, Floats]:
+    def _branches(self, time: int) -> Branches:
         layout = self._layout
         level, below = layout.levels[time : time + 2]
         sources = layout.parent[below] - level.start
-        return sources, np.arange(len(sources)), layout.probability[below], layout.cash[below]
+        return Branches(
+            sources, np.arange(len(sources)), layout.probability[below], layout.cash[below]
+        )
