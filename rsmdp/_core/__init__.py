@@ -25,6 +25,7 @@ from rsmdp._core._segments import (
     pointers,
     scattered,
     segment_of,
+    take_into,
 )
 from rsmdp._core._table import MAX_ACTIONS, MAX_OUTCOMES, Arrays, Table
 from rsmdp._core._threads import get_num_threads, in_balanced_blocks, in_blocks, set_num_threads

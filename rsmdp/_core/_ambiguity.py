@@ -1,14 +1,15 @@
 """The sets of distributions that a table's rows may have, as flat arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from rsmdp._core._types import Bools, Floats
 
-TOTAL_VARIATION, INTERVALS, KULLBACK_LEIBLER = "total variation", "intervals", "Kullback-Leibler"
+TOTAL_VARIATION = "total variation"
+INTERVALS = "intervals"
+KULLBACK_LEIBLER = "Kullback-Leibler"
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,20 +30,24 @@ class Ambiguity:
     floor: Floats = field(default_factory=lambda: np.empty(0))
     opens: Bools = field(default_factory=lambda: np.empty(0, bool))
 
-    def mapped(self, move: Callable[..., Any]) -> "Ambiguity":
+    def mapped(self, move: Callable[..., Sequence[np.ndarray]]) -> "Ambiguity":
         """Return it with ``move(*arrays)`` in place of its arrays."""
         reach, floor, opens = move(self.reach, self.floor, self.opens)
         return replace(self, reach=reach, floor=floor, opens=opens)
 
     def with_certain_row(self, probabilities: Floats) -> "Ambiguity":
         """Append a row that leaves nature no choice."""
-        added = (
-            probabilities * (self.kind == INTERVALS),
-            probabilities,
-            np.arange(len(probabilities)) == 0,
+        no_radius = np.zeros(len(probabilities))
+        reach = probabilities if self.kind == INTERVALS else no_radius
+        opens = np.arange(len(probabilities)) == 0
+        return replace(
+            self,
+            reach=_extended(self.reach, reach),
+            floor=_extended(self.floor, probabilities),
+            opens=_extended(self.opens, opens),
         )
-        return self.mapped(
-            lambda *arrays: [
-                np.append(a, b) if a.size else a for a, b in zip(arrays, added, strict=True)
-            ]
-        )
+
+
+def _extended(array: np.ndarray, more: np.ndarray) -> np.ndarray:
+    """Append to an array that is in use. An empty one stays empty."""
+    return np.append(array, more) if array.size else array

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rsmdp._core._jit import lean_kernel
+from rsmdp._core._jit import inlined_kernel, lean_kernel
 from rsmdp._core._segments import frozen, owners
 from rsmdp._core._types import Ints
 
@@ -19,10 +19,15 @@ def search_space(size: int) -> Ints:
 
 def ordered_components(edge_ptr: Ints, successor: Ints) -> tuple[Ints, Ints]:
     """Return the ``order`` and ``ptr`` of `find_components`, for a whole graph."""
-    size, edges = len(edge_ptr) - 1, np.array(edge_ptr, np.int32)
-    order, ptr = np.empty(size, np.int32), np.empty(size + 1, np.int32)
-    graph = edges[:-1], edges[1:], frozen(successor, np.int32), np.arange(size, dtype=np.int32)
-    return order, ptr[: find_components(*graph, search_space(size), order, ptr) + 1]
+    size = len(edge_ptr) - 1
+    edges = np.array(edge_ptr, np.int32)
+    states = np.arange(size, dtype=np.int32)
+    order = np.empty(size, np.int32)
+    ptr = np.empty(size + 1, np.int32)
+    count = find_components(
+        edges[:-1], edges[1:], frozen(successor, np.int32), states, search_space(size), order, ptr
+    )
+    return order, ptr[: count + 1]
 
 
 def component_labels(edge_ptr: Ints, successor: Ints) -> Ints:
@@ -43,35 +48,58 @@ def find_components(
     ``order[ptr[i]:ptr[i + 1]]``, and leads only to earlier ones. Within it, states come in the
     order in which the search left them, so that most edges point backwards there too.
     """
-    mark, waiting, path, edges, numbers = space[0], space[1], space[2], space[3], space[4]
+    mark = space[0]  # 0 until visited; then the oldest visit that the state is known to reach.
+    waiting = space[1]  # The states that the search has left, and that have no component yet.
+    path = space[2]  # For each level of the search: its state, its next edge, and its visit.
+    edges = space[3]
+    visits = space[4]
     for state in states:
         mark[state] = 0
     visited = depth = held = count = ptr[0] = 0
     for root in states:
         if mark[root]:
             continue
-        state, k = np.uint32(root), np.uint32(first[root])
-        mark[state] = number = visited = visited + 1
+        state = np.uint32(root)
+        k = np.uint32(first[root])
+        visited += 1
+        mark[state] = visit = visited
         while True:
             if k < last[state]:
                 after = np.uint32(successor[k])
                 if mark[after]:
-                    mark[state], k = min(mark[state], mark[after]), np.uint32(k + 1)
+                    mark[state] = min(mark[state], mark[after])
+                    k = np.uint32(k + 1)
                     continue
-                path[depth], edges[depth], numbers[depth] = state, k, number
-                state, k, depth = after, np.uint32(first[after]), depth + 1
-                mark[state] = number = visited = visited + 1
+                path[depth], edges[depth], visits[depth] = state, k, visit
+                depth += 1
+                state = after
+                k = np.uint32(first[after])
+                visited += 1
+                mark[state] = visit = visited
                 continue
-            waiting[held], held = state, held + 1
-            if mark[state] == number:  # It reaches nothing older, so it closes a component.
-                start = held - 1
-                while start > 0 and mark[waiting[start - 1]] >= number:
-                    start -= 1
-                for i in range(start, held):
-                    order[ptr[count] + i - start], mark[waiting[i]] = waiting[i], OUTSIDE
-                ptr[count + 1], count, held = ptr[count] + held - start, count + 1, start
+            waiting[held] = state
+            held += 1
+            if mark[state] == visit:  # It reaches nothing older, so it closes a component.
+                size = _close_component(mark, waiting, held, visit, order, ptr[count])
+                ptr[count + 1] = ptr[count] + size
+                count += 1
+                held -= size
             if depth == 0:
                 break
             depth -= 1
-            state, k, number = np.uint32(path[depth]), np.uint32(edges[depth]), numbers[depth]
+            state, k, visit = np.uint32(path[depth]), np.uint32(edges[depth]), visits[depth]
     return count
+
+
+@inlined_kernel
+def _close_component(
+    mark: Ints, waiting: Ints, held: int, visit: int, order: Ints, place: int
+) -> int:
+    """Move the waiting states that are no older than ``visit`` to ``order``; count them."""
+    start = held - 1
+    while start > 0 and mark[waiting[start - 1]] >= visit:
+        start -= 1
+    for i in range(start, held):
+        order[place + i - start] = waiting[i]
+        mark[waiting[i]] = OUTSIDE
+    return held - start

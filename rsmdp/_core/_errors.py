@@ -31,12 +31,14 @@ class ConvergenceError(RuntimeError):
 
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
-        self.solution = solution
+        self.solution = solution  # Of the class that the solver returns.
 
 
 def warn(message: str) -> None:
     """Give a `UserWarning` that points at the user's own line."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("rsmdp."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, stacklevel=level)

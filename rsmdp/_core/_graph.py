@@ -18,6 +18,10 @@ from rsmdp._core._types import Bools, Floats, Ints
 
 # This many edges of each state already make nearly all of a random graph strongly connected.
 _SAMPLE = 6
+# With fewer outcomes than this, sampling the edges costs more than it saves.
+_LARGE = 100_000
+# Knuth's multiplicative hash, which scatters consecutive numbers.
+_SCATTER = 2654435761
 
 
 class Graph:
@@ -30,19 +34,23 @@ class Graph:
     def reverse(self) -> tuple[Ints, Ints]:
         """``(ptr, rows)``: the rows that may lead to ``s`` are ``rows[ptr[s]:ptr[s+1]]``."""
         table = self.table
-        ptr, rows = np.zeros(table.n_states + 2, np.int32), np.empty(table.n_outcomes, np.int32)
+        ptr = np.zeros(table.n_states + 2, np.int32)
+        rows = np.empty(table.n_outcomes, np.int32)
         _reverse(table.row_ptr, table.successor, ptr, rows)
         return ptr[:-1], rows
 
     def adjacency(self, alive: Bools | None = None, group: Ints | None = None) -> sparse.csr_array:
         """Return the state graph, each edge once."""
-        (ptr, columns), size = self._edges(alive, group), self.table.n_states
+        size = self.table.n_states
+        ptr, columns = self._edges(alive, group)
         return sparse.csr_array((np.ones(len(columns)), columns, ptr), shape=(size, size))
 
     def _edges(self, alive: Bools | None, group: Ints | None, sample: int = 0) -> tuple[Ints, Ints]:
         """Return each state's successors, each once; if ``sample``, about that many a state."""
-        table, size = self.table, self.table.n_states
-        ptr, columns = np.zeros(size + 1, np.int32), np.empty(table.n_outcomes + 1, np.int32)
+        table = self.table
+        size = table.n_states
+        ptr = np.zeros(size + 1, np.int32)
+        columns = np.empty(table.n_outcomes + 1, np.int32)
         arrays = (table.state_ptr, table.row_ptr, table.successor, self._rows(alive))
         labels = np.empty(0, np.int32) if group is None else group.astype(np.int32)
         stride = max(1, table.n_outcomes // (size * sample)) if sample else 1
@@ -50,21 +58,27 @@ class Graph:
         return ptr, columns[: ptr[-1]]
 
     def strong_components(self, alive: Bools | None = None, group: Ints | None = None) -> Ints:
-        """Label the strongly connected components.
-
-        In a large, dense graph a few edges of each state already join most of them, and only the
-        edges between those pieces need a second look.
-        """
+        """Label the strongly connected components."""
         table = self.table
-        if table.n_outcomes < max(100_000, 3 * _SAMPLE * table.n_states):
-            if group is None and (alive is None or alive.all()):
-                return self._all_components
-            return component_labels(*self._edges(alive, group))
+        if table.n_outcomes >= max(_LARGE, 3 * _SAMPLE * table.n_states):
+            return self._components_from_sample(alive, group)
+        if group is None and (alive is None or alive.all()):
+            return self._all_components
+        return component_labels(*self._edges(alive, group))
+
+    def _components_from_sample(self, alive: Bools | None, group: Ints | None) -> Ints:
+        """In a large, dense graph a few edges of each state already join most states.
+
+        Only the edges between those pieces need a second look.
+        """
         piece = component_labels(*self._edges(alive, group, _SAMPLE))
-        if (count := piece.max() + 1) == 1:
+        count = piece.max() + 1
+        if count == 1:
             return piece
-        links = table.select_rows(np.flatnonzero(self._rows(alive) & ~self.stays_inside(piece)))
-        source, target = np.repeat(links.row_state, np.diff(links.row_ptr)), links.successor
+        leaving = self._rows(alive) & ~self.stays_inside(piece)
+        links = self.table.select_rows(np.flatnonzero(leaving))
+        source = np.repeat(links.row_state, np.diff(links.row_ptr))
+        target = links.successor
         kept = piece[source] != piece[target]
         if group is not None:
             kept &= group[source] == group[target]
@@ -78,8 +92,10 @@ class Graph:
 
     def successor_range(self, values: Ints | Floats) -> tuple[Floats, Floats]:
         """Return the least and the greatest of ``values`` over the successors of each row."""
-        table, numbers = self.table, np.array(values, np.float64)
-        least, most = np.empty(table.n_rows), np.empty(table.n_rows)
+        table = self.table
+        numbers = np.array(values, np.float64)
+        least = np.empty(table.n_rows)
+        most = np.empty(table.n_rows)
         in_balanced_blocks(
             lambda *block: _range(table.row_ptr, table.successor, numbers, least, most, *block),
             table.row_ptr,
@@ -88,7 +104,8 @@ class Graph:
 
     def count_inside(self, label: Ints) -> Ints:
         """Count, for each row, the outcomes whose successor has the label of the row's state."""
-        table, labels = self.table, label.astype(np.int32)
+        table = self.table
+        labels = label.astype(np.int32)
         counts = np.empty(table.n_rows, np.int32)
         arrays = (table.row_state, table.row_ptr, table.successor, labels, counts)
         in_balanced_blocks(lambda *block: _count_inside(*arrays, *block), table.row_ptr)
@@ -140,10 +157,12 @@ class Graph:
     ) -> tuple[Ints, Ints]:
         """Give each state the seed of least key that it can reach, and a row that leads closer.
 
-        Both are -1 where no seed is in reach. A seed that reaches none better has no row.
+        Both are -1 where no seed is reachable. A seed that reaches none better has no row.
         """
-        size, order = self.table.n_states, np.argsort(keys, kind="stable")
-        source, via = np.full(size, -1), np.full(size, -1)
+        size = self.table.n_states
+        order = np.argsort(keys, kind="stable")
+        source = np.full(size, -1)
+        via = np.full(size, -1)
         _backward_search(
             *self.reverse,
             self.table.row_state,
@@ -162,14 +181,19 @@ class Graph:
         source, _ = self.backward_search(seeds, values[seeds], alive)
         return np.where(source >= 0, values[source], np.inf)
 
+    def greatest_reachable(self, values: Floats, alive: Bools | None = None) -> Floats:
+        """Return, for each state, the greatest of ``values`` over the states that it can reach."""
+        return -self.least_reachable(-values, alive)
+
     def rows_towards(self, targets: Ints) -> Ints:
         """For each state, the row with the least expected distance to ``targets``.
 
-        Only rows that can get closer count. It is -1 at a target, or where none is in reach.
+        Only rows that can get closer count. It is -1 at a target, or where none is reachable.
         """
         from scipy.sparse.csgraph import dijkstra
 
-        table, backward = self.table, self.adjacency().T.tocsr()
+        table = self.table
+        backward = self.adjacency().T.tocsr()
         distance = dijkstra(backward, indices=targets, unweighted=True, min_only=True)
         distance = np.minimum(distance, table.n_states)
         closer = self.successor_range(distance)[0] < distance[table.row_state]
@@ -214,7 +238,7 @@ def _adjacency(
         for row in range(state_ptr[state], state_ptr[state + 1]):
             if alive[row]:
                 # Rows are often sorted, so each starts its sample at a different place.
-                first = row_ptr[row] + ((row * 2654435761 >> 16) % stride if stride > 1 else 0)
+                first = row_ptr[row] + ((row * _SCATTER >> 16) % stride if stride > 1 else 0)
                 for k in range(first, row_ptr[row + 1], stride):
                     after = np.uint32(successor[np.uint32(k)])
                     if group.size == 0 or group[after] == group[state]:
@@ -253,7 +277,8 @@ def _count_inside(
     stop: int,
 ) -> None:
     for row in range(start, stop):
-        own, count = label[row_state[row]], 0
+        own = label[row_state[row]]
+        count = 0
         for k in range(np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1])):
             count += label[np.uint32(successor[k])] == own
         counts[row] = count

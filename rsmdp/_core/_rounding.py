@@ -1,7 +1,5 @@
 """The unit of rounding error. docs/architecture.md, "Rounding", derives the terms that use it."""
 
-from typing import Any
-
 import numpy as np
 
 from rsmdp._core._types import Floats
@@ -10,6 +8,6 @@ from rsmdp._core._types import Floats
 EPS = float(np.finfo(np.float64).eps)
 
 
-def difference(first: Any, second: Any) -> Floats:
+def difference(first: Floats | float, second: Floats | float) -> Floats:
     """Subtract, taking equal infinities to differ by 0."""
     return np.subtract(first, second, out=np.zeros(np.shape(first)), where=first != second)

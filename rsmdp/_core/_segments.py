@@ -1,22 +1,26 @@
 """Segments of a flat array: segment ``i`` holds the items ``ptr[i]:ptr[i + 1]``."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
 from rsmdp._core._jit import kernel, prefetch
 from rsmdp._core._threads import in_balanced_blocks
 from rsmdp._core._types import Bools, Floats, Ints
 
+# How many segments ahead to start loading: about the latency of memory over the time of a copy.
+_LOOKAHEAD = 12
 
-def frozen(array: Any, dtype: Any) -> Any:
+
+def frozen(array: ArrayLike, dtype: DTypeLike) -> np.ndarray:
     """Return a contiguous read-only view of ``array``, converted if need be."""
     view = np.ascontiguousarray(array, dtype).view()
     view.setflags(write=False)
     return view
 
 
-def pointers(counts: Any) -> Ints:
+def pointers(counts: np.ndarray | Sequence[int]) -> Ints:
     """Return the boundaries of consecutive segments with the given lengths."""
     result = np.zeros(len(counts) + 1, np.int64)
     np.cumsum(counts, out=result[1:])
@@ -64,7 +68,7 @@ def gather_ranges(ptr: Ints, segments: Ints) -> tuple[Ints, Ints]:
     return new_ptr, items
 
 
-def gather(ptr: Ints, segments: Ints, *arrays: np.ndarray) -> tuple[Ints, list[Any]]:
+def gather(ptr: Ints, segments: Ints, *arrays: np.ndarray) -> tuple[Ints, list[np.ndarray]]:
     """Copy the chosen segments of each array, end to end. An empty array stays empty."""
     starts = ptr.take(segments)
     new_ptr = np.zeros(len(segments) + 1, np.int32)
@@ -81,11 +85,18 @@ def gather(ptr: Ints, segments: Ints, *arrays: np.ndarray) -> tuple[Ints, list[A
 
 
 @kernel
+def take_into(source: np.ndarray, places: Ints, out: np.ndarray) -> None:
+    """``out[:] = source[places]``, without NumPy's checks and its 64-bit copy of ``places``."""
+    for k in range(len(places)):
+        out[k] = source[np.uint32(places[k])]
+
+
+@kernel
 def _copy_segments(
     starts: Ints, new_ptr: Ints, source: np.ndarray, out: np.ndarray, start: int, stop: int
 ) -> None:
     for segment in range(start, stop):
-        prefetch(source, starts[min(segment + 12, stop - 1)])
+        prefetch(source, starts[min(segment + _LOOKAHEAD, stop - 1)])
         shift = starts[segment] - new_ptr[segment]
         for k in range(new_ptr[segment], new_ptr[segment + 1]):
             out[np.uint32(k)] = source[np.uint32(k + shift)]

@@ -8,7 +8,6 @@ A *row* is a state with one of its actions. The rows of state ``s`` are
 
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -54,7 +53,7 @@ class Table:
         for name, dtype in _DTYPES.items():
             object.__setattr__(self, name, frozen(getattr(self, name), dtype))
 
-    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Table, tuple(getattr(self, each.name) for each in fields(self))
 
     @property
@@ -82,8 +81,14 @@ class Table:
     @cached_property
     def arrays(self) -> Arrays:
         """What a kernel needs, as one argument."""
-        structure = (self.state_ptr, self.row_ptr, self.successor, self.probability)
-        return *structure, self.row_reward, self.outcome_reward
+        return (
+            self.state_ptr,
+            self.row_ptr,
+            self.successor,
+            self.probability,
+            self.row_reward,
+            self.outcome_reward,
+        )
 
     @cached_property
     def longest_row(self) -> int:
@@ -136,14 +141,10 @@ class Table:
         """Sum the bits of all outcomes, modulo 2⁶⁴. A model's is the sum of those of its parts."""
         mixed = (self.row_state + np.int64(first_state)) * MAX_ACTIONS + self.row_action
         mixed = np.repeat(mixed, np.diff(self.row_ptr)).view(np.uint64)
-        sets = (self.ambiguity.reach, self.ambiguity.floor) if self.ambiguity else ()
-        for column in (
-            self.successor,
-            self.terminations(),
-            self.probability,
-            self.rewards(),
-            *sets,
-        ):
+        columns = [self.successor, self.terminations(), self.probability, self.rewards()]
+        if self.ambiguity is not None:
+            columns += [self.ambiguity.reach, self.ambiguity.floor]
+        for column in columns:
             if column.size:
                 mixed = _mix(mixed) + np.add(column, 0.0).view(np.uint64)
         return int(_mix(mixed).sum())
@@ -160,79 +161,107 @@ class Table:
         """Return, for each row, the expectation of ``values`` at the successor."""
         return np.add.reduceat(self.probability * values[self.successor], self.row_ptr[:-1])
 
-    def padded(self, values: Any) -> Any:
+    def padded(self, values: np.ndarray) -> np.ndarray:
         """Extend one value for each state of a model with zeros, for a sink or a restart state."""
         extra = self.n_states - len(values)
         return np.append(values, np.zeros(extra, values.dtype)) if extra else values
 
     def find_rows(self, states: Ints, actions: Ints) -> Ints:
         """Return the row of each state and action, or -1 where the action is unavailable."""
-        low, stop = self.state_ptr[states].astype(np.int64), self.state_ptr[states + 1]
-        high = stop.astype(np.int64) - 1
-        while (open_ := low < high).any():
+        low = self.state_ptr[states].astype(np.int64)
+        high = self.state_ptr[states + 1].astype(np.int64) - 1
+        searching = low < high
+        while searching.any():  # A binary search in each state's actions, which are in order.
             middle = (low + high) // 2
-            right = open_ & (self.row_action[middle] < actions)
-            low, high = np.where(right, middle + 1, low), np.where(right, high, middle)
+            is_above = searching & (self.row_action[middle] < actions)
+            low = np.where(is_above, middle + 1, low)
+            high = np.where(is_above, high, middle)
+            searching = low < high
         return np.where(self.row_action[low] == actions, low, -1)
 
     def select_rows(self, rows: Ints) -> "Table":
         """Return the table of the given rows, which must be in increasing order."""
         state_ptr = pointers(np.bincount(self.row_state[rows], minlength=self.n_states))
-        return self._gather(state_ptr, rows)
+        return self.with_rows(state_ptr, rows)
 
     def follow(self, rows: Ints) -> "Table":
         """Return the table in which state ``s`` has only row ``rows[s]``."""
         if self.n_rows == self.n_states:
             return self
-        return self._gather(np.arange(self.n_states + 1, dtype=np.int32), rows)
+        return self.with_rows(np.arange(self.n_states + 1, dtype=np.int32), rows)
 
     def until_leaving(self, label: Ints, rows: Ints, w: Floats | None = None) -> "Table":
-        """Keep the states of each label from 0 up, and these, their rows; end on a change of label.
+        """Return the table of the states whose label is not -1, which ends on a change of label.
 
-        ``w(s′) − w(s)`` is added to each reward.
+        Args:
+            label: A number for each state.
+            rows: The rows to keep, which all belong to labelled states.
+            w: If given, ``w(s′) − w(s)`` is added to each reward.
         """
-        part, inside = self.select_rows(rows), label >= 0
-        source, reward = part.sources(), part.outcome_reward
+        part = self.select_rows(rows)
+        inside = label >= 0
+        source = part.sources()
+        reward = part.outcome_reward
         if w is not None:
-            reward = w[part.successor] - w[source] + (reward if reward.size else 0)
+            step = w[part.successor] - w[source]
+            reward = step + reward if reward.size else step
+        new_number = (np.cumsum(inside) - 1).clip(min=0)
         return replace(
             part,
             state_ptr=np.append(part.state_ptr[:-1][inside], len(rows)),
-            successor=(np.cumsum(inside) - 1).clip(min=0)[part.successor],
+            successor=new_number[part.successor],
             outcome_reward=reward,
             terminated=label[part.successor] != label[source],
         )
 
     def conditioned_on(self, kept: Bools) -> "Table":
         """Return the table of the ``kept`` outcomes, at least one a row, rescaled to sum to 1."""
-        row_ptr, probability = pointers(kept)[self.row_ptr], self.probability[kept]
+        row_ptr = pointers(kept)[self.row_ptr]
+        probability = self.probability[kept]
         probability /= np.repeat(np.add.reduceat(probability, row_ptr[:-1]), np.diff(row_ptr))
-        optional = (
-            each[kept] if each.size else each for each in (self.outcome_reward, self.terminated)
-        )
-        columns: tuple[Any, ...] = (
+        reward, terminated = self.outcome_reward, self.terminated
+        return Table(
+            self.state_ptr,
+            self.row_action,
             row_ptr,
             self.successor[kept],
             probability,
             self.row_reward,
-            *optional,
+            reward[kept] if reward.size else reward,
+            terminated[kept] if terminated.size else terminated,
         )
-        return Table(self.state_ptr, self.row_action, *columns)
 
     def with_probabilities(self, probability: Floats) -> "Table":
         """Return the table with these for certain. Outcomes that get none are left out."""
         return replace(self, probability=probability).conditioned_on(probability > 0)
 
-    def _gather(self, state_ptr: Ints, rows: Ints) -> "Table":
-        per_outcome = (self.successor, self.probability, self.outcome_reward, self.terminated)
-        row_ptr, (successor, probability, *rest) = gather(self.row_ptr, rows, *per_outcome)
-        actions, rewards = self.row_action.take(rows), self.row_reward.take(rows)
-        sets = self.ambiguity and self.ambiguity.mapped(
-            lambda *each: gather(self.row_ptr, rows, *each)[1]
+    def with_rows(self, state_ptr: Ints, rows: Ints) -> "Table":
+        """Return the table of copies of ``rows``, which ``state_ptr`` divides among the states."""
+        row_ptr, (successor, probability, outcome_reward, terminated) = gather(
+            self.row_ptr,
+            rows,
+            self.successor,
+            self.probability,
+            self.outcome_reward,
+            self.terminated,
         )
+        ambiguity = self.ambiguity
+        if ambiguity is not None:
+            ambiguity = ambiguity.mapped(lambda *arrays: gather(self.row_ptr, rows, *arrays)[1])
         return Table(
-            state_ptr, actions, row_ptr, successor, probability, rewards, rest[0], rest[1], sets
+            state_ptr,
+            self.row_action.take(rows),
+            row_ptr,
+            successor,
+            probability,
+            self.row_reward.take(rows),
+            outcome_reward,
+            terminated,
+            ambiguity,
         )
+
+    # FORWARDER
+    _gather = with_rows
 
 
 def _mix(bits: np.ndarray) -> np.ndarray:

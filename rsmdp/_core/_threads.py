@@ -35,17 +35,19 @@ def set_num_threads(count: int | None) -> None:
     number of cores that the process may use.
     """
     global _chosen
-    _chosen = (
-        None if count is None else check_count("the number of threads", count, 1, _MOST_THREADS)
-    )
+    if count is not None:
+        count = check_count("the number of threads", count, 1, _MOST_THREADS)
+    _chosen = count
 
 
 def get_num_threads() -> int:
     """Return how many threads rsmdp uses on a large model."""
     if _chosen is not None:
         return _chosen
-    if text := os.environ.get(_VARIABLE, "").strip():
-        return check_count(_VARIABLE, int(text) if text.isdecimal() else text, 1, _MOST_THREADS)
+    text = os.environ.get(_VARIABLE, "").strip()
+    if text:
+        count = int(text) if text.isdecimal() else text
+        return check_count(_VARIABLE, count, 1, _MOST_THREADS)
     if hasattr(os, "sched_getaffinity"):
         return min(len(os.sched_getaffinity(0)), _container_quota())
     return os.cpu_count() or 1
@@ -62,7 +64,8 @@ def in_blocks(task: Callable[[int, int], object], count: int, work: int) -> None
 
 def in_balanced_blocks(task: Callable[[int, int], object], pointers: Ints) -> None:
     """Like `in_blocks`, where item ``i`` has ``pointers[i + 1] - pointers[i]`` outcomes."""
-    count, work = len(pointers) - 1, int(pointers[-1])
+    count = len(pointers) - 1
+    work = int(pointers[-1])
     threads, parts = _split(work)
     if threads == 1:
         task(0, count)

@@ -2,9 +2,9 @@
 
 import math
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, KeysView, Mapping, ValuesView
 from decimal import Decimal
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -13,11 +13,13 @@ from rsmdp._core._types import Bools, Floats, Ints
 
 # A distribution computed in float32 misses 1 by up to about this much.
 SUM_TOLERANCE = 4e-6
+# Sums of values up to this size stay far from overflow.
+_LARGEST_VALUE = 1e200
 
 
 def check_number(
     name: str,
-    value: Any,
+    value: object,
     low: float = -math.inf,
     high: float = math.inf,
     ends: str = "()",
@@ -39,24 +41,38 @@ def check_number(
     if not (above and below):
         unbounded = math.isinf(low) and math.isinf(high)
         expected = "finite" if unbounded else f"in {ends[0]}{low:g}, {high:g}{ends[1]}"
-        raise ValueError(f"{name} must be {expected}, found {number!r}{hint and '; ' + hint}")
+        advice = f"; {hint}" if hint else ""
+        raise ValueError(f"{name} must be {expected}, found {number!r}{advice}")
     return number
 
 
-def check_count(name: str, value: Any, least: int = 0, limit: float = math.inf) -> int:
+def check_count(name: str, value: object, least: int = 0, limit: float = math.inf) -> int:
     """Return ``value`` as an int from ``least`` to ``limit``. A whole float, as 1e6, will do."""
-    number = value[()] if isinstance(value, np.ndarray) and value.ndim == 0 else value
-    real = isinstance(number, numbers.Real) and not isinstance(number, bool)
-    if real and least <= number <= limit and number != math.inf and number == int(number):
+    number = _real_number(value)
+    is_in_range = number is not None and least <= number <= limit and number != math.inf
+    if number is not None and is_in_range and number == int(number):
         return int(number)
-    expected = "a positive integer" if least == 1 else f"a whole number of at least {least}"
+
     if limit < math.inf:
         expected = f"a whole number from {least} to {int(limit):,}"
-    beyond = ", which is beyond the limit" if real and number > limit else ""
+    elif least == 1:
+        expected = "a positive integer"
+    else:
+        expected = f"a whole number of at least {least}"
+    beyond = ", which is beyond the limit" if number is not None and number > limit else ""
     raise ValueError(f"{name} must be {expected}, not {value!r}{beyond}")
 
 
-def check_seed(seed: Any) -> int | None:
+def _real_number(value: object) -> float | None:
+    """Return a real number as it is, so that a large int stays exact; or else None."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value[()]
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        return None
+    return cast(float, value)  # Type checkers do not know that a Real compares as a float does.
+
+
+def check_seed(seed: object) -> int | None:
     """Return ``seed`` as None, for fresh randomness, or as an int."""
     try:
         return None if seed is None else check_count("seed", seed)
@@ -66,14 +82,15 @@ def check_seed(seed: Any) -> int | None:
         ) from None
 
 
-def check_tol(tol: Any) -> float:
+def check_tol(tol: object) -> float:
     """Return ``tol`` as a positive float."""
     return check_number("tol", tol, 0, hint="it is a relative gap such as 1e-8")
 
 
-def check_discount(discount: Any, *, allow_one: bool = True) -> float:
+def check_discount(discount: object, *, allow_one: bool = True) -> float:
     """Return ``discount`` as a float from 0 to 1."""
-    if (number := check_number("discount", discount, 0, 1, "[]")) == 1 and not allow_one:
+    number = check_number("discount", discount, 0, 1, "[]")
+    if number == 1 and not allow_one:
         raise ValueError(
             "discount is 1 and there is no horizon, so the sum may not converge. Use solve_total "
             "for the reward until termination, solve_average, or a discount below 1"
@@ -81,7 +98,7 @@ def check_discount(discount: Any, *, allow_one: bool = True) -> float:
     return number
 
 
-def check_state_values(name: str, values: Any, n_states: int) -> Floats:
+def check_state_values(name: str, values: object, n_states: int) -> Floats:
     """Return a copy of one finite number for each state."""
     try:
         array = np.array(values, np.float64)
@@ -91,13 +108,14 @@ def check_state_values(name: str, values: Any, n_states: int) -> Floats:
         ) from None
     if array.shape != (n_states,):
         raise ValueError(f"{name} has shape {array.shape}; expected ({n_states},), one per state")
-    if not (valid := np.abs(array) <= 1e200).all():
+    valid = np.abs(array) <= _LARGEST_VALUE
+    if not valid.all():
         state = int(np.argmin(valid))
         raise ValueError(f"{name}, state {state}: {array[state]} is not finite, or is too large")
     return array
 
 
-def real_array(name: str, values: Any) -> np.ndarray:
+def real_array(name: str, values: object) -> np.ndarray:
     """Return ``values`` as an array of real numbers, without a copy where possible."""
     try:
         array = np.asarray(values)
@@ -119,18 +137,19 @@ def bad_probability(value: float) -> str:
     return f"the probability is {value}, but it must be finite and not negative"
 
 
-def finite_array(name: str, values: Any) -> Floats:
+def finite_array(name: str, values: object) -> Floats:
     """Return a float64 copy of ``values``, which must be finite real numbers."""
     if isinstance(values, Mapping):
         raise ValueError(f"{name} must be an array, found a mapping; pass its keys and values")
-    if isinstance(values, Iterator | type({}.keys()) | type({}.values())):
+    if isinstance(values, Iterator | KeysView | ValuesView):
         values = list(values)
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries; remove or fill them")
     try:
         array = np.asarray(values)
         if array.dtype.kind not in "biufO" or values is None:
-            raise TypeError(f"found {'text' if array.dtype.kind in 'US' else repr(values)[:60]}")
+            found = "text" if array.dtype.kind in "US" else repr(values)[:60]
+            raise TypeError(f"found {found}")
         array = array.astype(np.float64)
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
@@ -138,7 +157,7 @@ def finite_array(name: str, values: Any) -> Floats:
     return array
 
 
-def vector(name: str, values: Any, length: int, each: str) -> Floats:
+def vector(name: str, values: object, length: int, each: str) -> Floats:
     """Return ``values`` as ``length`` finite numbers, one for ``each`` of something."""
     array = finite_array(name, values)
     if array.shape != (length,):

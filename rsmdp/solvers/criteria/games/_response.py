@@ -38,7 +38,7 @@ class _Listed:
         row_ptr, outcomes = gather_ranges(table.row_ptr, origin)
         weights = np.array(self._weights)[np.repeat(layer, np.diff(row_ptr)), outcomes]
         state_ptr = pointers(np.bincount(table.row_state[origin], minlength=table.n_states))
-        listed = replace(table, ambiguity=None)._gather(state_ptr, origin)
+        listed = replace(table, ambiguity=None).with_rows(state_ptr, origin)
         return replace(listed, probability=weights), origin
 
 
