@@ -3,15 +3,9 @@
 import typing
 
 import rsmdp
-from rsmdp.model._ambiguity import (
-    AMBIGUOUS,
-    Intervals,
-    KullbackLeibler,
-    TotalVariation,
-    in_words,
-    sets_of,
-)
-from rsmdp.model._base import PLAIN, Model
+from rsmdp._core import internals
+from rsmdp.model._ambiguity import Intervals, KullbackLeibler, TotalVariation, in_words, sets_of
+from rsmdp.model._base import Model
 from rsmdp.model._checks import (
     MAX_REWARD,
     bad_reward,
@@ -23,16 +17,30 @@ from rsmdp.model._checks import (
     twin_advice,
 )
 from rsmdp.model._closing import restarting, with_sink
-from rsmdp.model._mdp import MDP, Outcome, Outcomes, assemble_model
+from rsmdp.model._internals import (
+    ModelInternals,
+    ModelKind,
+    changed,
+    following,
+    keeping_outcomes,
+    model_at,
+    names_of,
+    steps_of,
+    table_of,
+)
+from rsmdp.model._mdp import MDP, Outcome, Outcomes, assemble_model, paying, with_table
 from rsmdp.model._model_like import ModelLike, as_mdp, as_model
 from rsmdp.model._structure import Structure
 from rsmdp.model._timed import (
-    TIMED,
     AnyModel,
     RateOutcomes,
     TimedMDP,
     TimedOutcomes,
+    durations_of,
     model_of_columns,
+    rates_of,
+    with_durations,
+    with_rates,
 )
 from rsmdp.model._timing import check_durations, check_timings
 from rsmdp.model.build import (
@@ -44,7 +52,7 @@ from rsmdp.model.build import (
     numbered_ids,
     warn_if_ambiguous,
 )
-from rsmdp.model.cluster import SHARDED, Shard, ShardedMDP
+from rsmdp.model.cluster import Shard, ShardedInternals, ShardedMDP
 from rsmdp.model.tabular import (
     JUMP_PROBABILITY,
     LABELLED,
@@ -67,6 +75,11 @@ if typing.TYPE_CHECKING:
         StaticSolution,
         TotalSolution,
     )
+
+PLAIN = ModelKind.PLAIN
+AMBIGUOUS = ModelKind.AMBIGUOUS
+TIMED = ModelKind.TIMED
+SHARDED = ModelKind.SHARDED
 
 __all__ = [
     "MDP", "AverageSolution", "DiscountedSolution", "HorizonSolution", "Intervals",

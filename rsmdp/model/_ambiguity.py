@@ -5,7 +5,6 @@ the action (Iyengar, *Robust dynamic programming*, 2005; Nilim and El Ghaoui, 20
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,39 +19,23 @@ from rsmdp._core import (
     Floats,
     ModelError,
     frozen,
+    internals,
     real_array,
     segment_of,
 )
-
-#: The `Model._kind` of a model with such sets.
-AMBIGUOUS = "ambiguous"
+from rsmdp.model._internals import HasModelInternals, ModelInternals
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Ball:
+    """The distributions within some distance of the model's own."""
+
     radius: ArrayLike
-    _kind: ClassVar[str]
 
     def __post_init__(self) -> None:
-        if not (radius := real_array("radius", self.radius)).ndim and not radius >= 0:
+        radius = real_array("radius", self.radius)
+        if radius.ndim == 0 and not radius >= 0:
             raise ModelError(f"the radius is {radius}; expected a number that is at least 0")
-
-    def _laid_out(self, model: Any, optimistic: bool) -> Ambiguity | None:
-        table, shape = model._table, (model.n_states, model.n_actions)
-        if (given := real_array("radius", self.radius)).shape not in ((), shape):
-            raise ModelError(
-                f"radius has shape {given.shape}; expected a number, or one for each state and "
-                f"action, {shape}"
-            )
-        radius = np.broadcast_to(given, shape)[table.row_state, table.row_action].astype(float)
-        if (bad := ~(radius >= 0)).any():
-            raise ModelError(
-                f"{model._names.row(table, row := int(bad.argmax()))}: the radius is "
-                f"{radius[row]}; expected at least 0"
-            )
-        if not radius.any():
-            return None
-        return Ambiguity(self._kind, optimistic, np.repeat(radius, np.diff(table.row_ptr)))
 
 
 class TotalVariation(_Ball):
@@ -61,13 +44,9 @@ class TotalVariation(_Ball):
     That is half the L1 distance. ``radius`` is a number or an (S, A) array.
     """
 
-    _kind = TOTAL_VARIATION
-
 
 class KullbackLeibler(_Ball):
     """Every distribution q with ``Σ q ln(q / p) ≤ radius``, a number or an (S, A) array."""
-
-    _kind = KULLBACK_LEIBLER
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -77,63 +56,119 @@ class Intervals:
     lower: ArrayLike
     upper: ArrayLike
 
-    def _laid_out(self, model: Any, optimistic: bool) -> Ambiguity | None:
-        table, names = model._table, model._names
-        lower, upper = (
-            _for_each_outcome(model, name, getattr(self, name)) for name in ("lower", "upper")
-        )
-        stand_ins = table.outcome_ptr[model._terminal]
-        lower[stand_ins] = upper[stand_ins] = 1
-        if (bad := ~(np.maximum(lower, 0) <= np.minimum(upper, 1))).any():
-            k = int(bad.argmax())
-            raise ModelError(
-                f"{names.row(table, segment_of(table.row_ptr, k))}: the interval [{lower[k]:.9g}, "
-                f"{upper[k]:.9g}] for {names.state(int(table.successor[k]))} holds no probability"
-            )
-        lower, upper = lower.clip(min=0), upper.clip(max=1)
-        least, most = (np.add.reduceat(each, table.row_ptr[:-1]) for each in (lower, upper))
-        if (bad := (least > 1 + SUM_TOLERANCE) | (most < 1 - SUM_TOLERANCE)).any():
-            row = int(bad.argmax())
-            raise ModelError(
-                f"{names.row(table, row)}: the intervals hold no distribution, since their sum is "
-                f"[{least[row]:.9g}, {most[row]:.9g}], which leaves out 1"
-            )
-        if np.array_equal(lower, table.probability) and np.array_equal(upper, lower):
-            return None
-        counts = np.diff(table.row_ptr)  # What misses 1 by rounding is rescaled.
-        lower /= np.repeat(np.where(least > 1 + EPS * counts, least, 1), counts)
-        upper /= np.repeat(np.where(most < 1 - EPS * counts, most, 1), counts)
-        return Ambiguity(INTERVALS, optimistic, upper, lower)
-
 
 AmbiguitySet = TotalVariation | KullbackLeibler | Intervals
 
 
-def _for_each_outcome(model: Any, name: str, given: Any) -> Floats:
-    if (array := real_array(name, given)).shape not in ((), (model.n_outcomes,)):
-        raise ModelError(
-            f"{name} has shape {array.shape}; expected one entry for each of the "
-            f"{model.n_outcomes:,} outcomes, in the order of to_outcomes(), which is by state and "
-            "action"
-        )
-    return np.broadcast_to(array, model.n_outcomes).astype(float)
+def lay_out(
+    model: HasModelInternals, sets: AmbiguitySet | None, optimistic: bool
+) -> Ambiguity | None:
+    """Check the sets against a model, and return them as arrays over its outcomes.
 
-
-def lay_out(model: Any, sets: Any, optimistic: Any) -> Ambiguity | None:
-    """Check the sets against a model. None stands for sets that leave nature no choice."""
+    None stands for sets that leave nature no choice.
+    """
     if not isinstance(sets, AmbiguitySet | None):
         raise ModelError(
             f"expected TotalVariation, Intervals, KullbackLeibler or None, not {sets!r:.60}"
         )
     if optimistic not in (True, False):
         raise ModelError(f"optimistic must be True or False, not {optimistic!r:.60}")
-    return None if sets is None else sets._laid_out(model, bool(optimistic))
+
+    if sets is None:
+        return None
+    if isinstance(sets, Intervals):
+        return _lay_out_intervals(internals(model), sets, bool(optimistic))
+    return _lay_out_ball(internals(model), sets, bool(optimistic))
 
 
-def sets_of(model: Any) -> AmbiguitySet | None:
-    """The inverse of `lay_out`."""
-    table = model._table
-    if (sets := table.ambiguity) is None:
+def _lay_out_ball(model: ModelInternals, ball: _Ball, optimistic: bool) -> Ambiguity | None:
+    table = model.table
+    shape = (model.n_states, model.n_actions)
+    given = real_array("radius", ball.radius)
+    if given.shape not in ((), shape):
+        raise ModelError(
+            f"radius has shape {given.shape}; expected a number, or one for each state and "
+            f"action, {shape}"
+        )
+
+    radius = np.broadcast_to(given, shape)[table.row_state, table.row_action].astype(float)
+    valid = radius >= 0
+    if not valid.all():
+        row = int(valid.argmin())
+        raise ModelError(
+            f"{model.names.row(table, row)}: the radius is {radius[row]}; expected at least 0"
+        )
+
+    if not radius.any():
+        return None
+    kind = TOTAL_VARIATION if isinstance(ball, TotalVariation) else KULLBACK_LEIBLER
+    return Ambiguity(kind, optimistic, np.repeat(radius, np.diff(table.row_ptr)))
+
+
+def _lay_out_intervals(
+    model: ModelInternals, intervals: Intervals, optimistic: bool
+) -> Ambiguity | None:
+    table = model.table
+    lower = _for_each_outcome("lower", intervals.lower, model.n_outcomes)
+    upper = _for_each_outcome("upper", intervals.upper, model.n_outcomes)
+    stand_ins = table.outcome_ptr[model.terminal]
+    lower[stand_ins] = 1
+    upper[stand_ins] = 1
+    _check_each_holds_a_probability(model, lower, upper)
+
+    lower = lower.clip(min=0)
+    upper = upper.clip(max=1)
+    lower_sum = np.add.reduceat(lower, table.row_ptr[:-1])
+    upper_sum = np.add.reduceat(upper, table.row_ptr[:-1])
+    misses_one = (lower_sum > 1 + SUM_TOLERANCE) | (upper_sum < 1 - SUM_TOLERANCE)
+    if misses_one.any():
+        row = int(misses_one.argmax())
+        raise ModelError(
+            f"{model.names.row(table, row)}: the intervals hold no distribution, since their sum "
+            f"is [{lower_sum[row]:.9g}, {upper_sum[row]:.9g}], which leaves out 1"
+        )
+
+    if np.array_equal(lower, table.probability) and np.array_equal(upper, lower):
+        return None
+
+    # Rescale the rows that miss 1 within the tolerance, but by more than their sum's own rounding.
+    counts = np.diff(table.row_ptr)
+    lower /= np.repeat(np.where(lower_sum > 1 + EPS * counts, lower_sum, 1), counts)
+    upper /= np.repeat(np.where(upper_sum < 1 - EPS * counts, upper_sum, 1), counts)
+    return Ambiguity(INTERVALS, optimistic, upper, lower)
+
+
+def _for_each_outcome(name: str, given: ArrayLike, n_outcomes: int) -> Floats:
+    array = real_array(name, given)
+    if array.shape not in ((), (n_outcomes,)):
+        raise ModelError(
+            f"{name} has shape {array.shape}; expected one entry for each of the "
+            f"{n_outcomes:,} outcomes, in the order of to_outcomes(), which is by state and action"
+        )
+    return np.broadcast_to(array, n_outcomes).astype(float)
+
+
+def _check_each_holds_a_probability(model: ModelInternals, lower: Floats, upper: Floats) -> None:
+    valid = np.maximum(lower, 0) <= np.minimum(upper, 1)
+    if valid.all():
+        return
+
+    table = model.table
+    outcome = int(valid.argmin())
+    place = model.names.row(table, segment_of(table.row_ptr, outcome))
+    successor = model.names.state(int(table.successor[outcome]))
+    raise ModelError(
+        f"{place}: the interval [{lower[outcome]:.9g}, {upper[outcome]:.9g}] for {successor} "
+        "holds no probability"
+    )
+
+
+def sets_of(model: HasModelInternals) -> AmbiguitySet | None:
+    """Return a model's sets as a user gives them. This is the inverse of `lay_out`."""
+    record = internals(model)
+    table = record.table
+    sets = table.ambiguity
+    if sets is None:
         return None
     if sets.opens.size:
         raise ModelError(
@@ -142,15 +177,20 @@ def sets_of(model: Any) -> AmbiguitySet | None:
         )
     if sets.kind == INTERVALS:
         return Intervals(lower=frozen(sets.floor, float), upper=frozen(sets.reach, float))
-    radius, each = np.zeros((model.n_states, model.n_actions)), sets.reach[table.row_ptr[:-1]]
-    radius[table.row_state, table.row_action] = each
+
     ball = TotalVariation if sets.kind == TOTAL_VARIATION else KullbackLeibler
-    return ball(radius=float(each[0]) if (each == each[0]).all() else radius)
+    row_radius = sets.reach[table.row_ptr[:-1]]
+    if (row_radius == row_radius[0]).all():
+        return ball(radius=float(row_radius[0]))
+    radius = np.zeros((record.n_states, record.n_actions))
+    radius[table.row_state, table.row_action] = row_radius
+    return ball(radius=radius)
 
 
 def in_words(sets: Ambiguity) -> str:
+    """Describe the sets, as in "the worst case within intervals"."""
     case = "the best" if sets.optimistic else "the worst"
     if sets.kind == INTERVALS:
         return f"{case} case within intervals"
-    up_to = "up to " * bool(sets.reach.min() < sets.reach.max())
+    up_to = "up to " if sets.reach.min() < sets.reach.max() else ""
     return f"{case} case within {sets.kind} radius {up_to}{sets.reach.max():.6g}"

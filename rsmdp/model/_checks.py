@@ -3,9 +3,10 @@
 from collections import Counter
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rsmdp._core import (
     EPS,
@@ -23,6 +24,7 @@ from rsmdp._core import (
 )
 from rsmdp._labels import (
     GridLabels,
+    Label,
     Labels,
     Names,
     by_label,
@@ -31,6 +33,9 @@ from rsmdp._labels import (
     parts_of,
     variables_of,
 )
+
+#: An (S,) vector of probabilities, one state's label, or a mapping from labels to probabilities.
+Start: TypeAlias = ArrayLike | Mapping[Label, float] | Hashable
 
 # Larger rewards would overflow when they are summed over a long horizon or squared.
 MAX_REWARD = 1e150

@@ -1,19 +1,35 @@
 """The finite Markov decision process."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypedDict, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._core import Bools, Floats, Ints, ModelError, Table, frozen
-from rsmdp._labels import Names, some
-from rsmdp.model._ambiguity import AMBIGUOUS, AmbiguitySet, in_words, lay_out, sets_of
-from rsmdp.model._base import PLAIN, Model
-from rsmdp.model._checks import in_own_terms, start_or_uniform
+from rsmdp._core import Bools, Floats, Ints, ModelError, Table, internals, real_array
+from rsmdp._labels import Label, Names, some
+from rsmdp.model._ambiguity import AmbiguitySet, in_words, lay_out, sets_of
+from rsmdp.model._base import Model
+from rsmdp.model._checks import Start, in_own_terms, start_or_uniform
 from rsmdp.model._closing import restarting
-from rsmdp.model._costs import COST_PREFIX, check_cost_name, entering, read_cost
+from rsmdp.model._costs import (
+    COST_PREFIX,
+    CostLike,
+    StateSet,
+    check_cost_name,
+    entry_indicator,
+    read_cost,
+)
+from rsmdp.model._internals import (
+    Caution,
+    Extras,
+    ModelInternals,
+    ModelKind,
+    changed,
+    new_model,
+    table_of,
+)
 from rsmdp.model._structure import Structure, structure_of
 from rsmdp.model.build import (
     QUANTECON_AXES,
@@ -27,9 +43,10 @@ from rsmdp.model.build import (
     read_dynamics,
     table_from_arrays,
     table_from_dynamics,
+    table_from_outcomes,
     warn_if_ambiguous,
 )
-from rsmdp.model.cluster import ShardedMDP
+from rsmdp.model.cluster import Client, ShardedMDP, build_sharded
 from rsmdp.model.environments import checked_start, split_at_table, toy_text_arguments
 from rsmdp.model.tabular import (
     NOMINAL,
@@ -38,6 +55,42 @@ from rsmdp.model.tabular import (
     from_set_columns,
     set_columns,
 )
+
+if TYPE_CHECKING:
+    import pandas
+
+#: One entry for each outcome: indices, or labels of any type.
+LabelColumn: TypeAlias = ArrayLike | Iterable[Label]
+#: ``step(state, action)``, which yields or lists one tuple for each outcome.
+Step: TypeAlias = Callable[[Label, Label], Iterable[Sequence[Label]]]
+#: The actions of every state, or a function that gives those of one.
+Actions: TypeAlias = Iterable[Hashable] | Callable[[Label], Iterable[Hashable]]
+#: An object of a library that rsmdp does not require: a sparse matrix, a SciPy distribution, an
+#: environment, or QuantEcon's ``DiscreteDP``. It is checked when it is read.
+Foreign: TypeAlias = Any
+#: For each role, such as ``"state"``, the title of its column or the titles of its columns.
+ColumnRoles: TypeAlias = Mapping[str, Label]
+#: Dense or sparse matrices, in an array or a sequence.
+Matrices: TypeAlias = ArrayLike | Foreign
+#: The arrays of some named variables, such as ``s.stock``. The user chooses the attributes.
+Variables: TypeAlias = Any
+
+
+class BuildOptions(TypedDict, total=False):
+    """The keyword arguments that `TimedMDP`'s builders share with `MDP.from_outcomes`."""
+
+    state_labels: Iterable[Hashable] | None
+    action_labels: Iterable[Hashable] | None
+    normalize: bool
+    minimize: bool
+    state_variables: Iterable[str] | None
+    action_variables: Iterable[str] | None
+
+
+class MDPOptions(BuildOptions, total=False):
+    """All the keyword arguments of `MDP.from_outcomes`."""
+
+    costs: Mapping[str, ArrayLike] | None
 
 
 class Outcome(NamedTuple):
@@ -60,6 +113,53 @@ class Outcomes(NamedTuple):
     terminated: Bools
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MDPInternals(ModelInternals):
+    """The record of an `MDP`, the one kind of model that may have further costs and ambiguity."""
+
+    @property
+    def kind(self) -> ModelKind:
+        return ModelKind.AMBIGUOUS if self.table.ambiguity else ModelKind.PLAIN
+
+    def numbers(self, outcomes: Ints) -> dict[str, Floats]:
+        numbers = super().numbers(outcomes)
+        for name, cost in self.costs.items():
+            numbers[COST_PREFIX + name] = cost[outcomes]
+
+        sets = self.table.ambiguity
+        if sets is None:
+            return numbers
+        # Under its usual title, a release without ambiguity would read the table as certain.
+        nominal = numbers.pop("probability")
+        return {NOMINAL: nominal, **set_columns(sets, outcomes), **numbers}
+
+    def further_numbers(self) -> list[Floats]:
+        sets = self.table.ambiguity
+        if sets is None:
+            return []
+        kind_as_numbers = np.array([*sets.kind.encode(), sets.optimistic], float)
+        return [kind_as_numbers, sets.reach, sets.floor, sets.opens.astype(float)]
+
+    @property
+    def has_extras(self) -> bool:
+        return bool(self.costs)
+
+    def draw_extras(self, outcomes: Ints | int, random: np.random.Generator) -> Extras:
+        """Report the further costs; a lone one as ``"cost"`` too, as Safety-Gymnasium does."""
+        info = {name: cost[outcomes] for name, cost in self.costs.items()}
+        if len(info) == 1:
+            (info["cost"],) = info.values()
+        return Extras(0.0, info)
+
+    def traits(self) -> list[str]:
+        traits = super().traits()
+        if self.costs:
+            traits.append(f"further costs {some(list(self.costs))}")
+        if self.table.ambiguity:
+            traits.append(in_words(self.table.ambiguity))
+        return traits
+
+
 class MDP(Model):
     """A finite Markov decision process: an immutable, sparse list of outcomes.
 
@@ -67,15 +167,12 @@ class MDP(Model):
     Arrays number the states and actions from 0, and each has a label too. Rewards are maximised.
     """
 
-    #: Each further cost of each outcome.
-    _costs: Mapping[str, Floats] = {}
-
     @classmethod
     def from_function(
         cls,
-        step: Callable[[Any, Any], Iterable[Any]],
-        start: Any,
-        actions: Iterable[Hashable] | Callable[[Any], Iterable[Hashable]],
+        step: Step,
+        start: Label,
+        actions: Actions,
         *,
         minimize: bool = False,
         state_variables: Iterable[str] | None = None,
@@ -108,23 +205,61 @@ class MDP(Model):
             action_variables=action_variables,
         )
 
+    @overload
     @classmethod
     def from_dynamics(
         cls,
-        dynamics: Callable[[Any, Any, Any], Any],
-        states: Mapping[str, Any],
-        actions: Mapping[str, Any],
-        noise: Mapping[str, Any] | None = None,
+        dynamics: Callable[[Variables, Variables, Variables], Sequence[object]],
+        states: Mapping[str, Iterable[Label]],
+        actions: Mapping[str, Iterable[Label]],
+        noise: Mapping[str, Foreign] | None = None,
         *,
-        available: Callable[[Any, Any], Any] | None = None,
-        initial: Any = None,
+        available: Callable[[Variables, Variables], ArrayLike] | None = None,
+        initial: Start | None = None,
         minimize: bool = False,
-        cuts: Mapping[str, Any] | None = None,
+        cuts: Mapping[str, float | tuple[float, float]] | None = None,
         merge: bool = True,
         action_labels: Iterable[Hashable] | None = None,
-        client: Any = None,
+        client: None = None,
         progress: bool | None = None,
-    ) -> Any:
+    ) -> "MDP": ...
+
+    @overload
+    @classmethod
+    def from_dynamics(
+        cls,
+        dynamics: Callable[[Variables, Variables, Variables], Sequence[object]],
+        states: Mapping[str, Iterable[Label]],
+        actions: Mapping[str, Iterable[Label]],
+        noise: Mapping[str, Foreign] | None = None,
+        *,
+        available: Callable[[Variables, Variables], ArrayLike] | None = None,
+        initial: Start | None = None,
+        minimize: bool = False,
+        cuts: Mapping[str, float | tuple[float, float]] | None = None,
+        merge: bool = True,
+        action_labels: Iterable[Hashable] | None = None,
+        client: Client,
+        progress: bool | None = None,
+    ) -> ShardedMDP: ...
+
+    @classmethod
+    def from_dynamics(
+        cls,
+        dynamics: Callable[[Variables, Variables, Variables], Sequence[object]],
+        states: Mapping[str, Iterable[Label]],
+        actions: Mapping[str, Iterable[Label]],
+        noise: Mapping[str, Foreign] | None = None,
+        *,
+        available: Callable[[Variables, Variables], ArrayLike] | None = None,
+        initial: Start | None = None,
+        minimize: bool = False,
+        cuts: Mapping[str, float | tuple[float, float]] | None = None,
+        merge: bool = True,
+        action_labels: Iterable[Hashable] | None = None,
+        client: Client | None = None,
+        progress: bool | None = None,
+    ) -> "MDP | ShardedMDP":
         """Build a model from named variables and one vectorised function.
 
         The states are all combinations of their variables' values, the last changing fastest, and
@@ -154,20 +289,22 @@ class MDP(Model):
         checked = read_dynamics(
             dynamics, states, actions, noise, available, cuts, merge, action_labels, minimize
         )
-        start = start_or_uniform(initial, checked.names, np.ones(checked.states.size, bool), False)
+        every_state = np.ones(checked.states.size, bool)
+        start = start_or_uniform(initial, checked.names, every_state, False)
         if client is not None:
-            return ShardedMDP._build(checked, start, client, progress)
+            return build_sharded(checked, start, client, progress)
+
         check_fits(checked)
         table, where_cut, costs = table_from_dynamics(checked, progress)
-        return assemble_model(table, checked.names, start)._changed(_cuts=where_cut, _costs=costs)
+        return changed(assemble_model(table, checked.names, start), cuts=where_cut, costs=costs)
 
     @classmethod
     def from_arrays(
         cls,
-        P: Any,
-        R: Any,
+        P: Matrices,
+        R: Matrices,
         available: ArrayLike | None = None,
-        initial: Any = None,
+        initial: Start | None = None,
         *,
         state_labels: Iterable[Hashable] | None = None,
         action_labels: Iterable[Hashable] | None = None,
@@ -176,7 +313,7 @@ class MDP(Model):
         minimize: bool = False,
         state_variables: Iterable[str] | None = None,
         action_variables: Iterable[str] | None = None,
-        costs: Mapping[str, Any] | None = None,
+        costs: Mapping[str, CostLike] | None = None,
     ) -> "MDP":
         """Build a model from transition matrices.
 
@@ -199,19 +336,24 @@ class MDP(Model):
             costs: Further costs by name, as in `with_costs`.
         """
         if axes is not None:
-            P, R, available = in_our_order(P, R, available, axes, -1 if minimize else 1)
+            reward_sign = -1 if minimize else 1
+            P, R, available = in_our_order(P, R, available, axes, reward_sign)
         table, names = table_from_arrays(P, R, available, state_labels, action_labels, normalize)
         if axes is None:
             warn_if_ambiguous(P, available)
+
         names = in_own_terms(names, state_variables, action_variables, minimize)
         start = start_or_uniform(initial, names, np.ones(table.n_states, bool), normalize)
         if minimize:
-            paid = {name: getattr(table, name) for name in ("row_reward", "outcome_reward")}
-            table = replace(table, **{name: 0.0 - each for name, each in paid.items()})
-        return assemble_model(table, names, start).with_costs(**costs or {})
+            table = replace(
+                table, row_reward=0.0 - table.row_reward, outcome_reward=0.0 - table.outcome_reward
+            )
+        return assemble_model(table, names, start).with_costs(**(costs or {}))
 
     @classmethod
-    def from_quantecon(cls, ddp: Any, initial: Any = None, **options: Any) -> "MDP":
+    def from_quantecon(
+        cls, ddp: Foreign, initial: Start | None = None, **options: Unpack[MDPOptions]
+    ) -> "MDP":
         """Return the model of QuantEcon's ``DiscreteDP``, in either of its forms.
 
         An action whose reward is −inf is unavailable. ``beta`` is not part of a model: pass it to
@@ -221,6 +363,7 @@ class MDP(Model):
             raise ModelError(f"expected QuantEcon's DiscreteDP, not {type(ddp).__name__}")
         if np.ndim(ddp.R) == 2:
             return cls.from_arrays(ddp.Q, ddp.R, initial=initial, axes=QUANTECON_AXES, **options)
+
         options.setdefault("state_labels", range(ddp.Q.shape[1]))
         state, action, successor, probability, reward = pair_outcomes(ddp)
         return cls.from_outcomes(
@@ -230,13 +373,13 @@ class MDP(Model):
     @classmethod
     def from_outcomes(
         cls,
-        state: Any,
-        action: Any,
-        next_state: Any,
+        state: LabelColumn,
+        action: LabelColumn,
+        next_state: LabelColumn,
         probability: ArrayLike,
         reward: ArrayLike,
         terminated: ArrayLike | None = None,
-        initial: Any = None,
+        initial: Start | None = None,
         *,
         state_labels: Iterable[Hashable] | None = None,
         action_labels: Iterable[Hashable] | None = None,
@@ -244,7 +387,7 @@ class MDP(Model):
         minimize: bool = False,
         state_variables: Iterable[str] | None = None,
         action_variables: Iterable[str] | None = None,
-        costs: Mapping[str, Any] | None = None,
+        costs: Mapping[str, ArrayLike] | None = None,
     ) -> "MDP":
         """Build a model from columns with one entry for each outcome, in any order.
 
@@ -256,9 +399,10 @@ class MDP(Model):
         outcomes reach needs no outcomes of its own, and is left out of the default start.
         ``costs`` holds further columns by name. The other arguments are those of `from_arrays`.
         """
-        further = {f"cost {check_cost_name(name)}": each for name, each in (costs or {}).items()}
-        mdp = cls._of_outcomes(
-            (state, action, next_state, probability, reward, terminated),
+        costs = costs or {}
+        further = {f"cost {check_cost_name(name)}": column for name, column in costs.items()}
+        record, ordered = read_outcomes(
+            GivenOutcomes(state, action, next_state, probability, reward, terminated),
             further,
             initial,
             state_labels=state_labels,
@@ -268,17 +412,18 @@ class MDP(Model):
             state_variables=state_variables,
             action_variables=action_variables,
         )
-        return mdp.with_costs(**dict(zip(costs or {}, further.values(), strict=True)))
+        ordered_costs = dict(zip(costs, ordered.values(), strict=True))
+        return new_model(cls, record).with_costs(**ordered_costs)
 
     @classmethod
     def from_frame(
         cls,
-        frame: Any,
+        frame: "pandas.DataFrame",
         *,
-        columns: Any = None,
-        initial: Any = None,
+        columns: ColumnRoles | None = None,
+        initial: Start | None = None,
         normalize: bool = False,
-        costs: Any = None,
+        costs: str | Iterable[str] | None = None,
     ) -> "MDP":
         """Build a model from a pandas data frame with one outcome in each row.
 
@@ -293,7 +438,7 @@ class MDP(Model):
         return cls.from_outcomes(**arguments)
 
     @classmethod
-    def from_env(cls, env: Any, *, normalize: bool = False, check: bool = True) -> "MDP":
+    def from_env(cls, env: Foreign, *, normalize: bool = False, check: bool = True) -> "MDP":
         """Return the model of an `MDPEnv`, or of any environment with a toy-text ``P`` table.
 
         Time limits are not part of the model. A wrapper that changes rewards, actions or
@@ -301,41 +446,50 @@ class MDP(Model):
         table, a copy of it is played and compared, unless ``check`` is false.
         """
         wrappers, layers = split_at_table(env)
-        mdp = getattr(layers[0], "mdp", None) if len(layers) == 1 else None
-        if not isinstance(mdp, MDP):
-            if isinstance(mdp, Model):
-                raise mdp._not_plain()
+        own = getattr(layers[0], "mdp", None) if len(layers) == 1 else None
+        if isinstance(own, MDP):
+            mdp = own
+        elif isinstance(own, Model):
+            raise internals(own).not_plain()
+        else:
             mdp = cls.from_outcomes(**toy_text_arguments(layers), normalize=normalize)
-        start = checked_start(mdp, wrappers, layers) if check else None
-        return mdp if start is None else mdp._changed(_initial=start, _terminal=())
 
-    def outcomes(self, state: Any, action: Any) -> list[Outcome]:
+        start = checked_start(mdp, wrappers, layers) if check else None
+        if start is None:
+            return mdp
+        return changed(mdp, initial=start, terminal=np.empty(0, np.int64))
+
+    def outcomes(self, state: Label, action: Label) -> list[Outcome]:
         """Return the outcomes of one action in one state. An integer is an index; else a label."""
-        table, row = self._table, self._row(state, action)
-        return [
-            Outcome(
-                float(table.probability[k]),
-                int(table.successor[k]),
-                float(
-                    table.outcome_reward[k] if table.outcome_reward.size else table.row_reward[row]
-                ),
-                bool(table.terminated.size and table.terminated[k]),
+        table = self._record.table
+        row = self._row(state, action)
+
+        outcomes = []
+        for k in range(table.row_ptr[row], table.row_ptr[row + 1]):
+            reward = table.outcome_reward[k] if table.outcome_reward.size else table.row_reward[row]
+            terminated = bool(table.terminated.size and table.terminated[k])
+            probability = float(table.probability[k])
+            outcomes.append(
+                Outcome(probability, int(table.successor[k]), float(reward), terminated)
             )
-            for k in range(table.row_ptr[row], table.row_ptr[row + 1])
-        ]
+        return outcomes
 
     def to_outcomes(self) -> Outcomes:
         """Return a copy of all the outcomes, ordered by state and action."""
-        table = self._table
-        numbers = table.probability.copy(), table.rewards(), table.terminations().copy()
-        return Outcomes._make((*self._outcome_columns(), *numbers))
+        table = self._record.table
+        return Outcomes(
+            *self._record.outcome_indices(),
+            probability=table.probability.copy(),
+            reward=table.rewards(),
+            terminated=table.terminations().copy(),
+        )
 
     @property
     def costs(self) -> dict[str, Floats]:
         """Each further cost, with one entry for each outcome in the order of `to_outcomes`."""
-        return {name: cost.view() for name, cost in self._costs.items()}
+        return {name: cost.view() for name, cost in self._record.costs.items()}
 
-    def with_costs(self, /, **costs: Any) -> "MDP":
+    def with_costs(self, /, **costs: CostLike | None) -> "MDP":
         """Return the same model with further costs, on which `solve_constrained` can set limits.
 
         Each is an (S, A) or (S,) array, one entry for each outcome in the order of `to_outcomes`,
@@ -344,19 +498,21 @@ class MDP(Model):
         """
         if not costs:
             return self
-        kept = {name: cost for name, cost in self._costs.items() if name not in costs}
-        given = {check_cost_name(name): each for name, each in costs.items() if each is not None}
-        return self._changed(
-            _costs=kept | {name: read_cost(self, name, each) for name, each in given.items()}
-        )
+        given = {check_cost_name(name): cost for name, cost in costs.items() if cost is not None}
 
-    def reaching(self, states: Any) -> Floats:
+        record = self._record
+        new_costs = {name: cost for name, cost in record.costs.items() if name not in costs}
+        for name, cost in given.items():
+            new_costs[name] = read_cost(name, cost, record.table, record.names, record.terminal)
+        return changed(self, costs=new_costs)
+
+    def reaching(self, states: StateSet) -> Floats:
         """Return the cost whose total is the chance of reaching some states, for `with_costs`.
 
         ``states`` is a label, a collection of them, an (S,) mask, or a function that tells of a
         label whether it is one. The process must start outside them, and enter them at most once.
         """
-        return entering(self, states)
+        return entry_indicator(states, self._record.table, self._record.names, self.initial)
 
     def with_ambiguity(self, sets: AmbiguitySet | None, *, optimistic: bool = False) -> "MDP":
         """Return the same model with doubt about its probabilities; None removes any.
@@ -364,7 +520,8 @@ class MDP(Model):
         The solvers and `evaluate` then take the worst distribution in each state and action's set,
         or if ``optimistic`` the best. Simulation and environments keep to the model's own.
         """
-        return self._changed(_table=replace(self._table, ambiguity=lay_out(self, sets, optimistic)))
+        table = replace(self._record.table, ambiguity=lay_out(self, sets, optimistic))
+        return changed(self, table=table)
 
     @property
     def ambiguity(self) -> AmbiguitySet | None:
@@ -374,65 +531,87 @@ class MDP(Model):
     @property
     def optimistic(self) -> bool:
         """Whether it has such sets, and the best case in them is taken."""
-        return bool(self._table.ambiguity and self._table.ambiguity.optimistic)
-
-    @property
-    def _kind(self) -> str:
-        return AMBIGUOUS if self._table.ambiguity else PLAIN
-
-    def _further_numbers(self) -> list[Floats]:
-        if (sets := self._table.ambiguity) is None:
-            return []
-        marks = np.array([*sets.kind.encode(), sets.optimistic], float)
-        return [marks, sets.reach, sets.floor, sets.opens.astype(float)]
-
-    def _paying(self, rewards: Floats) -> "MDP":
-        """Return the bare model in which each row pays this."""
-        return self._with_table(
-            replace(self._table, row_reward=rewards, outcome_reward=np.empty(0))
-        )
-
-    def _with_outcomes(self, outcomes: Callable[[], Ints]) -> "MDP":
-        if not self._costs:
-            return super()._with_outcomes(outcomes)
-        kept = outcomes()
-        costs = {name: frozen(cost[kept], float) for name, cost in self._costs.items()}
-        return super()._with_outcomes(lambda: kept)._changed(_costs=costs)
-
-    @property
-    def _has_extras(self) -> bool:
-        return bool(self._costs)
-
-    def _draw(self, outcomes: Any, random: np.random.Generator) -> tuple[Any, dict[str, Any]]:
-        """A lone cost is reported as ``"cost"`` too, as in Safety-Gymnasium."""
-        costs = {name: cost[outcomes] for name, cost in self._costs.items()}
-        return 0.0, costs | dict.fromkeys(["cost"] * (len(costs) == 1), next(iter(costs.values())))
-
-    def _numbers(self, outcomes: Any) -> dict[str, Floats]:
-        costs = {COST_PREFIX + name: cost[outcomes] for name, cost in self._costs.items()}
-        numbers = super()._numbers(outcomes) | costs
-        if (sets := self._table.ambiguity) is None:
-            return numbers
-        # Under its usual title, a release without ambiguity would read the table as certain.
-        return {NOMINAL: numbers.pop("probability")} | set_columns(sets, outcomes) | numbers
-
-    def _traits(self) -> list[str]:
-        costs = [f"further costs {some(list(self._costs))}"] * bool(self._costs)
-        return (
-            super()._traits()
-            + costs
-            + ([in_words(sets)] if (sets := self._table.ambiguity) else [])
-        )
-
-    def _with_table(self, table: Table, *cautions: Any) -> "MDP":
-        return assemble_model(table, self._names, self._initial, self._terminal)._changed(
-            _cautions=cautions
-        )
+        sets = self._record.table.ambiguity
+        return sets is not None and sets.optimistic
 
     def structure(self) -> Structure:
         """Return the classes, end components and periods. Print the result to read it."""
-        return structure_of(*restarting(self._table, self._initial, shared=True), self.state_labels)
+        table, restart = restarting(self._record.table, self._record.initial, shared=True)
+        return structure_of(table, restart, self.state_labels)
+
+    # FORWARDER: these two methods.
+    def _paying(self, rewards: Floats) -> "MDP":
+        return paying(self, rewards)
+
+    def _with_table(self, table: Table, *cautions: Caution) -> "MDP":
+        return with_table(self, table, *cautions)
 
 
-def assemble_model(table: Table, names: Names, initial: Floats, terminal: Any = ()) -> MDP:
-    return MDP._of({"_table": table, "_names": names, "_initial": initial, "_terminal": terminal})
+class GivenOutcomes(NamedTuple):
+    """The columns of `MDP.from_outcomes`, not yet checked."""
+
+    state: LabelColumn
+    action: LabelColumn
+    next_state: LabelColumn
+    probability: ArrayLike
+    reward: ArrayLike
+    terminated: ArrayLike | None
+
+
+def read_outcomes(
+    columns: GivenOutcomes,
+    further: Mapping[str, ArrayLike],
+    initial: Start | None,
+    *,
+    state_labels: Iterable[Hashable] | None = None,
+    action_labels: Iterable[Hashable] | None = None,
+    normalize: bool = False,
+    minimize: bool = False,
+    state_variables: Iterable[str] | None = None,
+    action_variables: Iterable[str] | None = None,
+) -> tuple[MDPInternals, dict[str, Floats]]:
+    """Return the record of these outcomes, and the ``further`` columns in its table's order."""
+    if minimize:
+        columns = columns._replace(reward=0.0 - real_array("reward", columns.reward))
+
+    ordered: dict[str, Any] = dict(further)  # Each column is replaced in place.
+    table, names, has_outcomes = table_from_outcomes(
+        columns, state_labels, action_labels, normalize, ordered
+    )
+    names = in_own_terms(names, state_variables, action_variables, minimize)
+    record = MDPInternals(
+        local_table=table,
+        names=names,
+        initial=start_or_uniform(initial, names, has_outcomes, normalize),
+        terminal=np.flatnonzero(~has_outcomes),
+    )
+    return record, ordered
+
+
+def assemble_model(
+    table: Table, names: Names, initial: Floats, terminal: Ints | Sequence[int] = ()
+) -> MDP:
+    """Return the model of parts that need no checking."""
+    record = MDPInternals(
+        local_table=table, names=names, initial=initial, terminal=np.asarray(terminal, np.int64)
+    )
+    return new_model(MDP, record)
+
+
+def with_table(model: Model, table: Table, *cautions: Caution) -> MDP:
+    """Return the `MDP` of a table with a model's names, start and terminal states, and no more."""
+    old = internals(model)
+    record = MDPInternals(
+        local_table=table,
+        names=old.names,
+        initial=old.initial,
+        terminal=old.terminal,
+        cautions=cautions,
+    )
+    return new_model(MDP, record)
+
+
+def paying(model: MDP, rewards: Floats) -> MDP:
+    """Return the model in which each row pays this reward, without further costs or cuts."""
+    table = replace(table_of(model), row_reward=rewards, outcome_reward=np.empty(0))
+    return with_table(model, table)

@@ -2,6 +2,7 @@
 
 from typing import Any, Protocol
 
+from rsmdp._core import internals
 from rsmdp.model._base import Model
 from rsmdp.model._mdp import MDP
 from rsmdp.model.build import is_discrete_dp
@@ -32,7 +33,7 @@ def as_mdp(model: ModelLike) -> MDP:
     if isinstance(model, MDP):
         return model
     if isinstance(model, Model):
-        raise model._not_plain()
+        raise internals(model).not_plain()
     return MDP.from_quantecon(model) if is_discrete_dp(model) else MDP.from_env(model)
 
 

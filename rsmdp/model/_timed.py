@@ -1,23 +1,53 @@
 """Models in which time passes between decisions: at random by jump rates, or by fixed durations."""
 
-import zlib
-from collections.abc import Callable, Hashable, Iterable
-from dataclasses import replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._core import Bools, Floats, Ints, ModelError, frozen, gather_ranges, owners, pointers
+from rsmdp._core import Bools, Floats, Ints, ModelError, internals
+from rsmdp._labels import Label
 from rsmdp.model._base import Model
-from rsmdp.model._mdp import MDP
-from rsmdp.model._timing import check_durations, rate_columns, read_reward_rates, without_idle_jumps
+from rsmdp.model._checks import Start
+from rsmdp.model._internals import new_model
+from rsmdp.model._mdp import (
+    MDP,
+    Actions,
+    BuildOptions,
+    ColumnRoles,
+    GivenOutcomes,
+    LabelColumn,
+    Step,
+    read_outcomes,
+)
+from rsmdp.model._timed_internals import (
+    DurationInternals,
+    RateInternals,
+    TimedInternals,
+    read_rates,
+)
+from rsmdp.model._timing import RewardRate, check_durations
 from rsmdp.model.build import JUMPS, TIMED_STEPS, USUAL_STATES, explore
 from rsmdp.model.tabular import ColumnMapping, frame_arguments, from_set_columns
-from rsmdp.policies import PolicyLike, available_rows, followed_outcomes
+from rsmdp.policies import PolicyLike
 
-TIMED = "timed"
+if TYPE_CHECKING:
+    import pandas
+
+#: ``(rate, next_state, reward, terminated)``
+Jump = tuple[float, int, float, bool]
+#: ``(probability, next_state, reward, duration, terminated)``
+TimedOutcome = tuple[float, int, float, float, bool]
+
+
+class SearchOptions(TypedDict, total=False):
+    """The keyword arguments that `TimedMDP.from_function` hands on to the other builders."""
+
+    normalize: bool
+    minimize: bool
+    state_variables: Iterable[str] | None
+    action_variables: Iterable[str] | None
 
 
 class RateOutcomes(NamedTuple):
@@ -51,24 +81,23 @@ class TimedMDP(Model):
     frames and storage work as for an `MDP`.
     """
 
-    # The table is that of the jumps. A model has either rates or durations, one for each outcome.
-    _rates: Floats | None = None
-    #: With rates, one for each row.
-    _reward_rates: Floats | None = None
-    _durations: Floats | None = None
+    _record: TimedInternals
+
+    def __internals__(self) -> TimedInternals:
+        return self._record
 
     @classmethod
     def from_rates(
         cls,
-        state: Any,
-        action: Any,
-        next_state: Any,
+        state: LabelColumn,
+        action: LabelColumn,
+        next_state: LabelColumn,
         rate: ArrayLike,
         reward: ArrayLike = 0.0,
-        reward_rate: Any = None,
+        reward_rate: RewardRate | None = None,
         terminated: ArrayLike | None = None,
-        initial: Any = None,
-        **options: Any,
+        initial: Start | None = None,
+        **options: Unpack[BuildOptions],
     ) -> "TimedMDP":
         """Build a model from columns with one entry for each possible jump.
 
@@ -81,55 +110,45 @@ class TimedMDP(Model):
 
         The other arguments, and the ``options``, are those of `MDP.from_outcomes`.
         """
-        columns, further, options = rate_columns(
-            state, action, next_state, rate, reward, terminated, reward_rate, options
-        )
-        model = cls._of_outcomes(columns, further, initial, **options | {"normalize": True})
-        table, rates, by_outcome = without_idle_jumps(model, further)
-        model = model._changed(_table=table, _rates=frozen(rates, float))
-        paid = read_reward_rates(model, reward_rate, by_outcome)
-        return model._changed(_reward_rates=frozen(0.0 - paid if model.minimize else paid, float))
+        given = GivenOutcomes(state, action, next_state, rate, reward, terminated)
+        return new_model(cls, read_rates(given, reward_rate, initial, options))
 
     @classmethod
     def from_outcomes(
         cls,
-        state: Any,
-        action: Any,
-        next_state: Any,
+        state: LabelColumn,
+        action: LabelColumn,
+        next_state: LabelColumn,
         probability: ArrayLike,
         reward: ArrayLike,
         duration: ArrayLike,
         terminated: ArrayLike | None = None,
-        initial: Any = None,
-        **options: Any,
+        initial: Start | None = None,
+        **options: Unpack[BuildOptions],
     ) -> "TimedMDP":
         """Build a model whose outcomes each take a fixed time, and pay when that time begins.
 
         A duration may be 0, but not all round a cycle. For a random one, list an outcome for each
         of its values. The other arguments, and the ``options``, are those of `MDP.from_outcomes`.
         """
-        further = {"duration": duration}
-        model = cls._of_outcomes(
-            (state, action, next_state, probability, reward, terminated),
-            further,
-            initial,
-            **options,
-        )
-        check_durations(model, durations := frozen(further["duration"], float))
-        return model._changed(_durations=durations)
+        given = GivenOutcomes(state, action, next_state, probability, reward, terminated)
+        jumps, further = read_outcomes(given, {"duration": duration}, initial, **options)
+        model = new_model(cls, DurationInternals.of(jumps, further["duration"]))
+        check_durations(model, durations_of(model))
+        return model
 
     @classmethod
     def from_function(
         cls,
-        step: Callable[[Any, Any], Iterable[Any]],
-        start: Any,
-        actions: Iterable[Hashable] | Callable[[Any], Iterable[Hashable]],
+        step: Step,
+        start: Label,
+        actions: Actions,
         *,
-        reward_rate: Any = None,
+        reward_rate: RewardRate | None = None,
         durations: bool = False,
         max_states: int = USUAL_STATES,
         progress: bool | None = None,
-        **options: Any,
+        **options: Unpack[SearchOptions],
     ) -> "TimedMDP":
         """Build the model of all the states that ``step`` reaches, as `MDP.from_function` does.
 
@@ -140,21 +159,21 @@ class TimedMDP(Model):
         """
         if durations and reward_rate is not None:
             raise ModelError("reward_rate goes with rates; with durations, add it to the rewards")
-        found = explore(
-            step, start, actions, max_states, progress, TIMED_STEPS if durations else JUMPS
-        )
+
         if durations:
+            found = explore(step, start, actions, max_states, progress, TIMED_STEPS)
             return cls.from_outcomes(**found, **options)
+        found = explore(step, start, actions, max_states, progress, JUMPS)
         return cls.from_rates(**found, reward_rate=reward_rate, **options)
 
     @classmethod
     def from_frame(
         cls,
-        frame: Any,
+        frame: "pandas.DataFrame",
         *,
-        columns: Any = None,
+        columns: ColumnRoles | None = None,
         duration: str | None = None,
-        initial: Any = None,
+        initial: Start | None = None,
         normalize: bool = False,
     ) -> "TimedMDP":
         """Build a model from a data frame with a ``rate`` column, or with the column ``duration``.
@@ -162,41 +181,51 @@ class TimedMDP(Model):
         The arguments are those of `read_csv`. By default that column is the one of this name.
         """
         mapping = ColumnMapping(columns, duration)
-        if "duration" not in mapping.sources and {"duration", "probability"} <= set(
-            getattr(frame, "columns", ())
-        ):
+        titles = getattr(frame, "columns", ())
+        if "duration" not in mapping.sources and {"duration", "probability"} <= set(titles):
             mapping = ColumnMapping(columns, "duration")
-        if not isinstance(
-            model := model_of_columns(**frame_arguments(frame, mapping, initial, normalize)), cls
-        ):
+
+        model = model_of_columns(**frame_arguments(frame, mapping, initial, normalize))
+        if not isinstance(model, cls):
             raise ModelError("the frame has no rate column, and duration= names no other")
         return model
 
     @property
     def has_rates(self) -> bool:
         """Whether it was given by rates, and not by durations."""
-        return self._rates is not None
+        return isinstance(self._record, RateInternals)
 
     def to_outcomes(self) -> RateOutcomes | TimedOutcomes:
         """Return a copy of the arguments that build it. With rates, ``reward_rate`` is (S, A)."""
-        table, ids = self._table, self._outcome_columns()
-        if self._rates is None:
-            numbers = table.probability.copy(), table.rewards(), np.array(self._durations)
-            return TimedOutcomes._make((*ids, *numbers, table.terminations().copy()))
-        paid = np.zeros((self.n_states, self.n_actions))
-        paid[table.row_state, table.row_action] = self._reward_rates
-        return RateOutcomes._make(
-            (*ids, self._rates.copy(), table.rewards(), paid, table.terminations().copy())
-        )
+        table = self._record.table
+        indices = self._record.outcome_indices()
+        rewards = table.rewards()
+        terminated = table.terminations().copy()
+        if not self.has_rates:
+            durations = durations_of(self).copy()
+            return TimedOutcomes(*indices, table.probability.copy(), rewards, durations, terminated)
 
-    def outcomes(self, state: Any, action: Any) -> list[tuple[Any, ...]]:
+        record = rates_of(self)
+        reward_rate = np.zeros((self.n_states, self.n_actions))
+        reward_rate[table.row_state, table.row_action] = record.reward_rates
+        return RateOutcomes(*indices, record.rates.copy(), rewards, reward_rate, terminated)
+
+    def outcomes(self, state: Label, action: Label) -> list[Jump] | list[TimedOutcome]:
         """Return one action's outcomes as `from_function` takes them, with indices for states."""
-        table, row = self._table, self._row(state, action)
-        span = np.arange(*table.row_ptr[row : row + 2])
-        weight, paid, *rest = self._numbers(span).values()
-        columns: list[Any] = [weight, table.successor[span], -paid if self.minimize else paid]
-        columns += [*rest[: not self.has_rates], table.terminations()[span]]
-        return list(zip(*(each.tolist() for each in columns), strict=True))
+        table = self._record.table
+        row = self._row(state, action)
+        span = np.arange(table.row_ptr[row], table.row_ptr[row + 1])
+
+        numbers = self._record.numbers(span)
+        successors = table.successor[span].tolist()
+        rewards = (-numbers["cost"] if self.minimize else numbers["reward"]).tolist()
+        terminated = table.terminations()[span].tolist()
+        if self.has_rates:
+            return list(zip(numbers["rate"].tolist(), successors, rewards, terminated, strict=True))
+
+        probabilities = numbers["probability"].tolist()
+        durations = numbers["duration"].tolist()
+        return list(zip(probabilities, successors, rewards, durations, terminated, strict=True))
 
     def with_policy(self, policy: PolicyLike) -> "TimedMDP":
         """Return the one-action model of following a stationary policy.
@@ -206,106 +235,47 @@ class TimedMDP(Model):
         """
         return super().with_policy(policy)
 
-    def _following(self, rule: np.ndarray, time: int | None = None) -> "TimedMDP":
-        if self.has_rates and rule.ndim == 2:
-            if np.count_nonzero(rule) > len(rule):
-                return self._with_pairs_as_states(rule)
-            rule = rule.argmax(axis=1)
-        chain, outcomes = super()._following(rule, time), followed_outcomes(self, rule)
-        if self._rates is None or self._reward_rates is None:
-            return chain._changed(_durations=np.take(self._durations, outcomes))  # type: ignore[arg-type]
-        rows = self._table.find_rows(np.arange(self.n_states), rule)
-        return chain._changed(_rates=self._rates[outcomes], _reward_rates=self._reward_rates[rows])
+    # FORWARDER: the rest of this class.
+    _rates: Any = property(lambda self: getattr(self._record, "rates", None))
+    _reward_rates: Any = property(lambda self: getattr(self._record, "reward_rates", None))
+    _durations: Any = property(lambda self: getattr(self._record, "durations", None))
+    _exit_rates: Any = property(lambda self: self._record.exit_rates)
+    _times: Any = property(lambda self: self._record.draw_times)
 
-    def _with_pairs_as_states(self, rule: Floats) -> "TimedMDP":
-        assert self._rates is not None
-        table, (states, actions) = self._table, np.nonzero(rule)
-        rows, ptr = available_rows(self, states, actions), pointers(np.count_nonzero(rule, axis=1))
-        chances = rule[states, actions] / rule.sum(axis=1)[states]
-        own_ptr, outcomes = gather_ranges(table.row_ptr, rows)
-        split_ptr, pair = gather_ranges(ptr, table.successor[outcomes])
-        source, outcome = (each[owners(split_ptr)] for each in (owners(own_ptr), outcomes))
-        return TimedMDP.from_rates(
-            source,
-            0,
-            pair,
-            self._rates[outcome] * chances[pair],
-            table.rewards()[outcome],
-            np.take(self._reward_rates, rows),  # type: ignore[arg-type]
-            table.terminations()[outcome] & (self._rates[outcome] > 0),
-            self._initial[states] * chances,
-            state_labels=[
-                (self.state_labels[s], self.action_labels[a]) for s, a in np.argwhere(rule).tolist()
-            ],
-            action_labels=["policy"],
-        )._with_stand_ins(np.flatnonzero(np.isin(states, self._terminal)), self.minimize)
+    @classmethod
+    def _of(cls, fields: dict[str, Any]) -> "TimedMDP":
+        return new_model(cls, fields["_record"])
 
-    def _with_stand_ins(self, terminal: Ints, minimize: bool) -> "TimedMDP":
-        ends = self._table.terminations().copy()
-        ends[self._table.outcome_ptr[terminal]] = True
-        table = replace(self._table, terminated=ends) if len(terminal) else self._table
-        return self._changed(
-            _table=table, _terminal=terminal, _names=replace(self._names, minimize=minimize)
-        )
+    def _changed(self, **fields: Any) -> "TimedMDP":
+        if "_durations" in fields:
+            return with_durations(self, fields["_durations"])
+        if "_rates" in fields:
+            return with_rates(self, fields["_rates"], fields["_reward_rates"])
+        return super()._changed(**fields)
 
-    @property
-    def _kind(self) -> str:
-        return TIMED
 
-    def _not_plain(self) -> ModelError:
-        return ModelError(
-            "this needs a model in discrete steps, and a TimedMDP is not one. solve_average, "
-            "solve_total, solve_discounted, evaluate, verify and simulate take it"
-        )
+def rates_of(model: TimedMDP) -> RateInternals:
+    """Return the record of a model that is given by rates."""
+    record = internals(model)
+    assert isinstance(record, RateInternals), "the model has durations"
+    return record
 
-    @cached_property
-    def _exit_rates(self) -> Floats:
-        """The sum of each row's rates."""
-        return np.add.reduceat(np.asarray(self._rates), self._table.row_ptr[:-1])
 
-    def _rows_of(self, outcomes: Any) -> Any:
-        return np.searchsorted(self._table.row_ptr, outcomes, "right") - 1
+def durations_of(model: TimedMDP) -> Floats:
+    """Return the duration of each outcome of a model that is given by durations."""
+    record = internals(model)
+    assert isinstance(record, DurationInternals), "the model has rates"
+    return record.durations
 
-    def _times(self, outcomes: Any, random: np.random.Generator) -> tuple[Any, Any]:
-        """Draw how long these outcomes take, maybe for ever. Also return the reward rates."""
-        if self._reward_rates is None:
-            return np.take(self._durations, outcomes), np.zeros(np.shape(outcomes))  # type: ignore[arg-type]
-        rows = self._rows_of(outcomes)
-        with np.errstate(divide="ignore"):
-            times = random.standard_exponential(np.shape(rows)) / self._exit_rates[rows]
-        if len(self._terminal):
-            times = np.where(np.isinf(times) & self._table.terminated[outcomes], 0.0, times)
-        return times, self._reward_rates[rows]
 
-    @property
-    def _has_extras(self) -> bool:
-        return True
+def with_rates(jumps: Model, rates: Floats, reward_rates: Floats) -> TimedMDP:
+    """Give each outcome of a model a rate, and each row a reward rate. Nothing is checked."""
+    return new_model(TimedMDP, RateInternals.of(internals(jumps), rates, reward_rates))
 
-    def _checksum(self) -> str:
-        sums = [zlib.crc32(each.tobytes()) for each in self._further_numbers()]
-        return f"{super()._checksum()}{sums}"
 
-    def _further_numbers(self) -> list[Floats]:
-        return [
-            each for each in (self._rates, self._reward_rates, self._durations) if each is not None
-        ]
-
-    def _draw(self, outcomes: Any, random: np.random.Generator) -> tuple[Any, dict[str, Any]]:
-        """A step has to end, so an action that never jumps is taken for one unit of time."""
-        times, paid = self._times(outcomes, random)
-        times = np.where(np.isinf(times), 1.0, times)
-        return paid * times, {"duration": times}
-
-    def _numbers(self, outcomes: Any) -> dict[str, Any]:
-        numbers = super()._numbers(outcomes)
-        if self._rates is None or self._reward_rates is None:
-            return numbers | {"duration": np.take(self._durations, outcomes)}  # type: ignore[arg-type]
-        paid, name = self._reward_rates[self._rows_of(outcomes)], self._names.paid
-        by_time = {f"{name}_rate": 0.0 - paid if self.minimize else paid}
-        return {"rate": self._rates[outcomes], name: numbers[name], **by_time}
-
-    def _traits(self) -> list[str]:
-        return ["by rates" if self.has_rates else "with durations", *super()._traits()]
+def with_durations(jumps: Model, durations: Floats) -> TimedMDP:
+    """Give each outcome of a model a duration. Nothing is checked."""
+    return new_model(TimedMDP, DurationInternals.of(internals(jumps), durations))
 
 
 #: What a file may hold.
@@ -318,4 +288,6 @@ def model_of_columns(**arguments: Any) -> AnyModel:
         return from_set_columns(MDP.from_outcomes, **arguments)
     if "rate" in arguments:
         return TimedMDP.from_rates(**arguments)
-    return (TimedMDP if "duration" in arguments else MDP).from_outcomes(**arguments)
+    if "duration" in arguments:
+        return TimedMDP.from_outcomes(**arguments)
+    return MDP.from_outcomes(**arguments)

@@ -1,153 +1,234 @@
 """Read and check the rates and the durations of a `TimedMDP`."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
-from rsmdp._core import Floats, ModelError, Table, real_array, scattered, segment_of
-from rsmdp._labels import by_label, some, state_values
-from rsmdp.model._base import Model
-from rsmdp.model._checks import bad_reward, first_bad_reward
+from rsmdp._core import (
+    Bools,
+    Floats,
+    Ints,
+    ModelError,
+    internals,
+    real_array,
+    scattered,
+    segment_of,
+)
+from rsmdp._labels import Label, Names, by_label, some, state_values
+from rsmdp.model._checks import Start, bad_reward, first_bad_reward
+from rsmdp.model._costs import for_each_row
+from rsmdp.model._internals import HasModelInternals, ModelInternals
+from rsmdp.model._mdp import BuildOptions, GivenOutcomes, read_outcomes
 from rsmdp.model.build import equal_columns, numbered_ids
 from rsmdp.model.tabular import ByOutcome
 
+if TYPE_CHECKING:
+    import pandas
+
+#: A number, an (S,) or (S, A) array, a mapping from states' labels, a function of a state and an
+#: action, or the column of a file.
+RewardRate: TypeAlias = (
+    ArrayLike | Mapping[Label, float] | Callable[[Label, Label], float] | ByOutcome
+)
+
 # Positive rates and durations lie between these, so that no ratio or product of two overflows.
-LEAST_TIMING, MOST_TIMING = 1e-100, 1e100
+LEAST_TIMING = 1e-100
+MOST_TIMING = 1e100
+
+# The names, which errors show, of the columns that are sorted along with the jumps.
+_RATE = "rate"
+_REWARD_RATE = "reward rate"
+# A message lists five labels. A sixth tells it that there are more.
+_STATES_LISTED = 6
 
 
-def rate_columns(
-    state: Any,
-    action: Any,
-    next_state: Any,
-    rate: Any,
-    reward: Any,
-    terminated: Any,
-    reward_rate: Any,
-    options: dict[str, Any],
-) -> tuple[tuple[Any, ...], dict[str, Any], dict[str, Any]]:
-    """Return the columns of the jumps, those that go with them, and the options with any labels.
+class Jumps(NamedTuple):
+    """The jump chain of a model, the rate of each of its outcomes, and each row's reward rate."""
+
+    chain: ModelInternals
+    rates: Floats
+    reward_rates: Floats
+
+
+def read_jumps(
+    given: GivenOutcomes,
+    reward_rate: RewardRate | None,
+    initial: Start | None,
+    options: BuildOptions,
+) -> Jumps:
+    """Check the arguments of `TimedMDP.from_rates`. The rates stand in ``given.probability``."""
+    columns, further, options = _jump_columns(given, reward_rate, options)
+    chain, further = read_outcomes(columns, further, initial, **options)
+
+    rates = further[_RATE]
+    _check_range(chain, rates, "rate")
+    if _REWARD_RATE in further:
+        reward_rates = _one_for_each_row(chain, further[_REWARD_RATE])
+    else:
+        reward_rates = _read_reward_rates(chain, reward_rate)
+    reward_rates = _checked_reward_rates(chain, reward_rates)
+
+    kept = _jumps_to_keep(chain, rates)
+    if not kept.all():
+        weighted = replace(chain.table, probability=np.where(rates > 0, rates, 1.0))
+        chain = replace(chain, local_table=weighted.conditioned_on(kept))
+    return Jumps(chain, rates[kept], chain.as_given(reward_rates))
+
+
+def _jump_columns(
+    given: GivenOutcomes, reward_rate: RewardRate | None, options: BuildOptions
+) -> tuple[GivenOutcomes, dict[str, Floats], BuildOptions]:
+    """Return the arguments of `read_outcomes` for the jump chain.
 
     A jump of rate 0 becomes one that stays put, to keep its action available. One that terminates
     is left out only where it stands in for a terminal state, or names an action that none offers.
     """
-    labels = options.get("state_labels"), options.get("action_labels")
-    *ids, states, actions = numbered_ids(state, action, next_state, *labels)
-    further = {"rate": rate} | (
-        {"reward rate": reward_rate.values} if isinstance(reward_rate, ByOutcome) else {}
+    state, action, successor, state_labels, action_labels = numbered_ids(
+        given.state,
+        given.action,
+        given.next_state,
+        options.get("state_labels"),
+        options.get("action_labels"),
     )
-    state, action, successor, _, reward, ends = equal_columns(
-        (*ids, 1.0, reward, terminated), further
+    further: dict[str, np.ndarray | ArrayLike] = {_RATE: given.probability}
+    if isinstance(reward_rate, ByOutcome):
+        further[_REWARD_RATE] = reward_rate.values
+    state, action, successor, _, reward, terminated = equal_columns(
+        (state, action, successor, 1.0, given.reward, given.terminated), further
     )
-    if (
-        actions is None
-        and isinstance(reward_rate, list | np.ndarray)
-        and real_array("reward_rate", reward_rate).ndim == 2
-        and np.shape(reward_rate)[1] > action.max()
-    ):
-        actions = range(np.shape(reward_rate)[1])
-    idle, ends = further["rate"] == 0, ends if ends.size else np.zeros(len(state), bool)
-    weights = np.where(
-        (further["rate"] > 0) & (further["rate"] <= MOST_TIMING), further["rate"], 1.0
-    )
-    columns = (
+    timing = {name: np.asarray(column) for name, column in further.items()}
+    if not terminated.size:
+        terminated = np.zeros(len(state), bool)
+    if action_labels is None:
+        action_labels = _actions_of_reward_rates(reward_rate, action)
+
+    rates = timing[_RATE]
+    is_idle = rates == 0
+    # A bad rate gets the weight 1 for now, and is refused once its place has a name.
+    weights = np.where((rates > 0) & (rates <= MOST_TIMING), rates, 1.0)
+    columns = [
         state,
         action,
-        np.where(idle, state, successor),
+        np.where(is_idle, state, successor),
         weights,
-        np.where(idle, 0.0, reward),
-        ends & ~idle,
-    )
-    if (unlisted := idle & ends & (successor == state)).any():
-        is_alone = np.bincount(state.astype(np.int64))[state.astype(np.int64)] == 1
-        names_actions = isinstance(reward_rate, ByOutcome) and reward_rate.names_actions
-        unlisted &= (is_alone & ~np.isin(state, successor[~ends])) | names_actions
-        unlisted &= _pays_nothing(further.get("reward rate"), reward_rate, state)
-    if unlisted.any():
-        columns = tuple(each[~unlisted] for each in columns)  # type: ignore[assignment]
-        further = {name: each[~unlisted] for name, each in further.items()}
-    return columns, further, options | {"state_labels": states, "action_labels": actions}
+        np.where(is_idle, 0.0, reward),
+        terminated & ~is_idle,
+    ]
+
+    left_out = is_idle & terminated & (successor == state)
+    if left_out.any():
+        if not (isinstance(reward_rate, ByOutcome) and reward_rate.names_actions):
+            left_out &= _may_be_stand_in(state, successor, terminated)
+        left_out &= _has_no_reward_rate(state, reward_rate, timing.get(_REWARD_RATE))
+    if left_out.any():
+        columns = [column[~left_out] for column in columns]
+        timing = {name: column[~left_out] for name, column in timing.items()}
+
+    options = options.copy()
+    options["state_labels"] = state_labels
+    options["action_labels"] = action_labels
+    options["normalize"] = True
+    return GivenOutcomes(*columns), timing, options
 
 
-def _pays_nothing(by_outcome: Floats | None, given: Any, state: Any) -> Any:
+def _actions_of_reward_rates(reward_rate: RewardRate | None, action: Ints) -> range | None:
+    """Return the actions of an (S, A) array, if it covers all those that have jumps."""
+    if not isinstance(reward_rate, list | np.ndarray):
+        return None
+    array = real_array("reward_rate", reward_rate)
+    if array.ndim == 2 and array.shape[1] > action.max():
+        return range(array.shape[1])
+    return None
+
+
+def _may_be_stand_in(state: Ints, successor: Ints, terminated: Bools) -> Bools:
+    """Mark the lone jumps of the states that only terminating jumps reach."""
+    indices = state.astype(np.int64)
+    is_alone = np.bincount(indices)[indices] == 1
+    return is_alone & ~np.isin(state, successor[~terminated])
+
+
+def _has_no_reward_rate(state: Ints, given: RewardRate | None, by_outcome: Floats | None) -> Bools:
     """Mark the jumps whose state has no reward rate, as far as that shows before it is built."""
     if by_outcome is not None:
         return by_outcome == 0
     if given is None or callable(given) or isinstance(given, Mapping):
-        return True
-    array = real_array("reward_rate", given)
-    paying: Any = array.reshape(len(array), -1).any(axis=1) if array.ndim else array[None] != 0
-    return ~paying[state.astype(np.int64).clip(max=len(paying) - 1)]
+        return np.ones(len(state), bool)
+
+    array = np.atleast_1d(real_array("reward_rate", given))
+    state_pays = np.asarray(array.reshape(len(array), -1).any(axis=1))
+    return ~state_pays[state.astype(np.int64).clip(max=len(state_pays) - 1)]
 
 
-def without_idle_jumps(
-    model: Model, further: dict[str, Floats]
-) -> tuple[Table, Floats, Floats | None]:
-    """Drop the jumps of rate 0, but for one in a row that has no other.
-
-    Also returns the rates, and any reward rates by outcome, of those that are kept.
-    """
-    table, rates = model._table, further["rate"]
-    check_timings(model, rates, "rate")
+def _jumps_to_keep(chain: ModelInternals, rates: Floats) -> Bools:
+    """Mark the jumps with a positive rate, and the first of each row that has none."""
+    row_starts = chain.table.row_ptr[:-1]
     kept = rates > 0
-    kept[table.row_ptr[:-1][~np.logical_or.reduceat(kept, table.row_ptr[:-1])]] = True
-    if (paid := further.get("reward rate")) is not None:
-        first = np.repeat(paid[table.row_ptr[:-1]], np.diff(table.row_ptr))
-        if (differs := (paid != first) & (paid == paid)).any():
-            k = int(differs.argmax())
-            raise ModelError(
-                f"{_place(model, k)}: the reward rate is both {first[k]} and {paid[k]}; give one "
-                "value"
-            )
-    if not kept.all():
-        table = replace(table, probability=np.where(rates > 0, rates, 1.0)).conditioned_on(kept)
-    return table, rates[kept], None if paid is None else paid[kept]
+    row_jumps = np.logical_or.reduceat(kept, row_starts)
+    kept[row_starts[~row_jumps]] = True
+    return kept
 
 
-def read_reward_rates(model: Model, given: Any, by_outcome: Floats | None) -> Floats:
-    """Return the reward rate of each row."""
-    table, names = model._table, model._names
-    live = ~np.isin(table.row_state, model._terminal)
-    if by_outcome is not None:
-        paid = by_outcome[table.row_ptr[:-1]]
-    elif callable(given):
-        _check_takes_two(given)
-        pairs = zip(table.row_state[live].tolist(), table.row_action[live].tolist(), strict=True)
-        found = real_array(
-            "reward_rate", [given(names.states[s], names.actions[a]) for s, a in pairs]
-        )
-        if found.ndim != 1:
-            raise ModelError("reward_rate must return one number for a state and an action")
-        paid = scattered(table.n_rows, np.flatnonzero(live), found.astype(float), 0.0)
-    elif isinstance(given := by_label(given, names), Mapping):
-        paid = state_values("reward_rate", given, names)[table.row_state]
-    else:
-        if hasattr(given, "columns"):  # A data frame.
-            given = _in_order(given, list(names.states), list(names.actions))
-        array, shape = (
-            real_array("reward_rate", 0.0 if given is None else given),
-            (model.n_states, model.n_actions),
-        )
-        if array.shape not in ((), shape[:1], shape):
-            raise ModelError(
-                f"reward_rate has shape {array.shape}; expected (S, A) = {shape}, (S,) or a number"
-                + ". For one on each jump, use from_frame" * (array.shape == (table.n_outcomes,))
-            )
-        grid = np.broadcast_to(array[:, None] if array.ndim == 1 else array, shape)
-        paid = grid[table.row_state, table.row_action]
-    paid = np.where(live, paid, 0.0)
-    if (row := first_bad_reward(paid)) is not None:
+def _one_for_each_row(chain: ModelInternals, by_outcome: Floats) -> Floats:
+    """Return the reward rate that all the outcomes of each row agree on."""
+    row_ptr = chain.table.row_ptr
+    by_row = by_outcome[row_ptr[:-1]]
+    expected = np.repeat(by_row, np.diff(row_ptr))
+    differs = (by_outcome != expected) & ~np.isnan(by_outcome)
+    if differs.any():
+        outcome = int(differs.argmax())
         raise ModelError(
-            f"{names.row(table, row)}: "
-            f"{bad_reward(paid[row]).replace('reward is', 'reward rate is')}"
+            f"{_place(chain, outcome)}: the reward rate is both {expected[outcome]} and "
+            f"{by_outcome[outcome]}; give one value"
         )
-    return paid
+    return by_row
 
 
-def _check_takes_two(function: Any) -> None:
+def _read_reward_rates(chain: ModelInternals, given: RewardRate | None) -> Floats:
+    """Return the reward rate of each row, from any form but a column."""
+    table = chain.table
+    if callable(given):
+        return _called_on_rows(chain, given)
+
+    values = by_label(given, chain.names)
+    if isinstance(values, Mapping):
+        return state_values("reward_rate", values, chain.names)[table.row_state]
+    if hasattr(values, "columns"):
+        values = _frame_in_order(values, chain.names)
+
+    array = real_array("reward_rate", 0.0 if values is None else values)
+    shape = (chain.n_states, chain.n_actions)
+    if array.shape not in ((), shape[:1], shape):
+        message = (
+            f"reward_rate has shape {array.shape}; expected (S, A) = {shape}, (S,) or a number"
+        )
+        if array.shape == (table.n_outcomes,):
+            message += ". For one on each jump, use from_frame"
+        raise ModelError(message)
+    return for_each_row(array, table, chain.names)
+
+
+def _called_on_rows(chain: ModelInternals, function: Callable[[Label, Label], float]) -> Floats:
+    """Call a function with the labels of each row, but for the stand-ins, which get 0."""
+    _check_takes_two(function)
+    table = chain.table
+    names = chain.names
+    rows = np.flatnonzero(~np.isin(table.row_state, chain.terminal))
+    pairs = zip(table.row_state[rows].tolist(), table.row_action[rows].tolist(), strict=True)
+    answers = [function(names.states[state], names.actions[action]) for state, action in pairs]
+
+    reward_rates = real_array("reward_rate", answers)
+    if reward_rates.ndim != 1:
+        raise ModelError("reward_rate must return one number for a state and an action")
+    return scattered(table.n_rows, rows, reward_rates.astype(float), 0.0)
+
+
+def _check_takes_two(function: Callable[..., object]) -> None:
     try:
         inspect.signature(function).bind(None, None)
     except TypeError:
@@ -156,46 +237,80 @@ def _check_takes_two(function: Any) -> None:
         return
 
 
-def _in_order(frame: Any, states: list[Any], actions: list[Any]) -> Any:
-    """Sort the axes of a data frame that carry the labels."""
-    frame = frame.reindex(index=states) if set(frame.index) == set(states) else frame
-    return frame.reindex(columns=actions) if set(frame.columns) == set(actions) else frame
+def _frame_in_order(frame: "pandas.DataFrame", names: Names) -> "pandas.DataFrame":
+    """Sort those axes of a data frame that carry the labels."""
+    if set(frame.index) == set(names.states):
+        frame = frame.reindex(index=list(names.states))
+    if set(frame.columns) == set(names.actions):
+        frame = frame.reindex(columns=list(names.actions))
+    return frame
 
 
-def check_timings(model: Model, values: Floats, noun: str) -> None:
-    if not (valid := (values == 0) | ((values >= LEAST_TIMING) & (values <= MOST_TIMING))).all():
-        value = values[k := int(valid.argmin())]
-        limits = f"0, or from {LEAST_TIMING:g} to {MOST_TIMING:g}"
-        expected = limits if 0 < value < np.inf else "finite and not negative"
-        after = model._names.state(int(model._table.successor[k]))
-        raise ModelError(
-            f"{_place(model, k)}, next {after}: the {noun} is {value}, but it must be {expected}"
-        )
+def _checked_reward_rates(chain: ModelInternals, reward_rates: Floats) -> Floats:
+    """Give the stand-ins 0, and refuse any other reward rate that is out of range."""
+    is_stand_in = np.isin(chain.table.row_state, chain.terminal)
+    reward_rates = np.where(is_stand_in, 0.0, reward_rates)
+    row = first_bad_reward(reward_rates)
+    if row is not None:
+        cause = bad_reward(reward_rates[row]).replace("reward is", "reward rate is")
+        raise ModelError(f"{chain.names.row(chain.table, row)}: {cause}")
+    return reward_rates
 
 
-def check_durations(model: Model, durations: Floats, restarts: bool = False) -> None:
+def check_timings(model: HasModelInternals, values: Floats, noun: str) -> None:
+    """Refuse a rate or a duration, one for each outcome, that is neither 0 nor within range."""
+    _check_range(internals(model), values, noun)
+
+
+def _check_range(model: ModelInternals, values: Floats, noun: str) -> None:
+    valid = (values == 0) | ((values >= LEAST_TIMING) & (values <= MOST_TIMING))
+    if valid.all():
+        return
+
+    outcome = int(valid.argmin())
+    value = values[outcome]
+    if 0 < value < np.inf:
+        expected = f"0, or from {LEAST_TIMING:g} to {MOST_TIMING:g}"
+    else:
+        expected = "finite and not negative"
+    successor = model.names.state(int(model.table.successor[outcome]))
+    raise ModelError(
+        f"{_place(model, outcome)}, next {successor}: the {noun} is {value}, but it must be "
+        f"{expected}"
+    )
+
+
+def check_durations(model: HasModelInternals, durations: Floats, restarts: bool = False) -> None:
     """Refuse bad durations, and a cycle that takes no time, which may count ``restarts``."""
-    check_timings(model, durations, "duration")
-    table, size = model._table, model.n_states
+    record = internals(model)
+    _check_range(record, durations, "duration")
+    table = record.table
     instant = np.flatnonzero((durations == 0) & (restarts | ~table.terminations()))
     if not len(instant):
         return
     from scipy.sparse.csgraph import connected_components
 
-    # State S is the moment of a restart. A cycle through it ends in the long run's start.
-    starts = np.flatnonzero(model.initial)
-    source = np.append(table.sources()[instant], np.full(len(starts), size))
-    target = np.append(np.where(table.terminations(), size, table.successor)[instant], starts)
-    graph = sparse.coo_array((np.ones(len(source)), (source, target)), (size + 1, size + 1))
-    label = connected_components(graph, connection="strong")[1]
-    if (on_cycle := (label[source] == label[target])[: len(instant)]).any():
-        members = np.flatnonzero(label[:size] == label[source[on_cycle.argmax()]])[:6].tolist()
-        through = some([model.state_labels[k] for k in members]) + " and a restart" * restarts
-        raise ModelError(
-            f"{_place(model, int(instant[on_cycle.argmax()]))}: this is on a cycle that takes no "
-            f"time, through {through}. Give one of its outcomes a positive duration"
-        )
+    # The graph of the instant outcomes has one more node, which leads from an end to the starts.
+    restart = record.n_states
+    starts = np.flatnonzero(record.initial)
+    source = np.append(table.sources()[instant], np.full(len(starts), restart))
+    target = np.append(np.where(table.terminations(), restart, table.successor)[instant], starts)
+    graph = sparse.coo_array((np.ones(len(source)), (source, target)), (restart + 1, restart + 1))
+    component = connected_components(graph, connection="strong")[1]
+    on_cycle = (component[source] == component[target])[: len(instant)]
+    if not on_cycle.any():
+        return
+
+    edge = on_cycle.argmax()
+    members = np.flatnonzero(component[:restart] == component[source[edge]])
+    through = some([record.names.states[state] for state in members[:_STATES_LISTED].tolist()])
+    if restarts:
+        through += " and a restart"
+    raise ModelError(
+        f"{_place(record, int(instant[edge]))}: this is on a cycle that takes no time, through "
+        f"{through}. Give one of its outcomes a positive duration"
+    )
 
 
-def _place(model: Model, outcome: int) -> str:
-    return model._names.row(model._table, segment_of(model._table.row_ptr, outcome))
+def _place(model: ModelInternals, outcome: int) -> str:
+    return model.names.row(model.table, segment_of(model.table.row_ptr, outcome))

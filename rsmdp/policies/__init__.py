@@ -2,8 +2,8 @@
 
 from rsmdp.policies._agents import is_agent
 from rsmdp.policies._policy import Policy
-from rsmdp.policies._reading import PolicyLike, read_policy
-from rsmdp.policies._rules import available_rows, followed_outcomes, followed_table
+from rsmdp.policies._reading import AgentInternals, PolicyLike, read_policy
+from rsmdp.policies._rules import available_rows, followed_table, rows_under_rule, table_under_rule
 from rsmdp.policies._static import MixedPolicy, PolicyRun, StaticPolicy
 
 __all__ = ["MixedPolicy", "PolicyRun", "StaticPolicy"]

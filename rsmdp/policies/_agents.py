@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import ModelError, real_array
+from rsmdp._core import ModelError, internals, real_array
 from rsmdp._environments import first_index, layers_of
 from rsmdp._labels import Names
 from rsmdp.policies._by_label import by_observation, names_actions, rule_by_label, rule_of_labels
@@ -26,7 +26,11 @@ def is_agent(source: Any) -> bool:
 
 def ask_agent(agent: Any, model: Choices, env: Any) -> np.ndarray:
     """Return the decision rule of a predictor, a function or a mapping from observations."""
-    layers, size, count = layers_of(env), len(model._names.states), len(model._names.actions)
+    layers, size, count = (
+        layers_of(env),
+        len(internals(model).names.states),
+        len(internals(model).names.actions),
+    )
     first_state = first_index(layers, "observation_space")
     first_action = first_index(layers, "action_space")
     observations = range(first_state, first_state + size)
@@ -74,7 +78,7 @@ def _same_answer(first: Any, again: Any) -> bool:
 
 
 def _predictions(agent: Any, model: Choices, layers: list[Any], observations: range) -> list[Any]:
-    _check_spaces(agent, model._names)
+    _check_spaces(agent, internals(model).names)
     takes = _parameters(agent.predict)
 
     def predict(observation: Any, states: int | slice) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import ModelError, real_array, warn
+from rsmdp._core import ModelError, internals, real_array, warn
 from rsmdp._labels import Names, is_index
 from rsmdp.policies._rules import Choices, check_actions
 
@@ -16,9 +16,11 @@ def by_observation(
     """Return a mapping's entry for each observation, or None if its keys are labels instead."""
     missing = [each for each in observations if each not in policy]
     if not missing:
-        _warn_if_also_labels(policy, model._names, observations)
+        _warn_if_also_labels(policy, internals(model).names, observations)
         return [policy[each] for each in observations]
-    if all(map(is_index, policy)) and any(model._names.find_state(key) is None for key in policy):
+    if all(map(is_index, policy)) and any(
+        internals(model).names.find_state(key) is None for key in policy
+    ):
         raise ModelError(f"the policy has no action for the observation {missing[0]}")
     return None
 
@@ -43,14 +45,14 @@ def _warn_if_also_labels(policy: Mapping[Any, Any], names: Names, observations: 
 
 def names_actions(answers: list[Any], model: Choices, first_action: int) -> bool:
     """Whether an agent's answers are labels: they are neither indices nor probabilities."""
-    names = model._names
+    names = internals(model).names
     try:
         numbers = real_array("answers", answers).reshape(len(answers), -1)
     except ModelError:
         return names.actions != range(len(names.actions)) or not all(
             isinstance(a, str) for a in answers
         )
-    if any(answers[state] is None for state in model._terminal):
+    if any(answers[state] is None for state in internals(model).terminal):
         return True
     count = len(names.actions)
     if numbers.shape[1] == 1:
@@ -62,9 +64,9 @@ def names_actions(answers: list[Any], model: Choices, first_action: int) -> bool
 
 def rule_by_label(policy: Mapping[Any, Any], model: Choices) -> np.ndarray:
     """Return the rule of a mapping from the states' labels. Terminal states may be left out."""
-    names, absent = model._names, object()
+    names, absent = internals(model).names, object()
     answers = [absent] * len(names.states)
-    for state in model._terminal:
+    for state in internals(model).terminal:
         answers[state] = None
     for label, answer in policy.items():
         answers[names.state_index(label, "policy: ")] = answer
@@ -80,10 +82,10 @@ def rule_of_labels(answers: list[Any], model: Choices, first_action: int) -> np.
 
     Integers are labels if all of them are, and else indices. A list holds probabilities.
     """
-    names, count = model._names, len(model._names.actions)
+    names, count = internals(model).names, len(internals(model).names.actions)
     whole = {int(answer) for answer in answers if is_index(answer)}
     are_labels = all(names.find_action(answer) is not None for answer in whole)
-    stand_ins = set(model._terminal.tolist())
+    stand_ins = set(internals(model).terminal.tolist())
     rule, mixes = np.zeros(len(answers), np.int64), {}
     for state, answer in enumerate(answers):
         if state in stand_ins:

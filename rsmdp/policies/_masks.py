@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Bools, ModelError
+from rsmdp._core import Bools, ModelError, internals
 from rsmdp._environments import EnvCopy, definer, private_copy
 from rsmdp.policies._rules import Choices
 
@@ -93,7 +93,7 @@ class _Reader:
 
 def _leads_elsewhere(model: Choices, masks: Bools, states: list[int]) -> bool:
     """Whether an allowed action can carry an episode on from these states to another."""
-    table, known = model._table, np.isin(np.arange(len(masks)), states)
+    table, known = internals(model).table, np.isin(np.arange(len(masks)), states)
     allowed = known[table.row_state] & masks[table.row_state, table.row_action]
     going_on = np.repeat(allowed, np.diff(table.row_ptr)) & ~table.terminations()
     return not known[table.successor[going_on]].all()

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Floats, Ints, ModelError, Table
+from rsmdp._core import Floats, Ints, ModelError, Table, internals
 from rsmdp._labels import Names, counted
 from rsmdp.policies._rules import check_actions, check_mixture, check_probabilities
 from rsmdp.policies._static import MixedPolicy, StaticPolicy
@@ -74,7 +74,7 @@ class Policy:
         """Return what a policy that is not random does in each state, with that reward so far."""
         if self.memory is None:
             return self.rule(time)[states]
-        return self.memory._choose(time, states, accumulated)
+        return internals(self.memory).choose(time, states, accumulated)
 
     def plan(self) -> StaticPolicy:
         """Return the public form of a policy that changes with time."""

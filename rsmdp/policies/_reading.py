@@ -2,18 +2,30 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._core import ModelError, real_array
+from rsmdp._core import Ints, ModelError, internals, real_array
 from rsmdp._labels import Names
 from rsmdp.policies._agents import ask_agent, is_agent
 from rsmdp.policies._by_label import rule_of_labels
 from rsmdp.policies._policy import Policy
 from rsmdp.policies._rules import Choices
 from rsmdp.policies._static import MixedPolicy, StaticPolicy
+
+
+@dataclass(frozen=True)
+class AgentInternals:
+    """What one of rsmdp's own agents offers, so that it need not be asked state by state.
+
+    Attributes:
+        rule_for: Takes a model, and returns the agent's action index in each of its states.
+    """
+
+    rule_for: Callable[..., Ints]
 
 
 class _HasPolicy(Protocol):
@@ -57,11 +69,14 @@ def read_policy(
     """
     if hasattr(owner := getattr(source, "__self__", None), "_as_policy") and source == owner.action:  # type: ignore[union-attr]
         source = owner
+    record = internals(source) if hasattr(source, "__internals__") else None
     if hasattr(source, "_as_policy"):  # A solution.
         policy = source._as_policy()
-    elif hasattr(source, "_rule_for"):  # One of our own agents.
+    elif isinstance(record, AgentInternals):
+        policy = Policy(record.rule_for(model)[None])
+    elif hasattr(source, "_rule_for"):  # FORWARDER
         policy = Policy(source._rule_for(model)[None])
-    elif _lists_labels(source, model._names):
+    elif _lists_labels(source, internals(model).names):
         policy = Policy(rule_of_labels(list(source), model, 0)[None])
     elif is_agent(source) or isinstance(source, Mapping):
         policy = Policy(ask_agent(source, model, env)[None])
@@ -73,8 +88,8 @@ def read_policy(
             "method, a function of the observation, a solution or a policy array"
         )
     else:
-        policy = _from_array(real_array("policy", source), model._names, horizon)
-    return policy.checked(model._names) if check else policy
+        policy = _from_array(real_array("policy", source), internals(model).names, horizon)
+    return policy.checked(internals(model).names) if check else policy
 
 
 def _lists_labels(source: Any, names: Names) -> bool:

@@ -1,4 +1,5 @@
 """A model whose outcomes stay in shards on the workers of a Dask cluster."""
 
 from rsmdp.model.cluster._shard import Shard
-from rsmdp.model.cluster._sharded import SHARDED, ShardedMDP
+from rsmdp.model.cluster._sharded import ShardedInternals, ShardedMDP, build_sharded
+from rsmdp.model.cluster._waiting import Client

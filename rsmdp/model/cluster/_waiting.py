@@ -2,7 +2,10 @@
 
 import math
 import time
-from typing import Any
+from typing import Any, TypeAlias
+
+#: A `distributed.Client`. Dask is optional, and its client is untyped.
+Client: TypeAlias = Any
 
 #: Seconds between looks at the cluster.
 POLL = 1.0
