@@ -60,6 +60,14 @@ class StaticPolicy:
 
     @overload
     def action(
+        self, state: Ints | list[int], time: int = 0, accumulated: ArrayLike = 0.0
+    ) -> Ints: ...
+
+    @overload
+    def action(self, state: ArrayLike, time: int, accumulated: Floats) -> Ints: ...
+
+    @overload
+    def action(
         self, state: ArrayLike, time: int = 0, accumulated: ArrayLike = 0.0
     ) -> int | Ints: ...
 
