@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import SupportsFloat, TypeAlias, overload
+from typing import Any, SupportsFloat, TypeAlias, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -42,7 +42,7 @@ class StaticPolicy:
             accumulated.
     """
 
-    actions: np.ndarray
+    actions: NDArray[Any]
     horizon: int | None
     discount: float
     switch_cell: Ints = field(default_factory=lambda: np.empty(0, np.int64))
