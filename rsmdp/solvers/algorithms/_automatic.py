@@ -6,14 +6,13 @@ Every choice rests on counts and residuals, never on the clock, so a solve is re
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from rsmdp._core import EPS, Bools, Floats, Table
 from rsmdp.solvers.algorithms import _tuning as tuning
 from rsmdp.solvers.algorithms._enclosure import Enclosure, accept, begin, is_over, notice_rounding
-from rsmdp.solvers.algorithms._equation import Equation
+from rsmdp.solvers.algorithms._equation import Equation, Iterate
 from rsmdp.solvers.algorithms._modified_policy_iteration import modified_policy_iteration
 from rsmdp.solvers.algorithms._policy_evaluation import ImplicitStep
 from rsmdp.solvers.algorithms._policy_iteration import policy_iteration
@@ -23,8 +22,13 @@ from rsmdp.solvers.linalg import LinearSolver
 #: Marks the blocks that are not worth more work.
 GiveUp = Callable[[Enclosure], Bools]
 
+# An implicit step is solved to within this share of the width wanted, which leaves room for the
+# term that the step adds; and its sweeps get this fraction of the usual allowance for rounding.
+_SHARE_OF_WIDTH = 1 / 4
+_ALLOWANCE_DIVISOR = 100
 
-def check_method(method: Any) -> str:
+
+def check_method(method: object) -> str:
     """Return ``method`` if `stages` knows it."""
     if isinstance(method, str) and method in ("auto", "rvi", "policy_iteration"):
         return method
@@ -44,120 +48,186 @@ def stages(
     The end comes when every block is done, when the sweeps run out, or when nothing helps. Beside
     the users' methods, ``"modified_policy_iteration"`` runs that alone.
     """
+    state = begin(equation, equation.resumed(start))
+    solver = LinearSolver()
 
-    def stalled(state: Enclosure) -> Enclosure:
-        return state if give_up is None else replace(state, done=state.done | give_up(state))
+    if method != "policy_iteration":
+        state = yield from _sweeps(equation, state, method, solver, give_up)
+    elif not is_over(equation, state):
+        state = _without_hopeless_blocks(state, give_up)
+        yield state
 
-    state, solver = begin(equation, equation.resumed(start)), LinearSolver()
-    is_worth_it = method == "auto" and _is_worth_following(equation.operator.table)
-    learnt = _Experience(is_worth_it or method == "modified_policy_iteration")
-    if method == "policy_iteration" and not is_over(equation, state):
-        yield (state := stalled(state))
-    while method != "policy_iteration" and not is_over(equation, state):
-        before = state
-        state, remaining = _sweep_for_a_stretch(equation, state, learnt)
-        if remaining:
-            yield (state := stalled(state))
-            if method == "auto" and _solves_are_cheaper(equation, state, before, remaining, solver):
-                break
     if not is_over(equation, state):
         state = replace(state, method="policy_iteration")
-        state = yield from _implicit_steps(equation, state, solver, stalled)
+        state = yield from _implicit_steps(equation, state, solver, give_up)
     yield state
 
 
+def _without_hopeless_blocks(state: Enclosure, give_up: GiveUp | None) -> Enclosure:
+    if give_up is None:
+        return state
+    return replace(state, done=state.done | give_up(state))
+
+
 @dataclass
-class _Experience:
-    """What has been learnt about how best to sweep."""
+class _SweepSettings:
+    """How to sweep, as learnt from the stretches so far.
+
+    Attributes:
+        follows_policy: Whether to use modified policy iteration.
+        changed: The share of the states whose action the last improvement changed.
+    """
 
     follows_policy: bool
     damping: float = 1.0
     changed: float = 1.0
 
 
+def _sweeps(
+    equation: Equation, state: Enclosure, method: str, solver: LinearSolver, give_up: GiveUp | None
+) -> Generator[Enclosure, None, Enclosure]:
+    """Sweep in ever longer stretches, until the end or until linear solves look cheaper."""
+    if method == "auto":
+        settings = _SweepSettings(_is_worth_following(equation.operator.table))
+    else:
+        settings = _SweepSettings(method == "modified_policy_iteration")
+
+    while not is_over(equation, state):
+        before = state
+        state, remaining = _sweep_for_a_stretch(equation, state, settings)
+        if not remaining:
+            continue
+        state = _without_hopeless_blocks(state, give_up)
+        yield state
+        if method == "auto" and _solves_are_cheaper(equation, state, before, remaining, solver):
+            break
+    return state
+
+
 def _is_worth_following(table: Table) -> bool:
-    """Full sweeps over dense rows skip all but the likely best, and so cost no more."""
-    choice = table.n_rows > tuning.FEWEST_ACTIONS * table.n_states
-    return choice and table.n_outcomes > tuning.CALL_OVERHEAD and not table.is_dense
+    """Whether sweeps over one policy's rows are much cheaper than full ones.
+
+    Full sweeps over dense rows skip all but the likely best, and so cost no more.
+    """
+    has_choices = table.n_rows > tuning.FEWEST_ACTIONS * table.n_states
+    return has_choices and table.n_outcomes > tuning.CALL_OVERHEAD and not table.is_dense
 
 
 def _sweep_for_a_stretch(
-    equation: Equation, before: Enclosure, learnt: _Experience
+    equation: Equation, before: Enclosure, settings: _SweepSettings
 ) -> tuple[Enclosure, float]:
     """Double the work so far. Also predict the sweeps that remain, or 0 if they are few."""
     small = is_small(equation)
     work = max(before.work, tuning.FIRST_SMALL_STRETCH if small else tuning.FIRST_STRETCH)
-    if learnt.follows_policy:
-        state, learnt.changed = modified_policy_iteration(
-            equation, before, work, learnt.damping, learnt.changed
+    if settings.follows_policy:
+        state, settings.changed = modified_policy_iteration(
+            equation, before, work, settings.damping, settings.changed
         )
     else:
-        state = relative_value_iteration(equation, before, work, learnt.damping)
+        state = relative_value_iteration(equation, before, work, settings.damping)
     state = notice_rounding(equation, state, before.width)
     if is_over(equation, state):
         return state, 0.0
-    pending = ~state.done
-    width, floor = state.width[pending], np.maximum(state.wanted, state.noise)[pending]
-    to_go = np.log(width) - np.log(floor + np.finfo(float).tiny)
-    progress = np.maximum(np.log(before.width[pending] / width), EPS)
-    remaining = (state.work - before.work) * float((to_go / progress).max())
-    if remaining > tuning.MAYBE_PERIODIC and learnt.damping == 1:
-        learnt.damping = tuning.DAMPING
+
+    remaining = _predict_sweeps(before, state)
+    if remaining > tuning.MAYBE_PERIODIC and settings.damping == 1:
+        settings.damping = tuning.DAMPING
         if small:
             return state, 0.0
-    few = remaining <= (tuning.FEW_SMALL_SWEEPS if small else tuning.FEW_SWEEPS)
-    return state, 0.0 if few else remaining
+    few = tuning.FEW_SMALL_SWEEPS if small else tuning.FEW_SWEEPS
+    return state, 0.0 if remaining <= few else remaining
+
+
+def _predict_sweeps(before: Enclosure, state: Enclosure) -> float:
+    """Return the sweeps that the slowest block needs, at its rate of contraction since before."""
+    pending = ~state.done
+    width = state.width[pending]
+    final_width = np.maximum(state.wanted, state.noise)[pending]
+    to_go = np.log(width) - np.log(final_width + np.finfo(float).tiny)
+    progress = np.maximum(np.log(before.width[pending] / width), EPS)
+    return (state.work - before.work) * float((to_go / progress).max())
 
 
 def _solves_are_cheaper(
     equation: Equation, state: Enclosure, before: Enclosure, remaining: float, solver: LinearSolver
 ) -> bool:
     """Weigh the ``remaining`` sweeps against the linear solves of policy iteration."""
-    operator, table, rows = equation.operator, equation.operator.table, state.latest.rows
+    operator = equation.operator
+    rows = state.latest.rows
     solves = tuning.LINEAR_SOLVES if operator.linear else tuning.NEWTON_SOLVES
-    budget = min(tuning.TRUST_IN_FORECAST * state.work, max(remaining, state.work)) / solves
+    stake = min(tuning.TRUST_IN_FORECAST * state.work, max(remaining, state.work))
+    sweeps_per_solve = stake / solves
     if operator.linear and equation.rate and np.array_equal(rows, before.latest.rows):
-        budget = max(budget, remaining / tuning.SETTLED_SOLVES)
+        sweeps_per_solve = max(sweeps_per_solve, remaining / tuning.SETTLED_SOLVES)
+
     # From sweeps to matrix entries, less the sweep and the calls that go with each solve.
-    budget = (budget - 1) * operator.sweep_cost * (table.n_outcomes + tuning.CALL_OVERHEAD)
-    budget -= tuning.SOLVE_OVERHEAD
-    return budget > 0 and not state.done.all() and solver.can_afford(table, rows, budget)
+    entries = operator.table.n_outcomes + tuning.CALL_OVERHEAD
+    budget = (sweeps_per_solve - 1) * operator.sweep_cost * entries - tuning.SOLVE_OVERHEAD
+    return budget > 0 and not state.done.all() and solver.can_afford(operator.table, rows, budget)
 
 
 def _implicit_steps(
-    equation: Equation,
-    state: Enclosure,
-    solver: LinearSolver,
-    stalled: Callable[[Enclosure], Enclosure],
+    equation: Equation, state: Enclosure, solver: LinearSolver, give_up: GiveUp | None
 ) -> Generator[Enclosure, None, Enclosure]:
     """Run policy iteration on ever longer implicit steps; after a failure, sweep and try a shorter.
 
     A discounted equation needs no steps unless one fails, and is never given up on.
     """
-    operator, rate, failures, idle = equation.operator, equation.rate, 0, 0
+    operator = equation.operator
+    rate = equation.rate
     longest = tuning.longest_time(float(operator.table.probability.min()))
     time = np.inf if rate else tuning.first_time(len(state.w), state.work, operator.linear)
+    failures = idle_steps = 0
+
     while not is_over(equation, state):
-        if not rate and (idle >= tuning.MOST_IDLE_STEPS or failures >= tuning.MOST_FAILURES):
+        is_hopeless = idle_steps >= tuning.MOST_IDLE_STEPS or failures >= tuning.MOST_FAILURES
+        if is_hopeless and not rate:
             break
-        latest, before = state.latest, state.width
-        goal = np.maximum(state.wanted / 4, tuning.STEP_GOAL * (latest.high - latest.low))
-        step = ImplicitStep(equation, latest.w, time, ~state.done, solver)
-        result, taken = policy_iteration(step, latest, goal, state.allowance / 100)
+
+        width_before = state.width
+        result, time_taken = _take_step(equation, state, time, solver)
+        failed = result is None
         if result is not None:
             state = accept(equation, state, result)
-            stuck = (state.width > tuning.STUCK * before)[~state.done].all()
-            idle = idle + 1 if stuck and time >= longest else 0
-            time = min(taken * tuning.TIME_GROWTH, longest)
-            time = np.inf if rate and taken * rate > 1 else time
-        if result is None or (rate and stuck):
+            stuck = bool((state.width > tuning.STUCK * width_before)[~state.done].all())
+            idle_steps = idle_steps + 1 if stuck and time >= longest else 0
+            time = _longer_time(time_taken, rate, longest)
+            failed = stuck and rate != 0
+
+        if failed:
             failures += 1
-            time = max(1.0, min(time, 1 / rate if rate else time) * tuning.TIME_AFTER_FAILURE)
-            state = relative_value_iteration(
-                equation, state, tuning.sweeps_after(failures), tuning.DAMPING
-            )
+            time = _shorter_time(time, rate)
+            sweeps = tuning.sweeps_after(failures)
+            state = relative_value_iteration(equation, state, sweeps, tuning.DAMPING)
             if failures > tuning.UNSAFE_FAILURES and not operator.newton_is_safe:
-                idle = idle + 1 if (state.width > tuning.NO_PROGRESS * before).all() else 0
-        if not is_over(equation, state := notice_rounding(equation, state, before)):
-            yield (state := stalled(state))
+                is_idle = (state.width > tuning.NO_PROGRESS * width_before).all()
+                idle_steps = idle_steps + 1 if is_idle else 0
+
+        state = notice_rounding(equation, state, width_before)
+        if not is_over(equation, state):
+            state = _without_hopeless_blocks(state, give_up)
+            yield state
     return state
+
+
+def _take_step(
+    equation: Equation, state: Enclosure, time: float, solver: LinearSolver
+) -> tuple[Iterate | None, float]:
+    """Solve one implicit step from the latest iterate, by `policy_iteration`."""
+    latest = state.latest
+    step = ImplicitStep(equation, latest.w, time, ~state.done, solver)
+    goal = np.maximum(_SHARE_OF_WIDTH * state.wanted, tuning.STEP_GOAL * (latest.high - latest.low))
+    return policy_iteration(step, latest, goal, state.allowance / _ALLOWANCE_DIVISOR)
+
+
+def _longer_time(time: float, rate: float, longest: float) -> float:
+    """After a step beyond the discount's own horizon, go for the equation itself."""
+    if rate and time * rate > 1:
+        return np.inf
+    return min(time * tuning.TIME_GROWTH, longest)
+
+
+def _shorter_time(time: float, rate: float) -> float:
+    if rate:
+        time = min(time, 1 / rate)
+    return max(1.0, time * tuning.TIME_AFTER_FAILURE)

@@ -43,11 +43,14 @@ def backward_induction(
         w = operator.table.padded(discount * value)
         if outward:
             w += outward * 2 * EPS * np.abs(w)
+
         sweep = operator.sweep(w, allowance)
-        rounding = sweep.error + 4 * EPS * (np.abs(w) + np.abs(backed_up := w + sweep.residual))
+        backed_up = w + sweep.residual
+        rounding = sweep.error + 4 * EPS * (np.abs(w) + np.abs(backed_up))
         if outward:
             backed_up += outward * 2 * rounding
         else:
             error = (discount * error + float(rounding.max())) * (1 + 2 * EPS)
+
         value = backed_up[: len(last)]
         yield Stage(time, value, error, sweep.rows)

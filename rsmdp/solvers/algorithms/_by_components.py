@@ -6,18 +6,22 @@ iteration algorithms*, 2011). The whole loop is compiled.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import Arrays, Bounded, Floats, Ints, Table, frozen, lean_kernel
+from rsmdp._core import Arrays, Bounded, Floats, Ints, Table, frozen, inlined_kernel, lean_kernel
 from rsmdp.solvers.algorithms import _tuning as tuning
 from rsmdp.solvers.algorithms._decomposition import Components
 from rsmdp.solvers.algorithms._monitor import Monitor
 from rsmdp.solvers.algorithms._one_component import (
     LOWER,
+    MOST_NEEDED,
+    N_VECTORS,
+    POLICY,
     PROVEN,
     RADIUS,
+    SLACK_POLICY,
     UNPROVEN,
     UNSOLVED,
     UPPER,
@@ -38,46 +42,69 @@ _BETWEEN_CHECKS = 2_000_000
 # A radius this small is only the allowance for underflow.
 _NEGLIGIBLE = 1e-290
 
-
 #: Given a component's states and the bounds so far, writes better ones and a policy, or says no.
 Rescue = Callable[[Ints, Floats, Floats, Ints], bool]
 
 
+class _Options(NamedTuple):
+    """How the compiled loop treats each component.
+
+    Attributes:
+        pessimistic_value: Where the search for a first policy starts.
+        has_policy: Whether a first policy is given, so that there is no search.
+        proves: Whether bounds are wanted.
+        has_rescue: Whether to stop at a component that is unproven, or wider than ``tol``.
+        unit: ``tol`` is relative to the larger of this and the value.
+    """
+
+    pessimistic_value: float
+    has_policy: bool = False
+    proves: bool = False
+    has_rescue: bool = False
+    tol: float = np.inf
+    unit: float = 0.0
+
+
 def by_components(
     parts: Components,
-    step: RowStep,
+    step: tuple[float, float, float, float],
     monitor: Monitor,
     rescue_for: Callable[[Arrays], Rescue] | None = None,
     tol: float = np.inf,
     unit: float = 0.0,
-) -> tuple[Bounded, Ints]:
+) -> tuple[Bounded[Floats], Ints]:
     """Return the bounds and the policy. A state that could not be solved has NaN.
 
-    A component goes to a rescue if it is unproven, or if a radius exceeds ``tol`` times the larger
-    of the value and ``unit``.
+    ``step`` holds the fields of a `RowStep`. A component goes to a rescue if it is unproven, or if
+    a radius exceeds ``tol`` times the larger of the value and ``unit``.
     """
-    options = _Options(_gloom_of(parts.table, step), tol if rescue_for else -1.0, unit, True, False)
-    found, rows = _solve(parts, step, monitor, options, None, rescue_for)
-    return Bounded(*found), rows
+    row_step = RowStep(*map(float, step))
+    options = _Options(
+        _pessimistic_value(parts.table, row_step),
+        proves=True,
+        has_rescue=rescue_for is not None,
+        tol=float(tol),
+        unit=float(unit),
+    )
+    return _solve(parts, row_step, monitor, options, None, rescue_for)
 
 
 def guess_by_components(
-    parts: Components, step: RowStep, start: Ints | None = None
+    parts: Components, step: tuple[float, float, float, float], start: Ints | None = None
 ) -> tuple[Floats, Ints]:
     """Likewise, without bounds. ``start`` is a first policy, which should be one that ends."""
-    options = _Options(_gloom_of(parts.table, step), -1.0, 0.0, False, start is not None)
-    found, rows = _solve(parts, step, Monitor(), options, start, None)
-    return found[VALUE], rows
+    row_step = RowStep(*map(float, step))
+    options = _Options(_pessimistic_value(parts.table, row_step), has_policy=start is not None)
+    found, rows = _solve(parts, row_step, Monitor(), options, start, None)
+    return found.value, rows
 
 
-class _Options(NamedTuple):
-    """``tol`` is negative if there is no rescue."""
-
-    gloom: float
-    tol: float
-    unit: float
-    proves: bool
-    has_policy: bool
+def _pessimistic_value(table: Table, step: RowStep) -> float:
+    """Return a value below that of any sensible policy, or 0 if never leaving costs nothing."""
+    if step.discount != 1:
+        return 0.0
+    least_reward, _ = table.reward_range
+    return tuning.GLOOM * min(0.0, least_reward - step.charge)
 
 
 def _solve(
@@ -87,101 +114,161 @@ def _solve(
     options: _Options,
     start: Ints | None,
     rescue_for: Callable[[Arrays], Rescue] | None,
-) -> tuple[Floats, Ints]:
-    """Return the values and both bounds as three rows, and the policy."""
-    arrays, order, ptr, done = parts.arrays, parts.order, parts.ptr, 0
-    if renumbered := parts.in_order():
-        arrays, order = renumbered[0], np.arange(len(order), dtype=np.int32)
-    work, rescue = _work_for(parts.table, arrays, monitor), rescue_for and rescue_for(arrays)
-    (value, lower, upper, radius), rows = work.vectors[:4], work.rows[0]
+) -> tuple[Bounded[Floats], Ints]:
+    """Run the compiled loop to the end, and rescue the components at which it stops."""
+    renumbered = parts.renumbered()
+    if renumbered is None:
+        arrays = parts.arrays
+        order = parts.order
+    else:
+        arrays = renumbered.arrays
+        order = np.arange(len(parts.order), dtype=np.int32)
+
+    work = _work_for(parts.table, arrays, monitor)
+    rows = work.rows[POLICY]
     if start is not None:
-        rows[:-1] += (start - parts.table.state_ptr[:-1])[parts.order if renumbered else ...]
+        choice = start - parts.table.state_ptr[:-1]
+        rows[:-1] += choice if renumbered is None else choice[parts.order]
+
+    rescue = None if rescue_for is None else rescue_for(arrays)
+    ptr = parts.ptr
+    done = 0
     while done < len(ptr) - 1:
-        done, stopped = _solve_from(arrays, step, order, ptr, done, work, options)
-        states = order[ptr[done - 1] : ptr[done]]
-        if stopped and rescue and rescue(states, lower, upper, rows):
-            value[states] = middle = (lower[states] + upper[states]) / 2
-            radius[states] = np.maximum(upper[states] - middle, middle - lower[states])
-    monitor.add(int(work.rounds[1]), 0.0)
-    if renumbered:
-        _, place, origin = renumbered
-        return work.vectors[:3].take(place, axis=1), origin[rows[place]]
-    return work.vectors[:3, :-1].copy(), rows[:-1]
+        done, needs_rescue = _solve_from(arrays, step, order, ptr, done, work, options)
+        if needs_rescue and rescue is not None:
+            _try_rescue(rescue, order[ptr[done - 1] : ptr[done]], work)
+    monitor.add(int(work.rounds[MOST_NEEDED]), 0.0)
+
+    found = work.vectors[VALUE : UPPER + 1]
+    if renumbered is None:
+        return Bounded(*found[:, :-1].copy()), rows[:-1]
+    place = renumbered.new_state
+    return Bounded(*found.take(place, axis=1)), renumbered.old_row[rows[place]]
+
+
+def _try_rescue(rescue: Rescue, states: Ints, work: Work) -> None:
+    """If the rescue finds bounds, centre the values between them."""
+    lower, upper = work.vectors[LOWER], work.vectors[UPPER]
+    if rescue(states, lower, upper, work.rows[POLICY]):
+        middle = (lower[states] + upper[states]) / 2
+        work.vectors[VALUE, states] = middle
+        work.vectors[RADIUS, states] = np.maximum(upper[states] - middle, middle - lower[states])
 
 
 def _work_for(table: Table, arrays: Arrays, monitor: Monitor) -> Work:
-    state_ptr, row_ptr, successor = arrays[:3]
-    size, weights, slack = table.n_states + 1, np.empty(table.n_outcomes), np.empty(table.n_rows)
-    views = (frozen(each, float) for each in (weights, slack, NO_FLOATS))
-    slack_table: Any = (state_ptr, row_ptr, successor, *views)
-    rows, rounds = (
-        np.zeros((2, size), np.int32),
-        np.array([int(min(tuning.MOST_ROUNDS, monitor.left)), 1]),
+    state_ptr, row_ptr, successor, _, _, _ = arrays
+    size = table.n_states + 1
+    rows = np.zeros((2, size), np.int32)
+    rows[POLICY] = state_ptr
+    weights = np.empty(table.n_outcomes)
+    slack = np.empty(table.n_rows)
+    slack_table = (
+        state_ptr,
+        row_ptr,
+        successor,
+        frozen(weights, float),
+        frozen(slack, float),
+        frozen(NO_FLOATS, float),
     )
-    rows[0] = state_ptr
+    rounds_allowed = int(min(tuning.MOST_ROUNDS, monitor.left))
     return Work(
-        np.zeros((6, size)),
-        rows,
-        weights,
-        slack,
-        slack_table,
-        rounds,
-        Workspace.of(size, table.n_outcomes),
+        vectors=np.zeros((N_VECTORS, size)),
+        rows=rows,
+        weights=weights,
+        slack=slack,
+        slack_table=slack_table,
+        rounds=np.array([rounds_allowed, 1]),
+        space=Workspace.of(size, table.n_outcomes),
     )
-
-
-def _gloom_of(table: Table, step: RowStep) -> float:
-    """Return a value below that of any sensible policy, or 0 if never leaving costs nothing."""
-    return tuning.GLOOM * min(0.0, table.reward_range[0] - step[3]) if step[2] == 1 else 0.0
 
 
 @lean_kernel
 def _solve_from(
-    table: Arrays,
-    step: RowStep,
-    order: Ints,
-    ptr: Ints,
-    done: int,
-    work: Work,
-    options: _Options,
+    table: Arrays, step: RowStep, order: Ints, ptr: Ints, done: int, work: Work, options: _Options
 ) -> tuple[int, bool]:
-    """Solve components from number ``done`` on. Return how far it got, and if one needs help."""
-    (state_ptr, row_ptr, successor), vectors, tol = table[:3], work.vectors, options.tol
-    v, radius, budget = vectors[VALUE], vectors[RADIUS], _BETWEEN_CHECKS
+    """Solve components from number ``done`` on. Return how far it got, and if one needs rescue."""
+    v = work.vectors[VALUE]
+    budget = _BETWEEN_CHECKS
     while done < len(ptr) - 1 and budget > 0:
-        states, done = order[ptr[done] : ptr[done + 1]], done + 1
-        cyclic, size = False, 0.0
-        for state in states:
-            first, last = row_ptr[state_ptr[state]], row_ptr[state_ptr[state + 1]]
-            budget -= last - first
-            for k in range(np.uint32(first), np.uint32(last)):
-                after = np.uint32(successor[k])
-                cyclic, size = cyclic | (after == state), size + v[after]
-        status = PROVEN if size == size else UNSOLVED
-        if status == PROVEN and len(states) == 1 and not cyclic:
+        states = order[ptr[done] : ptr[done + 1]]
+        done += 1
+        n_outcomes, has_self_loop, exits_are_solved = _inspect(table, states, v)
+        budget -= n_outcomes
+
+        if not exits_are_solved:
+            _mark_unsolved(states, work)
+        elif len(states) == 1 and not has_self_loop:
             back_up_alone(table, step, states[0], work)
-            continue
-        if status == PROVEN:
-            if not options.has_policy:
-                first_policy(table, step, states, work, options.gloom)
-            status = policy_iteration_in_component(table, step, states, v, work.rows[0], work)
-        if not options.proves and status != UNSOLVED:
-            for state in states:
-                vectors[LOWER, state] = vectors[UPPER, state] = v[state]
-            continue
-        if status == PROVEN:
-            write_slack(table, step, states, work)
-            if step[2] < 1:
-                common_radius(table, step[2], states, work)
-            else:  # Whether or not this settles, the check decides.
-                slack = work.slack_table, (0.0, 1.0, 1.0, 0.0)
-                policy_iteration_in_component(*slack, states, radius, work.rows[1], work)
-            status = check_bounds(table, step, states, work)
-        wide = False
-        for state in states:
-            wide |= radius[state] > tol * max(abs(v[state]), options.unit) + _NEGLIGIBLE
-            if status != PROVEN:
-                v[state] = vectors[LOWER, state] = vectors[UPPER, state] = np.nan
-        if tol >= 0 and (status == UNPROVEN or (status == PROVEN and wide)):
-            return done, True
+        else:
+            is_good_enough = _solve_cyclic(table, step, states, work, options)
+            if options.has_rescue and not is_good_enough:
+                return done, True
     return done, False
+
+
+@inlined_kernel
+def _inspect(table: Arrays, states: Ints, v: Floats) -> tuple[int, bool, bool]:
+    """Count the outcomes, and say if one is a self-loop and if all lead to states with values."""
+    state_ptr, row_ptr, successor, _, _, _ = table
+    n_outcomes = 0
+    has_self_loop = False
+    total = 0.0  # One NaN makes the sum NaN.
+    for state in states:
+        first, last = row_ptr[state_ptr[state]], row_ptr[state_ptr[state + 1]]
+        n_outcomes += last - first
+        for k in range(np.uint32(first), np.uint32(last)):
+            after = np.uint32(successor[k])
+            has_self_loop |= after == state
+            total += v[after]
+    return n_outcomes, has_self_loop, not np.isnan(total)
+
+
+@inlined_kernel
+def _solve_cyclic(
+    table: Arrays, step: RowStep, states: Ints, work: Work, options: _Options
+) -> bool:
+    """Solve a component that has a cycle. False means that more digits might do better."""
+    vectors = work.vectors
+    v = vectors[VALUE]
+    if not options.has_policy:
+        first_policy(table, step, states, work, options.pessimistic_value)
+    status = policy_iteration_in_component(table, step, states, v, work.rows[POLICY], work)
+
+    if not options.proves and status != UNSOLVED:
+        for state in states:
+            vectors[LOWER, state] = vectors[UPPER, state] = v[state]
+        return True
+
+    if status == PROVEN:
+        status = _prove(table, step, states, work)
+    if status != PROVEN:
+        _mark_unsolved(states, work)
+        return status != UNPROVEN
+
+    for state in states:
+        allowed = options.tol * max(abs(v[state]), options.unit) + _NEGLIGIBLE
+        if vectors[RADIUS, state] > allowed:
+            return False
+    return True
+
+
+@inlined_kernel
+def _prove(table: Arrays, step: RowStep, states: Ints, work: Work) -> int:
+    """Find a radius for the values, and check the bounds that it gives."""
+    write_slack(table, step, states, work)
+    if step.discount < 1:
+        common_radius(table, step.discount, states, work)
+    else:
+        # The most slack that any policy collects. Whether or not this settles, the check decides.
+        expectation = RowStep(aversion=0.0, tail=1.0, discount=1.0, charge=0.0)
+        radius = work.vectors[RADIUS]
+        rows = work.rows[SLACK_POLICY]
+        policy_iteration_in_component(work.slack_table, expectation, states, radius, rows, work)
+    return check_bounds(table, step, states, work)
+
+
+@inlined_kernel
+def _mark_unsolved(states: Ints, work: Work) -> None:
+    vectors = work.vectors
+    for state in states:
+        vectors[VALUE, state] = vectors[LOWER, state] = vectors[UPPER, state] = np.nan

@@ -18,7 +18,8 @@ from rsmdp._files import FilePath, atomic_write, check_writable
 
 _FORMAT = "rsmdp checkpoint 1"
 # Seconds between writes. A slow write lengthens that, so that writing takes at most a tenth.
-_INTERVAL, _WORK_FOR_A_WRITE = 30.0, 10
+_INTERVAL = 30.0
+_WORK_FOR_A_WRITE = 10
 # The values of this many equations are kept. The smallest go first, and of those the oldest.
 _MOST_ENTRIES = 64
 _OPEN: ContextVar["Checkpoint | None"] = ContextVar("checkpoint", default=None)
@@ -39,10 +40,11 @@ class Checkpoint:
     """
 
     def __init__(self, path: FilePath | None, problem: Callable[[], str]) -> None:
-        self._path, self._latest = path, dict[str, Any]()
+        self._path = path
+        self._latest: dict[str, np.ndarray] = {}
         self._due = time.monotonic() + _INTERVAL
         self._is_stale = False
-        self.saved: dict[str, Any] = {}
+        self.saved: dict[str, np.ndarray] = {}
         if path is not None:
             check_writable(path)
             self._problem = problem()
@@ -50,39 +52,45 @@ class Checkpoint:
                 self.saved = self._read(path)
                 self._latest = dict(self.saved)
 
-    def _read(self, path: FilePath) -> dict[str, Any]:
+    def _read(self, path: FilePath) -> dict[str, np.ndarray]:
         try:
             with open(path, "rb") as file, np.load(file) as archive:
                 saved = dict(archive) if str(archive["format"]) == _FORMAT else {}
         except (ValueError, TypeError, KeyError, EOFError, OSError, zipfile.BadZipFile):
             saved = {}
+
         if str(saved.pop("problem", "")) != self._problem:
-            holds = (
-                "the checkpoint of another model, measure or criterion"
-                if saved
-                else "no checkpoint"
-            )
+            holds = "no checkpoint"
+            if saved:
+                holds = "the checkpoint of another model, measure or criterion"
             raise ValueError(
                 f"{os.fspath(path)} holds {holds}. It was left as it is; choose another name"
             )
         del saved["format"]
         return saved
 
-    def offer(self, **arrays: Any) -> None:
-        if self._path is not None:
-            self._latest, self._is_stale = self._latest | arrays, True
-            if len(self._latest) > _MOST_ENTRIES:
-                del self._latest[min(self._latest, key=lambda name: len(self._latest[name]))]
-            if time.monotonic() >= self._due:
-                self._write()
+    def offer(self, **arrays: np.ndarray) -> None:
+        """Keep these arrays in place of any of the same names, and write the file if it is due."""
+        if self._path is None:
+            return
+        self._latest = self._latest | arrays
+        self._is_stale = True
+        if len(self._latest) > _MOST_ENTRIES:
+            smallest = min(self._latest, key=lambda name: len(self._latest[name]))
+            del self._latest[smallest]
+        if time.monotonic() >= self._due:
+            self._write()
 
     def _write(self) -> None:
-        if self._is_stale and self._path is not None:
-            start = time.monotonic()
-            with atomic_write(self._path) as file:
-                np.savez(file, format=_FORMAT, problem=self._problem, **self._latest)
-            now, self._is_stale = time.monotonic(), False
-            self._due = now + max(_INTERVAL, _WORK_FOR_A_WRITE * (now - start))
+        if self._path is None or not self._is_stale:
+            return
+        start = time.monotonic()
+        contents: dict[str, Any] = {"format": _FORMAT, "problem": self._problem, **self._latest}
+        with atomic_write(self._path) as file:
+            np.savez(file, **contents)
+        self._is_stale = False
+        now = time.monotonic()
+        self._due = now + max(_INTERVAL, _WORK_FOR_A_WRITE * (now - start))
 
     def __enter__(self) -> "Checkpoint":
         self._token = _OPEN.set(self if self._path is not None else _OPEN.get())

@@ -1,6 +1,6 @@
 """A table's strongly connected components, in the order in which they can be solved."""
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,14 @@ from rsmdp._core import (
 _CACHED_STATES = 20_000
 
 
+class Renumbered(NamedTuple):
+    """A table's arrays in a new order, each state's new number, and each new row's old one."""
+
+    arrays: Arrays
+    new_state: Ints
+    old_row: Ints
+
+
 class Components(NamedTuple):
     """A table's components, each of which leads only to earlier ones.
 
@@ -38,23 +46,30 @@ class Components(NamedTuple):
     free: Bools
 
     def labels(self) -> Ints:
+        """Return the component of each state, and -1 for the end."""
         return scattered(len(self.order) + 1, self.order, owners(self.ptr), -1)
 
-    def in_order(self) -> tuple[Arrays, Ints, Ints] | None:
-        """Renumber the states by ``order``, if a component is too large for the processor's cache.
-
-        Also returns the new number of each state, and the original of each new row.
-        """
-        if len(self.order) < _CACHED_STATES or np.diff(self.ptr).max() < _CACHED_STATES:
-            return None
-        state_ptr, row_ptr, successor, probability, row_reward, outcome_reward = self.arrays
+    def renumbered(self) -> Renumbered | None:
+        """Renumber the states by ``order``, if a component is too large for the CPU's cache."""
         size = len(self.order)
-        place = scattered(size + 1, self.order, np.arange(size, dtype=np.int32), size)
-        state_ptr, rows = gather_ranges(state_ptr, self.order)
-        row_ptr, (after, *numbers) = gather(row_ptr, rows, successor, probability, outcome_reward)
-        whole = (frozen(each, np.int32) for each in (state_ptr, row_ptr, place.take(after)))
-        real = (frozen(each, float) for each in (numbers[0], row_reward.take(rows), numbers[1]))
-        return cast(Arrays, (*whole, *real)), place[:-1], rows
+        if size < _CACHED_STATES or np.diff(self.ptr).max() < _CACHED_STATES:
+            return None
+
+        state_ptr, row_ptr, successor, probability, row_reward, outcome_reward = self.arrays
+        new_state = scattered(size + 1, self.order, np.arange(size, dtype=np.int32), size)
+        state_ptr, old_row = gather_ranges(state_ptr, self.order)
+        row_ptr, (successor, probability, outcome_reward) = gather(
+            row_ptr, old_row, successor, probability, outcome_reward
+        )
+        arrays = (
+            frozen(state_ptr, np.int32),
+            frozen(row_ptr, np.int32),
+            frozen(new_state.take(successor), np.int32),
+            frozen(probability, float),
+            frozen(row_reward.take(old_row), float),
+            frozen(outcome_reward, float),
+        )
+        return Renumbered(arrays, new_state[:-1], old_row)
 
 
 def decompose(table: Table, by_mean: bool, may_rest: bool = True) -> Components:
@@ -62,29 +77,35 @@ def decompose(table: Table, by_mean: bool, may_rest: bool = True) -> Components:
 
     If the process ``may_rest``, staying put for free is the same as ending.
     """
-    successor, free = np.empty(table.n_outcomes, np.int32), np.empty(table.n_rows, bool)
-    _redirect(table.arrays, table.terminated, by_mean, may_rest, successor, free)
-    arrays = (*table.arrays[:2], frozen(successor, np.int32), *table.arrays[3:])
-    return Components(table, arrays, *ordered_components(table.outcome_ptr, arrays[2]), free)
+    successor = np.empty(table.n_outcomes, np.int32)
+    free = np.empty(table.n_rows, bool)
+    _redirect_to_end(table.arrays, table.terminated, by_mean, may_rest, successor, free)
+    successor = frozen(successor, np.int32)
+
+    state_ptr, row_ptr, _, probability, row_reward, outcome_reward = table.arrays
+    arrays = state_ptr, row_ptr, successor, probability, row_reward, outcome_reward
+    order, ptr = ordered_components(table.outcome_ptr, successor)
+    return Components(table, arrays, order, ptr, free)
 
 
 @lean_kernel
-def _redirect(
+def _redirect_to_end(
     table: Arrays, terminated: Bools, by_mean: bool, may_rest: bool, out: Ints, free: Bools
 ) -> None:
+    """Write the successors, with the end for terminating and for resting; and the free rows."""
     state_ptr, row_ptr, successor, probability, row_reward, outcome_reward = table
     end = len(state_ptr) - 1
     for state in range(end):
         for row in range(np.uint32(state_ptr[state]), np.uint32(state_ptr[state + 1])):
             outcomes = range(np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1]))
-            paid, stays = 0.0, may_rest
+            paid = 0.0
+            stays = may_rest
             for k in outcomes:
                 out[k] = end if terminated.size and terminated[k] else successor[k]
                 reward = row_reward[row] + (outcome_reward[k] if outcome_reward.size else 0.0)
-                paid, stays = (
-                    paid + (probability[k] * reward if by_mean else abs(reward)),
-                    stays & (out[k] == state),
-                )
+                paid += probability[k] * reward if by_mean else abs(reward)
+                stays &= out[k] == state
+
             free[row] = paid == 0
             if stays and paid == 0:
                 for k in outcomes:

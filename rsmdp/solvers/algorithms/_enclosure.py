@@ -1,11 +1,10 @@
 """The state that every algorithm takes and returns: the best bounds so far on an `Equation`."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Bools, Floats, Ints
+from rsmdp._core import Bools, Floats
 from rsmdp.solvers.algorithms import _tuning as tuning
 from rsmdp.solvers.algorithms._equation import Equation, Iterate
 
@@ -52,11 +51,26 @@ class Enclosure(Iterate):
 
 def begin(equation: Equation, w: Floats) -> Enclosure:
     """Make the first sweep."""
+    is_warm = w.any()
     scale = equation.operator.table.largest_reward
-    first = equation.sweep(w, tuning.WARM_ALLOWANCE * scale if w.any() else np.inf)
-    width, wanted = first.high - first.low, equation.target(first)
-    rest = width, wanted, np.zeros(len(width)), np.zeros(len(width), bool), width <= wanted
-    return Enclosure(*_parts(first), first, *rest)
+    first = equation.sweep(w, tuning.WARM_ALLOWANCE * scale if is_warm else np.inf)
+
+    width = first.high - first.low
+    wanted = equation.target(first)
+    return Enclosure(
+        w=first.w,
+        residual=first.residual,
+        error=first.error,
+        rows=first.rows,
+        low=first.low,
+        high=first.high,
+        latest=first,
+        narrowest=width,
+        wanted=wanted,
+        noise=np.zeros(len(width)),
+        at_rounding=np.zeros(len(width), bool),
+        done=width <= wanted,
+    )
 
 
 def is_over(equation: Equation, state: Enclosure) -> bool:
@@ -71,31 +85,60 @@ def move_to(equation: Equation, state: Enclosure, w: Floats, work: float = 0.0) 
 
 def accept(equation: Equation, state: Enclosure, new: Iterate, work: float = 0.0) -> Enclosure:
     """Go on from ``new``, and keep it for the blocks where it is hardly worse than the best."""
-    width, best = new.high - new.low, new
-    if not (keep := width <= state.narrowest * (1 + tuning.SETBACK * ~state.done)).all():
-        states = equation.blocks.each(keep)
-        masks = states, states, states, states, keep, keep
-        best = Iterate(*map(np.where, masks, _parts(new), _parts(state))) if keep.any() else state
+    width = new.high - new.low
+    setback = tuning.SETBACK * ~state.done
+    best = _mix(equation, width <= state.narrowest * (1 + setback), new, state)
+
     wanted = equation.target(best)
     given_up = state.done & (state.width > state.wanted)
-    done = given_up | (best.high - best.low <= wanted)
-    rest = np.minimum(width, state.narrowest), wanted, state.noise, state.at_rounding, done
-    return Enclosure(*_parts(best), new, *rest, state.work + work, state.method)
+    return Enclosure(
+        w=best.w,
+        residual=best.residual,
+        error=best.error,
+        rows=best.rows,
+        low=best.low,
+        high=best.high,
+        latest=new,
+        narrowest=np.minimum(width, state.narrowest),
+        wanted=wanted,
+        noise=state.noise,
+        at_rounding=state.at_rounding,
+        done=given_up | (best.high - best.low <= wanted),
+        work=state.work + work,
+        method=state.method,
+    )
+
+
+def _mix(equation: Equation, takes_new: Bools, new: Iterate, old: Iterate) -> Iterate:
+    """Return ``new`` on the marked blocks, and ``old`` on the others."""
+    if takes_new.all():
+        return new
+    if not takes_new.any():
+        return old
+    by_state = equation.blocks.each(takes_new)
+    return Iterate(
+        w=np.where(by_state, new.w, old.w),
+        residual=np.where(by_state, new.residual, old.residual),
+        error=np.where(by_state, new.error, old.error),
+        rows=np.where(by_state, new.rows, old.rows),
+        low=np.where(takes_new, new.low, old.low),
+        high=np.where(takes_new, new.high, old.high),
+    )
 
 
 def notice_rounding(equation: Equation, state: Enclosure, before: Floats) -> Enclosure:
     """Give up on blocks that rounding explains, and that are not much narrower than ``before``."""
     if state.done.all():
         return state
-    latest, width = state.latest, state.width
+    latest = state.latest
+    width = state.width
+
     # Values that grow without narrowing the bounds must not raise the rounding level.
     fresh = (width < tuning.NARROWED * before) | (state.noise == 0)
     noise = np.where(fresh, equation.noise(latest.w, latest.error), state.noise)
-    stuck = (width > before / 2) & (width <= noise) & bool(np.ndim(latest.error))
+
+    has_own_errors = bool(np.ndim(latest.error))  # A rough sweep's one bound proves nothing here.
+    stuck = (width > before / 2) & (width <= noise) & has_own_errors
     return replace(
         state, noise=noise, at_rounding=state.at_rounding | stuck, done=state.done | stuck
     )
-
-
-def _parts(iterate: Iterate) -> tuple[Floats, Floats, Any, Ints, Floats, Floats]:
-    return iterate.w, iterate.residual, iterate.error, iterate.rows, iterate.low, iterate.high

@@ -18,7 +18,7 @@ import numpy as np
 from rsmdp._core import EPS, Floats, Ints
 from rsmdp.solvers.algorithms._checkpoint import open_checkpoint
 from rsmdp.solvers.algorithms._monitor import Monitor
-from rsmdp.solvers.operators import Blocks, Operator
+from rsmdp.solvers.operators import Blocks, Operator, Singles
 
 #: What one sweep found: its ``low`` and ``high``, ``Tw`` at state 0, and the error of that.
 Record = Sequence[float]
@@ -65,36 +65,50 @@ class Equation:
 
     def sweep(self, w: Floats, allowance: float = 0.0) -> Iterate:
         """Apply ``T`` once. ``w`` is made *relative* first: 0 at the last state of each block."""
-        blocks, restart = self.blocks, self.blocks.restart
+        blocks = self.blocks
         w = w - blocks.spread(w[blocks.last])
         self.settle_restart(w)
-        if checkpoint := open_checkpoint():
+        checkpoint = open_checkpoint()
+        if checkpoint is not None:
             checkpoint.offer(**{self._name: w})
+
         residual, rows, error = self.operator.sweep(w, allowance)
-        if restart >= 0:  # Every step may be followed by one restart, and so share its error.
-            slip = abs(residual[restart]) + np.broadcast_to(error, len(w))[restart]
-            error = error + blocks.spread(2 * slip * (blocks.last == restart))
-        first = w[0] + residual[0]
+        if blocks.restart >= 0:
+            error = error + self._error_of_restart(residual, error)
+        first_value = w[0] + residual[0]
         if self.rate:
             decay = self.rate * w
             residual -= decay
             error = error + 4 * EPS * np.abs(decay)
         self.hide_restart(residual)
+
         if isinstance(error, float):
-            low, high = blocks.least(residual) - error, blocks.greatest(residual) + error
+            low = blocks.least(residual) - error
+            high = blocks.greatest(residual) + error
+            first_error = error
         else:
-            low, high = blocks.least(residual - error), blocks.greatest(residual + error)
-        self.record([(low[0], high[0], first, error if isinstance(error, float) else error[0])])
+            low = blocks.least(residual - error)
+            high = blocks.greatest(residual + error)
+            first_error = error[0]
+        self.record([(low[0], high[0], first_value, first_error)])
         return Iterate(w, residual, error, rows, low, high)
+
+    def _error_of_restart(self, residual: Floats, error: Floats | float) -> Floats:
+        """Every step in the restart state's block may be followed by it, and so share its error."""
+        restart = self.blocks.restart
+        own = abs(residual[restart]) + np.broadcast_to(error, len(residual))[restart]
+        return self.blocks.spread(2 * own * (self.blocks.last == restart))
 
     def resumed(self, w: Floats) -> Floats:
         """Return the values at which an earlier run stopped, the first time; or else ``w``."""
         checkpoint = open_checkpoint()
-        return checkpoint.saved.pop(self._name, w) if checkpoint and checkpoint.saved else w
+        if checkpoint is None or not checkpoint.saved:
+            return w
+        return checkpoint.saved.pop(self._name, w)
 
     @cached_property
     def _name(self) -> str:
-        """Bounds hold for any values, so two equations that share this lose only time."""
+        """Its name in a checkpoint. Bounds hold for any values, so a clash loses only time."""
         table = self.operator.table
         digest = zlib.crc32(np.float64(self.rate).tobytes())
         for column in table.arrays:
@@ -104,16 +118,19 @@ class Equation:
     def record(self, records: list[Record]) -> None:
         """Count sweeps, and keep what they found on the first block."""
         self.records += records
-        self.monitor.add(len(records), (records[-1][1] - records[-1][0]) / (self.rate or 1))
+        low, high, _, _ = records[-1]
+        self.monitor.add(len(records), (high - low) / (self.rate or 1))
 
     def settle_restart(self, w: Floats) -> None:
         """Give the restart state the value of the states that it leads to."""
-        if (restart := self.blocks.restart) >= 0:
+        restart = self.blocks.restart
+        if restart >= 0:
             w[restart] += self.operator.state_residual(w, restart)
 
-    def hide_restart(self, residual: Floats) -> None:
+    def hide_restart(self, residual: Floats | Singles) -> None:
         """Keep the restart state, which earns no gain, out of the span of its block."""
-        if (restart := self.blocks.restart) >= 0:
+        restart = self.blocks.restart
+        if restart >= 0:
             residual[restart] = residual[restart - 1]
 
     def noise(self, w: Floats, error: Floats | float) -> Floats:

@@ -6,13 +6,12 @@ only if it is known to more than 100 digits. The proofs are the usual ones, with
 
 import decimal
 import heapq
-import itertools
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +22,7 @@ from rsmdp.solvers.operators import NO_FLOATS
 _DIGITS = (120, 480, 1920)
 # Multiplications allowed to one solve of a model: some ten seconds. Longer numbers count for more.
 _MOST_WORK = 2e7
+# The share of that for a first try.
 _BRIEF_SHARE = 1 / 100
 # What an exponential or a logarithm costs in multiplications; it grows faster with the digits.
 _PRODUCTS_FOR_EXP = 100
@@ -32,6 +32,8 @@ _PRODUCTS_TO_READ = 10
 _SAFE = Decimal("1e-12")
 # A component with more outcomes than this is not attempted.
 _MOST_OUTCOMES = 200_000
+# This many of the last digits are taken to be lost to rounding.
+_GUARD_DIGITS = 20
 
 
 class _Row(NamedTuple):
@@ -42,6 +44,10 @@ class _Row(NamedTuple):
 
     def at(self, x: list[Decimal]) -> Decimal:
         return sum((weight * x[place] for place, weight in self.weights.items()), self.reward)
+
+
+#: The rows of each state of a component. A policy is a list with the index of one for each state.
+_Actions = list[list[_Row]]
 
 
 class _OutOfWorkError(Exception):
@@ -68,38 +74,47 @@ class HighPrecision:
 
         In terms of the utility ``(1 − exp(−a · v)) / a`` the entropic problem is linear too.
         """
-        a, first = Decimal.from_float(aversion), self.arrays[0][states]
-        choice = (rows[states] - first).tolist()
-
-        def bound(exits: Floats, side: int, slack: Decimal) -> Floats:
-            actions = self._rows(states, a, exits)
-            x = self._iterate(actions, choice, side * slack)
-            checked = (
-                actions if side > 0 else [[own[k]] for own, k in zip(actions, choice, strict=True)]
-            )
-            margins = (side * (x[i] - row.at(x)) for i, own in enumerate(checked) for row in own)
-            if min(margins) < slack / 2 or max(map(abs, x)) * slack > _SAFE:
-                raise ArithmeticError
-            self._spend(_PRODUCTS_FOR_EXP * _length() * len(x) * bool(a))
-            values = [-(1 - a * each).ln() / a if a else each for each in x]
-            return np.nextafter(np.array(values, float), side * np.inf)
-
+        first_rows = self._first_rows(states)
+        policy = (rows[states] - first_rows).tolist()
+        a = Decimal.from_float(aversion)
         for digits in self._precisions(states):
             with suppress(ArithmeticError, _OutOfWorkError), _context(digits):
                 slack = Decimal(10) ** (-digits // 2)
-                high, low = bound(upper, 1, slack), bound(lower, -1, slack)
-                if (high - low <= self._allowed(states, tol * np.abs(low), upper - lower)).all():
-                    lower[states], upper[states], rows[states] = low, high, first + choice
+                high = self._bound_total(self._read(states, a, upper), policy, a, 1, slack)
+                low = self._bound_total(self._read(states, a, lower), policy, a, -1, slack)
+                allowed = self._allowed_width(states, tol * np.abs(low), upper - lower)
+                if (high - low <= allowed).all():
+                    lower[states], upper[states] = low, high
+                    rows[states] = first_rows + policy
                     return True
         return False
 
+    def _bound_total(
+        self, actions: _Actions, policy: list[int], a: Decimal, side: int, slack: Decimal
+    ) -> Floats:
+        """Solve with each reward moved by ``slack`` to one ``side``, and prove that a bound.
+
+        An upper bound must hold against every action, a lower one against the policy's.
+        """
+        x = self._policy_iteration(actions, policy, side * slack)
+        checked = actions if side > 0 else [[row] for row in _follow(actions, policy)]
+        margin = min(side * (x[i] - row.at(x)) for i, own in enumerate(checked) for row in own)
+        if margin < slack / 2 or max(map(abs, x)) * slack > _SAFE:
+            raise ArithmeticError
+
+        if a:  # From utilities back to values.
+            self._spend(_PRODUCTS_FOR_EXP * _relative_length() * len(x))
+            x = [-(1 - a * utility).ln() / a for utility in x]
+        return np.nextafter(np.array(x, float), side * np.inf)
+
     def is_finite(self, aversion: float, states: Ints, rows: Ints) -> bool:
         """Whether the policy leaves the component fast enough for a finite entropic value."""
-        exits, choice = np.zeros(len(self.arrays[0])), rows[states] - self.arrays[0][states]
+        exits = np.zeros(len(self.arrays[0]))
+        policy = (rows[states] - self._first_rows(states)).tolist()
         for digits in self._precisions(states):
             with suppress(ArithmeticError, _OutOfWorkError), _context(digits):
-                actions = self._rows(states, Decimal.from_float(aversion), exits)
-                self._evaluate([own[k] for own, k in zip(actions, choice, strict=True)], Decimal(0))
+                actions = self._read(states, Decimal.from_float(aversion), exits)
+                self._evaluate(_follow(actions, policy), Decimal(0))
                 return True
         return False
 
@@ -110,36 +125,30 @@ class HighPrecision:
 
         A discount very near 1 gives values under which all residuals nearly equal the gain.
         """
-        first, timed = self.arrays[0][states], (states != restart).tolist()
-        choice = (rows - first).tolist()
+        first_rows = self._first_rows(states)
+        policy = (rows - first_rows).tolist()
+        takes_time = (states != restart).tolist()
         for digits in self._precisions(states):
             with suppress(ArithmeticError, _OutOfWorkError), _context(digits):
-                actions, kept = (
-                    self._rows(states, Decimal(0), NO_FLOATS),
-                    1 - Decimal(10) ** (-digits // 3),
-                )
+                actions = self._read(states, Decimal(0), NO_FLOATS)
+                discount = 1 - Decimal(10) ** (-digits // 3)
                 discounted = [
-                    [
-                        _Row(
-                            row.reward,
-                            {j: w * (kept if takes_time else 1) for j, w in row.weights.items()},
-                        )
-                        for row in own
-                    ]
-                    for own, takes_time in zip(actions, timed, strict=True)
+                    _discounted(own, discount if timed else Decimal(1))
+                    for own, timed in zip(actions, takes_time, strict=True)
                 ]
-                x = self._iterate(discounted, choice, Decimal(0))
-                best = [max(row.at(x) for row in own) - x[i] for i, own in enumerate(actions)]
-                earned = [own[choice[i]].at(x) - x[i] for i, own in enumerate(actions)]
-                error = Decimal(10) ** (20 - digits) * max(map(abs, x))
-                error += sum(abs(each) for each, t in zip(best, timed, strict=True) if not t)
-                low = float(min(itertools.compress(earned, timed)) - error)
-                high = float(max(itertools.compress(best, timed)) + error)
+                x = self._policy_iteration(discounted, policy, Decimal(0))
+                low, high = _bound_gain(actions, policy, takes_time, x)
                 if high - low <= wanted:
-                    return np.nextafter(low, -np.inf), np.nextafter(high, np.inf), first + choice
+                    low, high = np.nextafter(low, -np.inf), np.nextafter(high, np.inf)
+                    return low, high, first_rows + policy
         return None
 
+    def _first_rows(self, states: Ints) -> Ints:
+        state_ptr = self.arrays[0]
+        return state_ptr[states]
+
     def _precisions(self, states: Ints) -> Iterator[int]:
+        """Yield the numbers of digits to try, while that is affordable and may help."""
         state_ptr, row_ptr = self.arrays[:2]
         outcomes = (row_ptr[state_ptr[states + 1]] - row_ptr[state_ptr[states]]).sum()
         self._diverges = False
@@ -148,109 +157,190 @@ class HighPrecision:
             if affordable and not self._diverges:
                 yield digits
 
-    def _allowed(self, states: Ints, relative: Floats, gaps: Floats) -> Floats:
+    def _allowed_width(self, states: Ints, relative: Floats, gaps: Floats) -> Floats:
         """The exits' own gaps cannot be helped, nor can what float64 does not hold."""
         state_ptr, row_ptr, successor = self.arrays[:3]
-        reached = successor[gather_ranges(row_ptr, gather_ranges(state_ptr, states)[1])[1]]
-        inherited = gaps[np.setdiff1d(reached, states)].max(initial=0)
+        _, rows = gather_ranges(state_ptr, states)
+        _, outcomes = gather_ranges(row_ptr, rows)
+        exits = np.setdiff1d(successor[outcomes], states)
+        inherited = gaps[exits].max(initial=0)
         return np.maximum(relative, 4 * np.spacing(relative)) + 2 * inherited + np.finfo(float).tiny
 
     def _spend(self, products: float) -> None:
-        self.work -= products * _length() ** 1.5
+        self.work -= products * _relative_length() ** 1.5
         if self.work < 0:
             raise _OutOfWorkError
 
-    def _rows(self, states: Ints, a: Decimal, exits: Floats) -> list[list[_Row]]:
-        state_ptr, row_ptr, successor, probability, row_reward, outcome_reward = self.arrays
+    def _read(self, states: Ints, a: Decimal, exits: Floats) -> _Actions:
+        """Return the component's rows, in utilities at aversion ``a``. Exits have given values."""
+        state_ptr = self.arrays[0]
         places = {state: place for place, state in enumerate(states.tolist())}
 
         @cache
-        def factor(paid: Decimal) -> Decimal:
-            self._spend(_PRODUCTS_FOR_EXP * _length())
+        def exponential(paid: Decimal) -> Decimal:
+            self._spend(_PRODUCTS_FOR_EXP * _relative_length())
             return (-a * paid).exp()
 
-        def row_of(row: int) -> _Row:
-            outcomes, reward = range(row_ptr[row], row_ptr[row + 1]), Decimal(0)
-            weights: dict[int, Decimal] = {}
-            mass = sum(Decimal(probability[k]) for k in outcomes)
-            self._spend(_PRODUCTS_TO_READ * len(outcomes))
-            for k in outcomes:
-                paid = Decimal(row_reward[row]) + Decimal(
-                    outcome_reward[k] if outcome_reward.size else 0
-                )
-                p, place = Decimal(probability[k]) / mass, places.get(successor[k])
-                if place is None:
-                    paid += Decimal(exits[successor[k]])
-                else:
-                    weights[place] = weights.get(place, 0) + (p * factor(paid) if a else p)
-                reward += p * ((1 - factor(paid)) / a if a else paid)
-            return _Row(reward, weights)
+        actions = []
+        for state in places:
+            rows = range(state_ptr[state], state_ptr[state + 1])
+            actions.append([self._read_row(row, places, a, exits, exponential) for row in rows])
+        return actions
 
-        return [list(map(row_of, range(state_ptr[s], state_ptr[s + 1]))) for s in places]
+    def _read_row(
+        self,
+        row: int,
+        places: dict[int, int],
+        a: Decimal,
+        exits: Floats,
+        exponential: Callable[[Decimal], Decimal],
+    ) -> _Row:
+        _, row_ptr, successor, probability, row_reward, outcome_reward = self.arrays
+        outcomes = range(row_ptr[row], row_ptr[row + 1])
+        mass = sum(Decimal(probability[k]) for k in outcomes)
+        self._spend(_PRODUCTS_TO_READ * len(outcomes))
 
-    def _iterate(
-        self, actions: list[list[_Row]], choice: list[int], extra: Decimal
+        reward = Decimal(0)
+        weights: dict[int, Decimal] = {}
+        for k in outcomes:
+            own_reward = outcome_reward[k] if outcome_reward.size else 0
+            paid = Decimal(row_reward[row]) + Decimal(own_reward)
+            p = Decimal(probability[k]) / mass
+            place = places.get(successor[k])
+            if place is None:
+                paid += Decimal(exits[successor[k]])
+            else:
+                weight = p * exponential(paid) if a else p
+                weights[place] = weights.get(place, 0) + weight
+            utility = (1 - exponential(paid)) / a if a else paid
+            reward += p * utility
+        return _Row(reward, weights)
+
+    def _policy_iteration(
+        self, actions: _Actions, policy: list[int], extra: Decimal
     ) -> list[Decimal]:
-        """Run policy iteration on ``choice``, with ``extra`` added to each reward."""
+        """Improve ``policy`` in place, with ``extra`` added to each reward. Return its values."""
         size = sum(len(row.weights) + 1 for own in actions for row in own)
         threshold = Decimal(10) ** (-decimal.getcontext().prec // 2) / 8
-        turns = list(range(len(actions)))
+        forwards = list(range(len(actions)))
         while True:
-            x, changed = (
-                self._evaluate([own[k] for own, k in zip(actions, choice, strict=True)], extra),
-                False,
-            )
+            x = self._evaluate(_follow(actions, policy), extra)
             self._spend(2 * size)
-            for i in turns + turns[::-1]:  # Gauss–Seidel carries a change along a whole chain.
+
+            changed = False
+            for i in forwards + forwards[::-1]:  # Gauss–Seidel carries a change along a chain.
                 values = [row.at(x) for row in actions[i]]
-                if (best := max(values)) > values[choice[i]] + threshold:
-                    choice[i], changed = values.index(best), True
+                best = max(values)
+                if best > values[policy[i]] + threshold:
+                    policy[i] = values.index(best)
+                    changed = True
                 if changed:
-                    x[i] = values[choice[i]] + extra
+                    x[i] = values[policy[i]] + extra
             if not changed:
                 return x
 
-    def _evaluate(self, policy: list[_Row], extra: Decimal) -> list[Decimal]:
+    def _evaluate(self, rows: list[_Row], extra: Decimal) -> list[Decimal]:
         """Solve ``x = row.at(x) + extra`` by elimination, fewest links first."""
-        b, out = [row.reward + extra for row in policy], [dict(row.weights) for row in policy]
-        into: list[set[int]] = [set() for _ in policy]
-        for i, weights in enumerate(out):
-            for j in weights.keys() - {i}:
-                into[j].add(i)
-        waiting, order = [(0, i) for i in range(len(policy))], []
-        least = Decimal(10) ** (20 - decimal.getcontext().prec)
+        system = _Elimination(rows, extra)
+        least_pivot = Decimal(10) ** (_GUARD_DIGITS - decimal.getcontext().prec)
+        waiting = [(0, k) for k in range(len(rows))]
         while waiting:
-            promised, k = heapq.heappop(waiting)
-            if (links := len(into[k]) * len(out[k])) > promised:
+            links_when_queued, k = heapq.heappop(waiting)
+            links = system.links(k)
+            if links > links_when_queued:
                 heapq.heappush(waiting, (links, k))
                 continue
+
             self._spend(links + _PRODUCTS_TO_READ)
-            if (pivot := 1 - out[k].pop(k, Decimal(0))) < least:
-                self._diverges = pivot < -least.sqrt()
+            pivot = system.take_pivot(k)
+            if pivot < least_pivot:
+                self._diverges = pivot < -least_pivot.sqrt()
                 raise ArithmeticError
-            b[k], out[k] = b[k] / pivot, {j: weight / pivot for j, weight in out[k].items()}
-            for i in into[k]:
-                b[i] += (share := out[i].pop(k)) * b[k]
-                for j, weight in out[k].items():
-                    out[i][j] = out[i].get(j, 0) + share * weight
-            for j in out[k]:
-                into[j] |= into[k]
-                into[j] -= {j, k}
-            order.append(k)
-        for k in reversed(order):
-            b[k] = _Row(b[k], out[k]).at(b)
-        return b
+            system.eliminate(k, pivot)
+        return system.substitute_back()
 
 
-def _length() -> float:
+class _Elimination:
+    """Sparse Gaussian elimination of ``x[i] = b[i] + Σ weights[i][j] · x[j]``."""
+
+    def __init__(self, rows: list[_Row], extra: Decimal) -> None:
+        self._b = [row.reward + extra for row in rows]
+        self._weights = [dict(row.weights) for row in rows]
+        self._order: list[int] = []
+        self._sources: list[set[int]] = [set() for _ in rows]
+        for i, weights in enumerate(self._weights):
+            for j in weights.keys() - {i}:
+                self._sources[j].add(i)
+
+    def links(self, k: int) -> int:
+        """Return how many entries eliminating ``k`` would touch."""
+        return len(self._sources[k]) * len(self._weights[k])
+
+    def take_pivot(self, k: int) -> Decimal:
+        """Remove the weight of ``k`` on itself, and return 1 less that."""
+        return 1 - self._weights[k].pop(k, Decimal(0))
+
+    def eliminate(self, k: int, pivot: Decimal) -> None:
+        b, weights, sources = self._b, self._weights, self._sources
+        b[k] /= pivot
+        weights[k] = {j: weight / pivot for j, weight in weights[k].items()}
+        for i in sources[k]:
+            share = weights[i].pop(k)
+            b[i] += share * b[k]
+            for j, weight in weights[k].items():
+                weights[i][j] = weights[i].get(j, 0) + share * weight
+        for j in weights[k]:
+            sources[j] |= sources[k]
+            sources[j] -= {j, k}
+        self._order.append(k)
+
+    def substitute_back(self) -> list[Decimal]:
+        x = self._b
+        for k in reversed(self._order):
+            x[k] = _Row(x[k], self._weights[k]).at(x)
+        return x
+
+
+def _follow(actions: _Actions, policy: list[int]) -> list[_Row]:
+    return [own[choice] for own, choice in zip(actions, policy, strict=True)]
+
+
+def _discounted(rows: list[_Row], discount: Decimal) -> list[_Row]:
+    result = []
+    for row in rows:
+        weights = {place: weight * discount for place, weight in row.weights.items()}
+        result.append(_Row(row.reward, weights))
+    return result
+
+
+def _bound_gain(
+    actions: _Actions, policy: list[int], takes_time: list[bool], x: list[Decimal]
+) -> tuple[float, float]:
+    """Return the policy's least residual at ``x`` and the greatest of any action, with rounding."""
+    error = Decimal(10) ** (_GUARD_DIGITS - decimal.getcontext().prec) * max(map(abs, x))
+    earned, best = [], []
+    for i, own in enumerate(actions):
+        residual = max(row.at(x) for row in own) - x[i]
+        if takes_time[i]:
+            best.append(residual)
+            earned.append(own[policy[i]].at(x) - x[i])
+        else:  # Any step may be followed by the restart.
+            error += abs(residual)
+    return float(min(earned) - error), float(max(best) + error)
+
+
+def _relative_length() -> float:
     """Return how many times longer the numbers in use are than the shortest."""
     return decimal.getcontext().prec / _DIGITS[0]
 
 
-def _context(digits: int) -> Any:
+def _context(digits: int) -> AbstractContextManager[decimal.Context]:
     """Return a context of our own, whatever the user has set."""
-    traps = [decimal.InvalidOperation, decimal.DivisionByZero, decimal.Overflow]
-    limits = decimal.MIN_EMIN, decimal.MAX_EMAX
-    return decimal.localcontext(
-        decimal.Context(digits, decimal.ROUND_HALF_EVEN, *limits, traps=traps)
+    context = decimal.Context(
+        prec=digits,
+        rounding=decimal.ROUND_HALF_EVEN,
+        Emin=decimal.MIN_EMIN,
+        Emax=decimal.MAX_EMAX,
+        traps=[decimal.InvalidOperation, decimal.DivisionByZero, decimal.Overflow],
     )
+    return decimal.localcontext(context)

@@ -7,16 +7,30 @@ quadratically from any start, where Newton's method on ``w`` must first find the
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import Arrays, Floats, Ints, Table, frozen, lean_kernel
+from rsmdp._core import Arrays, Floats, Ints, Table, frozen, inlined_kernel, lean_kernel
 from rsmdp.solvers.linalg import SOLVED, Workspace, solve_chain
-from rsmdp.solvers.operators import row_residual
+from rsmdp.solvers.operators import RowStep, row_residual
 
 # A class of a few dozen states takes about ten.
 _MOST_STEPS = 40
+
+
+class _Shifted(NamedTuple):
+    """The system ``(λ − M) z′ = z`` as a chain, with one more outcome in each row, which ends it.
+
+    Attributes:
+        weights: The chain's probabilities.
+        x: Holds the residuals, then the right side, then ``z′ / z``.
+    """
+
+    chain: Arrays
+    weights: Floats
+    x: Floats
+    space: Workspace
 
 
 def inverse_iteration(
@@ -26,44 +40,65 @@ def inverse_iteration(
 
     Class ``i`` holds the states ``classes[0][i]:classes[1][i]``, each of which has one row.
     """
-    size, w = table.n_states, w.copy()
-    # The same chain with one more outcome in each row, which ends it.
-    row_ptr = frozen(table.row_ptr + np.arange(size + 1), np.int32)
-    successor = frozen(np.insert(table.successor, table.row_ptr[1:], size), np.int32)
-    chain: Any = (table.state_ptr, row_ptr, successor, *table.arrays[3:])
-    vectors = np.empty(table.n_outcomes), np.empty(len(successor)), np.zeros(size + 1)
-    space, states = Workspace.of(size + 1, len(successor)), np.arange(size, dtype=np.int32)
-    _iterate(table.arrays, chain, aversion, w, (*classes, goal), states, vectors, space)
+    size = table.n_states
+    state_ptr, row_ptr, successor, probability, row_reward, outcome_reward = table.arrays
+    successor = frozen(np.insert(successor, row_ptr[1:], size), np.int32)
+    row_ptr = frozen(row_ptr + np.arange(size + 1), np.int32)
+    system = _Shifted(
+        chain=(state_ptr, row_ptr, successor, probability, row_reward, outcome_reward),
+        weights=np.empty(len(successor)),
+        x=np.zeros(size + 1),
+        space=Workspace.of(size + 1, len(successor)),
+    )
+
+    w = w.copy()
+    states = np.arange(size, dtype=np.int32)
+    tilt = np.empty(table.n_outcomes)
+    _iterate(table.arrays, aversion, w, classes, goal, states, tilt, system)
     return w
 
 
 @lean_kernel
 def _iterate(
     table: Arrays,
-    chain: Arrays,
     aversion: float,
     w: Floats,
-    classes: tuple[Ints, Ints, Floats],
+    classes: tuple[Ints, Ints],
+    goal: Floats,
     states: Ints,
-    vectors: tuple[Floats, Floats, Floats],
-    space: Workspace,
+    tilt: Floats,
+    system: _Shifted,
 ) -> None:
-    row_ptr, (tilt, weights, x), (start, stop, goal) = table[1], vectors, classes
+    start, stop = classes
+    chain, weights, x, space = system
+    step = RowStep(aversion=float(aversion), tail=1.0, discount=1.0, charge=0.0)
     for i in range(len(goal)):
         members = states[start[i] : stop[i]]
         for _ in range(_MOST_STEPS):
             low, high = np.inf, -np.inf
-            for s in members:
-                x[s] = row_residual(table, (aversion, 1.0, 1.0, 0.0), s, s, w, 0.0, tilt)[0]
-                low, high = min(low, x[s]), max(high, x[s])
+            for state in members:
+                x[state] = row_residual(table, step, state, state, w, 0.0, tilt)[0]
+                low = min(low, x[state])
+                high = max(high, x[state])
             if not high - low > goal[i]:
                 break
-            for s in members:
-                exponent = -aversion * (x[s] - (low if aversion > 0 else high))
-                for k in range(row_ptr[s], row_ptr[s + 1]):
-                    weights[k + s] = tilt[k] * math.exp(exponent)
-                weights[row_ptr[s + 1] + s], x[s] = -math.expm1(exponent), 1.0
-            if solve_chain(chain, weights, 1.0, members, states, x, space) != SOLVED:
+
+            _pose(table[1], aversion, low if aversion > 0 else high, members, tilt, system)
+            status = solve_chain(chain, weights, 1.0, members, states, x, space)
+            if status != SOLVED:
                 break
-            for s in members:
-                w[s] -= math.log(x[s] / x[members[0]]) / aversion
+            for state in members:
+                w[state] -= math.log(x[state] / x[members[0]]) / aversion
+
+
+@inlined_kernel
+def _pose(
+    row_ptr: Ints, aversion: float, extreme: float, members: Ints, tilt: Floats, system: _Shifted
+) -> None:
+    """Turn the residuals into the system whose ``λ`` is given by the ``extreme`` one."""
+    for state in members:
+        exponent = -aversion * (system.x[state] - extreme)
+        for k in range(row_ptr[state], row_ptr[state + 1]):
+            system.weights[k + state] = tilt[k] * math.exp(exponent)
+        system.weights[row_ptr[state + 1] + state] = -math.expm1(exponent)
+        system.x[state] = 1.0

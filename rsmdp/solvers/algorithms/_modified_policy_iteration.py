@@ -10,7 +10,14 @@ from rsmdp._core import EPS, Floats
 from rsmdp.solvers.algorithms import _tuning as tuning
 from rsmdp.solvers.algorithms._enclosure import Enclosure, is_over, move_to
 from rsmdp.solvers.algorithms._equation import Equation
-from rsmdp.solvers.operators import Tangent
+from rsmdp.solvers.operators import Linearisation, Singles
+
+# The policy's sweeps aim at the width wanted over this, so that the next full sweep meets it.
+_OVERSHOOT = 3
+# Their progress is judged once there are more than this many.
+_SWEEPS_TO_JUDGE = 4
+# Copying the policy's rows costs about this many of them.
+_COST_OF_COPYING = 2
 
 
 def modified_policy_iteration(
@@ -21,10 +28,12 @@ def modified_policy_iteration(
     ``changed`` is the share of the states whose action the last improvement changed. It is
     returned with the state, for the next call.
     """
-    step, stop = damping / (1 + equation.rate), state.work + work
+    step = damping / (1 + equation.rate)
+    stop = state.work + work
     while state.work < stop and not is_over(equation, state):
         policy = state.latest.rows
-        state = move_to(equation, state, *_evaluate_in_part(equation, state, step, changed))
+        w, work_done = _evaluate_in_part(equation, state, step, changed)
+        state = move_to(equation, state, w, work_done)
         changed = np.count_nonzero(state.latest.rows != policy) / len(policy)
     return state, changed
 
@@ -37,61 +46,98 @@ def _evaluate_in_part(
     The fewer actions have just changed, the less the next improvement will undo, and the further
     it pays to go.
     """
-    operator, blocks, latest, pending = (
-        equation.operator,
-        equation.blocks,
-        state.latest,
-        ~state.done,
-    )
-    span, most = float((latest.high - latest.low)[pending].max()), tuning.MOST_POLICY_SWEEPS
-    goal = max(min(tuning.LEAST_EVALUATION, changed), state.wanted[pending].min() / (3 * span))
+    operator = equation.operator
+    blocks = equation.blocks
+    latest = state.latest
+    pending = ~state.done
+
+    span = float((latest.high - latest.low)[pending].max())
+    enough = state.wanted[pending].min() / (_OVERSHOOT * span)
+    goal = max(min(tuning.LEAST_EVALUATION, changed), enough, tuning.SINGLE_PRECISION)
+    most = tuning.MOST_POLICY_SWEEPS
     if not operator.linear:
         most = int(min(most, 1 + tuning.STRIDE_UNDER_RISK / (changed + EPS)))
+
     centred = latest.residual - blocks.spread((latest.low + latest.high) / 2)
     residual = (centred / span * blocks.spread(pending)).astype(np.float32)
-    tangent = operator.tangent(latest.rows, latest.w)
-    w, count = _sum_of_residuals(
-        equation, tangent, residual, step, max(goal, tuning.SINGLE_PRECISION), most
-    )
+    series = _ResidualSeries(equation, operator.tangent(latest.rows, latest.w), residual, step)
+    w = series.add_up(goal, most)
     w *= step * span
     w += latest.w
+
     share = operator.policy_share + tuning.POLICY_SWEEP_OVERHEAD
-    return w, (2 + count) * share / 2  # Single precision halves the cost; copying rows adds two.
+    return w, (_COST_OF_COPYING + series.n_terms) * share / 2  # Single precision halves the cost.
 
 
-def _sum_of_residuals(
-    equation: Equation, tangent: Tangent, r: np.ndarray, step: float, goal: float, most: int
-) -> tuple[Floats, int]:
-    """Add up the residuals ``r``, of span 1, as the policy's sweeps would leave them in turn."""
-    blocks, total, last, spans = equation.blocks, r.copy(), np.empty_like(r), [1.0]
+class _ResidualSeries:
+    """The residuals that a policy's sweeps would leave in turn, from a first one of span 1."""
 
-    def sweep() -> None:
-        nonlocal r, last, total
-        if blocks.restart >= 0:
-            r[blocks.restart] = tangent.mean(r, blocks.restart)
-        tangent.advance(r, 1 - step * (1 + equation.rate), step, last)
-        r, last = last, r
-        equation.hide_restart(r)
-        equation.hide_restart(last)
-        total += r
-        spans.append(float(blocks.span(r).max()))
+    def __init__(
+        self, equation: Equation, tangent: Linearisation, first: Singles, step: float
+    ) -> None:
+        self._equation = equation
+        self._tangent = tangent
+        self._step = step
+        self._term = first
+        self._previous = np.empty_like(first)
+        self._total = first.copy()
+        self._spans = [1.0]
 
-    while spans[-1] > goal and len(spans) <= most:
-        if len(spans) > 4 and spans[-1] > tuning.NARROWED * spans[len(spans) // 2 - 1]:
-            break  # The later half of the sweeps got nowhere.
-        sweep()
-    # If one slow mode is all that is left, as with a rare exit, sum its geometric series.
-    defect, rest = np.inf, 0.0
-    while equation.operator.linear and spans[-1] > goal and len(spans) <= most:
-        decay = spans[-1] / spans[-2]
-        before, defect = defect, float(blocks.span(r - np.float32(decay) * last).max())
-        if (
-            defect < tuning.ONE_MODE * (1 - decay) * spans[-1]
-            and 1 - decay > tuning.SINGLE_PRECISION
-        ):
-            rest = decay / (1 - decay)
-        if rest or defect >= tuning.STUCK * before:
-            break
-        sweep()
-        sweep()
-    return total + np.float64(rest) * r if rest else total.astype(np.float64), len(spans)
+    @property
+    def n_terms(self) -> int:
+        return len(self._spans)
+
+    def add_up(self, goal: float, most: int) -> Floats:
+        """Return the sum, up to a term of span ``goal`` or for ``most`` sweeps."""
+        while self._is_unfinished(goal, most) and not self._has_stalled():
+            self._sweep()
+
+        rest = self._geometric_rest(goal, most) if self._equation.operator.linear else 0.0
+        if rest:
+            return self._total + np.float64(rest) * self._term
+        return self._total.astype(np.float64)
+
+    def _is_unfinished(self, goal: float, most: int) -> bool:
+        return self._spans[-1] > goal and self.n_terms <= most
+
+    def _has_stalled(self) -> bool:
+        """Whether the later half of the sweeps got nowhere."""
+        if self.n_terms <= _SWEEPS_TO_JUDGE:
+            return False
+        return self._spans[-1] > tuning.NARROWED * self._spans[self.n_terms // 2 - 1]
+
+    def _geometric_rest(self, goal: float, most: int) -> float:
+        """Sweep on while the terms approach one slow mode, as with a rare exit.
+
+        If they reach it, return the rest of its geometric series in units of the last term; else 0.
+        """
+        last_defect = np.inf
+        while self._is_unfinished(goal, most):
+            span = self._spans[-1]
+            decay = span / self._spans[-2]
+            deviation = self._term - np.float32(decay) * self._previous
+            defect = float(self._equation.blocks.span(deviation).max())
+            is_one_mode = defect < tuning.ONE_MODE * (1 - decay) * span
+            if is_one_mode and 1 - decay > tuning.SINGLE_PRECISION:
+                return decay / (1 - decay)
+            if defect >= tuning.STUCK * last_defect:
+                break
+            last_defect = defect
+            self._sweep()
+            self._sweep()
+        return 0.0
+
+    def _sweep(self) -> None:
+        equation = self._equation
+        restart = equation.blocks.restart
+        if restart >= 0:
+            self._term[restart] = self._tangent.mean(self._term, restart)
+
+        kept = 1 - self._step * (1 + equation.rate)
+        self._tangent.advance(self._term, kept, self._step, self._previous)
+        self._term, self._previous = self._previous, self._term
+        equation.hide_restart(self._term)
+        equation.hide_restart(self._previous)
+
+        self._total += self._term
+        self._spans.append(float(equation.blocks.span(self._term).max()))

@@ -2,12 +2,16 @@
 
 import sys
 import time
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rsmdp._core import check_count
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+# Unless progress is asked for, a solve that is quicker than this shows none.
 _QUIET_SECONDS = 1.0
 
 
@@ -21,12 +25,15 @@ class Monitor:
     ``progress=None`` shows it on a terminal only.
     """
 
-    def __init__(self, limit: Any = None, progress: bool | None = False, total: int = 0) -> None:
+    def __init__(
+        self, limit: float | None = None, progress: bool | None = False, total: int = 0
+    ) -> None:
         self.limit = np.inf if limit is None else check_count("max_iterations", limit, 1)
         self.count = 0
-        self._progress, self._total = progress, total
+        self._progress = progress
+        self._total = total
         self._shown_from = time.monotonic() + (0 if progress else _QUIET_SECONDS)
-        self._bar: Any = None
+        self._bar: tqdm | None = None
 
     @property
     def left(self) -> float:

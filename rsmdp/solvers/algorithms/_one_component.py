@@ -16,8 +16,17 @@ from rsmdp.solvers.operators import RowStep, row_residual
 
 #: How a component ended: with bounds, with values that could not be proven, or with neither.
 PROVEN, UNPROVEN, UNSOLVED = range(3)
-#: The rows of `Work.vectors`.
-VALUE, LOWER, UPPER, RADIUS, CORRECTION, LEEWAY = range(6)
+#: The rows of `Work.vectors`. The correction is Newton's. An action must gain more than the leeway
+#: to replace the present one.
+N_VECTORS = 6
+VALUE, LOWER, UPPER, RADIUS, CORRECTION, LEEWAY = range(N_VECTORS)
+#: The rows of `Work.rows`: the policy, and the one that collects the most slack.
+POLICY, SLACK_POLICY = range(2)
+#: The entries of `Work.rounds`, which count rounds of policy iteration.
+MOST_ALLOWED, MOST_NEEDED = range(2)
+
+# After the eager rounds, a policy whose values have not settled is improved once in this many.
+_ROUNDS_PER_IMPROVEMENT = 4
 # Values beyond this have diverged.
 _LARGEST = 1e280
 # A row this many errors behind the best needs no margin, and may have far larger errors than it.
@@ -27,15 +36,14 @@ _ROOM_TO_VERIFY = 3
 
 
 class Work(NamedTuple):
-    """What the kernels write.
+    """What the kernels write. Like arrays are stacked, since each adds to the cost of a call.
 
     Attributes:
         vectors: For each state, and last the end, the rows named above.
-        rows: The policy; and the one that collects the most slack.
+        rows: Two policies.
         weights: The derivatives of each row's residual.
         slack: For each row, how much its radius must exceed its successors'.
         slack_table: The problem whose probabilities are ``weights`` and rewards ``slack``.
-        rounds: Holds the most rounds of policy iteration allowed, and the most that were needed.
     """
 
     vectors: Floats
@@ -48,15 +56,28 @@ class Work(NamedTuple):
 
 
 @inner_kernel
-def first_policy(table: Arrays, step: RowStep, states: Ints, work: Work, gloom: float) -> None:
-    """From ``gloom``, a value below any other, sweeps spread the ways out and so find one."""
-    v, rows, leeway = work.vectors[VALUE], work.rows[0], work.vectors[LEEWAY]
+def first_policy(
+    table: Arrays, step: RowStep, states: Ints, work: Work, pessimistic_value: float
+) -> None:
+    """Find a policy that leaves: from a value below any other, sweeps spread the ways out."""
+    state_ptr = table[0]
+    v = work.vectors[VALUE]
+    rows = work.rows[POLICY]
     for state in states:
-        v[state], rows[state], leeway[state] = gloom, table[0][state], 0.0
-    for sweep in range(tuning.FIRST_GAUSS_SEIDEL):
-        _improve(table, (0.0, step[1], step[2], step[3]), states, v, rows, work, sweep + 1)
+        v[state] = pessimistic_value
+        rows[state] = state_ptr[state]
+        work.vectors[LEEWAY, state] = 0.0
+
+    for sweep in range(1, tuning.FIRST_GAUSS_SEIDEL + 1):
+        _improve(table, _without_aversion(step), states, v, rows, work, sweep)
+
     for state in states:
         v[state] = 0.0
+
+
+@inlined_kernel
+def _without_aversion(step: RowStep) -> RowStep:
+    return RowStep(0.0, step.tail, step.discount, step.charge)
 
 
 @inner_kernel
@@ -64,28 +85,33 @@ def policy_iteration_in_component(
     table: Arrays, step: RowStep, states: Ints, v: Floats, rows: Ints, work: Work
 ) -> int:
     """Alternate Newton steps and improvements until neither changes anything."""
-    (aversion, tail, discount, charge), x = step, work.vectors[CORRECTION]
-    linear, closed = aversion == 0 and tail == 1, 0
-    for turn in range(work.rounds[0]):
-        work.rounds[1], status = max(work.rounds[1], turn + 1), SOLVED
+    x = work.vectors[CORRECTION]
+    linear = step.aversion == 0 and step.tail == 1
+    closed_in_a_row = 0
+    for turn in range(work.rounds[MOST_ALLOWED]):
+        work.rounds[MOST_NEEDED] = max(work.rounds[MOST_NEEDED], turn + 1)
+
         # Evaluate. The first step is risk-neutral, since a tilt at wrong values would mislead.
-        now = (aversion * (turn > 0), tail, discount, charge)
-        settled = _write_residuals(table, now, states, v, rows, work) and (turn > 0 or not aversion)
+        this_step = step if turn > 0 else _without_aversion(step)
+        at_rounding = _write_residuals(table, this_step, states, v, rows, work)
+        settled = at_rounding and this_step.aversion == step.aversion
+        status = SOLVED
         if not settled:
-            status = solve_chain(table, work.weights, discount, states, rows, x, work.space)
+            status = solve_chain(table, work.weights, step.discount, states, rows, x, work.space)
         exact, bounded = _add_correction(states, v, x, not settled)
-        closed = closed + 1 if status == CLOSED else 0
-        if status == TOO_DENSE or closed > tuning.MOST_CLOSED_POLICIES or not bounded:
+
+        closed_in_a_row = closed_in_a_row + 1 if status == CLOSED else 0
+        if status == TOO_DENSE or closed_in_a_row > tuning.MOST_CLOSED_POLICIES or not bounded:
             return UNSOLVED
         settled = status == SOLVED and (settled or (linear and exact))
+
         # Improve. Against a concave measure that may cycle if Newton's method has not settled.
-        if not (settled or linear or aversion < 0 or turn < tuning.EAGER_ROUNDS or turn % 4 == 0):
-            continue
-        for sweep in range(1 + tuning.MORE_GAUSS_SEIDEL):
-            if not _improve(table, now, states, v, rows, work, sweep) and sweep == 0:
-                if settled:
-                    return PROVEN
-                break
+        is_safe = settled or linear or step.aversion < 0
+        is_due = turn < tuning.EAGER_ROUNDS or turn % _ROUNDS_PER_IMPROVEMENT == 0
+        if is_safe or is_due:
+            changed = _improve_and_spread(table, this_step, states, v, rows, work)
+            if settled and not changed:
+                return PROVEN
     return UNPROVEN
 
 
@@ -94,11 +120,12 @@ def _write_residuals(
     table: Arrays, step: RowStep, states: Ints, v: Floats, rows: Ints, work: Work
 ) -> bool:
     """Write the policy's residuals and weights, and say if rounding explains the residuals."""
-    x, settled = work.vectors[CORRECTION], True
+    x = work.vectors[CORRECTION]
+    at_rounding = True
     for state in states:
         x[state], error, noise = row_residual(table, step, rows[state], state, v, 0.0, work.weights)
-        settled &= abs(x[state]) <= error + 2 * noise
-    return settled
+        at_rounding &= abs(x[state]) <= error + 2 * noise
+    return at_rounding
 
 
 @inner_kernel
@@ -108,8 +135,21 @@ def _add_correction(states: Ints, v: Floats, x: Floats, wanted: bool) -> tuple[b
     for state in states:
         v[state] += x[state] if wanted else 0.0
         exact &= abs(x[state]) <= 2 * abs(v[state])
-        bounded, x[state] = bounded & (abs(v[state]) < _LARGEST), 0.0
+        bounded &= abs(v[state]) < _LARGEST
+        x[state] = 0.0
     return exact, bounded
+
+
+@inlined_kernel
+def _improve_and_spread(
+    table: Arrays, step: RowStep, states: Ints, v: Floats, rows: Ints, work: Work
+) -> bool:
+    """Improve the policy, and say if it changed. If so, more sweeps carry the change along."""
+    for sweep in range(1 + tuning.MORE_GAUSS_SEIDEL):
+        changed = _improve(table, step, states, v, rows, work, sweep)
+        if sweep == 0 and not changed:
+            return False
+    return True
 
 
 @inner_kernel
@@ -120,23 +160,31 @@ def _improve(
 
     In sweep 0 the values stay put until one has. Later sweeps go forwards and backwards in turn.
     """
-    moving, backwards = sweep > 0, sweep > 0 and sweep % 2 == 0
-    state_ptr, weights, leeway, changed = table[0], work.weights, work.vectors[LEEWAY], False
+    state_ptr = table[0]
+    weights = work.weights
+    leeway = work.vectors[LEEWAY]
+    moves_values = sweep > 0
+    backwards = sweep > 0 and sweep % 2 == 0
+    changed = False
     for i in range(len(states)):
         state = states[len(states) - 1 - i if backwards else i]
-        if state_ptr[state + 1] - state_ptr[state] == 1 and not (moving or changed):
+        if state_ptr[state + 1] - state_ptr[state] == 1 and not moves_values:
             continue
-        usual = rows[state]
-        best, error, noise = row_residual(table, step, usual, state, v, 0.0, weights)
-        doubt = error + 2 * noise
+
+        present = rows[state]
+        best, error, noise = row_residual(table, step, present, state, v, 0.0, weights)
+        rounding = error + 2 * noise
         for row in range(state_ptr[state], state_ptr[state + 1]):
-            if row != usual:
-                value, error, noise = row_residual(
-                    table, step, np.int32(row), state, v, 0.0, weights
-                )
-                if value - error - 2 * noise > best + doubt + leeway[state]:
-                    best, doubt, rows[state], changed = value, error + 2 * noise, row, True
-        if (moving or changed) and abs(best) > doubt:
+            if row == present:
+                continue
+            value, error, noise = row_residual(table, step, np.int32(row), state, v, 0.0, weights)
+            if value - error - 2 * noise > best + rounding + leeway[state]:
+                best = value
+                rounding = error + 2 * noise
+                rows[state] = row
+                changed = moves_values = True
+
+        if moves_values and abs(best) > rounding:
             v[state] += best
     return changed
 
@@ -144,27 +192,40 @@ def _improve(
 @inner_kernel
 def write_slack(table: Arrays, step: RowStep, states: Ints, work: Work) -> None:
     """Pose the problem of the radius, which is the most slack that any policy collects."""
-    state_ptr, vectors, rows, weights = table[0], work.vectors, work.rows[0], work.weights
-    v, radius = vectors[VALUE], vectors[RADIUS]
+    state_ptr = table[0]
+    v = work.vectors[VALUE]
+    rows = work.rows[POLICY]
+    weights = work.weights
     for state in states:
-        radius[state], work.rows[1, state], margin = 0.0, rows[state], 0.0
+        work.vectors[RADIUS, state] = 0.0
+        work.rows[SLACK_POLICY, state] = rows[state]
+
+        margin = 0.0
         for row in range(state_ptr[state], state_ptr[state + 1]):
             value, error, noise = row_residual(table, step, np.int32(row), state, v, 0.0, weights)
-            work.slack[row] = (abs(value) if row == rows[state] else value) + 2 * (error + noise)
-            if work.slack[row] > -_FAR_BEHIND * (error + noise):
-                margin = max(margin, error + noise)
+            violation = abs(value) if row == rows[state] else value
+            rounding = error + noise
+            work.slack[row] = violation + 2 * rounding
+            if work.slack[row] > -_FAR_BEHIND * rounding:
+                margin = max(margin, rounding)
+
         for row in range(state_ptr[state], state_ptr[state + 1]):
             work.slack[row] += 2 * margin
-        vectors[LEEWAY, state] = margin
+        work.vectors[LEEWAY, state] = margin
 
 
 @inner_kernel
 def check_bounds(table: Arrays, step: RowStep, states: Ints, work: Work) -> int:
     """Write the bounds that the radius gives, and prove them."""
-    state_ptr, vectors, rows, weights = table[0], work.vectors, work.rows[0], work.weights
-    v, lower, upper, radius = vectors[VALUE], vectors[LOWER], vectors[UPPER], vectors[RADIUS]
+    state_ptr = table[0]
+    rows = work.rows[POLICY]
+    weights = work.weights
+    v, radius = work.vectors[VALUE], work.vectors[RADIUS]
+    lower, upper = work.vectors[LOWER], work.vectors[UPPER]
     for state in states:
-        lower[state], upper[state] = v[state] - radius[state], v[state] + radius[state]
+        lower[state] = v[state] - radius[state]
+        upper[state] = v[state] + radius[state]
+
     for state in states:
         value, error, _ = row_residual(table, step, rows[state], state, lower, -1.0, weights)
         holds = value >= error
@@ -179,15 +240,16 @@ def check_bounds(table: Arrays, step: RowStep, states: Ints, work: Work) -> int:
 @inner_kernel
 def common_radius(table: Arrays, discount: float, states: Ints, work: Work) -> None:
     """With a discount one radius serves the whole component, whatever the measure."""
-    state_ptr, row_ptr, successor = table[:3]
-    radius, common = work.vectors[RADIUS], 0.0
+    state_ptr, row_ptr, successor, _, _, _ = table
+    radius = work.vectors[RADIUS]
+    common = 0.0
     for state in states:
         for row in range(state_ptr[state], state_ptr[state + 1]):
             common = max(common, work.slack[row] / (1 - discount))
             for k in range(row_ptr[row], row_ptr[row + 1]):
-                common = max(
-                    common, work.slack[row] + discount * radius[successor[k]] * (1 + 4 * EPS)
-                )
+                inherited = discount * radius[successor[k]] * (1 + 4 * EPS)
+                common = max(common, work.slack[row] + inherited)
+
     for state in states:
         radius[state] = common
 
@@ -195,15 +257,24 @@ def common_radius(table: Arrays, discount: float, states: Ints, work: Work) -> N
 @inlined_kernel
 def back_up_alone(table: Arrays, step: RowStep, state: int, work: Work) -> None:
     """Bound a state that does not lead to itself, from its successors' bounds."""
-    state_ptr, vectors, weights = table[0], work.vectors, work.weights
-    lower, upper, best, top, floor = vectors[LOWER], vectors[UPPER], 0, -np.inf, -np.inf
-    lower[state] = upper[state] = 0.0
+    state_ptr = table[0]
+    weights = work.weights
+    lower, upper = work.vectors[LOWER], work.vectors[UPPER]
+    lower[state] = upper[state] = 0.0  # So that a residual is the value itself.
+
+    best = 0
+    top = least_of_best = -np.inf
     for row in range(state_ptr[state], state_ptr[state + 1]):
         value, error, _ = row_residual(table, step, np.int32(row), state, upper, 1.0, weights)
         top = max(top, value + _ROOM_TO_VERIFY * error)
-        if value - error > floor + 2 * error or row == state_ptr[state]:
-            best, floor = row, value - error
+        if value - error > least_of_best + 2 * error or row == state_ptr[state]:
+            best = row
+            least_of_best = value - error
+
     value, error, _ = row_residual(table, step, np.int32(best), state, lower, -1.0, weights)
-    lower[state], upper[state], work.rows[0, state] = value - _ROOM_TO_VERIFY * error, top, best
-    vectors[VALUE, state] = middle = (lower[state] + top) / 2
-    vectors[RADIUS, state] = max(top - middle, middle - lower[state])
+    bottom = value - _ROOM_TO_VERIFY * error
+    middle = (bottom + top) / 2
+    lower[state], upper[state] = bottom, top
+    work.vectors[VALUE, state] = middle
+    work.vectors[RADIUS, state] = max(top - middle, middle - bottom)
+    work.rows[POLICY, state] = best

@@ -49,27 +49,37 @@ def evaluate_policy(
     step: ImplicitStep, policy: Operator, w: Floats, goal: Floats
 ) -> PolicyValues | None:
     """Solve from ``w`` until the left side spans at most ``goal``. None means failure."""
-    equation, blocks, w = step.equation, step.equation.blocks, w.copy()
-    unmet, constant, safe = step.active, np.zeros(len(blocks)), policy.newton_is_safe
-    for count in range(tuning.NEWTON_STEPS if safe else tuning.UNSAFE_NEWTON_STEPS):
+    equation = step.equation
+    blocks = equation.blocks
+    w = w.copy()
+    constant = np.zeros(len(blocks))
+    unmet = step.active
+    most_steps = tuning.NEWTON_STEPS if policy.newton_is_safe else tuning.UNSAFE_NEWTON_STEPS
+
+    for count in range(most_steps):
         equation.settle_restart(w)
         values, errors, weights = policy.row_values(w, weights=True)
         left = step.left_side(values - equation.rate * w, w)
-        if count:
+        if count > 0:
             unmet = step.active & (blocks.span(left) > np.maximum(goal, equation.noise(w, errors)))
             if not unmet.any():
                 return PolicyValues(w, constant)
+
         left *= blocks.spread(unmet) * blocks.durations()
         system = assemble(policy.table, weights, step.rate, blocks.restart)
-        if (solved := step.solver.solve(system, blocks, left, goal[unmet].min())) is None:
+        correction = step.solver.solve(system, blocks, left, goal[unmet].min())
+        if correction is None:
             return None
-        w += solved[0]
-        constant = np.where(unmet, solved[1], constant)
+        w += correction.x
+        constant = np.where(unmet, correction.constant, constant)
+
         if policy.linear:
             return PolicyValues(w, constant)
         if count >= tuning.PLAIN_NEWTON_STEPS:
             w = propagate(step, policy, PolicyValues(w, constant), unmet)
-    return None if safe else PolicyValues(w, constant)
+
+    # Where Newton's method may cycle, its last iterate is as good as any.
+    return None if policy.newton_is_safe else PolicyValues(w, constant)
 
 
 def propagate(step: ImplicitStep, operator: Operator, values: PolicyValues, where: Bools) -> Floats:
@@ -77,7 +87,8 @@ def propagate(step: ImplicitStep, operator: Operator, values: PolicyValues, wher
 
     Newton's method and policy iteration move such a change by only a few states a step.
     """
-    blocks, clock = step.equation.blocks, step.equation.blocks.durations()
-    source = (step.anchor / step.time - blocks.spread(values.constant)) * clock
-    w = operator.gauss_seidel(values.w, step.rate * clock, source)
+    blocks = step.equation.blocks
+    durations = blocks.durations()
+    source = (step.anchor / step.time - blocks.spread(values.constant)) * durations
+    w = operator.gauss_seidel(values.w, step.rate * durations, source)
     return np.where(blocks.spread(where), w, values.w)

@@ -21,11 +21,14 @@ def relative_value_iteration(
     equation: Equation, state: Enclosure, sweeps: float = np.inf, damping: float = 1.0
 ) -> Enclosure:
     """Sweep until the bounds are as close as `Equation.target` wants, or ``sweeps`` are made."""
-    step, stop = damping / (1 + equation.rate), state.work + sweeps
+    step = damping / (1 + equation.rate)
+    stop = state.work + sweeps
     while state.work < stop and not is_over(equation, state):
         w = state.latest.w + step * state.latest.residual
-        more = _sweep_in_one_call(equation, state, w, step, stop) if is_small(equation) else 0
-        state = move_to(equation, state, w, more)
+        compiled_sweeps = 0
+        if is_small(equation):
+            compiled_sweeps = _sweep_in_one_call(equation, state, w, step, stop)
+        state = move_to(equation, state, w, compiled_sweeps)
     return state
 
 
@@ -41,7 +44,8 @@ def _sweep_in_one_call(
     sweeps = int(min(stop - state.work, equation.monitor.left - 1, tuning.SWEEPS_IN_ONE_CALL))
     if sweeps < 1:
         return 0
-    goal, restart = float(state.wanted[0]) * tuning.ONE_CALL_GOAL, equation.blocks.restart
+    goal = float(state.wanted[0]) * tuning.ONE_CALL_GOAL
+    restart = equation.blocks.restart
     records = equation.operator.sweep_repeatedly(w, restart, equation.rate, step, goal, sweeps)
     equation.record(records.tolist())
     return len(records)

@@ -8,30 +8,36 @@ from scipy import sparse
 from rsmdp._core import EPS, Floats
 
 # A run takes at most this many steps. After a breakdown, as on a sparse right side, it restarts.
-_MOST_STEPS, _MOST_RUNS = 500, 4
+_MOST_STEPS = 500
+_MOST_RUNS = 4
 # A state that is hardly ever left is scaled as if its diagonal entry were this.
 _LEAST_DIAGONAL = 1e-3
+# A result is of use if its residuals are at most this share of the right side.
+_USEFUL_REDUCTION = 0.1
 
 
 def bicgstab(matrix: sparse.csr_array, b: Floats, accuracy: float) -> Floats | None:
     """Solve until no residual exceeds ``accuracy``; None unless they fall at least tenfold."""
     from scipy.sparse import linalg
 
-    x, scale = np.zeros(len(b)), float(np.abs(b).max())
+    x = np.zeros(len(b))
+    scale = float(np.abs(b).max())
     if scale <= accuracy:
         return x
+
     diagonal = np.maximum(matrix.diagonal(), _LEAST_DIAGONAL)
     scaled = sparse.csr_array(
         (matrix.data / diagonal[matrix.indices], matrix.indices, matrix.indptr), matrix.shape
     )
     goal = max(accuracy / scale, 16 * EPS * math.sqrt(len(b)))
+
     with np.errstate(all="ignore"):
         for _ in range(_MOST_RUNS):
             x, status = linalg.bicgstab(
                 scaled, b / scale, x, rtol=0, atol=goal, maxiter=_MOST_STEPS
             )
-            if status >= 0:
+            if status >= 0:  # No breakdown.
                 break
         x = x / diagonal * scale
-        missed = np.abs(matrix @ x - b).max()
-    return x if missed <= max(0.1 * scale, 2 * accuracy) else None
+        residual = np.abs(matrix @ x - b).max()
+    return x if residual <= max(_USEFUL_REDUCTION * scale, 2 * accuracy) else None

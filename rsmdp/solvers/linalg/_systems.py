@@ -21,17 +21,41 @@ from rsmdp.solvers.operators import Blocks
 _RUINOUS = 1e11
 # Dense factorisation serves any system up to the first size [lake], and up to the second if this
 # share of its entries is filled [dense, inventory]. The families are as in `algorithms._tuning`.
-_DENSE_STATES, _MOST_DENSE_STATES, _DENSE_SHARE = 100, 3000, 0.05
+_DENSE_STATES = 100
+_MOST_DENSE_STATES = 3000
+_DENSE_SHARE = 0.05
 # A band is factorised as one up to this width [queue, band], or this many times the row length.
-_NARROW_BAND, _BAND_PER_ENTRY = 48, 8
+_NARROW_BAND = 48
+_BAND_PER_ENTRY = 8
 # Factorising beats iterating up to this much arithmetic, in all or for each entry [tandem].
-_CHEAP, _CHEAP_PER_ENTRY = 2e7, 3000
-# The time of a solve for each entry, in units of one entry of a sparse product; and how much
-# arithmetic fits in that unit, in LAPACK and in SuperLU.
-_BANDED_COST, _DENSE_COST, _SPARSE_COST, _KRYLOV_COST = 30, 10, 150, 50
-_DENSE_SPEED, _SPARSE_SPEED = 30, 8
+_CHEAP = 2e7
+_CHEAP_PER_ENTRY = 3000
+# The time of a solve for each entry, in units of one entry of a sparse product.
+_BANDED_COST = 30
+_DENSE_COST = 10
+_SPARSE_COST = 150
+_KRYLOV_COST = 50
+# How much arithmetic fits in that unit, in LAPACK and in SuperLU.
+_DENSE_SPEED = 30
+_SPARSE_SPEED = 8
+# A solution beyond this has come from a singular matrix.
+_LARGEST_SOLUTION = 1e250
+# A weight below this share of its row's outflow is left out of the matrix.
+_NEGLIGIBLE_WEIGHT = 1e-20
+# The diagonal exceeds the rest of its row by this share of it, and at least by the second number.
+# That keeps the last pivot of each closed class positive despite rounding.
+_DOMINANCE = 32 * EPS
+_LEAST_DOMINANCE = 1e-200
 
+#: Solves a factorised system for a right side.
 Solve = Callable[[Floats], Floats]
+
+
+class SplitSolution(NamedTuple):
+    """``x``, which is zero at the last state of each block, and each block's constant ``c``."""
+
+    x: Floats
+    constant: Floats
 
 
 class System(NamedTuple):
@@ -48,13 +72,17 @@ class System(NamedTuple):
         return len(self.ptr) - 1
 
     def matrix(self) -> sparse.csr_array:
-        return sparse.csr_array(self[:3], shape=(self.size, self.size))
+        return sparse.csr_array((self.data, self.columns, self.ptr), shape=(self.size, self.size))
+
+    def has_pattern_of(self, other: "System") -> bool:
+        return np.array_equal(self.columns, other.columns) and np.array_equal(self.ptr, other.ptr)
 
 
 def assemble(policy: Table, weights: Floats, rate: float, restart: int = -1) -> System:
     """Return ``rate·I + I − P`` for a table with one row a state. A restart takes no time."""
     room = policy.n_outcomes + policy.n_states
-    data, columns = np.empty(room), np.empty(room, np.int32)
+    data = np.empty(room)
+    columns = np.empty(room, np.int32)
     ptr = np.zeros(policy.n_states + 1, np.int32)
     below, above = _fill_system(
         policy.arrays, np.array(weights), (data, columns, ptr), rate, restart
@@ -67,7 +95,8 @@ class LinearSolver:
 
     def __init__(self) -> None:
         self._cost = 0.0
-        self._iterate = self._krylov_failed = False
+        self._prefers_krylov = False
+        self._krylov_failed = False
         self._predicted: tuple[System, Fill] | None = None
 
     def can_afford(self, table: Table, rows: Ints, budget: float) -> bool:
@@ -83,37 +112,37 @@ class LinearSolver:
             return _BANDED_COST * entries
         if _is_dense(system):
             return _DENSE_COST * entries + system.size**3 / _DENSE_SPEED
-        if (least := _SPARSE_COST * entries) > budget:  # Then the fill does not matter.
+        least = _SPARSE_COST * entries
+        if least > budget:  # Then the fill does not matter.
             return least
         operations = self._fill(system).operations
-        cheap = _is_cheap(operations, entries)
-        return least + (operations / _SPARSE_SPEED if cheap else _KRYLOV_COST * entries)
+        if _is_cheap(operations, entries):
+            return least + operations / _SPARSE_SPEED
+        return least + _KRYLOV_COST * entries
 
     def _fill(self, system: System) -> Fill:
-        if self._predicted is None or not all(
-            map(np.array_equal, system[1:3], self._predicted[0][1:3])
-        ):
-            self._predicted = system, predict_fill(system.matrix())
-        return self._predicted[1]
+        """Predict the fill, unless the last prediction was for the same pattern."""
+        if self._predicted is not None:
+            last_system, last_fill = self._predicted
+            if system.has_pattern_of(last_system):
+                return last_fill
+        fill = predict_fill(system.matrix())
+        self._predicted = system, fill
+        return fill
 
     def solve(
         self, system: System, blocks: Blocks, b: Floats, accuracy: float
-    ) -> tuple[Floats, Floats] | None:
+    ) -> SplitSolution | None:
         """Return ``x`` and ``c``, or None if no affordable method comes near ``accuracy``."""
-        if (solve := self.factorise(system)) is None:
-            if (result := _krylov(system, blocks, b, accuracy)) is not None:
+        solve = self.factorise(system)
+        if solve is None:
+            result = _krylov(system, blocks, b, accuracy)
+            if result is not None:
                 return result
-            if (solve := self.factorise(system, insist=True)) is None:
-                return None
-        clock, last = blocks.durations(), blocks.last
-        x, unit = solve(np.array([b, clock]).T).T
-        with np.errstate(all="ignore"):
-            # Most of the first solution is a huge constant; solve again without it.
-            c = x[last] / unit[last]
-            x = solve(b - blocks.spread(c) * clock)
-            rest = x[last] / unit[last]
-            x -= blocks.spread(rest) * unit
-        return (x, c + rest) if np.abs(x).max() < 1e250 else None
+            solve = self.factorise(system, insist=True)
+        if solve is None:
+            return None
+        return _split_off_constant(solve, blocks, b)
 
     def factorise(
         self, system: System, *, insist: bool = False, left: bool = False
@@ -126,23 +155,41 @@ class LinearSolver:
             return _banded(system, left)
         if _is_dense(system):
             return _dense(system, left)
-        if self._iterate and not insist:
+        if self._prefers_krylov and not insist:
             return None
+
         self._krylov_failed |= insist
         matrix = system.matrix()
         operations, hubs = self._fill(system)
         affordable = self._krylov_failed and operations <= _RUINOUS
-        self._iterate = not (affordable or _is_cheap(operations, matrix.nnz))
-        return None if self._iterate else _sparse(matrix, hubs, left)
+        self._prefers_krylov = not (affordable or _is_cheap(operations, matrix.nnz))
+        return None if self._prefers_krylov else _sparse(matrix, hubs, left)
 
 
 def bordered(system: System, blocks: Blocks) -> sparse.csr_array:
     """Let the last unknown of each block stand for ``c``, which removes the singularity."""
-    size, ordinary = system.size, np.ones(system.size)
-    ordinary[blocks.last] = 0
+    size = system.size
+    is_kept = np.ones(size)
+    is_kept[blocks.last] = 0
+    inner = system._replace(data=system.data * is_kept[system.columns])
     border = (blocks.durations(), blocks.each(blocks.last), np.arange(size + 1))
-    inner = system._replace(data=system.data * ordinary[system.columns])
     return inner.matrix() + sparse.csr_array(border, shape=(size, size))
+
+
+def _split_off_constant(solve: Solve, blocks: Blocks, b: Floats) -> SplitSolution | None:
+    """Find ``x`` and ``c`` from a factorisation. None means that the matrix was singular."""
+    durations = blocks.durations()
+    last = blocks.last
+    x, unit = solve(np.array([b, durations]).T).T  # ``unit`` is what a constant of 1 adds to x.
+    with np.errstate(all="ignore"):
+        # Most of the first solution is a huge constant; solve again without it.
+        constant = x[last] / unit[last]
+        x = solve(b - blocks.spread(constant) * durations)
+        rest = x[last] / unit[last]
+        x -= blocks.spread(rest) * unit
+    if np.abs(x).max() < _LARGEST_SOLUTION:
+        return SplitSolution(x, constant + rest)
+    return None
 
 
 def _is_banded(system: System) -> bool:
@@ -167,7 +214,8 @@ def _is_cheap(operations: float, entries: int) -> bool:
 def _banded(system: System, left: bool) -> Solve:
     from scipy.linalg import lapack
 
-    size, lower, upper = system.size, system.above, system.below
+    size = system.size
+    lower, upper = system.above, system.below  # Those of the transpose.
     height = 2 * lower + upper + 1
     places = owners(system.ptr) * np.int64(height - 1) + (system.columns + (lower + upper))
     band = np.bincount(places, system.data, size * height).reshape(size, height).T
@@ -191,61 +239,82 @@ def _sparse(matrix: sparse.csr_array, hubs: Bools, left: bool) -> Solve | None:
     from scipy.linalg import lapack
     from scipy.sparse.linalg import splu
 
-    rest, side = np.flatnonzero(~hubs), "N" if left else "T"
+    rest = np.flatnonzero(~hubs)
+    side = "N" if left else "T"
     core = matrix[rest][:, rest] if hubs.any() else matrix.copy()
     try:
-        options = {"SymmetricMode": True}
-        lu = splu(core.T, "MMD_AT_PLUS_A", 0.0, relax=2, panel_size=2, options=options)
+        lu = splu(
+            core.T,
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.0,
+            relax=2,
+            panel_size=2,
+            options={"SymmetricMode": True},
+        )
     except RuntimeError:  # A pivot was rounded to zero.
         return None
     if not hubs.any():
         return partial(lu.solve, trans=side)
+
     # SuperLU takes quadratic time on a hub, so hubs are eliminated last, as a dense block.
-    whole, hub = (matrix.T.tocsr() if left else matrix), np.flatnonzero(hubs)
-    from_hubs, into_hubs = whole[hub][:, rest], lu.solve(whole[:, hub][rest].toarray(), side)
-    factors = lapack.dgetrf(whole[hub][:, hub].toarray() - from_hubs @ into_hubs)[:2]
+    whole = matrix.T.tocsr() if left else matrix
+    hub = np.flatnonzero(hubs)
+    from_hubs = whole[hub][:, rest]
+    into_hubs = lu.solve(whole[:, hub][rest].toarray(), side)
+    schur_complement = whole[hub][:, hub].toarray() - from_hubs @ into_hubs
+    hub_lu, pivots, _ = lapack.dgetrf(schur_complement)
 
     def solve(b: Floats) -> Floats:
-        x, inner = np.empty_like(b), lu.solve(b[rest], side)
-        x[hub] = lapack.dgetrs(*factors, b[hub] - from_hubs @ inner)[0]
-        x[rest] = inner - into_hubs @ x[hub]
+        without_hubs = lu.solve(b[rest], side)
+        x = np.empty_like(b)
+        x[hub] = lapack.dgetrs(hub_lu, pivots, b[hub] - from_hubs @ without_hubs)[0]
+        x[rest] = without_hubs - into_hubs @ x[hub]
         return x
 
     return solve
 
 
-def _krylov(
-    system: System, blocks: Blocks, b: Floats, accuracy: float
-) -> tuple[Floats, Floats] | None:
-    middle, last = blocks.middle(b), blocks.last
+def _krylov(system: System, blocks: Blocks, b: Floats, accuracy: float) -> SplitSolution | None:
+    middle = blocks.middle(b)
     centred = b - blocks.spread(middle) * blocks.durations()
     x = bicgstab(bordered(system, blocks), centred, accuracy / 4)
     if x is None:
         return None
-    c, x[last] = x[last] + middle, 0
-    return x, c
+    constant = x[blocks.last] + middle
+    x[blocks.last] = 0
+    return SplitSolution(x, constant)
 
 
 @kernel
 def _fill_system(
     policy: Arrays, weights: Floats, out: tuple[Floats, Ints, Ints], rate: float, restart: int
 ) -> tuple[int, int]:
-    """The diagonal is the sum of the rest of its row, so that rare moves are not rounded away."""
-    (row_ptr, successor), (data, columns, ptr) = policy[1:3], out
+    """Write the matrix, and return its bandwidths below and above the diagonal.
+
+    The diagonal is the sum of the rest of its row, so that rare moves are not rounded away.
+    """
+    _, row_ptr, successor, _, _, _ = policy
+    data, columns, ptr = out
     count = below = above = 0
     for state in range(len(row_ptr) - 1):
-        outflow = kept = 0.0
+        outflow = 0.0
         for k in range(row_ptr[state], row_ptr[state + 1]):
             outflow += weights[k] * (successor[k] != state)
+
         diagonal = count
         count += 1
+        kept = 0.0
         for k in range(row_ptr[state], row_ptr[state + 1]):
-            if successor[k] != state and weights[k] > 1e-20 * outflow:
-                data[count], columns[count] = -weights[k], successor[k]
-                below, above = max(below, state - successor[k]), max(above, successor[k] - state)
+            if successor[k] != state and weights[k] > _NEGLIGIBLE_WEIGHT * outflow:
+                data[count] = -weights[k]
+                columns[count] = successor[k]
+                below = max(below, state - successor[k])
+                above = max(above, successor[k] - state)
                 kept += weights[k]
                 count += 1
-        # The floor keeps the last pivot of each closed class positive despite rounding.
-        data[diagonal] = kept + max(rate * (state != restart), 32 * EPS * kept, 1e-200)
-        columns[diagonal], ptr[state + 1] = state, count
+
+        own_rate = 0.0 if state == restart else rate
+        data[diagonal] = kept + max(own_rate, _DOMINANCE * kept, _LEAST_DOMINANCE)
+        columns[diagonal] = state
+        ptr[state + 1] = count
     return below, above

@@ -13,4 +13,4 @@ from rsmdp.solvers.operators._selection import (
     with_restart,
 )
 from rsmdp.solvers.operators._sharded import ShardedOperator
-from rsmdp.solvers.operators._tangent import Tangent
+from rsmdp.solvers.operators._tangent import Linearisation, Singles

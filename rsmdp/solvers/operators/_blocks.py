@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rsmdp._core import (
     EPS,
@@ -23,6 +24,9 @@ from rsmdp.solvers.operators._entropic import EntropicOperator
 
 # A leak term beyond this counts as infinite; sums of such terms still do not overflow.
 LARGEST_LEAK = 1e200
+
+Entry = TypeVar("Entry", bound=np.generic)
+Real = TypeVar("Real", np.float64, np.float32)
 
 
 @dataclass(frozen=True)
@@ -50,23 +54,23 @@ class Blocks:
     def sizes(self) -> Ints:
         return self.ptr[1:] - self.ptr[:-1]
 
-    def least(self, values: Floats) -> Floats:
+    def least(self, values: NDArray[Real]) -> NDArray[Real]:
         return np.minimum.reduceat(values, self.ptr[:-1])
 
-    def greatest(self, values: Floats) -> Floats:
+    def greatest(self, values: NDArray[Real]) -> NDArray[Real]:
         return np.maximum.reduceat(values, self.ptr[:-1])
 
-    def span(self, values: Floats) -> Floats:
+    def span(self, values: NDArray[Real]) -> NDArray[Real]:
         return self.greatest(values) - self.least(values)
 
-    def middle(self, values: Floats) -> Floats:
+    def middle(self, values: NDArray[Real]) -> NDArray[Real]:
         return (self.greatest(values) + self.least(values)) / 2
 
-    def spread(self, values: Any) -> Any:
+    def spread(self, values: NDArray[Entry]) -> NDArray[Entry]:
         """Turn one value a block into something that broadcasts over the states."""
         return values if len(values) == 1 else np.repeat(values, self.sizes)
 
-    def each(self, values: Any) -> Any:
+    def each(self, values: NDArray[Entry]) -> NDArray[Entry]:
         """Turn one value a block into one a state."""
         return np.repeat(values, self.sizes)
 

@@ -6,11 +6,14 @@ from ``w`` and is all that the bounds rest on.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rsmdp._core import Floats, Ints, in_balanced_blocks, in_blocks, kernel, prefetch
+
+Singles = NDArray[np.float32]
 
 _ONE, _TWO = np.uint64(1), np.uint64(2)
 # Rows are fetched this far ahead, which hides the time that memory takes.
@@ -19,12 +22,22 @@ _AHEAD = 12
 _LEAST_WEIGHT = 1e-12
 
 
+class Linearisation(Protocol):
+    """What modified policy iteration needs of ``P``."""
+
+    def advance(self, r: Singles, keep: float, push: float, out: Singles) -> None:
+        """Set ``out = keep · r + push · P r``."""
+
+    def mean(self, r: Singles, state: int) -> float:
+        """Return one entry of ``P r``."""
+
+
 class Tangent(NamedTuple):
     """``P`` in compressed rows."""
 
     ptr: Ints
     successor: Ints
-    weight: np.ndarray
+    weight: Singles
 
     @classmethod
     def of_rows(
@@ -45,12 +58,12 @@ class Tangent(NamedTuple):
         _compact(row_ptr, rows, successor, weights, result)
         return result
 
-    def advance(self, r: np.ndarray, keep: float, push: float, out: np.ndarray) -> None:
+    def advance(self, r: Singles, keep: float, push: float, out: Singles) -> None:
         """Set ``out = keep · r + push · P r``."""
         scalars = np.float32(keep), np.float32(push)
         in_blocks(partial(_advance, self, *scalars, r, out), len(out), self.ptr[-1] + len(out))
 
-    def mean(self, r: np.ndarray, state: int) -> float:
+    def mean(self, r: Singles, state: int) -> float:
         """Return one entry of ``P r``."""
         span = slice(self.ptr[state], self.ptr[state + 1])
         return float((self.weight[span] * r[self.successor[span]]).sum())
@@ -99,8 +112,8 @@ def _advance(
     tangent: Tangent,
     keep: float,
     push: float,
-    r: np.ndarray,
-    out: np.ndarray,
+    r: Singles,
+    out: Singles,
     start: int,
     stop: int,
 ) -> None:
