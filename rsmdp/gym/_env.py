@@ -3,18 +3,33 @@
 import operator
 from collections.abc import Hashable, Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import gymnasium
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
-from gymnasium.spaces import Discrete
+from gymnasium.spaces import Discrete, Space
 
 from rsmdp._core import Bools, Floats
-from rsmdp._labels import is_index
+from rsmdp._labels import Label, is_index
 from rsmdp.gym._sampling import Sampler
-from rsmdp.model import MDP, TIMED, Model, ModelLike, Outcome, as_model
+from rsmdp.model import (
+    MDP,
+    Model,
+    ModelLike,
+    Outcome,
+    TimedMDP,
+    as_model,
+    internals,
+    names_of,
+    table_of,
+)
+
+#: One of Gymnasium's open dictionaries: ``info``, ``options`` or ``metadata``.
+Entries: TypeAlias = dict[str, Any]
+
+METADATA: Entries = {"render_modes": ["ansi"], "render_fps": 4}
 
 
 class MDPEnv(gymnasium.Env[int, int]):
@@ -39,14 +54,14 @@ class MDPEnv(gymnasium.Env[int, int]):
         state: The index of the current state, or None before the first `reset`.
     """
 
-    metadata: dict[str, Any] = {"render_modes": ["ansi"], "render_fps": 4}  # noqa: RUF012
+    metadata = METADATA
 
     def __init__(self, mdp: ModelLike, *, render_mode: str | None = None) -> None:
         check_render_mode(render_mode, self.metadata)
-        self.mdp: Any = as_model(mdp)
+        self.mdp: MDP | TimedMDP = as_model(mdp)
         self.render_mode = render_mode
-        self.observation_space = Discrete(self.mdp.n_states)  # type: ignore[assignment]
-        self.action_space = Discrete(self.mdp.n_actions)  # type: ignore[assignment]
+        self.observation_space = _index_space(self.mdp.n_states)
+        self.action_space = _index_space(self.mdp.n_actions)
         self.spec = EnvSpec(
             "MDPEnv-v0",
             entry_point="rsmdp.gym:MDPEnv",
@@ -54,12 +69,11 @@ class MDPEnv(gymnasium.Env[int, int]):
             kwargs={"mdp": self.mdp, "render_mode": render_mode},
         )
         self.state: int | None = None
-        self._n_actions, self._has_extras, self._elapsed = (
-            self.mdp.n_actions,
-            self.mdp._has_extras,
-            0.0,
-        )
-        self._last: tuple[int, float, bool, int] | None = None
+        self._n_actions = self.mdp.n_actions
+        self._has_extras = internals(self.mdp).has_extras
+        self._elapsed = 0.0
+        #: The action, the reward and the termination of the last step, for `render`.
+        self._last_step: tuple[int, float, bool] | None = None
 
     @cached_property
     def _sampler(self) -> Sampler:
@@ -82,53 +96,65 @@ class MDPEnv(gymnasium.Env[int, int]):
         return self.mdp.initial
 
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[int, dict[str, Any]]:
+        self, *, seed: int | None = None, options: Entries | None = None
+    ) -> tuple[int, Entries]:
         """Draw a start, or begin at ``options["state"]``: an index, or any other label."""
         super().reset(seed=seed)
         if options and "state" in options:
-            state = options["state"]
-            if not is_index(state) and (found := self.mdp._names.find_state(state)) is not None:
-                state = found
-            self.state = check_index(state, self.mdp.n_states, "state")
+            self.state = self._read_state(options["state"])
         else:
             self.state = self._sampler.start(self.np_random.random())
-        self._last, self._elapsed = None, 0.0
+        self._last_step = None
+        self._elapsed = 0.0
         return self.state, {"action_mask": self._sampler.mask(self.state)}
 
-    def step(self, action: int) -> tuple[int, float, bool, bool, dict[str, Any]]:
+    def step(self, action: int) -> tuple[int, float, bool, bool, Entries]:
         """Draw one outcome of ``action``."""
         if type(action) is not int or not 0 <= action < self._n_actions:
             action = check_index(action, self._n_actions, "action")
+
         sampler = self._sampler
-        self.state, reward, terminated, taken, outcome = sampler.step(
+        state, reward, terminated, taken, outcome = sampler.step(
             self._current(), action, self.np_random.random()
         )
-        info: dict[str, Any] = {"action_mask": sampler.mask(self.state), "action_taken": taken}
+        self.state = state
+        info: Entries = {"action_mask": sampler.mask(state), "action_taken": taken}
         if self._has_extras:
-            paid, extras = self.mdp._draw(outcome, self.np_random)
-            reward += float(paid)
-            info |= {name: float(value) for name, value in extras.items()}
-            if self.mdp._kind == TIMED:
-                info["elapsed"] = self._elapsed = self._elapsed + info["duration"]
-        self._last = self.state, reward, terminated, taken
-        return self.state, reward, terminated, False, info
+            reward += self._draw_extras(outcome, info)
+        self._last_step = (taken, reward, terminated)
+        return state, reward, terminated, False, info
 
     def action_masks(self) -> Bools:
         """Return whether each action is available now, as sb3-contrib asks for it."""
         return self._sampler.mask(self._current()).view(bool)
 
-    def render(self) -> Any:
+    def render(self) -> str | None:
         """Return the last action, its reward and the current state as a line of text."""
         if self.render_mode is None:
             gymnasium.logger.warn("render() needs a render_mode, such as render_mode='ansi'")
             return None
+
         line = state_text(self.mdp, self._current())
-        if self._last is None:
-            return f"{line}\n"
-        _, reward, terminated, action = self._last
-        step = f"action {_shown(self.mdp.action_labels[action])}, reward {reward:g}"
-        return f"{step} -> {line}{' (terminated)' * terminated}\n"
+        if self._last_step is not None:
+            action, reward, terminated = self._last_step
+            line = f"action {_shown(self.mdp.action_labels[action])}, reward {reward:g} -> {line}"
+            if terminated:
+                line += " (terminated)"
+        return f"{line}\n"
+
+    def _read_state(self, state: Label) -> int:
+        index = None if is_index(state) else names_of(self.mdp).find_state(state)
+        return check_index(state if index is None else index, self.mdp.n_states, "state")
+
+    def _draw_extras(self, outcome: int, info: Entries) -> float:
+        """Add an outcome's further costs or times to ``info``, and return its further reward."""
+        extras = internals(self.mdp).draw_extras(outcome, self.np_random)
+        for name, value in extras.info.items():
+            info[name] = float(value)
+        if isinstance(self.mdp, TimedMDP):
+            self._elapsed += info["duration"]
+            info["elapsed"] = self._elapsed
+        return float(extras.reward)
 
     def _current(self) -> int:
         if self.state is None:
@@ -137,16 +163,22 @@ class MDPEnv(gymnasium.Env[int, int]):
 
 
 class _ToyTextTable(Mapping[int, dict[int, list[Outcome]]]):
+    """`MDPEnv.P`, which lists the outcomes of a state only when it is asked for them."""
+
     def __init__(self, mdp: MDP) -> None:
         self._mdp = mdp
 
     def __getitem__(self, state: int) -> dict[int, list[Outcome]]:
         if not (isinstance(state, int | np.integer) and 0 <= state < len(self)):
             raise KeyError(state)
-        table = self._mdp._table
+
+        table = table_of(self._mdp)
         offered = table.row_action[table.state_ptr[state] : table.state_ptr[state + 1]].tolist()
-        rows = {action: self._mdp.outcomes(state, action) for action in offered}
-        return {a: list(rows.get(a, rows[offered[0]])) for a in range(self._mdp.n_actions)}
+        outcomes = {action: self._mdp.outcomes(state, action) for action in offered}
+        replacement = outcomes[offered[0]]
+        return {
+            action: list(outcomes.get(action, replacement)) for action in range(self._mdp.n_actions)
+        }
 
     def __iter__(self) -> Iterator[int]:
         return iter(range(len(self)))
@@ -155,7 +187,12 @@ class _ToyTextTable(Mapping[int, dict[int, list[Outcome]]]):
         return self._mdp.n_states
 
 
-def check_index(value: Any, count: int, name: str) -> int:
+def _index_space(count: int) -> Space[Any]:
+    """Return `Discrete`, which holds Python's integers too, though its type says NumPy's alone."""
+    return Discrete(count)
+
+
+def check_index(value: Label, count: int, name: str) -> int:
     """Return a state or an action as an int. It may come as an array with one element."""
     try:
         index = operator.index(value.item() if isinstance(value, np.ndarray) else value)
@@ -170,7 +207,7 @@ class _RenderModeError(ValueError, TypeError):
     """Stable-Baselines3 first asks any id for ``"rgb_array"``, and does without on a TypeError."""
 
 
-def check_render_mode(mode: str | None, metadata: dict[str, Any]) -> None:
+def check_render_mode(mode: str | None, metadata: Entries) -> None:
     """Refuse a render mode that is not in ``metadata``."""
     if mode is not None and mode not in metadata["render_modes"]:
         modes = " or ".join(map(repr, [None, *metadata["render_modes"]]))

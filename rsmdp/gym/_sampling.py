@@ -5,13 +5,19 @@ therefore a policy of the model, and cannot beat the optimum under any criterion
 """
 
 from bisect import bisect_left, bisect_right
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rsmdp._core import Bools, Floats, Ints, kernel
-from rsmdp.model import Model
+from rsmdp.model import Model, table_of
+
+#: 1 for each available action, in the type that Gymnasium's ``Discrete.sample`` takes.
+Mask: TypeAlias = NDArray[np.int8]
+
+# Up to this many assignments to a mask cost less than one call to ``put``.
+_FEW_ACTIONS = 4
 
 
 class Sampler:
@@ -22,18 +28,26 @@ class Sampler:
     """
 
     def __init__(self, mdp: Model) -> None:
-        self._mdp, self._table = mdp, (table := mdp._table)
-        self.cumulative: Floats = running_sums(table.probability, table.row_ptr)
+        table = table_of(mdp)
+        self._mdp = mdp
+        self._table = table
+        self.cumulative: Floats = _running_sums(table.probability, table.row_ptr)
         self._starts = np.flatnonzero(mdp.initial)
         self._start_sums = np.cumsum(mdp.initial[self._starts])[:-1]
-        # Indexing a memoryview gives a Python number, several times faster than an array does.
-        self._state_ptr, self._row_action = table.state_ptr.data, table.row_action.data
-        self._row_ptr, self._sums = table.row_ptr.data, self.cumulative.data
-        self._successor, self._terminated = table.successor.data, table.terminated.data
-        self._row_reward, self._outcome_reward = table.row_reward.data, table.outcome_reward.data
-        self._everything = np.ones(mdp.n_actions, np.int8)
+        self._full_mask = np.ones(mdp.n_actions, np.int8)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+        # Indexing a memoryview gives a Python number, several times faster than an array does.
+        self._state_ptr = table.state_ptr.data
+        self._row_action = table.row_action.data
+        self._row_ptr = table.row_ptr.data
+        self._sums = self.cumulative.data
+        self._successor = table.successor.data
+        self._terminated = table.terminated.data
+        self._row_reward = table.row_reward.data
+        self._outcome_reward = table.outcome_reward.data
+
+    def __reduce__(self) -> tuple[type["Sampler"], tuple[Model]]:
+        """A memoryview cannot be pickled, so a copy is made anew from the model."""
         return Sampler, (self._mdp,)
 
     def start(self, uniform: float) -> int:
@@ -45,20 +59,27 @@ class Sampler:
         return self._starts[self._start_sums.searchsorted(uniforms, "right")]
 
     def step(self, state: int, action: int, uniform: float) -> tuple[int, float, bool, int, int]:
-        """Return the next state, the reward, its termination, the action taken and the outcome."""
-        first, stop = self._state_ptr[state], self._state_ptr[state + 1]
-        row = bisect_left(self._row_action, action, first, stop - 1)
+        """Return the next state, the reward, its termination, the action taken and the outcome.
+
+        The tuple is a bare one because a named one would slow every step of an environment.
+        """
+        first_row = self._state_ptr[state]
+        last_row = self._state_ptr[state + 1] - 1
+        row = bisect_left(self._row_action, action, first_row, last_row)
         if self._row_action[row] != action:
-            row, action = first, self._row_action[first]
-        k = bisect_right(self._sums, uniform, self._row_ptr[row], self._row_ptr[row + 1] - 1)
+            row = first_row
+            action = self._row_action[first_row]
+
+        outcome = bisect_right(self._sums, uniform, self._row_ptr[row], self._row_ptr[row + 1] - 1)
         reward: float = self._row_reward[row]
         if self._outcome_reward:
-            reward += self._outcome_reward[k]
-        return self._successor[k], reward, bool(self._terminated and self._terminated[k]), action, k
+            reward += self._outcome_reward[outcome]
+        terminated = bool(self._terminated and self._terminated[outcome])
+        return self._successor[outcome], reward, terminated, action, outcome
 
     def rows(self, states: Ints, actions: Ints) -> Ints:
         """Return the row that each state and action leads to. The states must be in range."""
-        return _rows(self._table.state_ptr, self._table.row_action, states, actions)
+        return _rows_played(self._table.state_ptr, self._table.row_action, states, actions)
 
     def draw(self, rows: Ints, uniforms: Floats) -> Ints:
         """Return the place of an outcome of each row."""
@@ -73,31 +94,35 @@ class Sampler:
         ended = table.terminated[drawn] if table.terminated.size else np.zeros(len(rows), bool)
         return table.successor[drawn].astype(np.int64), rewards, ended
 
-    def mask(self, state: int) -> NDArray[np.int8]:
+    def mask(self, state: int) -> Mask:
         """Return a new array with 1 for each action that the state offers."""
-        first, stop = self._state_ptr[state], self._state_ptr[state + 1]
-        if stop - first == len(self._everything):
-            return self._everything.copy()
-        mask = np.zeros(len(self._everything), np.int8)
-        if stop - first > 4:
+        first = self._state_ptr[state]
+        stop = self._state_ptr[state + 1]
+        if stop - first == len(self._full_mask):
+            return self._full_mask.copy()
+
+        mask = np.zeros(len(self._full_mask), np.int8)
+        if stop - first > _FEW_ACTIONS:
             mask.put(self._table.row_action[first:stop], 1)
-        else:  # A few assignments cost less than one call to put.
+        else:
             for row in range(first, stop):
                 mask[self._row_action[row]] = 1
         return mask
 
-    def masks(self, states: Ints) -> NDArray[np.int8]:
+    def masks(self, states: Ints) -> Mask:
         """Return the mask of each state, one to a row."""
-        table, shape = self._table, (len(states), len(self._everything))
-        if table.n_rows == table.n_states * shape[1]:
-            return np.ones(shape, np.int8)
-        masks = np.zeros(shape, np.int8)
-        _mark(table.state_ptr, table.row_action, states, masks)
+        table = self._table
+        n_actions = len(self._full_mask)
+        if table.n_rows == table.n_states * n_actions:
+            return np.ones((len(states), n_actions), np.int8)
+
+        masks = np.zeros((len(states), n_actions), np.int8)
+        _mark_available(table.state_ptr, table.row_action, states, masks)
         return masks
 
 
 @kernel
-def running_sums(probability: Floats, ptr: Ints) -> Floats:
+def _running_sums(probability: Floats, ptr: Ints) -> Floats:
     """Return the cumulative sums within each segment."""
     sums = np.empty(len(probability))
     for i in range(len(ptr) - 1):
@@ -109,12 +134,16 @@ def running_sums(probability: Floats, ptr: Ints) -> Floats:
 
 
 @kernel
-def draw(cumulative: Floats, start: int, stop: int, uniform: float) -> int:
-    """Return the first item of ``start:stop`` whose sum exceeds ``uniform``, or else the last."""
-    low, count = np.int64(start), np.int64(stop - start)
+def _first_above(values: Floats, start: int, stop: int, level: float) -> int:
+    """Return the first place in sorted ``values[start:stop]`` above ``level``, or else the last.
+
+    The search adds a comparison to its position, since a branch would be mispredicted.
+    """
+    low = np.int64(start)
+    count = np.int64(stop - start)
     while count > 1:
         half = count >> 1
-        low += half * (cumulative[low + half - 1] <= uniform)
+        low += half * (values[low + half - 1] <= level)
         count -= half
     return int(low)
 
@@ -123,22 +152,22 @@ def draw(cumulative: Floats, start: int, stop: int, uniform: float) -> int:
 def _draw_each(cumulative: Floats, row_ptr: Ints, rows: Ints, uniforms: Floats) -> Ints:
     drawn = np.empty(len(rows), np.int64)
     for i in range(len(rows)):
-        drawn[i] = draw(cumulative, row_ptr[rows[i]], row_ptr[rows[i] + 1], uniforms[i])
+        drawn[i] = _first_above(cumulative, row_ptr[rows[i]], row_ptr[rows[i] + 1], uniforms[i])
     return drawn
 
 
 @kernel
-def _rows(state_ptr: Ints, row_action: Ints, states: Ints, actions: Ints) -> Ints:
+def _rows_played(state_ptr: Ints, row_action: Ints, states: Ints, actions: Ints) -> Ints:
     rows = np.empty(len(states), np.int64)
     for i in range(len(states)):
         first = state_ptr[states[i]]
-        row = draw(row_action, first, state_ptr[states[i] + 1], actions[i] - 1)
+        row = _first_above(row_action, first, state_ptr[states[i] + 1], actions[i] - 1)
         rows[i] = row if row_action[row] == actions[i] else first
     return rows
 
 
 @kernel
-def _mark(state_ptr: Ints, row_action: Ints, states: Ints, masks: NDArray[np.int8]) -> None:
+def _mark_available(state_ptr: Ints, row_action: Ints, states: Ints, masks: Mask) -> None:
     for i in range(len(states)):
         for row in range(state_ptr[states[i]], state_ptr[states[i] + 1]):
             masks[i, row_action[row]] = 1

@@ -89,7 +89,7 @@ __all__ = [
 ]  # fmt: skip
 
 
-def __getattr__(name: str) -> typing.Any:
+def __getattr__(name: str) -> object:
     """The solutions and `StaticPolicy` have packages of their own, but answer to this name too."""
     if name in __all__:
         return getattr(rsmdp, name)

@@ -6,6 +6,7 @@ import numpy as np
 
 from rsmdp._core import Floats, Ints, ModelError, Table, owners, pointers
 
+# The most outcomes that spelling out the restarts may add: each takes some 30 bytes.
 _MOST_RESTART_OUTCOMES = 10**8
 
 
@@ -32,41 +33,51 @@ def restarting(table: Table, initial: Floats, *, shared: bool) -> tuple[Table, i
             "under ambiguity, this measure needs the long run to restart from one state; see "
             "MDP.with_initial"
         )
-    counts = np.where(table.terminated, len(starts), 1)
-    ptr = pointers(counts)
+    return _with_restarts_spelled_out(table, starts, initial[starts]), -1
+
+
+def _with_restarts_spelled_out(table: Table, starts: Ints, chances: Floats) -> Table:
+    """Split each terminating outcome into one for each start."""
+    ptr = pointers(np.where(table.terminated, len(starts), 1))
     if ptr[-1] - table.n_outcomes > _MOST_RESTART_OUTCOMES:
         raise ModelError(
             f"restarting from {len(starts):,} possible states under this measure needs "
             f"{ptr[-1]:,} outcomes, beyond the limit of {_MOST_RESTART_OUTCOMES:,} added ones. "
             "Start from fewer states with MDP.with_initial"
         )
-    source = owners(ptr)
-    successor, probability = table.successor[source], table.probability[source]
-    restarts, count = table.terminated[source], int(table.terminated.sum())
-    successor[restarts] = np.tile(starts, count)
-    probability[restarts] *= np.tile(initial[starts], count)
-    spelled_out = replace(
+
+    original = owners(ptr)
+    is_restart = table.terminated[original]
+    n_terminating = int(table.terminated.sum())
+    successor = table.successor[original]
+    successor[is_restart] = np.tile(starts, n_terminating)
+    probability = table.probability[original]
+    probability[is_restart] *= np.tile(chances, n_terminating)
+    return replace(
         table,
         row_ptr=ptr[table.row_ptr],
         successor=successor,
+        # A product that underflows must not make a possible outcome impossible.
         probability=np.maximum(probability, np.finfo(float).smallest_subnormal),
-        outcome_reward=table.outcome_reward[source] if table.outcome_reward.size else np.empty(0),
+        outcome_reward=table.outcome_reward[original] if table.outcome_reward.size else np.empty(0),
         terminated=np.empty(0, bool),
     )
-    return spelled_out, -1
 
 
 def _with_last_state(table: Table, successors: Ints, probabilities: Floats) -> Table:
+    """Send terminating outcomes to a new state, which pays nothing and leads to ``successors``."""
     redirected = np.where(table.terminated, np.int32(table.n_states), table.successor)
+    outcome_reward = table.outcome_reward
+    if outcome_reward.size:
+        outcome_reward = np.append(outcome_reward, np.zeros(len(successors)))
+    sets = table.ambiguity
     return Table(
-        np.append(table.state_ptr, table.n_rows + 1),
-        np.append(table.row_action, 0),
-        np.append(table.row_ptr, table.n_outcomes + len(successors)),
-        np.append(redirected, successors.astype(np.int32)),
-        np.append(table.probability, probabilities),
-        np.append(table.row_reward, 0.0),
-        np.append(
-            table.outcome_reward, np.zeros(len(successors) * bool(table.outcome_reward.size))
-        ),
-        ambiguity=table.ambiguity and table.ambiguity.with_certain_row(probabilities),
+        state_ptr=np.append(table.state_ptr, table.n_rows + 1),
+        row_action=np.append(table.row_action, 0),
+        row_ptr=np.append(table.row_ptr, table.n_outcomes + len(successors)),
+        successor=np.append(redirected, successors.astype(np.int32)),
+        probability=np.append(table.probability, probabilities),
+        row_reward=np.append(table.row_reward, 0.0),
+        outcome_reward=outcome_reward,
+        ambiguity=None if sets is None else sets.with_certain_row(probabilities),
     )

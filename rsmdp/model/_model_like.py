@@ -13,15 +13,20 @@ class Environment(Protocol):
     """A Gymnasium environment, or anything else that `MDP.from_env` may find a table behind."""
 
     @property
-    def unwrapped(self) -> Any: ...
+    def unwrapped(self) -> object: ...
 
 
 class DiscreteDP(Protocol):
     """QuantEcon's class of that name."""
 
-    Q: Any
-    R: Any
-    beta: Any
+    @property
+    def Q(self) -> object: ...
+
+    @property
+    def R(self) -> object: ...
+
+    @property
+    def beta(self) -> object: ...
 
 
 #: What every solver takes as its model.

@@ -2,12 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from rsmdp._core import Floats, Ints, ModelError, Table, internals
-from rsmdp._labels import Names, counted
+from rsmdp._labels import Label, Names, counted
 from rsmdp.policies._rules import check_actions, check_mixture, check_probabilities
 from rsmdp.policies._static import MixedPolicy, StaticPolicy
 
@@ -33,14 +32,17 @@ class Policy:
 
     @classmethod
     def of_plan(cls, plan: StaticPolicy | MixedPolicy) -> "Policy":
-        if isinstance(plan, MixedPolicy):
-            parts = tuple(
-                zip(np.asarray(plan.weights).tolist(), map(cls.of_plan, plan.plans), strict=True)
-            )
-            check_mixture(plan.weights)
-            likeliest = max(parts, key=lambda part: part[0])[1]
-            return replace(likeliest, mixture=parts) if len(parts) > 1 else likeliest
-        return cls(plan.actions, plan.horizon, plan.discount, plan if plan.uses_reward else None)
+        """Return the policy of one of the public forms."""
+        if not isinstance(plan, MixedPolicy):
+            memory = plan if plan.uses_reward else None
+            return cls(plan.actions, plan.horizon, plan.discount, memory)
+
+        weights = np.asarray(plan.weights).tolist()
+        policies = [cls.of_plan(each) for each in plan.plans]
+        mixture = tuple(zip(weights, policies, strict=True))
+        check_mixture(plan.weights)
+        likeliest = policies[int(np.argmax(weights))]
+        return replace(likeliest, mixture=mixture) if len(mixture) > 1 else likeliest
 
     @property
     def is_stationary(self) -> bool:
@@ -54,9 +56,11 @@ class Policy:
 
     @property
     def is_random(self) -> bool:
+        """Whether its rules hold probabilities."""
         return self.rules.ndim == 3
 
     def rule(self, time: int) -> np.ndarray:
+        """Return the decision rule of this time."""
         return self.rules[min(time, len(self.rules) - 1)]
 
     def stationary_rule(self, advice: str) -> np.ndarray:
@@ -78,21 +82,24 @@ class Policy:
 
     def plan(self) -> StaticPolicy:
         """Return the public form of a policy that changes with time."""
-        fields: dict[str, Any] = {"horizon": self.horizon, "discount": self.discount}
-        return self.memory or StaticPolicy(actions=self.rules, **fields)
+        if self.memory is not None:
+            return self.memory
+        return StaticPolicy(actions=self.rules, horizon=self.horizon, discount=self.discount)
 
     def as_mixed(self) -> MixedPolicy:
-        weights, parts = zip(*self.parts, strict=True)
-        return MixedPolicy(weights=np.array(weights), plans=tuple(part.plan() for part in parts))
+        """Return the public form of a mixture, which may be of one plan."""
+        weights = np.array([weight for weight, _ in self.parts])
+        return MixedPolicy(weights=weights, plans=tuple(part.plan() for _, part in self.parts))
 
-    def labelled(self, labels: Iterable[Any]) -> np.ndarray:
+    def labelled(self, labels: Iterable[Label]) -> np.ndarray:
         """Return the (T, S) action labels; if random, dictionaries from them to their chances."""
-        names = np.fromiter(labels, object)
+        label_array = np.fromiter(labels, object)
         if not self.is_random:
-            return names[self.rules]
-        rows = self.rules.reshape(-1, len(names))
-        mixes = (dict(zip(map(str, names[p > 0]), p[p > 0].tolist(), strict=True)) for p in rows)
-        return np.fromiter(mixes, object).reshape(self.rules.shape[:2])
+            return label_array[self.rules]
+
+        rows = self.rules.reshape(-1, len(label_array))
+        choices = np.fromiter((_by_text(label_array, chances) for chances in rows), object)
+        return choices.reshape(self.rules.shape[:2])
 
     def require_steps(self, horizon: int | None) -> None:
         """Refuse a ``horizon``, None for no end, that the policy does not cover."""
@@ -104,21 +111,23 @@ class Policy:
     def checked(self, names: Names) -> "Policy":
         """Return the policy if it is one over these states and actions."""
         if self.mixture:
-            return replace(
-                self, mixture=tuple((weight, part.checked(names)) for weight, part in self.mixture)
-            )
-        shape, top = (len(names.states), len(names.actions)), len(names.actions) - 1
-        if (found := self.rules.shape[1:]) != shape[: self.rules.ndim - 1]:
+            mixture = tuple((weight, part.checked(names)) for weight, part in self.mixture)
+            return replace(self, mixture=mixture)
+
+        model_shape = (len(names.states), len(names.actions))
+        rule_shape = self.rules.shape[1:]
+        if rule_shape != model_shape[: len(rule_shape)]:
             raise ModelError(
-                f"the policy is for {' and '.join(map(counted, found, ('state', 'action')))}, but "
-                f"the model has {' and '.join(map(counted, shape, ('state', 'action')))}"
+                f"the policy is for {_in_words(rule_shape)}, but the model has "
+                f"{_in_words(model_shape)}"
             )
+
         if self.is_random:
             check_probabilities(self.rules, names, not self.is_stationary)
             return self
         check_actions(self.rules, names, not self.is_stationary)
-        if self.memory and ((later := self.memory.switch_action) != later.clip(0, top)).any():
-            raise ModelError(f"the policy takes actions outside 0 to {top}, which the model has")
+        if self.memory is not None:
+            _check_switch_actions(self.memory.switch_action, len(names.actions) - 1)
         return replace(self, rules=self.rules.astype(np.int64, copy=False))
 
     def as_played(self, table: Table) -> tuple["Policy", Ints]:
@@ -126,25 +135,67 @@ class Policy:
 
         Also returns the states in which that happened.
         """
-        if self.mixture:
-            parts, states = zip(*(part.as_played(table) for _, part in self.mixture), strict=True)
-            mixture = tuple(zip((weight for weight, _ in self.mixture), parts, strict=True))
-            return replace(self, mixture=mixture), np.unique(np.concatenate(states))
-        first, every = table.row_action[table.state_ptr[:-1]], np.arange(table.n_states)
-        replaced = np.zeros(table.n_states, bool)
+        substitution = _Substitution(table)
+        played = substitution.in_policy(self)
+        return played, np.flatnonzero(substitution.happened)
 
-        def mend(states: Ints, actions: Ints) -> Ints:
-            missing = table.find_rows(states, actions) < 0
-            replaced[states[missing]] = True
-            return np.where(missing, first[states], actions)
 
-        rules: np.ndarray
-        if self.is_random:
-            rules, (times, at, actions) = np.zeros(self.rules.shape), np.nonzero(self.rules)
-            np.add.at(rules, (times, at, mend(at, actions)), self.rules[times, at, actions])
-        else:
-            rules = mend(np.broadcast_to(every, self.rules.shape), self.rules)
-        if (memory := self.memory) is not None:
-            switches = mend(memory.switch_cell % table.n_states, memory.switch_action)
-            memory = replace(memory, actions=rules, switch_action=switches)
-        return replace(self, rules=rules, memory=memory), np.flatnonzero(replaced)
+class _Substitution:
+    """Puts a state's first available action in place of an unavailable one.
+
+    Attributes:
+        happened: Whether that was needed in each state, so far.
+    """
+
+    def __init__(self, table: Table) -> None:
+        self._table = table
+        self._first_action = table.row_action[table.state_ptr[:-1]]
+        self.happened = np.zeros(table.n_states, bool)
+
+    def in_policy(self, policy: Policy) -> Policy:
+        if policy.mixture:
+            mixture = tuple((weight, self.in_policy(part)) for weight, part in policy.mixture)
+            return replace(policy, mixture=mixture)
+
+        rules = self._in_rules(policy)
+        memory = policy.memory
+        if memory is not None:
+            states = memory.switch_cell % self._table.n_states
+            switch_action = self._in_actions(states, memory.switch_action)
+            memory = replace(memory, actions=rules, switch_action=switch_action)
+        return replace(policy, rules=rules, memory=memory)
+
+    def _in_rules(self, policy: Policy) -> np.ndarray:
+        rules = policy.rules
+        if not policy.is_random:
+            every_state = np.broadcast_to(np.arange(self._table.n_states), rules.shape)
+            return self._in_actions(every_state, rules)
+
+        times, states, actions = np.nonzero(rules)
+        played = self._in_actions(states, actions)
+        chances = np.zeros(rules.shape)
+        np.add.at(chances, (times, states, played), rules[times, states, actions])
+        return chances
+
+    def _in_actions(self, states: Ints, actions: Ints) -> Ints:
+        unavailable = self._table.find_rows(states, actions) < 0
+        self.happened[states[unavailable]] = True
+        return np.where(unavailable, self._first_action[states], actions)
+
+
+def _by_text(labels: np.ndarray, chances: Floats) -> dict[str, float]:
+    """Return the positive chances, by the text of their labels."""
+    possible = chances > 0
+    return dict(zip(map(str, labels[possible]), chances[possible].tolist(), strict=True))
+
+
+def _in_words(shape: tuple[int, ...]) -> str:
+    """Return "3 states" or "3 states and 2 actions"."""
+    return " and ".join(map(counted, shape, ("state", "action")))
+
+
+def _check_switch_actions(actions: Ints, last_action: int) -> None:
+    if (actions != actions.clip(0, last_action)).any():
+        raise ModelError(
+            f"the policy takes actions outside 0 to {last_action}, which the model has"
+        )

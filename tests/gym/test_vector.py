@@ -47,8 +47,11 @@ def test_matches_sync_vector_env_step_for_step(certain, mode, limit):
         for mine, other in zip(step, theirs.step(actions), strict=True):
             assert_same(mine, other)
         endings += step[2].sum(), step[3].sum()
-        if mode is AutoresetMode.DISABLED and (done := step[2] | step[3]).any():
-            assert_same(*(envs.reset(options={"reset_mask": done})[0] for envs in (ours, theirs)))
+        done = step[2] | step[3]
+        if mode is AutoresetMode.DISABLED and done.any():
+            our_states, _ = ours.reset(options={"reset_mask": done})
+            their_states, _ = theirs.reset(options={"reset_mask": done})
+            assert_same(our_states, their_states)
     assert endings.all()
 
 
@@ -72,7 +75,8 @@ def test_seeds_repeat_and_pickles_continue(seed):
         return [envs.step([1] * 8)[0].tolist() for _ in range(10)]
 
     envs.reset(seed=seed)
-    twin, first = pickle.loads(pickle.dumps(envs)), run(envs)
+    twin = pickle.loads(pickle.dumps(envs))
+    first = run(envs)
     envs.reset(seed=seed)
     assert run(envs) == run(twin) == first
     envs.reset(seed=4)

@@ -21,11 +21,13 @@ class Summary(NamedTuple):
 
 @dataclass(eq=False)
 class Shard:
-    """A closed table in its own numbering: its states, then those that they lead to, which rest.
+    """A closed table in its own numbering: its own states, then those that they lead to.
 
     Attributes:
-        states: The model's index of each of them. S stands for termination.
+        table: The outcomes. The states of other shards stay put in it, and pay nothing.
+        states: The model's index of each of the table's states. S stands for termination.
         size: How many are its own.
+        summary: What the client is told of it.
         cache: What the last solve keeps between its sweeps.
     """
 
@@ -33,40 +35,55 @@ class Shard:
     states: Ints
     size: int
     summary: Summary
-    cache: dict[Any, Any] = field(default_factory=dict)
+    cache: dict[str, Any] = field(default_factory=dict)
 
     def __sizeof__(self) -> int:
         """Dask moves the smaller input of a task, so it must know that this one is large."""
         return sum(each.nbytes for each in (*self.table.arrays, self.states))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["Shard"], tuple[Table, Ints, int, Summary]]:
+        """A shard that is moved or spilled to disk leaves its cache behind."""
         return Shard, (self.table, self.states, self.size, self.summary)
 
 
 def build_shard(dynamics: Dynamics, start: int, stop: int) -> Shard:
-    table, end = build_states(dynamics, start, stop)[0], dynamics.states.size
+    """Build the outcomes of the states from ``start`` up to ``stop``."""
+    table = build_states(dynamics, start, stop)[0]
     summary = Summary(
-        table.n_rows,
-        table.n_outcomes,
-        table.reward_range,
-        bool(table.terminated.size),
-        table.checksum(start),
+        n_rows=table.n_rows,
+        n_outcomes=table.n_outcomes,
+        reward_range=table.reward_range,
+        terminates=bool(table.terminated.size),
+        checksum=table.checksum(start),
     )
-    after, is_foreign = (
-        np.where(table.terminations(), end, table.successor),
-        np.zeros(end + 1, bool),
-    )
-    is_foreign[after], is_foreign[start:stop] = True, False
-    states = np.append(np.arange(start, stop), np.flatnonzero(is_foreign)).astype(np.int32)
-    place, count = np.empty(end + 1, np.int32), len(states) - (stop - start)
-    place[states], more = np.arange(len(states)), np.arange(1, count + 1)
-    closed = Table(
-        np.append(table.state_ptr, table.n_rows + more),
-        np.pad(table.row_action, (0, count)),
-        np.append(table.row_ptr, table.n_outcomes + more),
-        place[np.append(after, states[stop - start :])],
-        np.append(table.probability, np.ones(count)),
-        np.pad(table.row_reward, (0, count)),
-        np.pad(table.outcome_reward, (0, count * bool(table.outcome_reward.size))),
-    )
+
+    sink = dynamics.states.size
+    successor = np.where(table.terminations(), sink, table.successor)
+    is_foreign = np.zeros(sink + 1, bool)
+    is_foreign[successor] = True
+    is_foreign[start:stop] = False
+    foreign = np.flatnonzero(is_foreign)
+
+    states = np.append(np.arange(start, stop), foreign).astype(np.int32)
+    local_index = np.empty(sink + 1, np.int32)
+    local_index[states] = np.arange(len(states))
+    closed = _with_absorbing_states(table, local_index[successor], local_index[foreign])
     return Shard(closed, states, stop - start, summary)
+
+
+def _with_absorbing_states(table: Table, successor: Ints, added: Ints) -> Table:
+    """Return the table with new successors, and further states that stay put and pay nothing."""
+    n_added = len(added)
+    one_each = np.arange(1, n_added + 1)
+    outcome_reward = table.outcome_reward
+    if outcome_reward.size:
+        outcome_reward = np.pad(outcome_reward, (0, n_added))
+    return Table(
+        state_ptr=np.append(table.state_ptr, table.n_rows + one_each),
+        row_action=np.pad(table.row_action, (0, n_added)),
+        row_ptr=np.append(table.row_ptr, table.n_outcomes + one_each),
+        successor=np.append(successor, added),
+        probability=np.append(table.probability, np.ones(n_added)),
+        row_reward=np.pad(table.row_reward, (0, n_added)),
+        outcome_reward=outcome_reward,
+    )

@@ -4,6 +4,7 @@ Each shard is the result of one task, so Dask can build it again if its worker i
 """
 
 import asyncio
+import itertools
 import math
 import pickle
 import threading
@@ -12,22 +13,23 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import TypeVar
 from uuid import uuid4
 
 from rsmdp._core import ModelError, progress_bar
 from rsmdp.model.build import Dynamics
 from rsmdp.model.cluster._shard import Shard, Summary, build_shard
-from rsmdp.model.cluster._waiting import DYING, POLL, results_of
+from rsmdp.model.cluster._waiting import DYING, POLL, Client, Future, Worker, results_of
 
 # The most seconds to wait for a lost worker's replacement. A nanny starts one in a few.
-_RESTART = 15.0
+_LONGEST_RESTART = 15.0
 # How often a sweep may lose its workers, as Dask allows a task; and how many more deaths than there
 # are workers a build may see.
 _MOST_SETBACKS = 3
 
-#: Work on one shard, with what all shards are sent.
-Job = Callable[[Shard, Any], Any]
+# What a job is sent, the same for all shards, and what it answers for one.
+Request = TypeVar("Request")
+Reply = TypeVar("Reply")
 
 
 class Shards:
@@ -35,17 +37,24 @@ class Shards:
 
     Attributes:
         edges: Shard ``k`` has the states from ``edges[k]`` up to ``edges[k + 1]``.
+        futures: The task of each shard that is built or being built.
+        summaries: What is known of each shard that has ever been built.
+        seconds_to_build: The longest that a build has taken.
     """
 
-    def __init__(self, client: Any, dynamics: Dynamics, edges: list[int]) -> None:
+    def __init__(self, client: Client, dynamics: Dynamics, edges: list[int]) -> None:
         from distributed.protocol import pickle as dask_pickle
 
-        self.client, self.edges, self.is_closed = client, edges, False
-        self.futures: dict[int, Any] = {}
+        self.client = client
+        self.edges = edges
+        self.is_closed = False
+        self.futures: dict[int, Future] = {}
         self.summaries: dict[int, Summary] = {}
+        self.seconds_to_build = 0.0
         # Frozen now, so that a shard built later is the same though the user's variables are not.
         self._dynamics = dask_pickle.dumps(dynamics)
-        self._lock, self._n_workers, self._seconds_to_build = threading.Lock(), 0, 0.0
+        self._lock = threading.Lock()
+        self._n_workers = 0
 
     def __len__(self) -> int:
         return len(self.edges) - 1
@@ -58,93 +67,137 @@ class Shards:
         if self.is_closed:
             raise ModelError("the model has been closed")
         with self._lock:
-            if not (absent := self._forget_lost()):
-                return
-            self._wait_for_replacements()
-            began, seen = time.monotonic(), set(self.client.nthreads())
-            most_deaths = len(seen) + _MOST_SETBACKS
-            with progress_bar("building", len(self), 0, progress, "shards", delay=1.0) as bar:
-                while absent:
-                    self._build_at(dict(zip(absent, self._free_threads(), strict=False)))
-                    absent, workers = self._forget_lost(), set(self.client.nthreads())
-                    seen |= workers
-                    bar.update(len(self.futures) - bar.n)
-                    if absent and len(seen - workers) > most_deaths:
-                        raise MemoryError(DYING)
-            self._seconds_to_build = max(self._seconds_to_build, time.monotonic() - began)
-            self._n_workers = len(workers)
+            missing = self._forget_lost()
+            if missing:
+                self.wait_for_replacements()
+                self._build_missing(missing, progress)
+
+    def _build_missing(self, missing: list[int], progress: bool | None) -> None:
+        """Build in rounds of one shard to a thread, until all are there or too many workers die."""
+        began = time.monotonic()
+        workers = set(self.client.nthreads())
+        ever_seen = set(workers)
+        most_deaths = len(workers) + _MOST_SETBACKS
+        with progress_bar("building", len(self), 0, progress, "shards", delay=1.0) as bar:
+            while missing:
+                self._build_at(dict(zip(missing, self._free_threads(), strict=False)))
+                missing = self._forget_lost()
+                bar.update(len(self.futures) - bar.n)
+
+                workers = set(self.client.nthreads())
+                ever_seen |= workers
+                if missing and len(ever_seen - workers) > most_deaths:
+                    raise MemoryError(DYING)
+        self.seconds_to_build = max(self.seconds_to_build, time.monotonic() - began)
+        self._n_workers = len(workers)
 
     def _forget_lost(self) -> list[int]:
-        """Return the shards that are still to be built."""
+        """Release the futures of lost shards, and return all that are still to be built."""
         for k, future in list(self.futures.items()):
             if future.status != "finished" or k not in self.summaries:
                 self.futures.pop(k).release()
         return [k for k in range(len(self)) if k not in self.futures]
 
-    def _wait_for_replacements(self) -> None:
-        """A model that was quick to build is small enough for the survivors."""
-        deadline = time.monotonic() + min(_RESTART, self._seconds_to_build)
+    def wait_for_replacements(self) -> None:
+        """Wait for lost workers to come back, but no longer than a build takes.
+
+        A model that was quick to build is small enough for the survivors.
+        """
+        deadline = time.monotonic() + min(_LONGEST_RESTART, self.seconds_to_build)
         while time.monotonic() < deadline and len(self.client.nthreads()) < self._n_workers:
             time.sleep(POLL / 10)
 
     def _free_threads(self) -> list[str | None]:
         """Name each worker once for each thread, as far as it holds less than its share."""
-        if not (threads := self.client.nthreads()):
-            return [None] * len(self)
+        threads = self.client.nthreads()
+        if not threads:
+            return [None for _ in range(len(self))]
+
         holders = self.client.who_has(list(self.futures.values())).values()
-        held = Counter(min(each) for each in holders if each)
-        share = len(self) / sum(threads.values())
-        return [
-            worker
-            for worker, count in threads.items()
-            for _ in range(min(count, math.ceil(share * count) - held[worker]))
-        ]
+        held = Counter(min(workers) for workers in holders if workers)
+        shards_per_thread = len(self) / sum(threads.values())
+        free: list[str | None] = []
+        for worker, n_threads in threads.items():
+            room = math.ceil(shards_per_thread * n_threads) - held[worker]
+            free.extend(itertools.repeat(worker, min(n_threads, room)))
+        return free
 
     def _build_at(self, places: Mapping[int, str | None]) -> None:
-        """No thread gets two at a time, since an idle worker would steal the second."""
+        """Build each of these shards on its worker, and wait for them.
+
+        No thread gets two at a time, since an idle worker would steal the second.
+        """
         for k, worker in places.items():
             self.futures[k] = self.client.submit(
                 partial(_build, self._dynamics),
-                *self.edges[k : k + 2],
+                self.edges[k],
+                self.edges[k + 1],
                 key=f"build_shard-{uuid4().hex}",
                 workers=worker,
                 allow_other_workers=worker is not None,
             )
+
         tasks = [self.client.submit(_summary_of, self.futures[k], pure=False) for k in places]
-        if (summaries := results_of(self.client, tasks)) is not None:
+        summaries = results_of(self.client, tasks)
+        if summaries is not None:
             self.summaries.update(zip(places, summaries, strict=True))
 
-    def ask(self, job: Job, shared: Any, which: Sequence[int] | None = None) -> dict[int, Any]:
+    def ask(
+        self,
+        job: Callable[[Shard, Request], Reply | None],
+        shared: Request,
+        which: Sequence[int] | None = None,
+    ) -> dict[int, Reply]:
         """Return ``job(shard, shared)`` of those shards that answer, and not with None.
 
         It is one message to each worker, which takes a fraction of a task's time and never moves a
         shard. A worker that fails or dies meanwhile raises nothing.
         """
         self.build()
-        keys = {k: f.key for k, f in self.futures.copy().items() if which is None or k in which}
-        replies = self.client.run(_on_those_here, job, shared, keys, on_error="ignore")
-        answers = (each for reply in replies.values() for each in reply.items())
-        return {k: answer for k, answer in answers if answer is not None}
+        futures = self.futures.copy()  # Another thread may be building.
+        keys = {k: future.key for k, future in futures.items() if which is None or k in which}
+        by_worker = self.client.run(_run_on_local_shards, job, shared, keys, on_error="ignore")
 
-    def demand(self, job: Job, shared: Any, which: Sequence[int]) -> dict[int, Any]:
+        replies = {}
+        for local in by_worker.values():
+            replies.update({k: reply for k, reply in local.items() if reply is not None})
+        return replies
+
+    def demand(
+        self, job: Callable[[Shard, Request], Reply], shared: Request, which: Sequence[int]
+    ) -> dict[int, Reply]:
         """`ask`, then make tasks of the rest: those wait for a lost shard, or raise the error."""
-        submit, found = partial(self.client.submit, pure=False), dict[int, Any]()
+        replies: dict[int, Reply] = {}
+        unanswered = list(which)
         for _ in range(_MOST_SETBACKS + 1):
-            found |= self.ask(job, shared, [k for k in which if k not in found])
-            if not (rest := [k for k in which if k not in found]):
-                return found
-            self.build()
-            with warnings.catch_warnings():  # Scattered data could not be restored after a loss.
-                warnings.filterwarnings("ignore", "Sending large graph")
-                sent = submit(_same, shared)
-                tasks = [submit(job, self.futures[k], sent) for k in rest]
-            sent.release()
-            if (results := results_of(self.client, tasks)) is not None:
-                return found | dict(zip(rest, results, strict=True))
+            replies |= self.ask(job, shared, unanswered)
+            unanswered = [k for k in unanswered if k not in replies]
+            if not unanswered:
+                return replies
+
+            results = self._run_as_tasks(job, shared, unanswered)
+            if results is not None:
+                return replies | dict(zip(unanswered, results, strict=True))
         raise MemoryError(DYING)
 
+    def _run_as_tasks(
+        self, job: Callable[[Shard, Request], Reply], shared: Request, which: list[int]
+    ) -> list[Reply] | None:
+        """Return the replies of these shards, or None if their workers were lost."""
+        self.build()
+        # The request travels in a task, since scattered data could not be restored after a loss.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            sent = self.client.submit(_identity, shared, pure=False)
+            tasks = [self.client.submit(job, self.futures[k], sent, pure=False) for k in which]
+        sent.release()
+        return results_of(self.client, tasks)
+
     def close(self) -> None:
-        futures, self.futures, self.is_closed = list(self.futures.values()), {}, True
+        """Let the workers drop the shards, for good."""
+        futures = list(self.futures.values())
+        self.futures = {}
+        self.is_closed = True
         if futures and self.client.status == "running":
             self.client.cancel(futures)
 
@@ -157,16 +210,19 @@ def _summary_of(shard: Shard) -> Summary:
     return shard.summary
 
 
-def _same(value: Any) -> Any:
+def _identity(value: Request) -> Request:
     return value
 
 
-async def _on_those_here(
-    job: Job, shared: Any, keys: dict[int, str], dask_worker: Any
-) -> dict[int, Any]:
+async def _run_on_local_shards(
+    job: Callable[[Shard, Request], Reply],
+    shared: Request,
+    keys: dict[int, str],
+    dask_worker: Worker,
+) -> dict[int, Reply | None]:
     """Run on a worker, in its threads, which leaves its event loop free to answer the scheduler."""
 
-    def answer(key: str) -> Any:
+    def answer(key: str) -> Reply | None:
         shard = dask_worker.data.get(key)
         return None if shard is None else job(shard, shared)
 
