@@ -10,11 +10,10 @@ from rsmdp.model.build._axes import (
     pair_outcomes,
     warn_if_ambiguous,
 )
-from rsmdp.model.build._dynamics import Dynamics
+from rsmdp.model.build._dynamics import Dynamics, evaluated_in_a_state, read_dynamics
 from rsmdp.model.build._from_arrays import table_from_arrays
-from rsmdp.model.build._from_dynamics import build_states, read_dynamics, table_from_dynamics
+from rsmdp.model.build._from_dynamics import build_states, check_fits, table_from_dynamics
 from rsmdp.model.build._from_function import JUMPS, STEPS, TIMED_STEPS, USUAL_STATES, explore
 from rsmdp.model.build._from_outcomes import equal_columns, table_from_outcomes
 from rsmdp.model.build._noise import Cuts
-from rsmdp.model.build._numbering import numbered, numbered_ids
-from rsmdp.model.build._size import check_fits, evaluated_in_a_state
+from rsmdp.model.build._numbering import BuilderArguments, Column, numbered, numbered_ids

@@ -1,243 +1,179 @@
-"""Evaluate a vectorised function of states, actions and noise on a chunk of a model's rows."""
+"""The arguments of `MDP.from_dynamics`, checked, and the calling of the user's functions."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import SUM_TOLERANCE, Bools, Floats, Ints, ModelError, bad_probability
-from rsmdp._labels import Names
-from rsmdp.model._checks import MAX_REWARD, bad_reward
-from rsmdp.model._costs import check_cost_name
-from rsmdp.model.build._merging import merge_rows
-from rsmdp.model.build._noise import Noise
+from rsmdp._core import MAX_ACTIONS, MAX_OUTCOMES, Bools, Ints, ModelError
+from rsmdp._labels import Label, Names
+from rsmdp.model._checks import check_labels, in_own_terms
+from rsmdp.model.build._noise import Noise, read_noise
 from rsmdp.model.build._variables import Grid, Values
 
-# Outcomes evaluated at a time: enough to hide Python's overhead, few enough to stay in cache.
-_CHUNK = 1 << 17
-_RESULT = "({variable: its next values}, reward) or ({...}, reward, terminated)"
-
-
-class Chunk(NamedTuple):
-    """Consecutive rows. The first three have an entry for each row, the rest for each outcome."""
-
-    state: Ints
-    action: Ints
-    counts: Ints
-    successor: Ints
-    probability: Floats
-    paid: Floats
-    ended: Bools
-    cut_share: Floats
-    #: The names of the further costs, which are the rows of ``paid`` after the reward.
-    cost_names: list[str]
+#: At some 3·10⁷ a second, this many evaluated outcomes take an hour.
+MAX_EVALUATED = 10**11
 
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """The checked arguments of `MDP.from_dynamics`."""
+    """The checked arguments of `MDP.from_dynamics`.
 
-    function: Callable[..., Any]
+    Attributes:
+        function: Gives the next state and the reward for the arrays ``(s, a, w)``: the variables
+            of the state, of the action and of the noise.
+        noise: The random variables.
+        available: Gives, for ``(s, a)``, whether the state offers the action. None if all do.
+        merge: Whether outcomes of a row that differ only in their probability become one.
+    """
+
+    function: Callable[[Values, Values, Values], object]
     states: Grid
     actions: Grid
     noise: list[Noise]
-    available: Callable[..., Any] | None
+    available: Callable[[Values, Values], object] | None
     merge: bool
     names: Names
 
     @cached_property
     def noise_shape(self) -> tuple[int, ...]:
+        """The number of values of each noise variable."""
         return tuple(len(each.values) for each in self.noise)
 
+    @property
+    def noise_size(self) -> int:
+        """The number of combinations of their values."""
+        return math.prod(self.noise_shape)
+
     @cached_property
-    def _at_cut(self) -> Bools:
-        marked = np.zeros((1, *self.noise_shape), bool)
+    def noise_at_cut(self) -> Bools:
+        """For each combination, whether any value in it stands for a tail that was cut off."""
+        at_cut = np.zeros((1, *self.noise_shape), bool)
         for axis, each in enumerate(self.noise, 1):
-            marked |= self._along(each.at_cut, axis)
-        return marked.ravel()
+            at_cut |= self.along_axis(each.at_cut, axis)
+        return at_cut.ravel()
 
-    def _along(self, values: np.ndarray, axis: int) -> np.ndarray:
-        """Axis 0 runs over rows. Each noise variable has an axis of its own after that."""
-        return values.reshape([-1 if k == axis else 1 for k in range(1 + len(self.noise))])
+    def along_axis(self, values: np.ndarray, axis: int) -> np.ndarray:
+        """Shape a vector for broadcasting: axis 0 runs over rows, axis k over the kth noise."""
+        shape = [1] * (1 + len(self.noise))
+        shape[axis] = -1
+        return values.reshape(shape)
 
-    def chunks(self, start: int, stop: int) -> Iterator[Chunk]:
-        """Yield the rows of the states from ``start`` to ``stop``."""
-        states_at_once = max(_CHUNK // self.actions.size, 1)
-        rows_at_once = max(_CHUNK // math.prod(self.noise_shape), 1)
-        for first in range(start, stop, states_at_once):
-            state, action = self.pairs(np.arange(first, min(first + states_at_once, stop)))
-            for k in range(0, len(state), rows_at_once):
-                part = slice(k, k + rows_at_once)
-                yield _Evaluation(self, state[part], action[part]).chunk()
-
-    def pairs(self, states: Ints) -> tuple[Ints, Ints]:
-        """Return each of these states with each action that it offers."""
+    def available_rows(self, states: Ints) -> tuple[Ints, Ints]:
+        """Return the state and the action of each row that these states have."""
         shape = (len(states), self.actions.size)
-        offered: Any = True
+        offered = np.ones((1, 1), bool)
         if self.available is not None:
-            s, a = self.states.at(states[:, None]), self.actions.at(np.arange(shape[1])[None])
-            offered = _fitted(
-                "available", _called("available", self.available, s, a), shape, "biu", "booleans"
-            )
+            s = self.states.values_at(states[:, None])
+            a = self.actions.values_at(np.arange(self.actions.size)[None])
+            returned = call_vectorised("available", self.available, s, a)
+            offered = broadcastable("available", returned, shape, BOOLEANS)
         offered = np.broadcast_to(offered, shape)
-        if not (some := offered.any(axis=1)).all():
-            place = self.names.state(int(states[np.argmin(some)]))
+
+        has_action = offered.any(axis=1)
+        if not has_action.all():
+            place = self.names.state(int(states[np.argmin(has_action)]))
             raise ModelError(f"{place} has no available action; every state needs one")
-        state, action = np.nonzero(offered)
-        return states[state], action
+        position, action = np.nonzero(offered)
+        return states[position], action
 
 
-class _Evaluation:
-    """One call of the function, on arrays that broadcast to (rows, values of each noise...)."""
+def evaluated_in_a_state(dynamics: Dynamics) -> int:
+    """Return the most outcomes that one state has before any are dropped or merged."""
+    return dynamics.actions.size * dynamics.noise_size
 
-    def __init__(self, dynamics: Dynamics, state: Ints, action: Ints) -> None:
-        self._dynamics, self._state, self._action = dynamics, state, action
-        self._shape = (len(state), *dynamics.noise_shape)
-        self._probability = np.ones(1)
-        for axis, each in enumerate(dynamics.noise, 1):
-            self._probability = self._probability * self._probabilities(each, axis)
 
-    def _arguments(self) -> tuple[Values, Values, Values]:
-        """They are new each time, so the user's functions may change them."""
-        dynamics, along = self._dynamics, self._dynamics._along
-        w = {each.name: along(each.values.copy(), k) for k, each in enumerate(dynamics.noise, 1)}
-        s = dynamics.states.at(along(self._state, 0))
-        return s, dynamics.actions.at(along(self._action, 0)), Values(**w)
+def read_dynamics(
+    function: object,
+    states: object,
+    actions: object,
+    noise: object,
+    available: object,
+    cuts: object,
+    merge: bool,
+    action_labels: Iterable[Label] | None,
+    minimize: bool,
+) -> Dynamics:
+    """Check the arguments of `MDP.from_dynamics`, without calling the functions."""
+    if not callable(function):
+        raise ModelError(f"dynamics must be a function of (s, a, w), not {function!r:.60}")
+    if not (available is None or callable(available)):
+        raise ModelError(f"available must be a function of (s, a), not {available!r:.60}")
+    state_grid = Grid.of(states, "states", MAX_OUTCOMES)
+    action_grid = Grid.of(actions, "actions", MAX_ACTIONS)
+    names = _names(state_grid, action_grid, action_labels, minimize)
+    variables = read_noise(noise, cuts)
+    dynamics = Dynamics(function, state_grid, action_grid, variables, available, bool(merge), names)
 
-    def _probabilities(self, noise: Noise, axis: int) -> Floats:
-        if not callable(noise.probabilities):
-            return self._dynamics._along(noise.probabilities, axis)
-        name = f"the probability of {noise.name}"
-        given = _fitted(name, _called(name, noise.probabilities, *self._arguments()), self._shape)
-        given = given * self._dynamics._along(np.ones(len(noise.values)), axis)
-        if (at := self._first(~((given >= 0) & (given < np.inf)))) is not None:
-            raise self._error(at, f"for {noise.name}, {bad_probability(self._value(given, at))}")
-        totals = given.sum(axis, keepdims=True)
-        if (at := self._first(np.abs(totals - 1) > SUM_TOLERANCE)) is not None:
-            total = self._value(totals, at)
-            raise self._error(at, f"the probabilities of {noise.name} sum to {total:.9g}, not 1")
-        return given
-
-    def chunk(self) -> Chunk:
-        dynamics, shape = self._dynamics, self._shape
-        result = _called("dynamics", dynamics.function, *self._arguments())
-        costs: Mapping[str, Any] = {}
-        if isinstance(result, tuple | list) and len(result) > 2 and isinstance(result[-1], Mapping):
-            *result, costs = result
-        if not (isinstance(result, tuple | list) and 2 <= len(result) <= 3):
-            raise ModelError(f"dynamics returned {type(result).__name__}; expected {_RESULT}")
-        after, reward, ended = (*result, False)[:3]
-        ended = _fitted("terminated", ended, shape, "biu", "booleans") != 0
-        amounts = {"the reward": reward} | {
-            f"the cost {check_cost_name(name)}": each for name, each in costs.items()
-        }
-        paid = np.empty((len(amounts), *shape))
-        for row, (name, given) in zip(paid, amounts.items(), strict=True):
-            amount = _fitted(name, given, shape)
-            if (at := self._first_possible(~(np.abs(amount) <= MAX_REWARD))) is not None:
-                raise self._error(
-                    at, bad_reward(self._value(amount, at)).replace("the reward", name)
-                )
-            is_negated = dynamics.names.minimize and name == "the reward"
-            row[...] = 0.0 - amount if is_negated else amount + 0.0
-        successor = self._flat(self._successors(after, ended), np.int32)
-        paid, ended = paid.reshape(len(paid), -1), self._flat(ended, bool)
-        chances = self._flat(self._probability, float)
-        counts, kept, total, cut = merge_rows(
-            successor, ended, paid, chances, dynamics._at_cut, dynamics.merge
+    count = state_grid.size * evaluated_in_a_state(dynamics)
+    if count > MAX_EVALUATED:
+        raise ModelError(
+            f"{state_grid.size:,} states, {action_grid.size:,} actions and "
+            f"{dynamics.noise_size:,} values of the noise make {count:,} outcomes to evaluate; "
+            f"the limit is {MAX_EVALUATED:,}"
         )
-        outcomes = successor[kept], total, paid[:, kept], ended[kept], cut / total
-        return Chunk(self._state, self._action, counts, *outcomes, list(costs))
-
-    def _successors(self, after: Any, ended: Bools) -> Ints:
-        """A terminating outcome may leave the grid, since nothing follows it. It then stays put."""
-        grid = self._dynamics.states
-        if not isinstance(after, Mapping) and len(grid.names) == 1:
-            after = {grid.names[0]: after}
-        if not isinstance(after, Mapping) or after.keys() != set(grid.names):
-            found = (
-                ", ".join(map(str, after)) if isinstance(after, Mapping) else type(after).__name__
-            )
-            raise ModelError(
-                f"dynamics must return the next value of each state variable "
-                f"({', '.join(grid.names)}), by name, but it returned {found or 'none'}"
-            )
-        index: Any = 0
-        outside: Any = np.False_
-        for variable in grid.variables:
-            name = f"the next {variable.name}"
-            values = _fitted(name, after[variable.name], self._shape, "biufUO", "its values")
-            places = variable.places(values)
-            if (lost := places < 0).any():
-                if (at := self._first_possible(lost & ~ended)) is not None:
-                    raise self._error(
-                        at,
-                        f"{name} is {self._value(values, at)!r}, which is not on its grid "
-                        f"({variable.describe()}). Clip or round it, widen the grid, or make the "
-                        "action unavailable",
-                    )
-                outside = outside | lost
-            index = index * len(variable.values) + places
-        return (
-            np.where(outside, self._dynamics._along(self._state, 0), index)
-            if outside.any()
-            else index
-        )
-
-    def _flat(self, values: Any, dtype: Any) -> np.ndarray:
-        flat = np.empty(self._shape, dtype)
-        flat[...] = values
-        return flat.reshape(-1)
-
-    def _first(self, marked: Any) -> tuple[int, ...] | None:
-        if not marked.any():
-            return None
-        return np.unravel_index(np.broadcast_to(marked, self._shape).argmax(), self._shape)  # type: ignore[return-value]
-
-    def _first_possible(self, marked: Any) -> tuple[int, ...] | None:
-        return self._first(marked & (self._probability > 0)) if marked.any() else None
-
-    def _value(self, values: np.ndarray, at: tuple[int, ...]) -> Any:
-        return np.broadcast_to(values, self._shape).item(at)
-
-    def _error(self, at: tuple[int, ...], cause: str) -> ModelError:
-        dynamics = self._dynamics
-        place = dynamics.names.pair(self._state[at[0]], self._action[at[0]])
-        for each, k in zip(dynamics.noise, at[1:], strict=True):
-            place += f", {each.name}={each.values.item(k)!r}"
-        return ModelError(f"{place}: {cause}")
+    return dynamics
 
 
-def _called(name: str, function: Callable[..., Any], *arguments: Values) -> Any:
+def _names(
+    states: Grid, actions: Grid, action_labels: Iterable[Label] | None, minimize: bool
+) -> Names:
+    """Label states by their variables' values, and actions too unless the user labels them."""
+    if action_labels is None:
+        names = Names(states.labels, actions.labels)
+        return in_own_terms(names, states.names, actions.names, minimize)
+    names = Names(states.labels, check_labels(action_labels, actions.size, "action_labels"))
+    return in_own_terms(names, states.names, None, minimize)
+
+
+class Contents(NamedTuple):
+    """What an array may hold: NumPy's letters for the kinds of type, and the same in words."""
+
+    dtype_kinds: str
+    in_words: str
+
+
+NUMBERS = Contents("biuf", "numbers")
+BOOLEANS = Contents("biu", "booleans")
+VARIABLE_VALUES = Contents("biufUO", "its values")
+
+
+def call_vectorised(name: str, function: Callable[..., object], *arguments: Values) -> object:
+    """Call a user's function, and turn what it raises into an error that names it."""
     try:
         return function(*arguments)
     except MemoryError:
         raise
     except Exception as error:
-        advice = (
-            ". Its arguments are arrays: use numpy.maximum for max, numpy.where for if, and & for "
-            "and"
-        ) * ("truth value" in str(error) or "scalar" in str(error))
-        raise ModelError(f"{name} raised {error!r:.200}{advice}") from error
+        message = f"{name} raised {error!r:.200}"
+        if "truth value" in str(error) or "scalar" in str(error):
+            message += (
+                ". Its arguments are arrays: use numpy.maximum for max, numpy.where for if, and & "
+                "for and"
+            )
+        raise ModelError(message) from error
 
 
-def _fitted(
-    name: str, given: Any, shape: tuple[int, ...], kinds: str = "biuf", expected: str = "numbers"
-) -> Any:
+def broadcastable(
+    name: str, returned: object, shape: tuple[int, ...], contents: Contents = NUMBERS
+) -> np.ndarray:
     """Return what a user's function gave as an array that broadcasts to ``shape``."""
-    array = np.asarray(given)
-    if array.dtype.kind not in kinds:
-        raise ModelError(f"{name} holds values of type {array.dtype}; expected {expected}")
+    array = np.asarray(returned)
+    if array.dtype.kind not in contents.dtype_kinds:
+        raise ModelError(f"{name} holds values of type {array.dtype}; expected {contents.in_words}")
+    if array.size == 1:
+        return array.reshape([1] * len(shape))
+
     # Fewer dimensions would broadcast too, but along the wrong axes.
     fits = array.ndim == len(shape) and all(
-        n in (1, m) for n, m in zip(array.shape, shape, strict=True)
+        found in (1, full) for found, full in zip(array.shape, shape, strict=True)
     )
-    if array.size != 1 and not fits:
+    if not fits:
         raise ModelError(
             f"{name} has shape {array.shape}, which does not fit the arguments' {shape}. Use "
             "functions that work entry by entry, such as numpy.minimum and numpy.where"
         )
-    return array if fits else array.reshape([1] * len(shape))
+    return array

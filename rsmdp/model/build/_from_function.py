@@ -1,18 +1,20 @@
 """Find a model's states by following a function from the start, breadth first."""
 
 import itertools
+import math
 import sys
 from array import array
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple
 
 import numpy as np
 
 from rsmdp._core import MAX_ACTIONS, Ints, ModelError, bad_probability, check_count, progress_bar
-from rsmdp._labels import Labels, is_numeric, natural_order, unless_default, without_numpy
+from rsmdp._labels import Label, Labels, is_numeric, natural_order, unless_default, without_numpy
 from rsmdp.model._checks import MAX_REWARD, bad_reward
+from rsmdp.model.build._numbering import BuilderArguments
 
 #: The default of ``max_states``, which a search without end reaches in seconds.
 USUAL_STATES = 10**6
@@ -22,8 +24,12 @@ MAX_ACTION_OUTCOMES = 10**6
 # Labels that grow, as a history does, would fill the memory long before there are too many.
 _MOST_LABEL_BYTES = 1 << 30
 
+_StepFunction = Callable[[Label, Label], object]
+# The actions of every state, or a function that gives those of one.
+_Actions = Iterable[Label] | Callable[[Label], Iterable[Label]]
 
-class Yields(NamedTuple):
+
+class OutcomeForm(NamedTuple):
     """What ``step`` gives for each outcome: a weight, the next state, and then these numbers."""
 
     weight: str
@@ -33,201 +39,244 @@ class Yields(NamedTuple):
         return f"({self.weight}, next_state, {', '.join(self.numbers)}), and optionally terminated"
 
 
-STEPS, JUMPS = Yields("probability", ("reward",)), Yields("rate", ("reward",))
-TIMED_STEPS = Yields("probability", ("reward", "duration"))
+STEPS = OutcomeForm("probability", ("reward",))
+JUMPS = OutcomeForm("rate", ("reward",))
+TIMED_STEPS = OutcomeForm("probability", ("reward", "duration"))
 
 
 def explore(
-    step: Callable[..., Any],
-    start: Any,
-    actions: Any,
-    max_states: Any,
+    step: _StepFunction,
+    start: Label,
+    actions: _Actions,
+    max_states: int,
     progress: bool | None,
-    yields: Yields,
-) -> dict[str, Any]:
+    form: OutcomeForm,
+) -> BuilderArguments:
     """Return the arguments of a builder from columns, for all that ``step`` reaches."""
     if not callable(step):
         raise ModelError(f"step must be a function of a state and an action, not {step!r:.60}")
-    search = _Search(step, actions, check_count("max_states", max_states, 1), yields)
-    if isinstance(start, list) and start:
-        start = dict.fromkeys(_hashable(start, "start"), 1 / len(set(start)))
-    chances = start if isinstance(start, Mapping) else dict.fromkeys(_hashable([start], "start"), 1)
-    if not chances:
-        raise ModelError("start is empty; expected a state, or a mapping to probabilities")
-    for label in chances:
-        search.reach(label, False)
+    search = _Search(step, actions, check_count("max_states", max_states, 1), form)
+    initial = _start_distribution(start)
+    for label in initial:
+        search.reach(label, terminated=False)
+
     with progress_bar("exploring", None, 0, progress, "states", delay=1.0) as bar:
-        for state in search.waiting:  # It grows meanwhile.
+        for state in search.queue:  # It grows meanwhile.
             search.expand(state)
             bar.update()
-    return search.arguments() | {"initial": dict(chances)}
+    return search.arguments() | {"initial": initial}
+
+
+def _start_distribution(start: Label) -> dict[Hashable, float]:
+    """Read one state, a list of equally likely states, or a mapping to probabilities."""
+    if isinstance(start, Mapping):
+        if not start:
+            raise ModelError("start is empty; expected a state, or a mapping to probabilities")
+        return dict(start)
+    is_list = isinstance(start, list) and len(start) > 0
+    states = _hashable(start if is_list else [start], "start")
+    return dict.fromkeys(states, 1 / len(set(states)))
+
+
+class _StepError(Exception):
+    """Something is wrong with what ``step`` gave. The caller adds the state and the action."""
 
 
 class _Search:
-    """The states and outcomes found so far. Both kinds of label are numbered as they appear."""
+    """The states and outcomes found so far. States and actions are numbered as they appear.
+
+    Attributes:
+        queue: The states that can be left, and so need outcomes, in the order of finding.
+    """
 
     def __init__(
-        self, step: Callable[..., Any], actions: Any, max_states: int, yields: Yields
+        self, step: _StepFunction, actions: _Actions, max_states: int, form: OutcomeForm
     ) -> None:
-        self._yields = yields
-        self._costs: dict[str, dict[int, Any]] = defaultdict(dict)
-        self._step, self._max_states, self._label_bytes = step, max_states, 0
-        self._states: dict[Hashable, int] = {}
-        self._actions: dict[Hashable, int] = {}
-        self._labels: list[Hashable] = []
-        self._is_waiting = bytearray()
-        #: The states that can be left, and so need outcomes.
-        self.waiting: list[int] = []
-        self._ids, self._numbers, self._ends = array("i"), array("d"), bytearray()
-        self._fixed = (
-            None if callable(actions) and not np.iterable(actions) else _listed(actions, "actions")
-        )
-        self._offered = actions
-        self._actions.update((action, k) for k, action in enumerate(self._fixed or ()))
+        self._step = step
+        self._max_states = max_states
+        self._form = form
+
+        self.queue: list[int] = []
+        self._is_queued = bytearray()
+        self._state_index: dict[Hashable, int] = {}
+        self._state_labels: list[Hashable] = []
+        self._label_bytes = 0
+
+        self._action_function: Callable[[Label], Iterable[Label]] | None = None
+        self._fixed_actions: list[Hashable] = []
+        if callable(actions) and not np.iterable(actions):
+            self._action_function = actions
+        else:
+            self._fixed_actions = _listed_actions(actions, "actions")
+        self._action_index = {action: k for k, action in enumerate(self._fixed_actions)}
+
+        # For each outcome in turn: its state, action and successor; its weight and other numbers.
+        self._ids = array("i")
+        self._numbers = array("d")
+        self._terminated = bytearray()
+        # For each further cost, its amount by outcome. Outcomes that leave it out pay 0.
+        self._costs: dict[str, dict[int, object]] = defaultdict(dict)
 
     def reach(self, label: Hashable, terminated: bool) -> int:
-        if (state := self._states.get(label)) is None:
-            state = self._states[label] = len(self._labels)
-            self._labels.append(without_numpy(label))
-            self._is_waiting.append(False)
+        """Return a state's index, and queue the state if the process goes on from it."""
+        state = self._state_index.get(label)
+        if state is None:
+            state = len(self._state_labels)
+            self._state_index[label] = state
+            self._state_labels.append(without_numpy(label))
+            self._is_queued.append(False)
             self._label_bytes += sys.getsizeof(label)
-        if not (terminated or self._is_waiting[state]):
-            self._is_waiting[state] = True
-            self.waiting.append(state)
+        if not (terminated or self._is_queued[state]):
+            self._is_queued[state] = True
+            self.queue.append(state)
         return state
 
     def expand(self, state: int) -> None:
-        label = self._labels[state]
-        for action in self._fixed or self._actions_of(label):
+        """Record the outcomes of each action of a state."""
+        label = self._state_labels[state]
+        for action in self._actions_of(label):
             try:
-                self._add(
-                    state,
-                    self._actions.setdefault(action, len(self._actions)),
-                    self._step(label, action),
-                )
-            except _Fault as fault:
-                raise ModelError(f"{_place(label, action)}: {fault}") from None
+                action_index = self._action_index.setdefault(action, len(self._action_index))
+                self._add_row(state, action_index, self._step(label, action))
+                self._check_limits()
+            except _StepError as error:
+                raise ModelError(f"{_place(label, action)}: {error}") from None
             except MemoryError:
                 raise
             except Exception as error:
                 raise ModelError(f"{_place(label, action)}: step raised {error!r:.200}") from error
 
     def _actions_of(self, label: Hashable) -> list[Hashable]:
-        place = f"actions({label!r:.100})"
+        if self._action_function is None:
+            return self._fixed_actions
+        name = f"actions({label!r:.100})"
         try:
-            return _listed(self._offered(label), place)
+            return _listed_actions(self._action_function(label), name)
         except (ModelError, MemoryError):
             raise
         except Exception as error:
             raise ModelError(f"state {label!r:.100}: actions raised {error!r:.200}") from error
 
-    def _add(self, state: int, action: int, outcomes: Any) -> None:
+    def _add_row(self, state: int, action: int, outcomes: object) -> None:
+        """Record what ``step`` gave for one state and action."""
         if not hasattr(outcomes, "__iter__"):
-            raise _Fault(f"step returned {outcomes!r:.60}; it must yield or list {self._yields}")
-        first = len(self._ends)
+            raise _StepError(f"step returned {outcomes!r:.60}; it must yield or list {self._form}")
+        n_before = len(self._terminated)
         for count, outcome in enumerate(outcomes):
             costs = None
-            if (
-                self._yields is STEPS
-                and isinstance(outcome, tuple | list)
-                and isinstance(outcome[-1:] and outcome[-1], dict)
-            ):
+            if self._form is STEPS and _ends_with_costs(outcome):
                 *outcome, costs = outcome
-            numbers, after, terminated = _checked(outcome, self._yields)
+            numbers, next_label, terminated = _read_outcome(outcome, self._form)
             if count == MAX_ACTION_OUTCOMES:
-                raise _Fault(
+                raise _StepError(
                     f"step gave more than {count:,} outcomes, the limit for one action. Cut off "
                     "an unbounded distribution"
                 )
-            if numbers[0]:
-                for name, cost in costs.items() if costs else ():
-                    self._costs[name][len(self._ends)] = cost
-                self._ids.extend((state, action, self.reach(after, terminated)))
-                self._numbers.extend(numbers)
-                self._ends.append(terminated)
-        if len(self._ends) == first and self._yields is JUMPS:  # The process stays for ever.
-            self._ids.extend((state, action, state))
-            self._numbers.extend((0.0, 0.0))
-            self._ends.append(False)
-        if len(self._ends) == first:
-            raise _Fault("step gave no outcome with a positive probability; leave the action out")
-        if (
-            len(self._labels) > self._max_states
-            or len(self._ends) > MAX_FOUND_OUTCOMES
-            or self._label_bytes > _MOST_LABEL_BYTES
-        ):
-            self._give_up()
+            if numbers[0] == 0:  # Its weight: it cannot happen.
+                continue
+            if costs:
+                for name, cost in costs.items():
+                    self._costs[name][len(self._terminated)] = cost
+            self._ids.extend((state, action, self.reach(next_label, terminated)))
+            self._numbers.extend(numbers)
+            self._terminated.append(terminated)
 
-    def _give_up(self) -> NoReturn:
-        if len(self._labels) > self._max_states:
+        if len(self._terminated) > n_before:
+            return
+        if self._form is not JUMPS:
+            raise _StepError(
+                "step gave no outcome with a positive probability; leave the action out"
+            )
+        # With no jump the process stays for ever: record one to the same state, at the rate 0.
+        self._ids.extend((state, action, state))
+        self._numbers.extend((0.0, 0.0))
+        self._terminated.append(False)
+
+    def _check_limits(self) -> None:
+        if len(self._state_labels) > self._max_states:
             limit = f"more than {self._max_states:,} states, the limit that max_states sets"
-        elif len(self._ends) > MAX_FOUND_OUTCOMES:
+        elif len(self._terminated) > MAX_FOUND_OUTCOMES:
             limit = f"more than {MAX_FOUND_OUTCOMES:,} outcomes, the limit (see MDP.from_dynamics)"
-        else:
+        elif self._label_bytes > _MOST_LABEL_BYTES:
             limit = f"labels of more than {_MOST_LABEL_BYTES >> 30} GiB in all, the limit"
-        raise _Fault(
-            f"the search has found {limit}. The latest state is {self._labels[-1]!r:.100}. If "
-            "the states never end, cap what grows, and round any floats in them"
+        else:
+            return
+        raise _StepError(
+            f"the search has found {limit}. The latest state is {self._state_labels[-1]!r:.100}. "
+            "If the states never end, cap what grows, and round any floats in them"
         )
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> BuilderArguments:
+        """Return all that was found as columns, with the labels in their final order."""
         state, action, successor = np.frombuffer(self._ids, np.intc).reshape(-1, 3).T
-        titles = self._yields.weight, *self._yields.numbers
+        titles = (self._form.weight, *self._form.numbers)
         numbers = np.frombuffer(self._numbers).reshape(-1, len(titles)).T
-        states, state_place = _ordered(self._labels, True)
-        actions, action_place = _ordered(list(map(without_numpy, self._actions)), not self._fixed)
-        costs = {
-            name: [paid.get(k, 0.0) for k in range(len(state))]
-            for name, paid in self._costs.items()
-        }
-        return {
-            **({"costs": costs} if costs else {}),
-            "state": state_place[state],
-            "action": action_place[action],
-            "next_state": state_place[successor],
+        found_actions = [without_numpy(label) for label in self._action_index]
+        state_labels, new_state = _ordered(self._state_labels, may_sort=True)
+        action_labels, new_action = _ordered(found_actions, may_sort=not self._fixed_actions)
+
+        arguments: BuilderArguments = {
+            "state": new_state[state],
+            "action": new_action[action],
+            "next_state": new_state[successor],
             **dict(zip(titles, numbers, strict=True)),
-            "terminated": np.frombuffer(self._ends, bool),
-            "state_labels": states,
-            "action_labels": actions,
+            "terminated": np.frombuffer(self._terminated, bool),
+            "state_labels": state_labels,
+            "action_labels": action_labels,
         }
-
-
-class _Fault(Exception):
-    """Something is wrong with what ``step`` gave. The caller adds the place."""
+        if self._costs:
+            arguments["costs"] = {
+                name: [amounts.get(outcome, 0.0) for outcome in range(len(state))]
+                for name, amounts in self._costs.items()
+            }
+        return arguments
 
 
 def _place(state: Hashable, action: Hashable) -> str:
     return f"state {state!r:.100}, action {action!r:.100}"
 
 
-def _checked(outcome: Any, yields: Yields) -> tuple[list[float], Hashable, bool]:
+def _ends_with_costs(outcome: object) -> bool:
+    return isinstance(outcome, tuple | list) and len(outcome) > 0 and isinstance(outcome[-1], dict)
+
+
+def _read_outcome(outcome: object, form: OutcomeForm) -> tuple[list[float], Hashable, bool]:
     """Return the weight and the other numbers, the next state, and whether it terminates."""
-    size = 2 + len(yields.numbers)
-    if not (isinstance(outcome, tuple | list) and size <= len(outcome) <= size + 1):
-        raise _Fault(f"step gave {outcome!r:.80}; it must yield or list {yields}")
-    after, terminated = outcome[1], outcome[size] if len(outcome) > size else False
-    try:  # Adding 0 refuses text, which float would read.
-        numbers = [float(each + 0) for each in (outcome[0], *outcome[2:size])]
-        if terminated not in (0, 1):
-            raise TypeError
-    except (TypeError, ValueError, OverflowError):
-        hint = "; for durations, use TimedMDP.from_function with durations=True"
-        hint *= len(outcome) == 4 and size == 3 and isinstance(terminated, int | float)
-        raise _Fault(f"step gave {outcome!r:.80}; expected {yields}, in that order{hint}") from None
-    if not 0 <= numbers[0] < np.inf:
-        raise _Fault(bad_probability(numbers[0]).replace("probability", yields.weight))
-    if numbers[0] and not abs(numbers[1]) <= MAX_REWARD:
-        raise _Fault(bad_reward(numbers[1]))
+    n_required = 2 + len(form.numbers)
+    if not (isinstance(outcome, tuple | list) and n_required <= len(outcome) <= n_required + 1):
+        raise _StepError(f"step gave {outcome!r:.80}; it must yield or list {form}")
+    next_label = outcome[1]
+    terminated = outcome[n_required] if len(outcome) > n_required else False
     try:
-        hash(after)
+        # Adding 0 refuses text, which float would read.
+        numbers = [float(each + 0) for each in (outcome[0], *outcome[2:n_required])]
+        is_readable = terminated in (0, 1)
+    except (TypeError, ValueError, OverflowError):
+        is_readable = False
+    if not is_readable:
+        message = f"step gave {outcome!r:.80}; expected {form}, in that order"
+        if len(outcome) == 4 and form is not TIMED_STEPS and isinstance(terminated, int | float):
+            message += "; for durations, use TimedMDP.from_function with durations=True"
+        raise _StepError(message)
+
+    weight, reward = numbers[0], numbers[1]
+    if not 0 <= weight < math.inf:
+        raise _StepError(bad_probability(weight).replace("probability", form.weight))
+    if weight and not abs(reward) <= MAX_REWARD:
+        raise _StepError(bad_reward(reward))
+    try:
+        hash(next_label)
     except TypeError:
-        raise _Fault(f"the next state {after!r:.80} is not hashable; use a tuple") from None
-    if isinstance(after, float) and after != after:
-        raise _Fault("the next state is NaN")
-    return numbers, after, bool(terminated)
+        raise _StepError(
+            f"the next state {next_label!r:.80} is not hashable; use a tuple"
+        ) from None
+    if isinstance(next_label, float) and math.isnan(next_label):
+        raise _StepError("the next state is NaN")
+    return numbers, next_label, bool(terminated)
 
 
-def _listed(actions: Any, name: str) -> list[Hashable]:
+def _listed_actions(actions: object, name: str) -> list[Hashable]:
+    """Return the distinct actions of a collection."""
     if isinstance(actions, str) or not np.iterable(actions):
         raise ModelError(f"{name} is {actions!r:.60}; expected a list of actions")
     listed = _hashable(itertools.islice(actions, MAX_ACTIONS + 1), name)
@@ -239,11 +288,12 @@ def _listed(actions: Any, name: str) -> list[Hashable]:
     if len(listed) > MAX_ACTIONS:
         raise ModelError(f"{name} has more than {MAX_ACTIONS:,} actions, the limit")
     # The order of a set of text changes from run to run, and would decide between tied actions.
-    is_set = isinstance(actions, set | frozenset)
-    return sorted(listed, key=natural_order) if is_set else list(dict.fromkeys(listed))
+    if isinstance(actions, set | frozenset):
+        return sorted(listed, key=natural_order)
+    return list(dict.fromkeys(listed))
 
 
-def _hashable(labels: Iterable[Any], name: str) -> list[Hashable]:
+def _hashable(labels: Iterable[Label], name: str) -> list[Hashable]:
     listed = list(labels)
     try:
         hash(tuple(listed))
@@ -252,10 +302,10 @@ def _hashable(labels: Iterable[Any], name: str) -> list[Hashable]:
     return listed
 
 
-def _ordered(labels: list[Hashable], may_sort: bool) -> tuple[Labels, Ints]:
-    """Sort labels made of numbers, and leave others as found. Also return each one's new place."""
+def _ordered(labels: list[Label], may_sort: bool) -> tuple[Labels, Ints]:
+    """Sort labels made of numbers, and leave others as found. Also return each one's new index."""
     order = list(range(len(labels)))
     if may_sort and all(map(is_numeric, labels)):
         with suppress(TypeError):  # Numbers beside tuples have no order.
-            order = sorted(order, key=labels.__getitem__)  # type: ignore[arg-type]
+            order = sorted(order, key=labels.__getitem__)
     return unless_default([labels[k] for k in order]), np.argsort(order).astype(np.int32)

@@ -1,44 +1,74 @@
 """Named variables, each with a list of values, and the grid of their combinations."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sized
 from dataclasses import dataclass
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 
 from rsmdp._core import Ints, ModelError
-from rsmdp._labels import GridLabels, Labels, some
+from rsmdp._labels import GridLabels, Label, Labels, some
 from rsmdp.model._checks import check_labels
 
+#: Stands for the index of a value that a variable does not have.
+OFF_GRID = -1
 # A float is on the grid if it is within this share of the least spacing from a point of it.
 _ROUNDING = 1e-6
+# A message lists this many numbers; of more, it gives the range.
+_MOST_LISTED_NUMBERS = 5
+
+
+class Values(SimpleNamespace):
+    """An array for each variable, as ``s.stock`` or as ``s["stock"]``."""
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return vars(self)[name]
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        known = ", ".join(vars(self)) or "none"
+        raise AttributeError(f"there is no variable {name!r} here; the variables are {known}")
 
 
 @dataclass(frozen=True, eq=False)
 class Variable:
+    """One variable of the state or of the action.
+
+    Attributes:
+        labels: Its values as the user gave them: all numbers, or all text.
+        values: The same as an array.
+    """
+
     name: str
     labels: Labels
     values: np.ndarray
 
     @classmethod
-    def of(cls, name: Any, given: Any, kind: str, limit: int) -> "Variable":
-        place = f"{kind}[{name!r}]"
+    def of(cls, name: object, given: Iterable[Label], argument: str, limit: int) -> "Variable":
+        """Check one entry of the ``argument`` called ``states`` or ``actions``."""
+        place = f"{argument}[{name!r}]"
         if not (isinstance(name, str) and name):
-            raise ModelError(f"{kind} has the key {name!r}; expected the name of a variable")
-        if isinstance(given, str | Mapping | set) or not hasattr(given, "__len__"):
+            raise ModelError(f"{argument} has the key {name!r}; expected the name of a variable")
+        if isinstance(given, str | Mapping | set) or not isinstance(given, Sized):
             raise ModelError(f"{place} is {given!r:.60}; expected its values, such as range(10)")
-        if not 0 < len(given[: limit + 1] if isinstance(given, range) else given) <= limit:
+        # The length of a huge range would overflow.
+        count = len(given[: limit + 1]) if isinstance(given, range) else len(given)
+        if not 0 < count <= limit:
             raise ModelError(f"{place} must have from 1 to {limit:,} values, the limit")
-        labels = check_labels(given, len(given), place)
+
+        labels = check_labels(given, count, place)
         if isinstance(labels, range):
             return cls(name, labels, np.arange(labels.start, labels.stop, labels.step))
         are_numbers = all(isinstance(each, int | float) and math.isfinite(each) for each in labels)
-        if not (are_numbers or all(isinstance(each, str) for each in labels)):
+        are_text = all(isinstance(each, str) for each in labels)
+        if not (are_numbers or are_text):
             raise ModelError(f"{place} must hold finite numbers, or text; it holds {some(labels)}")
         return cls(name, labels, np.array(labels))
+
+    @property
+    def _is_text(self) -> bool:
+        return self.values.dtype.kind == "U"
 
     @cached_property
     def _order(self) -> Ints:
@@ -48,27 +78,35 @@ class Variable:
     def _sorted(self) -> np.ndarray:
         return self.values[self._order]
 
-    def places(self, values: np.ndarray) -> Ints:
-        """Return the place of each of these values among the variable's, or −1 if it has none."""
-        if (is_text := self.values.dtype.kind == "U") != (values.dtype.kind in "UO"):
-            return np.full(values.shape, -1)
-        own = self.labels
-        if isinstance(own, range) and own.step == 1 and values.dtype.kind in "biu":
-            places = values.astype(np.int64) - own.start
-            return np.where(places.view(np.uint64) < len(own), places, -1)
-        if is_text:
-            nearest = np.searchsorted(self._sorted, values := values.astype(str)).clip(
-                max=len(own) - 1
-            )
-            return np.where(self._sorted[nearest] == values, self._order[nearest], -1)
+    def indices_of(self, values: np.ndarray) -> Ints:
+        """Return the index of each of these values among the variable's, or else `OFF_GRID`."""
+        given_text = values.dtype.kind in "UO"
+        if given_text != self._is_text:
+            return np.full(values.shape, OFF_GRID)
+        if given_text:
+            return self._indices_of_text(values.astype(str))
+        if isinstance(self.labels, range) and self.labels.step == 1 and values.dtype.kind in "biu":
+            indices = values.astype(np.int64) - self.labels.start
+            # Read without its sign a negative index is huge, so one comparison tests both ends.
+            return np.where(indices.view(np.uint64) < len(self.labels), indices, OFF_GRID)
+        return self._indices_of_numbers(values)
+
+    def _indices_of_text(self, values: np.ndarray) -> Ints:
+        nearest = np.searchsorted(self._sorted, values).clip(max=len(self.values) - 1)
+        return np.where(self._sorted[nearest] == values, self._order[nearest], OFF_GRID)
+
+    def _indices_of_numbers(self, values: np.ndarray) -> Ints:
         points = self._sorted.astype(float)
-        nearest = np.searchsorted((points[1:] + points[:-1]) / 2, values)
-        spacing = np.diff(points).min(initial=np.abs(points).max() or 1.0)
-        is_on = np.abs(points[nearest] - values) <= _ROUNDING * spacing
-        return np.where(is_on, self._order[nearest], -1)
+        midpoints = (points[1:] + points[:-1]) / 2
+        nearest = np.searchsorted(midpoints, values)
+        magnitude = np.abs(points).max() or 1.0
+        least_spacing = np.diff(points).min(initial=magnitude)
+        is_on_grid = np.abs(points[nearest] - values) <= _ROUNDING * least_spacing
+        return np.where(is_on_grid, self._order[nearest], OFF_GRID)
 
     def describe(self) -> str:
-        if self.values.dtype.kind == "U" or len(self.values) <= 5:
+        """Say which values it has."""
+        if self._is_text or len(self.values) <= _MOST_LISTED_NUMBERS:
             return some(self.labels, 8)
         return f"the {len(self.values):,} values from {self._sorted[0]} to {self._sorted[-1]}"
 
@@ -77,19 +115,20 @@ class Variable:
 class Grid:
     """All combinations of some variables, numbered with the last changing fastest."""
 
-    kind: str
     variables: tuple[Variable, ...]
 
     @classmethod
-    def of(cls, given: Any, kind: str, limit: int) -> "Grid":
+    def of(cls, given: object, argument: str, limit: int) -> "Grid":
+        """Check the ``argument`` called ``states`` or ``actions``."""
         if not (isinstance(given, Mapping) and given):
             raise ModelError(
-                f"{kind} must map the name of each variable to its values, as in "
+                f"{argument} must map the name of each variable to its values, as in "
                 f"{{'level': range(10)}}, not {given!r:.60}"
             )
-        grid = cls(kind, tuple(Variable.of(*item, kind, limit) for item in given.items()))
+        variables = [Variable.of(name, values, argument, limit) for name, values in given.items()]
+        grid = cls(tuple(variables))
         if grid.size > limit:
-            raise ModelError(f"{kind} has {grid.size:,} combinations; the limit is {limit:,}")
+            raise ModelError(f"{argument} has {grid.size:,} combinations; the limit is {limit:,}")
         return grid
 
     @property
@@ -106,23 +145,15 @@ class Grid:
 
     @cached_property
     def labels(self) -> Labels:
-        """Tuples; with one variable, its values themselves."""
+        """A tuple for each combination; with one variable, its values themselves."""
         axes = [each.labels for each in self.variables]
         return axes[0] if len(axes) == 1 else GridLabels(axes)
 
-    def at(self, indices: Ints) -> "Values":
-        """Return new arrays of the variables' values at these combinations."""
-        places = np.unravel_index(indices.ravel(), self.shape)
-        pairs = zip(self.variables, places, strict=True)
-        return Values(**{each.name: each.values[k].reshape(indices.shape) for each, k in pairs})
-
-
-class Values(SimpleNamespace):
-    """An array for each variable, as ``s.stock`` or as ``s["stock"]``."""
-
-    def __getitem__(self, name: str) -> Any:
-        return vars(self)[name]
-
-    def __getattr__(self, name: str) -> Any:
-        known = ", ".join(vars(self)) or "none"
-        raise AttributeError(f"there is no variable {name!r} here; the variables are {known}")
+    def values_at(self, combinations: Ints) -> Values:
+        """Return new arrays of the variables' values, in the shape of ``combinations``."""
+        indices = np.unravel_index(combinations.ravel(), self.shape)
+        arrays = {
+            variable.name: variable.values[index].reshape(combinations.shape)
+            for variable, index in zip(self.variables, indices, strict=True)
+        }
+        return Values(**arrays)
