@@ -1,6 +1,9 @@
 """The layers of an environment: its wrappers, of Gymnasium or of the older gym, and itself."""
 
-from typing import Any
+from typing import Any, TypeAlias
+
+#: An environment or a wrapper. It is someone else's code, and need not derive from any class.
+Layer: TypeAlias = Any
 
 # These wrappers limit, check, draw or record episodes, and leave the dynamics alone.
 TRANSPARENT = {
@@ -16,40 +19,50 @@ TRANSPARENT = {
     "RenderCollection",
     "TimeLimit",
 }
+# These base classes pass every call on.
 _FORWARDING = {"Wrapper", "VectorWrapper"}
 _LIBRARIES = ("gymnasium.", "gym.", "stable_baselines3.")
 
 
-def layers_of(env: Any) -> list[Any]:
+def layers_of(env: Layer) -> list[Layer]:
     """Return the wrappers from the outermost in, and then the bare environment."""
-    layers, bare = [env], getattr(env, "unwrapped", env)
+    bare = getattr(env, "unwrapped", env)
+    layers = [env]
     while layers[-1] is not bare:
         inner = getattr(layers[-1], "env", bare)
-        layers.append(bare if any(inner is each for each in layers) else inner)
+        is_cycle = any(inner is each for each in layers)
+        layers.append(bare if is_cycle else inner)
     return layers
 
 
-def definer(layer: Any, name: str) -> Any:
+def definer(layer: Layer, name: str) -> Layer | None:
     """Return the layer or the class that holds an attribute; None if it is at most forwarded."""
-    holders = (layer, *type(layer).__mro__)
-    return next((each for each in holders if name in getattr(each, "__dict__", ())), None)
+    for holder in (layer, *type(layer).__mro__):
+        if name in getattr(holder, "__dict__", ()):
+            return holder
+    return None
 
 
-def from_library(kind: Any) -> bool:
+def from_library(kind: object) -> bool:
     """Whether ``kind`` is a class of Gymnasium, gym or Stable-Baselines3."""
     return isinstance(kind, type) and kind.__module__.startswith(_LIBRARIES)
 
 
-def leaves_alone(wrapper: Any, *methods: str) -> bool:
+def leaves_alone(wrapper: Layer, *methods: str) -> bool:
     """Whether these methods of a wrapper are known to pass on what the environment does."""
-    return all(
-        (kind := definer(wrapper, name)) is None
-        or (from_library(kind) and kind.__name__ in TRANSPARENT | _FORWARDING)
-        for name in methods
-    )
+    for name in methods:
+        kind = definer(wrapper, name)
+        if kind is None:
+            continue
+        if not (from_library(kind) and kind.__name__ in TRANSPARENT | _FORWARDING):
+            return False
+    return True
 
 
-def first_index(layers: list[Any], space: str) -> int:
+def first_index(layers: list[Layer], space_name: str) -> int:
     """Return the number at which the outermost discrete space of this name starts."""
-    spaces = (getattr(layer, space, None) for layer in layers)
-    return next((int(getattr(each, "start", 0)) for each in spaces if hasattr(each, "n")), 0)
+    for layer in layers:
+        space = getattr(layer, space_name, None)
+        if hasattr(space, "n"):
+            return int(getattr(space, "start", 0))
+    return 0

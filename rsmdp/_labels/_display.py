@@ -3,18 +3,25 @@
 import html
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from rsmdp._labels._labels import GridLabels, Labels, parts_of, short_floats
-from rsmdp._labels._text import printable
+from rsmdp._labels._labels import GridLabels, Labels, parts_of
+from rsmdp._labels._text import printable, short_floats
 
-_FIRST_ROWS, _LAST_ROWS = 10, 5
+#: A data frame of pandas, which is optional and has no types.
+DataFrame: TypeAlias = Any
+
+# How much of a table fits a notebook's cell.
+_FIRST_ROWS = 10
+_LAST_ROWS = 5
 _LONGEST_CELL = 60
 
 
-def import_pandas() -> Any:
+def import_pandas() -> ModuleType:
+    """Return pandas, or say how to install it."""
     try:
         import pandas
     except ImportError:
@@ -26,7 +33,8 @@ def label_array(labels: Labels) -> np.ndarray:
     """Return labels as numbers if all are numbers of one type, and else as objects."""
     if isinstance(labels, range):
         return np.arange(labels.start, labels.stop, labels.step)
-    if len(kinds := set(map(type, labels))) == 1 and kinds <= {int, float, bool}:
+    kinds = set(map(type, labels))
+    if len(kinds) == 1 and kinds <= {int, float, bool}:
         with suppress(OverflowError):
             return np.array(labels, kinds.pop())
     return np.fromiter(labels, object, len(labels))
@@ -49,7 +57,7 @@ def unused_name(name: str, taken: Iterable[str], prefix: str) -> str:
     return name
 
 
-def data_frame(columns: Mapping[str, np.ndarray]) -> Any:
+def data_frame(columns: Mapping[str, np.ndarray]) -> DataFrame:
     """Return a frame in which a label None stays None, where pandas would make it NaN."""
     pandas = import_pandas()
     return pandas.DataFrame(
@@ -71,35 +79,30 @@ def shown_rows(count: int) -> np.ndarray:
     return np.r_[:_FIRST_ROWS, count - _LAST_ROWS : count]
 
 
-def html_table(caption: str, columns: Sequence[tuple[str, Any]], count: int) -> str:
+def html_table(caption: str, columns: Sequence[tuple[str, Iterable[object]]], count: int) -> str:
     """Return a caption above the `shown_rows` of a table of ``count`` rows. All text is escaped."""
     titles, values = zip(*columns, strict=True)
-    rows = [_row("td", cells) for cells in zip(*values, strict=True)]
-    if hidden := count - len(rows):
+    rows = [_html_row("td", cells) for cells in zip(*values, strict=True)]
+    hidden = count - len(rows)
+    if hidden:
         gap = f'<td colspan="{len(columns)}">… {hidden:,} more rows; see to_frame()</td>'
         rows.insert(_FIRST_ROWS, f"<tr>{gap}</tr>")
     # These classes keep a notebook from reading a label with dollar signs as a formula.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><p>{html.escape(printable(caption))}</p>'
-        f"<table><thead>{_row('th', titles)}</thead><tbody>{''.join(rows)}</tbody></table></div>"
+        f"<table><thead>{_html_row('th', titles)}</thead><tbody>{''.join(rows)}</tbody></table></div>"
     )
 
 
-def _row(tag: str, cells: Iterable[Any]) -> str:
-    texts = (
-        ""
-        if cell is None
-        else f"{cell + 0.0:.8g}"
-        if isinstance(cell, float)
-        else printable(short_floats(cell))
-        for cell in cells
-    )
-    short = (text[:_LONGEST_CELL] + "…" * (len(text) > _LONGEST_CELL) for text in texts)
-    return f"<tr>{''.join(f'<{tag}>{html.escape(text)}</{tag}>' for text in short)}</tr>"
+def _html_row(tag: str, cells: Iterable[object]) -> str:
+    elements = [f"<{tag}>{html.escape(_cell_text(cell))}</{tag}>" for cell in cells]
+    return f"<tr>{''.join(elements)}</tr>"
 
 
-def heading(noun: str, variables: Sequence[str] | None) -> str:
-    """Return the title of a column of labels: ``state``, ``stock`` or ``(stock, season)``."""
-    if not variables:
-        return noun
-    return variables[0] if len(variables) == 1 else f"({', '.join(variables)})"
+def _cell_text(cell: object) -> str:
+    if cell is None:
+        return ""
+    if isinstance(cell, float):
+        return f"{cell + 0.0:.8g}"  # Adding 0 turns −0 into 0.
+    text = printable(short_floats(cell))
+    return text if len(text) <= _LONGEST_CELL else text[:_LONGEST_CELL] + "…"

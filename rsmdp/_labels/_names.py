@@ -1,13 +1,18 @@
 """A model's own terms: what it calls its states and actions, and whether it counts costs."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 from rsmdp._core import Floats, ModelError, Table, check_state_values, segment_of
-from rsmdp._labels._labels import Labels, did_you_mean, finder, parts_of, some
+from rsmdp._labels._labels import Finder, Label, Labels, finder, parts_of
+from rsmdp._labels._spelling import did_you_mean
+from rsmdp._labels._text import some
+
+# What a user gives for each state: a vector, a mapping from labels, or an untyped pandas series.
+PerState: TypeAlias = Any
 
 
 @dataclass(frozen=True)
@@ -26,45 +31,53 @@ class Names:
     action_variables: tuple[str, ...] | None = None
     minimize: bool = False
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Names, tuple(getattr(self, each.name) for each in fields(self))
 
     @property
     def paid(self) -> str:
+        """The user's word for what an outcome pays."""
         return "cost" if self.minimize else "reward"
 
     def state(self, state: int) -> str:
+        """Name a state in a message."""
         return f"state {with_variables(self.states[state], self.state_variables)}"
 
     def pair(self, state: int, action: int) -> str:
+        """Name a state and an action in a message."""
         shown = with_variables(self.actions[action], self.action_variables)
         return f"{self.state(state)}, action {shown}"
 
     def row(self, table: Table, row: int) -> str:
+        """Name the state and the action of a row in a message."""
         return self.pair(segment_of(table.state_ptr, row), int(table.row_action[row]))
 
     @cached_property
-    def find_state(self) -> Callable[[Any], int | None]:
+    def find_state(self) -> Finder:
         """Gives the index of a state's label, or None."""
-        return _lenient_finder(self.states, self.state_variables)
+        return _LenientFinder(self.states, self.state_variables).find
 
     @cached_property
-    def find_action(self) -> Callable[[Any], int | None]:
+    def find_action(self) -> Finder:
         """Gives the index of an action's label, or None."""
-        return _lenient_finder(self.actions, self.action_variables)
+        return _LenientFinder(self.actions, self.action_variables).find
 
-    def state_index(self, label: Any, context: str = "") -> int:
-        if (index := self.find_state(label)) is None:
+    def state_index(self, label: Label, context: str = "") -> int:
+        """Return the index of a state's label. ``context`` opens the error if there is none."""
+        index = self.find_state(label)
+        if index is None:
             raise ModelError(context + _unknown("state", label, self.states))
         return index
 
-    def action_index(self, label: Any, context: str = "") -> int:
-        if (index := self.find_action(label)) is None:
+    def action_index(self, label: Label, context: str = "") -> int:
+        """Return the index of an action's label. ``context`` opens the error if there is none."""
+        index = self.find_action(label)
+        if index is None:
             raise ModelError(context + _unknown("action", label, self.actions))
         return index
 
 
-def with_variables(label: Any, variables: tuple[str, ...] | None) -> str:
+def with_variables(label: Label, variables: tuple[str, ...] | None) -> str:
     """Return a label as text, such as ``'worn'`` or ``(stock=3, season='dry')``."""
     if variables is None or not isinstance(label, tuple | Real | str):
         return repr(label)
@@ -72,40 +85,47 @@ def with_variables(label: Any, variables: tuple[str, ...] | None) -> str:
     return f"({', '.join(f'{name}={part!r}' for name, part in parts)})"
 
 
-def _unknown(noun: str, label: Any, labels: Labels) -> str:
+def _unknown(noun: str, label: Label, labels: Labels) -> str:
     guess = did_you_mean(label, labels)
     return f"no {noun} has the label {label!r:.200}{guess}; they are {some(labels)}"
 
 
-def _lenient_finder(
-    labels: Labels, variables: tuple[str, ...] | None
-) -> Callable[[Any], int | None]:
-    """Also take a mapping from variables to values, and floats that differ by rounding."""
-    exact, rounded = finder(labels), dict[Any, int]()
+class _LenientFinder:
+    """Also takes a mapping from variables to values, and floats that differ by rounding."""
 
-    def find(label: Any) -> int | None:
-        if (index := exact(label)) is not None:
+    def __init__(self, labels: Labels, variables: tuple[str, ...] | None) -> None:
+        self._labels = labels
+        self._variables = variables
+        self._find_exactly = finder(labels)
+
+    def find(self, label: Label) -> int | None:
+        index = self._find_exactly(label)
+        if index is not None:
             return index
+
+        variables = self._variables
         if variables and isinstance(label, Mapping) and label.keys() == set(variables):
             label = tuple(label[name] for name in variables)
         parts = parts_of(label)
         if variables and len(parts) == len(variables) == 1:
             label = parts[0]
-        if (index := exact(label)) is not None or isinstance(labels, range):
+        index = self._find_exactly(label)
+        if index is not None or isinstance(self._labels, range):
             return index
+
         if not (variables or any(isinstance(part, float) for part in parts)):
             return None
-        if not rounded:
-            rounded.update((_rounded(each), place) for place, each in enumerate(labels))
         try:
-            return rounded.get(_rounded(label))
+            return self._index_by_rounded_parts.get(_rounded_parts(label))
         except TypeError:  # It is not hashable.
             return None
 
-    return find
+    @cached_property
+    def _index_by_rounded_parts(self) -> dict[Hashable, int]:
+        return {_rounded_parts(label): index for index, label in enumerate(self._labels)}
 
 
-def _rounded(label: Any) -> tuple[Any, ...]:
+def _rounded_parts(label: Label) -> tuple[Label, ...]:
     """Keep 12 digits, so that 0.3 names the label 0.1 + 0.2, and 0 the label 1e-17."""
     return tuple(
         float(f"{round(part, 15):.12g}") if isinstance(part, float) else part
@@ -113,24 +133,24 @@ def _rounded(label: Any) -> tuple[Any, ...]:
     )
 
 
-def by_label(values: Any, names: Names) -> Any:
+def by_label(values: PerState, names: Names) -> PerState:
     """Turn a pandas series into a mapping if its index holds labels. Integers stay positions."""
-    if not hasattr(values, "iloc") or values.ndim != 1 or values.index.dtype.kind in "iu":
+    is_series = hasattr(values, "iloc") and values.ndim == 1
+    if not is_series or values.index.dtype.kind in "iu":
         return values
-    return (
-        dict(values.items())
-        if all(names.find_state(k) is not None for k in values.index)
-        else values
-    )
+    if all(names.find_state(label) is not None for label in values.index):
+        return dict(values.items())
+    return values
 
 
-def state_values(name: str, values: Any, names: Names) -> Floats:
+def state_values(name: str, values: PerState, names: Names) -> Floats:
     """Return one finite number for each state, from a vector or a mapping from labels.
 
     A mapping gives 0 to the states that it leaves out.
     """
-    if isinstance(values := by_label(values, names), Mapping):
-        vector: list[Any] = [0.0] * len(names.states)
+    values = by_label(values, names)
+    if isinstance(values, Mapping):
+        vector = [0.0] * len(names.states)
         for label, value in values.items():
             vector[names.state_index(label, f"{name}: ")] = value
         values = vector

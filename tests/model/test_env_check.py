@@ -139,7 +139,8 @@ def test_a_fixed_start_is_learnt():
 
     assert MDP.from_env(StartAt(gymnasium.make(FOREST))).initial.tolist() == [0, 1, 0]
     assert MDP.from_env(changed(FrozenLakeEnv, start=lambda _: 14)).initial[14] == 1
-    del (env := changed(FrozenLakeEnv, start=lambda _: 4)).initial_state_distrib
+    env = changed(FrozenLakeEnv, start=lambda _: 4)
+    del env.initial_state_distrib
     type(env).reset = lambda self, seed=None: (setattr(self, "s", 4) or 4, {})
     assert MDP.from_env(env).initial[4] == 1
 
@@ -256,7 +257,8 @@ def test_the_environment_and_the_generators_are_untouched(capsys):
             drawn.append(self.s)
 
     bare = Drawn(render_mode="human")
-    env = Passing(recorder := wrappers.RecordEpisodeStatistics(bare))
+    recorder = wrappers.RecordEpisodeStatistics(bare)
+    env = Passing(recorder)
     env.reset(seed=1)
 
     def everything():

@@ -95,7 +95,8 @@ def test_costs_show_as_costs_and_fields_keep_their_sign(tmp_path, capsys):
     frame = solution.to_frame()
     assert ((frame.lower <= 3) & (frame.upper >= 3) & np.isclose(frame.cost, 3)).all()
     assert COSTS.to_frame().cost.tolist() == [1, 5, 4]
-    rsmdp.write_csv(COSTS, path := str(tmp_path / "costs.csv"))
+    path = str(tmp_path / "costs.csv")
+    rsmdp.write_csv(COSTS, path)
     assert main(["solve", path, "--out", str(tmp_path / "out.csv")]) == 0
     assert "Cost       3\n" in capsys.readouterr().out
     assert pd.read_csv(tmp_path / "out.csv")[["gain", "cost"]].mean().tolist() == pytest.approx(
@@ -104,8 +105,10 @@ def test_costs_show_as_costs_and_fields_keep_their_sign(tmp_path, capsys):
     assert main(["solve", path, "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["gain"] == pytest.approx([-3, -3])
     assert main(["sweep", path, "--aversion", "0,1"]) == 0
-    assert "1: go in state a; go in state b" in (text := capsys.readouterr().out)
-    assert "cost per step" in text and "-3" not in text  # noqa: PT018
+    text = capsys.readouterr().out
+    assert "1: go in state a; go in state b" in text
+    assert "cost per step" in text
+    assert "-3" not in text
     assert [(row["gain"], row["cost"]) for row in rsmdp.sweep(COSTS)] == [pytest.approx((-3, 3))]
 
 
@@ -125,7 +128,8 @@ def test_a_model_comes_back_in_its_own_terms(mdp, way, tmp_path):
     )
     np.testing.assert_array_equal(back.initial, mdp.initial)
     np.testing.assert_array_equal(back.to_outcomes(), mdp.to_outcomes())
-    rsmdp.save(solution := rsmdp.solve(mdp), tmp_path / "solution")
+    solution = rsmdp.solve(mdp)
+    rsmdp.save(solution, tmp_path / "solution")
     pd.testing.assert_frame_equal(rsmdp.load(tmp_path / "solution").to_frame(), solution.to_frame())
 
 

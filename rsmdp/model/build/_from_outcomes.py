@@ -20,6 +20,7 @@ from rsmdp._core import (
     kernel,
     pointers,
     real_array,
+    take_into,
 )
 from rsmdp._labels import Label, Labels, Names, did_you_mean
 from rsmdp.model._checks import bad_reward, check_labels, finish, first_bad_reward
@@ -304,9 +305,7 @@ def _find_rows(action: Ints, state_starts: Ints) -> tuple[Ints, Ints, Ints]:
 def _take(array: np.ndarray, order: Ints) -> np.ndarray:
     """Return ``array[order]`` without widening the whole of ``order`` to 64 bits."""
     out = np.empty(len(order), array.dtype)
-    for start in range(0, len(order), _CHUNK):
-        part = slice(start, start + _CHUNK)
-        np.take(array, order[part], out=out[part], mode="clip")
+    take_into(frozen(array, array.dtype), order, out)
     return out
 
 

@@ -22,10 +22,14 @@ def implausible_group(group: Ints, counts: Ints, probabilities: Floats) -> int |
 
     labels, group = np.unique(group, return_inverse=True)
     totals = np.bincount(group, counts)
-    for weight in _CONCENTRATIONS:
-        prior = weight * probabilities
+    for concentration in _CONCENTRATIONS:
+        prior = concentration * probabilities
         terms = gammaln(prior + counts) - gammaln(prior) - counts * np.log(probabilities)
-        log_factors = np.bincount(group, terms) - gammaln(weight + totals) + gammaln(weight)
-        if max(log_factors.sum(), log_factors.max() - np.log(len(labels))) > np.log(_ODDS):
+        log_factors = (
+            np.bincount(group, terms) - gammaln(concentration + totals) + gammaln(concentration)
+        )
+        together = log_factors.sum()
+        worst_alone = log_factors.max() - np.log(len(labels))  # Bonferroni's correction.
+        if max(together, worst_alone) > np.log(_ODDS):
             return int(labels[log_factors.argmax()])
     return None

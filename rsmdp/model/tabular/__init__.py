@@ -2,9 +2,7 @@
 
 from rsmdp.model.tabular._frames import frame_arguments, outcome_frame, outcome_html, outcome_table
 from rsmdp.model.tabular._roles import (
-    JUMP_PROBABILITY,
     LABELLED,
-    NOMINAL,
     REQUIRED,
     ByOutcome,
     ColumnMapping,
@@ -12,3 +10,4 @@ from rsmdp.model.tabular._roles import (
     expected,
 )
 from rsmdp.model.tabular._set_columns import from_set_columns, set_columns, with_set_columns
+from rsmdp.model.tabular._titles import JUMP_PROBABILITY, NOMINAL

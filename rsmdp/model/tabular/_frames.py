@@ -21,7 +21,8 @@ from rsmdp._labels import (
 )
 from rsmdp.model._ambiguity import sets_of
 from rsmdp.model.build import numbered
-from rsmdp.model.tabular._roles import LABELLED, ColumnMapping, is_reserved
+from rsmdp.model.tabular._roles import LABELLED, ColumnMapping
+from rsmdp.model.tabular._titles import is_reserved
 
 _FLAGS = {"yes": 1, "no": 0, "true": 1, "false": 0, "y": 1, "n": 0}
 _VARIABLES = ("state_variables", "action_variables")

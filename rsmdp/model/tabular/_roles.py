@@ -1,203 +1,130 @@
-"""What each column of a table of outcomes holds, going by its name or by the user's mapping."""
+"""Give each column of a table of outcomes its role, by the user's mapping or by its title.
 
-import difflib
-import re
-from collections.abc import Mapping, Sequence
-from itertools import chain
-from typing import Any, NamedTuple
+A column's *place* is its position in the header, from 0.
+"""
 
-from rsmdp._core import ModelError, warn
-from rsmdp._labels import is_index
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from rsmdp._core import Floats, ModelError, warn
+from rsmdp._labels import Label, is_index, some
 from rsmdp.model._costs import COST_PREFIX
-
-#: The title of the probabilities in a table with ambiguity, which a release without it refuses.
-NOMINAL = "nominal_probability"
-# The columns of ambiguity. They count where the probability is missing, or has that title.
-_SETS = {
-    role: [
-        f"probability{role}",
-        f"{role}probability",
-        f"prob{role}",
-        f"p{role}",
-        f"{role}bound",
-        role,
-        f"probability{short}",
-        f"{short}probability",
-        f"prob{short}",
-        f"p{short}",
-    ]
-    for role, short in (("lower", "min"), ("upper", "max"))
-} | {"tv_radius": ["tvradius"], "kl_radius": ["klradius"], "optimistic": ["optimistic"]}
-# Names are compared in lower case, without spaces, punctuation or a unit in brackets. Of the names
-# of one role, those after a bar count only where the table has none from before it.
-_NAMES = {
-    "state": "state idstatefrom statefrom fromstate from currentstate source stateid | s "
-    "| startstate s0 | s1",
-    "action": "action idaction actionid | a",
-    "next_state": "nextstate idstateto stateto tostate to next statenext newstate successor "
-    "target destination nextstateid snext nexts sprime s' | | sp s2 state' stateprime endstate",
-    "probability": "probability probabilities prob proba transitionprobability | p "
-    "| transitionprob jumpprobability nominalprobability | rate rates transitionrate intensity | "
-    + " ".join(_SETS["upper"]),
-    "reward": "reward rewards cost costs | r | immediatereward immediatecost | rewardrate costrate",
-    "terminated": "terminated done terminal terminates termination isterminal isterminated isdone "
-    "dones terminals",
-    "initial": "initial initialprobability startprobability",
-    "idoutcome": "idoutcome",
-    "state_order": "stateorder",
-    "action_order": "actionorder",
-}
-_ROLES = {
-    name: (rank, role)
-    for role, text in _NAMES.items()
-    for rank, names in enumerate(text.split("|"))
-    for name in names.split()
-}
-_LIKE_TERMINATED = re.compile(
-    "(is|episode)?(end|ends|ended|final|finished|absorbing|gameover|done|terminal)(flag|state)?"
+from rsmdp.model.build import BuilderArguments
+from rsmdp.model.tabular._titles import (
+    AMBIGUITY_KEYS,
+    DURATION_KEYS,
+    JUMP_PROBABILITY,
+    NOMINAL,
+    RATE_KEYS,
+    REWARD_RATE_KEYS,
+    TITLED_ROLES,
+    find_roles,
+    is_cost,
+    key_of,
+    named_roles,
+    role_of,
 )
-_RATES = ("rate", "rates", "transitionrate", "intensity")
-_REWARD_RATES = ("rewardrate", "costrate")
-_DURATIONS = ("duration", "durations", "holdingtime", "sojourntime")
-#: The title of the probabilities in a file with durations, which a release without them refuses.
-JUMP_PROBABILITY = "jump_probability"
-_PRIMED = re.compile(r"(s|state) ?['’′]")
-
-# The roles that only the user, or a sign of time in the table, gives to a column.
-_FURTHER = {role: role for role in ("duration", "reward_rate", *_SETS)}
 
 #: The roles whose cells are labels.
 LABELLED = ("state", "action", "next_state", "idoutcome")
 REQUIRED = ("state", "action", "next_state", "probability", "reward")
+# The roles that only the user, or a sign of time or ambiguity in the table, gives to a column.
+_FURTHER_ROLES = ("duration", "reward_rate", *AMBIGUITY_KEYS)
+_ALL_ROLES = (*TITLED_ROLES, *_FURTHER_ROLES)
+# How much of a header an error shows.
+_MOST_SHOWN_TITLES = 12
+_MOST_SHOWN_CHARACTERS = 40
 
 
 def expected(required: Sequence[str]) -> str:
     """Say which columns a table needs."""
-    others = " (or idstatefrom, idaction, idstateto, probability and reward)" * (
-        required == REQUIRED
-    )
-    return (
-        f"expected the columns {', '.join(required[:-1])} and {required[-1]}{others}. Name other "
-        "ones with columns="
-    )
-
-
-def _key(name: str) -> str:
-    if name.startswith(COST_PREFIX):
-        return name
-    name = name[:100].lower()
-    primed = _PRIMED.fullmatch(name)
-    return f"{primed[1]}'" if primed else re.sub(r"\(.*\)|\[.*\]|[\W_]", "", name)
-
-
-def role_of(name: str) -> str | None:
-    return _ROLES.get(_key(name), (0, None))[1]
-
-
-def is_reserved(name: str) -> bool:
-    """Whether a column of this name would not be ignored."""
-    return (
-        role_of(name) is not None
-        or _key(name) in chain(_DURATIONS, *_SETS.values())
-        or _may_mark_termination(name)
-    )
-
-
-def _may_mark_termination(name: str) -> bool:
-    key = _key(name)
-    return not key.startswith(("statevariable", "actionvariable", COST_PREFIX)) and bool(
-        _LIKE_TERMINATED.fullmatch(key) or difflib.get_close_matches(key, ["terminated"], 1, 0.75)
-    )
-
-
-def is_cost(name: str) -> bool:
-    """Whether the column of rewards that has this name holds their negatives."""
-    return "cost" in _key(name) and role_of(name) == "reward"
-
-
-def _candidates(names: Sequence[str]) -> list[tuple[int, str, int]]:
-    """Return the rank, the role and the place of each known name, the best first."""
-    known = {
-        place: _ROLES[key] for place, name in enumerate(names) if (key := _key(name)) in _ROLES
-    }
-    states = [place for place, (_, role) in known.items() if role == "state"]
-    if len(states) > 1 and all(role != "next_state" for _, role in known.values()):
-        # After s or s0, s1 is the next state.
-        known |= {place: (0, "next_state") for place in states if _key(names[place]) == "s1"}
-    return sorted((rank, role, place) for place, (rank, role) in known.items())
-
-
-def named_roles(names: Sequence[str]) -> set[str]:
-    return {role for _, role, _ in _candidates(names)}
-
-
-def find_roles(names: Sequence[str], chosen: Mapping[str, int] | None = None) -> dict[str, int]:
-    """Return the place of each role that the names give, beside those ``chosen`` by the user."""
-    chosen = chosen or {}
-    columns, ranks = dict(chosen), dict[str, int]()
-    for rank, role, place in _candidates(names):
-        if role in chosen or place in chosen.values():
-            continue
-        if role in columns and ranks[role] == rank:
-            raise ModelError(
-                f"the columns {names[columns[role]]!r} and {names[place]!r} both give the {role}; "
-                "remove or rename one"
-            )
-        if role not in columns:
-            columns[role], ranks[role] = place, rank
-    ignored = [name for place, name in enumerate(names) if place not in columns.values()]
-    for name in ignored if "terminated" not in columns else ():
-        if _may_mark_termination(name):
-            raise ModelError(
-                f"the column {name!r} would be ignored. Call it 'terminated' if it marks the "
-                "outcomes that end the process, or else something unlike that"
-            )
-    return columns
-
-
-class Columns(NamedTuple):
-    """The place of each role in a table, and the title that says which form of the role it is."""
-
-    places: dict[str, int]
-    titles: dict[str, str]
-
-    @property
-    def has_rates(self) -> bool:
-        return _key(self.titles.get("probability", "")) in _RATES
-
-    def arguments(self, numbers: Mapping[str, Any], minimize: bool) -> dict[str, Any]:
-        """Name a table's columns of numbers, given by role, as the builders' arguments."""
-        paid = [role for role in ("reward", "reward_rate") if role in numbers]
-        costs = [role for role in paid if minimize or is_cost(self.titles[role])]
-        found = {"rate" if self.has_rates else "probability": numbers["probability"], "reward": 0.0}
-        # Costs beside rewards are read as rewards.
-        found |= {role: -numbers[role] if role in costs != paid else numbers[role] for role in paid}
-        if "reward_rate" in found:
-            found["reward_rate"] = ByOutcome(found["reward_rate"], "action_order" in self.places)
-        found |= {role: numbers[role] for role in ("duration",) if role in numbers}
-        further = {
-            role.removeprefix(COST_PREFIX).strip(): each
-            for role, each in numbers.items()
-            if role.startswith(COST_PREFIX)
-        }
-        if further and found.keys() & {"rate", "duration"}:
-            raise ModelError("a table with rates or durations cannot have further costs")
-        if sets := {role: numbers[role] for role in _SETS if role in numbers}:
-            if found.keys() & {"rate", "duration"}:
-                raise ModelError("a table with rates or durations cannot have ambiguity")
-            if _key(self.titles["probability"]) in _SETS["upper"]:
-                sets["upper"], found["probability"] = found["probability"], None
-            found["sets"] = sets
-        found |= {"costs": further} if further else {}
-        return found | {"minimize": costs == paid}
+    text = f"expected the columns {', '.join(required[:-1])} and {required[-1]}"
+    if required == REQUIRED:
+        text += " (or idstatefrom, idaction, idstateto, probability and reward)"
+    return f"{text}. Name other ones with columns="
 
 
 class ByOutcome(NamedTuple):
     """Marks an array as having an entry for each outcome, where others have one for each state."""
 
-    values: Any
+    values: Floats
     #: Whether the table may have rows that only name an action.
     names_actions: bool = False
+
+
+class Columns(NamedTuple):
+    """The place of each role in a table, and the title that says which form of the role it is.
+
+    The role ``probability`` may so be a rate, or the upper end of an interval; ``reward``, a cost.
+    """
+
+    places: dict[str, int]
+    titles: dict[str, str]
+
+    def key(self, role: str) -> str:
+        """Return the key of a role's title, which is empty if the table lacks the role."""
+        return key_of(self.titles.get(role, ""))
+
+    @property
+    def has_rates(self) -> bool:
+        return self.key("probability") in RATE_KEYS
+
+    @property
+    def has_upper_for_probability(self) -> bool:
+        """Whether it has intervals and no probabilities, so that their upper ends stand in."""
+        return self.key("probability") in AMBIGUITY_KEYS["upper"]
+
+    def assign(self, role: str, place: int, header: Sequence[str]) -> None:
+        """Give a role to one more column."""
+        self.places[role] = place
+        self.titles[role] = header[place]
+
+    def unused(self, header: Sequence[str]) -> dict[str, int]:
+        """Return the place of each column without a role, by its key."""
+        taken = self.places.values()
+        return {key_of(title): place for place, title in enumerate(header) if place not in taken}
+
+    def arguments(self, numbers: Mapping[str, Floats], minimize: bool) -> BuilderArguments:
+        """Name a table's columns of numbers, given by role, as the builders' arguments."""
+        weight = "rate" if self.has_rates else "probability"
+        arguments = {weight: numbers["probability"]} | self._reward_arguments(numbers, minimize)
+        if "duration" in numbers:
+            arguments["duration"] = numbers["duration"]
+        is_timed = self.has_rates or "duration" in numbers
+
+        costs = {
+            role.removeprefix(COST_PREFIX).strip(): column
+            for role, column in numbers.items()
+            if role.startswith(COST_PREFIX)
+        }
+        if costs:
+            if is_timed:
+                raise ModelError("a table with rates or durations cannot have further costs")
+            arguments["costs"] = costs
+
+        sets = {role: numbers[role] for role in AMBIGUITY_KEYS if role in numbers}
+        if sets:
+            if is_timed:
+                raise ModelError("a table with rates or durations cannot have ambiguity")
+            if self.has_upper_for_probability:
+                sets["upper"] = numbers["probability"]
+                arguments["probability"] = None
+            arguments["sets"] = sets
+        return arguments
+
+    def _reward_arguments(self, numbers: Mapping[str, Floats], minimize: bool) -> BuilderArguments:
+        """The model minimises if it has only costs. Costs beside rewards are read as rewards."""
+        roles = [role for role in ("reward", "reward_rate") if role in numbers]
+        cost_roles = [role for role in roles if minimize or is_cost(self.titles[role])]
+        only_costs = cost_roles == roles
+        arguments: BuilderArguments = {"reward": 0.0, "minimize": only_costs}
+        for role in roles:
+            is_negated = role in cost_roles and not only_costs
+            arguments[role] = -numbers[role] if is_negated else numbers[role]
+        if "reward_rate" in roles:
+            names_actions = "action_order" in self.places
+            arguments["reward_rate"] = ByOutcome(arguments["reward_rate"], names_actions)
+        return arguments
 
 
 class ColumnMapping:
@@ -208,35 +135,44 @@ class ColumnMapping:
         titles: What the user called each role; ``cost`` is the reward's negative.
     """
 
-    def __init__(self, given: Any, duration: Any = None, costs: Any = None) -> None:
+    def __init__(
+        self,
+        given: object,
+        duration: str | int | None = None,
+        costs: str | Iterable[str] | None = None,
+        *,
+        may_be_absent: bool = False,
+    ) -> None:
         self._costs = [costs] if isinstance(costs, str) else list(costs or ())
-        if isinstance(given, list | tuple):
-            pairs = [(title, k) for k, title in enumerate(given) if title not in (None, "", "_")]
-        elif isinstance(given, Mapping | None):
-            pairs = list((given or {}).items())
-            if not _are_roles(title for title, _ in pairs) and _are_roles(s for _, s in pairs):
-                pairs = [(title, source) for source, title in pairs]  # As pandas renames.
-        else:
-            raise ValueError(f"columns must be a mapping or a list, not {given!r:.60}")
-        pairs += [("duration", duration)] * (duration is not None)
-        if not any(role_of(str(title)) == "probability" and title != "upper" for title, _ in pairs):
-            pairs = [("probability_upper" if t == "upper" else t, source) for t, source in pairs]
+        self._may_be_absent = may_be_absent
         self.sources: dict[str, str | int] = {}
         self.titles: dict[str, str] = {}
-        self._insists = True
+
+        pairs = _titles_and_sources(given)
+        if duration is not None:
+            pairs.append(("duration", duration))
+        other_titles = [str(title) for title, _ in pairs if title != "upper"]
+        has_probability = any(role_of(title) == "probability" for title in other_titles)
         for title, source in pairs:
-            role = _FURTHER.get(title.replace("cost", "reward")) if isinstance(title, str) else None
-            if (role := role or role_of(str(title))) is None or role in self.sources:
-                cause = "which is not a role" if role is None else "whose role it has already"
-                raise ValueError(
-                    f"columns has {title!r}, {cause}; the roles are "
-                    f"{', '.join([*_NAMES, *_FURTHER])}, rate and cost"
-                )
-            if not (isinstance(source, str) or (is_index(source) and source >= 0)):
-                raise ValueError(
-                    f"columns[{title!r}] is {source!r}; expected a name, or a position from 0"
-                )
-            self.sources[role], self.titles[role] = source, title
+            if title == "upper" and not has_probability:
+                title = "probability_upper"  # Under this title it stands in for the probability.
+            self._add(title, source)
+
+    def _add(self, title: Label, source: Label) -> None:
+        as_reward = title.replace("cost", "reward") if isinstance(title, str) else None
+        role = as_reward if as_reward in _FURTHER_ROLES else role_of(str(title))
+        if role is None or role in self.sources:
+            cause = "which is not a role" if role is None else "whose role it has already"
+            raise ValueError(
+                f"columns has {title!r}, {cause}; the roles are {', '.join(_ALL_ROLES)}, rate "
+                "and cost"
+            )
+        if not (isinstance(source, str) or (is_index(source) and source >= 0)):
+            raise ValueError(
+                f"columns[{title!r}] is {source!r}; expected a name, or a position from 0"
+            )
+        self.sources[role] = source
+        self.titles[role] = title
 
     @property
     def by_position(self) -> bool:
@@ -244,124 +180,193 @@ class ColumnMapping:
         return bool(self.sources) and all(map(is_index, self.sources.values()))
 
     def without(self, *roles: str) -> "ColumnMapping":
-        kept = self.sources.keys() - roles
-        sources = {self.titles[role]: self.sources[role] for role in kept}
-        return ColumnMapping(sources, costs=self._costs)
+        """Return the mapping of the other roles."""
+        kept = {self.titles[role]: self.sources[role] for role in self.sources if role not in roles}
+        return ColumnMapping(kept, costs=self._costs)
 
     def where_named(self) -> "ColumnMapping":
         """Return the mapping for a second table, in which only names count, and may be absent."""
-        mapping = self.without(*(role for role, source in self.sources.items() if is_index(source)))
-        mapping._insists, mapping._costs = False, []
-        return mapping
-
-    def places(self, names: Sequence[str]) -> dict[str, int]:
-        """Return the place of each of its roles that a table with these names has."""
-        places = {}
-        for role, source in self.sources.items():
-            if not isinstance(source, str):
-                found = [int(source)] * (source < len(names))
-            else:
-                found = [k for k, name in enumerate(names) if name == source]
-                found = found or [k for k, name in enumerate(names) if _key(name) == _key(source)]
-            if found:
-                places[role] = found[0]
-        return places
-
-    def roles(self, names: Sequence[str], required: Sequence[str] = REQUIRED) -> Columns:
-        """Return the place of every role, or say which is missing."""
-        places = self.places(names)
-        shown = ", ".join(repr(name[:40]) for name in names[:12]) + ", ..." * (len(names) > 12)
-        for role in sorted(self.sources.keys() - places.keys()) if self._insists else ():
-            raise ModelError(
-                f"there is no column {self.sources[role]!r} for the {role}, only {shown}"
-            )
-        if len(set(places.values())) < len(places):
-            raise ModelError("columns gives one column two roles")
-        free = [name for place, name in enumerate(names) if place not in places.values()]
-        if missing := [role for role in required if role not in self.found(free, places)]:
-            raise ModelError(
-                f"the header has no {' or '.join(missing)} column, only {shown}; "
-                f"{expected(required)}"
-                + ". If the rewards are in a second file, pass rewards="
-                * (missing == ["reward"])
-            )
-        for name in self._costs:
-            spellings = COST_PREFIX + name, name, f"cost_{name}", f"{name}_cost"
-            if not (found := [names.index(each) for each in spellings if each in names]):
-                raise ModelError(f"there is no column for the cost {name!r}, only {shown}")
-            places[COST_PREFIX + name] = found[0]
-        places |= {
-            name: k
-            for k, name in enumerate(names)
-            if name.startswith(COST_PREFIX) and k not in places.values()
+        named = {
+            self.titles[role]: source
+            for role, source in self.sources.items()
+            if not is_index(source)
         }
-        places = find_roles(names, places)
-        titles = {role: self.titles.get(role, names[place]) for role, place in places.items()}
-        return _with_time(names, _with_sets(names, Columns(places, titles)))
+        return ColumnMapping(named, may_be_absent=True)
 
-    def found(self, names: Sequence[str], places: Mapping[str, int]) -> set[str]:
-        """Return the roles that these names, and the ``places`` of its own, provide for."""
-        return named_roles(names) | {role.removesuffix("_rate") for role in places}
+    def places(self, header: Sequence[str]) -> dict[str, int]:
+        """Return the place of each of its roles that a table with this header has."""
+        found = {role: _place_of(source, header) for role, source in self.sources.items()}
+        return {role: place for role, place in found.items() if place is not None}
 
+    def found(self, header: Sequence[str], places: Mapping[str, int]) -> set[str]:
+        """Return the roles that this header, and the ``places`` of its own, provide for."""
+        return named_roles(header) | {role.removesuffix("_rate") for role in places}
 
-def _with_sets(names: Sequence[str], columns: Columns) -> Columns:
-    """Find the columns of ambiguity, and warn of those that go unused."""
-    places, titles = columns
-    unused = {_key(name): k for k, name in enumerate(names) if k not in places.values()}
-    own = _key(titles.get("probability", ""))
-    found = {
-        role: unused[key] for role, keys in _SETS.items() for key in keys[::-1] if key in unused
-    }
-    if own != _key(NOMINAL) and own not in _SETS["upper"] and not places.keys() & _SETS.keys():
-        if found.keys() >= {"lower", "upper"} or found.keys() & {"tv_radius", "kl_radius"}:
-            ignored = " and ".join(repr(names[place]) for place in found.values())
-            warn(f"{ignored} would give ambiguity, but only if the probability is called {NOMINAL}")
+    def roles(self, header: Sequence[str], required: Sequence[str] = REQUIRED) -> Columns:
+        """Return the place of every role, or say which is missing."""
+        chosen = self.places(header)
+        self._check_chosen(header, chosen)
+        self._check_required(header, chosen, required)
+        self._add_cost_places(header, chosen)
+
+        places = find_roles(header, chosen)
+        titles = {role: self.titles.get(role, header[place]) for role, place in places.items()}
+        columns = Columns(places, titles)
+        _add_ambiguity(columns, header)
+        _add_time(columns, header)
         return columns
-    for role in found.keys() - places.keys():
-        places[role], titles[role] = found[role], names[found[role]]
-    given = (places.keys() & _SETS.keys() | ({"upper"} if own in _SETS["upper"] else set())) - {
-        "optimistic"
-    }
+
+    def _check_chosen(self, header: Sequence[str], chosen: Mapping[str, int]) -> None:
+        absent = sorted(self.sources.keys() - chosen.keys())
+        if absent and not self._may_be_absent:
+            role = absent[0]
+            raise ModelError(
+                f"there is no column {self.sources[role]!r} for the {role}, only {_shown(header)}"
+            )
+        if len(set(chosen.values())) < len(chosen):
+            raise ModelError("columns gives one column two roles")
+
+    def _check_required(
+        self, header: Sequence[str], chosen: Mapping[str, int], required: Sequence[str]
+    ) -> None:
+        other_titles = [title for place, title in enumerate(header) if place not in chosen.values()]
+        provided = self.found(other_titles, chosen)
+        missing = [role for role in required if role not in provided]
+        if not missing:
+            return
+        message = (
+            f"the header has no {' or '.join(missing)} column, only {_shown(header)}; "
+            f"{expected(required)}"
+        )
+        if missing == ["reward"]:
+            message += ". If the rewards are in a second file, pass rewards="
+        raise ModelError(message)
+
+    def _add_cost_places(self, header: Sequence[str], chosen: dict[str, int]) -> None:
+        """Add the further costs that the user named, and those whose title marks them."""
+        for name in self._costs:
+            spellings = (COST_PREFIX + name, name, f"cost_{name}", f"{name}_cost")
+            present = [each for each in spellings if each in header]
+            if not present:
+                raise ModelError(f"there is no column for the cost {name!r}, only {_shown(header)}")
+            chosen[COST_PREFIX + name] = header.index(present[0])
+        taken = set(chosen.values())
+        for place, title in enumerate(header):
+            if title.startswith(COST_PREFIX) and place not in taken:
+                chosen[title] = place
+
+
+def _titles_and_sources(given: object) -> list[tuple[Label, Label]]:
+    """Read a list of titles in the order of the columns, or a mapping in either direction."""
+    if given is None:
+        return []
+    if isinstance(given, list | tuple):
+        return [(title, place) for place, title in enumerate(given) if title not in (None, "", "_")]
+    if not isinstance(given, Mapping):
+        raise ValueError(f"columns must be a mapping or a list, not {given!r:.60}")
+    if not _are_roles(given.keys()) and _are_roles(given.values()):  # As pandas renames.
+        return [(title, source) for source, title in given.items()]
+    return list(given.items())
+
+
+def _are_roles(titles: Iterable[object]) -> bool:
+    return all(title in (*_ALL_ROLES, "cost", "rate", "cost_rate") for title in titles)
+
+
+def _place_of(source: str | int, header: Sequence[str]) -> int | None:
+    """Find a column by its position, by its exact title, or else by its key."""
+    if not isinstance(source, str):
+        return int(source) if source < len(header) else None
+    if source in header:
+        return header.index(source)
+    keys = [key_of(title) for title in header]
+    return keys.index(key_of(source)) if key_of(source) in keys else None
+
+
+def _shown(header: Sequence[str]) -> str:
+    shortened = [title[:_MOST_SHOWN_CHARACTERS] for title in header]
+    return some(shortened, _MOST_SHOWN_TITLES)
+
+
+def _add_ambiguity(columns: Columns, header: Sequence[str]) -> None:
+    """Give the columns of ambiguity their roles, or warn that they go unused."""
+    unused = columns.unused(header)
+    found = {}
+    for role, keys in AMBIGUITY_KEYS.items():
+        present = [key for key in keys if key in unused]
+        if present:
+            found[role] = unused[present[0]]
+
+    is_ambiguous = (
+        columns.key("probability") == key_of(NOMINAL)
+        or columns.has_upper_for_probability
+        or any(role in columns.places for role in AMBIGUITY_KEYS)
+    )
+    if not is_ambiguous:
+        if found.keys() >= {"lower", "upper"} or found.keys() & {"tv_radius", "kl_radius"}:
+            ignored = " and ".join(repr(header[place]) for place in found.values())
+            warn(f"{ignored} would give ambiguity, but only if the probability is called {NOMINAL}")
+        return
+
+    for role, place in found.items():
+        if role not in columns.places:
+            columns.assign(role, place, header)
+    _check_one_kind_of_set(columns)
+
+
+def _check_one_kind_of_set(columns: Columns) -> None:
+    given = (columns.places.keys() & AMBIGUITY_KEYS.keys()) - {"optimistic"}
+    if columns.has_upper_for_probability:
+        given.add("upper")
     if given not in ({"lower", "upper"}, {"tv_radius"}, {"kl_radius"}):
         raise ModelError(
             "a table with ambiguity needs both probability_lower and probability_upper, or else "
             f"one of tv_radius and kl_radius; it has {' and '.join(sorted(given)) or 'none'}"
         )
-    return columns
 
 
-def _with_time(names: Sequence[str], columns: Columns) -> Columns:
-    """Find the reward rates or the durations, and warn of signs of time that go unused."""
-    places, titles = columns
-    if _key(titles.get("reward", "")) in _REWARD_RATES:
-        del places["reward"], titles["reward"]
-    unused = {_key(name): k for k, name in enumerate(names) if k not in places.values()}
+def _add_time(columns: Columns, header: Sequence[str]) -> None:
+    """Give the reward rates or the durations their roles, and warn of unused signs of time."""
+    if columns.key("reward") in REWARD_RATE_KEYS:  # It only stood in for a missing reward.
+        del columns.places["reward"]
+        del columns.titles["reward"]
+    unused = columns.unused(header)
 
-    def take(role: str, keys: Sequence[str]) -> None:
-        if role not in places and (found := [unused.pop(key) for key in keys if key in unused]):
-            places[role], titles[role] = found[0], names[found[0]]
+    def assign_first(role: str, keys: Sequence[str]) -> None:
+        if role in columns.places:
+            return
+        places = [unused.pop(key) for key in keys if key in unused]
+        if places:
+            columns.assign(role, places[0], header)
 
     if columns.has_rates:
-        take("reward_rate", _REWARD_RATES)
-    elif _key(titles.get("probability", "")) == _key(JUMP_PROBABILITY):
-        take("duration", _DURATIONS)
-    if columns.has_rates and "duration" in places:
-        raise ModelError("the table has rates, which leave no room for durations")
-    if not columns.has_rates and (
-        "reward_rate" in places or ("reward" not in places and unused.keys() & set(_REWARD_RATES))
-    ):
+        assign_first("reward_rate", REWARD_RATE_KEYS)
+        if "duration" in columns.places:
+            raise ModelError("the table has rates, which leave no room for durations")
+    else:
+        if columns.key("probability") == key_of(JUMP_PROBABILITY):
+            assign_first("duration", DURATION_KEYS)
+        _refuse_reward_rate(columns, unused)
+
+    for key in (*DURATION_KEYS, *RATE_KEYS, *REWARD_RATE_KEYS):
+        if key in unused:
+            title = header[unused[key]]
+            warn(f"the column {title!r} is ignored. {_advice_on_time(columns, title)}")
+
+
+def _refuse_reward_rate(columns: Columns, unused: Mapping[str, int]) -> None:
+    """A table without rates can have no reward rate, be it chosen or its only reward."""
+    is_only_reward = "reward" not in columns.places and any(k in unused for k in REWARD_RATE_KEYS)
+    if "reward_rate" in columns.places or is_only_reward:
         raise ModelError(
             "the table has a reward rate, which needs a rate in place of the probability"
         )
-    for key in (key for key in (*_DURATIONS, *_RATES, *_REWARD_RATES) if key in unused):
-        name, advice = names[unused[key]], "Rename it if that is meant"
-        if key in _DURATIONS and not columns.has_rates and "duration" not in places:
-            advice = f"If the outcomes take that long, pass duration={name!r}"
-        elif key in _RATES and not columns.has_rates:
-            advice = f"For a model in continuous time, pass columns={{'rate': {name!r}}}"
-        warn(f"the column {name!r} is ignored. {advice}")
-    return columns
 
 
-def _are_roles(titles: Any) -> bool:
-    return all(title in (*_NAMES, *_FURTHER, "cost", "rate", "cost_rate") for title in titles)
+def _advice_on_time(columns: Columns, title: str) -> str:
+    if not columns.has_rates:
+        if key_of(title) in DURATION_KEYS and "duration" not in columns.places:
+            return f"If the outcomes take that long, pass duration={title!r}"
+        if key_of(title) in RATE_KEYS:
+            return f"For a model in continuous time, pass columns={{'rate': {title!r}}}"
+    return "Rename it if that is meant"
