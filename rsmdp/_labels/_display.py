@@ -87,10 +87,11 @@ def html_table(caption: str, columns: Sequence[tuple[str, Iterable[object]]], co
     if hidden:
         gap = f'<td colspan="{len(columns)}">… {hidden:,} more rows; see to_frame()</td>'
         rows.insert(_FIRST_ROWS, f"<tr>{gap}</tr>")
+    header = _html_row("th", titles)
     # These classes keep a notebook from reading a label with dollar signs as a formula.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><p>{html.escape(printable(caption))}</p>'
-        f"<table><thead>{_html_row('th', titles)}</thead><tbody>{''.join(rows)}</tbody></table></div>"
+        f"<table><thead>{header}</thead><tbody>{''.join(rows)}</tbody></table></div>"
     )
 
 

@@ -33,6 +33,8 @@ def return_distribution(
             each state. With more than that the result is not exact, and its ``error`` shrinks
             as this grows.
     """
-    runs = read_episodes(model, policy, horizon, discount, terminal_reward)
-    law = follow_mixture(runs, check_count("max_atoms", max_atoms, 1, MAX_ATOMS))[0]
-    return replace(law, minimize=runs[0][1].mdp.minimize)
+    mixture = read_episodes(model, policy, horizon, discount, terminal_reward)
+    max_atoms = check_count("max_atoms", max_atoms, 1, MAX_ATOMS)
+    distribution = follow_mixture(mixture, max_atoms)[0]
+    _, first_part = mixture[0]
+    return replace(distribution, minimize=first_part.mdp.minimize)

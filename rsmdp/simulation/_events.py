@@ -2,96 +2,123 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import Floats, Graph, check_discount, check_number
+from rsmdp._core import Bools, Floats, Graph, Ints, check_discount, check_number, internals
 from rsmdp.gym import Sampler
-from rsmdp.model import TimedMDP, check_durations
-from rsmdp.policies import read_policy
+from rsmdp.model import TimedMDP, check_durations, durations_of, following, rates_of, table_of
+from rsmdp.policies import PolicyLike, read_policy
 from rsmdp.solvers import MAX_EPISODE_STEPS
 
 # Without a horizon, episodes are cut once the discount has shrunk the rewards by this factor.
 _NEGLIGIBLE = 1e-12
 
 
+class TimedEpisodes(NamedTuple):
+    """For each episode: its return, its number of jumps, whether it terminated, and its time."""
+
+    returns: Floats
+    lengths: Ints
+    terminated: Bools
+    elapsed: Floats
+
+
 def run_events(
     model: TimedMDP,
-    source: Any,
+    source: PolicyLike,
     count: int,
-    horizon: Any,
-    discount: Any,
+    horizon: float | None,
+    discount: float | None,
     restart: bool,
     random: np.random.Generator,
-) -> dict[str, Any]:
-    """Return the fields of a `Simulation`. ``horizon`` is a length of time."""
+) -> TimedEpisodes:
+    """Run ``count`` episodes. ``horizon`` is a length of time, and ``discount`` is per unit."""
     policy = read_policy(source, model)
-    chain = model._following(policy.stationary_rule("it cannot run on a TimedMDP"))
-    decay = -math.log(
-        check_number(
-            "discount",
-            check_discount(policy.discount if discount is None else discount),
-            0,
-            1,
-            "(]",
-        )
-    )
-    end = math.inf if horizon is None else check_number("horizon", horizon, 0, math.inf, "[)")
-    end = min(end, -math.log(_NEGLIGIBLE) / decay) if decay else end
-    at_rest = _at_rest(chain, must_end=end == math.inf)
+    chain = following(model, policy.stationary_rule("it cannot run on a TimedMDP"))
+    discount_rate = _discount_rate(policy.discount if discount is None else discount)
+    end = _end_time(horizon, discount_rate)
+    at_rest = _at_rest(chain) if end == math.inf else None
     if restart and not chain.has_rates:
-        check_durations(chain, np.asarray(chain._durations), restarts=True)
+        check_durations(chain, durations_of(chain), restarts=True)
+
     sampler = Sampler(chain)
-    returns, now, jumps, ended = (
-        np.zeros(count),
-        np.zeros(count),
-        np.zeros(count, int),
-        np.zeros(count, bool),
+    episodes = TimedEpisodes(
+        returns=np.zeros(count),
+        lengths=np.zeros(count, int),
+        terminated=np.zeros(count, bool),
+        elapsed=np.zeros(count),
     )
-    live, states = np.arange(count if end else 0), sampler.starts(random.random(count))
+    states = sampler.starts(random.random(count))
+    running: Ints = np.arange(count if end > 0 else 0)
     for _ in range(MAX_EPISODE_STEPS):
-        if end == math.inf:
-            live = live[~at_rest[states[live]]]
-        if not len(live):
-            return {"returns": returns, "lengths": jumps, "terminated": ended, "elapsed": now}
-        drawn = sampler.draw(states[live], random.random(len(live)))
-        after, reward, ends = sampler.results(states[live], drawn)
-        (times, flow), begin = chain._times(drawn, random), now[live]
-        arrives, spent = begin + times <= end, np.minimum(times, end - begin)
+        if at_rest is not None:
+            running = running[~at_rest[states[running]]]
+        if not len(running):
+            return episodes
+
+        outcomes = sampler.draw(states[running], random.random(len(running)))
+        successors, rewards, terminates = sampler.results(states[running], outcomes)
+        holding_times, reward_rates = internals(chain).draw_times(outcomes, random)
+        began = episodes.elapsed[running]
+        arrives = began + holding_times <= end
+        spent = np.minimum(holding_times, end - began)
+
         # A jump pays as it happens, and an outcome with a duration as it begins.
-        reward = reward * np.exp(-decay * spent) * arrives if chain.has_rates else reward
-        returns[live] += np.exp(-decay * begin) * (reward + flow * _discounted_time(spent, decay))
-        now[live], ends = np.where(arrives, begin + times, end), ends & arrives
-        jumps[live] += arrives
+        if chain.has_rates:
+            rewards = rewards * np.exp(-discount_rate * spent) * arrives
+        earned = rewards + reward_rates * _discounted_time(spent, discount_rate)
+        episodes.returns[running] += np.exp(-discount_rate * began) * earned
+        episodes.elapsed[running] = np.where(arrives, began + holding_times, end)
+        episodes.lengths[running] += arrives
+
+        terminated = terminates & arrives
         if restart:
-            after[ends] = sampler.starts(random.random(np.count_nonzero(ends)))
+            successors[terminated] = sampler.starts(random.random(np.count_nonzero(terminated)))
         else:
-            ended[live] = ends
-        states[live] = after
-        live = live[(now[live] < end) & ~ended[live]]
+            episodes.terminated[running] = terminated
+        states[running] = successors
+        running = running[(episodes.elapsed[running] < end) & ~episodes.terminated[running]]
     raise ValueError(
-        f"{len(live):,} episodes had not ended after {MAX_EPISODE_STEPS:,} jumps; pass a shorter "
-        "horizon"
+        f"{len(running):,} episodes had not ended after {MAX_EPISODE_STEPS:,} jumps; pass a "
+        "shorter horizon"
     )
 
 
-def _discounted_time(times: Floats, decay: float) -> Floats:
-    return -np.expm1(-decay * times) / decay if decay else times
+def _discount_rate(discount: float) -> float:
+    """Return the rate at which ``discount**time`` is ``exp(−rate · time)``."""
+    positive = check_number("discount", check_discount(discount), 0, 1, "(]")
+    return -math.log(positive)
 
 
-def _at_rest(chain: TimedMDP, must_end: bool) -> Any:
+def _end_time(horizon: float | None, discount_rate: float) -> float:
+    """Return the horizon, or the time after which rewards are negligible if that comes first."""
+    end = math.inf if horizon is None else check_number("horizon", horizon, 0, math.inf, "[)")
+    if discount_rate:
+        return min(end, -math.log(_NEGLIGIBLE) / discount_rate)
+    return end
+
+
+def _discounted_time(times: Floats, discount_rate: float) -> Floats:
+    """Return the integral of ``exp(−discount_rate · t)`` from 0 to each time."""
+    return -np.expm1(-discount_rate * times) / discount_rate if discount_rate else times
+
+
+def _at_rest(chain: TimedMDP) -> Bools:
     """Mark the states after which nothing is paid or ends. Refuse episodes that may never stop."""
-    if not must_end:
-        return None
-    table = chain._table
-    graph = Graph(
-        replace(table, successor=np.where(table.terminations(), table.sources(), table.successor))
-    )
-    ends = np.logical_or.reduceat(table.terminations(), table.row_ptr[:-1])
-    pays = (table.largest_in_rows() > 0) | (chain.has_rates and chain._reward_rates != 0)
-    at_rest = ~graph.reaches(pays | ends)
-    if chain.initial[graph.reaches(~graph.reaches(ends | at_rest))].any():
+    table = table_of(chain)
+    # In this graph a terminating outcome leads nowhere new.
+    successor = np.where(table.terminations(), table.sources(), table.successor)
+    graph = Graph(replace(table, successor=successor))
+    may_terminate = np.logical_or.reduceat(table.terminations(), table.row_ptr[:-1])
+    pays = table.largest_in_rows() > 0
+    if chain.has_rates:
+        pays |= rates_of(chain).reward_rates != 0
+
+    at_rest = ~graph.reaches(pays | may_terminate)
+    never_stops = ~graph.reaches(may_terminate | at_rest)
+    if chain.initial[graph.reaches(never_stops)].any():
         raise ValueError(
             "under this policy some episodes may never terminate. Pass a horizon or a discount"
         )

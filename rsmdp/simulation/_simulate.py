@@ -1,13 +1,21 @@
 """Sample the return ``Σ discount^t · reward_t`` of a policy, all episodes in step."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._core import Bools, Floats, Ints, ModelError, check_count, check_discount, check_seed
+from rsmdp._core import (
+    Bools,
+    Floats,
+    Ints,
+    ModelError,
+    check_count,
+    check_discount,
+    check_seed,
+    internals,
+)
 from rsmdp.gym import Sampler
 from rsmdp.model import ModelLike, TimedMDP, as_mdp, as_model
 from rsmdp.policies import PolicyLike, is_agent, read_policy
@@ -15,6 +23,9 @@ from rsmdp.simulation._events import run_events
 from rsmdp.solvers import Episodes
 
 MAX_EPISODES = 10**8
+# Episodes that are still running may be cut off only where the discount has fallen below this.
+_NEGLIGIBLE_WEIGHT = 1e-9
+_ENDLESS = "with restart=True episodes never end, so pass a horizon"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,7 +49,8 @@ class Simulation:
     minimize: bool = False
 
     def __repr__(self) -> str:
-        noun, returns = ("cost", 0.0 - self.returns) if self.minimize else ("return", self.returns)
+        noun = "cost" if self.minimize else "return"
+        returns = 0.0 - self.returns if self.minimize else self.returns
         return (
             f"Simulation({len(returns):,} episodes, mean {noun} {returns.mean():.6g}, "
             f"from {returns.min():.6g} to {returns.max():.6g})"
@@ -74,93 +86,40 @@ def simulate(
     count = check_count("episodes", episodes, 1, MAX_EPISODES)
     if not isinstance(seed, np.random.Generator | np.random.SeedSequence):
         seed = check_seed(seed)
-    random, endless = (
-        np.random.default_rng(seed),
-        ValueError("with restart=True episodes never end, so pass a horizon"),
-    )
-    if isinstance(mdp := as_model(model), TimedMDP):
+    random = np.random.default_rng(seed)
+
+    mdp = as_model(model)
+    if isinstance(mdp, TimedMDP):
         if terminal_reward is not None:
             raise ValueError("terminal_reward does not apply to a TimedMDP")
         if restart and horizon is None:
-            raise endless
-        return Simulation(
-            **run_events(mdp, policy, count, horizon, discount, restart, random),
-            minimize=mdp.minimize,
-        )
-    weights, runs = zip(
-        *read_episodes(mdp, policy, horizon, discount, terminal_reward, model), strict=True
-    )
+            raise ValueError(_ENDLESS)
+        timed = run_events(mdp, policy, count, horizon, discount, restart, random)
+        return Simulation(**timed._asdict(), minimize=mdp.minimize)
+
+    mixture = read_episodes(mdp, policy, horizon, discount, terminal_reward, env=model)
+    weights = [weight for weight, _ in mixture]
+    runs = [run for _, run in mixture]
     if restart and runs[0].horizon is None:
-        raise endless
+        raise ValueError(_ENDLESS)
     if len(runs) == 1:
         return _run_episodes(runs[0], count, restart, random)
+
+    # Each episode follows one part of the policy from start to end.
+    counts = random.multinomial(count, weights)
     parts = [
-        _run_episodes(run, size, restart, random)
-        for run, size in zip(runs, random.multinomial(count, weights), strict=True)
+        _run_episodes(run, size, restart, random) for run, size in zip(runs, counts, strict=True)
     ]
-    order = random.permutation(count)
-    fields = {
-        name: np.concatenate([getattr(part, name) for part in parts])[order]
-        for name in ("returns", "lengths", "terminated")
-    }
-    costs = {
-        name: np.concatenate([part.costs[name] for part in parts])[order] for name in mdp._costs
-    }
-    return replace(parts[0], costs=costs, **fields)  # type: ignore[arg-type]
-
-
-def _run_episodes(
-    run: Episodes, count: int, restart: bool, random: np.random.Generator
-) -> Simulation:
-    steps, sampler_of = run.steps(), lru_cache(1)(Sampler)
-    sampler = sampler_of(run.mdp)
-    result = Simulation(
-        returns=np.zeros(count),
-        lengths=np.full(count, steps),
-        terminated=np.zeros(count, bool),
-        costs={name: np.zeros(count) for name in run.mdp._costs},
-        minimize=run.mdp.minimize,
-    )
-    live: Ints = np.arange(count)
-    states = sampler.starts(random.random(count))
-    total, seen = np.zeros(count), np.zeros(count)
-
-    def finish(done: Bools, time: int) -> tuple[Ints, Ints, Floats, Floats]:
-        result.returns[live[done]], result.lengths[live[done]] = total[done], time
-        return live[~done], states[~done], total[~done], seen[~done]
-
-    for time in range(steps):
-        if (going := run.going_on(time, states)) is not None and not going.all():
-            live, states, total, seen = finish(~going, time)
-        if not len(live):
-            break
-        now, rows = run.rows(time, states, seen)
-        drawn = sampler_of(now).draw(rows, random.random(len(live)))
-        states, rewards, ended = sampler_of(now).results(rows, drawn)
-        for name, cost in now._costs.items():
-            result.costs[name][live] += run.discount**time * cost[drawn]
-        total += run.discount**time * rewards
-        if run.memory:  # It has its own discount, which need not be the one asked for.
-            seen += run.memory._counted(time, rewards)
-        if not ended.any():
-            continue
-        if restart:
-            states[ended] = sampler.starts(random.random(np.count_nonzero(ended)))
-        else:
-            result.terminated[live[ended]] = True
-            live, states, total, seen = finish(ended, time + 1)
-    if len(live) and run.horizon is None and run.discount**steps > 1e-9:
-        raise ValueError(
-            f"{len(live):,} episodes had not ended after {steps:,} steps; pass a horizon"
-        )
-    if run.terminal_reward is not None:
-        total += run.discount**steps * run.terminal_reward[states]
-    result.returns[live] = total
-    return result
+    return _joined(parts, order=random.permutation(count))
 
 
 def read_episodes(
-    model: Any, source: Any, horizon: Any, discount: Any, paid: Any, env: Any = None
+    model: ModelLike,
+    source: PolicyLike,
+    horizon: float | None,
+    discount: float | None,
+    terminal_reward: ArrayLike | None,
+    env: ModelLike | None = None,
 ) -> list[tuple[float, Episodes]]:
     """Return each part of the policy with its chance; it gives any missing horizon or discount."""
     if is_agent(source):
@@ -168,10 +127,111 @@ def read_episodes(
             f"policy is a {type(source).__name__}; expected an array, a mapping, a solution or a "
             "StaticPolicy. rsmdp.learning.policy_table turns an agent into an array"
         )
-    mdp, horizon = as_mdp(model), None if horizon is None else check_count("horizon", horizon)
-    policy = read_policy(source, mdp, horizon, env=env or model)
+    mdp = as_mdp(model)
+    steps = None if horizon is None else check_count("horizon", horizon)
+    policy = read_policy(source, mdp, steps, env=env or model)
     discount = check_discount(policy.discount if discount is None else discount)
-    horizon = policy.horizon if horizon is None else horizon
+    if steps is None:
+        steps = policy.horizon
     return [
-        (weight, Episodes.of(mdp, part, horizon, discount, paid)) for weight, part in policy.parts
+        (weight, Episodes.of(mdp, part, steps, discount, terminal_reward))
+        for weight, part in policy.parts
     ]
+
+
+def _joined(parts: list[Simulation], order: Ints) -> Simulation:
+    """Return the episodes of all the parts, in the given order."""
+    costs = {
+        name: np.concatenate([part.costs[name] for part in parts])[order] for name in parts[0].costs
+    }
+    return Simulation(
+        returns=np.concatenate([part.returns for part in parts])[order],
+        lengths=np.concatenate([part.lengths for part in parts])[order],
+        terminated=np.concatenate([part.terminated for part in parts])[order],
+        costs=costs,
+        minimize=parts[0].minimize,
+    )
+
+
+class _Running:
+    """The episodes that have not ended. Each array has an entry for each of them.
+
+    Attributes:
+        episodes: Its number in the result.
+        states: Its current state.
+        returns: Its discounted reward so far.
+        accumulated: The same as a `StaticPolicy` counts it, with the policy's own discount.
+    """
+
+    def __init__(self, result: Simulation, starts: Ints) -> None:
+        self._result = result
+        self.episodes: Ints = np.arange(len(starts))
+        self.states = starts
+        self.returns: Floats = np.zeros(len(starts))
+        self.accumulated: Floats = np.zeros(len(starts))
+
+    def __len__(self) -> int:
+        return len(self.episodes)
+
+    def end(self, ended: Bools, length: int) -> None:
+        """Write the marked episodes to the result, and keep only the others."""
+        self._result.returns[self.episodes[ended]] = self.returns[ended]
+        self._result.lengths[self.episodes[ended]] = length
+        kept = ~ended
+        self.episodes = self.episodes[kept]
+        self.states = self.states[kept]
+        self.returns = self.returns[kept]
+        self.accumulated = self.accumulated[kept]
+
+
+def _run_episodes(
+    run: Episodes, count: int, restart: bool, random: np.random.Generator
+) -> Simulation:
+    """Sample ``count`` episodes of a policy that is no mixture."""
+    steps = run.steps()
+    result = Simulation(
+        returns=np.zeros(count),
+        lengths=np.full(count, steps),
+        terminated=np.zeros(count, bool),
+        costs={name: np.zeros(count) for name in internals(run.mdp).costs},
+        minimize=run.mdp.minimize,
+    )
+    sampler_of = lru_cache(1)(Sampler)  # Most policies keep to one model at every step.
+    draw_starts = sampler_of(run.mdp).starts
+    running = _Running(result, draw_starts(random.random(count)))
+
+    for time in range(steps):
+        going_on = run.going_on(time, running.states)
+        if going_on is not None and not going_on.all():
+            running.end(~going_on, time)
+        if not running:
+            break
+
+        model, rows = run.rows(time, running.states, running.accumulated)
+        sampler = sampler_of(model)
+        outcomes = sampler.draw(rows, random.random(len(running)))
+        running.states, rewards, terminated = sampler.results(rows, outcomes)
+
+        weight = run.discount**time
+        running.returns += weight * rewards
+        for name, cost in internals(model).costs.items():
+            result.costs[name][running.episodes] += weight * cost[outcomes]
+        if run.memory:
+            running.accumulated += internals(run.memory).counted(time, rewards)
+
+        n_terminated = np.count_nonzero(terminated)
+        if n_terminated and restart:
+            running.states[terminated] = draw_starts(random.random(n_terminated))
+        elif n_terminated:
+            result.terminated[running.episodes[terminated]] = True
+            running.end(terminated, time + 1)
+
+    final_weight = run.discount**steps
+    if running and run.horizon is None and final_weight > _NEGLIGIBLE_WEIGHT:
+        raise ValueError(
+            f"{len(running):,} episodes had not ended after {steps:,} steps; pass a horizon"
+        )
+    if run.terminal_reward is not None:
+        running.returns += final_weight * run.terminal_reward[running.states]
+    result.returns[running.episodes] = running.returns
+    return result

@@ -1,13 +1,14 @@
 """A model as a table with one outcome in each row, for pandas, notebooks and CSV files."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from rsmdp._core import Floats, Ints, ModelError, Table
+from rsmdp._core import Floats, Ints, ModelError, internals
 from rsmdp._labels import (
+    DataFrame,
     Labels,
-    Names,
+    PerState,
     data_frame,
     heading,
     html_table,
@@ -20,23 +21,18 @@ from rsmdp._labels import (
     variable_columns,
 )
 from rsmdp.model._ambiguity import sets_of
-from rsmdp.model.build import numbered
+from rsmdp.model._internals import HasModelInternals, ModelInternals, names_of
+from rsmdp.model.build import BuilderArguments, numbered
 from rsmdp.model.tabular._roles import LABELLED, ColumnMapping
 from rsmdp.model.tabular._titles import is_reserved
 
+# A column of a data frame. pandas has no types.
+_Series: TypeAlias = Any
+
 _FLAGS = {"yes": 1, "no": 0, "true": 1, "false": 0, "y": 1, "n": 0}
 _VARIABLES = ("state_variables", "action_variables")
-
-
-class Tabular(Protocol):
-    """What a table shows of a model."""
-
-    _table: Table
-    _names: Names
-    _initial: Floats
-    _terminal: Ints
-
-    def _numbers(self, outcomes: Any) -> dict[str, Any]: ...
+# The probabilities of a state and action sum to 1 in one model, and to 2 or more in several.
+_MOST_TOTAL_OF_ONE_MODEL = 1.5
 
 
 class OutcomeTable(NamedTuple):
@@ -48,58 +44,76 @@ class OutcomeTable(NamedTuple):
     numbers: dict[str, np.ndarray]
 
 
-def outcome_table(model: Tabular, states_in_order: bool, actions_in_order: bool) -> OutcomeTable:
+def outcome_table(
+    model: HasModelInternals, states_in_order: bool, actions_in_order: bool
+) -> OutcomeTable:
     """Return all that it takes to get the model back, given whether sorting restores the labels."""
-    table, names, initial = model._table, model._names, model._initial
+    record = internals(model)
+    table = record.table
     sets_of(model)  # It refuses sets that no table can hold.
-    outcomes = np.arange(table.n_outcomes)
+    outcomes: Ints = np.arange(table.n_outcomes)
     # A terminal state needs its stand-in row only to carry its place or its chance as a start.
-    if len(model._terminal) and states_in_order and _stand_ins_are_implied(model):
-        outcomes = np.delete(outcomes, table.outcome_ptr[model._terminal])
-    state, action, successor, numbers = _listed(model, outcomes)
-    if (unused := np.setdiff1d(np.arange(len(names.actions)), action)).size:
-        more = (0, len(unused))  # A row of probability 0 names each; with rates, one that ends too.
-        state, action, successor = (
-            np.pad(state, more),
-            np.append(action, unused),
-            np.pad(successor, more),
-        )
-        numbers = {name: np.pad(column, more) for name, column in numbers.items()}
-        if "rate" in numbers:
-            ends = numbers.get("terminated", np.zeros(len(state), bool))
-            numbers["terminated"] = ends | (np.arange(len(state)) >= len(outcomes))
-    if (initial != 1 / table.n_states).any():
-        numbers["initial"] = initial[state]
+    if len(record.terminal) and states_in_order and _stand_ins_are_implied(record):
+        outcomes = np.delete(outcomes, table.outcome_ptr[record.terminal])
+    listed = _list_outcomes(record, outcomes)
+
+    unused_actions = np.setdiff1d(np.arange(record.n_actions), listed.action)
+    if unused_actions.size:
+        listed = _with_rows_naming(listed, unused_actions)
+    if (record.initial != 1 / table.n_states).any():
+        listed.numbers["initial"] = record.initial[listed.state]
     if not states_in_order:
-        numbers["state_order"] = state
-    if not actions_in_order or unused.size:
-        numbers["action_order"] = action
-    return OutcomeTable(state, action, successor, numbers)
+        listed.numbers["state_order"] = listed.state
+    if not actions_in_order or unused_actions.size:
+        listed.numbers["action_order"] = listed.action
+    return listed
 
 
-def _listed(model: Tabular, outcomes: Ints) -> OutcomeTable:
-    table, numbers = model._table, model._numbers(outcomes)
-    rows = np.searchsorted(table.row_ptr, outcomes, "right") - 1
+def _list_outcomes(record: ModelInternals, outcomes: Ints) -> OutcomeTable:
+    table = record.table
+    numbers: dict[str, np.ndarray] = dict(record.numbers(outcomes))
     if table.terminated.size:
         numbers["terminated"] = table.terminated[outcomes]
+    rows = record.rows_of(outcomes)
     return OutcomeTable(
         table.row_state[rows], table.row_action[rows], table.successor[outcomes], numbers
     )
 
 
-def _stand_ins_are_implied(model: Tabular) -> bool:
-    table, terminal = model._table, model._terminal
-    reached = np.isin(terminal, table.successor[table.successor != table.sources()])
-    return bool(reached.all() and not model._initial[terminal].any())
+def _with_rows_naming(listed: OutcomeTable, actions: Ints) -> OutcomeTable:
+    """Name actions that no state offers, each by a row of zeros. With rates, it also terminates."""
+    padding = (0, len(actions))
+    numbers = {name: np.pad(column, padding) for name, column in listed.numbers.items()}
+    if "rate" in numbers:
+        terminated = listed.numbers.get("terminated", np.zeros(len(listed.state), bool))
+        numbers["terminated"] = np.pad(terminated, padding, constant_values=True)
+    return OutcomeTable(
+        state=np.pad(listed.state, padding),
+        action=np.append(listed.action, actions),
+        next_state=np.pad(listed.next_state, padding),
+        numbers=numbers,
+    )
 
 
-def outcome_html(model: Tabular) -> str:
-    """Return the first and the last few outcomes."""
-    table, names = model._table, model._names
-    stand_ins = table.outcome_ptr[model._terminal]
-    shown = shown_rows(count := table.n_outcomes - len(stand_ins))
-    shown += np.searchsorted(stand_ins - np.arange(len(stand_ins)), shown, "right")
-    state, action, successor, numbers = _listed(model, shown)
+def _stand_ins_are_implied(record: ModelInternals) -> bool:
+    """Whether another state leads to each terminal state, and none is a start."""
+    table = record.table
+    entered = table.successor[table.successor != table.sources()]
+    all_are_entered = np.isin(record.terminal, entered).all()
+    return bool(all_are_entered and not record.initial[record.terminal].any())
+
+
+def outcome_html(model: HasModelInternals) -> str:
+    """Return the first and the last few outcomes, leaving out the terminal states' stand-ins."""
+    record = internals(model)
+    names = record.names
+    stand_ins = record.table.outcome_ptr[record.terminal]
+    count = record.table.n_outcomes - len(stand_ins)
+    shown = shown_rows(count)
+    real_before_stand_in = stand_ins - np.arange(len(stand_ins))
+    skipped = np.searchsorted(real_before_stand_in, shown, "right")
+
+    state, action, successor, numbers = _list_outcomes(record, shown + skipped)
     columns = [
         (heading("state", names.state_variables), [names.states[k] for k in state]),
         (heading("action", names.action_variables), [names.actions[k] for k in action]),
@@ -108,37 +122,46 @@ def outcome_html(model: Tabular) -> str:
     return html_table(repr(model), [*columns, *numbers.items()], count)
 
 
-def outcome_frame(model: Tabular) -> Any:
+def outcome_frame(model: HasModelInternals) -> DataFrame:
     """Return the frame of `MDP.to_frame`. Its ``attrs`` hold the names of the variables."""
-    names = model._names
+    names = names_of(model)
     state, action, successor, numbers = outcome_table(
         model, _sorting_restores(names.states), _sorting_restores(names.actions)
     )
-    states, actions = label_array(names.states), label_array(names.actions)
+    states = label_array(names.states)
+    actions = label_array(names.actions)
     columns = {"state": states[state], "action": actions[action], "next_state": states[successor]}
     columns |= numbers
-    for kind, labels, variables, ids in (
-        ("state", names.states, names.state_variables, state),
-        ("action", names.actions, names.action_variables, action),
-    ):
-        for name, values in variable_columns(labels, variables).items() if variables else ():
-            # A variable called "cost" or "target" must not pass for one of the table's own columns.
-            title = f"{kind} variable {name}" if is_reserved(name) else name
-            columns[unused_name(title, columns, f"{kind} ")] = values[ids]
+    if names.state_variables:
+        _add_variables(columns, "state", names.states, names.state_variables, state)
+    if names.action_variables:
+        _add_variables(columns, "action", names.actions, names.action_variables, action)
+
     frame = data_frame(columns)
     frame.attrs = {name: getattr(names, name) for name in _VARIABLES if getattr(names, name)}
     return frame
 
 
+def _add_variables(
+    columns: dict[str, np.ndarray], noun: str, labels: Labels, variables: tuple[str, ...], ids: Ints
+) -> None:
+    """Add a column for each variable of the state, or of the action."""
+    for name, values in variable_columns(labels, variables).items():
+        # A variable called "cost" or "target" must not pass for one of the table's own columns.
+        title = f"{noun} variable {name}" if is_reserved(name) else name
+        columns[unused_name(title, columns, f"{noun} ")] = values[ids]
+
+
 def _sorting_restores(labels: Labels) -> bool:
+    """Whether a reader that sorts the labels gets them in this order."""
     if isinstance(labels, range):
         return labels.step > 0
     return None not in labels and list(labels) == sorted(labels, key=natural_order)
 
 
 def frame_arguments(
-    frame: Any, mapping: ColumnMapping, initial: Any, normalize: bool
-) -> dict[str, Any]:
+    frame: DataFrame, mapping: ColumnMapping, initial: PerState, normalize: bool
+) -> BuilderArguments:
     """Return the arguments of a builder from columns, for those of `MDP.from_frame`."""
     if not hasattr(frame, "iloc") or not hasattr(frame, "columns"):
         raise ModelError(f"expected a pandas data frame, not {type(frame).__name__}")
@@ -147,32 +170,34 @@ def frame_arguments(
     columns = mapping.roles([str(name) for name in frame.columns])
     if not len(frame):
         raise ModelError("the frame has no rows")
+
     given = {role: frame.iloc[:, place] for role, place in columns.places.items()}
-    (state, successor), states = _ids(given, "state", "next_state")
-    (action,), actions = _ids(given, "action")
-    if "terminated" in given and given["terminated"].dtype.kind not in "biuf":
-        words = given["terminated"].astype(str).str.strip().str.lower().map(_FLAGS)
-        given["terminated"] = words.where(words.notna(), given["terminated"])
-    numbers = {
-        role: _numbers(each, each.name) for role, each in given.items() if role not in LABELLED
-    }
+    [state, successor], states = _ids(given, "state", "next_state")
+    [action], actions = _ids(given, "action")
+    if "terminated" in given:
+        given["terminated"] = _words_as_flags(given["terminated"])
+    numbers = {role: _floats(column) for role, column in given.items() if role not in LABELLED}
+
     if "idoutcome" in given and given["idoutcome"].nunique() > 1:
-        totals = np.bincount(
-            np.unique(state * np.int64(len(actions)) + action, return_inverse=True)[1],
-            numbers["probability"],
-        )
-        if columns.has_rates or totals.max() > 1.5:  # Else it only numbers the outcomes.
+        # The column may number the models, or only the outcomes of each state and action.
+        _, row = np.unique(state * np.int64(len(actions)) + action, return_inverse=True)
+        totals = np.bincount(row, numbers["probability"])
+        if columns.has_rates or totals.max() > _MOST_TOTAL_OF_ONE_MODEL:
             raise ModelError("the idoutcome column holds several models; select the rows of one")
     if initial is None and "initial" in given:
-        initial = np.nan_to_num(_by_label(given["initial"], state, states))
-    names_only = "action_order" in given and not columns.has_rates
-    rows: Any = numbers.get("upper", numbers["probability"]) != 0 if names_only else slice(None)
+        initial = np.nan_to_num(_value_of_each_label(given["initial"], state, states))
+    if "action_order" in given and not columns.has_rates:
+        # A row that cannot happen was only there to name an action.
+        is_outcome = numbers.get("upper", numbers["probability"]) != 0
+        state, action, successor = state[is_outcome], action[is_outcome], successor[is_outcome]
+        numbers = {role: column[is_outcome] for role, column in numbers.items()}
+
     return {
-        "state": state[rows],
-        "action": action[rows],
-        "next_state": successor[rows],
-        **columns.arguments({role: each[rows] for role, each in numbers.items()}, False),
-        "terminated": numbers["terminated"][rows] if "terminated" in given else None,
+        "state": state,
+        "action": action,
+        "next_state": successor,
+        **columns.arguments(numbers, minimize=False),
+        "terminated": numbers.get("terminated"),
         "initial": initial,
         "state_labels": unless_default(states),
         "action_labels": unless_default(actions),
@@ -181,38 +206,57 @@ def frame_arguments(
     }
 
 
-def _ids(given: dict[str, Any], *roles: str) -> tuple[list[Ints], Labels]:
+def _ids(given: dict[str, _Series], *roles: str) -> tuple[list[Ints], Labels]:
     """Number the labels of these columns. With a column for their order, None is a label too."""
+    columns = {role: given[role] for role in roles}
     order = given.get(f"{roles[0]}_order")
-    for role in roles if order is None else ():
-        if (missing := given[role].isna().to_numpy()).any():
-            raise ModelError(f"row {missing.argmax()}: the {role} is missing; every row needs one")
-    ids, labels = numbered({role: given[role] for role in roles}, None, roles[0], "row")
     if order is None:
-        return ids, labels
-    ranked = np.argsort(_by_label(order, ids[0], labels), kind="stable")
-    places = np.argsort(ranked)
-    return [places[column] for column in ids], [labels[k] for k in ranked]
+        _refuse_missing(columns)
+        return numbered(columns, None, roles[0], "row")
+
+    ids, labels = numbered(columns, None, roles[0], "row")
+    ranking = np.argsort(_value_of_each_label(order, ids[0], labels), kind="stable")
+    new_id = np.argsort(ranking)
+    return [new_id[column] for column in ids], [labels[k] for k in ranking]
 
 
-def _numbers(column: Any, title: str) -> Floats:
+def _refuse_missing(columns: dict[str, _Series]) -> None:
+    for role, column in columns.items():
+        is_missing = column.isna().to_numpy()
+        if is_missing.any():
+            row = is_missing.argmax()
+            raise ModelError(f"row {row}: the {role} is missing; every row needs one")
+
+
+def _words_as_flags(column: _Series) -> _Series:
+    """Replace words such as yes and no by 1 and 0, and leave other cells as they are."""
+    if column.dtype.kind in "biuf":
+        return column
+    flags = column.astype(str).str.strip().str.lower().map(_FLAGS)
+    return flags.where(flags.notna(), column)
+
+
+def _floats(column: _Series) -> Floats:
     try:
         return column.to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError):
-        bad = import_pandas().to_numeric(column, errors="coerce").isna().to_numpy().argmax()
+        is_unreadable = import_pandas().to_numeric(column, errors="coerce").isna()
+        row = is_unreadable.to_numpy().argmax()
         raise ModelError(
-            f"row {bad}: the {title} is {column.iloc[bad]!r:.60}; expected a number"
+            f"row {row}: the {column.name} is {column.iloc[row]!r:.60}; expected a number"
         ) from None
 
 
-def _by_label(column: Any, owner: Ints, labels: Labels) -> Floats:
-    """Return the value that a column gives each label, or NaN where it gives none."""
-    values, result = _numbers(column, column.name), np.full(len(labels), np.nan)
+def _value_of_each_label(column: _Series, ids: Ints, labels: Labels) -> Floats:
+    """Return the value that a column gives each label, or NaN. ``ids`` has each row's label."""
+    values = _floats(column)
     rows = np.flatnonzero(~np.isnan(values))
-    result[owner[rows]] = values[rows]
-    if (wrong := result[owner[rows]] != values[rows]).any():
-        row = rows[wrong.argmax()]
+    by_label = np.full(len(labels), np.nan)
+    by_label[ids[rows]] = values[rows]
+    disagrees = by_label[ids[rows]] != values[rows]
+    if disagrees.any():
+        row = rows[disagrees.argmax()]
         raise ModelError(
-            f"row {row}: the {column.name} of {labels[owner[row]]!r} has two values; give one"
+            f"row {row}: the {column.name} of {labels[ids[row]]!r} has two values; give one"
         )
-    return result
+    return by_label

@@ -1,81 +1,132 @@
-"""Ambiguity as further columns of a table of outcomes."""
+"""Ambiguity sets as further columns of a table of outcomes."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rsmdp._core import INTERVALS, TOTAL_VARIATION, Ambiguity, Floats, ModelError, segment_of
+from rsmdp._core import (
+    INTERVALS,
+    TOTAL_VARIATION,
+    Ambiguity,
+    Floats,
+    Ints,
+    ModelError,
+    internals,
+    segment_of,
+)
 from rsmdp.model._ambiguity import Intervals, KullbackLeibler, TotalVariation, lay_out
+from rsmdp.model._internals import changed, names_of, table_of
+from rsmdp.model.build import Column
+
+if TYPE_CHECKING:
+    from rsmdp.model._mdp import MDP
 
 #: The probability of an outcome that only nature can bring about; with 0 it would be dropped.
-BARELY = 1e-300
+BARELY_POSSIBLE = 1e-300
 
 
-def set_columns(sets: Ambiguity, outcomes: Any) -> dict[str, Any]:
-    """Return the columns that describe the sets in a table."""
+def set_columns(sets: Ambiguity, outcomes: Ints | slice) -> dict[str, np.ndarray]:
+    """Return the columns that describe the sets of these outcomes."""
+    reach = sets.reach[outcomes]
+    columns: dict[str, np.ndarray]
     if sets.kind == INTERVALS:
-        columns = {
-            "probability_lower": sets.floor[outcomes],
-            "probability_upper": sets.reach[outcomes],
-        }
+        columns = {"probability_lower": sets.floor[outcomes], "probability_upper": reach}
+    elif sets.kind == TOTAL_VARIATION:
+        columns = {"tv_radius": reach}
     else:
-        columns = {
-            "tv_radius" if sets.kind == TOTAL_VARIATION else "kl_radius": sets.reach[outcomes]
-        }
-    return columns | (
-        {"optimistic": np.ones(len(sets.reach[outcomes]), int)} if sets.optimistic else {}
-    )
+        columns = {"kl_radius": reach}
+    if sets.optimistic:
+        columns["optimistic"] = np.ones(len(reach), int)
+    return columns
 
 
-def with_set_columns(model: Any, columns: Mapping[str, Floats], has_probabilities: bool) -> Any:
-    """Give a model the sets of these columns, which are in the order of its outcomes.
-
-    If it has no probabilities of its own, it gets some from inside the intervals.
-    """
-    table, flags = (
-        model._table,
-        np.delete(
-            columns.get("optimistic", np.zeros(model.n_outcomes)),
-            model._table.outcome_ptr[model._terminal],
-        ),
-    )
-    if not (np.isin(flags, (0, 1)).all() and flags.min() == flags.max()):
-        raise ModelError("the optimistic column must be 1 on every row, or 0 on every row")
-    counts, first, optimistic = np.diff(table.row_ptr), table.row_ptr[:-1], bool(flags[0])
-    for name, ball in (("tv_radius", TotalVariation), ("kl_radius", KullbackLeibler)):
-        if name in columns:
-            if (bad := columns[name] != np.repeat(columns[name][first], counts)).any():
-                place = model._names.row(table, segment_of(table.row_ptr, int(bad.argmax())))
-                raise ModelError(f"{place}: expected one number as the {name} of all its outcomes")
-            radius = np.zeros((model.n_states, model.n_actions))
-            radius[table.row_state, table.row_action] = columns[name][first]
-            return model.with_ambiguity(ball(radius=radius), optimistic=optimistic)
-    sets = Intervals(lower=columns["lower"], upper=columns["upper"])
-    if not has_probabilities and (box := lay_out(model, sets, optimistic)):
-        least, most = (np.add.reduceat(each, first) for each in (box.floor, box.reach))
-        share = np.divide(1 - least, most - least, out=0 * least, where=most > least).clip(0, 1)
-        inside = box.floor + np.repeat(share, counts) * (box.reach - box.floor)
-        model = model._changed(_table=replace(table, probability=inside.clip(min=BARELY)))
-    return model.with_ambiguity(sets, optimistic=optimistic)
-
-
-def from_set_columns(build: Callable[..., Any], sets: Mapping[str, Any], **arguments: Any) -> Any:
+def from_set_columns(
+    build: Callable[..., "MDP"], sets: Mapping[str, Column], **arguments: Column
+) -> "MDP":
     """Call `MDP.from_outcomes` with further columns that describe the sets.
 
     ``probability`` may be None beside intervals.
     """
-    costs, given = arguments.pop("costs", None) or {}, arguments["probability"]
+    costs = arguments.pop("costs", None) or {}
+    has_probabilities = arguments["probability"] is not None
     if "upper" in sets:
-        upper = np.asarray(sets["upper"], float)
-        # An outcome is kept unless its interval is [0, 0]; a faulty one is refused by name later.
-        listed = np.where((upper != 0) | (np.asarray(sets["lower"]) != 0), BARELY, 0.0)
-        own = np.nan_to_num(upper).clip(0, 1) if given is None else np.asarray(given, float)
-        arguments["probability"] = np.where(own == 0, listed, own)
-        arguments["normalize"] = given is None or arguments.get("normalize", False)
+        arguments["probability"] = _weights(arguments["probability"], sets["lower"], sets["upper"])
+        if not has_probabilities:
+            arguments["normalize"] = True
+
     # The columns travel as costs, which puts them in the model's order.
-    marked = {f"{name} of the set": each for name, each in sets.items()}
-    model = build(**arguments, costs=costs | marked)
-    columns = dict(zip(sets, (model._costs[name] for name in marked), strict=True))
-    return with_set_columns(model.with_costs(**dict.fromkeys(marked)), columns, given is not None)
+    cost_names = {name: f"{name} of the set" for name in sets}
+    as_costs = {cost_names[name]: column for name, column in sets.items()}
+    model = build(**arguments, costs=costs | as_costs)
+    columns = {name: internals(model).costs[cost_names[name]] for name in sets}
+    model = model.with_costs(**dict.fromkeys(as_costs, None))
+    return with_set_columns(model, columns, has_probabilities)
+
+
+def _weights(probability: Column | None, lower: Column, upper: Column) -> Floats:
+    """Return weights by which the builder keeps every outcome whose interval is not [0, 0]."""
+    upper = np.asarray(upper, float)
+    if probability is None:
+        weights = np.nan_to_num(upper).clip(0, 1)
+    else:
+        weights = np.asarray(probability, float)
+    # An outcome with a faulty interval is kept too, to be refused by name later.
+    is_kept = (upper != 0) | (np.asarray(lower) != 0)
+    least_weights = np.where(is_kept, BARELY_POSSIBLE, 0.0)
+    return np.where(weights == 0, least_weights, weights)
+
+
+def with_set_columns(model: "MDP", columns: Mapping[str, Floats], has_probabilities: bool) -> "MDP":
+    """Give a model the sets of these columns, which are in the order of its outcomes.
+
+    If it has no probabilities of its own, it gets some from inside the intervals.
+    """
+    optimistic = _is_optimistic(model, columns)
+    for name, ball in (("tv_radius", TotalVariation), ("kl_radius", KullbackLeibler)):
+        if name in columns:
+            radius = _radius_of_each_pair(model, name, columns[name])
+            return model.with_ambiguity(ball(radius=radius), optimistic=optimistic)
+
+    intervals = Intervals(lower=columns["lower"], upper=columns["upper"])
+    if not has_probabilities:
+        bounds = lay_out(model, intervals, optimistic)
+        if bounds is not None:
+            model = _with_probabilities_inside(model, bounds)
+    return model.with_ambiguity(intervals, optimistic=optimistic)
+
+
+def _is_optimistic(model: "MDP", columns: Mapping[str, Floats]) -> bool:
+    if "optimistic" not in columns:
+        return False
+    stand_ins = table_of(model).outcome_ptr[model.terminal_states]
+    flags = np.delete(columns["optimistic"], stand_ins)
+    if not (np.isin(flags, (0, 1)).all() and flags.min() == flags.max()):
+        raise ModelError("the optimistic column must be 1 on every row, or 0 on every row")
+    return bool(flags[0])
+
+
+def _radius_of_each_pair(model: "MDP", name: str, column: Floats) -> Floats:
+    """Return the (S, A) radii, from a column that repeats each for all its outcomes."""
+    table = table_of(model)
+    by_row = column[table.row_ptr[:-1]]
+    differs = column != np.repeat(by_row, np.diff(table.row_ptr))
+    if differs.any():
+        place = names_of(model).row(table, segment_of(table.row_ptr, int(differs.argmax())))
+        raise ModelError(f"{place}: expected one number as the {name} of all its outcomes")
+    radius = np.zeros((model.n_states, model.n_actions))
+    radius[table.row_state, table.row_action] = by_row
+    return radius
+
+
+def _with_probabilities_inside(model: "MDP", bounds: Ambiguity) -> "MDP":
+    """Go the same share of the way up each interval of a row, so that the row sums to 1."""
+    table = table_of(model)
+    lower, upper = bounds.floor, bounds.reach
+    least = np.add.reduceat(lower, table.row_ptr[:-1])
+    most = np.add.reduceat(upper, table.row_ptr[:-1])
+    share = np.divide(1 - least, most - least, out=np.zeros_like(least), where=most > least)
+    share_by_outcome = np.repeat(share.clip(0, 1), np.diff(table.row_ptr))
+    inside = lower + share_by_outcome * (upper - lower)
+    return changed(model, table=replace(table, probability=inside.clip(min=BARELY_POSSIBLE)))
