@@ -14,11 +14,19 @@ from rsmdp.measures._distortions import (
     MinVar,
     ProportionalHazard,
 )
-from rsmdp.measures._distributions import is_distribution, may_have_atoms
+from rsmdp.measures._distributions import Distribution, is_distribution, may_have_atoms
 from rsmdp.measures._entropic import Entropic
 from rsmdp.measures._evar import EVaR
 from rsmdp.measures._expectile import Expectile
-from rsmdp.measures._input import as_batch, as_series, normalized, parse_number, unwrapped
+from rsmdp.measures._input import (
+    Numbers,
+    Unchecked,
+    as_batch,
+    as_series,
+    normalized,
+    parse_number,
+    unwrapped,
+)
 from rsmdp.measures._moments import Expectation, MeanSemideviation, MeanVariance
 from rsmdp.measures._parse import MeasureLike, as_measure, parse_measure
 from rsmdp.measures._quantiles import ExpectedShortfall, ValueAtRisk, WorstCase, check_tail

@@ -6,13 +6,14 @@
 
 and the minimiser q is the gradient of ``value``.
 
-Trees and solvers call ``_values`` and ``_gradient`` on segments (see `_input`), unchecked and from
-several threads. Built-in measures provide them through ``_evaluate`` and ``_differentiate``; a
-subclass that overrides ``value`` has that method called instead, once per segment.
+Trees and solvers evaluate many distributions at once, through `MeasureInternals`, unchecked and
+from several threads. A built-in measure writes ``_evaluate`` and ``_differentiate`` for that. A
+subclass that overrides ``value`` has that method called instead, once per distribution.
 """
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -21,9 +22,34 @@ import numpy as np
 
 from rsmdp._core import Floats, Ints, pointers
 from rsmdp.measures._distributions import Law, is_distribution
-from rsmdp.measures._input import Batch, as_batch
-from rsmdp.measures._signatures import by_shape, overridable
-from rsmdp.measures._sums import ranges, rescaled, spread
+from rsmdp.measures._input import Batch, Numbers, as_batch
+from rsmdp.measures._signatures import Outcomes, by_shape, overridable
+from rsmdp.measures._sums import ranges, read_only_segments, rescaled, spread
+
+#: What a measure was made from: a number, an array, a function or other measures.
+Parameter = Any
+
+#: A ``value`` that a user wrote: it takes the measure, and one distribution as two arrays.
+UserValue = Callable[["RiskMeasure", Floats, Floats], float]
+
+#: The default of a field that ``__post_init__`` then fills in, so that users never read None.
+FILLED_IN: Parameter = None
+
+# What a built-in class declares need not hold once a subclass overrides its ``value``.
+_UNKNOWN_PROPERTIES = {
+    "convex": False,
+    "coherent": False,
+    "randomising_can_help": True,
+    "_convex_in_distribution": False,
+    "_accuracy": 0.0,
+}
+# The attribute under which the public ``value`` of a user's class keeps what the user wrote.
+_USER_VALUE = "_user_value"
+
+# A difference quotient steps by this share of the outcomes' span...
+_STEP_OF_SPAN = 1e-6
+# ...and by at least this share of their size, so that rounding does not swallow the step.
+_STEP_OF_SIZE = 1e-9
 
 
 class DualSolution(NamedTuple):
@@ -36,10 +62,6 @@ class DualSolution(NamedTuple):
 class MeasureInternals(NamedTuple):
     """What the other packages may use of a measure; ``internals(measure)`` returns it.
 
-    Write ``internals(measure).values(x, p, ptr)`` for ``measure._values(x, p, ptr)``, and likewise
-    for every field. For ``mixture._parts()`` write ``mixture_parts(mixture)``. The record takes
-    about a microsecond to make, so a loop may keep it.
-
     Segment ``i`` of ``(x, p, ptr)`` is one distribution: the outcomes ``x[ptr[i]:ptr[i + 1]]`` with
     positive probabilities that sum to 1. Nothing checks them.
 
@@ -47,6 +69,7 @@ class MeasureInternals(NamedTuple):
         values: Returns the value of each segment.
         gradient: Returns, for each outcome, the derivative of its segment's value.
         custom: Whether a user's subclass has overridden ``value``.
+        overrides_built_in: Whether that subclass descends from a built-in measure.
         accuracy: The error of ``values`` beyond rounding, relative to a segment's largest ``|x|``.
         n_outcomes: For a measure that weighs outcomes by position, how many it takes; else None.
         convex_in_distribution: Whether a mixture of distributions is worth at most the mean of
@@ -58,10 +81,11 @@ class MeasureInternals(NamedTuple):
     values: Callable[[Floats, Floats, Ints], Floats]
     gradient: Callable[[Floats, Floats, Ints], Floats]
     custom: bool
+    overrides_built_in: bool
     accuracy: float
     n_outcomes: int | None
     convex_in_distribution: bool
-    parameters: Callable[[], dict[str, Any]]
+    parameters: Callable[[], dict[str, Parameter]]
     require_dual: Callable[[], None]
 
 
@@ -109,29 +133,38 @@ class RiskMeasure:
         _accuracy = 0.0  # Error of `_values` beyond rounding, relative to a segment's max |x|.
 
     _custom = False  # Whether a subclass has overridden `value`.
+    _has_formula = False  # Whether a subclass has written `_evaluate`, as built-in ones do.
     _n_outcomes: int | None = None  # Set if outcomes count by position, not by probability.
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
+        """Wrap a user's ``value``, and derive the properties that follow from those declared."""
         super().__init_subclass__(**options)
-        declared = dict(vars(cls))
-        for base in reversed(cls.__mro__):
-            if not base.__module__.startswith(f"{__package__}."):
-                declared |= vars(base)
-        settings: dict[str, Any] = {}
-        if cls.value is not RiskMeasure.value and not hasattr(cls.value, "_single"):
-            settings = {"convex": False, "coherent": False, "_accuracy": 0.0}
-            settings |= {"randomising_can_help": True, "_convex_in_distribution": False}
-            settings = {name: default for name, default in settings.items() if name not in declared}
-            settings |= {"value": _accept_any_input(cls.value), "_custom": True}
-        if vars(cls).get("coherent") is True and "convex" not in vars(cls):
+        own = vars(cls)
+        settings: dict[str, object] = {}
+
+        has_new_value = cls.value is not RiskMeasure.value and not hasattr(cls.value, _USER_VALUE)
+        if has_new_value:
+            declared = _declared_names(cls)
+            for name, unknown in _UNKNOWN_PROPERTIES.items():
+                if name not in declared:
+                    settings[name] = unknown
+            settings["value"] = _with_public_signature(cls.value)
+            settings["_custom"] = True
+
+        if "_evaluate" in own:
+            settings["_has_formula"] = True
+        if own.get("coherent") is True and "convex" not in own:
             settings["convex"] = True
-        if vars(cls).get("_convex_in_distribution") is True:
+        if own.get("_convex_in_distribution") is True:
             settings["randomising_can_help"] = False
+
         for name, setting in settings.items():
             setattr(cls, name, setting)
 
     @overridable
-    def value(self, outcomes: Any, probabilities: Any = None, *, axis: int = -1) -> Any:
+    def value(
+        self, outcomes: Outcomes, probabilities: Numbers | None = None, *, axis: int = -1
+    ) -> float | Floats:
         """Return the certainty equivalent of a reward; higher is better.
 
         Args:
@@ -146,15 +179,18 @@ class RiskMeasure:
         if is_distribution(outcomes, probabilities):
             return self._of_distribution(Law(outcomes))
         batch = self._batch(outcomes, probabilities, axis)
-        return batch.per_distribution(self._evaluate(*read_only(*batch[:3])))
+        values = self._evaluate_read_only(batch.x, batch.p, batch.ptr)
+        return batch.per_distribution(values)
 
     @by_shape
-    def risk(self, outcomes: Any, probabilities: Any = None, *, axis: int = -1) -> Any:
+    def risk(
+        self, outcomes: Outcomes, probabilities: Numbers | None = None, *, axis: int = -1
+    ) -> float | Floats:
         """Return the capital that makes a reward acceptable: the negative of `value`."""
         return 0.0 - self.value(outcomes, probabilities, axis=axis)
 
     def worst_case(
-        self, outcomes: Any, probabilities: Any = None, *, axis: int = -1
+        self, outcomes: Outcomes, probabilities: Numbers | None = None, *, axis: int = -1
     ) -> DualSolution:
         """Return the probabilities q and the penalty with ``value = q @ outcomes + penalty``.
 
@@ -165,8 +201,8 @@ class RiskMeasure:
         if is_distribution(outcomes, probabilities):
             raise ValueError("worst_case needs a list of outcomes, found a scipy distribution")
         batch = self._batch(outcomes, probabilities, axis)
-        q = self._gradient(*batch[:3])
-        penalty = self._penalties(*batch[:3], q)
+        q = self._gradient(batch.x, batch.p, batch.ptr)
+        penalty = self._penalties(batch.x, batch.p, batch.ptr, q)
         return DualSolution(batch.per_outcome(q, axis), batch.per_distribution(penalty))
 
     def __internals__(self) -> MeasureInternals:
@@ -174,6 +210,7 @@ class RiskMeasure:
             self._values,
             self._gradient,
             self._custom,
+            self._custom and self._has_formula,
             self._accuracy,
             self._n_outcomes,
             self._convex_in_distribution,
@@ -181,23 +218,27 @@ class RiskMeasure:
             self._require_dual,
         )
 
-    def _batch(self, outcomes: Any, probabilities: Any, axis: int) -> Batch:
+    def _batch(self, outcomes: Outcomes, probabilities: Numbers | None, axis: int) -> Batch:
         """Validate the arguments of a public method."""
         return as_batch(outcomes, probabilities, axis)
 
     def _values(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         """Return the value of each segment."""
         if self._custom:
-            return _each(self.value._single, self, x, p, ptr)  # type: ignore[attr-defined]
-        return self._evaluate(*read_only(x, p, ptr))
+            return _value_of_each(user_value(self), self, x, p, ptr)
+        return self._evaluate_read_only(x, p, ptr)
 
     def _gradient(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         """Return, for each outcome, the derivative of its segment's value."""
         if self._custom:
             return RiskMeasure._differentiate(self, x, p, ptr)
-        return self._differentiate(*read_only(x, p, ptr))
+        return self._differentiate(*read_only_segments(x, p, ptr))
+
+    def _evaluate_read_only(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
+        return self._evaluate(*read_only_segments(x, p, ptr))
 
     def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
+        """Return the value of each segment by the formula of a built-in measure."""
         raise NotImplementedError(
             f"{type(self).__name__} must define value(self, outcomes, probabilities)"
         )
@@ -207,24 +248,31 @@ class RiskMeasure:
 
         The differences telescope, so they sum to 1 for a cash-additive measure even at ties.
         """
-        starts, lengths = ptr[:-1], np.diff(ptr)
         gradient = np.zeros(len(x))
         if len(x) == 0:
             return gradient
-        low, high = ranges(x, ptr)
-        size, span = np.maximum(-low, high), high - low
-        step = np.where(size > 0, np.maximum(1e-6 * span, 1e-9 * size), 1e-6)
-        step = np.exp2(np.ceil(np.log2(step)))
-        up, down, before = x.copy(), x.copy(), np.zeros(len(starts))
+
+        starts = ptr[:-1]
+        lengths = np.diff(ptr)
+        step = _difference_steps(x, ptr)
+        raised = x.copy()
+        lowered = x.copy()
+        previous_gap = np.zeros(len(starts))
         for position in range(lengths.max()):
-            long = lengths > position
-            moved, inside = starts[long] + position, np.repeat(long, lengths)
-            up[moved] += step[long]
-            down[moved] -= step[long]
-            rest = p[inside], pointers(lengths[long])
-            gap = self._values(up[inside], *rest) - self._values(down[inside], *rest)
-            gradient[moved] = (gap - before[long]) / (2 * step[long])
-            before[long] = gap
+            active = lengths > position  # The segments that have an outcome at this position.
+            moved = starts[active] + position
+            raised[moved] += step[active]
+            lowered[moved] -= step[active]
+
+            inside = np.repeat(active, lengths)
+            active_p = p[inside]
+            active_ptr = pointers(lengths[active])
+            above = self._values(raised[inside], active_p, active_ptr)
+            below = self._values(lowered[inside], active_p, active_ptr)
+            gap = above - below
+            gradient[moved] = (gap - previous_gap[active]) / (2 * step[active])
+            previous_gap[active] = gap
+
         if self.monotone and self.cash_additive:
             return rescaled(np.maximum(gradient, 0.0), p, ptr)
         return gradient
@@ -238,7 +286,9 @@ class RiskMeasure:
 
     def _require_dual(self) -> None:
         """Raise unless the dual form exists; a user's own measure is trusted to be convex."""
-        needed = ("monotone", "cash_additive") + (() if self._custom else ("convex",))
+        needed = ["monotone", "cash_additive"]
+        if not self._custom:
+            needed.append("convex")
         missing = [name.replace("_", "-") for name in needed if not getattr(self, name)]
         if missing:
             raise ValueError(
@@ -248,78 +298,115 @@ class RiskMeasure:
 
     def _of_distribution(self, law: Law) -> float:
         """Return the value of a scipy distribution."""
-        return law.integrate(lambda *segments: self._evaluate(*read_only(*segments)))
+        return law.integrate(self._evaluate_read_only)
 
-    def _parameters(self) -> dict[str, Any]:
+    def _parameters(self) -> dict[str, Parameter]:
         """Return what the measure was made from: its fields, or else its public attributes."""
-        found = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        if dataclasses.is_dataclass(self) and type(self).__module__.startswith(f"{__package__}."):
-            return {f.name: found[f.name] for f in dataclasses.fields(self) if f.init}
-        return found
+        public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        if dataclasses.is_dataclass(self) and _is_built_in(type(self)):
+            names = [field.name for field in dataclasses.fields(self) if field.init]
+            return {name: public[name] for name in names}
+        return public
 
     def __repr__(self) -> str:
-        parts = (
-            f"{name}={getattr(value, '__name__', None) or repr(value)}"
-            for name, value in self._parameters().items()
-        )
-        return f"{type(self).__name__}({', '.join(parts)})"
+        arguments = [f"{name}={_shown(value)}" for name, value in self._parameters().items()]
+        return f"{type(self).__name__}({', '.join(arguments)})"
 
     def __eq__(self, other: object) -> bool:
         if type(other) is not type(self):
             return NotImplemented
+        if self is other:
+            return True
+        if hasattr(self, "__slots__"):  # Then `vars` does not show all of its state.
+            return False
         mine, theirs = vars(self), vars(other)
-        if self is other or hasattr(self, "__slots__"):
-            return self is other
-        return mine.keys() == theirs.keys() and all(_same(mine[k], theirs[k]) for k in mine)
+        if mine.keys() != theirs.keys():
+            return False
+        return all(_same(mine[name], theirs[name]) for name in mine)
 
     def __hash__(self) -> int:
-        numbers = () if self._custom else (v for v in vars(self).values() if type(v) is float)
+        if self._custom:  # A user's measure may change its attributes.
+            return hash((type(self),))
+        numbers = [value for value in vars(self).values() if type(value) is float]
         return hash((type(self), *numbers))
 
 
-def _accept_any_input(single: Callable[..., Any]) -> Callable[..., Any]:
-    """Give a user's ``value``, written for one checked distribution, the public signature."""
+def user_value(measure: RiskMeasure) -> UserValue:
+    """Return the ``value`` of a custom measure as its user wrote it."""
+    return getattr(measure.value, _USER_VALUE)
 
-    def value(self: Any, outcomes: Any, probabilities: Any = None, *, axis: int = -1) -> Any:
-        evaluate = functools.partial(_each, single, self)
+
+def _is_built_in(kind: type) -> bool:
+    return kind.__module__.startswith(f"{__package__}.")
+
+
+def _declared_names(kind: type) -> set[str]:
+    """Return the attributes that a class sets itself, or inherits from a user's classes."""
+    names = set(vars(kind))
+    for base in kind.__mro__:
+        if not _is_built_in(base):
+            names.update(vars(base))
+    return names
+
+
+def _with_public_signature(written: UserValue) -> Callable[..., float | Floats]:
+    """Let a user's ``value``, written for one checked distribution, take all that ours takes."""
+
+    def value(
+        self: RiskMeasure,
+        outcomes: Outcomes,
+        probabilities: Numbers | None = None,
+        *,
+        axis: int = -1,
+    ) -> float | Floats:
+        evaluate = functools.partial(_value_of_each, written, self)
         if is_distribution(outcomes, probabilities):
             return Law(outcomes).integrate(evaluate)
         batch = self._batch(outcomes, probabilities, axis)
-        return batch.per_distribution(evaluate(*batch[:3]))
+        return batch.per_distribution(evaluate(batch.x, batch.p, batch.ptr))
 
-    value.__doc__ = single.__doc__ or RiskMeasure.value.__doc__
-    value._single = single  # type: ignore[attr-defined]
+    value.__doc__ = written.__doc__ or RiskMeasure.value.__doc__
+    setattr(value, _USER_VALUE, written)
     return value
 
 
-def _each(single: Callable[..., Any], measure: Any, x: Floats, p: Floats, ptr: Ints) -> Floats:
+def _value_of_each(
+    written: UserValue, measure: RiskMeasure, x: Floats, p: Floats, ptr: Ints
+) -> Floats:
     """Call a user's ``value`` on every segment, with copies that it is free to change."""
     x, p = x.copy(), p.copy()
     values = np.empty(len(ptr) - 1)
     for i, (start, stop) in enumerate(pairwise(ptr.tolist())):
-        result = single(measure, x[start:stop], p[start:stop])
+        result = written(measure, x[start:stop], p[start:stop])
         try:
-            values[i] = number = float(result)
+            number = float(result)
         except (TypeError, ValueError):
-            number = np.nan
-        if number != number:
+            number = math.nan
+        if math.isnan(number):
             raise ValueError(
                 f"{type(measure).__name__}.value returned {result!r} for the outcomes "
                 f"{np.array2string(x[start:stop], threshold=8)}, expected one number"
             )
+        values[i] = number
     return values
 
 
-def read_only(*arrays: Any) -> list[Any]:
-    """Return read-only views, so that each kernel is compiled for one signature only."""
-    views = [array.view() for array in arrays]
-    for view in views:
-        view.setflags(write=False)
-    return views
+def _difference_steps(x: Floats, ptr: Ints) -> Floats:
+    """Return each segment's step: a power of two, so that adding it is nearly always exact."""
+    low, high = ranges(x, ptr)
+    size = np.maximum(-low, high)
+    step = np.maximum(_STEP_OF_SPAN * (high - low), _STEP_OF_SIZE * size)
+    step = np.where(size > 0, step, _STEP_OF_SPAN)
+    return np.exp2(np.ceil(np.log2(step)))
 
 
-def _same(first: Any, second: Any) -> bool:
+def _shown(parameter: object) -> str:
+    """Return a function's name, or the ``repr`` of anything else."""
+    return getattr(parameter, "__name__", None) or repr(parameter)
+
+
+def _same(first: Parameter, second: Parameter) -> bool:
     try:
         return first is second or bool(first == second)
-    except ValueError:
+    except ValueError:  # Arrays compare entry by entry.
         return np.array_equal(first, second)

@@ -2,12 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Floats, Ints, check_number, vector
-from rsmdp.measures._base import RiskMeasure
+from rsmdp._core import Floats, Ints, check_number, internals, vector
+from rsmdp.measures._base import FILLED_IN, RiskMeasure
 from rsmdp.measures._checks import NotAMeasureError, check_measure
 from rsmdp.measures._distributions import Law
 from rsmdp.measures._input import normalized
@@ -16,8 +15,22 @@ from rsmdp.measures._quantiles import ExpectedShortfall
 from rsmdp.measures._sums import spread
 
 
+class _Combination(RiskMeasure):
+    """A measure that is made of others."""
+
+    def _inherit(self, parts: Sequence[RiskMeasure]) -> None:
+        """Take on the properties that all of ``parts`` have."""
+        if not self._custom:
+            for name in ("monotone", "cash_additive", "convex", "coherent"):
+                vars(self)[name] = all(getattr(part, name) for part in parts)
+        records = [internals(part) for part in parts]
+        counts = [record.n_outcomes for record in records if record.n_outcomes]
+        vars(self)["_accuracy"] = max(record.accuracy for record in records)
+        vars(self)["_n_outcomes"] = counts[0] if counts else None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Mixture(RiskMeasure):
+class Mixture(_Combination):
     """The weighted mean of several measures' values. It has the properties that they all have.
 
     Args:
@@ -29,7 +42,7 @@ class Mixture(RiskMeasure):
     """
 
     measures: Sequence[RiskMeasure]
-    weights: Sequence[float] = None  # type: ignore[assignment]
+    weights: Sequence[float] = FILLED_IN
 
     def __post_init__(self) -> None:
         measures = _check_measures(self.measures)
@@ -37,36 +50,43 @@ class Mixture(RiskMeasure):
         given = np.full(count, 1 / count) if self.weights is None else self.weights
         weights = normalized("weights", vector("weights", given, count, "measure"))
         vars(self).update(measures=measures, weights=tuple(weights.tolist()))
-        _inherit(self, [measure for measure, _ in mixture_parts(self)])
+        self._inherit([measure for measure, _ in mixture_parts(self)])
 
     @property
     def randomising_can_help(self) -> bool:
-        (first, _), *others = mixture_parts(self)
-        return not self._convex_in_distribution if others else first.randomising_can_help
+        measures = [measure for measure, _ in mixture_parts(self)]
+        if len(measures) == 1:
+            return measures[0].randomising_can_help
+        return not self._convex_in_distribution
 
     @property
     def _convex_in_distribution(self) -> bool:
-        return all(measure._convex_in_distribution for measure, _ in mixture_parts(self))
+        return all(internals(measure).convex_in_distribution for measure, _ in mixture_parts(self))
 
     # FORWARDER
     def _parts(self) -> list[tuple[RiskMeasure, float]]:
         return mixture_parts(self)
 
     def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
-        values = [(weight, m._values(x, p, ptr)) for m, weight in mixture_parts(self)]
-        mixed = sum(weight * value for weight, value in values)
-        agree = np.all([value == values[0][1] for _, value in values], axis=0)
-        return np.where(agree, values[0][1], mixed)  # A constant keeps its value exactly.
+        parts = mixture_parts(self)
+        values = [internals(measure).values(x, p, ptr) for measure, _ in parts]
+        mixed = sum(weight * value for (_, weight), value in zip(parts, values, strict=True))
+        agree = np.all([value == values[0] for value in values], axis=0)
+        return np.where(agree, values[0], mixed)  # A constant keeps its value exactly.
 
     def _differentiate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
-        return np.asarray(sum(weight * m._gradient(x, p, ptr) for m, weight in mixture_parts(self)))
+        gradient = np.zeros(len(x))
+        for measure, weight in mixture_parts(self):
+            gradient += weight * internals(measure).gradient(x, p, ptr)
+        return gradient
 
     def _of_distribution(self, law: Law) -> float:
-        return sum(weight * m.value(law.distribution) for m, weight in mixture_parts(self))
+        parts = mixture_parts(self)
+        return sum(weight * measure.value(law.distribution) for measure, weight in parts)
 
     def _require_dual(self) -> None:
         for measure, _ in mixture_parts(self):
-            measure._require_dual()
+            internals(measure).require_dual()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -91,7 +111,7 @@ class MeanES(Mixture):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class WorstOf(RiskMeasure):
+class WorstOf(_Combination):
     """The least of several measures' values, each plus an optional penalty.
 
     Over mixtures of expected shortfalls this is Kusuoka's form of a law-invariant measure.
@@ -101,14 +121,14 @@ class WorstOf(RiskMeasure):
     """
 
     measures: Sequence[RiskMeasure]
-    penalties: Sequence[float] = field(default=None, kw_only=True)  # type: ignore[arg-type]
+    penalties: Sequence[float] = field(default=FILLED_IN, kw_only=True)
 
     def __post_init__(self) -> None:
         measures = _check_measures(self.measures)
         given = np.zeros(len(measures)) if self.penalties is None else self.penalties
         penalties = vector("penalties", given, len(measures), "measure")
         vars(self).update(measures=measures, penalties=tuple(penalties.tolist()))
-        _inherit(self, measures)
+        self._inherit(measures)
         vars(self)["coherent"] = self.coherent and not penalties.any()
 
     @property
@@ -116,7 +136,8 @@ class WorstOf(RiskMeasure):
         return len(self.measures) > 1 or self.measures[0].randomising_can_help
 
     def _candidates(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
-        values = np.array([measure._values(x, p, ptr) for measure in self.measures])
+        """Return value plus penalty, with a row for each measure and a column for each segment."""
+        values = np.array([internals(measure).values(x, p, ptr) for measure in self.measures])
         return values + np.array(self.penalties)[:, None]
 
     def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
@@ -126,7 +147,8 @@ class WorstOf(RiskMeasure):
         worst = spread(self._candidates(x, p, ptr).argmin(axis=0), ptr)
         q = np.empty(len(x))
         for index in np.unique(worst):
-            np.copyto(q, self.measures[index]._gradient(x, p, ptr), where=worst == index)
+            gradient = internals(self.measures[index]).gradient(x, p, ptr)
+            np.copyto(q, gradient, where=worst == index)
         return q
 
     def _of_distribution(self, law: Law) -> float:
@@ -135,7 +157,7 @@ class WorstOf(RiskMeasure):
 
     def _require_dual(self) -> None:
         for measure in self.measures:
-            measure._require_dual()
+            internals(measure).require_dual()
 
 
 def mixture_parts(mixture: Mixture) -> list[tuple[RiskMeasure, float]]:
@@ -144,20 +166,10 @@ def mixture_parts(mixture: Mixture) -> list[tuple[RiskMeasure, float]]:
     return [(measure, weight) for measure, weight in pairs if weight]
 
 
-def _check_measures(measures: Any) -> tuple[RiskMeasure, ...]:
+def _check_measures(measures: object) -> tuple[RiskMeasure, ...]:
     if isinstance(measures, str) or not isinstance(measures, Iterable):
         raise NotAMeasureError(f"measures must be a list of risk measures, found {measures!r}")
     checked = tuple(map(check_measure, measures))
     if not checked:
         raise ValueError("measures is empty, expected at least one risk measure")
     return checked
-
-
-def _inherit(whole: RiskMeasure, parts: Sequence[RiskMeasure]) -> None:
-    """Give ``whole`` the properties that all its parts have."""
-    for name in ("monotone", "cash_additive", "convex", "coherent"):
-        inherited = all(getattr(part, name) for part in parts)
-        if not whole._custom:
-            vars(whole)[name] = inherited
-    vars(whole)["_accuracy"] = max(part._accuracy for part in parts)
-    vars(whole)["_n_outcomes"] = next((m._n_outcomes for m in parts if m._n_outcomes), None)

@@ -10,12 +10,14 @@ from itertools import pairwise
 import numpy as np
 
 from rsmdp._core import Floats, Ints, check_number
-from rsmdp.measures._base import RiskMeasure, read_only
+from rsmdp.measures._base import RiskMeasure
 from rsmdp.measures._functions import Function, apply, check_function, check_increasing, is_concave
-from rsmdp.measures._ranks import cumulative
-from rsmdp.measures._sums import means
+from rsmdp.measures._ranks import AT, cumulative
+from rsmdp.measures._sums import means, read_only
 
 _BLOCK = 2**15  # Outcomes distorted at a time, so that the temporary arrays stay in cache.
+_END_TOLERANCE = 1e-12  # How far rounding may put g(0) from 0, and g(1) from 1.
+_NEGLIGIBLE_RATE = 1e-17  # Below this the exponential distortion is the identity in float64.
 
 
 class Distorted(RiskMeasure):
@@ -30,20 +32,25 @@ class Distorted(RiskMeasure):
         return self.convex  # The value is an integral of −g(F), so both mean that g is concave.
 
     def _distort(self, u: Floats) -> Floats:
+        """Return g(u)."""
         raise NotImplementedError
 
     def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
-        return means(x, *read_only(self._differentiate(x, p, ptr)), ptr)
+        weights = self._differentiate(x, p, ptr)
+        return means(x, read_only(weights), ptr)
 
     def _differentiate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         q = np.empty(len(x))
-        firsts = np.searchsorted(ptr, np.arange(0, len(x), _BLOCK)).tolist()
-        for first, last in pairwise(sorted({*firsts, len(ptr) - 1})):
+        first_segments = np.searchsorted(ptr, np.arange(0, len(x), _BLOCK)).tolist()
+        block_edges = sorted({*first_segments, len(ptr) - 1})
+        for first, last in pairwise(block_edges):
             part = slice(ptr[first], ptr[last])
-            masses = cumulative(x[part], p[part], *read_only(ptr[first : last + 1] - ptr[first]))
+            block_ptr = read_only(ptr[first : last + 1] - ptr[first])
+            masses = cumulative(x[part], p[part], block_ptr)
             with np.errstate(divide="ignore", under="ignore"):
-                below, through = self._distort(masses[:2])
-            q[part] = np.maximum(through - below, 0.0) * (p[part] / masses[2])
+                below, through = self._distort(masses[:AT])
+            share_of_atom = p[part] / masses[AT]
+            q[part] = np.maximum(through - below, 0.0) * share_of_atom
         return q
 
 
@@ -62,10 +69,11 @@ class Distortion(Distorted):
 
     def __post_init__(self) -> None:
         check_function("the distortion", self.function)
+        # An even grid, refined towards both ends.
         near = 2.0 ** np.arange(-40, -12)
         u: Floats = np.unique(np.concatenate((near, np.linspace(0, 1, 4097), 1 - near)))
         g = self._distort(u)
-        if abs(g[0]) > 1e-12 or abs(g[-1] - 1) > 1e-12:
+        if abs(g[0]) > _END_TOLERANCE or abs(g[-1] - 1) > _END_TOLERANCE:
             raise ValueError(
                 f"the distortion must be 0 at 0 and 1 at 1, found {g[0]:g} and {g[-1]:g}"
             )
@@ -114,7 +122,9 @@ class ExponentialDistortion(Distorted):
         vars(self)["rate"] = check_number("rate", self.rate, 0, ends="[)")
 
     def _distort(self, u: Floats) -> Floats:
-        return np.expm1(-self.rate * u) / np.expm1(-self.rate) if self.rate > 1e-17 else u
+        if self.rate <= _NEGLIGIBLE_RATE:
+            return u
+        return np.expm1(-self.rate * u) / np.expm1(-self.rate)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -142,14 +152,16 @@ class MinVar(_Stressed):
     0.25
     """
 
-    _distort = _Stressed._minimum
+    def _distort(self, u: Floats) -> Floats:
+        return self._minimum(u)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class MaxVar(_Stressed):
     """MAXVAR, the distortion u^(1/n) with n = 1 + stress. Stress 0 gives the mean."""
 
-    _distort = _Stressed._maximum
+    def _distort(self, u: Floats) -> Floats:
+        return self._maximum(u)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

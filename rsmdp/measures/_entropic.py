@@ -1,8 +1,8 @@
 """The entropic measure, Ent[X] = −ln E[exp(−aX)] / a, to nearly full relative precision.
 
 For any centre c, Ent[X] = c − ln E[exp(−a(X − c))] / a. Each segment takes the centre that avoids
-overflow and cancellation: the mean when a·span is small, else the outcome that a fears most, and
-then the first estimate if that outcome turns out to be far from it.
+overflow and cancellation: the mean when a·span is small, else the dominant outcome (the least for
+a > 0, else the greatest), and then the first estimate if that turns out to be far from it.
 """
 
 import math
@@ -16,7 +16,13 @@ from rsmdp.measures._base import RiskMeasure
 from rsmdp.measures._distributions import Law
 from rsmdp.measures._sums import add, extremes, mean, means
 
+# The Taylor coefficients of (exp(z) − 1 − z) / z², enough for float64 within the radius.
 _SERIES = tuple(1 / math.factorial(k) for k in range(2, 16))
+_SERIES_RADIUS = 0.5
+_NEGLIGIBLE = 1e-17  # Below this, ln(1 + z) / z is 1 in float64.
+_LARGEST_EXPONENT = 700  # Not far beyond it, exp overflows.
+_MOST_CANCELLATION = 32  # A centre this many times larger than the value has cost it digits.
+_MOST_PASSES = 20  # Each gains up to 16 digits; a third one is rare.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -57,18 +63,24 @@ class Entropic(RiskMeasure):
         return entropic_values(x, p, ptr, np.array([self.aversion]))
 
     def _differentiate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
-        return tilted(x, p, ptr, np.array([self.aversion])) if self.aversion else p.copy()
+        if self.aversion == 0:
+            return p.copy()
+        return tilted(x, p, ptr, np.array([self.aversion]))
 
     def _of_distribution(self, law: Law) -> float:
-        if (moments := law.normal_moments()) is not None:  # Exact however far out the tilt is.
-            return moments[0] - self.aversion * moments[1] / 2
-        return super()._of_distribution(law)
+        moments = law.normal_moments()
+        if moments is None:
+            return super()._of_distribution(law)
+        expected, variance = moments
+        return expected - self.aversion * variance / 2  # Exact however far out the tilt is.
 
 
 @kernel
 def _curvature(z: float) -> float:
     """Return (exp(z) − 1 − z) / z² for |z| ≤ 1/2."""
-    c, z2 = _SERIES, z * z  # Estrin's scheme: a short chain of dependent operations.
+    # Estrin's scheme: a short chain of dependent operations.
+    c = _SERIES
+    z2 = z * z
     z4 = z2 * z2
     first = c[0] + c[1] * z + (c[2] + c[3] * z) * z2
     second = c[4] + c[5] * z + (c[6] + c[7] * z) * z2
@@ -78,6 +90,7 @@ def _curvature(z: float) -> float:
 
 @kernel
 def _near_mean(x: Floats, p: Floats, start: int, stop: int, aversion: float) -> float:
+    """Return Ent of a segment whose span is small, as its mean less a risk premium."""
     centre = mean(x, start, stop, p, start)
     total = error = 0.0
     for k in range(start, stop):
@@ -86,20 +99,23 @@ def _near_mean(x: Floats, p: Floats, start: int, stop: int, aversion: float) -> 
         total, error = add(total, error, p[k] * gap * z * _curvature(z))
     premium = total + error
     excess = aversion * premium
-    return centre - (premium if excess < 1e-17 else premium * (np.log1p(excess) / excess))
+    if excess < _NEGLIGIBLE:
+        return centre - premium
+    return centre - premium * (np.log1p(excess) / excess)
 
 
 @kernel
 def _around(x: Floats, p: Floats, start: int, stop: int, aversion: float, centre: float) -> float:
+    """Return Ent of a segment, from the distances of its outcomes to ``centre``."""
     # E[exp(z)] and E[exp(z) − 1] are both summed: one is accurate near 0, the other near 1.
     total = total_error = excess = excess_error = 0.0
     for k in range(start, stop):
         z = aversion * (centre - x[k])
-        if abs(z) <= 0.5:
+        if abs(z) <= _SERIES_RADIUS:
             change = p[k] * (z + z * z * _curvature(z))
             term = p[k] + change
         else:
-            term = p[k] * np.exp(z) if z < 700 else np.exp(z + np.log(p[k]))
+            term = p[k] * np.exp(z) if z < _LARGEST_EXPONENT else np.exp(z + np.log(p[k]))
             change = term - p[k]
         total, total_error = add(total, total_error, term)
         excess, excess_error = add(excess, excess_error, change)
@@ -113,18 +129,19 @@ def entropic_values(x: Floats, p: Floats, ptr: Ints, aversions: Floats) -> Float
     """Return Ent of each segment, given one non-zero aversion for all or one for each."""
     result = np.empty(len(ptr) - 1)
     for i in range(len(result)):
-        start, stop, aversion = ptr[i], ptr[i + 1], aversions[min(i, len(aversions) - 1)]
+        start, stop = ptr[i], ptr[i + 1]
+        aversion = aversions[min(i, len(aversions) - 1)]
         low, high = extremes(x, start, stop)
-        feared = low if aversion > 0 else high
-        if low == high or np.isinf(feared) or np.isinf(aversion):
-            value = feared
-        elif abs(aversion) * (high - low) <= 0.5:
+        dominant = low if aversion > 0 else high
+        if low == high or np.isinf(dominant) or np.isinf(aversion):
+            value = dominant
+        elif abs(aversion) * (high - low) <= _SERIES_RADIUS:
             value = _near_mean(x, p, start, stop, aversion)
         else:
-            centre = value = feared
-            for _ in range(20):  # Each pass gains up to 16 digits; a third one is rare.
+            centre = value = dominant
+            for _ in range(_MOST_PASSES):
                 value = _around(x, p, start, stop, aversion, centre)
-                if not abs(centre) > 32 * abs(value):
+                if not abs(centre) > _MOST_CANCELLATION * abs(value):
                     break
                 centre = value
         result[i] = min(max(value, low), high)
@@ -136,12 +153,13 @@ def tilted(x: Floats, p: Floats, ptr: Ints, aversions: Floats) -> Floats:
     """Return p·exp(−aversion·x), normalised; the aversions are as for `entropic_values`."""
     q = np.empty(len(x))
     for i in range(len(ptr) - 1):
-        start, stop, aversion = ptr[i], ptr[i + 1], aversions[min(i, len(aversions) - 1)]
+        start, stop = ptr[i], ptr[i + 1]
+        aversion = aversions[min(i, len(aversions) - 1)]
         low, high = extremes(x, start, stop)
-        feared = low if aversion > 0 else high
+        dominant = low if aversion > 0 else high
         total = error = 0.0
         for k in range(start, stop):
-            q[k] = p[k] if x[k] == feared else p[k] * np.exp(aversion * (feared - x[k]))
+            q[k] = p[k] if x[k] == dominant else p[k] * np.exp(aversion * (dominant - x[k]))
             total, error = add(total, error, q[k])
         for k in range(start, stop):
             q[k] /= total + error

@@ -17,6 +17,17 @@ from rsmdp.measures._entropic import entropic_values, tilted
 from rsmdp.measures._quantiles import check_tail
 from rsmdp.measures._sums import add, extremes, means
 
+# The search for ln(a) stops at a step this small. The value needs half the gradient's digits.
+_VALUE_TOLERANCE = 1e-5
+_GRADIENT_TOLERANCE = 1e-9
+_MOST_STEPS = 200
+_NARROWEST_BRACKET = 1e-13
+_LARGEST_LOG = 1500  # The logarithm of the ratio of the largest float to the least, rounded up.
+_LARGEST_AVERSION = 1e308
+_LARGEST_EXPONENT = 2000.0  # exp(−z) is 0 long before; the cap keeps 0·z a number.
+_SERIES_RADIUS = 1e-3  # Within it, five terms give exp(−z) − 1 in float64.
+_LEAST_VARIANCE = 1e-6  # In units of the span, for the first guess only.
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class EVaR(RiskMeasure):
@@ -40,14 +51,14 @@ class EVaR(RiskMeasure):
     def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         if self.tail == 1:
             return means(x, p, ptr)
-        aversions = _best_aversions(x, p, ptr, self.tail, 1e-5)
+        aversions = _best_aversions(x, p, ptr, self.tail, _VALUE_TOLERANCE)
         values = entropic_values(x, p, ptr, aversions) + math.log(self.tail) / aversions
         return np.maximum(values, np.minimum.reduceat(x, ptr[:-1]))
 
     def _differentiate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         if self.tail == 1:
             return p.copy()
-        return tilted(x, p, ptr, _best_aversions(x, p, ptr, self.tail, 1e-9))
+        return tilted(x, p, ptr, _best_aversions(x, p, ptr, self.tail, _GRADIENT_TOLERANCE))
 
 
 @kernel
@@ -58,10 +69,12 @@ def _entropy(
 
     The moments are taken about ``guess``, which should be near that mean.
     """
-    total = total_error = excess = first = first_error = second = 0.0
+    total = total_error = 0.0  # E[exp(−z)]
+    excess = 0.0  # E[exp(−z) − 1], which keeps the digits of a total near 1.
+    first = first_error = second = 0.0  # The tilt's moments, times the total.
     for k in range(start, stop):
-        z = min(aversion * (x[k] - low), 2000.0)
-        if z < 1e-3:
+        z = min(aversion * (x[k] - low), _LARGEST_EXPONENT)
+        if z < _SERIES_RADIUS:
             change = -p[k] * z * (1 - z / 2 * (1 - z / 3 * (1 - z / 4 * (1 - z / 5))))
             term = p[k] + change
         else:
@@ -71,10 +84,12 @@ def _entropy(
         first, first_error = add(first, first_error, term * z)
         excess += change
         second += term * (z - guess) ** 2
+
     total += total_error
     centre = (first + first_error) / total
     logarithm = np.log1p(excess) if total > 0.999 else np.log(total)
-    return -centre - logarithm, centre, second / total - (centre - guess) ** 2
+    variance = second / total - (centre - guess) ** 2
+    return -centre - logarithm, centre, variance
 
 
 @kernel
@@ -85,33 +100,69 @@ def _best_aversions(x: Floats, p: Floats, ptr: Ints, tail: float, tolerance: flo
     for i in range(len(result)):
         start, stop = ptr[i], ptr[i + 1]
         low, high = extremes(x, start, stop)
-        atom = error = first = second = 0.0
+        span = high - low
+        worst_atom = error = 0.0
+        first = second = 0.0  # The moments of (X − low) / span.
         for k in range(start, stop):
-            atom, error = add(atom, error, p[k] * (x[k] == low))
-            scaled = (x[k] - low) / (high - low)
-            first, second = first + p[k] * scaled, second + p[k] * scaled**2
-        if atom + error >= tail - 4 * EPS * tail * (1 - tail) or not 0 < high - low < np.inf:
+            worst_atom, error = add(worst_atom, error, p[k] * (x[k] == low))
+            scaled = (x[k] - low) / span
+            first += p[k] * scaled
+            second += p[k] * scaled**2
+
+        covers_tail = worst_atom + error >= tail - 4 * EPS * tail * (1 - tail)
+        if covers_tail or not 0 < span < np.inf:
             continue
-        # The search is over t = ln(aversion·span); Hoeffding's lemma gives the lower end.
-        left, right = np.log(4 * target) / 2, np.inf
-        t = np.log(2 * target / min(max(second - first**2, 1e-6), 0.25)) / 2
-        guess, reach, last = np.exp(t) * first, 2.0, np.inf
-        for _ in range(200):
-            aversion = min(np.exp(t) / (high - low), 1e308)
-            entropy, guess, variance = _entropy(x, p, start, stop, low, aversion, guess)
-            left, right = (t, right) if entropy < target else (left, t)
-            step = np.log(target / entropy) * entropy / variance
-            sound = entropy > 0 and variance > 0
-            if sound and abs(step) < tolerance:
-                t += step
-                break
-            if right == np.inf:
-                if not (sound and step < reach):
-                    step, reach = reach, 2 * reach
-            elif not (sound and left < t + step < right and abs(step) < last / 2):
-                step = (left + right) / 2 - t
-            t, last = t + step, abs(step)
-            if right - left < 1e-13 or left > 1500:
-                break
-        result[i] = np.exp(t) / (high - low)
+        # A small tilt has the entropy a²·variance / 2, and no variance exceeds span² / 4.
+        variance = min(max(second - first**2, _LEAST_VARIANCE), 0.25)
+        t = np.log(2 * target / variance) / 2
+        t = _search(x, p, start, stop, low, span, target, t, np.exp(t) * first, tolerance)
+        result[i] = np.exp(t) / span
     return result
+
+
+@kernel
+def _search(
+    x: Floats,
+    p: Floats,
+    start: int,
+    stop: int,
+    low: float,
+    span: float,
+    target: float,
+    t: float,
+    guess: float,
+    tolerance: float,
+) -> float:
+    """Return the t = ln(aversion·span) whose tilt has the entropy ``target``, starting at ``t``.
+
+    ``guess`` is as in `_entropy`. A Newton step that is unsound gives way to doubling steps until
+    the root is bracketed, and to bisection after that.
+    """
+    left = np.log(4 * target) / 2  # By Hoeffding's lemma.
+    right = np.inf
+    longest_step = 2.0
+    previous_step = np.inf
+    for _ in range(_MOST_STEPS):
+        aversion = min(np.exp(t) / span, _LARGEST_AVERSION)
+        entropy, guess, variance = _entropy(x, p, start, stop, low, aversion, guess)
+        if entropy < target:
+            left = t
+        else:
+            right = t
+
+        step = np.log(target / entropy) * entropy / variance
+        sound = entropy > 0 and variance > 0
+        if sound and abs(step) < tolerance:
+            return t + step
+        if right == np.inf:
+            if not (sound and step < longest_step):
+                step = longest_step
+                longest_step *= 2
+        elif not (sound and left < t + step < right and abs(step) < previous_step / 2):
+            step = (left + right) / 2 - t
+
+        t += step
+        previous_step = abs(step)
+        if right - left < _NARROWEST_BRACKET or left > _LARGEST_LOG:
+            break
+    return t

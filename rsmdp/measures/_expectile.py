@@ -45,30 +45,42 @@ class Expectile(RiskMeasure):
 
 @kernel
 def _expectiles(x: Floats, p: Floats, ptr: Ints, level: float, gradient: bool) -> Floats:
+    """Return each segment's expectile or, with ``gradient``, the weight of each outcome in it.
+
+    Outcomes on one side of an edge weigh in full, and the others by the factor ``light``. The edge
+    moves to the weighted mean until no outcome changes sides.
+    """
     result = np.empty(len(x) if gradient else len(ptr) - 1)
     weights = scratch(ptr)
-    side = 1.0 if level <= 0.5 else -1.0
+    side = 1.0 if level <= 0.5 else -1.0  # Times this, the heavy outcomes are the low ones.
     light = min(level, 1 - level) / max(level, 1 - level)
     for i in range(len(ptr) - 1):
         start, stop = ptr[i], ptr[i + 1]
-        edge, value = side * np.inf, mean(x, start, stop, p, start)
+        edge = side * np.inf
+        value = mean(x, start, stop, p, start)
         while True:
             crossed = False
             for k in range(start, stop):
-                heavy = side * x[k] < side * value
-                crossed |= heavy != (side * x[k] < side * edge)
-                weights[k - start] = p[k] * max(light, np.float64(heavy))
-            better = mean(x, start, stop, weights, 0) if crossed else value
-            if not side * better < side * value:
+                is_heavy = side * x[k] < side * value
+                was_heavy = side * x[k] < side * edge
+                crossed |= is_heavy != was_heavy
+                weights[k - start] = p[k] * max(light, np.float64(is_heavy))
+            if not crossed:
                 break
-            edge, value = value, better
-        if gradient:
-            total = 0.0
-            for k in range(start, stop):
-                result[k] = p[k] * max(light, np.float64(side * x[k] < side * edge))
-                total += result[k]
-            for k in range(start, stop):
-                result[k] /= total
-        else:
+            next_value = mean(x, start, stop, weights, 0)
+            if not side * next_value < side * value:
+                break
+            edge = value
+            value = next_value
+
+        if not gradient:
             result[i] = value
+            continue
+        total = 0.0
+        for k in range(start, stop):
+            is_heavy = side * x[k] < side * edge
+            result[k] = p[k] * max(light, np.float64(is_heavy))
+            total += result[k]
+        for k in range(start, stop):
+            result[k] /= total
     return result

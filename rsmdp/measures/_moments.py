@@ -51,7 +51,8 @@ class MeanVariance(RiskMeasure):
             return centre - np.add.reduceat(self.weight * p * gaps * gaps, ptr[:-1])
 
     def _differentiate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
-        return p * (1 - 2 * self.weight * (x - spread(means(x, p, ptr), ptr)))
+        gaps = x - spread(means(x, p, ptr), ptr)
+        return p * (1 - 2 * self.weight * gaps)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -92,12 +93,15 @@ class MeanSemideviation(RiskMeasure):
         _, gaps, deviation = self._shortfalls(x, p, ptr)
         ratios = gaps / spread(np.where(deviation > 0, deviation, 1.0), ptr)
         slopes = self.weight * np.where(gaps > 0, ratios ** (self.order - 1), 0.0)
-        return p * (1 + slopes - spread(np.add.reduceat(p * slopes, ptr[:-1]), ptr))
+        mean_slope = np.add.reduceat(p * slopes, ptr[:-1])
+        return p * (1 + slopes - spread(mean_slope, ptr))
 
     def _shortfalls(self, x: Floats, p: Floats, ptr: Ints) -> tuple[Floats, Floats, Floats]:
         """Return the means, each outcome's shortfall from its mean, and the semideviations."""
         centre = means(x, p, ptr)
         gaps = np.maximum(spread(centre, ptr) - x, 0.0)
+        # Dividing by the largest shortfall keeps the powers in range.
         largest = np.maximum.reduceat(gaps, ptr[:-1])
         powers = (gaps / spread(np.where(largest > 0, largest, 1.0), ptr)) ** self.order
-        return centre, gaps, largest * np.add.reduceat(p * powers, ptr[:-1]) ** (1 / self.order)
+        deviation = largest * np.add.reduceat(p * powers, ptr[:-1]) ** (1 / self.order)
+        return centre, gaps, deviation

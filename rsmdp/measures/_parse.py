@@ -1,9 +1,9 @@
 """Measures from text such as ``es:0.05``, for command lines and configuration files."""
 
-import dataclasses
 import difflib
+import functools
+import inspect
 import re
-from typing import Any
 
 from rsmdp.measures._base import RiskMeasure
 from rsmdp.measures._checks import check_measure
@@ -24,7 +24,7 @@ from rsmdp.measures._moments import Expectation, MeanSemideviation, MeanVariance
 from rsmdp.measures._quantiles import ExpectedShortfall, ValueAtRisk, WorstCase
 
 # Each class has its usual name first. The class's own name is accepted too.
-_NAMES: dict[Any, tuple[str, ...]] = {
+_NAMES: dict[type[RiskMeasure], tuple[str, ...]] = {
     Expectation: ("mean", "expectation", "neutral"),
     WorstCase: ("worst",),
     Entropic: ("entropic", "erm"),
@@ -58,59 +58,83 @@ def parse_measure(text: str) -> RiskMeasure:
     if not isinstance(text, str):
         raise ValueError(f"expected text such as 'entropic:0.5', found {text!r}")
     call = re.fullmatch(r"\s*([\w -]+)\((.*)\)\s*", text)
-    name, rest = call.groups() if call else text.partition(":")[::2]
-    kind = _find(name, text)
-    fields = _fields(kind)
-    parts = re.split("[,:]", rest.replace("−", "-")) if rest.strip() else []
-    problem = f"the risk measure {text!r} should be written {_usage(kind)}"
-    if len(parts) > len(fields):
-        raise ValueError(problem + (", with a decimal point in numbers" if fields else ""))
-    arguments: dict[str, float] = {}
-    for field, part in zip(fields, parts, strict=False):
-        key, _, number = part.rpartition("=")
-        key = key.strip().lower() or field.name
-        if key in arguments or key not in (other.name for other in fields):
-            raise ValueError(problem)
-        try:
-            arguments[key] = parse_number(number)
-        except ValueError:
-            raise ValueError(f"{problem}; {number.strip()!r} is not a number") from None
-    if any(f.name not in arguments and f.default is dataclasses.MISSING for f in fields):
-        raise ValueError(problem)
+    if call:
+        name, listed = call.groups()
+    else:
+        name, _, listed = text.partition(":")
+
+    kind = _class_named(name, text)
+    arguments = _read_arguments(kind, listed, text)
     try:
         return kind(**arguments)
     except ValueError as error:
         raise ValueError(f"in the risk measure {text!r}, {error}") from None
 
 
-def _find(name: str, text: str) -> Any:
-    known = {
-        _plain(alias): kind for kind, names in _NAMES.items() for alias in (*names, kind.__name__)
-    }
-    if _plain(name) in known:
-        return known[_plain(name)]
-    word = re.match("[a-z]*", _plain(name))[0]  # type: ignore[index]
-    close = difflib.get_close_matches(word, known, n=1)
-    suggestion = f"did you mean {_usage(known[close[0]])}? " if close else ""
-    raise ValueError(
-        f"unknown risk measure {text!r}; {suggestion}{'The' if close else 'the'} choices are "
-        + ", ".join(map(_usage, _NAMES))
-    )
+def _class_named(name: str, text: str) -> type[RiskMeasure]:
+    """Return the class that has this name, or raise with the nearest name and all the choices."""
+    known = {}
+    for kind, aliases in _NAMES.items():
+        for alias in (*aliases, kind.__name__):
+            known[_simplified(alias)] = kind
+    name = _simplified(name)
+    if name in known:
+        return known[name]
+
+    leading_letters = re.split("[^a-z]", name)[0]
+    close = difflib.get_close_matches(leading_letters, known, n=1)
+    choices = ", ".join(map(_usage, _NAMES))
+    advice = f"the choices are {choices}"
+    if close:
+        advice = f"did you mean {_usage(known[close[0]])}? The choices are {choices}"
+    raise ValueError(f"unknown risk measure {text!r}; {advice}")
 
 
-def _plain(name: str) -> str:
+def _read_arguments(kind: type[RiskMeasure], listed: str, text: str) -> dict[str, float]:
+    """Read ``listed``, the part of ``text`` that holds the parameters, as keyword arguments."""
+    is_required = _parameters(kind)
+    parts = re.split("[,:]", listed.replace("−", "-")) if listed.strip() else []
+    problem = f"the risk measure {text!r} should be written {_usage(kind)}"
+    if len(parts) > len(is_required):
+        hint = ", with a decimal point in numbers" if is_required else ""
+        raise ValueError(problem + hint)
+
+    arguments: dict[str, float] = {}
+    for name_by_position, part in zip(is_required, parts, strict=False):
+        keyword, _, number = part.rpartition("=")
+        name = keyword.strip().lower() or name_by_position
+        if name in arguments or name not in is_required:
+            raise ValueError(problem)
+        try:
+            arguments[name] = parse_number(number)
+        except ValueError:
+            raise ValueError(f"{problem}; {number.strip()!r} is not a number") from None
+
+    if any(required and name not in arguments for name, required in is_required.items()):
+        raise ValueError(problem)
+    return arguments
+
+
+def _simplified(name: str) -> str:
+    """Drop the case, spaces, dashes and underscores of a name."""
     return re.sub(r"[\s_–-]", "", name.lower())
 
 
-def _fields(kind: Any) -> list[dataclasses.Field[Any]]:
-    return [field for field in dataclasses.fields(kind) if field.init]
+@functools.cache
+def _parameters(kind: type[RiskMeasure]) -> dict[str, bool]:
+    """Return the names of a measure's parameters, in order, and whether each is required."""
+    parameters = inspect.signature(kind).parameters
+    return {name: each.default is each.empty for name, each in parameters.items()}
 
 
-def _usage(kind: Any) -> str:
+def _usage(kind: type[RiskMeasure]) -> str:
+    """Return how a measure is written, such as ``mean-semideviation:WEIGHT[,ORDER]``."""
     usage = _NAMES[kind][0]
-    for position, field in enumerate(_fields(kind)):
-        part = f"{',' if position else ':'}{field.name.upper()}"
-        usage += part if field.default is dataclasses.MISSING else f"[{part}]"
+    separator = ":"
+    for name, required in _parameters(kind).items():
+        part = separator + name.upper()
+        usage += part if required else f"[{part}]"
+        separator = ","
     return usage
 
 

@@ -8,12 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rsmdp._core import Floats, Ints, check_number, kernel
+from rsmdp._core import Floats, Ints, check_number, internals, kernel
 from rsmdp.measures._base import RiskMeasure
 from rsmdp.measures._distributions import Law
 from rsmdp.measures._moments import Expectation
-from rsmdp.measures._ranks import SHORT, edge_slack, quantiles, scratch
+from rsmdp.measures._ranks import SHORT, edge_slack, longest_segment, quantiles, scratch
 from rsmdp.measures._sums import add, extremes, mean, means
+
+# Moving the tail onto an edge changes a shortfall by up to slack / tail of the span: at most this.
+_MOST_RELATIVE_SLACK = 1e-12
 
 
 def check_tail(tail: float, ends: str = "(]") -> float:
@@ -60,7 +63,9 @@ class ValueAtRisk(RiskMeasure):
         return indicators(x, p, ptr, self._evaluate(x, p, ptr))
 
     def _of_distribution(self, law: Law) -> float:
-        return super()._of_distribution(law) if law.discrete else float(law.lower(self.tail))
+        if law.discrete:
+            return super()._of_distribution(law)
+        return float(law.quantile(self.tail))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -84,16 +89,18 @@ class ExpectedShortfall(RiskMeasure):
     def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         if self.tail == 1:
             return means(x, p, ptr)
-        if len(scratch(ptr)) <= SHORT:
+        if longest_segment(ptr) <= SHORT:
             return _short_shortfalls(x, p, ptr, self.tail, self._slack())
         return self._weigh(x, p, ptr, gradient=False)
 
     def _differentiate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
-        return p.copy() if self.tail == 1 else self._weigh(x, p, ptr, gradient=True)
+        if self.tail == 1:
+            return p.copy()
+        return self._weigh(x, p, ptr, gradient=True)
 
     def _slack(self) -> float:
-        # Moving the tail onto an edge changes the value by up to slack / tail of the span.
-        return min(edge_slack(self.tail), 1e-12 * self.tail)
+        """Return how near to the edge of an atom the tail counts as ending there."""
+        return min(edge_slack(self.tail), _MOST_RELATIVE_SLACK * self.tail)
 
     def _weigh(self, x: Floats, p: Floats, ptr: Ints, *, gradient: bool) -> Floats:
         slack = self._slack()
@@ -103,7 +110,7 @@ class ExpectedShortfall(RiskMeasure):
     def _of_distribution(self, law: Law) -> float:
         if law.discrete:
             return super()._of_distribution(law)
-        return law.integrate(Expectation()._values, self.tail)
+        return law.integrate(internals(Expectation()).values, self.tail)
 
 
 @kernel
@@ -132,18 +139,22 @@ def indicators(x: Floats, p: Floats, ptr: Ints, levels: Floats) -> Floats:
 def _short_shortfalls(x: Floats, p: Floats, ptr: Ints, tail: float, slack: float) -> Floats:
     """Compare all pairs of outcomes, breaking ties by position, to find each one's weight."""
     result = np.empty(len(ptr) - 1)
-    weights, below = np.empty(SHORT), np.empty(SHORT)
+    weights = np.empty(SHORT)
+    below = np.empty(SHORT)  # The probability of the outcomes that rank before each.
     for i in range(len(result)):
         start, count = np.uint64(ptr[i]), np.uint64(ptr[i + 1] - ptr[i])
         for j in range(count):
-            outcome, mass, ahead = x[start + j], p[start + j], 0.0
+            outcome, mass = x[start + j], p[start + j]
+            ahead = 0.0
             for k in range(j):
-                first = np.float64(x[start + k] <= outcome)
-                ahead += first * p[start + k]
-                below[k] += (1.0 - first) * mass
+                is_ahead = np.float64(x[start + k] <= outcome)
+                ahead += is_ahead * p[start + k]
+                below[k] += (1.0 - is_ahead) * mass
             below[j] = ahead
         for j in range(count):
-            room, mass = tail - below[j], p[start + j]
+            # Truth values are multiplied in, since a branch here would be mispredicted.
+            room = tail - below[j]
+            mass = p[start + j]
             whole = mass * np.float64(room >= mass - slack)
             weights[j] = max(min(room, mass), whole) * np.float64(room > slack)
         result[i] = mean(x, ptr[i], ptr[i + 1], weights, 0)
@@ -158,14 +169,17 @@ def _shortfalls(
     result = np.empty(len(x) if gradient else len(edges))
     weights = scratch(ptr)
     for i in range(len(edges)):
-        start, stop, edge = np.uint64(ptr[i]), np.uint64(ptr[i + 1]), edges[i]
+        start, stop = np.uint64(ptr[i]), np.uint64(ptr[i + 1])
+        edge = edges[i]
         below = below_error = equal = equal_error = 0.0
         for k in range(start, stop):
             below, below_error = add(below, below_error, p[k] * (x[k] < edge))
             equal, equal_error = add(equal, equal_error, p[k] * (x[k] == edge))
-        room, atom = tail - below - below_error, equal + equal_error
-        whole = np.float64(room >= atom - slack)
-        share = max(whole, min(room / atom, 1.0))
+
+        room = tail - below - below_error  # What the tail has left for the atom on the edge.
+        atom = equal + equal_error
+        fits_whole = np.float64(room >= atom - slack)
+        share = max(fits_whole, min(room / atom, 1.0))
         for k in range(start, stop):
             weights[k - start] = p[k] * max(np.float64(x[k] < edge), share * (x[k] == edge))
         if gradient:

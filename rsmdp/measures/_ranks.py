@@ -9,7 +9,16 @@ import numpy as np
 from rsmdp._core import EPS, Floats, Ints, kernel
 from rsmdp.measures._sums import add, extremes
 
-SHORT = 20
+SHORT = 20  # The longest segment in which comparing all pairs beats selecting or sorting.
+
+# The rows of `cumulative`: P(X < x), P(X ≤ x) and P(X = x).
+BELOW = 0
+THROUGH = 1
+AT = 2
+
+# Park and Miller's generator, which picks the pivots.
+_MULTIPLIER = 48271
+_MODULUS = 2**31 - 1
 
 
 def edge_slack(tail: float) -> float:
@@ -21,12 +30,18 @@ def edge_slack(tail: float) -> float:
 
 
 @kernel
-def scratch(ptr: Ints) -> Floats:
-    """Return an array as long as the longest segment."""
+def longest_segment(ptr: Ints) -> int:
+    """Return the most outcomes that any segment has."""
     longest = 0
     for i in range(len(ptr) - 1):
         longest = max(longest, ptr[i + 1] - ptr[i])
-    return np.empty(longest)
+    return longest
+
+
+@kernel
+def scratch(ptr: Ints) -> Floats:
+    """Return an array as long as the longest segment."""
+    return np.empty(longest_segment(ptr))
 
 
 @kernel
@@ -41,7 +56,8 @@ def quantiles(x: Floats, p: Floats, ptr: Ints, level: float) -> Floats:
             continue
         best = -np.inf
         for j in range(start, stop):
-            outcome, below = x[j], 0.0
+            outcome = x[j]
+            below = 0.0
             for k in range(start, stop):
                 mass = p[k]
                 below += mass if x[k] < outcome else 0.0
@@ -52,29 +68,38 @@ def quantiles(x: Floats, p: Floats, ptr: Ints, level: float) -> Floats:
 
 @kernel
 def _select(x: Floats, p: Floats, level: float, keys: Floats, weights: Floats) -> float:
-    """Weighted quickselect with pseudo-random pivots: expected linear time."""
-    count, state = len(x), 1
+    """Return the quantile of one long segment by weighted quickselect, in expected linear time.
+
+    ``keys`` and ``weights`` are scratch space for the outcomes that are still candidates.
+    """
+    count = len(x)
     for k in range(count):
         keys[k], weights[k] = x[k], p[k]
-    best, passed, passed_error = -np.inf, 0.0, 0.0
+    best = -np.inf
+    passed = passed_error = 0.0  # The probability of the outcomes below all candidates.
+    random = 1
     while count:
-        state = state * 48271 % 2147483647
-        pivot = keys[state % count]
-        below, error, equal, equal_error = passed, passed_error, 0.0, 0.0
+        random = random * _MULTIPLIER % _MODULUS
+        pivot = keys[random % count]
+        below, error = passed, passed_error
+        equal = equal_error = 0.0
         for k in range(count):
             key, mass = keys[k], weights[k]
             below, error = add(below, error, mass if key < pivot else 0.0)
             equal, equal_error = add(equal, equal_error, mass if key == pivot else 0.0)
-        side = -1.0
+
+        side = -1.0  # On which side of the pivot the search goes on.
         if below + error <= level:
-            best, side = pivot, 1.0
+            best = pivot
+            side = 1.0
             passed, passed_error = add(below, error + equal_error, equal)
+
         kept = np.uint64(0)
         for k in range(count):
             key = keys[k]
             keys[kept], weights[kept] = key, weights[k]
             kept += np.uint64(side * key > side * pivot)
-        count = np.int64(kept)  # type: ignore[assignment]
+        count = len(keys[:kept])
     return best
 
 
@@ -95,6 +120,7 @@ def cumulative(x: Floats, p: Floats, ptr: Ints) -> Floats:
 
 @kernel
 def _short_cumulative(x: Floats, p: Floats, ptr: Ints) -> Floats:
+    """Return `cumulative` with only the columns of the short segments filled in."""
     result = np.empty((3, len(x)))
     for i in range(len(ptr) - 1):
         if ptr[i + 1] - ptr[i] > SHORT:
@@ -102,29 +128,35 @@ def _short_cumulative(x: Floats, p: Floats, ptr: Ints) -> Floats:
         high = extremes(x, ptr[i], ptr[i + 1])[1]
         start, stop = np.uint64(ptr[i]), np.uint64(ptr[i + 1])
         for j in range(start, stop):
-            outcome, below, through, equal = x[j], 0.0, 0.0, 0.0
+            outcome = x[j]
+            below = through = equal = 0.0
             for k in range(start, stop):
                 below += p[k] * (x[k] < outcome)
                 through += p[k] * (x[k] <= outcome)
                 equal += p[k] * (x[k] == outcome)
-            result[0, j], result[2, j] = below, equal
-            result[1, j] = 1.0 if outcome == high else through
+            result[BELOW, j] = below
+            result[AT, j] = equal
+            result[THROUGH, j] = 1.0 if outcome == high else through
     return result
 
 
 @kernel
 def _sorted_cumulative(x: Floats, p: Floats, orders: Ints, result: Floats) -> None:
+    """Fill in the segments whose outcomes the rows of ``orders`` list in ascending order."""
     for order in orders:
         total = error = 0.0
         first = 0
         while first < len(order):
-            last, atom, atom_error = first + 1, p[order[first]], 0.0
+            last = first + 1  # The atom is order[first:last].
+            atom = p[order[first]]
+            atom_error = 0.0
             while last < len(order) and x[order[last]] == x[order[first]]:
                 atom, atom_error = add(atom, atom_error, p[order[last]])
                 last += 1
             below = total + error
             total, error = add(total, error + atom_error, atom)
             for k in order[first:last]:
-                result[0, k], result[2, k] = below, atom + atom_error
-                result[1, k] = 1.0 if last == len(order) else total + error
+                result[BELOW, k] = below
+                result[AT, k] = atom + atom_error
+                result[THROUGH, k] = 1.0 if last == len(order) else total + error
             first = last

@@ -1,14 +1,15 @@
 """The dual form taken as a definition: value(X) = min over k of E_{Q_k}[X] + penalty_k."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rsmdp._core import Floats, Ints, finite_array, vector
-from rsmdp.measures._base import RiskMeasure
+from rsmdp.measures._base import FILLED_IN, Parameter, RiskMeasure
 from rsmdp.measures._distributions import Law
-from rsmdp.measures._input import Batch, as_batch, normalized
+from rsmdp.measures._input import Batch, Numbers, as_batch, normalized
+from rsmdp.measures._signatures import Outcomes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,9 +26,13 @@ class WorstScenario(RiskMeasure):
     1.0
     """
 
-    scenarios: Any
-    penalties: Any = field(default=None, kw_only=True)
+    scenarios: Floats
+    penalties: Floats = field(default=FILLED_IN, kw_only=True)
     convex = True
+
+    if TYPE_CHECKING:  # The fields become arrays, but need not be given as arrays.
+
+        def __init__(self, scenarios: Numbers, *, penalties: Numbers | None = None) -> None: ...
 
     def __post_init__(self) -> None:
         scenarios = np.atleast_2d(finite_array("scenarios", self.scenarios))
@@ -43,7 +48,8 @@ class WorstScenario(RiskMeasure):
             {"scenarios": scenarios, "penalties": penalties, "_n_outcomes": scenarios.shape[1]}
         )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, Parameter]) -> None:
+        """Set the fields, and make the arrays read-only, which a pickle does not keep."""
         vars(self).update(state)
         self.scenarios.setflags(write=False)
         self.penalties.setflags(write=False)
@@ -52,12 +58,15 @@ class WorstScenario(RiskMeasure):
     def coherent(self) -> bool:
         return not self.penalties.any()
 
-    def _batch(self, outcomes: Any, probabilities: Any, axis: int) -> Batch:
+    def _batch(self, outcomes: Outcomes, probabilities: Numbers | None, axis: int) -> Batch:
+        """Keep the outcomes of probability zero, so that positions do not shift."""
         batch = as_batch(outcomes, probabilities, axis)
         return batch if batch.kept.all() else as_batch(outcomes, None, axis)
 
     def _candidates(self, x: Floats, ptr: Ints) -> Floats:
-        lengths, count = np.diff(ptr), self.scenarios.shape[1]
+        """Return mean plus penalty, with a row for each segment and a column for each scenario."""
+        lengths = np.diff(ptr)
+        count = self.scenarios.shape[1]
         if (lengths != count).any():
             raise ValueError(
                 f"the scenarios give probabilities to {count} outcomes, but a distribution has "

@@ -1,10 +1,12 @@
-"""Sums with about twice the precision of float64, for use inside kernels.
+"""Sums, means and extremes over segments (see `_input`), on which all measures build.
 
+The kernels carry each sum as ``total + error``, which has about twice the precision of float64.
 See Ogita, Rump and Oishi, "Accurate sum and dot product".
 """
 
+from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
@@ -12,11 +14,19 @@ from numba.extending import intrinsic
 
 from rsmdp._core import Floats, Ints, kernel
 
+Array = TypeVar("Array", Floats, Ints)
+
+#: An object of numba's compiler, which has no types.
+Numba = Any
+
 
 @intrinsic
-def _compiled_fma(_context: Any, a: Any, b: Any, c: Any) -> Any:
+def _compiled_fma(typing_context: Numba, a: Numba, b: Numba, c: Numba) -> Numba:
+    def generate(context: Numba, builder: Numba, signature: Numba, arguments: Numba) -> Numba:
+        return builder.fma(*arguments)
+
     double = numba.float64
-    return double(double, double, double), lambda _, builder, __, args: builder.fma(*args)
+    return double(double, double, double), generate
 
 
 def _interpreted_fma(a: float, b: float, c: float) -> float:
@@ -27,7 +37,9 @@ def _interpreted_fma(a: float, b: float, c: float) -> float:
 
 
 #: a·b + c with one rounding.
-_fma: Any = _interpreted_fma if numba.config.DISABLE_JIT else _compiled_fma
+_fma: Callable[[float, float, float], float] = (
+    _interpreted_fma if numba.config.DISABLE_JIT else _compiled_fma
+)
 
 
 @kernel
@@ -41,7 +53,8 @@ def add(total: float, error: float, term: float) -> tuple[float, float]:
 @kernel
 def running_totals(terms: Floats) -> Floats:
     """Return the cumulative sums, each rounded once."""
-    totals, total, error = np.empty(len(terms)), 0.0, 0.0
+    totals = np.empty(len(terms))
+    total = error = 0.0
     for k in range(len(terms)):
         total, error = add(total, error, terms[k])
         totals[k] = total + error
@@ -53,15 +66,19 @@ def mean(x: Floats, start: int, stop: int, weights: Floats, offset: int) -> floa
     """Return the mean of ``x[start:stop]``, with the weights from ``weights[offset]`` on."""
     total = error = mass = mass_error = 0.0
     for k in range(stop - start):
-        outcome, weight = x[np.uint64(start + k)], weights[np.uint64(offset + k)]
+        outcome = x[np.uint64(start + k)]  # An unsigned index needs no test for being negative.
+        weight = weights[np.uint64(offset + k)]
         product = weight * outcome
-        total, error = add(total, error + _fma(weight, outcome, -product), product)
+        product_error = _fma(weight, outcome, -product)
+        total, error = add(total, error + product_error, product)
         mass, mass_error = add(mass, mass_error, weight)
+
     inverse = 1.0 / mass
     rough = total * inverse
     if not np.isfinite(rough):
         return rough
-    return rough + (_fma(-rough, mass, total) + error - rough * mass_error) * inverse
+    remainder = _fma(-rough, mass, total) + error - rough * mass_error
+    return rough + remainder * inverse
 
 
 @kernel
@@ -78,11 +95,25 @@ def extremes(x: Floats, start: int, stop: int) -> tuple[float, float]:
     """Return the least and the greatest of ``x[start:stop]``."""
     low = high = x[start]
     for k in range(start + 1, stop):
-        low, high = min(low, x[np.uint64(k)]), max(high, x[np.uint64(k)])
+        outcome = x[np.uint64(k)]
+        low = min(low, outcome)
+        high = max(high, outcome)
     return low, high
 
 
-def spread(values: Floats, ptr: Ints) -> Floats:
+def read_only(array: Array) -> Array:
+    """Return a read-only view, so that each kernel is compiled for one signature only."""
+    view = array.view()
+    view.setflags(write=False)
+    return view
+
+
+def read_only_segments(x: Floats, p: Floats, ptr: Ints) -> tuple[Floats, Floats, Ints]:
+    """Return `read_only` views of all three arrays."""
+    return read_only(x), read_only(p), read_only(ptr)
+
+
+def spread(values: Array, ptr: Ints) -> Array:
     """Repeat one value per segment for each of the segment's outcomes."""
     return np.repeat(values, np.diff(ptr))
 

@@ -10,30 +10,46 @@ whole arrays and the number of calls does not depend on the number of segments.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rsmdp._core import EPS, Bools, Floats, Ints, check_number
-from rsmdp.measures._base import RiskMeasure
+from rsmdp.measures._base import FILLED_IN, RiskMeasure
 from rsmdp.measures._functions import Function, apply, check_function, check_increasing, is_concave
 from rsmdp.measures._sums import ranges, rescaled, spread
 
+# A utility is checked on this grid.
 _POSITIVE = np.geomspace(1e-9, 1e9, 1801)
 _GRID = np.concatenate((-_POSITIVE[::-1], [0.0], _POSITIVE))
+_LARGEST_UTILITY = 1e300  # Beyond this the checks' own sums would overflow.
+_ROUNDING = 1e-12  # The relative error allowed to a user's utility.
+_ROUNDING_AT_ZERO = 1e-14
+
+# Both searches have enough steps to narrow an interval by EPS².
 _GOLDEN = (5**0.5 - 1) / 2
+_MOST_GOLDEN_STEPS = 200
+_MOST_BISECTIONS = 110
+
+# A difference quotient steps by this share of the outcomes' span...
+_STEP_OF_SPAN = 1e-7
+# ...and by at least this share of their size, so that rounding does not swallow the step.
+_STEP_OF_SIZE = 1e-13
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Utility(RiskMeasure):
+    """What the three measures share: evaluating the utility and its slopes."""
+
     utility: Function
     _accuracy = 4e-15  # Of the search; the utility's own rounding is not known.
     randomising_can_help = False  # For each m, the expected utility is linear in the distribution.
 
-    def _sample(self) -> tuple[Floats, Floats]:
-        """Check that the utility increases, and return a wide grid with its values there."""
+    def _on_grid(self) -> tuple[Floats, Floats]:
+        """Return the points of a wide grid at which the utility is finite, and its values."""
         check_function("utility", self.utility)
         values = apply(self.utility, _GRID)
-        finite = np.abs(values) < 1e300
+        finite = np.abs(values) < _LARGEST_UTILITY
         if finite.sum() < 3:
             raise ValueError("utility is not finite anywhere between -1e9 and 1e9")
         return _GRID[finite], values[finite]
@@ -50,9 +66,13 @@ class _Utility(RiskMeasure):
 
     def _slopes(self, z: Floats, step: Floats) -> tuple[Floats, Floats]:
         """Return the utility's difference quotients to the left and to the right of ``z``."""
-        left, middle, right = (apply(self.utility, z + k * step) for k in (-1, 0, 1))
+        before = apply(self.utility, z - step)
+        here = apply(self.utility, z)
+        after = apply(self.utility, z + step)
         with np.errstate(all="ignore"):
-            left, right = (middle - left) / step, (right - middle) / step
+            left = (here - before) / step
+            right = (after - here) / step
+        # At an end of the utility's domain, the one slope that exists stands for both.
         return np.where(np.isnan(left), right, left), np.where(np.isnan(right), left, right)
 
 
@@ -70,10 +90,15 @@ class UtilityShortfall(_Utility):
     0.3799
     """
 
-    threshold: float = field(default=None, kw_only=True)  # type: ignore[assignment]
+    threshold: float = field(default=FILLED_IN, kw_only=True)
+
+    if TYPE_CHECKING:  # Where the utility reaches the threshold. This is not a field.
+
+        @property
+        def _offset(self) -> float: ...
 
     def __post_init__(self) -> None:
-        z, u = self._sample()
+        z, u = self._on_grid()
         check_increasing("utility", z, u)
         given = self._utilities(np.zeros(1))[0] if self.threshold is None else self.threshold
         threshold = check_number("threshold", given)
@@ -82,14 +107,21 @@ class UtilityShortfall(_Utility):
                 f"threshold must lie within the utility's range, above {u[0]:g} and at most "
                 f"{u[-1]:g}; found {threshold:g}"
             )
-        k = int(np.argmax(u >= threshold))  # The utility reaches the threshold at `_offset`.
-        offset = z[k]
-        if offset != 0:
-            ends = -z[k : k + 1], -z[k - 1 : k]
-            offset = -_last(lambda m: self._utilities(-m) >= threshold, *ends)[0]
-        vars(self).update(threshold=threshold, _offset=float(offset))
+        vars(self)["threshold"] = threshold
+        vars(self)["_offset"] = self._first_reaching(threshold, z, u)
         if not self._custom:
             vars(self)["convex"] = is_concave(z, u)
+
+    def _first_reaching(self, threshold: float, z: Floats, u: Floats) -> float:
+        """Return the least point whose utility is ``threshold``, given ``u`` on the grid ``z``."""
+        k = int(np.argmax(u >= threshold))
+        if z[k] == 0:
+            return 0.0
+
+        def reaches(negated: Floats) -> Bools:
+            return self._utilities(-negated) >= threshold
+
+        return -float(_last_true(reaches, -z[k : k + 1], -z[k - 1 : k])[0])
 
     def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         def acceptable(m: Floats) -> Bools:
@@ -98,10 +130,11 @@ class UtilityShortfall(_Utility):
                 return np.add.reduceat(p * surplus, ptr[:-1]) >= 0
 
         low, high = ranges(x, ptr)
-        return _last(acceptable, low - vars(self)["_offset"], high - vars(self)["_offset"])
+        return _last_true(acceptable, low - self._offset, high - self._offset)
 
     def _differentiate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
-        left, right = self._slopes(x - spread(self._evaluate(x, p, ptr), ptr), _steps(x, ptr))
+        rest = x - spread(self._evaluate(x, p, ptr), ptr)
+        left, right = self._slopes(rest, _steps(x, ptr))
         return rescaled(p * (left + right), p, ptr)
 
 
@@ -122,12 +155,12 @@ class OptimizedCertaintyEquivalent(_Utility):
     _convex_in_distribution = True  # It is a maximum of expectations.
 
     def __post_init__(self) -> None:
-        z, u = self._sample()
+        z, u = self._on_grid()
         check_increasing("utility", z, u)
         at_zero = self._utilities(np.zeros(1))[0]
-        if abs(at_zero) > 1e-14:
+        if abs(at_zero) > _ROUNDING_AT_ZERO:
             raise ValueError(f"utility must be 0 at 0, found {at_zero:g}")
-        above = u > z + 1e-12 * np.abs(z) + 1e-12
+        above = u > z + _ROUNDING * np.abs(z) + _ROUNDING
         if above.any():
             raise ValueError(
                 f"utility must satisfy u(z) <= z, found u({z[above][0]:g}) = {u[above][0]:g}; "
@@ -149,17 +182,20 @@ class OptimizedCertaintyEquivalent(_Utility):
             return m + self._expected(x - spread(m, ptr), p, ptr)
 
         low, high = ranges(x, ptr)
-        best, value = low, objective(low)
+        best = low
+        value = objective(low)
         resolution = EPS**2 * (high - low)
-        for _ in range(200):
+        for _ in range(_MOST_GOLDEN_STEPS):
             rightwards = high - best > best - low
             trial = best + (1 - _GOLDEN) * (np.where(rightwards, high, low) - best)
             result = objective(trial)
             better = result > value
+            # The worse of the two points becomes an end of the bracket.
             edge = np.where(better, best, trial)
             low = np.where(better == rightwards, edge, low)
             high = np.where(better == rightwards, high, edge)
-            best, value = np.where(better, trial, best), np.where(better, result, value)
+            best = np.where(better, trial, best)
+            value = np.where(better, result, value)
             if (high - low <= np.maximum(4 * EPS * np.abs(best), resolution)).all():
                 break
         return best, value
@@ -169,8 +205,11 @@ class OptimizedCertaintyEquivalent(_Utility):
 
     def _differentiate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         # At the optimum the mean slope is at least 1 on the left and at most 1 on the right.
-        left, right = self._slopes(x - spread(self._optimum(x, p, ptr)[0], ptr), _steps(x, ptr))
-        most, least = np.add.reduceat(p * left, ptr[:-1]), np.add.reduceat(p * right, ptr[:-1])
+        # The gradient mixes the two sides so that it is 1.
+        cash, _ = self._optimum(x, p, ptr)
+        left, right = self._slopes(x - spread(cash, ptr), _steps(x, ptr))
+        most = np.add.reduceat(p * left, ptr[:-1])
+        least = np.add.reduceat(p * right, ptr[:-1])
         share = np.clip((1 - least) / np.where(most > least, most - least, 1.0), 0, 1)
         return rescaled(p * (right + spread(share, ptr) * (left - right)), p, ptr)
 
@@ -189,46 +228,53 @@ class CertaintyEquivalent(_Utility):
     cash_additive = False
 
     def __post_init__(self) -> None:
-        self._sample()
+        self._on_grid()
 
     def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         low, high = ranges(x, ptr)
-        u, least, most = self._utilities(x), self._utilities(low), self._utilities(high)
+        u = self._utilities(x)
+        least = self._utilities(low)
+        most = self._utilities(high)
         overflow = np.isinf(u) & (x != 0)  # The logarithm and its kin are −∞ at 0 by right.
         if overflow.any():
             raise ValueError(f"the utility is infinite at {x[overflow][0]:g}")
+
         flat = (low < high) & ~(least < most)
-        flat |= np.minimum.reduceat(u, ptr[:-1]) < least - 1e-12 * np.abs(least)
-        flat |= np.maximum.reduceat(u, ptr[:-1]) > most + 1e-12 * np.abs(most)
+        flat |= np.minimum.reduceat(u, ptr[:-1]) < least - _ROUNDING * np.abs(least)
+        flat |= np.maximum.reduceat(u, ptr[:-1]) > most + _ROUNDING * np.abs(most)
         if flat.any():
             raise ValueError(
                 f"the utility must increase strictly from {low[flat][0]:g} to {high[flat][0]:g}"
             )
+
         target = np.add.reduceat(p * u, ptr[:-1])
-        found = _last(lambda m: self._utilities(m) <= target, low, high)
+        found = _last_true(lambda m: self._utilities(m) <= target, low, high)
         return np.where(target == -np.inf, low, found)
 
     def _differentiate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         step = _steps(x, ptr)
-        at_value = self._slopes(spread(self._evaluate(x, p, ptr), ptr), step)
-        return p * np.add(*self._slopes(x, step)) / np.add(*at_value)
+        value = spread(self._evaluate(x, p, ptr), ptr)
+        left_of_value, right_of_value = self._slopes(value, step)
+        left, right = self._slopes(x, step)
+        return p * (left + right) / (left_of_value + right_of_value)
 
 
 def _steps(x: Floats, ptr: Ints) -> Floats:
     """Return, for each outcome, the step of a difference quotient."""
     low, high = ranges(x, ptr)
-    step = np.maximum(1e-7 * (high - low), 1e-13 * np.maximum(-low, high))
-    return spread(np.where(high > low, step, 1e-7), ptr)
+    step = np.maximum(_STEP_OF_SPAN * (high - low), _STEP_OF_SIZE * np.maximum(-low, high))
+    return spread(np.where(high > low, step, _STEP_OF_SPAN), ptr)
 
 
-def _last(holds: Callable[[Floats], Bools], low: Floats, high: Floats) -> Floats:
+def _last_true(holds: Callable[[Floats], Bools], low: Floats, high: Floats) -> Floats:
     """Return the largest point of [low, high] where ``holds``, which is true at ``low``."""
     low = np.where(holds(high), high, low)
     resolution = EPS**2 * (high - low)
-    for _ in range(110):
+    for _ in range(_MOST_BISECTIONS):
         middle = low + (high - low) / 2
         if ((middle <= low) | (middle >= high) | (high - low <= resolution)).all():
             break
         good = holds(middle)
-        low, high = np.where(good, middle, low), np.where(good, high, middle)
+        low = np.where(good, middle, low)
+        high = np.where(good, high, middle)
     return low

@@ -6,19 +6,22 @@ measurement", section 6.1.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, overload
+from typing import NamedTuple, overload
 
 import numpy as np
 
-from rsmdp._core import Floats, check_count, check_number
+from rsmdp._core import Floats, Ints, check_count, check_number, internals
 from rsmdp._labels import counted, printable
-from rsmdp.measures import RiskMeasure
-from rsmdp.trees._recursion import Recursion
+from rsmdp.trees._recursion import Recursion, Stages, is_one_measure
 
 _DEEP = 64  # Trying all pairs of times costs the square of the depth.
-_SHOWN = 5
+_SHOWN = 5  # In a report, of each kind of finding.
+_SHOWN_IN_LIST = 20
+_LONGEST_NAME = 200  # Of a measure, in a report.
+# A later lead counts as none only if it is this many times below the slack that a lead must pass.
+_MARGIN = 1000
 _RECORD = np.dtype(
     [
         ("time", "i4"),
@@ -89,7 +92,8 @@ class Violations(Sequence[Violation]):
     """Violations kept as one array, since a large tree can have millions."""
 
     def __init__(self, tree: Recursion, records: np.ndarray) -> None:
-        self._tree, self._records = tree, records
+        self._tree = tree
+        self._records = records
 
     def __len__(self) -> int:
         return len(self._records)
@@ -98,18 +102,21 @@ class Violations(Sequence[Violation]):
     def __getitem__(self, index: int) -> Violation: ...
     @overload
     def __getitem__(self, index: slice) -> list[Violation]: ...
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int | slice) -> Violation | list[Violation]:
         if isinstance(index, slice):
             return [self[k] for k in range(len(self))[index]]
         time, position, node, later, risk, composed = self._records[index].item()
-        label = self._tree._label(time, position)
+        label = self._tree.label(time, position)
         return Violation(time, position, node, label, later, risk, composed, risk - composed)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sequence) and len(self) == len(other) and [*self] == [*other]
 
     def __repr__(self) -> str:
-        return f"[{', '.join(map(repr, self[:20]))}{', ...' * (len(self) > 20)}]"
+        shown = [repr(violation) for violation in self[:_SHOWN_IN_LIST]]
+        if len(self) > _SHOWN_IN_LIST:
+            shown.append("...")
+        return f"[{', '.join(shown)}]"
 
     def largest(self, count: int) -> list[Violation]:
         """Return the ``count`` violations with the widest gaps, the widest first."""
@@ -158,20 +165,14 @@ class Consistency:
                 f"risk of the later risks.{self._notes}"
             )
         lines = [f"{self._subject} is not time-consistent here.{self._notes}"]
-        for noun, found, shown in (
-            ("violation", self.violations, self.violations.largest(_SHOWN)),
-            ("preference reversal", self.reversals, self.reversals[:_SHOWN]),
-        ):
-            if found:
-                lines.append(f"{counted(len(found), noun)}:")
-                lines += [f"  {each}" for each in shown]
-                lines += [f"  and {len(found) - _SHOWN:,} more"] * (len(found) > _SHOWN)
+        lines += _listing("violation", len(self.violations), self.violations.largest(_SHOWN))
+        lines += _listing("preference reversal", len(self.reversals), self.reversals[:_SHOWN])
         return "\n".join(lines)
 
 
 def check_consistency(
     tree: Recursion,
-    stages: list[RiskMeasure],
+    stages: Stages,
     other: Recursion | None,
     nested: bool,
     lookahead: int | None,
@@ -183,85 +184,156 @@ def check_consistency(
         lookahead = tree.depth if tree.depth <= _DEEP else 1
     else:
         lookahead = min(check_count("lookahead", lookahead, 1), tree.depth)
-    after = tree._after(stages, nested)
-    violations = _violations(tree, stages, nested, after, lookahead, tol)
-    reversals = []
-    if other is not None:
-        pair = [(tree, after), (other, other._after(stages, nested))]
-        reversals = _reversals(pair, _by_position(stages), lookahead, tol)
-    same = stages and stages.count(stages[0]) == len(stages)
-    name = repr(stages[0]) if same else "risk"
-    name = re.sub(r"\d+\.\d{7,}", lambda digits: f"{float(digits[0]):.6g}", name)
+
+    search = _Search(stages, nested, lookahead, tol)
+    first = search.evaluate(tree)
+    violations = search.violations(first)
+    reversals = () if other is None else search.reversals(first, search.evaluate(other))
+
     notes = "" if lookahead >= tree.depth - 1 else f" Times up to {lookahead} apart were compared."
-    subject = f"{'Nested' if nested else 'Conditional'} {name if len(name) < 200 else 'risk'}"
-    return Consistency(violations, tuple(reversals), lookahead, subject, notes)
+    return Consistency(violations, reversals, lookahead, _subject(stages, nested), notes)
 
 
-def _violations(
-    tree: Recursion,
-    stages: list[RiskMeasure],
-    nested: bool,
-    after: list[Floats],
-    lookahead: int,
-    tol: float,
-) -> Violations:
-    stakes = tree._stakes(_by_position(stages))
-    composed, later = list(after), [np.zeros(len(values), np.int32) for values in after]
-    for stop in range(1, tree.depth):
-        if lookahead == 1:  # One step is the same, whether nested or conditional.
-            sweep = iter([tree._step(stages[stop - 1], stop - 1, after[stop])])
-        else:
-            sweep = tree._sweep(stages, nested, stop, after[stop])
-        for time, values in zip(range(stop - 1, stop - 1 - lookahead, -1), sweep, strict=False):
-            best = np.abs(composed[time] - after[time])
-            wider = np.abs(values - after[time]) > best + tol * stakes[time]
-            if wider.any():
-                composed[time] = np.where(wider, values, composed[time])
-                later[time][wider] = stop
-    parts = []
-    for time, stops in enumerate(later):
-        if (where := np.flatnonzero(stops)).size:
-            risk, through = (0.0 - tree._total(time, v[time])[where] for v in (after, composed))
-            columns = (np.full(len(where), time), where, tree._numbers(time)[where], stops[where])
-            parts.append(np.rec.fromarrays((*columns, risk, through), _RECORD))
-    return Violations(tree, np.concatenate(parts) if parts else np.empty(0, _RECORD))
+class _Payoff(NamedTuple):
+    """A payoff with, for each time, its ``after`` and the cash at stake (see `Recursion`)."""
+
+    tree: Recursion
+    after: list[Floats]
+    stakes: list[Floats]
+
+    def risks(self, time: int) -> Floats:
+        """Return the risk of the whole payoff at each node of ``time``."""
+        return 0.0 - self.tree.total(time, self.after[time])
+
+    def sizes(self, time: int) -> Floats:
+        """Return a bound on the size of the whole payoff at each node of ``time``."""
+        most = self.tree.total(time, self.stakes[time])
+        least = self.tree.total(time, -self.stakes[time])
+        return np.maximum(most, -least)
 
 
-def _reversals(
-    pair: list[tuple[Recursion, list[Floats]]],
-    all_count: bool,
-    lookahead: int,
-    tol: float,
-) -> list[Reversal]:
-    first, risks, sizes = pair[0][0], [], []
-    for tree, after in pair:
-        risks.append([0.0 - tree._total(time, values) for time, values in enumerate(after)])
-        stakes = enumerate(tree._stakes(all_count))
-        sizes.append([np.maximum(tree._total(t, s), -tree._total(t, -s)) for t, s in stakes])
-    slack = [tol * np.maximum(one, two) for one, two in zip(*sizes, strict=True)]
-    found: dict[tuple[int, int], Reversal] = {}
-    for preferred, sign in (("first", 1), ("second", -1)):
-        lead = [sign * (two - one) for one, two in zip(*risks, strict=True)]
-        for stop in range(1, first.depth + 1):
-            largest = lead[stop]
-            for time in range(stop - 1, max(stop - 1 - lookahead, -1), -1):
-                largest = first._largest(time, largest, lead[time], all_count)
-                reverses = (lead[time] > slack[time]) & (largest <= slack[time] / 1000)
-                for index in np.flatnonzero(reverses).tolist():
-                    if (time, index) not in found:
-                        node, label = int(first._numbers(time)[index]), first._label(time, index)
-                        one, two = (float(risk[time][index]) for risk in risks)
-                        found[time, index] = Reversal(
-                            time, index, node, label, stop, preferred, one, two
-                        )
-    return [found[key] for key in sorted(found)]
+class _Search:
+    """The search for violations and reversals of one dynamic measure."""
+
+    def __init__(self, stages: Stages, nested: bool, lookahead: int, tol: float) -> None:
+        self.stages = stages
+        self.nested = nested
+        self.lookahead = lookahead
+        self.tol = tol
+        # A measure that brings its own probabilities makes every branch possible.
+        self.every_branch = any(internals(stage).n_outcomes for stage in stages)
+
+    def evaluate(self, tree: Recursion) -> _Payoff:
+        """Run the recursion on a payoff."""
+        return _Payoff(tree, tree.solve(self.stages, self.nested), tree.stakes(self.every_branch))
+
+    def violations(self, payoff: _Payoff) -> Violations:
+        """Compose the risk through each later time, and keep each node's widest gap."""
+        tree, after, stakes = payoff
+        composed = list(after)
+        later = [np.zeros(len(values), np.int32) for values in after]  # 0 where there is no gap.
+        for stop in range(1, tree.depth):
+            sweep = self._composed_through(payoff, stop)
+            for time, values in zip(self._times_before(stop), sweep, strict=False):
+                widest_gap = np.abs(composed[time] - after[time])
+                wider = np.abs(values - after[time]) > widest_gap + self.tol * stakes[time]
+                if wider.any():
+                    composed[time] = np.where(wider, values, composed[time])
+                    later[time][wider] = stop
+
+        records = [np.empty(0, _RECORD)]
+        for time, stops in enumerate(later):
+            if stops.any():
+                records.append(_violation_records(payoff, time, stops, composed[time]))
+        return Violations(tree, np.concatenate(records))
+
+    def reversals(self, first: _Payoff, second: _Payoff) -> tuple[Reversal, ...]:
+        """Find the nodes that prefer a payoff which is nowhere preferred at some later time."""
+        tree = first.tree
+        times = range(tree.depth + 1)
+        first_risks = [first.risks(time) for time in times]
+        second_risks = [second.risks(time) for time in times]
+        slack = [self.tol * np.maximum(first.sizes(time), second.sizes(time)) for time in times]
+
+        found: dict[tuple[int, int], Reversal] = {}
+        for preferred, sign in (("first", 1), ("second", -1)):
+            lead = [sign * (second_risks[time] - first_risks[time]) for time in times]
+            for time, position, stop in self._vanishing_leads(tree, lead, slack):
+                if (time, position) in found:
+                    continue
+                found[time, position] = Reversal(
+                    time=time,
+                    position=position,
+                    node=int(tree.numbers(time)[position]),
+                    label=tree.label(time, position),
+                    later=stop,
+                    preferred=preferred,
+                    first_risk=float(first_risks[time][position]),
+                    second_risk=float(second_risks[time][position]),
+                )
+        return tuple(found[place] for place in sorted(found))
+
+    def _times_before(self, stop: int) -> range:
+        """Return the times that are compared with ``stop``, the latest first."""
+        return range(stop - 1, max(stop - 1 - self.lookahead, -1), -1)
+
+    def _composed_through(self, payoff: _Payoff, stop: int) -> Iterable[Floats]:
+        """Return ``after`` at earlier times, had the payoff ended at ``stop`` with its values."""
+        if self.lookahead == 1:  # One step is the same, whether nested or conditional.
+            return [payoff.tree.step(self.stages[stop - 1], stop - 1, payoff.after[stop])]
+        return payoff.tree.sweep(self.stages, self.nested, stop, payoff.after[stop])
+
+    def _vanishing_leads(
+        self, tree: Recursion, lead: list[Floats], slack: list[Floats]
+    ) -> Iterable[tuple[int, int, int]]:
+        """Yield a node's time and position, and a later time at which its ``lead`` is all gone."""
+        for stop in range(1, tree.depth + 1):
+            largest = lead[stop]  # Over each node's descendants at the time `stop`.
+            for time in self._times_before(stop):
+                largest = tree.largest_child(time, largest, lead[time], self.every_branch)
+                vanishes = (lead[time] > slack[time]) & (largest <= slack[time] / _MARGIN)
+                for position in np.flatnonzero(vanishes).tolist():
+                    yield time, position, stop
 
 
-def _by_position(stages: list[RiskMeasure]) -> bool:
-    """Whether the measures bring their own probabilities, so that every branch is possible."""
-    return any(stage._n_outcomes for stage in stages)
+def _violation_records(payoff: _Payoff, time: int, stops: Ints, composed: Floats) -> np.ndarray:
+    """Return a record for each node of ``time`` that has a later time in ``stops``."""
+    positions = np.flatnonzero(stops)
+    records = np.empty(len(positions), _RECORD)
+    records["time"] = time
+    records["position"] = positions
+    records["node"] = payoff.tree.numbers(time)[positions]
+    records["later"] = stops[positions]
+    records["risk"] = payoff.risks(time)[positions]
+    records["composed"] = 0.0 - payoff.tree.total(time, composed)[positions]
+    return records
+
+
+def _subject(stages: Stages, nested: bool) -> str:
+    """Name the dynamic measure, with long decimals cut to six digits."""
+    name = repr(stages[0]) if is_one_measure(stages) else "risk"
+    name = re.sub(r"\d+\.\d{7,}", lambda digits: f"{float(digits[0]):.6g}", name)
+    if len(name) >= _LONGEST_NAME:
+        name = "risk"
+    return f"Nested {name}" if nested else f"Conditional {name}"
+
+
+def _listing(noun: str, count: int, shown: Iterable[Violation | Reversal]) -> list[str]:
+    """Return the lines of a report for one kind of finding."""
+    if count == 0:
+        return []
+    lines = [f"{counted(count, noun)}:"]
+    lines += [f"  {each}" for each in shown]
+    if count > _SHOWN:
+        lines.append(f"  and {count - _SHOWN:,} more")
+    return lines
 
 
 def _place(found: Violation | Reversal) -> str:
-    name = "root" if found.time == 0 else f"node {found.node}"
-    return f"time {found.time}, {name if found.label is None else printable(found.label)}"
+    if found.label is not None:
+        name = printable(found.label)
+    elif found.time == 0:
+        name = "root"
+    else:
+        name = f"node {found.node}"
+    return f"time {found.time}, {name}"

@@ -1,33 +1,23 @@
 """The risk methods that scenario trees and lattices share."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from rsmdp._core import Floats, Ints
-from rsmdp.measures import DualSolution, MeasureLike, RiskMeasure, as_measure
+from rsmdp._core import Floats, Ints, internals
+from rsmdp.measures import DualSolution, MeasureLike, as_measure, check_measure, parse_measure
 from rsmdp.trees._consistency import Consistency, check_consistency
-from rsmdp.trees._recursion import Recursion
+from rsmdp.trees._from_nested import Nested
+from rsmdp.trees._recursion import Branches, Recursion, Stages
 
-Measures = MeasureLike | Sequence[MeasureLike]
-
-
-class Branches(NamedTuple):
-    """The branches that leave the nodes of one time."""
-
-    sources: Ints  # The position of each branch's start among the nodes of that time.
-    targets: Ints  # The position of its end among the nodes of the next time.
-    probabilities: Floats
-    cash: Floats
+#: One measure, or one for each step.
+Measures = MeasureLike | Sequence[MeasureLike] | Iterator[MeasureLike]
 
 
 class TreeInternals(NamedTuple):
     """What tables and pictures may use of a tree or a lattice; ``internals(tree)`` returns it.
-
-    Write ``internals(tree).branches(time)`` for ``tree._branches(time)``, and likewise for every
-    field. ``root_cash`` stands for ``tree._layout.cash[0]`` and ``tree._total(0, zeros)[0]``.
 
     Attributes:
         numbers: Returns the numbers of the nodes of one time.
@@ -36,6 +26,7 @@ class TreeInternals(NamedTuple):
             that fits; 1 even if that does not.
         has_inner_cash: Tells whether any node but a leaf pays cash.
         root_cash: What the root pays.
+        recursion: All of its computations, for use within this package.
     """
 
     numbers: Callable[[int], Ints]
@@ -43,12 +34,18 @@ class TreeInternals(NamedTuple):
     fitting_depth: Callable[[int, int], int]
     has_inner_cash: Callable[[], bool]
     root_cash: float
+    recursion: Recursion
 
 
-class Dynamic(Recursion):
+class Dynamic(ABC):
     """A payoff that is revealed over time, and its dynamic risks."""
 
     __slots__ = ()
+
+    @property
+    @abstractmethod
+    def depth(self) -> int:
+        """The last time; the root is at time 0."""
 
     @property
     @abstractmethod
@@ -82,17 +79,19 @@ class Dynamic(Recursion):
         """
         stages = self._stages(measure)
         for stage in stages:
-            stage._require_dual()
-        after = self._after(stages, nested=True)
-        q = self._worst_paths(stages, after)
+            internals(stage).require_dual()
+        recursion = self._recursion()
+        after = recursion.solve(stages, nested=True)
+        q = recursion.worst_paths(stages, after)
         if all(stage.coherent for stage in stages):
             return DualSolution(q, 0.0)
-        return DualSolution(q, float(q @ (self._total(0, after[0])[0] - self.payoffs)))
+        value = recursion.total(0, after[0])[0]
+        return DualSolution(q, float(q @ (value - self.payoffs)))
 
     def consistency(
         self,
         measure: Measures = None,
-        other: Any = None,
+        other: "Dynamic | Nested | None" = None,
         *,
         nested: bool = False,
         lookahead: int | None = None,
@@ -109,36 +108,48 @@ class Dynamic(Recursion):
             tol: Gaps below this share of the largest cash at stake after a node are rounding.
         """
         stages = self._stages(measure)
+        second = None
         if other is not None:
-            other = other if isinstance(other, Dynamic) else self.with_payoffs(other)
+            if not isinstance(other, Dynamic):
+                other = self.with_payoffs(other)
             self._check_alike(other)
-            other = other._for(stages)
-        return check_consistency(self._for(stages), stages, other, nested, lookahead, tol)
+            second = internals(other).recursion.suited_to(stages)
+        first = self._recursion().suited_to(stages)
+        return check_consistency(first, stages, second, nested, lookahead, tol)
 
     @abstractmethod
-    def with_payoffs(self, payoffs: Any) -> Self:
+    def with_payoffs(self, payoffs: Nested) -> Self:
         """Return the same shape and probabilities with other final payoffs."""
 
     def __internals__(self) -> TreeInternals:
-        root_cash = float(self._total(0, np.zeros(1))[0])
+        recursion = self._recursion()
         return TreeInternals(
-            self._numbers, self._branches, self._fitting_depth, self._has_inner_cash, root_cash
+            numbers=recursion.numbers,
+            branches=recursion.branches,
+            fitting_depth=recursion.fitting_depth,
+            has_inner_cash=recursion.has_inner_cash,
+            root_cash=float(recursion.total(0, np.zeros(1))[0]),
+            recursion=recursion,
         )
 
     def _risks(self, measure: Measures, nested: bool, remaining: bool) -> list[Floats]:
         stages = self._stages(measure)
-        tree = self if remaining else self._for(stages)
-        values = tree._after(stages, nested)
-        for time, after in enumerate(values):
-            values[time] = 0.0 - (
-                tree._rest(time, after) if remaining else tree._total(time, after)
-            )
-        return values
+        recursion = self._recursion()
+        if not remaining:
+            recursion = recursion.suited_to(stages)
+        value_of = recursion.remaining if remaining else recursion.total
 
-    def _stages(self, measure: Any) -> list[RiskMeasure]:
+        risks = recursion.solve(stages, nested)
+        for time, after in enumerate(risks):  # In place, so that a large lattice is held only once.
+            risks[time] = 0.0 - value_of(time, after)
+        return risks
+
+    def _stages(self, measure: Measures) -> Stages:
         """Return the measure of each time before the last."""
+        if isinstance(measure, str):
+            return [parse_measure(measure)] * self.depth
         if not isinstance(measure, list | tuple | Iterator | np.ndarray):
-            return [as_measure(measure)] * self.depth
+            return [check_measure(measure)] * self.depth
         stages = [as_measure(stage) for stage in measure]
         if len(stages) != self.depth:
             raise ValueError(
@@ -146,31 +157,10 @@ class Dynamic(Recursion):
             )
         return stages
 
-    def _fitting_depth(self, most_nodes: int, most_times: int) -> int:
-        """Return the last time up to which the nodes can all be shown; 1 even if they cannot."""
-        last = min(self.depth, most_times)
-        totals = np.cumsum([len(self._numbers(time)) for time in range(last + 1)])
-        return max(int((totals <= most_nodes).sum()) - 1, min(last, 1))
-
-    def _has_inner_cash(self) -> bool:
-        return False
-
-    def _for(self, stages: list[RiskMeasure]) -> Self:
-        """Return the form of this payoff to which ``stages`` can be applied node by node."""
-        return self
-
-    def _rest(self, time: int, after: Floats) -> Floats:
-        """Turn ``after`` into the value of the cash still to come."""
-        return after
+    @abstractmethod
+    def _recursion(self) -> Recursion:
+        """Return the object that does the computations."""
 
     @abstractmethod
-    def _worst_paths(self, stages: list[RiskMeasure], after: list[Floats]) -> Floats:
-        """Multiply the worst-case probabilities of each step along the paths."""
-
-    @abstractmethod
-    def _check_alike(self, other: Any) -> None:
+    def _check_alike(self, other: "Dynamic") -> None:
         """Raise unless ``other`` has the same shape and probabilities."""
-
-    @abstractmethod
-    def _branches(self, time: int) -> Branches:
-        """Return the branches that leave ``time``: from which index, to which, chance and cash."""

@@ -4,7 +4,7 @@ import json
 import os
 import re
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -15,17 +15,24 @@ from rsmdp.trees._from_nested import check_keys, layout_from_nested, read_number
 from rsmdp.trees._from_parents import layout_from_parents
 from rsmdp.trees._layout import Layout
 
+#: A path, an open file, or the JSON itself.
+JsonSource = str | bytes | os.PathLike[str] | IO[str] | IO[bytes]
+
+#: Whatever JSON can hold.
+Json = Any
+
 _FLAT_KEYS = ("parents", "payoffs", "probabilities", "names", "discounts", "leaves")
-_SPACE = re.compile(r"[ \t\r\n]*")
+_NOT_SPACE = re.compile(r"[^ \t\r\n]")
 
 
-def layout_from_json(source: Any, encoding: str | None) -> Layout:
+def layout_from_json(source: JsonSource, encoding: str | None) -> Layout:
     """Do the work of `ScenarioTree.from_json`."""
     place = ""
     if hasattr(source, "read"):
         source = source.read()
     elif isinstance(source, os.PathLike) or (isinstance(source, str) and not _is_text(source)):
-        place, source = f"{printable(source)}: ", Path(source).read_bytes()
+        place = f"{printable(source)}: "
+        source = Path(source).read_bytes()
     if not isinstance(source, str | bytes):
         raise ModelError(
             f"expected a path, a file or JSON text, found {type(source).__name__}; "
@@ -33,7 +40,9 @@ def layout_from_json(source: Any, encoding: str | None) -> Layout:
         )
     try:
         text = decode(source, encoding) if isinstance(source, bytes) else source
-        return _interpret(_parse(text.lstrip("\ufeff").rstrip("\x1a\0")))
+        # Some editors add a byte-order mark, an end-of-file mark or padding.
+        text = text.lstrip("\ufeff").rstrip("\x1a\0")
+        return _interpret(_parse(text))
     except json.JSONDecodeError as error:
         found = error.doc[error.pos : error.pos + 20].split("\n")[0].strip()
         raise ModelError(
@@ -49,7 +58,7 @@ def to_json(layout: Layout) -> str:
     count = len(layout.cash)
     numbers = np.arange(count) if layout.numbers is None else layout.numbers
     order = np.argsort(numbers)
-    data: dict[str, Any] = {
+    data: dict[str, Json] = {
         "parents": np.where(layout.parent < 0, -1, numbers[layout.parent])[order].tolist(),
         "payoffs": layout.cash[order].tolist(),
         "probabilities": layout.probability[order].tolist(),
@@ -65,10 +74,12 @@ def to_json(layout: Layout) -> str:
 
 
 def _is_text(source: str) -> bool:
+    """Tell JSON from a path."""
     return source.lstrip("\ufeff \t\r\n")[:1] in ("[", "{") and not os.path.exists(source)
 
 
-def _interpret(data: Any) -> Layout:
+def _interpret(data: Json) -> Layout:
+    """Read one node, the arguments of `from_nested`, or those of `from_parents`."""
     if not isinstance(data, dict) or not data.keys() & {"parents", "payoffs", "probabilities"}:
         return layout_from_nested(data, None)
     check_keys(data, _FLAT_KEYS if "parents" in data else _FLAT_KEYS[:3])
@@ -77,14 +88,14 @@ def _interpret(data: Any) -> Layout:
     if "parents" not in data:
         return layout_from_nested(data["payoffs"], data.get("probabilities"))
     for key in ("payoffs", "probabilities"):
-        if isinstance(data.get(key), list) and not set(map(type, data[key])) <= {int, float}:
-            entries = enumerate(data[key])
-            data[key] = [read_number(value, f"entry {key}[{k}]") for k, value in entries]
-    return layout_from_parents(*map(data.get, _FLAT_KEYS))
+        entries = data.get(key)
+        if isinstance(entries, list) and not set(map(type, entries)) <= {int, float}:
+            data[key] = [read_number(entry, f"entry {key}[{k}]") for k, entry in enumerate(entries)]
+    return layout_from_parents(**data)
 
 
-def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    result: dict[str, Any] = {}
+def _object(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
+    result: dict[str, Json] = {}
     for key, value in pairs:
         if key in result:
             raise ValueError(f"the key {key!r} appears twice in one object")
@@ -92,52 +103,84 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return result
 
 
-def _parse(text: str) -> Any:
+def _parse(text: str) -> Json:
     try:
         return json.loads(text, object_pairs_hook=_object)
     except RecursionError:
-        return _parse_deep(text)
+        return _DeepParser(text).parse()
 
 
-def _parse_deep(text: str) -> Any:
-    """Parse JSON of any depth with a stack, leaving only scalars to the standard library."""
-    scalar = json.JSONDecoder().raw_decode
-    stack: list[tuple[str, list[Any]]] = []  # The bracket that closes it, and its items so far.
+class _Container(NamedTuple):
+    """An array or an object that is not yet closed."""
 
-    def peek(at: int) -> tuple[str, int]:
-        at = _SPACE.match(text, at).end()  # type: ignore[union-attr]
-        return text[at : at + 1], at
+    closing: str  # The bracket that will close it.
+    items: list[Json]  # In an object, keys and values in turn.
 
-    at = 0
-    while True:
-        sign, at = peek(at)
-        wants_key = bool(stack) and stack[-1][0] == "}" and len(stack[-1][1]) % 2 == 0
-        value: Any
-        if stack and sign == stack[-1][0] and not stack[-1][1]:
-            value, at = ({} if stack.pop()[0] == "}" else []), at + 1
-        elif wants_key and sign != '"':
-            raise json.JSONDecodeError("Expecting property name in double quotes", text, at)
-        elif sign in ("[", "{"):
-            stack.append(("]" if sign == "[" else "}", []))
-            at += 1
-            continue
-        else:
-            value, at = scalar(text, at)
-        while True:
-            sign, at = peek(at)
-            if not stack:
-                if sign:
-                    raise json.JSONDecodeError("Extra data", text, at)
-                return value
-            closing, items = stack[-1]
-            items.append(value)
-            separator = ":" if closing == "}" and len(items) % 2 else ","
-            at += 1
+    def wants_key(self) -> bool:
+        return self.closing == "}" and len(self.items) % 2 == 0
+
+    def wants_value_of_key(self) -> bool:
+        return self.closing == "}" and len(self.items) % 2 == 1
+
+    def value(self) -> Json:
+        if self.closing == "]":
+            return self.items
+        return _object(list(zip(self.items[::2], self.items[1::2], strict=True)))
+
+
+class _DeepParser:
+    """Parses JSON of any depth with a stack, leaving only scalars to the standard library."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.position = 0
+        self.stack: list[_Container] = []
+        self.decoder = json.JSONDecoder()
+
+    def parse(self) -> Json:
+        """Return the value of the whole text."""
+        value = self._descend()
+        while self.stack:
+            container = self.stack[-1]
+            container.items.append(value)
+            separator = ":" if container.wants_value_of_key() else ","
+            sign = self._peek()
             if sign == separator:
-                break
-            if sign != closing or separator == ":":
-                raise json.JSONDecodeError(f"Expecting {separator!r} delimiter", text, at - 1)
-            stack.pop()
-            value = (
-                items if closing == "]" else _object([*zip(items[::2], items[1::2], strict=True)])
-            )
+                self.position += 1
+                value = self._descend()
+            elif sign == container.closing and separator == ",":
+                value = self._close()
+            else:
+                raise self._error(f"Expecting {separator!r} delimiter")
+        if self._peek():
+            raise self._error("Extra data")
+        return value
+
+    def _descend(self) -> Json:
+        """Open containers up to the first complete value: a scalar, or an empty container."""
+        while True:
+            sign = self._peek()
+            if self.stack:
+                container = self.stack[-1]
+                if sign == container.closing and not container.items:
+                    return self._close()
+                if container.wants_key() and sign != '"':
+                    raise self._error("Expecting property name in double quotes")
+            if sign not in ("[", "{"):
+                value, self.position = self.decoder.raw_decode(self.text, self.position)
+                return value
+            self.stack.append(_Container("]" if sign == "[" else "}", []))
+            self.position += 1
+
+    def _close(self) -> Json:
+        self.position += 1
+        return self.stack.pop().value()
+
+    def _peek(self) -> str:
+        """Skip white space and return the next character, or "" at the end."""
+        found = _NOT_SPACE.search(self.text, self.position)
+        self.position = found.start() if found else len(self.text)
+        return found[0] if found else ""
+
+    def _error(self, message: str) -> json.JSONDecodeError:
+        return json.JSONDecodeError(message, self.text, self.position)

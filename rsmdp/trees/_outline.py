@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import Floats
+from rsmdp._core import Floats, internals
 from rsmdp.trees._consistency import Consistency, Violation
 from rsmdp.trees._dynamic import Dynamic
+
+_NOISE = 1e-14  # A risk within this share of the cash at stake is shown as 0.
 
 
 class Row(NamedTuple):
@@ -27,25 +29,28 @@ def outline(
     """Return the nodes of each time up to ``depth``, with rounding noise about 0 removed."""
     shown = takewhile(lambda violation: violation.time <= depth, report.violations)
     marked = {(each.time, each.position): each for each in shown}
-    stakes = tree._stakes(False)
-    rows = []
+    recursion = internals(tree).recursion
+    stakes = recursion.stakes(every_branch=False)
+
+    levels = []
     for time in range(depth + 1):
-        count, noise = len(nested[time]), 1e-14 * stakes[time]
-        parents = set(tree._branches(time)[0].tolist()) if time < tree.depth else set()
-        first, second = (
-            np.where(np.abs(r[time]) <= noise, 0.0, r[time]) for r in (conditional, nested)
-        )
-        rows.append(
-            [
-                Row(
-                    tree._label(time, k),
-                    k not in parents,
-                    0.0 - second[k],
-                    first[k],
-                    second[k],
-                    marked.get((time, k)),
-                )
-                for k in range(count)
-            ]
-        )
-    return rows
+        inner = set(recursion.branches(time).sources.tolist()) if time < tree.depth else set()
+        conditional_risks = _without_noise(conditional[time], stakes[time])
+        nested_risks = _without_noise(nested[time], stakes[time])
+        rows = [
+            Row(
+                label=recursion.label(time, position),
+                is_leaf=position not in inner,
+                payoff=0.0 - nested_risks[position],
+                conditional=conditional_risks[position],
+                nested=nested_risks[position],
+                violation=marked.get((time, position)),
+            )
+            for position in range(len(nested_risks))
+        ]
+        levels.append(rows)
+    return levels
+
+
+def _without_noise(risks: Floats, stakes: Floats) -> Floats:
+    return np.where(np.abs(risks) <= _NOISE * stakes, 0.0, risks)

@@ -10,6 +10,7 @@ from scipy.optimize import linprog
 from scipy.special import rel_entr
 
 from rsmdp import measures as m
+from rsmdp._core import internals
 from tests.measures.cases import ALL, COHERENT, CONVEX, NO_DUAL, HalfWorst, distributions
 
 
@@ -86,13 +87,17 @@ def test_segments_agree_with_single_calls_and_with_differences(measure):
     for array in (x, p, ptr):
         array.setflags(write=False)
     expected = [measure.value(*case) for case in cases]
-    assert measure._values(x, p, ptr) == pytest.approx(expected, abs=1e-13)
+    assert internals(measure).values(x, p, ptr) == pytest.approx(expected, abs=1e-13)
     step = np.random.default_rng(0).normal(size=len(x))
-    up, down = (measure._values(x + h * step, p, ptr) for h in (1e-6, -1e-6))
-    slopes = np.add.reduceat(measure._gradient(x, p, ptr) * step, ptr[:-1])
+    up, down = (internals(measure).values(x + h * step, p, ptr) for h in (1e-6, -1e-6))
+    slopes = np.add.reduceat(internals(measure).gradient(x, p, ptr) * step, ptr[:-1])
     assert slopes == pytest.approx((up - down) / 2e-6, abs=2e-6)
     nothing = x[:0], p[:0], ptr[:1]
-    assert measure._values(*nothing).shape == measure._gradient(*nothing).shape == (0,)
+    assert (
+        internals(measure).values(*nothing).shape
+        == internals(measure).gradient(*nothing).shape
+        == (0,)
+    )
 
 
 @pytest.mark.parametrize("measure", [*COHERENT, m.ValueAtRisk(tail=0.3)], ids=repr)

@@ -9,8 +9,9 @@ from scipy import stats
 import rsmdp
 
 NEEDED = ("Normal", "Uniform", "Mixture", "truncate", "exp", "log", "abs")
-if missing := [name for name in NEEDED if not hasattr(stats, name)]:
-    pytest.skip(f"this SciPy has no {', '.join(missing)}", allow_module_level=True)
+MISSING = [name for name in NEEDED if not hasattr(stats, name)]
+if MISSING:
+    pytest.skip(f"this SciPy has no {', '.join(MISSING)}", allow_module_level=True)
 
 N, U, Z = stats.Normal(), stats.Uniform(a=0, b=1), NormalDist()
 CUT = stats.truncate(N, -1, 1)

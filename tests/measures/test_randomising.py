@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from rsmdp import measures as m
+from rsmdp._core import internals
 from rsmdp.measures import check_measure
 from tests.measures.cases import ALL, HalfWorst, s_shaped
 
@@ -39,7 +40,11 @@ def mixtures(measure, count):
 def test_no_mixture_beats_both_parts(measure):
     assert measure.randomising_can_help is False
     first, second, mixed = mixtures(measure, 5000)
-    bound = (first + second) / 2 if measure._convex_in_distribution else np.maximum(first, second)
+    bound = (
+        (first + second) / 2
+        if internals(measure).convex_in_distribution
+        else np.maximum(first, second)
+    )
     assert (mixed <= bound + 1e-12).all()
 
 
@@ -73,6 +78,6 @@ def test_a_new_value_forgets_what_its_base_knew(base):
     class Declared(Changed):
         randomising_can_help = False
 
-    measures = [kind(**base._parameters()) for kind in (Plain, Changed, Declared)]
+    measures = [kind(**internals(base).parameters()) for kind in (Plain, Changed, Declared)]
     assert [check_measure(each).randomising_can_help for each in measures] == [False, True, False]
     assert [m.Mixture([each, ES]).randomising_can_help for each in measures] == [False, True, True]

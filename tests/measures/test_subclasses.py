@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from rsmdp import measures as m
+from rsmdp._core import internals
 from rsmdp.measures import check_measure
 from rsmdp.model import MDP
 from rsmdp.solvers import solve_average, solve_discounted, solve_horizon
@@ -34,7 +35,7 @@ def test_overriding_a_builtin_never_uses_its_kernel(base):
     class Child(Capped):
         pass
 
-    measure, x = Child(**base._parameters()), np.array([0.0, 5, 9])
+    measure, x = Child(**internals(base).parameters()), np.array([0.0, 5, 9])
     expected = base.value([0, 1, 1])
     assert measure.value(x) == -measure.risk(x) == expected
     assert not measure.convex
@@ -43,8 +44,8 @@ def test_overriding_a_builtin_never_uses_its_kernel(base):
     assert (checked, hash(checked), repr(checked)) == (measure, hash(measure), repr(measure))
     for each in (measure, checked):
         segments = x, np.full(3, 1 / 3), np.array([0, 3])
-        assert each._values(*segments) == [expected]
-        assert each._gradient(*segments) == pytest.approx([1, 0, 0], abs=1e-8)
+        assert internals(each).values(*segments) == [expected]
+        assert internals(each).gradient(*segments) == pytest.approx([1, 0, 0], abs=1e-8)
 
 
 def test_value_may_change_its_arguments_and_come_from_a_mixin():
@@ -59,7 +60,7 @@ def test_value_may_change_its_arguments_and_come_from_a_mixin():
 
     x = np.array([3.0, 1, 2])
     assert Measure().value(x) == 2
-    assert Measure()._values(x, np.full(3, 1 / 3), np.array([0, 3])) == [2]
+    assert internals(Measure()).values(x, np.full(3, 1 / 3), np.array([0, 3])) == [2]
     assert x.tolist() == [3, 1, 2]
 
 

@@ -20,11 +20,14 @@ def random_tree(rng, depth=4, cash=True, zeros=True):
 def levels(root):
     """Return (node, cash received before it) for each node of each time."""
     result = [[(root, 0.0)]]
-    while below := [
-        (child, past + node["payoff"])
-        for node, past in result[-1]
-        for child in node.get("children", ())
-    ]:
+    while True:
+        below = [
+            (child, past + node["payoff"])
+            for node, past in result[-1]
+            for child in node.get("children", ())
+        ]
+        if not below:
+            break
         result.append(below)
     return result
 

@@ -118,7 +118,8 @@ def test_violations_against_the_definition():
             for index, node in enumerate(level):
                 risk = oracle.conditional(*node, ES)
                 gaps = [risk - oracle.composed(*node, ES, steps) for steps in range(1, 5 - time)]
-                if abs(gap := max(gaps, key=abs, default=0)) > 1e-9:
+                gap = max(gaps, key=abs, default=0)
+                if abs(gap) > 1e-9:
                     expected[time, index] = gap
         found = tree.consistency(ES).violations
         assert {(v.time, v.position): v.gap for v in found} == pytest.approx(expected)
