@@ -125,7 +125,7 @@ class Layout:
 
 def child_pointers(counts: Ints | list[int]) -> Ints:
     """Return ``child_ptr`` from the number of children of each node."""
-    return 1 + pointers(np.asarray(counts, np.int64))
+    return 1 + pointers(counts)
 
 
 def path_to(child_ptr: Ints, node: int) -> str:

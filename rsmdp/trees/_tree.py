@@ -12,13 +12,13 @@ import numpy as np
 
 from rsmdp._core import Floats, Ints, ModelError, check_number, internals
 from rsmdp.measures import Numbers, RiskMeasure, WorstScenario, check_measure
-from rsmdp.model import ModelLike
+from rsmdp.model import ModelLike, Start
 from rsmdp.policies import PolicyLike
 from rsmdp.trees._dynamic import Dynamic, Measures
-from rsmdp.trees._json import JsonSource, layout_from_json, to_json
-from rsmdp.trees._from_mdp import Start, layout_from_mdp
+from rsmdp.trees._from_mdp import layout_from_mdp
 from rsmdp.trees._from_nested import Nested, check_same_shape, layout_from_nested, leaf_values
 from rsmdp.trees._from_parents import Parents, layout_from_parents
+from rsmdp.trees._json import JsonSource, layout_from_json, to_json
 from rsmdp.trees._layout import MAX_NODES, Layout, path_products, with_final_payoffs
 from rsmdp.trees._pasting import PathScenarios, Stability, check_stability
 from rsmdp.trees._recursion import Stages
@@ -98,7 +98,7 @@ class ScenarioTree(Dynamic):
         policy: PolicyLike | None = None,
         *,
         horizon: int | None = None,
-        start: Start = None,
+        start: Start | None = None,
         discount: float = 1.0,
         terminal_reward: Numbers | None = None,
         max_nodes: int = MAX_NODES,
@@ -182,7 +182,9 @@ class ScenarioTree(Dynamic):
         values = leaf_values(self._layout, payoffs, "payoffs")
         return type(self)(with_final_payoffs(self._layout, values))
 
-    def stability(self, scenarios: WorstScenario | Iterable[Nested], *, tol: float = 1e-9) -> Stability:
+    def stability(
+        self, scenarios: WorstScenario | Iterable[Nested], *, tol: float = 1e-9
+    ) -> Stability:
         """Test whether the mixtures of some scenarios are stable under pasting.
 
         Args:
