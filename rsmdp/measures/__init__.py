@@ -32,6 +32,7 @@ from rsmdp.measures._parse import MeasureLike, as_measure, parse_measure
 from rsmdp.measures._quantiles import ExpectedShortfall, ValueAtRisk, WorstCase, check_tail
 from rsmdp.measures._ranks import edge_slack
 from rsmdp.measures._scenarios import WorstScenario
+from rsmdp.measures._signatures import Outcomes
 from rsmdp.measures._spectral import Spectral
 from rsmdp.measures._sums import add
 from rsmdp.measures._utility import (

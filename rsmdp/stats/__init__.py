@@ -4,8 +4,10 @@ Returns are rewards. A risk is capital, positive for a loss, and a value is its 
 """
 
 from rsmdp.stats._allocation import euler_allocation, incremental_risk, risk_contributions
+from rsmdp.stats._backtests import BacktestResult
 from rsmdp.stats._bootstrap import Estimate, estimate
 from rsmdp.stats._coverage import christoffersen, exception_rate, exceptions, kupiec, traffic_light
+from rsmdp.stats._effective_size import FewSamplesWarning
 from rsmdp.stats._estimators import expected_shortfall, exponential_weights, value_at_risk
 from rsmdp.stats._history import pnl_scenarios
 from rsmdp.stats._indices import (
@@ -17,12 +19,10 @@ from rsmdp.stats._indices import (
 )
 from rsmdp.stats._pit import berkowitz, pit, uniformity
 from rsmdp.stats._ratios import gain_loss, raroc, sharpe, sortino
-from rsmdp.stats._result import BacktestResult
 from rsmdp.stats._robustness import robustness_index
 from rsmdp.stats._scaling import scale_horizon, scale_level
 from rsmdp.stats._scores import diebold_mariano, entropic_score, expectile_score, quantile_score
 from rsmdp.stats._streaming import StreamingRisk
-from rsmdp.stats._support import FewSamplesWarning
 
 __all__ = [
     "BacktestResult",

@@ -7,14 +7,26 @@ contributions add up to risk(S). For any other, their means along the ray tS, 0 
 (Aumann and Shapley).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, overload
 
 import numpy as np
 from scipy import integrate
 
-from rsmdp._core import EPS, Floats, Ints, finite_array
-from rsmdp.measures import MeasureLike, RiskMeasure, as_measure
-from rsmdp.stats._input import paired, scenario_probabilities, unit_of
+from rsmdp._core import EPS, Floats, Ints, finite_array, internals
+from rsmdp.measures import MeasureLike, Numbers, RiskMeasure, as_measure
+from rsmdp.stats._input import Returns, paired, scenario_probabilities, unit_of
+
+# Shares of the returns' size.
+_RISK_OF_ZERO = 1e-9  # A larger risk of a zero return is no rounding error.
+_UNEXPLAINED_RISK = 1e-4  # The most that the contributions may fall short of the risk.
+_HOMOGENEITY = 1e-13  # How far scaled values may differ under a homogeneous measure.
+_LEAST_MOVE = 1e-8  # A difference quotient moves the total by at least this...
+_MOST_MOVE = 1e-5  # ...and by at most this.
+
+# Tolerances of the integral along the ray. Gradients that come from differences are noisy.
+_EXACT_TOLERANCE = 1e-11
+_NOISY_TOLERANCE = 1e-7
+_BREAKPOINTS = 16.0 ** np.arange(-8, 0)
 
 
 class _Scenarios(NamedTuple):
@@ -23,9 +35,32 @@ class _Scenarios(NamedTuple):
     p: Floats
 
 
+# A type checker cannot count axes. With a portfolio, it takes ``parts`` for either shape.
+
+
+@overload
 def incremental_risk(
-    parts: Any, measure: MeasureLike, probabilities: Any = None, *, portfolio: Any = None
-) -> Any:
+    parts: Numbers,
+    measure: MeasureLike,
+    probabilities: Numbers | None = None,
+    *,
+    portfolio: None = None,
+) -> Floats: ...
+@overload
+def incremental_risk(
+    parts: Numbers,
+    measure: MeasureLike,
+    probabilities: Numbers | None = None,
+    *,
+    portfolio: Returns | None,
+) -> float | Floats: ...
+def incremental_risk(
+    parts: Numbers,
+    measure: MeasureLike,
+    probabilities: Numbers | None = None,
+    *,
+    portfolio: Returns | None = None,
+) -> float | Floats:
     """Return how much capital each part adds: the risk with it less the risk without it.
 
     Args:
@@ -37,16 +72,37 @@ def incremental_risk(
             the sum of the others.
     """
     measure = as_measure(measure)
-    (x, total, p), single = _read(parts, measure, probabilities, portfolio)
-    sign = -1.0 if portfolio is None else 1.0
+    scenarios, single = _read(parts, measure, probabilities, portfolio)
+    x, total, p = scenarios
+    sign = -1.0 if portfolio is None else 1.0  # Take each part out of the sum, or add it.
     changed = np.array([measure.value(total + sign * part, p) for part in x.T])
     result = sign * (measure.value(total, p) - changed) + 0.0
     return float(result[0]) if single else result
 
 
+@overload
 def risk_contributions(
-    parts: Any, measure: MeasureLike, probabilities: Any = None, *, portfolio: Any = None
-) -> Any:
+    parts: Numbers,
+    measure: MeasureLike,
+    probabilities: Numbers | None = None,
+    *,
+    portfolio: None = None,
+) -> Floats: ...
+@overload
+def risk_contributions(
+    parts: Numbers,
+    measure: MeasureLike,
+    probabilities: Numbers | None = None,
+    *,
+    portfolio: Returns | None,
+) -> float | Floats: ...
+def risk_contributions(
+    parts: Numbers,
+    measure: MeasureLike,
+    probabilities: Numbers | None = None,
+    *,
+    portfolio: Returns | None = None,
+) -> float | Floats:
     """Return the marginal risk of each part: the derivative of risk(S + ε·part) at ε = 0.
 
     S is ``portfolio``, or by default the sum of the parts. The arguments are those of
@@ -54,11 +110,13 @@ def risk_contributions(
     """
     measure = as_measure(measure)
     scenarios, single = _read(parts, measure, probabilities, portfolio)
-    result = _contributions(measure, _merged(scenarios, measure, portfolio is None))
+    result = _contributions(measure, _merged(scenarios, measure, summed=portfolio is None))
     return float(result[0]) if single else result
 
 
-def euler_allocation(parts: Any, measure: MeasureLike, probabilities: Any = None) -> Floats:
+def euler_allocation(
+    parts: Numbers, measure: MeasureLike, probabilities: Numbers | None = None
+) -> Floats:
     """Return each part's share of the capital; the shares add up to the risk of the sum.
 
     They are the `risk_contributions` if the measure is positively homogeneous, as value-at-risk
@@ -72,20 +130,16 @@ def euler_allocation(parts: Any, measure: MeasureLike, probabilities: Any = None
     """
     measure = as_measure(measure)
     scenarios, _ = _read(parts, measure, probabilities, None)
-    merged = _merged(scenarios, measure, True)
-    _, total, p = merged
-    risk, unit = measure.risk(scenarios.total, scenarios.p), unit_of(scenarios.parts)
-    if measure.coherent or _is_homogeneous(measure, total, p):
+    merged = _merged(scenarios, measure, summed=True)
+    risk = measure.risk(scenarios.total, scenarios.p)
+    unit = unit_of(scenarios.parts)
+    if measure.coherent or _is_homogeneous(measure, merged.total, merged.p):
         shares = _contributions(measure, merged)
-    elif abs(at_zero := measure.risk(np.zeros(len(p)), p)) > 1e-9 * unit:
-        raise ValueError(
-            f"{measure!r} gives a return of zero the risk {at_zero:g}, which belongs to no part; "
-            "use risk_contributions"
-        )
     else:
-        shares = _along_ray(measure, merged, unit)
+        shares = _aumann_shapley(measure, merged, unit)
+
     missing = risk - shares.sum()
-    if not abs(missing) <= 1e-4 * max(unit, abs(risk)):
+    if not abs(missing) <= _UNEXPLAINED_RISK * max(unit, abs(risk)):
         raise ValueError(
             f"the contributions add up to {shares.sum():g} but the risk is {risk:g}: {measure!r} "
             "has no derivative at these returns"
@@ -96,7 +150,7 @@ def euler_allocation(parts: Any, measure: MeasureLike, probabilities: Any = None
 
 
 def _read(
-    parts: Any, measure: RiskMeasure, probabilities: Any, portfolio: Any
+    parts: Numbers, measure: RiskMeasure, probabilities: Numbers | None, portfolio: Returns | None
 ) -> tuple[_Scenarios, bool]:
     """Return the possible scenarios, and whether ``parts`` is one series."""
     x = finite_array("parts", parts)
@@ -111,16 +165,17 @@ def _read(
         total = x.sum(axis=1)
     else:
         total = paired("portfolio", portfolio, "the rows of parts", parts, len(x))
+
     if p.all():
         return _Scenarios(x, total, p), single
-    if measure._n_outcomes:
+    if internals(measure).n_outcomes:
         return _Scenarios(x, total, np.full(len(x), 1 / len(x))), single
     return _Scenarios(x[p > 0], total[p > 0], p[p > 0]), single
 
 
 def _merged(scenarios: _Scenarios, measure: RiskMeasure, summed: bool) -> _Scenarios:
     """Replace the scenarios of each total by their mean, unless the measure reads positions."""
-    if measure._n_outcomes:
+    if internals(measure).n_outcomes:
         return scenarios
     order = np.argsort(scenarios.total, kind="stable")
     x, total, p = (array[order] for array in scenarios)
@@ -136,28 +191,34 @@ def _tie_starts(total: Floats, error: Floats) -> Ints:
     """Return where each run of sorted totals that are equal but for rounding starts."""
     gaps = np.diff(total, prepend=-np.inf)
     distinct = np.flatnonzero(gaps > 0)
-    total, error = total[distinct], np.maximum.reduceat(error, distinct)
+    total = total[distinct]
+    error = np.maximum.reduceat(error, distinct)
     new = gaps[distinct] > np.maximum(error, np.roll(error, 1))
     starts = np.flatnonzero(new)
     # A long chain of close neighbours is a continuum, not a tie.
-    wide = np.maximum.reduceat(total, starts) - total[starts] > 4 * np.maximum.reduceat(
-        error, starts
-    )
-    return distinct[new | wide[np.cumsum(new) - 1]]
+    spans = np.maximum.reduceat(total, starts) - total[starts]
+    is_chain = spans > 4 * np.maximum.reduceat(error, starts)
+    run = np.cumsum(new) - 1
+    return distinct[new | is_chain[run]]
 
 
 def _contributions(measure: RiskMeasure, scenarios: _Scenarios) -> Floats:
+    """Return the derivative of the total's risk in the direction of each part."""
     x, total, p = scenarios
-    if not measure._custom:
-        return 0.0 - measure._gradient(total, p, np.array([0, len(p)])) @ x
+    if not internals(measure).custom:
+        q = internals(measure).gradient(total, p, np.array([0, len(p)]))
+        return 0.0 - q @ x
+
     # A user's measure has no gradient, and one difference per part is cheaper than per scenario.
+    # Where it can, the move stays small enough to keep the totals in their order.
     size = unit_of(total)
-    gap = np.diff(np.unique(total)).min(initial=size)
-    reach = min(max(gap / 4, 1e-8 * size), 1e-5 * size)
+    least_gap = np.diff(np.unique(total)).min(initial=size)
+    move = min(max(least_gap / 4, _LEAST_MOVE * size), _MOST_MOVE * size)
     result = np.zeros(x.shape[1])
     for i, part in enumerate(x.T):
-        step = reach / unit_of(part) / 2
-        down, up = (measure.value(total + shift * part, p) for shift in (-step, step))
+        step = move / unit_of(part) / 2
+        down = measure.value(total - step * part, p)
+        up = measure.value(total + step * part, p)
         result[i] = (down - up) / (2 * step)
     return result
 
@@ -165,16 +226,24 @@ def _contributions(measure: RiskMeasure, scenarios: _Scenarios) -> Floats:
 def _is_homogeneous(measure: RiskMeasure, total: Floats, p: Floats) -> bool:
     scales = np.array([1.0, 2.0**-1, 2.0**-10])
     values = [measure.value(scale * total, p) / scale for scale in scales]
-    return bool(np.ptp(values) <= 1e-13 * unit_of(total))
+    return bool(np.ptp(values) <= _HOMOGENEITY * unit_of(total))
 
 
-def _along_ray(measure: RiskMeasure, scenarios: _Scenarios, unit: float) -> Floats:
+def _aumann_shapley(measure: RiskMeasure, scenarios: _Scenarios, unit: float) -> Floats:
     """Integrate the contributions to t·S over t, in pieces that resolve a steep start."""
+    at_zero = measure.risk(np.zeros(len(scenarios.p)), scenarios.p)
+    if abs(at_zero) > _RISK_OF_ZERO * unit:
+        raise ValueError(
+            f"{measure!r} gives a return of zero the risk {at_zero:g}, which belongs to no part; "
+            "use risk_contributions"
+        )
 
     def at(t: float) -> Floats:
         return _contributions(measure, scenarios._replace(total=t * scenarios.total)) / unit
 
-    # Measures built on a user's function have gradients from differences, with their noise.
-    tolerance = 1e-7 if measure._custom or measure._accuracy else 1e-11
-    options = {"points": 16.0 ** np.arange(-8, 0), "quadrature": "gk15", "limit": 60}
-    return unit * integrate.quad_vec(at, 0, 1, epsabs=tolerance, epsrel=tolerance, **options)[0]
+    is_noisy = internals(measure).custom or internals(measure).accuracy > 0
+    tol = _NOISY_TOLERANCE if is_noisy else _EXACT_TOLERANCE
+    integral, _ = integrate.quad_vec(
+        at, 0, 1, epsabs=tol, epsrel=tol, points=_BREAKPOINTS, quadrature="gk15", limit=60
+    )
+    return unit * integral

@@ -8,18 +8,28 @@ quantile, which jumps under the jackknife, takes the plain percentile interval.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from rsmdp._core import Floats, Ints, check_count, check_number
-from rsmdp.measures import MeasureLike, RiskMeasure, ValueAtRisk, as_measure
-from rsmdp.stats._input import ROUNDING, generator, observation_weights, sample, unit_of
-from rsmdp.stats._support import warn_if_few
+from rsmdp._core import Floats, Ints, check_count, check_number, internals
+from rsmdp.measures import MeasureLike, Numbers, RiskMeasure, ValueAtRisk, as_measure
+from rsmdp.stats._effective_size import warn_if_few
+from rsmdp.stats._input import (
+    ROUNDING,
+    Returns,
+    Seed,
+    generator,
+    observation_weights,
+    sample,
+    unit_of,
+)
 
 _BLOCK = 2**16  # Entries evaluated at once.
 _JACKKNIFE_GROUPS = 100
+_MOST_RESAMPLES = 10**7
+_MULTINOMIAL_COST = 8  # Drawing one cell's count costs about as much as this many observations.
+_LEAST_DENOMINATOR = 1e-3  # Keeps a large acceleration from turning an end of the interval around.
 
 
 @dataclass(frozen=True)
@@ -52,13 +62,13 @@ class Estimate:
 
 
 def estimate(
-    returns: Any,
+    returns: Returns,
     measure: MeasureLike = None,
     *,
-    weights: Any = None,
+    weights: Numbers | None = None,
     confidence: float = 0.95,
     resamples: int = 1000,
-    seed: Any = 0,
+    seed: Seed = 0,
 ) -> Estimate:
     """Estimate a measure from independent returns, with a bootstrap confidence interval.
 
@@ -74,23 +84,25 @@ def estimate(
         FewSamplesWarning: If the estimate rests on fewer than ten returns.
     """
     measure = as_measure(measure)
-    if measure._n_outcomes:
+    if internals(measure).n_outcomes:
         raise ValueError(
             f"{type(measure).__name__} reads outcomes by position, so it cannot be estimated from "
             "a sample; expected a measure of the distribution alone"
         )
     confidence = check_number("confidence", confidence, 0, 1, hint="a usual level is 0.95")
-    resamples = check_count("resamples", resamples, 2, 10**7)
+    resamples = check_count("resamples", resamples, 2, _MOST_RESAMPLES)
     rng = generator(seed)
     x = sample("returns", returns)
     w = observation_weights(weights, returns, len(x))
     x, w = x[w > 0], w[w > 0]
+
     value = float(measure.value(x, w / w.sum()))
     warn_if_few(measure, x, w)
     if x.min() == x.max():
         return Estimate(value, value, value, 0.0, confidence)
 
     # Equal observations form one cell, so a resample of few distinct returns costs little.
+    # A complex number holds a return with its weight, and sorts faster than a pair.
     cells, cell = np.unique(x + 1j * w, return_inverse=True)
 
     def values(counts: Iterator[Ints]) -> Floats:
@@ -100,29 +112,36 @@ def estimate(
     unit = unit_of(replicates)
     z = special.ndtri((1 - confidence) / 2) * np.array([1, -1])
     if not isinstance(measure, ValueAtRisk):
-        z = _corrected(z, (replicates - value) / unit, values(_left_out(cell, rng)) / unit)
-    ends = np.quantile(replicates, special.ndtr(z), method="weibull").tolist()
+        jackknife = values(_left_out(cell, rng))
+        z = _corrected(z, (replicates - value) / unit, jackknife / unit)
+    lower, upper = np.quantile(replicates, special.ndtr(z), method="weibull").tolist()
     error = float(np.std(replicates / unit, ddof=1)) * unit
-    return Estimate(value, min(ends[0], value), max(ends[1], value), error, confidence)
+    return Estimate(value, min(lower, value), max(upper, value), error, confidence)
 
 
 def _values(measure: RiskMeasure, x: Floats, w: Floats, counts: Iterator[Ints]) -> Floats:
     """Return the measure for each vector of counts of the cells."""
     values = []
-    while block := list(islice(counts, max(1, _BLOCK // len(x)))):
+    rows = max(1, _BLOCK // len(x))
+    while True:
+        block = list(islice(counts, rows))
+        if not block:
+            return np.concatenate(values)
         p = np.array(block) * w
         p /= p.sum(axis=1, keepdims=True)
         drawn = np.flatnonzero(p > 0)
         ptr = np.searchsorted(drawn, np.arange(len(p) + 1) * len(x))
-        values.append(measure._values(np.tile(x, len(p)).take(drawn), p.take(drawn), ptr))
-    return np.concatenate(values)
+        outcomes = np.tile(x, len(p)).take(drawn)
+        values.append(internals(measure).values(outcomes, p.take(drawn), ptr))
 
 
 def _resampled(cell: Ints, resamples: int, rng: np.random.Generator) -> Iterator[Ints]:
-    n, counts = len(cell), np.bincount(cell)
+    """Yield the counts of the cells in each resample, given the cell of each observation."""
+    n = len(cell)
+    counts = np.bincount(cell)
     starts = np.cumsum(counts) - counts
     for _ in range(resamples):
-        if 8 * len(counts) < n:
+        if _MULTINOMIAL_COST * len(counts) < n:
             yield rng.multinomial(n, counts / n)
         else:
             drawn = np.bincount(rng.integers(n, size=n), minlength=n)
@@ -143,4 +162,4 @@ def _corrected(z: Floats, errors: Floats, jackknife: Floats) -> Floats:
     influence = jackknife.mean() - jackknife
     spread = np.sqrt(influence @ influence)
     acceleration = np.sum((influence / spread) ** 3) / 6 if spread > ROUNDING else 0.0
-    return bias + (bias + z) / np.maximum(1 - acceleration * (bias + z), 1e-3)
+    return bias + (bias + z) / np.maximum(1 - acceleration * (bias + z), _LEAST_DENOMINATOR)

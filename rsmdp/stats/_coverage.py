@@ -5,37 +5,31 @@ correct forecast of a continuous return, exceptions are independent with probabi
 """
 
 from bisect import bisect_left
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from scipy import special, stats
 
-from rsmdp._core import Bools, Floats, check_count, finite_array, refuse_entries
-from rsmdp.measures import check_tail
-from rsmdp.stats._input import paired, rounding, sample
-from rsmdp.stats._result import BacktestResult
+from rsmdp._core import Bools, Floats, Ints, check_count, refuse_entries
+from rsmdp.measures import Numbers, check_tail
+from rsmdp.stats._backtests import BacktestResult, against_forecast
+from rsmdp.stats._input import Returns, is_single, rounding, sample
 
 _BASEL_DAYS = 250
+# A zone starts where a correct forecast has at most this chance of still more exceptions.
+_YELLOW = 0.05
+_RED = 0.0001
+
 _LONGEST_EXACT = 10_000
 _MOST_OBSERVATIONS = 10**15
 _TIE = 1e-9  # Likelihood ratios this close are equal but for rounding.
+# A p-value is below n³·exp(−statistic / 2), which underflows beyond this statistic.
+_UNDERFLOWING_STATISTIC = 2000
 
 
-def against_forecast(returns: Any, risk: Any, value: Any) -> tuple[Floats, Floats]:
-    """Return the returns and their forecast values, given as either a risk or a value."""
-    if (risk is None) == (value is None):
-        raise ValueError(
-            "give the forecast as exactly one of risk= (the capital, positive for a loss) and "
-            "value= (its negative, on the scale of the returns)"
-        )
-    name, given, sign = ("risk", risk, -1.0) if value is None else ("value", value, 1.0)
-    x = sample("returns", returns)
-    if np.isscalar(given) or getattr(given, "ndim", None) == 0:
-        return x, np.full(len(x), sign * finite_array(name, given))
-    return x, sign * paired(name, given, "returns", returns, len(x))
-
-
-def exceptions(returns: Any, risk: Any = None, *, value: Any = None) -> Bools:
+def exceptions(
+    returns: Returns, risk: Numbers | None = None, *, value: Numbers | None = None
+) -> Bools:
     """Return whether each return fell below its forecast: ``return + risk < 0``.
 
     A return that equals the forecast but for rounding is no exception.
@@ -49,13 +43,15 @@ def exceptions(returns: Any, risk: Any = None, *, value: Any = None) -> Bools:
     return x < forecast - rounding(x, returns, risk, value)
 
 
-def exception_rate(returns: Any, risk: Any = None, *, value: Any = None) -> float:
+def exception_rate(
+    returns: Returns, risk: Numbers | None = None, *, value: Numbers | None = None
+) -> float:
     """Return the share of the returns that are `exceptions`."""
     return float(exceptions(returns, risk, value=value).mean())
 
 
 def traffic_light(
-    exceptions: Any, *, n: int | None = None, tail: float = 0.01
+    exceptions: Numbers, *, n: int | None = None, tail: float = 0.01
 ) -> Literal["green", "yellow", "red"]:
     """Return the Basel zone of a number of exceptions.
 
@@ -71,13 +67,13 @@ def traffic_light(
     count, n = _count(exceptions, n, _BASEL_DAYS)
     tail = check_tail(tail, "()")
     beyond = stats.binom.sf(count, n, tail)
-    if beyond > 0.05 or count <= n * tail:
+    if beyond > _YELLOW or count <= n * tail:
         return "green"
-    return "yellow" if beyond > 0.0001 else "red"
+    return "yellow" if beyond > _RED else "red"
 
 
 def kupiec(
-    exceptions: Any, *, tail: float, n: int | None = None, exact: bool = False
+    exceptions: Numbers, *, tail: float, n: int | None = None, exact: bool = False
 ) -> BacktestResult:
     """Test that exceptions have probability ``tail``; too few count against it, as do too many.
 
@@ -95,11 +91,12 @@ def kupiec(
     statistic = float(_coverage_ratio(count, n, tail))
     if not exact:
         return BacktestResult(statistic, float(stats.chi2.sf(statistic, 1)))
-    return BacktestResult(statistic, _less_extreme_counts(statistic, n, tail)[1])
+    _, pvalue = _less_extreme_counts(statistic, n, tail)
+    return BacktestResult(statistic, pvalue)
 
 
 def christoffersen(
-    exceptions: Any, *, tail: float | None = None, exact: bool = False
+    exceptions: Numbers, *, tail: float | None = None, exact: bool = False
 ) -> BacktestResult:
     """Test that exceptions are independent and have probability ``tail``.
 
@@ -113,22 +110,25 @@ def christoffersen(
             independence alone it is conditional on the number of exceptions.
     """
     hits = _indicators(exceptions, least=2)
-    n, count = len(hits), int(hits.sum())
+    n = len(hits)
+    count = int(hits.sum())
     if exact and n > _LONGEST_EXACT:
         raise ValueError(
             f"exact=True takes at most {_LONGEST_EXACT:,} observations, found {n:,}; leave it out"
         )
+
     first, last = int(hits[0]), int(hits[-1])
     runs = first + int(np.sum(hits[1:] & ~hits[:-1]))
     statistic = float(_independence_ratio(n, count, runs, first, last))
     if tail is None:
         pvalue = _clustering_pvalue(statistic, n, count) if exact else stats.chi2.sf(statistic, 1)
         return BacktestResult(statistic, float(pvalue))
+
     tail = check_tail(tail, "()")
     statistic += float(_coverage_ratio(count, n, tail))
     if not exact:
         return BacktestResult(statistic, float(stats.chi2.sf(statistic, 2)))
-    if statistic > 2000:  # The p-value is below n³·exp(−statistic / 2), which underflows.
+    if statistic > _UNDERFLOWING_STATISTIC:
         return BacktestResult(statistic, 0.0)
     counts, pvalue = _less_extreme_counts(statistic, n, tail)
     for k, mass in zip(counts, stats.binom.pmf(counts, n, tail), strict=True):
@@ -137,16 +137,16 @@ def christoffersen(
     return BacktestResult(statistic, min(float(pvalue), 1.0))
 
 
-def _indicators(exceptions: Any, least: int = 1) -> Bools:
+def _indicators(exceptions: Numbers, least: int = 1) -> Bools:
     hits = sample("exceptions", exceptions, least)
     expected = "True or False; exceptions(returns, risk) gives them"
     refuse_entries("exceptions", hits, (hits != 0) & (hits != 1), expected)
     return hits == 1
 
 
-def _count(exceptions: Any, n: int | None, default: int | None) -> tuple[int, int]:
+def _count(exceptions: Numbers, n: int | None, default: int | None) -> tuple[int, int]:
     """Return the numbers of exceptions and of observations."""
-    if np.isscalar(exceptions) or getattr(exceptions, "ndim", None) == 0:
+    if is_single(exceptions):
         if n is None and default is None:
             raise ValueError("a count of exceptions needs n=, the number of observations")
         n = check_count("n", default if n is None else n, 1, _MOST_OBSERVATIONS)
@@ -158,6 +158,7 @@ def _count(exceptions: Any, n: int | None, default: int | None) -> tuple[int, in
 
 
 def _coverage_ratio(count: int, n: int, tail: float) -> float:
+    """Return Kupiec's likelihood ratio for ``count`` exceptions in ``n`` observations."""
     expected = n * tail
     hits = special.xlog1py(count, (count - expected) / expected)
     misses = special.xlog1py(n - count, (expected - count) / (n - expected))
@@ -170,16 +171,26 @@ def _less_extreme_counts(statistic: float, n: int, tail: float) -> tuple[range, 
     def extreme(count: int) -> bool:
         return bool(_coverage_ratio(count, n, tail) >= statistic - _TIE)
 
+    def moderate(count: int) -> bool:
+        return not extreme(count)
+
     middle = int(n * tail)  # The ratio falls up to here and rises after.
-    start = bisect_left(range(middle + 1), True, key=lambda count: not extreme(count))
+    start = bisect_left(range(middle + 1), True, key=moderate)
     stop = bisect_left(range(n + 1), True, lo=middle + 1, key=extreme)
     mass = stats.binom.cdf(start - 1, n, tail) + stats.binom.sf(stop - 1, n, tail)
     return range(start, stop), min(float(mass), 1.0)
 
 
-def _independence_ratio(n: int, count: int, runs: Any, first: Any, last: Any) -> Any:
-    """The G statistic of the table of transitions, which the runs of exceptions determine."""
-    stay, enter, leave = count - runs, runs - first, runs - last
+def _independence_ratio(
+    n: int, count: int, runs: int | Ints, first: int | Ints, last: int | Ints
+) -> Floats:
+    """Return the G statistic of the table of transitions, which the runs of exceptions determine.
+
+    ``first`` and ``last`` are 1 if the record starts, or ends, with an exception.
+    """
+    stay = count - runs
+    enter = runs - first
+    leave = runs - last
     table = np.array([[n - 1 - stay - enter - leave, enter], [leave, stay]], dtype=float)
     expected = table.sum(axis=1, keepdims=True) * table.sum(axis=0, keepdims=True) / (n - 1)
     return 2 * np.maximum(special.kl_div(table, expected).sum(axis=(0, 1)), 0.0)
@@ -189,11 +200,14 @@ def _clustering_pvalue(statistic: float, n: int, count: int) -> float:
     """Return the share of the orderings of ``count`` exceptions that reach ``statistic``."""
     if count in (0, n):
         return float(statistic <= _TIE)
+
+    # List every number of runs, with and without an exception at either end.
     runs, first, last = np.indices((min(count, n - count + 1), 2, 2)).reshape(3, -1)
     runs = runs + 1
     gaps = runs + 1 - first - last
     possible = (gaps >= 1) & (gaps <= n - count)
     runs, first, last, gaps = runs[possible], first[possible], last[possible], gaps[possible]
+
     # m things split into r runs in C(m − 1, r − 1) = 1 / (m B(r, m − r + 1)) ways.
     log_ways = -special.betaln(runs, count - runs + 1) - special.betaln(gaps, n - count - gaps + 1)
     extreme = _independence_ratio(n, count, runs, first, last) >= statistic - _TIE

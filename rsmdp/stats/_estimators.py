@@ -7,22 +7,28 @@ for independent normal returns.
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 from scipy import optimize, special, stats
 
 from rsmdp._core import Floats, check_count, check_number
-from rsmdp.measures import ExpectedShortfall, ValueAtRisk, edge_slack
-from rsmdp.stats._input import observation_weights, one_of, sample, unit_of
-from rsmdp.stats._support import warn_if_few
+from rsmdp.measures import ExpectedShortfall, Numbers, ValueAtRisk, edge_slack
+from rsmdp.stats._effective_size import warn_if_few
+from rsmdp.stats._input import Returns, observation_weights, one_of, sample, unit_of
 
 _NORMAL = ("normal", "unbiased")
+# The rows of Pitera's Table 1.
 _TABLE = ("average", "empirical", "interpolated", "pareto", "conservative", "conservative_pareto")
+_MOST_WEIGHTS = 10**9
+
+# The integral behind the unbiased shortfall.
+_LEAST_UNBIASED_TAIL = 1e-12
+_NEGLIGIBLE_MASS = 1e-17  # Left out at either end of the law of the sample variance.
+_QUADRATURE_POINTS = 2001
 
 
 def value_at_risk(
-    returns: Any, *, tail: float, method: str = "empirical", weights: Any = None
+    returns: Returns, *, tail: float, method: str = "empirical", weights: Numbers | None = None
 ) -> float:
     """Estimate the value-at-risk: the capital that falls short with probability ``tail``.
 
@@ -40,7 +46,9 @@ def value_at_risk(
     one_of("method", method, ("empirical", "conservative", "interpolated", *_NORMAL))
     measure = ValueAtRisk(tail=tail)
     x, p = _observations(returns, weights, method)
-    n, tail = len(x), measure.tail
+    n = len(x)
+    tail = measure.tail
+
     if method == "normal":
         return _normal_risk(x, p, -special.ndtri(tail))
     if method == "unbiased":
@@ -50,17 +58,18 @@ def value_at_risk(
     else:
         k, fraction = _position(n, tail, method)
         low, high = np.sort(x)[[k - 1, min(k, n - 1)]]
-        risk = 0.0 - (low if method == "conservative" else low + fraction * (high - low))
+        quantile = low if method == "conservative" else low + fraction * (high - low)
+        risk = 0.0 - quantile
     warn_if_few(measure, x, p)
     return float(risk)
 
 
 def expected_shortfall(
-    returns: Any,
+    returns: Returns,
     *,
     tail: float,
     method: str | int = "empirical",
-    weights: Any = None,
+    weights: Numbers | None = None,
     shape: float | None = None,
 ) -> float:
     """Estimate the expected shortfall: the mean loss in the worst ``tail`` of the cases.
@@ -81,15 +90,12 @@ def expected_shortfall(
     if isinstance(method, int | float | np.number):
         method = _TABLE[check_count("method", method, 1, 6) - 1]
     method = one_of("method", method, (*_TABLE, *_NORMAL))
-    if method.endswith("pareto") != (shape is not None):
-        raise ValueError(
-            f"method={method!r} "
-            + ("needs shape=, such as 1/3" if shape is None else "has no shape")
-        )
-    shape = 0.0 if shape is None else check_number("shape", shape, 0, 1, "[)")
+    shape = _check_shape(shape, method)
     measure = ExpectedShortfall(tail=tail)
     x, p = _observations(returns, weights, method)
-    n, tail = len(x), measure.tail
+    n = len(x)
+    tail = measure.tail
+
     if method == "normal":
         return _normal_risk(x, p, _normal_shortfall(tail))
     if method == "unbiased":
@@ -108,9 +114,21 @@ def exponential_weights(n: int, *, decay: float) -> Floats:
     >>> exponential_weights(3, decay=0.5) * 7
     array([1., 2., 4.])
     """
-    ages = np.arange(check_count("n", n, 1, 10**9) - 1, -1, -1)
+    ages = np.arange(check_count("n", n, 1, _MOST_WEIGHTS) - 1, -1, -1)
     weights = check_number("decay", decay, 0, 1, "(]") ** ages
     return weights / weights.sum()
+
+
+def _check_shape(shape: float | None, method: str) -> float:
+    """Return the heaviness of the tail, which is 0 for a method without a Pareto tail."""
+    is_pareto = method.endswith("pareto")
+    if shape is None:
+        if is_pareto:
+            raise ValueError(f"method={method!r} needs shape=, such as 1/3")
+        return 0.0
+    if not is_pareto:
+        raise ValueError(f"method={method!r} has no shape")
+    return check_number("shape", shape, 0, 1, "[)")
 
 
 def _normal_shortfall(tail: float) -> float:
@@ -118,7 +136,8 @@ def _normal_shortfall(tail: float) -> float:
     return float(stats.norm.pdf(special.ndtri(tail)) / tail)
 
 
-def _observations(returns: Any, weights: Any, method: str) -> tuple[Floats, Floats]:
+def _observations(returns: Returns, weights: Numbers | None, method: str) -> tuple[Floats, Floats]:
+    """Return the returns that have positive weight, and their probabilities."""
     if weights is not None and method not in ("empirical", "normal"):
         raise ValueError(f"method={method!r} takes no weights; 'empirical' and 'normal' do")
     x = sample("returns", returns, least=2 if method in _NORMAL else 1)
@@ -144,7 +163,8 @@ def _order_weights(n: int, tail: float, method: str, shape: float) -> Floats:
         k, _ = _position(n, tail, method)
         weights[:k] = 1 / k
     elif method.startswith("conservative"):
-        m = min(_position(n + 1, tail, method)[0], n)
+        m, _ = _position(n + 1, tail, method)
+        m = min(m, n)
         weights[:m] = 1 / m
         weights[0] += (1 / (1 - shape) - 0.5) / m
     else:
@@ -178,23 +198,29 @@ def _unbiased_factor(n: int, tail: float) -> float:
     """
     if tail == 1:
         return 0.0
-    if tail < 1e-12:
-        raise ValueError(f"method='unbiased' needs a tail of at least 1e-12, found {tail!r}")
-    ends = np.array([stats.chi2.ppf(1e-17 * tail, n - 1), stats.chi2.isf(1e-17, n - 1)])
+    if tail < _LEAST_UNBIASED_TAIL:
+        raise ValueError(
+            f"method='unbiased' needs a tail of at least {_LEAST_UNBIASED_TAIL:g}, found {tail!r}"
+        )
+    ends = np.array(
+        [stats.chi2.ppf(_NEGLIGIBLE_MASS * tail, n - 1), stats.chi2.isf(_NEGLIGIBLE_MASS, n - 1)]
+    )
     least, most = np.log(ends / (n - 1))
-    log_variance = np.linspace(least, most, 2001)
+    log_variance = np.linspace(least, most, _QUADRATURE_POINTS)
     p = special.softmax((n - 1) / 2 * (log_variance - np.expm1(log_variance)))
     s = np.exp(log_variance / 2)
 
     def value(b: float) -> float:
+        """Return the mean of the worst ``tail`` of Z + b·s."""
+
+        def excess_mass(point: float) -> float:
+            return p @ special.ndtr(point - b * s) - tail
+
         low = special.ndtri(tail) - 1
-        edge = optimize.brentq(
-            lambda y: p @ special.ndtr(y - b * s) - tail, low, low + 2 + b * s[-1]
-        )
-        z = edge - b * s
-        return (
-            edge - p @ (z * special.ndtr(z) + np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)) / tail
-        )
+        quantile = optimize.brentq(excess_mass, low, low + 2 + b * s[-1])
+        z = quantile - b * s
+        shortfalls = z * special.ndtr(z) + np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
+        return quantile - p @ shortfalls / tail
 
     high = _normal_shortfall(tail)
     while value(high) < 0:

@@ -8,10 +8,13 @@ from numpy.typing import ArrayLike
 
 from rsmdp._core import Floats, check_count, finite_array
 
+#: The price of a position, from a float for one risk factor or from an array for several.
+Pricing = Callable[[Any], float]
+
 
 def pnl_scenarios(
     prices: ArrayLike,
-    position: ArrayLike | Callable[[Any], float] = 1.0,
+    position: ArrayLike | Pricing = 1.0,
     *,
     relative: ArrayLike = True,
     current: ArrayLike | None = None,
@@ -32,33 +35,47 @@ def pnl_scenarios(
     >>> pnl_scenarios([100, 110, 99], 2).round(6).tolist()
     [19.8, -19.8]
     """
-    history, horizon = finite_array("prices", prices), check_count("horizon", horizon, 1)
+    history = finite_array("prices", prices)
+    horizon = check_count("horizon", horizon, 1)
     if history.ndim not in (1, 2) or len(history) <= horizon:
         raise ValueError(
             f"prices has shape {history.shape}; expected (T,) or (T, K) with T above the horizon, "
             f"{horizon}"
         )
 
-    def by_factor(name: str, given: Any) -> Floats:
-        if (array := finite_array(name, given)).shape not in ((), history.shape[1:]):
-            raise ValueError(
-                f"{name} has shape {array.shape}; expected one entry for each factor, or one for "
-                "all"
-            )
-        return np.broadcast_to(array, history.shape[1:])
-
-    today = history[-1] if current is None else by_factor("current", current)
-    is_ratio = by_factor("relative", np.asarray(relative, bool).astype(float)) != 0
-    if (is_ratio & ((history <= 0).any(axis=0) | (today <= 0))).any():
+    factors = history.shape[1:]
+    today = history[-1] if current is None else _per_factor("current", current, factors)
+    is_ratio = _per_factor("relative", np.asarray(relative, bool), factors) != 0
+    not_positive = (history <= 0).any(axis=0) | (today <= 0)
+    if (is_ratio & not_positive).any():
         raise ValueError("relative moves need prices above 0; pass relative=False for differences")
-    ends = np.arange(len(history) - 1, horizon - 1, -1 if overlapping else -horizon)[::-1]
+
+    # The moves are counted back from the last price, so that the newest one is always there.
+    stride = 1 if overlapping else horizon
+    ends = np.arange(len(history) - 1, horizon - 1, -stride)[::-1]
     before = history[ends - horizon]
-    moves = (history[ends] - before) * np.where(is_ratio, today / np.where(is_ratio, before, 1), 1)
+    scale = np.divide(today, before, out=np.ones(before.shape), where=is_ratio)
+    moves = (history[ends] - before) * scale
+
     if callable(position):
-        worth = finite_array(
-            "the position's price", [position(each) for each in (today, *(today + moves))]
+        return _repriced(position, today, moves)
+    profits = moves * _per_factor("position", position, factors)
+    return profits.reshape(len(ends), -1).sum(axis=1)
+
+
+def _per_factor(name: str, given: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    array = finite_array(name, given)
+    if array.shape not in ((), shape):
+        raise ValueError(
+            f"{name} has shape {array.shape}; expected one entry for each factor, or one for all"
         )
-        if worth.ndim != 1:
-            raise ValueError("position must return one number, the price of the whole position")
-        return worth[1:] - worth[0]
-    return (moves * by_factor("position", position)).reshape(len(ends), -1).sum(axis=1)
+    return np.broadcast_to(array, shape)
+
+
+def _repriced(price: Pricing, today: Floats, moves: Floats) -> Floats:
+    """Return how each move changes the price of the position."""
+    prices = [price(factors) for factors in (today, *(today + moves))]
+    worth = finite_array("the position's price", prices)
+    if worth.ndim != 1:
+        raise ValueError("position must return one number, the price of the whole position")
+    return worth[1:] - worth[0]

@@ -8,26 +8,26 @@ measurement, 4.2, 4.3 and 7.4; Föllmer and Weber, The Axiomatic Approach to Ris
 import math
 from collections.abc import Callable
 from types import FunctionType
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
-from rsmdp._core import EPS, check_number
+from rsmdp._core import EPS, check_number, internals
 from rsmdp.measures import (
     Entropic,
     Expectation,
     ExpectedShortfall,
     MaxMinVar,
     MaxVar,
-    MeasureLike,
     MinMaxVar,
     MinVar,
+    Numbers,
     RiskMeasure,
-    as_measure,
     check_measure,
+    parse_measure,
 )
-from rsmdp.stats._input import lottery, one_of, sample, scenario_probabilities, unit_of
+from rsmdp.stats._input import Returns, lottery, one_of, sample, scenario_probabilities, unit_of
 
 Family = Callable[[float], RiskMeasure]
 
@@ -40,6 +40,9 @@ _FAMILIES: dict[str, Family] = {
     "minmaxvar": lambda level: MinMaxVar(stress=level),
 }
 
+_HIGHEST_LEVEL = 1e300  # Acceptable beyond this counts as acceptable at every level.
+_NOISE = 1e-9  # A value may rise with the level by this share of the returns' size.
+
 
 class Prices(NamedTuple):
     """The most that a buyer can pay, and the least that a seller can take."""
@@ -49,7 +52,7 @@ class Prices(NamedTuple):
 
 
 def acceptability_index(
-    returns: Any, family: str | Family = "es", probabilities: Any = None
+    returns: Returns, family: str | Family = "es", probabilities: Numbers | None = None
 ) -> float:
     """Return the highest level of a family of measures at which the returns need no capital.
 
@@ -64,7 +67,7 @@ def acceptability_index(
         A level from 0 to infinity. For the named families it is infinite if no loss is possible,
         and otherwise 0 unless the mean is positive.
     """
-    at = _family(family)
+    measure_at = _family(family)
     if isinstance(family, str):
         x, p = lottery("returns", returns, probabilities)
         if x[0] < 0 and Expectation().value(x, p) <= 0:
@@ -72,17 +75,19 @@ def acceptability_index(
     else:
         x = sample("returns", returns)
         p = scenario_probabilities(probabilities, "returns", returns, len(x))
-    first = at(1.0)
+
+    # Returns of one sign need no search.
+    first = measure_at(1.0)
     if first.monotone and first.value(np.zeros(len(x)), p) == 0:
-        possible = x if first._n_outcomes else x[p > 0]
+        possible = x if internals(first).n_outcomes else x[p > 0]
         if possible.min() >= 0:
             return math.inf
         if first.cash_additive and possible.max() < 0:
             return 0.0
-    return _highest_level(lambda level: at(level).value(x, p), unit_of(x))
+    return _highest_level(lambda level: measure_at(level).value(x, p), unit_of(x))
 
 
-def aumann_serrano(returns: Any, probabilities: Any = None) -> float:
+def aumann_serrano(returns: Returns, probabilities: Numbers | None = None) -> float:
     """Return the Aumann–Serrano riskiness, the R with E[exp(−X / R)] = 1. Lower is better.
 
     It is 0 if no loss is possible, and otherwise infinite unless the mean is positive.
@@ -91,7 +96,7 @@ def aumann_serrano(returns: Any, probabilities: Any = None) -> float:
     return 1 / aversion if aversion else math.inf
 
 
-def foster_hart(returns: Any, probabilities: Any = None) -> float:
+def foster_hart(returns: Returns, probabilities: Numbers | None = None) -> float:
     """Return the Foster–Hart riskiness, the wealth R with E[ln(1 + X / R)] = 0. Lower is better.
 
     It is at least the largest loss. It is 0 if no loss is possible, and otherwise infinite unless
@@ -117,9 +122,9 @@ def foster_hart(returns: Any, probabilities: Any = None) -> float:
 
 
 def good_deal_prices(
-    payoff: Any,
+    payoff: Returns,
     measure: RiskMeasure | str | Family,
-    probabilities: Any = None,
+    probabilities: Numbers | None = None,
     *,
     level: float | None = None,
 ) -> Prices:
@@ -137,7 +142,7 @@ def good_deal_prices(
         measure = _family(measure)(check_number("level", level, 0, ends="[)"))
     elif isinstance(measure, FunctionType) or (isinstance(measure, str) and measure in _FAMILIES):
         raise ValueError("a family of measures needs level=, the acceptability a deal must reach")
-    measure = as_measure(cast(MeasureLike, measure))
+    measure = parse_measure(measure) if isinstance(measure, str) else check_measure(measure)
     if not measure.cash_additive:
         raise ValueError(f"{measure!r} is not cash-additive, so its value is not a price")
     x = sample("payoff", payoff)
@@ -145,7 +150,7 @@ def good_deal_prices(
     return Prices(measure.value(x, p), measure.risk(-x, p))
 
 
-def _family(family: Any) -> Family:
+def _family(family: object) -> Family:
     if isinstance(family, str):
         return _FAMILIES[one_of("family", family, _FAMILIES)]
     if isinstance(family, type) or not callable(family):
@@ -165,21 +170,34 @@ def _family(family: Any) -> Family:
 
 def _highest_level(value: Callable[[float], float], unit: float) -> float:
     """Return where a non-increasing ``value`` turns negative. It may jump, or stay at zero."""
-    level, here = 1.0, value(1.0)
+    # Below this neither a pure number nor an aversion tells a measure from its limit at 0.
+    lowest_level = 4 * EPS / max(unit, 1.0)
+
+    # Double or halve the level until the value changes its sign.
+    level = 1.0
+    here = value(level)
     acceptable = here >= 0
     factor = 2.0 if acceptable else 0.5
-    # Below this neither a pure number nor an aversion tells a measure from its limit at 0.
-    least = 4 * EPS / max(unit, 1.0)
+    low = high = level
     while (here >= 0) == acceptable:
-        if not least < level * factor < 1e300:
+        next_level = level * factor
+        if not lowest_level < next_level < _HIGHEST_LEVEL:
             return math.inf if acceptable else 0.0
-        level, before, here = level * factor, here, value(level * factor)
-        if (here - before) * (factor - 1) > 1e-9 * unit:
+        there = value(next_level)
+        low, high = sorted((level, next_level))
+        if (there - here) * (factor - 1) > _NOISE * unit:
             raise ValueError(
-                f"the family's risk falls between the levels {min(level, level / factor):g} and "
-                f"{max(level, level / factor):g}; expected it to grow with the level"
+                f"the family's risk falls between the levels {low:g} and {high:g}; expected it to "
+                "grow with the level"
             )
-    low, high = sorted((level, level / factor))
-    while low < (middle := (low + high) / 2) < high:
-        low, high = (middle, high) if value(middle) >= 0 else (low, middle)
-    return low
+        level, here = next_level, there
+
+    # Bisect until the ends are neighbouring floats.
+    while True:
+        middle = (low + high) / 2
+        if not low < middle < high:
+            return low
+        if value(middle) >= 0:
+            low = middle
+        else:
+            high = middle

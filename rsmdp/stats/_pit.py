@@ -5,19 +5,42 @@ or without atoms. The tests look for a departure from independent uniform draws.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy import optimize, special, stats
 
 from rsmdp._core import EPS, Floats, finite_array, refuse_entries
-from rsmdp.measures import as_batch, as_series, is_distribution, may_have_atoms, unwrapped
-from rsmdp.stats._input import generator, one_of, rounding, sample, scenario_probabilities
-from rsmdp.stats._result import BacktestResult
+from rsmdp.measures import (
+    Distribution,
+    Numbers,
+    Outcomes,
+    as_batch,
+    as_series,
+    is_distribution,
+    may_have_atoms,
+    unwrapped,
+)
+from rsmdp.stats._backtests import BacktestResult
+from rsmdp.stats._input import (
+    Returns,
+    Seed,
+    generator,
+    one_of,
+    rounding,
+    sample,
+    scenario_probabilities,
+)
+
+_UNIFORMITY_TESTS = {"ks": stats.kstest, "cvm": stats.cramervonmises}
 
 
 def pit(
-    returns: Any, forecast: Any, probabilities: Any = None, *, sampled: bool = False, seed: Any = 0
+    returns: Returns,
+    forecast: Outcomes,
+    probabilities: Numbers | None = None,
+    *,
+    sampled: bool = False,
+    seed: Seed = 0,
 ) -> Floats:
     """Return where each return lies in its forecast distribution, from 0 to 1.
 
@@ -36,11 +59,14 @@ def pit(
     """
     x = sample("returns", returns)
     slack = rounding(x, returns, forecast)
-    if all(hasattr(forecast, name) for name in ("outcomes", "probabilities", "error")):
+    fields = ("outcomes", "probabilities", "error")
+    is_return_distribution = all(hasattr(forecast, name) for name in fields)
+    if is_return_distribution:
         if probabilities is not None:
             raise ValueError("this forecast has its own probabilities; pass none")
         x = _on_atoms(x, forecast.outcomes, forecast.error + slack)
         forecast, probabilities = forecast.outcomes, forecast.probabilities
+
     from_scipy = is_distribution(forecast, probabilities)
     if sampled and (from_scipy or probabilities is not None):
         raise ValueError("sampled=True needs a forecast of plain draws, without probabilities")
@@ -48,25 +74,27 @@ def pit(
         below, equal = _in_distribution(x, forecast)
     else:
         below, equal, count = _among_outcomes(x, unwrapped(forecast), probabilities, slack)
-        if sampled:
-            below, equal = below * count / (count + 1), (equal * count + 1) / (count + 1)
+        if sampled:  # The return is one more draw among the others.
+            below = below * count / (count + 1)
+            equal = (equal * count + 1) / (count + 1)
+
     u = np.clip(below + generator(seed).random(len(x)) * equal, 0.0, 1.0)
-    return np.where(equal > 0, np.clip(u, np.finfo(float).tiny, 1 - EPS / 2), u)
+    # 0 and 1 mean that the forecast held the return impossible, which an atom is not.
+    strictly_inside = np.clip(u, np.finfo(float).tiny, 1 - EPS / 2)
+    return np.where(equal > 0, strictly_inside, u)
 
 
-def uniformity(pit: Any, *, method: str = "ks") -> BacktestResult:
+def uniformity(pit: Numbers, *, method: str = "ks") -> BacktestResult:
     """Test that PIT values are uniform, by Kolmogorov–Smirnov ("ks") or Cramér–von Mises ("cvm").
 
     The values must be independent.
     """
-    test = {"ks": stats.kstest, "cvm": stats.cramervonmises}[
-        one_of("method", method, ("ks", "cvm"))
-    ]
+    test = _UNIFORMITY_TESTS[one_of("method", method, _UNIFORMITY_TESTS)]
     result = test(_unit_interval(pit, least=2), "uniform")
     return BacktestResult(float(result.statistic), float(np.clip(result.pvalue, 0, 1)))
 
 
-def berkowitz(pit: Any) -> BacktestResult:
+def berkowitz(pit: Numbers) -> BacktestResult:
     """Test that the normal quantiles of PIT values are independent standard normal draws.
 
     The alternative is a Gaussian autoregression of order one with any mean and variance. The
@@ -85,13 +113,14 @@ def berkowitz(pit: Any) -> BacktestResult:
 
 def _deviance(rho: float, z: Floats) -> float:
     """Return −2 ln L − n ln 2π of the autoregression, at the best mean and variance for ``rho``."""
-    n, steps = len(z), z[1:] - rho * z[:-1]
+    n = len(z)
+    steps = z[1:] - rho * z[:-1]
     mean = ((1 + rho) * z[0] + steps.sum()) / (1 + rho + (n - 1) * (1 - rho))
     squares = (1 - rho**2) * (z[0] - mean) ** 2 + np.sum((steps - (1 - rho) * mean) ** 2)
     return n * (math.log(squares / n) + 1) - math.log1p(-(rho**2))
 
 
-def _unit_interval(pit: Any, least: int) -> Floats:
+def _unit_interval(pit: Numbers, least: int) -> Floats:
     u = sample("pit", pit, least)
     expected = "a number from 0 to 1; pit(returns, forecast) gives them"
     refuse_entries("pit", u, (u < 0) | (u > 1), expected)
@@ -99,7 +128,7 @@ def _unit_interval(pit: Any, least: int) -> Floats:
 
 
 @np.errstate(invalid="ignore")  # SciPy's folded variables meet a NaN on the way, and discard it.
-def _in_distribution(x: Floats, forecast: Any) -> tuple[Floats, Floats]:
+def _in_distribution(x: Floats, forecast: Distribution) -> tuple[Floats, Floats]:
     """Return P(X < x) and P(X = x) under a scipy distribution."""
     shape = np.shape(forecast.cdf(0.0))
     if shape not in ((), x.shape):
@@ -117,12 +146,13 @@ def _in_distribution(x: Floats, forecast: Any) -> tuple[Floats, Floats]:
 
 def _on_atoms(x: Floats, atoms: Floats, error: float) -> Floats:
     """Move each return to the nearest of the sorted atoms, if their error explains the gap."""
-    nearest = atoms[np.searchsorted(atoms[:-1] + np.diff(atoms) / 2, x)]
+    midpoints = atoms[:-1] + np.diff(atoms) / 2
+    nearest = atoms[np.searchsorted(midpoints, x)]
     return np.where(np.abs(nearest - x) <= error, nearest, x)
 
 
 def _among_outcomes(
-    x: Floats, forecast: Any, probabilities: Any, slack: float
+    x: Floats, forecast: Numbers, probabilities: Numbers | None, slack: float
 ) -> tuple[Floats, Floats, int]:
     """Return P(X < x), P(X = x) and the number of outcomes of each forecast."""
     outcomes = finite_array("forecast", as_series(forecast))
@@ -134,14 +164,36 @@ def _among_outcomes(
     count = outcomes.shape[-1]
     low, high = x - slack, x + slack
     if outcomes.ndim == 1:
-        order = np.argsort(outcomes)
-        outcomes = outcomes[order]
-        p = scenario_probabilities(probabilities, "forecast", forecast, count)[order]
-        total = np.concatenate(([0.0], np.cumsum(p)))
-        total /= total[-1]
-        below = total[np.searchsorted(outcomes, low)]
-        return below, total[np.searchsorted(outcomes, high, side="right")] - below, count
-    flat, p, ptr, _ = as_batch(outcomes, probabilities, -1)
-    under, over = flat < np.repeat(low, np.diff(ptr)), flat > np.repeat(high, np.diff(ptr))
-    below, equal, whole = (np.add.reduceat(p * m, ptr[:-1]) for m in (under, ~under & ~over, 1))
-    return below / whole, equal / whole, count
+        p = scenario_probabilities(probabilities, "forecast", forecast, count)
+        below, equal = _masses_in_list(outcomes, p, low, high)
+    else:
+        below, equal = _masses_in_rows(outcomes, probabilities, low, high)
+    return below, equal, count
+
+
+def _masses_in_list(
+    outcomes: Floats, p: Floats, low: Floats, high: Floats
+) -> tuple[Floats, Floats]:
+    """Return P(X < low) and P(low ≤ X ≤ high) for each interval, under one distribution."""
+    order = np.argsort(outcomes)
+    ascending = outcomes[order]
+    cumulative = np.concatenate(([0.0], np.cumsum(p[order])))
+    cumulative /= cumulative[-1]
+    below = cumulative[np.searchsorted(ascending, low)]
+    through = cumulative[np.searchsorted(ascending, high, side="right")]
+    return below, through - below
+
+
+def _masses_in_rows(
+    outcomes: Floats, probabilities: Numbers | None, low: Floats, high: Floats
+) -> tuple[Floats, Floats]:
+    """Like `_masses_in_list`, with a row of outcomes for each interval."""
+    batch = as_batch(outcomes, probabilities, -1)
+    starts = batch.ptr[:-1]
+    lengths = np.diff(batch.ptr)
+    is_below = batch.x < np.repeat(low, lengths)
+    is_within = ~is_below & (batch.x <= np.repeat(high, lengths))
+    below = np.add.reduceat(batch.p * is_below, starts)
+    within = np.add.reduceat(batch.p * is_within, starts)
+    whole = np.add.reduceat(batch.p, starts)
+    return below / whole, within / whole

@@ -5,15 +5,34 @@ They are exact for independent normal returns and positively homogeneous measure
 """
 
 import math
-from typing import Any
+from collections.abc import Iterable
+from typing import overload
 
 from scipy import stats
 
-from rsmdp._core import check_number, finite_array
-from rsmdp.measures import Expectation, MeasureLike, ValueAtRisk, as_measure, is_distribution
+from rsmdp._core import Floats, check_number, finite_array
+from rsmdp.measures import (
+    Distribution,
+    Expectation,
+    MeasureLike,
+    Numbers,
+    RiskMeasure,
+    ValueAtRisk,
+    as_measure,
+    is_distribution,
+)
+from rsmdp.stats._input import number_or_array
+
+_NEGLIGIBLE = 1e-9  # A premium within this share of the other one may be rounding alone.
 
 
-def scale_horizon(risk: Any, *, horizon: float, mean: float = 0.0) -> Any:
+@overload
+def scale_horizon(risk: float, *, horizon: float, mean: float = 0.0) -> float: ...
+@overload
+def scale_horizon(risk: Iterable[Numbers], *, horizon: float, mean: float = 0.0) -> Floats: ...
+@overload
+def scale_horizon(risk: Numbers, *, horizon: float, mean: float = 0.0) -> float | Floats: ...
+def scale_horizon(risk: Numbers, *, horizon: float, mean: float = 0.0) -> float | Floats:
     """Return the risk over ``horizon`` periods: √horizon·(risk + mean) − horizon·mean.
 
     Args:
@@ -21,18 +40,47 @@ def scale_horizon(risk: Any, *, horizon: float, mean: float = 0.0) -> Any:
         horizon: The number of periods.
         mean: The mean one-period return. At 0 this is the square-root-of-time rule.
     """
-    horizon, mean = check_number("horizon", horizon, 0), check_number("mean", mean)
-    return _plain(math.sqrt(horizon) * (finite_array("risk", risk) + mean) - horizon * mean)
+    horizon = check_number("horizon", horizon, 0)
+    mean = check_number("mean", mean)
+    premium = finite_array("risk", risk) + mean
+    return number_or_array(math.sqrt(horizon) * premium - horizon * mean)
 
 
+@overload
 def scale_level(
-    risk: Any,
+    risk: float,
     *,
     source: MeasureLike,
     target: MeasureLike,
     mean: float = 0.0,
-    reference: Any = None,
-) -> Any:
+    reference: Distribution | None = None,
+) -> float: ...
+@overload
+def scale_level(
+    risk: Iterable[Numbers],
+    *,
+    source: MeasureLike,
+    target: MeasureLike,
+    mean: float = 0.0,
+    reference: Distribution | None = None,
+) -> Floats: ...
+@overload
+def scale_level(
+    risk: Numbers,
+    *,
+    source: MeasureLike,
+    target: MeasureLike,
+    mean: float = 0.0,
+    reference: Distribution | None = None,
+) -> float | Floats: ...
+def scale_level(
+    risk: Numbers,
+    *,
+    source: MeasureLike,
+    target: MeasureLike,
+    mean: float = 0.0,
+    reference: Distribution | None = None,
+) -> float | Floats:
     """Convert the risk under ``source`` to that under ``target``, for a known shape of returns.
 
     Args:
@@ -42,25 +90,29 @@ def scale_level(
         mean: The mean return.
         reference: A ``scipy.stats`` distribution with the shape of the returns; normal by default.
     """
-    risk, mean = finite_array("risk", risk), check_number("mean", mean)
-    reference = stats.norm() if reference is None else reference
+    capital = finite_array("risk", risk)
+    mean = check_number("mean", mean)
+    if reference is None:
+        reference = stats.norm()
     if not is_distribution(reference, None):
         raise ValueError(f"reference must be a scipy.stats distribution, found {reference!r}")
+
     centre = Expectation().value(reference)
-    premiums = []
-    for name, measure in (("source", as_measure(source)), ("target", as_measure(target))):
-        if not (measure.coherent or isinstance(measure, ValueAtRisk)):
-            raise ValueError(
-                f"{name} is {measure!r}, expected ValueAtRisk or a coherent measure, whose risk "
-                "is proportional to the spread"
-            )
-        premiums.append(centre - measure.value(reference))
-    if abs(premiums[0]) <= 1e-9 * abs(premiums[1]) or premiums[0] == 0:
+    source_premium = centre - _homogeneous("source", source).value(reference)
+    target_premium = centre - _homogeneous("target", target).value(reference)
+    if abs(source_premium) <= _NEGLIGIBLE * abs(target_premium) or source_premium == 0:
         raise ValueError(f"source is {source!r}, which gives the mean and so tells no spread")
-    if not all(map(math.isfinite, premiums)):
+    if not (math.isfinite(source_premium) and math.isfinite(target_premium)):
         raise ValueError("the risk of the reference distribution is infinite")
-    return _plain(premiums[1] / premiums[0] * (risk + mean) - mean)
+    return number_or_array(target_premium / source_premium * (capital + mean) - mean)
 
 
-def _plain(result: Any) -> Any:
-    return result if result.ndim else float(result)
+def _homogeneous(name: str, given: MeasureLike) -> RiskMeasure:
+    """Return the measure if it is known to be positively homogeneous."""
+    measure = as_measure(given)
+    if not (measure.coherent or isinstance(measure, ValueAtRisk)):
+        raise ValueError(
+            f"{name} is {measure!r}, expected ValueAtRisk or a coherent measure, whose risk "
+            "is proportional to the spread"
+        )
+    return measure

@@ -5,19 +5,21 @@ the matching measure (Föllmer and Weber, The Axiomatic Approach to Risk Measure
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy import signal, special
 
 from rsmdp._core import EPS, Floats, check_count, check_number
-from rsmdp.measures import check_tail
-from rsmdp.stats._coverage import against_forecast
-from rsmdp.stats._input import one_of, paired, sample, unit_of
-from rsmdp.stats._result import BacktestResult
+from rsmdp.measures import Numbers, check_tail
+from rsmdp.stats._backtests import BacktestResult, against_forecast
+from rsmdp.stats._input import Returns, one_of, paired, sample, unit_of
+
+_MOST_AUTOCORRELATION = 0.97  # Nearer to 1, Andrews's number of lags explodes.
 
 
-def quantile_score(returns: Any, *, tail: float, risk: Any = None, value: Any = None) -> Floats:
+def quantile_score(
+    returns: Returns, *, tail: float, risk: Numbers | None = None, value: Numbers | None = None
+) -> Floats:
     """Score each forecast of `ValueAtRisk`: (1{u ≥ 0} − tail)·u, with u = value − return.
 
     Give the forecast as ``risk`` or as ``value``, one number or one per return. Lower is better.
@@ -27,7 +29,9 @@ def quantile_score(returns: Any, *, tail: float, risk: Any = None, value: Any = 
     return np.where(forecast >= x, 1 - tail, tail) * np.abs(forecast - x)
 
 
-def expectile_score(returns: Any, *, level: float, risk: Any = None, value: Any = None) -> Floats:
+def expectile_score(
+    returns: Returns, *, level: float, risk: Numbers | None = None, value: Numbers | None = None
+) -> Floats:
     """Score each forecast of `Expectile`: |1{u ≥ 0} − level|·u², with u = value − return.
 
     Give the forecast as ``risk`` or as ``value``, one number or one per return. Lower is better.
@@ -38,7 +42,9 @@ def expectile_score(returns: Any, *, level: float, risk: Any = None, value: Any 
         return _in_range(np.where(forecast >= x, 1 - level, level) * (forecast - x) ** 2)
 
 
-def entropic_score(returns: Any, *, aversion: float, risk: Any = None, value: Any = None) -> Floats:
+def entropic_score(
+    returns: Returns, *, aversion: float, risk: Numbers | None = None, value: Numbers | None = None
+) -> Floats:
     """Score each forecast of `Entropic`: (exp(a·u) − 1 − a·u) / a², with u = value − return.
 
     At aversion a = 0 it is u²/2. Give the forecast as ``risk`` or as ``value``, one number or one
@@ -56,7 +62,7 @@ def entropic_score(returns: Any, *, aversion: float, risk: Any = None, value: An
 
 
 def diebold_mariano(
-    first: Any, second: Any, *, lags: int | None = None, alternative: str = "two-sided"
+    first: Numbers, second: Numbers, *, lags: int | None = None, alternative: str = "two-sided"
 ) -> BacktestResult:
     """Test that two forecasters have the same mean score.
 
@@ -75,11 +81,14 @@ def diebold_mariano(
     b = paired("second", second, "first", first, len(a))
     if lags is not None:
         lags = check_count("lags", lags, 0, len(a) - 1)
+
     unit = unit_of(a, b)
     a, b = a / unit, b / unit
-    gaps = np.where(np.abs(a - b) > 4 * EPS * np.maximum(np.abs(a), np.abs(b)), a - b, 0.0)
+    rounding = 4 * EPS * np.maximum(np.abs(a), np.abs(b))
+    gaps = np.where(np.abs(a - b) > rounding, a - b, 0.0)
     if not gaps.any():
         return BacktestResult(0.0, 1.0)
+
     gaps /= unit_of(gaps)
     variance = _long_run_variance(gaps - gaps.mean(), lags) if np.ptp(gaps) else 0.0
     mean = float(gaps.mean())
@@ -93,12 +102,19 @@ def _long_run_variance(centred: Floats, lags: int | None) -> float:
     """Newey and West's estimate, as a sum of squared moving sums, so never negative."""
     n = len(centred)
     if lags is None:
-        # The larger of Newey and West's rule and Andrews's for a first-order autoregression.
-        rho = min(max(float(centred[1:] @ centred[:-1] / (centred @ centred)), 0.0), 0.97)
-        andrews = 1.1447 * (n * (2 * rho / (1 - rho**2)) ** 2) ** (1 / 3)
-        lags = min(int(max(4 * (n / 100) ** (2 / 9), andrews)), n // 4)
+        lags = _default_lags(centred)
     sums = signal.convolve(centred, np.ones(lags + 1))
     return float(sums @ sums) / (n * (lags + 1))
+
+
+def _default_lags(centred: Floats) -> int:
+    """Return the larger of Newey and West's rule and Andrews's for a first-order autoregression."""
+    n = len(centred)
+    autocorrelation = float(centred[1:] @ centred[:-1] / (centred @ centred))
+    rho = min(max(autocorrelation, 0.0), _MOST_AUTOCORRELATION)
+    andrews = 1.1447 * (n * (2 * rho / (1 - rho**2)) ** 2) ** (1 / 3)
+    newey_west = 4 * (n / 100) ** (2 / 9)
+    return min(int(max(newey_west, andrews)), n // 4)
 
 
 def _in_range(scores: Floats) -> Floats:

@@ -9,16 +9,29 @@ matter.
 
 import math
 from array import array
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from rsmdp._core import Floats, kernel
 from rsmdp.measures import ExpectedShortfall, ValueAtRisk, check_tail
-from rsmdp.stats._input import sample
-from rsmdp.stats._support import warn_below_handful
+from rsmdp.stats._effective_size import warn_below_handful
+from rsmdp.stats._input import Returns, is_single, sample
 
 _STORED_IN_TAIL = 50
+_MOST_STORED = 1e18  # Keeps the count within a 64-bit integer, however small the tail.
+_TWO_SIDED_SHARE = 0.25  # See `_depth`.
+
+
+class _State(NamedTuple):
+    """All that the recursion remembers. Its kernel holds these in an array, in this order."""
+
+    iterate: float
+    quantile: float
+    shortfall: float
+    depth: float
+    least: float
+    most: float
 
 
 class StreamingRisk:
@@ -34,8 +47,8 @@ class StreamingRisk:
 
     def __init__(self, *, tail: float) -> None:
         self._tail = check_tail(tail, "()")
-        self._rare = min(self._tail, 1 - self._tail)
-        self._start = math.ceil(min(_STORED_IN_TAIL / self._rare, 1e18))
+        self._rarer_mass = min(self._tail, 1 - self._tail)
+        self._n_to_store = math.ceil(min(_STORED_IN_TAIL / self._rarer_mass, _MOST_STORED))
         self._count = 0
         self._stored = array("d")
         self._state = np.empty(0)
@@ -53,25 +66,27 @@ class StreamingRisk:
     @property
     def value_at_risk(self) -> float:
         """The current estimate of the value-at-risk."""
-        return 0.0 - self._values()[0]
+        quantile, _ = self._values()
+        return 0.0 - quantile
 
     @property
     def expected_shortfall(self) -> float:
         """The current estimate of the expected shortfall, never below the value-at-risk."""
-        return 0.0 - self._values()[1]
+        _, shortfall = self._values()
+        return 0.0 - shortfall
 
-    def update(self, returns: Any) -> Self:
+    def update(self, returns: Returns) -> Self:
         """Take in one return or a series of them. Invalid input changes nothing."""
-        single = np.isscalar(returns) or getattr(returns, "ndim", None) == 0
-        x = sample("returns", [returns] if single else returns, least=0)
-        if self._count < self._start:
-            first, x = np.split(x, [min(self._start - self._count, len(x))])
+        x = sample("returns", [returns] if is_single(returns) else returns, least=0)
+        if self._count < self._n_to_store:
+            room = self._n_to_store - self._count
+            first, x = x[:room], x[room:]
             self._stored.frombytes(first.tobytes())
             self._count += len(first)
-            if self._count == self._start:
+            if self._count == self._n_to_store:
                 self._begin()
         if len(x):
-            _advance(self._state, x, self._tail, self._count, self._start)
+            _advance(self._state, x, self._tail, self._count, self._n_to_store)
             self._count += len(x)
         return self
 
@@ -79,26 +94,30 @@ class StreamingRisk:
         return f"<StreamingRisk at tail {self._tail:g} after {self._count:,} returns>"
 
     def _empirical(self) -> tuple[float, float]:
-        kinds = ValueAtRisk, ExpectedShortfall
-        quantile, shortfall = (kind(tail=self._tail).value(self._stored) for kind in kinds)
+        """Return the quantile and the shortfall of the stored returns, as values."""
+        quantile = ValueAtRisk(tail=self._tail).value(self._stored)
+        shortfall = ExpectedShortfall(tail=self._tail).value(self._stored)
         return quantile, shortfall
 
     def _begin(self) -> None:
+        """Start the recursion from the stored returns, and forget them."""
         x = np.array(self._stored)
         quantile, shortfall = self._empirical()
         depth = np.mean([_depth(gap, self._tail) for gap in quantile - x])
-        self._state = np.array([quantile, quantile, shortfall, depth, x.min(), x.max()])
+        self._state = np.array(
+            _State(quantile, quantile, shortfall, float(depth), x.min(), x.max())
+        )
         self._stored = array("d")
 
     def _values(self) -> tuple[float, float]:
         if self._count == 0:
             raise ValueError("there are no returns yet; call update() first")
         subject = f"the risk at tail {self._tail:g}"
-        warn_below_handful(subject, self._count * self._rare, self._count, stacklevel=4)
-        if self._count < self._start:
+        warn_below_handful(subject, self._count * self._rarer_mass, self._count, stacklevel=4)
+        if self._count < self._n_to_store:
             return self._empirical()
-        _, quantile, shortfall, _, least, _ = self._state.tolist()
-        return quantile, min(max(shortfall, least), quantile)
+        state = _State(*self._state.tolist())
+        return state.quantile, min(max(state.shortfall, state.least), state.quantile)
 
 
 @kernel
@@ -109,20 +128,22 @@ def _depth(gap: float, tail: float) -> float:
     the distance on either side keeps the quantile moving when it sits on the last atom.
     """
     beyond = max(gap, 0.0) / tail if tail <= 0.5 else max(-gap, 0.0) / (1 - tail)
-    return beyond + 0.25 * abs(gap)
+    return beyond + _TWO_SIDED_SHARE * abs(gap)
 
 
 @kernel
 def _advance(state: Floats, x: Floats, tail: float, count: int, start: int) -> None:
-    iterate, quantile, shortfall, depth = state[0], state[1], state[2], state[3]
-    least, most = state[4], state[5]
+    """Take in the returns ``x``, after ``count`` others of which ``start`` were stored."""
+    iterate, quantile, shortfall, depth, least, most = state
     for i in range(len(x)):
         count += 1
-        least, most = min(least, x[i]), max(most, x[i])
+        least = min(least, x[i])
+        most = max(most, x[i])
         shortfall += (quantile - max(quantile - x[i], 0.0) / tail - shortfall) / count
+
         step = depth / min(tail, 1 - tail) / start * (start / count) ** (2 / 3)
-        iterate = min(max(iterate + step * (tail - (x[i] < iterate)), least), most)
+        moved = iterate + step * (tail - (x[i] < iterate))
+        iterate = min(max(moved, least), most)
         depth += (_depth(quantile - x[i], tail) - depth) / count
         quantile += 2 * (iterate - quantile) / (count + 1)
-    state[0], state[1], state[2], state[3] = iterate, quantile, shortfall, depth
-    state[4], state[5] = least, most
+    state[:] = iterate, quantile, shortfall, depth, least, most

@@ -8,10 +8,14 @@ import warnings
 
 import numpy as np
 
-from rsmdp._core import Floats
+from rsmdp._core import Floats, Ints, internals
 from rsmdp.measures import Entropic, ExpectedShortfall, RiskMeasure, ValueAtRisk
 
 HANDFUL = 10
+_SINGLE_AT_ENDS = 16  # So many of the worst and of the best outcomes are raised one by one.
+# Outcomes are raised by this share of their span, and by at least this share of their size.
+_STEP_OF_SPAN = 1e-6
+_STEP_OF_SIZE = 1e-10
 
 
 class FewSamplesWarning(UserWarning):
@@ -35,29 +39,44 @@ def warn_below_handful(subject: str, size: float, count: int, stacklevel: int = 
 
 
 def _effective_size(measure: RiskMeasure, x: Floats, weights: Floats) -> float:
-    """Without a cheap gradient, find q by raising blocks of outcomes: O(log n) values."""
+    """Return the number of observations that the estimate rests on."""
     if isinstance(measure, ValueAtRisk):  # A quantile is placed by the observations beyond it.
         x = x if measure.tail <= 0.5 else -x
         measure = ExpectedShortfall(tail=min(measure.tail, 1 - measure.tail))
+
     weights = weights / weights.sum()
     x, weights = x[weights > 0], weights[weights > 0]
     atoms, atom = np.unique(x, return_inverse=True)
-    p, squares = (np.bincount(atom, w).astype(np.float64) for w in (weights, weights**2))
+    p = np.bincount(atom, weights).astype(np.float64)
+    squares = np.bincount(atom, weights**2).astype(np.float64)
+    size_of_mean = float(1 / squares.sum())
     count = len(atoms)
     if count == 1 or not measure.monotone:
-        return float(1 / squares.sum())
+        return size_of_mean
     if isinstance(measure, ExpectedShortfall | Entropic):
-        return _from_blocks(measure._gradient(atoms, p, np.array([0, count])), p, squares)
-    # Blocks are single outcomes at both ends, and double in length towards the middle.
-    ends = np.concatenate((np.arange(16), 2 ** np.arange(4, count.bit_length())))
-    starts = np.unique(np.concatenate((ends, count - ends)))
-    starts = starts[(starts >= 0) & (starts < count)]
-    step = max(1e-6 * (atoms[-1] - atoms[0]), 1e-10 * np.abs(atoms).max())
-    raised = [measure.value(atoms + step * (np.arange(count) >= s), p) for s in (*starts, count)]
-    q = np.maximum(-np.diff(raised), 0.0)
+        q = internals(measure).gradient(atoms, p, np.array([0, count]))
+        return _from_blocks(q, p, squares)
+
+    # Without a cheap gradient, find q by raising blocks of outcomes, which takes O(log n) values.
+    starts = _block_starts(count)
+    step = max(_STEP_OF_SPAN * (atoms[-1] - atoms[0]), _STEP_OF_SIZE * np.abs(atoms).max())
+    values = []
+    for start in (*starts, count):
+        raised = atoms.copy()
+        raised[start:] += step
+        values.append(measure.value(raised, p))
+    q = np.maximum(-np.diff(values), 0.0)
     if not q.sum() > 0:
-        return float(1 / squares.sum())
+        return size_of_mean
     return _from_blocks(q, np.add.reduceat(p, starts), np.add.reduceat(squares, starts))
+
+
+def _block_starts(count: int) -> Ints:
+    """Return blocks that are single outcomes at both ends, and double towards the middle."""
+    powers = 2 ** np.arange(count.bit_length())
+    from_end = np.concatenate((np.arange(_SINGLE_AT_ENDS), powers))
+    starts = np.unique(np.concatenate((from_end, count - from_end)))
+    return starts[(starts >= 0) & (starts < count)]
 
 
 def _from_blocks(q: Floats, mass: Floats, squares: Floats) -> float:
