@@ -1,16 +1,26 @@
 """Draw something of each state over its variables: as cells, as lines, or in facets."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from math import ceil
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.patches import Patch
+from matplotlib.typing import ColorType
 
-from rsmdp.plots._axes import axes, literal, spread
-from rsmdp.plots._scales import Layout, Scale
+from rsmdp.plots._axes import axes, figure_of, literal, spread
+from rsmdp.plots._scales import Layout, Scale, Variable
 
-MOST_FACETS, FACETS_ACROSS, _MOST_LINES = 12, 4, 12
+# Past these counts, evenly spaced values of the variable are drawn.
+MOST_FACETS = 12
+_MOST_LINES = 12
+FACETS_ACROSS = 4
+# A curve of more points than this has no markers, which would run together.
+_MOST_MARKERS = 30
+# Up to this many states along a line are drawn as joined dots.
+FEW_STATES = 60
 
 
 class StatePicture(ABC):
@@ -24,98 +34,133 @@ class StatePicture(ABC):
         """Draw all states along one axis."""
 
     @abstractmethod
-    def cells(self, ax: Axes, layout: Layout) -> Any:
+    def cells(self, ax: Axes, layout: Layout) -> ScalarMappable:
         """Colour a grid of two variables, and return the image."""
 
     @abstractmethod
-    def key(self, panels: list[Axes], image: Any) -> None:
+    def key(self, panels: list[Axes], image: ScalarMappable) -> None:
         """Explain the colours, once for all the panels."""
 
     @abstractmethod
     def mark_heights(self, ax: Axes) -> None:
         """Name the vertical axis of a line plot."""
 
-    def draw(self, ax: Axes | None, layout: Layout, lines: Any = None, facets: Any = None) -> Axes:
+    def draw(
+        self, ax: Axes | None, layout: Layout, lines: Variable = None, facets: Variable = None
+    ) -> Axes:
         """Return the axes; with facets, the first of those that take the place of ``ax``."""
-        line_axis = None if lines is None else layout.axis_of(lines, "lines")
-        facet_axis = None if facets is None else layout.axis_of(facets, "facets")
-        if line_axis is not None and line_axis == facet_axis:
-            raise ValueError("lines and facets name the same variable")
-        if facet_axis is None and len(layout.scales) == 3:
-            others = [k for k in (2, 1, 0) if k != line_axis]
-            facet_axis = min(others, key=lambda k: len(layout.scales[k]))
+        line_axis, facet_axis = _chosen_axes(layout, lines, facets)
         if len(layout.scales) == 1:
-            self.line(ax := axes(ax), layout.scales[0])
+            ax = axes(ax)
+            self.line(ax, layout.scales[0])
             return ax
-        parts, panels = _facets(ax, layout, facet_axis)
-        if line_axis is not None and facet_axis is not None:
-            line_axis -= line_axis > facet_axis
-        for part, panel in zip(parts, panels, strict=True):
-            if len(part.scales) == 1:
-                self._curve(panel, part, color="C0")
-            elif line_axis is None:
-                image = self.cells(panel, part)
-            else:
-                self._lines(panel, part, line_axis, panel is panels[:FACETS_ACROSS][-1])
-        if line_axis is None and len(parts[0].scales) == 2:
-            self.key(panels, image)
-        for k, panel in enumerate(panels):  # Facets share their axes, so the outer ones name them.
-            if k % FACETS_ACROSS:
-                panel.set_ylabel("")
-                panel.tick_params(labelleft=False)
-            if k + FACETS_ACROSS < len(panels):
-                panel.set_xlabel("")
-                panel.tick_params(labelbottom=False)
+
+        if facet_axis is None:
+            parts = [layout]
+            panels = [axes(ax)]
+        else:
+            parts, panels = _facets(ax, layout, facet_axis)
+            if line_axis is not None and line_axis > facet_axis:
+                line_axis -= 1  # The parts lack the facets' variable.
+        self._fill(panels, parts, line_axis)
+        _label_outer_panels_only(panels)
         return panels[0]
 
-    def _curve(self, ax: Axes, layout: Layout, **style: Any) -> None:
-        (scale,), heights = layout.scales, np.ma.filled(layout.arrange(self.heights), np.nan)
+    def _fill(self, panels: list[Axes], parts: list[Layout], line_axis: int | None) -> None:
+        """Draw each part in its panel: as one curve, as a family of lines, or as cells."""
+        pairs = zip(panels, parts, strict=True)
+        if len(parts[0].scales) == 1:
+            for panel, part in pairs:
+                self._curve(panel, part, "C0")
+        elif line_axis is not None:
+            for panel, part in pairs:
+                self._lines(panel, part, line_axis)
+            side_legend(panels, parts[0].scales[line_axis].name)
+        else:
+            images = [self.cells(panel, part) for panel, part in pairs]
+            self.key(panels, images[-1])
+
+    def _curve(self, ax: Axes, layout: Layout, colour: ColorType, label: str | None = None) -> None:
+        (scale,) = layout.scales
+        heights = np.ma.filled(layout.arrange(self.heights), np.nan)
         shown = scale.order[spread(len(scale))]
-        ax.plot(
-            scale.positions[shown],
-            heights[shown],
-            marker="o" * (len(shown) <= 30),
-            ms=3,
-            lw=1.4,
-            **style,
-        )
+        marker = "o" if len(shown) <= _MOST_MARKERS else ""
+        x = scale.positions[shown]
+        ax.plot(x, heights[shown], marker=marker, ms=3, lw=1.4, color=colour, label=label)
         scale.mark(ax.xaxis)
         self.mark_heights(ax)
 
-    def _lines(self, ax: Axes, layout: Layout, axis: int, with_legend: bool) -> None:
+    def _lines(self, ax: Axes, layout: Layout, axis: int) -> None:
         scale = layout.scales[axis]
         shown = scale.order[spread(len(scale), _MOST_LINES)]
-        ordered = colormaps["viridis"](np.linspace(0, 0.88, len(shown)))
-        for count, index in enumerate(shown):
-            colour = ordered[count] if scale.is_numeric else f"C{count}"
-            self._curve(
-                ax, layout.slice(axis, index), color=colour, label=literal(scale.labels[index], 24)
-            )
-        if with_legend:
-            side_legend(ax, title=literal(scale.name, 24))
+        ordered_colours = colormaps["viridis"](np.linspace(0, 0.88, len(shown)))
+        for rank, index in enumerate(shown):
+            colour = ordered_colours[rank] if scale.is_numeric else f"C{rank}"
+            self._curve(ax, layout.slice(axis, index), colour, literal(scale.labels[index], 24))
 
 
-def side_legend(ax: Axes, **options: Any) -> None:
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small", **options)
+def side_legend(panels: list[Axes], title: str, handles: list[Patch] | None = None) -> None:
+    """Put a legend to the right of the first row of panels."""
+    top_right = panels[:FACETS_ACROSS][-1]
+    top_right.legend(
+        handles=handles,
+        title=literal(title, 24),
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+        fontsize="small",
+    )
 
 
-def _facets(ax: Axes | None, layout: Layout, axis: int | None) -> tuple[list[Layout], list[Axes]]:
-    if axis is None:
-        return [layout], [axes(ax)]
-    scale, is_new, ax = layout.scales[axis], ax is None, axes(ax)
-    shown = scale.order[spread(len(scale), MOST_FACETS)]
-    across = min(len(shown), FACETS_ACROSS)
-    down, figure, place = -(-len(shown) // across), ax.figure, ax.get_subplotspec()
+def _chosen_axes(
+    layout: Layout, lines: Variable, facets: Variable
+) -> tuple[int | None, int | None]:
+    """Return the places of the variables that the lines and the facets run over, if any."""
+    line_axis = None if lines is None else layout.axis_of(lines, "lines")
+    facet_axis = None if facets is None else layout.axis_of(facets, "facets")
+    if line_axis is not None and line_axis == facet_axis:
+        raise ValueError("lines and facets name the same variable")
+    if facet_axis is None and len(layout.scales) == 3:
+        # The variable with the fewest values; among equals, the last.
+        others = [axis for axis in (2, 1, 0) if axis != line_axis]
+        facet_axis = min(others, key=lambda axis: len(layout.scales[axis]))
+    return line_axis, facet_axis
+
+
+def _facets(ax: Axes | None, layout: Layout, axis: int) -> tuple[list[Layout], list[Axes]]:
+    """Replace ``ax`` by a panel for each value of a variable; return their layouts, and them."""
+    is_new = ax is None
+    ax = axes(ax)
+    place = ax.get_subplotspec()
     if place is None:
         raise ValueError("facets need axes from subplots, whose place they take")
+
+    scale = layout.scales[axis]
+    shown = scale.order[spread(len(scale), MOST_FACETS)]
+    across = min(len(shown), FACETS_ACROSS)
+    down = ceil(len(shown) / across)
     if is_new:
-        figure.set_size_inches(2.6 * across + 1.6, 2.5 * down + 0.7)  # type: ignore[union-attr]
-    grid, panels = place.subgridspec(down, across), list[Axes]()
+        figure_of(ax).set_size_inches(2.6 * across + 1.6, 2.5 * down + 0.7)
+    figure = ax.figure
+    grid = place.subgridspec(down, across)
     ax.remove()
-    for k, index in enumerate(shown):
+
+    panels: list[Axes] = []
+    for rank, index in enumerate(shown):
         first = panels[0] if panels else None
-        panels.append(figure.add_subplot(grid[k], sharex=first, sharey=first))
-        panels[-1].set_title(
-            f"{literal(scale.name, 16)} = {literal(scale.labels[index], 16)}", size="medium"
-        )
+        panel = figure.add_subplot(grid[rank], sharex=first, sharey=first)
+        title = f"{literal(scale.name, 16)} = {literal(scale.labels[index], 16)}"
+        panel.set_title(title, size="medium")
+        panels.append(panel)
     return [layout.slice(axis, index) for index in shown], panels
+
+
+def _label_outer_panels_only(panels: list[Axes]) -> None:
+    """Facets share their axes, so only those at the left and at the bottom name them."""
+    for rank, panel in enumerate(panels):
+        if rank % FACETS_ACROSS:
+            panel.set_ylabel("")
+            panel.tick_params(labelleft=False)
+        if rank + FACETS_ACROSS < len(panels):
+            panel.set_xlabel("")
+            panel.tick_params(labelbottom=False)

@@ -1,23 +1,50 @@
 """Curves over aversions and over training: gain, the mean–risk frontier and regret."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence, Sized
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
-from rsmdp._core import Floats, Ints
-from rsmdp.plots._axes import axes, finite, legend, literal, numbers, spread
-from rsmdp.plots._rows import Row, Rows, column
+from rsmdp._core import Floats, Ints, internals
+from rsmdp._labels import Label
+from rsmdp.plots._axes import axes, finite, legend, legend_name, literal, numbers, spread
+from rsmdp.plots._rows import Row, Rows, RowsLike, as_records, column, has_columns
 from rsmdp.solutions import Solution
+
+# A line of more points than this has no markers, which would run together.
+_MOST_MARKERS = 30
+# The longest name in a legend.
+_NAME_WIDTH = 60
+# States whose values differ by less than this, relatively, get no band.
+_SAME_VALUE = 1e-6
+# The width and height that a point's name takes, as shares of the data's range.
+_NAME_SIZE = (0.3, 0.06)
+
+
+@runtime_checkable
+class _Switch(Protocol):
+    """A `PolicySwitch`."""
+
+    @property
+    def aversion(self) -> float: ...
+
+
+class _Runs(NamedTuple):
+    """The (runs, steps) regrets of one agent."""
+
+    name: object
+    steps: Floats
+    regrets: Floats
 
 
 def gain(
-    aversions: Any,
-    gains: Any = None,
+    aversions: ArrayLike | RowsLike,
+    gains: ArrayLike | Sequence[Solution | ArrayLike] | None = None,
     *,
     against: str | None = None,
-    switches: Iterable[Any] | None = None,
+    switches: Iterable[_Switch | float] | None = None,
     label: object = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -35,30 +62,31 @@ def gain(
         label: The line's name in the legend.
         ax: Where to draw; a new figure by default.
     """
-    places = None if switches is None else [getattr(each, "aversion", each) for each in switches]
+    places = None if switches is None else [_aversion_of(each) for each in switches]
     if gains is None:
         return _gain_of_rows(Rows(aversions, "gains"), against, places, label, ax)
-    x, name = numbers(aversions, "aversions", 1), "gain"
-    if isinstance(gains, Sequence) and any(isinstance(each, Solution) for each in gains):
-        name = getattr(gains[0], "_shown_noun", "value")
-        gains = [_values(each) if isinstance(each, Solution) else each for each in gains]
-    y = numbers(gains, "gains", 1, 2)
+
+    x = numbers(aversions, "aversions", 1)
+    y, noun = _read_gains(gains)
     _same_length(aversions=x, gains=y)
     order = np.argsort(x, kind="stable")
-    x, y = x[order], finite(y.reshape(len(x), -1)[order])
+    x = x[order]
+    y = finite(y.reshape(len(x), -1)[order])
+
     ax = axes(ax)
     (line,) = ax.plot(x, y.mean(axis=1), marker=_marker(x), label=_name(label))
-    low, high = y.min(axis=1), y.max(axis=1)
-    if (high - low > 1e-6 * np.abs(high)).any():
-        band = None if label is not None else "range over the states"
+    low = y.min(axis=1)
+    high = y.max(axis=1)
+    if (high - low > _SAME_VALUE * np.abs(high)).any():
+        band = "range over the states" if label is None else None
         ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, lw=0, label=band)
-    _mark_switches(ax, places or [])
-    return _finish(ax, x, name, literal(against or "aversion"))
+    _mark_switches(ax, places)
+    return _finish(ax, x, noun, literal(against or "aversion"))
 
 
 def frontier(
-    risks: Any,
-    means: Any = None,
+    risks: ArrayLike | RowsLike,
+    means: ArrayLike | None = None,
     *,
     names: Sequence[object] | None = None,
     label: object = None,
@@ -76,37 +104,26 @@ def frontier(
         ax: Where to draw; a new figure by default.
     """
     if means is None:
-        rows = risks.to_dict("records") if hasattr(risks, "columns") else risks
-        if (
-            isinstance(rows, Sequence)
-            and rows
-            and isinstance(rows[0], Mapping)
-            and {"on", "limit"} <= rows[0].keys()
-        ):
+        rows = as_records(risks)
+        if isinstance(rows, Sequence) and rows and has_columns(rows[0], "on", "limit"):
             return _frontier_of_limits(rows, label, axes(ax))
-        return _frontier_of_rows(Rows(risks, "means"), label, ax)
-    x, y = numbers(risks, "risks", 1), numbers(means, "means", 1)
-    _same_length(risks=x, means=y, **({} if names is None else {"names": names}))
+        return _frontier_of_rows(Rows(rows, "means"), label, ax)
+
+    x = numbers(risks, "risks", 1)
+    y = numbers(means, "means", 1)
+    if names is None:
+        _same_length(risks=x, means=y)
+    else:
+        _same_length(risks=x, means=y, names=names)
     return _draw_frontier(axes(ax), x, y, 1, names, label)
 
 
-def _draw_frontier(ax: Axes, x: Floats, y: Floats, sign: int, names: Any, label: object) -> Axes:
-    """``y`` holds mean rewards; a ``sign`` of −1 draws them as costs."""
-    order = np.lexsort((-y, x))
-    order = order[np.isfinite(x[order]) & np.isfinite(y[order])]
-    best = y[order] > np.maximum.accumulate(np.append(-np.inf, y[order]))[:-1]
-    efficient, beaten, y = order[best], order[~best], sign * y
-    (line,) = ax.plot(x[efficient], y[efficient], marker=_marker(efficient), label=_name(label))
-    if len(beaten):
-        ax.plot(x[beaten], y[beaten], "o", ms=5, mfc="none", color=line.get_color(), zorder=1)
-    _annotate(ax, x, y, names, np.append(efficient, beaten))
-    ax.set(xlabel="risk", ylabel="mean")
-    legend(ax)
-    return ax
-
-
 def regret(
-    steps: Any, regrets: Any = None, *, label: object = None, ax: Axes | None = None
+    steps: ArrayLike | Mapping[Label, ArrayLike],
+    regrets: ArrayLike | Mapping[Label, ArrayLike] | None = None,
+    *,
+    label: object = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Plot how far an agent is from the optimum as it trains.
 
@@ -117,25 +134,19 @@ def regret(
         label: The line's name in the legend.
         ax: Where to draw; a new figure by default.
     """
-    if regrets is None:
-        steps, regrets = None, steps
-    curves = []
-    for name, values in (regrets if isinstance(regrets, Mapping) else {label: regrets}).items():
-        y = np.atleast_2d(numbers(values, "regrets", 1, 2))
-        x = np.arange(1.0, y.shape[1] + 1) if steps is None else numbers(steps, "steps", 1)
-        if len(x) != y.shape[1]:
-            raise ValueError(
-                f"regrets has shape {np.shape(values)}; expected ({len(x)},) or (runs, {len(x)}), "
-                "to match steps"
-            )
-        shown = np.argsort(x, kind="stable")[spread(len(x))]
-        curves.append((name, x[shown], y[:, shown]))
+    when = None if regrets is None else steps
+    given = steps if regrets is None else regrets
+    by_name = given if isinstance(given, Mapping) else {label: given}
+    curves = [_read_runs(name, when, values) for name, values in by_name.items()]
+
     ax = axes(ax)
-    for name, x, y in curves:
+    for name, x, runs in curves:
         with np.errstate(invalid="ignore"):
-            low, middle, high = finite(np.array([y.min(0), np.median(y, axis=0), y.max(0)]))
+            middle = finite(np.median(runs, axis=0))
         (line,) = ax.plot(x, middle, marker=_marker(x), label=_name(name))
-        if len(y) > 1:
+        if len(runs) > 1:
+            low = finite(runs.min(axis=0))
+            high = finite(runs.max(axis=0))
             ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, lw=0)
     ax.axhline(0, color="0.6", lw=0.8, zorder=1)
     ax.set(xlabel="training steps", ylabel="regret")
@@ -143,15 +154,39 @@ def regret(
     return ax
 
 
-def _values(solution: Solution) -> Any:
-    values = solution.start_value if (found := solution._by_state()) is None else found.value
-    return 0.0 - np.asarray(values) if solution.minimize else values
+def _read_runs(name: object, steps: object, regrets: object) -> _Runs:
+    """Check one agent's regrets, and return those to draw, in order of the steps."""
+    given = numbers(regrets, "regrets", 1, 2)
+    runs = np.atleast_2d(given)
+    count = runs.shape[1]
+    x = np.arange(1.0, count + 1) if steps is None else numbers(steps, "steps", 1)
+    if len(x) != count:
+        raise ValueError(
+            f"regrets has shape {given.shape}; expected ({len(x)},) or (runs, {len(x)}), "
+            "to match steps"
+        )
+    shown = np.argsort(x, kind="stable")[spread(count)]
+    return _Runs(name, x[shown], runs[:, shown])
 
 
-def _mark_switches(ax: Axes, places: list[float]) -> None:
-    if places:
-        style = {"colors": "0.55", "linestyles": ":", "lw": 1, "label": "the policy switches"}
-        ax.vlines(places, 0, 1, transform=ax.get_xaxis_transform(), zorder=1, **style)  # type: ignore[arg-type]
+def _aversion_of(switch: _Switch | float) -> float:
+    return switch.aversion if isinstance(switch, _Switch) else switch
+
+
+def _read_gains(gains: object) -> tuple[Floats, str]:
+    """Return a number or a row of them for each aversion, and what they are called."""
+    if not isinstance(gains, Sequence) or not any(isinstance(each, Solution) for each in gains):
+        return numbers(gains, "gains", 1, 2), "gain"
+    noun = internals(gains[0]).shown_noun if isinstance(gains[0], Solution) else "value"
+    values = [_shown_values(each) if isinstance(each, Solution) else each for each in gains]
+    return numbers(values, "gains", 1, 2), noun
+
+
+def _shown_values(solution: Solution) -> Floats:
+    """Return the value of each state, or else that of the start, as people read it."""
+    by_state = internals(solution).by_state()
+    values = np.asarray(solution.start_value if by_state is None else by_state.value)
+    return 0.0 - values if solution.minimize else values
 
 
 def _gain_of_rows(
@@ -160,40 +195,87 @@ def _gain_of_rows(
     choices = rows.abscissas()
     if not choices:
         raise ValueError("the sweep has no aversion or other number to plot against")
-    if (against := against or choices[0]) not in choices:
+    against = against or choices[0]
+    if against not in choices:
         raise ValueError(f"against is {against!r}; expected one of {', '.join(choices)}")
+
     lines = rows.lines(against, label)
+    marks_new_policies = switches is None and against in rows.numbers and len(lines) == 1
     ax = axes(ax)
     for count, (name, group) in enumerate(lines.items(), 1):
         group.sort(key=lambda row: row[against])
         x = column(group, against)
-        values, means = (rows.sign * column(group, each) + 0.0 for each in (rows.noun, "mean"))
+        values = rows.sign * column(group, rows.noun) + 0.0
+        means = rows.sign * column(group, "mean") + 0.0
         (line,) = ax.plot(x, values, marker=_marker(x), label=_name(name or "optimum"))
         mean_name = "mean of its policy" if count == len(lines) else None
         ax.plot(x, means, "--", lw=1, color=line.get_color(), label=mean_name)
-    if switches is None and against in rows.numbers and len(lines) == 1:
-        policies = np.array([str(row.get("policy")) for row in group])
-        if len(new := 1 + np.flatnonzero(policies[1:] != policies[:-1])):
-            ax.scatter(x[new], values[new], 110, "none", edgecolors="0.35", label="a new policy")
-    _mark_switches(ax, (switches or []) if against == "aversion" else [])
+        if marks_new_policies:
+            _mark_new_policies(ax, group, x, values)
+
+    if against == "aversion":
+        _mark_switches(ax, switches)
     return _finish(ax, column(rows.rows, against), rows.shown_noun, literal(against))
 
 
-def _frontier_of_limits(rows: Any, label: object, ax: Axes) -> Axes:
-    name = "cost" if "cost" in rows[0] else "mean"
-    ax.plot(
-        column(rows, "limit"), column(rows, name), marker=_marker(rows), ms=4, label=_name(label)
+def _mark_new_policies(ax: Axes, rows: list[Row], x: Floats, y: Floats) -> None:
+    """Draw a ring around each point whose policy is not that of the point before."""
+    policies = np.array([str(row.get("policy")) for row in rows])
+    new = 1 + np.flatnonzero(policies[1:] != policies[:-1])
+    if len(new):
+        ax.scatter(x[new], y[new], 110, "none", edgecolors="0.35", label="a new policy")
+
+
+def _mark_switches(ax: Axes, places: list[float] | None) -> None:
+    if not places:
+        return
+    ax.vlines(
+        places,
+        0,
+        1,
+        transform=ax.get_xaxis_transform(),
+        zorder=1,
+        colors="0.55",
+        linestyles="dotted",
+        lw=1,
+        label="the policy switches",
     )
-    ax.set(
-        xlabel=f"limit on {literal(rows[0]['on'], 60)}",
-        ylabel="least mean cost" if name == "cost" else "best mean",
-    )
+
+
+def _draw_frontier(
+    ax: Axes, risks: Floats, means: Floats, sign: int, names: Sequence[object] | None, label: object
+) -> Axes:
+    """``means`` holds rewards; a ``sign`` of −1 draws them as costs."""
+    order = np.lexsort((-means, risks))
+    order = order[np.isfinite(risks[order]) & np.isfinite(means[order])]
+    best_with_less_risk = np.maximum.accumulate(np.append(-np.inf, means[order]))[:-1]
+    is_efficient = means[order] > best_with_less_risk
+    efficient = order[is_efficient]
+    beaten = order[~is_efficient]
+
+    y = sign * means
+    (line,) = ax.plot(risks[efficient], y[efficient], marker=_marker(efficient), label=_name(label))
+    if len(beaten):
+        ax.plot(risks[beaten], y[beaten], "o", ms=5, mfc="none", color=line.get_color(), zorder=1)
+    _annotate(ax, risks, y, names, np.append(efficient, beaten))
+    ax.set(xlabel="risk", ylabel="mean")
+    legend(ax)
+    return ax
+
+
+def _frontier_of_limits(rows: Sequence[Row], label: object, ax: Axes) -> Axes:
+    are_costs = "cost" in rows[0]
+    means = column(rows, "cost" if are_costs else "mean")
+    ax.plot(column(rows, "limit"), means, marker=_marker(rows), ms=4, label=_name(label))
+    ax.set_xlabel(f"limit on {literal(rows[0]['on'], _NAME_WIDTH)}")
+    ax.set_ylabel("least mean cost" if are_costs else "best mean")
     legend(ax)
     return ax
 
 
 def _frontier_of_rows(rows: Rows, label: object, ax: Axes | None) -> Axes:
-    lines, yardstick = rows.lines(None, label), rows.rows[0].get("yardstick")
+    lines = rows.lines(None, label)
+    yardstick = rows.rows[0].get("yardstick")
     ax = axes(ax)
     for name, group in lines.items():
         names = [_short_measure(row) for row in group] if len(lines) == 1 else None
@@ -204,36 +286,48 @@ def _frontier_of_rows(rows: Rows, label: object, ax: Axes | None) -> Axes:
         # Risks under different measures cannot be ranked, so no point counts as beaten.
         premiums = means - column(group, rows.noun)
         order = np.argsort(premiums, kind="stable")
-        means = rows.sign * means
-        ax.plot(premiums[order], means[order], "o-", label=_name(name or None))
-        _annotate(ax, premiums, means, names, order[np.isfinite(premiums[order])])
-    own = (
-        "risk premium: cost less mean cost"
-        if rows.sign < 0
-        else f"risk premium: mean less {rows.noun}"
-    )
-    ax.set(
-        ylabel="mean cost" if rows.sign < 0 else "mean",
-        xlabel=f"risk under {literal(yardstick, 60)}" if yardstick else own,
-    )
+        y = rows.sign * means
+        ax.plot(premiums[order], y[order], "o-", label=_name(name or None))
+        _annotate(ax, premiums, y, names, order[np.isfinite(premiums[order])])
+
+    are_costs = rows.sign < 0
+    if yardstick:
+        ax.set_xlabel(f"risk under {literal(yardstick, _NAME_WIDTH)}")
+    elif are_costs:
+        ax.set_xlabel("risk premium: cost less mean cost")
+    else:
+        ax.set_xlabel(f"risk premium: mean less {rows.noun}")
+    ax.set_ylabel("mean cost" if are_costs else "mean")
     legend(ax)
     return ax
 
 
-def _annotate(ax: Axes, x: Floats, y: Floats, names: Any, order: Ints) -> None:
+def _annotate(ax: Axes, x: Floats, y: Floats, names: Sequence[object] | None, order: Ints) -> None:
     """Name the points in ``order``, except those that would be written over an earlier one."""
     if names is None or not len(order):
         return
-    place = np.column_stack([(v - v[order].min()) / (np.ptp(v[order]) or 1) for v in (x, y)])
+    names = list(names)  # A pandas series would look them up by its own index.
+    places = np.column_stack([_as_shares(x, order), _as_shares(y, order)])
     written: list[int] = []
-    for k in order.tolist():
-        if not (np.abs(place[written] - place[k]) < (0.3, 0.06)).all(axis=1).any():
-            written.append(k)
-            text = literal(list(names)[k])
-            ax.annotate(text, (x[k], y[k]), (5, -11), textcoords="offset points", size="small")
-    x, y = x[order], y[order]
-    ax.update_datalim([(x.max() + 0.25 * np.ptp(x), y.min() - 0.03 * np.ptp(y))])
+    for point in order.tolist():
+        overlaps = (np.abs(places[written] - places[point]) < _NAME_SIZE).all(axis=1)
+        if overlaps.any():
+            continue
+        written.append(point)
+        text = literal(names[point])
+        ax.annotate(text, (x[point], y[point]), (5, -11), textcoords="offset points", size="small")
+
+    # Leave room for the names, to the right and below.
+    right = x[order].max() + 0.25 * np.ptp(x[order])
+    bottom = y[order].min() - 0.03 * np.ptp(y[order])
+    ax.update_datalim([(right, bottom)])
     ax.autoscale_view()
+
+
+def _as_shares(values: Floats, drawn: Ints) -> Floats:
+    """Rescale the values so that those that are drawn run from 0 to 1."""
+    span = np.ptp(values[drawn]) or 1
+    return (values - values[drawn].min()) / span
 
 
 def _short_measure(row: Row) -> str:
@@ -242,29 +336,36 @@ def _short_measure(row: Row) -> str:
     return str(row["measure"])
 
 
-def _finish(ax: Axes, x: Floats, name: str, across: str) -> Axes:
+def _finish(ax: Axes, x: Floats, ylabel: str, xlabel: str) -> Axes:
     """Label the axes, with a logarithmic scale if a linear one would crowd most of the points."""
     sizes = np.unique(np.abs(x[np.isfinite(x) & (x != 0)]))
-    if len(sizes) > 2 and sizes[-1] >= 100 * sizes[0] and np.median(sizes) <= 0.15 * sizes[-1]:
+    if _is_crowded(sizes):
         if np.nanmin(x) > 0:
             ax.set_xscale("log")
         else:
             ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(sizes[0])), linscale=0.5)
             ax.autoscale_view()
-    ax.set(xlabel=across, ylabel=name)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
     legend(ax)
     return ax
 
 
-def _same_length(**arrays: Any) -> None:
+def _is_crowded(sizes: Floats) -> bool:
+    """Whether sorted sizes span two decades, with half of them in the first 15% of the range."""
+    if len(sizes) <= 2:
+        return False
+    return bool(sizes[-1] >= 100 * sizes[0] and np.median(sizes) <= 0.15 * sizes[-1])
+
+
+def _same_length(**arrays: Sized) -> None:
     if len({len(array) for array in arrays.values()}) > 1:
         found = ", ".join(f"{len(array)} {name}" for name, array in arrays.items())
         raise ValueError(f"found {found}; expected as many of each")
 
 
-def _marker(points: Any) -> str:
-    return "o" if len(points) <= 30 else ""
+def _marker(points: Sized) -> str:
+    return "o" if len(points) <= _MOST_MARKERS else ""
 
 
 def _name(label: object) -> str | None:
-    return None if label is None else literal(label, 60)
+    return legend_name(label, _NAME_WIDTH)

@@ -2,23 +2,40 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import fields, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from rsmdp._core import MAX_ACTIONS, Ints, check_count
+from rsmdp._core import MAX_ACTIONS, Floats, Ints, check_count, internals
 from rsmdp._labels import counted, heading
 from rsmdp.plots._actions import Actions
 from rsmdp.plots._axes import axes, numbers, spread
-from rsmdp.plots._scales import Layout, Scale
-from rsmdp.policies import StaticPolicy
-from rsmdp.solutions import ConstrainedSolution, Solution, StaticSolution
+from rsmdp.plots._scales import Layout, Scale, Variable
+from rsmdp.policies import Policy, StaticPolicy
+from rsmdp.solutions import Solution
 from rsmdp.solvers import criterion_of
 
+# Up to this many actions without labels are drawn as names, and more as amounts.
 _FEW_ACTIONS = 8
+# The size of a map against the reward so far: its columns, and the most states in its rows.
+_LEVELS = 600
+_MOST_STATES = 1000
+
+
+@dataclass(frozen=True)
+class View:
+    """The arguments of `policy` that say what to show, and how to arrange it."""
+
+    shape: tuple[int, int] | None = None
+    time: int | None = None
+    lines: Variable = None
+    facets: Variable = None
+
+    @property
+    def has_layout(self) -> bool:
+        return any(each is not None for each in (self.shape, self.lines, self.facets))
 
 
 def policy(
@@ -49,153 +66,227 @@ def policy(
         ax: Where to draw; a new figure by default. Facets take its place, and the first is
             returned.
     """
-    if isinstance(solution, ConstrainedSolution):
-        plain, remark = _likeliest(solution)
-        ax = policy(plain, shape=shape, time=time, lines=lines, facets=facets, ax=ax)
-        ax.annotate(
-            remark,
-            (0.5, 0),
-            (0, -36),
-            xycoords="axes fraction",
-            textcoords="offset points",
-            ha="center",
-            va="top",
-            size="small",
-            color="0.3",
-        )
-        return ax
+    view = View(shape, time, lines, facets)
     if isinstance(solution, Solution):
-        if (own := solution._as_policy()).memory is not None:
-            if any(each is not None for each in (shape, lines, facets)):
-                raise ValueError(
-                    "a shape or other layout does not apply to a policy that depends on the reward "
-                    "so far"
-                )
-            return _by_reward(solution, own.memory, time, ax)
-        if time is not None and own.horizon != 0:
-            time = min(_check_time(time, own.horizon), len(own.rules) - 1)
-    table, sample, across = _read(solution)
-    states, actions = _scales(sample, table)
-    if time is not None and (across is None or across.name != "time"):
-        raise ValueError("time applies only to a policy that depends on time")
-    one_time = len(table) == 1 or any(each is not None for each in (time, shape, lines, facets))
-    if across is not None and across.name == "time" and one_time:
-        table, across = table[_check_time(time or 0, len(table))], None
-    picture = Actions(table, actions)
-    if across is not None:
-        if any(each is not None for each in (shape, lines, facets)):
-            raise ValueError("shape, lines and facets apply to one solution, not to a list of them")
-        picture.key([ax := axes(ax)], picture.colour(ax, table.T, states, across))
+        return _draw_solution(ax, solution, view)
+    if isinstance(solution, Sequence):
+        solutions = [each for each in solution if isinstance(each, Solution)]
+        if solutions and len(solutions) == len(solution):
+            return _draw_side_by_side(ax, solutions, view)
+    return _draw_table(ax, _action_indices(solution), None, view)
+
+
+def _draw_solution(ax: Axes | None, solution: Solution, view: View) -> Axes:
+    own = internals(solution).as_policy()
+    if internals(solution).may_randomise:
+        ax = draw_plan(ax, solution, _likeliest(own), view)
+        _write_below(ax, _left_out(own))
         return ax
-    if shape is not None:
-        layout = _shaped(len(table), shape)
+    if not criterion_of(solution).stationary:
+        return draw_plan(ax, solution, own, view)
+
+    if view.time is not None:
+        _check_time(view.time, None)
+    return _draw_table(ax, _decisions(solution, own)[0], solution, view)
+
+
+def draw_plan(ax: Axes | None, solution: Solution, plan: Policy, view: View) -> Axes:
+    """Draw a policy that may depend on time or on the reward so far, in a solution's labels."""
+    if plan.memory is not None:
+        if view.has_layout:
+            raise ValueError(
+                "a shape or other layout does not apply to a policy that depends on the reward "
+                "so far"
+            )
+        return _draw_by_reward(ax, solution, plan.memory, view.time)
+
+    if view.time is not None and plan.horizon != 0:
+        time = _check_time(view.time, plan.horizon)
+        view = replace(view, time=min(time, len(plan.rules) - 1))  # The last rule holds on.
+    return _draw_table(ax, _decisions(solution, plan), solution, view)
+
+
+def _draw_table(ax: Axes | None, table: Ints, solution: Solution | None, view: View) -> Axes:
+    """Draw (S,) or (T, S) action indices, in the solution's labels if there is one."""
+    states, actions = _scales(solution, table)
+    if table.ndim == 1:
+        _refuse_time(view)
+    elif len(table) == 1 or view.time is not None or view.has_layout:
+        table = table[_check_time(view.time or 0, len(table))]
     else:
-        layout = Layout.of(states.labels, None) if sample is None else Layout.of_solution(sample)
-    return picture.draw(ax, layout, lines, facets)
+        return _draw_columns(ax, table.T, states, Scale("time", range(len(table))), actions)
+
+    if view.shape is not None:
+        layout = _shaped(len(table), view.shape)
+    elif solution is None:
+        layout = Layout.of(states.labels, None)
+    else:
+        layout = Layout.of_solution(solution)
+    return Actions(table, actions).draw(ax, layout, view.lines, view.facets)
 
 
-def _likeliest(solution: ConstrainedSolution) -> tuple[Solution, str]:
-    """Return the likeliest plan with its likeliest actions, and a remark on what is left out."""
-    own, remarks = solution._as_policy(), []
-    if own.mixture:
-        remarks.append(
-            f"the plan that is drawn with probability {max(w for w, _ in own.mixture):.6g}"
+def _draw_side_by_side(ax: Axes | None, solutions: list[Solution], view: View) -> Axes:
+    """Draw a column for each of several solutions of one model."""
+    shapes = {getattr(each.policy, "shape", ()) for each in solutions}
+    if len(shapes) > 1 or len(min(shapes)) != 1:
+        raise ValueError(
+            f"the policies have shapes {sorted(shapes)}; expected stationary policies of one model"
         )
-    plan = own.plan()
+    _refuse_time(view)
+    if view.has_layout:
+        raise ValueError("shape, lines and facets apply to one solution, not to a list of them")
+
+    table = np.array([_decisions(each, internals(each).as_policy())[0] for each in solutions])
+    states, actions = _scales(solutions[0], table)
+    return _draw_columns(ax, table.T, states, _measures(solutions), actions)
+
+
+def _draw_by_reward(
+    ax: Axes | None, solution: Solution, plan: StaticPolicy, time: int | None
+) -> Axes:
+    """Draw the action against the state and the reward so far, at one time."""
+    n_states = len(solution.state_labels)
+    switch_times = plan.switch_cell // n_states
+    if time is None:
+        time = int(np.bincount(switch_times).argmax())
+    time = _check_time(time, plan.horizon)
+
+    levels = _levels_around(plan.switch_level[switch_times == time])
+    shown = spread(n_states, _MOST_STATES)
+    table = plan.action(shown[:, None], time, levels)
+
+    states, actions = _scales(solution, table)
+    rows = replace(states, labels=[states.labels[state] for state in shown.tolist()])
+    paid = -levels if solution.minimize else levels
+    ax = _draw_columns(ax, table, rows, Scale("", paid.tolist()), actions)
+    noun = "cost" if solution.minimize else "reward"
+    ax.set_xlabel(f"{noun} accumulated by time {time}")
+    return ax
+
+
+def _levels_around(switches: Floats) -> Floats:
+    """Return evenly spaced rewards that cover the finite switches, with a margin."""
+    switches = switches[np.isfinite(switches)]
+    low, high = (switches.min(), switches.max()) if len(switches) else (0.0, 0.0)
+    margin = 0.1 * (high - low)
+    if margin == 0:
+        margin = max(abs(high), 1.0) / 2
+    edges = np.linspace(low - margin, high + margin, _LEVELS + 1)
+    return (edges[:-1] + edges[1:]) / 2
+
+
+def _draw_columns(
+    ax: Axes | None, table: Ints, states: Scale, columns: Scale, actions: Scale
+) -> Axes:
+    """Colour a table with a row for each state."""
+    ax = axes(ax)
+    picture = Actions(table, actions)
+    image = picture.colour(ax, table, states, columns)
+    picture.key([ax], image)
+    return ax
+
+
+def _likeliest(own: Policy) -> Policy:
+    """Return the likeliest plan of a mixture, with its likeliest action in each state."""
+    rules = own.rules.argmax(axis=2) if own.is_random else own.rules
+    return replace(own, rules=rules, mixture=())
+
+
+def _left_out(own: Policy) -> str:
+    """Say which random choices `_likeliest` hides."""
+    remarks = []
+    if own.mixture:
+        chance = max(weight for weight, _ in own.mixture)
+        remarks.append(f"the plan that is drawn with probability {chance:.6g}")
     if own.is_random:
-        if count := np.count_nonzero((np.count_nonzero(own.rules, axis=2) > 1).any(axis=0)):
-            remarks.append(f"the likeliest action; random in {counted(int(count), 'state')}")
-        plan = replace(plan, actions=own.rules.argmax(axis=2))
-    return following(solution, plan), "\n".join(remarks)
+        is_mixed = np.count_nonzero(own.rules, axis=2) > 1
+        count = int(np.count_nonzero(is_mixed.any(axis=0)))
+        if count:
+            remarks.append(f"the likeliest action; random in {counted(count, 'state')}")
+    return "\n".join(remarks)
 
 
-def following(solution: Solution, plan: StaticPolicy) -> Solution:
-    """Return a stand-in for the solution, with its labels and this plan."""
-    shared = {field.name: getattr(solution, field.name) for field in fields(Solution)}
-    shared |= {"policy": plan, "horizon": plan.horizon, "discount": plan.discount}
-    return StaticSolution(**shared, value=np.nan)
+def _write_below(ax: Axes, remark: str) -> None:
+    ax.annotate(
+        remark,
+        (0.5, 0),
+        (0, -36),
+        xycoords="axes fraction",
+        textcoords="offset points",
+        ha="center",
+        va="top",
+        size="small",
+        color="0.3",
+    )
+
+
+def _decisions(solution: Solution, plan: Policy) -> Ints:
+    """Return the (T, S) action indices, with −1 in the terminal states."""
+    if plan.is_random:
+        raise ValueError("the policy is random; to plot its likeliest actions, pass their argmax")
+    if not plan.rules.size:
+        raise ValueError("the horizon is 0, so there is no decision to plot")
+    if solution.terminal_states is None:
+        return plan.rules
+    is_terminal = np.isin(np.arange(plan.rules.shape[1]), solution.terminal_states)
+    return np.where(is_terminal, -1, plan.rules)
+
+
+def _action_indices(source: object) -> Ints:
+    array = numbers(source, "the policy", 1, 2)
+    valid = (array >= 0) & (array < MAX_ACTIONS) & (array == np.floor(array))
+    if not valid.all():
+        raise ValueError(f"the policy holds {array[~valid][0]}; expected action indices")
+    return array.astype(np.int64)
 
 
 def _scales(solution: Solution | None, table: Ints) -> tuple[Scale, Scale]:
     """Return the states and the actions. Mere indices of a few actions are names, not amounts."""
     if solution is None:
-        count = int(table.max()) + 1
-        return Scale("state", range(table.shape[-1])), Scale(
-            "action", range(count), count <= _FEW_ACTIONS
-        )
-    labels, variables = solution.action_labels, solution.action_variables
-    are_indices = variables is None and labels == range(len(labels)) and len(labels) <= _FEW_ACTIONS
+        n_actions = int(table.max()) + 1
+        states = Scale("state", range(table.shape[-1]))
+        return states, Scale("action", range(n_actions), in_turn=n_actions <= _FEW_ACTIONS)
+
+    labels = solution.action_labels
+    variables = solution.action_variables
+    are_indices = variables is None and labels == range(len(labels))
+    are_names = are_indices and len(labels) <= _FEW_ACTIONS
     states = Scale(heading("state", solution.state_variables), solution.state_labels)
-    return states, Scale(heading("action", variables), labels, are_indices)
-
-
-def _shaped(count: int, shape: Any) -> Layout:
-    try:
-        places = np.arange(count).reshape([check_count("shape", n, -1) for n in shape])
-        rows, columns = places.shape
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"shape is {shape!r}; expected (rows, columns) with {count} cells, one for each state"
-        ) from None
-    return Layout(
-        [Scale("row", range(rows), True), Scale("column", range(columns), True)], places, True
-    )
-
-
-def _check_time(time: Any, horizon: int | None) -> int:
-    return check_count("time", time, 0, np.inf if horizon is None else horizon - 1)
-
-
-def _by_reward(solution: Solution, plan: StaticPolicy, time: int | None, ax: Axes | None) -> Axes:
-    size = len(solution.state_labels)
-    times = plan.switch_cell // size
-    time = _check_time(np.bincount(times).argmax() if time is None else time, plan.horizon)
-    now = plan.switch_level[(times == time) & np.isfinite(plan.switch_level)]
-    low, high = (now.min(), now.max()) if len(now) else (0.0, 0.0)
-    margin = 0.1 * (high - low) or max(abs(high), 1.0) / 2
-    edges = np.linspace(low - margin, high + margin, 601)
-    levels, shown = (edges[:-1] + edges[1:]) / 2, spread(size, 1000)
-    table = plan.action(shown[:, None], time, levels)
-    states, actions = _scales(solution, table)
-    rows = replace(states, labels=[states.labels[k] for k in shown.tolist()])
-    paid = (-levels if solution.minimize else levels).tolist()
-    across, picture = Scale("", paid), Actions(table, actions)
-    picture.key([ax := axes(ax)], picture.colour(ax, table, rows, across))
-    ax.set_xlabel(f"{solution._names.paid} accumulated by time {time}")
-    return ax
-
-
-def _read(source: Any) -> tuple[Ints, Solution | None, Scale | None]:
-    """Return the actions, a solution with their labels, and what a 2-D table's rows run over."""
-    if isinstance(source, Sequence) and source and all(isinstance(s, Solution) for s in source):
-        shapes = {np.shape(each.policy) for each in source}
-        if len(shapes) > 1 or np.ndim(source[0].policy) != 1:
-            raise ValueError(
-                f"the policies have shapes {sorted(shapes)}; expected stationary policies of "
-                "one model"
-            )
-        return np.array([_read(each)[0] for each in source]), source[0], _measures(source)
-    if isinstance(source, Solution):
-        if (own := source._as_policy()).is_random:
-            raise ValueError(
-                "the policy is random; to plot its likeliest actions, pass their argmax"
-            )
-        table = own.rules[0] if criterion_of(source).stationary else own.rules
-        if source.terminal_states is not None:  # They have no decision to draw.
-            table = np.where(np.isin(np.arange(table.shape[-1]), source.terminal_states), -1, table)
-        if not table.size:
-            raise ValueError("the horizon is 0, so there is no decision to plot")
-    else:
-        array, source = numbers(source, "the policy", 1, 2), None
-        if not (valid := (array >= 0) & (array < MAX_ACTIONS) & (array == np.floor(array))).all():
-            raise ValueError(f"the policy holds {array[~valid][0]}; expected action indices")
-        table = array.astype(np.int64)
-    return table, source, Scale("time", range(len(table))) if table.ndim == 2 else None
+    return states, Scale(heading("action", variables), labels, in_turn=are_names)
 
 
 def _measures(solutions: Sequence[Solution]) -> Scale:
-    names = [each.measure.replace("Expectation()", "Entropic(aversion=0)") for each in solutions]
-    found = [re.fullmatch(r"Entropic\(aversion=([-+.e\d]+)\)", name) for name in names]
-    if all(found):
-        return Scale("aversion", [f"{float(match[1]):.3g}" for match in found if match])
-    return Scale("measure", [each.measure for each in solutions])
+    """Name each solution by its measure; or by its aversion, if all of them are entropic."""
+    aversions = []
+    for solution in solutions:
+        name = solution.measure.replace("Expectation()", "Entropic(aversion=0)")
+        match = re.fullmatch(r"Entropic\(aversion=([-+.e\d]+)\)", name)
+        if match is None:
+            return Scale("measure", [each.measure for each in solutions])
+        aversions.append(f"{float(match[1]):.3g}")
+    return Scale("aversion", aversions)
+
+
+def _shaped(n_states: int, shape: tuple[int, int]) -> Layout:
+    """Return a map with these rows and columns, of which one may be −1 for "the rest"."""
+    try:
+        sides = [check_count("shape", side, -1) for side in shape]
+        places = np.arange(n_states).reshape(sides)
+        n_rows, n_columns = places.shape
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"shape is {shape!r}; expected (rows, columns) with {n_states} cells, one for each "
+            "state"
+        ) from None
+    rows = Scale("row", range(n_rows), in_turn=True)
+    columns = Scale("column", range(n_columns), in_turn=True)
+    return Layout([rows, columns], places, is_map=True)
+
+
+def _check_time(time: int, horizon: int | None) -> int:
+    return check_count("time", time, 0, np.inf if horizon is None else horizon - 1)
+
+
+def _refuse_time(view: View) -> None:
+    if view.time is not None:
+        raise ValueError("time applies only to a policy that depends on time")

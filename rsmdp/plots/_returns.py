@@ -1,21 +1,34 @@
 """The distribution of a return, with its value at risk and expected shortfall."""
 
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
+from numpy.typing import ArrayLike
 
 from rsmdp._core import Floats
 from rsmdp.measures import Expectation, ExpectedShortfall, ValueAtRisk, as_series
-from rsmdp.plots._axes import axes, literal, numbers
+from rsmdp.plots._axes import axes, legend_name, numbers
 from rsmdp.solutions import ReturnDistribution
 
 _MOST_ATOMS = 40
+# Outcomes closer than this, relatively, differ only by rounding: no histogram can part them.
+_ROUNDING = 1e-12
+# Outcomes count as a lattice if they span at most this many of their smallest step.
+_MOST_LATTICE_STEPS = 1e4
+
+
+class _Sample(Protocol):
+    """A result of `simulate`."""
+
+    @property
+    def returns(self) -> Floats: ...
 
 
 def returns(
-    outcomes: Any,
-    probabilities: Any = None,
+    outcomes: ArrayLike | ReturnDistribution | _Sample,
+    probabilities: ArrayLike | None = None,
     *,
     tail: float = 0.05,
     label: object = None,
@@ -38,49 +51,66 @@ def returns(
     if isinstance(outcomes, ReturnDistribution):
         outcomes, probabilities = outcomes
     x = numbers(as_series(getattr(outcomes, "returns", outcomes)), "outcomes", 1)
-    probabilities = as_series(probabilities)
-    marks = [
-        ("mean", Expectation().value(x, probabilities), ":"),
-        ("VaR", ValueAtRisk(tail=tail).value(x, probabilities), "--"),
-        ("ES", ExpectedShortfall(tail=tail).value(x, probabilities), "-"),
-    ]
-    p = np.ones(len(x)) if probabilities is None else numbers(probabilities, "probabilities", 1)
-    atoms, index = np.unique(sign * x[p > 0] + 0.0, return_inverse=True)
-    mass = np.bincount(index, p[p > 0]) / p.sum()
+    chances = as_series(probabilities)
+    mean = Expectation().value(x, chances)
+    quantile = ValueAtRisk(tail=tail).value(x, chances)
+    shortfall = ExpectedShortfall(tail=tail).value(x, chances)
+
+    weights = np.ones(len(x)) if chances is None else numbers(chances, "probabilities", 1)
+    possible = weights > 0
+    atoms, atom_of = np.unique(sign * x[possible] + 0.0, return_inverse=True)
+    mass = np.bincount(atom_of, weights[possible]) / weights.sum()
+
     ax = axes(ax)
-    name = None if label is None else literal(label)
-    if len(atoms) <= _MOST_ATOMS or np.ptp(atoms) < 1e-12 * np.abs(atoms).max():
-        colour = ax.plot(atoms, mass, "o", label=name)[0].get_color()
-        ax.vlines(atoms, 0, mass, color=colour, lw=4, alpha=0.45)
-        ax.set_ylabel("probability")
-        ax.update_datalim([(atoms[0], 0)])
+    if len(atoms) <= _MOST_ATOMS or np.ptp(atoms) < _ROUNDING * np.abs(atoms).max():
+        colour = _draw_atoms(ax, atoms, mass, legend_name(label))
     else:
-        edges = _edges(atoms)
-        density = np.histogram(atoms, edges, weights=mass)[0] / np.diff(edges)
-        outline = np.repeat(edges, 2), np.pad(np.repeat(density, 2), 1)
-        colour = ax.plot(*outline, lw=1, label=name)[0].get_color()
-        ax.fill_between(*outline, color=colour, alpha=0.25, lw=0)
-        ax.set_ylabel("density")
-    for mark, value, style in marks:
-        text = mark if mark == "mean" else f"{mark} at {100 * float(tail):.3g}%"
-        ax.axvline(
-            value := sign * value + 0.0,
-            color=colour,
-            ls=style,
-            lw=1.4,
-            label=f"{text}: {value:.5g}",
-        )
+        colour = _draw_histogram(ax, atoms, mass, legend_name(label))
+
+    percent = f"{100 * float(tail):.3g}%"
+    marks = [
+        ("mean", mean, ":"),
+        (f"VaR at {percent}", quantile, "--"),
+        (f"ES at {percent}", shortfall, "-"),
+    ]
+    for name, value, style in marks:
+        place = sign * float(value) + 0.0
+        ax.axvline(place, color=colour, ls=style, lw=1.4, label=f"{name}: {place:.5g}")
     ax.set_xlabel("return" if sign > 0 else "cost")
     ax.set_ylim(0, 1.08 * ax.dataLim.y1)
     ax.legend(fontsize="small")
     return ax
 
 
+def _draw_atoms(ax: Axes, atoms: Floats, mass: Floats, name: str | None) -> ColorType:
+    """Draw a stem for each outcome, and return their colour."""
+    (dots,) = ax.plot(atoms, mass, "o", label=name)
+    ax.vlines(atoms, 0, mass, color=dots.get_color(), lw=4, alpha=0.45)
+    ax.set_ylabel("probability")
+    ax.update_datalim([(atoms[0], 0)])
+    return dots.get_color()
+
+
+def _draw_histogram(ax: Axes, atoms: Floats, mass: Floats, name: str | None) -> ColorType:
+    """Draw the density, and return its colour."""
+    edges = _edges(atoms)
+    density = np.histogram(atoms, edges, weights=mass)[0] / np.diff(edges)
+    x = np.repeat(edges, 2)
+    y = np.pad(np.repeat(density, 2), 1)
+    (outline,) = ax.plot(x, y, lw=1, label=name)
+    ax.fill_between(x, y, color=outline.get_color(), alpha=0.25, lw=0)
+    ax.set_ylabel("density")
+    return outline.get_color()
+
+
 def _edges(atoms: Floats) -> Floats:
     """Return bin edges. On a lattice each bin holds as many points, so no false teeth appear."""
-    span, step = np.ptp(atoms), np.diff(atoms).min()
-    count = int(np.clip(2 * np.sqrt(len(atoms)), 20, 60))
-    if span > 1e4 * step:
-        return np.linspace(atoms[0], atoms[-1], count + 1)
-    width = step * np.ceil(span / count / step)
-    return atoms[0] - step / 2 + width * np.arange((span + step / 2) // width + 2)
+    span = np.ptp(atoms)
+    step = np.diff(atoms).min()
+    n_bins = int(np.clip(2 * np.sqrt(len(atoms)), 20, 60))
+    if span > _MOST_LATTICE_STEPS * step:
+        return np.linspace(atoms[0], atoms[-1], n_bins + 1)
+
+    width = step * np.ceil(span / n_bins / step)
+    n_edges = (span + step / 2) // width + 2
+    return atoms[0] - step / 2 + width * np.arange(n_edges)

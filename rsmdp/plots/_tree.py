@@ -1,21 +1,44 @@
 """A scenario tree or lattice, with both dynamic risks on its nodes and the violations marked."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 
-from rsmdp._core import Floats, check_count
+from rsmdp._core import Floats, check_count, internals
 from rsmdp._labels import counted
-from rsmdp.plots._axes import axes, literal
-from rsmdp.trees import Dynamic, Measures, Row, outline
+from rsmdp.plots._axes import axes, figure_of, literal
+from rsmdp.trees import BinomialLattice, Consistency, Dynamic, Measures, Row, outline
 
-_MOST_NODES, _LIMIT = 64, 400
-_PLAIN = {"facecolor": "#eef3f9", "edgecolor": "#4c6a8c", "linewidth": 1.0}
-_MARKED = {"facecolor": "#fdecea", "edgecolor": "#c62828", "linewidth": 2.2}
-_LEAF = {"facecolor": "#ffffff", "edgecolor": "#9e9e9e", "linewidth": 0.8}
+# By default, the most nodes and steps that are drawn.
+_USUAL_NODES = 64
+_USUAL_STEPS = 8
+# The most nodes that a ``depth`` may ask for.
+_MOST_NODES = 400
+# The sizes of text, in points.
+_LARGEST_FONT = 9.0
+_SMALLEST_FONT = 3.0
+
+
+class _Style(TypedDict):
+    facecolor: str
+    edgecolor: str
+    linewidth: float
+
+
+_PLAIN = _Style(facecolor="#eef3f9", edgecolor="#4c6a8c", linewidth=1.0)
+_MARKED = _Style(facecolor="#fdecea", edgecolor="#c62828", linewidth=2.2)
+_LEAF = _Style(facecolor="#ffffff", edgecolor="#9e9e9e", linewidth=0.8)
+
+
+class _Heights(NamedTuple):
+    """Distances from the top, in lines of text: of the nodes of each time, and of the bottom."""
+
+    nodes: list[Floats]
+    total: float
 
 
 def tree(
@@ -32,56 +55,94 @@ def tree(
     """
     if not isinstance(tree, Dynamic):
         raise ValueError(f"expected a ScenarioTree or a BinomialLattice, found {tree!r:.60}")
-    depth = tree._fitting_depth(_MOST_NODES, 8) if depth is None else check_count("depth", depth)
-    depth = min(depth, tree.depth)
-    if (count := sum(len(tree._numbers(time)) for time in range(depth + 1))) > _LIMIT:
-        raise ValueError(
-            f"the tree has {count:,} nodes up to time {depth}, and at most {_LIMIT} can be drawn"
-        )
-    measure = list(measure) if hasattr(measure, "__next__") else measure  # type: ignore[arg-type]
+    depth = _drawn_depth(tree, depth)
+    if isinstance(measure, Iterator):  # It is read three times.
+        measure = list(measure)
     report = tree.consistency(measure)
-    risks = tree.conditional_risk(measure), tree.nested_risk(measure)
-    rows = outline(tree, *risks, report, depth)
+    rows = outline(tree, tree.conditional_risk(measure), tree.nested_risk(measure), report, depth)
+
     texts = [[_text(row) for row in level] for level in rows]
-    if tree.depth and (cash := tree._total(0, np.zeros(1))[0]):
-        texts[0][0] += f"\npays {_figure(cash)}"
-    heights, total = _heights(tree, rows, texts)
-    own, ax = ax is None, axes(ax)
-    if own:
-        size = max(2.0 * depth + 2.2, 7.5), max(0.165 * total + 1.9, 3.2)
-        ax.figure.set_size_inches(size)  # type: ignore[union-attr]
-    box = ax.get_position().transformed(ax.figure.transFigure)
-    inches = np.array([box.width, box.height]) / ax.figure.dpi
-    points = (
-        9.0
-        if own
-        else float(np.clip(min(7 * inches[0] / (depth + 1), 60 * inches[1] / total), 3, 9))
-    )
+    root_cash = internals(tree).root_cash
+    if tree.depth and root_cash:
+        texts[0][0] += f"\npays {_figure(root_cash)}"
+    heights = _heights(tree, texts)
+
+    if ax is None:
+        ax = axes(None)
+        width = max(2.0 * depth + 2.2, 7.5)
+        height = max(0.165 * heights.total + 1.9, 3.2)
+        figure_of(ax).set_size_inches(width, height)
+        font = _LARGEST_FONT
+    else:
+        ax = axes(ax)
+        font = _fitting_font(ax, depth, heights.total)
 
     for time in range(depth):
-        _draw_branches(ax, tree, time, heights, points)
+        _draw_branches(ax, tree, time, heights.nodes, font)
     for time, level in enumerate(rows):
-        for row, text, y in zip(level, texts[time], heights[time], strict=True):
-            style = _LEAF if row.is_leaf else _PLAIN if row.violation is None else _MARKED
-            frame = {"boxstyle": "round,pad=0.3", **style}
-            ax.text(time, y, text, ha="center", va="center", fontsize=points, bbox=frame, zorder=3)
-    ax.set(xlim=(-0.55, depth + 0.45), ylim=(total, 0), yticks=[], xticks=range(depth + 1))
-    ax.set_xlabel("time" + f" (the tree goes on to {tree.depth})" * (depth < tree.depth))
+        for row, text, y in zip(level, texts[time], heights.nodes[time], strict=True):
+            frame = {"boxstyle": "round,pad=0.3", **_style(row)}
+            ax.text(time, y, text, ha="center", va="center", fontsize=font, bbox=frame, zorder=3)
+
+    ax.set(xlim=(-0.55, depth + 0.45), ylim=(heights.total, 0), yticks=[], xticks=range(depth + 1))
+    ax.set_xlabel(f"time (the tree goes on to {tree.depth})" if depth < tree.depth else "time")
     ax.spines[["left", "right", "top"]].set_visible(False)
-    found = len(report.violations)
-    verdict = f"not time-consistent at {counted(found, 'node')}" if found else "time-consistent"
-    ax.set_title(
-        f"{literal(report._subject, 70)}: {verdict}", fontsize=points + 2, pad=2.8 * points
-    )
-    keys = [
-        ("risk: a loss is positive", _PLAIN),
-        ("payoff: opposite sign, a loss is negative", _LEAF),
-    ]
-    keys += [("conditional ≠ composed", _MARKED)] * bool(found)
-    handles = [Patch(label=label, **style) for label, style in keys]  # type: ignore[arg-type]
-    place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderpad": 0}
-    ax.legend(handles=handles, ncols=3, frameon=False, fontsize=points - 1, **place)
+    _write_verdict(ax, report, font)
     return ax
+
+
+def _drawn_depth(tree: Dynamic, depth: int | None) -> int:
+    """Return the last time to draw, or refuse a ``depth`` with too many nodes."""
+    inside = internals(tree)
+    if depth is None:
+        depth = inside.fitting_depth(_USUAL_NODES, _USUAL_STEPS)
+    depth = min(check_count("depth", depth), tree.depth)
+    count = sum(len(inside.numbers(time)) for time in range(depth + 1))
+    if count > _MOST_NODES:
+        raise ValueError(
+            f"the tree has {count:,} nodes up to time {depth}, and at most {_MOST_NODES} can be "
+            "drawn"
+        )
+    return depth
+
+
+def _fitting_font(ax: Axes, depth: int, n_lines: float) -> float:
+    """Return the size of text at which the tree fits the axes."""
+    box = ax.get_position().transformed(ax.figure.transFigure)
+    width = box.width / ax.figure.dpi
+    height = box.height / ax.figure.dpi
+    fitting = min(7 * width / (depth + 1), 60 * height / n_lines)
+    return float(np.clip(fitting, _SMALLEST_FONT, _LARGEST_FONT))
+
+
+def _write_verdict(ax: Axes, report: Consistency, font: float) -> None:
+    """Write the title, and under it the key to the nodes' colours."""
+    keys = [
+        Patch(label="risk: a loss is positive", **_PLAIN),
+        Patch(label="payoff: opposite sign, a loss is negative", **_LEAF),
+    ]
+    verdict = "time-consistent"
+    if len(report.violations):
+        verdict = f"not time-consistent at {counted(len(report.violations), 'node')}"
+        keys.append(Patch(label="conditional ≠ composed", **_MARKED))
+
+    subject = literal(internals(report).subject, 70)
+    ax.set_title(f"{subject}: {verdict}", fontsize=font + 2, pad=2.8 * font)
+    ax.legend(
+        handles=keys,
+        ncols=3,
+        frameon=False,
+        fontsize=font - 1,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        borderpad=0,
+    )
+
+
+def _style(row: Row) -> _Style:
+    if row.is_leaf:
+        return _LEAF
+    return _PLAIN if row.violation is None else _MARKED
 
 
 def _text(row: Row) -> str:
@@ -95,46 +156,67 @@ def _text(row: Row) -> str:
 
 
 def _figure(number: float) -> str:
-    return (f"{number:,.0f}" if 1e4 <= abs(number) < 1e9 else f"{number:.4g}").replace("-", "−")
+    text = f"{number:,.0f}" if 1e4 <= abs(number) < 1e9 else f"{number:.4g}"
+    return text.replace("-", "−")
 
 
-def _heights(
-    tree: Dynamic, rows: list[list[Row]], texts: list[list[str]]
-) -> tuple[list[Floats], float]:
-    """Return the height of each node, from the top, and of the whole, in lines of text."""
+def _heights(tree: Dynamic, texts: list[list[str]]) -> _Heights:
+    # Each node needs its lines of text, and room for its frame and a gap.
     needs = [np.array([text.count("\n") + 2.2 for text in level]) for level in texts]
-    if not hasattr(tree, "n_leaves"):  # A lattice, with up moves upwards.
-        pitch = max(need.max() for need in needs)
-        total = pitch * len(rows)
-        return [total / 2 - pitch * (np.arange(t + 1) - t / 2) for t in range(len(rows))], total
-    parents = [tree._branches(time)[0] for time in range(len(rows) - 1)]
-    below = [np.zeros(len(need)) for need in needs]
+    if isinstance(tree, BinomialLattice):
+        return _lattice_heights(needs)
+    return _tree_heights(tree, needs)
+
+
+def _lattice_heights(needs: list[Floats]) -> _Heights:
+    """Space the nodes evenly around the middle, with up moves upwards."""
+    pitch = max(need.max() for need in needs)
+    total = pitch * len(needs)
+    nodes = [total / 2 - pitch * (np.arange(time + 1) - time / 2) for time in range(len(needs))]
+    return _Heights(nodes, total)
+
+
+def _tree_heights(tree: Dynamic, needs: list[Floats]) -> _Heights:
+    """Give each node the room that its subtree needs, and centre its children on it."""
+    parents = [internals(tree).branches(time).sources for time in range(len(needs) - 1)]
+    children_need = [np.zeros(len(need)) for need in needs]
     for time in reversed(range(len(parents))):
-        below[time] += np.bincount(parents[time], needs[time + 1], len(needs[time]))
-        needs[time] = np.maximum(needs[time], below[time])
-    heights = [needs[0] / 2]
+        children_need[time] += np.bincount(parents[time], needs[time + 1], len(needs[time]))
+        needs[time] = np.maximum(needs[time], children_need[time])
+
+    nodes = [needs[0] / 2]
     for time, parent in enumerate(parents):
-        before = np.cumsum(below[time]) - below[time]
-        tops = heights[time] - below[time] / 2 - before
-        heights.append(tops[parent] + np.cumsum(needs[time + 1]) - needs[time + 1] / 2)
-    return heights, float(needs[0][0])
+        # The children of all nodes are stacked, and each family is then moved to its parent.
+        stacked = np.cumsum(needs[time + 1])
+        earlier_families = np.cumsum(children_need[time]) - children_need[time]
+        shifts = nodes[time] - children_need[time] / 2 - earlier_families
+        nodes.append(shifts[parent] + stacked - needs[time + 1] / 2)
+    return _Heights(nodes, float(needs[0][0]))
 
 
-def _draw_branches(ax: Axes, tree: Dynamic, time: int, heights: list[Floats], size: float) -> None:
-    sources, targets, chances, cash = tree._branches(time)
-    starts, ends = heights[time][sources], heights[time + 1][targets]
+def _draw_branches(ax: Axes, tree: Dynamic, time: int, heights: list[Floats], font: float) -> None:
+    """Draw the branches that leave one time, each with its probability and any cash."""
+    branches = internals(tree).branches(time)
+    starts = heights[time][branches.sources]
+    ends = heights[time + 1][branches.targets]
     lines = [[(time, start), (time + 1, end)] for start, end in zip(starts, ends, strict=True)]
     ax.add_collection(LineCollection(lines, colors="0.55", linewidths=1, zorder=1))
-    backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.6}
-    style: dict[str, Any] = {
-        "ha": "center",
-        "va": "center",
-        "fontsize": size - 1.5,
-        "color": "0.3",
-        "bbox": backing,
-    }
-    has_flows = tree._has_inner_cash()
-    share = 0.5 if time + 1 < tree.depth else 0.62
-    for start, end, chance, amount in zip(starts, ends, chances, cash, strict=True):
-        text = f"{chance:.3g}" + f", pays {_figure(amount)}" * bool(has_flows and amount)
-        ax.text(time + share, start + share * (end - start), text, zorder=2, **style)
+
+    shows_cash = internals(tree).has_inner_cash()
+    along = 0.5 if time + 1 < tree.depth else 0.62  # Leaves are narrow, and leave more room.
+    places = starts + along * (ends - starts)
+    for y, chance, cash in zip(places, branches.probabilities, branches.cash, strict=True):
+        text = f"{chance:.3g}"
+        if shows_cash and cash:
+            text += f", pays {_figure(cash)}"
+        ax.text(
+            time + along,
+            y,
+            text,
+            zorder=2,
+            ha="center",
+            va="center",
+            fontsize=font - 1.5,
+            color="0.3",
+            bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.6},
+        )

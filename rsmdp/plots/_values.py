@@ -1,15 +1,18 @@
 """The value of each state."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 
-from rsmdp._core import Floats
+from rsmdp._core import Floats, internals
 from rsmdp.plots._axes import MOST_POINTS, finite, note, spread
-from rsmdp.plots._by_state import StatePicture
-from rsmdp.plots._scales import Layout, Scale, draw_cells
+from rsmdp.plots._by_state import FEW_STATES, StatePicture
+from rsmdp.plots._scales import Layout, Scale, Variable, draw_cells
 from rsmdp.solutions import Solution
+
+# A line of too many states is cut into this many runs.
+_RUNS = 600
 
 
 def value(
@@ -23,43 +26,30 @@ def value(
 
     A model that was given as costs is drawn as costs. The other arguments are those of `policy`.
     """
-    if not isinstance(solution, Solution) or solution._by_state() is None:
+    curves = internals(solution).curves() if isinstance(solution, Solution) else {}
+    if not curves:
         raise ValueError(
             f"expected a solution with a value for each state, not {type(solution).__name__}"
         )
-    name, values = list(curves_of(solution).items())[getattr(solution, "_has_one_value", 0)]
-    layout = Layout.of_solution(solution)
-    return Values(values, name).draw(ax, layout, lines, facets)
-
-
-def curves_of(solution: Any) -> dict[str, Floats]:
-    """Return what is known of each state at time 0, as people read it, the value first."""
-    sign, suffix = (
-        -1 if solution.minimize else 1,
-        " at time 0" * (not solution._as_policy().is_stationary),
-    )
-    titles = {
-        solution._noun: solution._shown_noun,
-        "bias": "relative cost" if solution.minimize else "bias",
-    }
-    return {
-        titles[name] + suffix: sign * np.atleast_2d(each)[0] + 0.0
-        for name, each in solution._columns().items()
-    }
+    names = list(curves)
+    name = names[1] if internals(solution).has_one_value() else names[0]
+    return Values(curves[name], name).draw(ax, Layout.of_solution(solution), lines, facets)
 
 
 class Values(StatePicture):
-    def __init__(self, values: Floats, name: str) -> None:
-        self.heights, self._name, self._infinite = (
-            finite(values),
-            name,
-            np.count_nonzero(np.isinf(values)),
-        )
+    """A number for each state. Infinite ones are left blank, and counted in a note."""
 
-    def draw(self, ax: Axes | None, layout: Layout, lines: Any = None, facets: Any = None) -> Axes:
+    def __init__(self, values: Floats, name: str) -> None:
+        self.heights = finite(values)
+        self._name = name
+        self._n_infinite = np.count_nonzero(np.isinf(values))
+
+    def draw(
+        self, ax: Axes | None, layout: Layout, lines: Variable = None, facets: Variable = None
+    ) -> Axes:
         ax = super().draw(ax, layout, lines, facets)
-        if self._infinite:
-            note(ax, f"unbounded in {self._infinite:,} of {len(self.heights):,} states")
+        if self._n_infinite:
+            note(ax, f"unbounded in {self._n_infinite:,} of {len(self.heights):,} states")
         return ax
 
     def mark_heights(self, ax: Axes) -> None:
@@ -67,23 +57,30 @@ class Values(StatePicture):
 
     def line(self, ax: Axes, states: Scale) -> None:
         """For a long line of states, draw the range of each run of them."""
-        x, y, count = states.positions[states.order], self.heights[states.order], len(states)
-        if count <= MOST_POINTS:
-            ax.plot(x, y, "o-" if count <= 60 else ".", lw=0.8, ms=5 if count <= 60 else 3)
+        x = states.positions[states.order]
+        y = self.heights[states.order]
+        if len(states) <= FEW_STATES:
+            ax.plot(x, y, "o-", lw=0.8, ms=5)
+        elif len(states) <= MOST_POINTS:
+            ax.plot(x, y, ".", lw=0.8, ms=3)
         else:
-            starts = spread(count, 600)
-            low, high = np.fmin.reduceat(y, starts), np.fmax.reduceat(y, starts)
+            starts = spread(len(states), _RUNS)
+            low = np.fmin.reduceat(y, starts)
+            high = np.fmax.reduceat(y, starts)
             ax.fill_between(x[starts], low, high, color="C0", lw=1.2)
-        left, right = states.cells()[1][[0, -1]]
-        ax.set_xlim(left - (right - left) / 50, right + (right - left) / 50)
+
+        left, right = states.extent()
+        margin = (right - left) / 50
+        ax.set_xlim(left - margin, right + margin)
         states.mark(ax.xaxis)
         self.mark_heights(ax)
 
-    def cells(self, ax: Axes, layout: Layout) -> Any:
+    def cells(self, ax: Axes, layout: Layout) -> ScalarMappable:
         rows, columns = layout.scales
+        # The range is that of all states, so that facets share their colours.
         known = self.heights[~np.isnan(self.heights)]
-        ends = {"vmin": known.min(), "vmax": known.max()} if len(known) else {}
-        return draw_cells(ax, layout.arrange(self.heights), rows, columns, layout.is_map, **ends)
+        norm = Normalize(known.min(), known.max()) if len(known) else None
+        return draw_cells(ax, layout.arrange(self.heights), rows, columns, layout.is_map, norm=norm)
 
-    def key(self, panels: list[Axes], image: Any) -> None:
+    def key(self, panels: list[Axes], image: ScalarMappable) -> None:
         panels[0].figure.colorbar(image, ax=panels, label=self._name)

@@ -3,7 +3,7 @@
 from rsmdp.solutions._average import AverageSolution, Certificate, on_demand
 from rsmdp.solutions._constrained import ConstrainedSolution
 from rsmdp.solutions._distribution import ReturnDistribution
-from rsmdp.solutions._internals import SolutionInternals
+from rsmdp.solutions._internals import Limit, SolutionInternals
 from rsmdp.solutions._nested import DiscountedSolution, HorizonSolution, TotalSolution
 from rsmdp.solutions._report import noun_of_rows
 from rsmdp.solutions._solution import ALL_POLICIES, DETERMINISTIC, THIS_POLICY, Solution, noun_of

@@ -2,31 +2,42 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import TypeVar, cast
 
 from rsmdp._core import Floats
-from rsmdp.solutions._solution import StatewiseSolution, check_shapes
+from rsmdp.solutions._checks import check_shapes
+from rsmdp.solutions._statewise import StatewiseSolution
+
+Kind = TypeVar("Kind", bound=type)
 
 
 def on_demand(compute: Callable[[], Floats]) -> Floats:
-    """Pass a function for a field that is `_OnDemand`."""
+    """Pass a function for the ``bias``. Whoever reads that field gets the function's result."""
     return cast(Floats, compute)
 
 
 class _OnDemand:
     """A field that may be given as a function, which is called when the field is first read."""
 
-    def __set_name__(self, owner: type, name: str) -> None:
+    def __init__(self, name: str) -> None:
         self._name = name
 
-    def __get__(self, instance: Any, owner: type) -> Any:
+    def install(self, kind: Kind) -> Kind:
+        """Take the place of the dataclass's field, whose declared type stays that of an array."""
+        setattr(kind, self._name, self)
+        return kind
+
+    def __get__(self, instance: object, owner: type) -> Floats:
         if instance is None:
-            raise AttributeError(self._name)  # So the dataclass sees no default.
-        if callable(value := vars(instance)[self._name]):
-            vars(instance)[self._name] = value = value()
+            raise AttributeError(self._name)  # The field has no default.
+        stored = vars(instance)
+        value = stored[self._name]
+        if callable(value):
+            value = value()
+            stored[self._name] = value
         return value
 
-    def __set__(self, instance: Any, value: Any) -> None:
+    def __set__(self, instance: object, value: Floats | Callable[[], Floats]) -> None:
         vars(instance)[self._name] = value
 
 
@@ -51,6 +62,7 @@ class Certificate:
     shaping: Floats | None = None
 
 
+@_OnDemand("bias").install
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class AverageSolution(StatewiseSolution):
     """The long-run average optimum.
@@ -66,14 +78,15 @@ class AverageSolution(StatewiseSolution):
     """
 
     gain: Floats
-    bias: Floats = cast(Floats, _OnDemand())  # noqa: RUF009
+    bias: Floats
     history: Floats
     method: str
     certificate: Certificate
 
-    _noun, _cost_noun = "gain", "cost per step"
+    # FORWARDER
+    _noun = "gain"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"bias": self.bias}
 
     @property
@@ -82,17 +95,30 @@ class AverageSolution(StatewiseSolution):
         return bool(self.lower.max() > self.upper.min())
 
     @property
+    def _shown_noun(self) -> str:
+        return "cost per step" if self.minimize else "gain"
+
     def _has_one_value(self) -> bool:
         return self.converged and not self.start_dependent
 
     def _columns(self) -> dict[str, Floats]:
         return {"gain": self.gain, "bias": self.bias}
 
+    def _curves(self) -> dict[str, Floats]:
+        if self.minimize:
+            return super()._curves() | {"relative cost": 0.0 - self.bias}
+        return super()._curves() | {"bias": self.bias + 0.0}
+
+    def _history(self) -> Floats:
+        return self.history
+
     def _check(self) -> None:
         super()._check()
-        if (proof := self.certificate) is None:
+        proof = self.certificate
+        if proof is None:
             return
         size = len(self.state_labels)
-        size += proof.lower_potential.size == size + 1
+        if proof.lower_potential.size == size + 1:  # It has an entry for the restart.
+            size += 1
         check_shapes(proof, (size,), "lower_potential", "upper_potential")
         check_shapes(proof, (2, size), "lower_level", "upper_level")

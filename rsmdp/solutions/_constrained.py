@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 from rsmdp._core import Bounded, Ints, pointers
 from rsmdp._labels import printable
 from rsmdp.policies import MixedPolicy, Policy
-from rsmdp.solutions._solution import Solution, check_rules
-from rsmdp.solutions._static import check_plan, plan_report
+from rsmdp.solutions._checks import check_plan, check_rules
+from rsmdp.solutions._internals import Limit
+from rsmdp.solutions._report import Report, plan_report
+from rsmdp.solutions._solution import Solution
 
 #: The criteria under which limits can be set.
 FAMILIES = ("average", "discounted", "horizon", "total")
@@ -58,77 +60,102 @@ class ConstrainedSolution(Solution):
     risk_price: float | None = None
     least_risk: float | None = None
 
+    _may_randomise = True
+
     def __post_init__(self) -> None:
         vars(self).update(start_value=self.value, start_lower=self.lower, start_upper=self.upper)
 
     def _as_policy(self) -> Policy:
         if isinstance(self.policy, MixedPolicy):
             return Policy.of_plan(self.policy)
-        return Policy(
-            self.policy if self.policy.ndim == 3 else self.policy[None], self.horizon, self.discount
-        )
+        rules = self.policy if self.policy.ndim == 3 else self.policy[None]
+        return Policy(rules, self.horizon, self.discount)
 
     def _by_state(self) -> None:
         return None
 
-    def _sizes(self) -> list[int]:
-        plans = self._as_policy().as_mixed().plans
-        return [
-            len(plan.actions) * len(self.state_labels) + len(plan.switch_cell) for plan in plans
+    def _limits(self) -> list[Limit]:
+        limits = [
+            Limit(name, cost, self.limits.get(name), self.prices.get(name))
+            for name, cost in self.costs.items()
         ]
+        if self.risk is not None:
+            limits.append(Limit(self.risk_measure, self.risk, self.risk_limit, self.risk_price))
+        return limits
+
+    def _rows_of_plans(self) -> list[int]:
+        """Return the number of decisions and switches of each plan."""
+        n_states = len(self.state_labels)
+        plans = self._as_policy().as_mixed().plans
+        return [len(plan.actions) * n_states + len(plan.switch_cell) for plan in plans]
 
     def _n_decisions(self) -> int:
-        return sum(self._sizes())
+        return sum(self._rows_of_plans())
 
-    def _report(self, rows: Ints) -> dict[str, np.ndarray]:
+    def _report(self, rows: Ints) -> Report:
         """A mixture lists its plans in turn, each with its chance."""
-        mixed, edges = self._as_policy().as_mixed(), pointers(self._sizes())
-        parts = []
-        for k, plan in enumerate(mixed.plans):
-            own = rows[(rows >= edges[k]) & (rows < edges[k + 1])] - edges[k]
-            part = plan_report(plan, self, own)
-            if all(len(each.actions) == 1 for each in mixed.plans) and self.horizon is None:
-                del part["time"]
-            if any(each.uses_reward for each in mixed.plans):
-                part.setdefault("accumulated_from", np.full(len(own), -np.inf))
-            chance = {"plan": np.full(len(own), k), "chance": np.full(len(own), mixed.weights[k])}
-            parts.append(chance | part if len(mixed.plans) > 1 else part)
-        return {
-            name: np.concatenate([part[name] for part in parts])
-            for name in parts[0]
-            if all(name in part for part in parts)
-        }
+        mixed = self._as_policy().as_mixed()
+        plan_ptr = pointers(self._rows_of_plans())
+        is_timeless = self.horizon is None and all(len(plan.actions) == 1 for plan in mixed.plans)
+        uses_reward = any(plan.uses_reward for plan in mixed.plans)
 
-    def _table(self) -> Iterator[Sequence[Any]]:
+        parts = []
+        for number, plan in enumerate(mixed.plans):
+            first, stop = plan_ptr[number : number + 2]
+            own_rows = rows[(rows >= first) & (rows < stop)] - first
+            count = len(own_rows)
+            part = {}
+            if len(mixed.plans) > 1:
+                part["plan"] = np.full(count, number)
+                part["chance"] = np.full(count, mixed.weights[number])
+            part |= plan_report(plan, self._names, self.terminal_states, own_rows)
+            if is_timeless:
+                del part["time"]
+            if uses_reward:
+                part.setdefault("accumulated_from", np.full(count, -np.inf))
+            parts.append(part)
+        return _stacked(parts)
+
+    def _table(self) -> Iterator[Sequence[object]]:
         """A random decision has a row for each action, with its probability."""
         columns = self._report(np.arange(self._n_decisions()))
-        actions = columns.pop("action").tolist()
+        decisions = columns.pop("action").tolist()
         yield [*columns, "action", "probability"]
-        for action, *cells in zip(
-            actions, *(each.tolist() for each in columns.values()), strict=True
-        ):
-            for choice in action.items() if isinstance(action, dict) else [(action, 1.0)]:
-                yield *cells, *choice
+
+        others = [column.tolist() for column in columns.values()]
+        for decision, *cells in zip(decisions, *others, strict=True):
+            if isinstance(decision, dict):
+                for action, probability in decision.items():
+                    yield *cells, action, probability
+            else:
+                yield *cells, decision, 1.0
 
     def _check(self) -> None:
         if self.over not in FAMILIES:
             raise ValueError(f"over is {self.over[:40]!r}")
         if isinstance(self.policy, MixedPolicy):
             for plan in self.policy.plans:
-                check_plan(plan, self)
+                check_plan(plan, self._names, self.horizon, self.discount)
         else:
-            times = () if self.horizon is None else (self.horizon,)
-            check_rules(self, "policy", (*times, len(self.state_labels)), len(self.action_labels))
+            n_states = len(self.state_labels)
+            shape = (n_states,) if self.horizon is None else (self.horizon, n_states)
+            check_rules(self, "policy", shape, len(self.action_labels))
         super()._check()
 
     def __repr__(self) -> str:
         value = self._shown(Bounded(self.value, self.lower, self.upper)).value
         parts = [f"{self.measure} {self._shown_noun} {value:.8g}".removeprefix("Expectation() ")]
         for name, cost in self.costs.items():
-            parts.append(
-                f"{printable(name)} {cost:.6g}"
-                + (f" of {self.limits[name]:.6g}" if name in self.limits else "")
-            )
+            text = f"{printable(name)} {cost:.6g}"
+            if name in self.limits:
+                text += f" of {self.limits[name]:.6g}"
+            parts.append(text)
         if self.risk is not None:
             parts.append(f"risk {self.risk:.6g} under {self.risk_measure}")
         return self._repr(", ".join(parts))
+
+
+def _stacked(parts: list[Report]) -> Report:
+    """Put tables one below another, keeping the columns that they all have."""
+    shared = [title for title in parts[0] if all(title in part for part in parts)]
+    return {title: np.concatenate([part[title] for part in parts]) for title in shared}

@@ -41,9 +41,8 @@ class ReturnDistribution:
         accuracy = "exact" if self.exact else f"each within {self.error:.2g}"
         if self.error_probability:
             accuracy += f" except with probability {self.error_probability:.2g}"
-        noun, shown = (
-            ("costs", 0.0 - self.outcomes) if self.minimize else ("outcomes", self.outcomes)
-        )
+        noun = "costs" if self.minimize else "outcomes"
+        shown = 0.0 - self.outcomes if self.minimize else self.outcomes
         return (
             f"ReturnDistribution({len(shown):,} {noun} from {shown.min():.6g} to "
             f"{shown.max():.6g}, mean {shown @ self.probabilities:.6g}, {accuracy})"

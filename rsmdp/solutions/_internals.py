@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -10,6 +10,15 @@ from rsmdp._core import Bounded, Floats
 from rsmdp.policies import Policy
 
 Values = TypeVar("Values", float, Floats)
+
+
+class Limit(NamedTuple):
+    """A further cost or a risk: what the policy attains, and its limit and price if it has them."""
+
+    name: str | None
+    attained: float
+    limit: float | None
+    price: float | None
 
 
 class _Shown(Protocol):
@@ -31,11 +40,17 @@ class SolutionInternals:
     Attributes:
         noun: ``"value"`` or ``"gain"``: the field that holds the values.
         shown_noun: What people call the values, such as ``"cost per step"``.
+        may_randomise: Whether the optimum itself may need random choices, as it may under limits.
         as_policy: Returns the policy in the form that `read_policy` gives.
         by_state: Returns the (S,) values at time 0, or None if only the start has a value.
+        from_start: Returns the value from the model's start, or None if there is none.
         widest_gap: Returns the greatest distance between a lower bound and its upper bound.
         has_one_value: Returns whether one number is known to serve for all states.
         shown: Turns values and bounds into costs, if the model was given as costs.
+        curves: Returns the (S,) numbers to plot by state, as people read them and by title: the
+            values at time 0, and then any bias. There are none if only the start has a value.
+        history: Returns the (iterations, 2) bounds after each sweep, or None if it keeps none.
+        limits: Returns its further costs and its risk, or None if its criterion takes no limits.
         decisions: Takes a label for each action, and returns the (T, S) labels that the policy
             chooses, with None in terminal states.
         table: Yields the header of a CSV file, and then a row for each decision.
@@ -44,11 +59,16 @@ class SolutionInternals:
 
     noun: str
     shown_noun: str
+    may_randomise: bool
     as_policy: Callable[[], Policy]
     by_state: Callable[[], Bounded[Floats] | None]
+    from_start: Callable[[], Bounded[float] | None]
     widest_gap: Callable[[], float]
     has_one_value: Callable[[], bool]
     shown: _Shown
+    curves: Callable[[], dict[str, Floats]]
+    history: Callable[[], Floats | None]
+    limits: Callable[[], list[Limit] | None]
     decisions: Callable[[Iterable[object]], np.ndarray]
     table: Callable[[], Iterator[Sequence[object]]]
     check: Callable[[], None]

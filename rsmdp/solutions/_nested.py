@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from rsmdp._core import Floats
 from rsmdp.policies import Policy
-from rsmdp.solutions._solution import StatewiseSolution
+from rsmdp.solutions._statewise import StatewiseSolution
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -23,6 +23,9 @@ class DiscountedSolution(StatewiseSolution):
     discount: float
     history: Floats
     certificate: Floats | None = None
+
+    def _history(self) -> Floats:
+        return self.history
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

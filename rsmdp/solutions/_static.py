@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Bounded, Ints, check_indices
+from rsmdp._core import Bounded, Ints
 from rsmdp.policies import Policy, StaticPolicy
-from rsmdp.solutions._report import report
-from rsmdp.solutions._solution import Solution, check_rules, check_shapes
+from rsmdp.solutions._checks import check_plan
+from rsmdp.solutions._report import Report, plan_report
+from rsmdp.solutions._solution import Solution
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -46,73 +46,47 @@ class StaticSolution(Solution):
     def _by_state(self) -> None:
         return None
 
-    def _table(self) -> Iterator[Sequence[Any]]:
+    def _shown_value(self) -> Bounded[float]:
+        return self._shown(Bounded(self.value, self.lower, self.upper))
+
+    def _table(self) -> Iterator[Sequence[object]]:
         """A row with a level applies once the accumulated reward has reached it."""
-        plan, states, actions = self.policy, self.state_labels, self.action_labels
-        result = {"start_value": self.value, "start_lower": self.lower, "start_upper": self.upper}
+        figures = {"start_value": self.value, "start_lower": self.lower, "start_upper": self.upper}
         if self.minimize:
-            costs = self._shown(Bounded(self.value, self.lower, self.upper))
-            result |= zip(
-                ("start_cost", "start_cost_lower", "start_cost_upper"), costs, strict=True
-            )
-        yield "time", "state", "accumulated_from", "action", *result
-        usual = self._decisions(actions).ravel()
-        edges = np.searchsorted(plan.switch_cell, np.arange(len(usual) + 1))
-        for cell, action in enumerate(usual):
-            time, state = divmod(cell, len(states))
-            yield time, states[state], None, action, *result.values()
-            for k in range(edges[cell], edges[cell + 1]):
-                switch = plan.switch_level[k], actions[plan.switch_action[k]]
-                yield time, states[state], *switch, *result.values()
+            cost = self._shown_value()
+            figures["start_cost"] = cost.value
+            figures["start_cost_lower"] = cost.lower
+            figures["start_cost_upper"] = cost.upper
+        yield "time", "state", "accumulated_from", "action", *figures
+
+        plan = self.policy
+        usual = self._decisions(self.action_labels).ravel()
+        switch_ptr = np.searchsorted(plan.switch_cell, np.arange(len(usual) + 1))
+        for cell, usual_action in enumerate(usual):
+            time, index = divmod(cell, len(self.state_labels))
+            state = self.state_labels[index]
+            yield time, state, None, usual_action, *figures.values()
+            for switch in range(switch_ptr[cell], switch_ptr[cell + 1]):
+                action = self.action_labels[plan.switch_action[switch]]
+                yield time, state, plan.switch_level[switch], action, *figures.values()
 
     def _n_decisions(self) -> int:
         return super()._n_decisions() + len(self.policy.switch_cell)
 
-    def _report(self, rows: Ints) -> dict[str, np.ndarray]:
+    def _report(self, rows: Ints) -> Report:
         """A row applies once the accumulated reward has reached its level; the last such counts."""
-        titles = f"start_{self._shown_noun}", "start_lower", "start_upper"
-        found = self._shown(Bounded(self.value, self.lower, self.upper))
-        after = {name: np.full(len(rows), each) for name, each in zip(titles, found, strict=True)}
-        return plan_report(self.policy, self, rows) | after
+        shown = self._shown_value()
+        figures = {
+            f"start_{self._shown_noun}": np.full(len(rows), shown.value),
+            "start_lower": np.full(len(rows), shown.lower),
+            "start_upper": np.full(len(rows), shown.upper),
+        }
+        return plan_report(self.policy, self._names, self.terminal_states, rows) | figures
 
     def _check(self) -> None:
-        check_plan(self.policy, self)
+        check_plan(self.policy, self._names, self.horizon, self.discount)
         super()._check()
 
     def __repr__(self) -> str:
-        value = self._shown(Bounded(self.value, self.lower, self.upper)).value
+        value = self._shown_value().value
         return self._repr(f"{self.measure} of the whole return, {self._shown_noun} {value:.8g}")
-
-
-def plan_report(plan: StaticPolicy, solution: Solution, rows: Ints) -> dict[str, np.ndarray]:
-    """Return these rows of a plan's decisions and switches."""
-    size = len(solution.state_labels)
-    usual = plan.actions.reshape(-1, *plan.actions.shape[2:])
-    cells = np.append(np.arange(len(usual)), plan.switch_cell)
-    order = np.argsort(cells, kind="stable")[rows]
-    time, state = np.divmod(cells[order], size)
-    rules, after = usual[cells[order]], {}
-    if plan.uses_reward:
-        rules = np.append(usual, plan.switch_action)[order]
-        after["accumulated_from"] = np.append(np.full(len(usual), -np.inf), plan.switch_level)[
-            order
-        ]
-    return report(solution._names, solution.terminal_states, {"time": time}, state, rules, after)
-
-
-def check_plan(plan: StaticPolicy, solution: Any) -> None:
-    """Raise `ValueError` unless a plan is whole, and fits its solution."""
-    if plan.step is not None and not 0 < plan.step < np.inf:
-        raise ValueError(f"the policy's step is {plan.step}")
-    size, count = len(solution.state_labels), len(solution.action_labels)
-    cell, level = plan.switch_cell, plan.switch_level
-    check_rules(plan, "actions", (len(plan.actions), size), count)
-    check_shapes(plan, (cell.size,), "switch_cell", "switch_level", "switch_action")
-    if (plan.horizon, plan.discount) != (solution.horizon, solution.discount):
-        raise ValueError("the policy's horizon or discount is not the solution's")
-    if plan.horizon != 0 and not (plan.actions.size and (plan.horizon or 1) > 0):
-        raise ValueError("the policy covers no step")
-    check_indices("switch_cell", cell, plan.actions.size)
-    check_indices("switch_action", plan.switch_action, count)
-    if not ((cell[1:] > cell[:-1]) | ((cell[1:] == cell[:-1]) & (level[1:] >= level[:-1]))).all():
-        raise ValueError("the policy's switches are out of order")

@@ -17,12 +17,13 @@ class TimedAverageSolution(AverageSolution):
             then empty.
     """
 
+    # Only this subclass may lack one: an `AverageSolution` file without it is refused as damaged.
     certificate: Certificate | None  # type: ignore[assignment]
     uniform_rate: float | None = None
 
     @property
     def _shown_noun(self) -> str:
-        return f"{'cost' if self.minimize else 'gain'} per unit of time"
+        return "cost per unit of time" if self.minimize else "gain per unit of time"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
