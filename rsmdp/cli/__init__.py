@@ -12,15 +12,18 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, NoReturn
 
 from rsmdp.cli import _envs, _solve, _sweep, _tree
 from rsmdp.cli._messages import complain, describe
+from rsmdp.cli._parser import BAD_USAGE, Parser
 
 __all__ = ["main"]
 
 _COMMANDS = (_solve, _sweep, _tree, _envs)
-_FAILED, _BAD_USAGE, _INTERRUPTED, _CLOSED_PIPE = 1, 2, 130, 141
+# Exit statuses. The last two are those that a shell gives to SIGINT and SIGPIPE.
+_FAILED = 1
+_INTERRUPTED = 130
+_CLOSED_PIPE = 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -33,6 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+
     try:
         try:
             return _run(argv)
@@ -57,7 +61,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(argv: Sequence[str] | None) -> int:
-    parser = _Parser(
+    parser = Parser(
         prog="rsmdp",
         description="Solve risk-sensitive Markov decision processes, with bounds that prove the "
         "answer.",
@@ -73,39 +77,19 @@ def _run(argv: Sequence[str] | None) -> int:
         return int(stop.code or 0)
     if "run" not in args:
         parser.print_help(sys.stderr)
-        return _BAD_USAGE
+        return BAD_USAGE
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: complain(f"warning: {describe(message)}")
+        warnings.showwarning = _show_warning
         args.run(args)
     return 0
 
 
-class _Parser(argparse.ArgumentParser):
-    """Reports a mistake in one line, and takes no abbreviations, which new flags would break."""
-
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**{"allow_abbrev": False, **options})
-
-    def error(self, message: str) -> NoReturn:
-        complain(f"error: {message}. See {self.prog} --help")
-        raise SystemExit(_BAD_USAGE)
-
-    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        namespace, unknown = super().parse_known_args(args, namespace)
-        if unknown:
-            import difflib
-
-            flag = next((word for word in unknown if word.startswith("-")), unknown[0])
-            close = difflib.get_close_matches(flag.split("=")[0], self._option_string_actions, 1)
-            advice = f" (did you mean {close[0]}?)" if close and flag.startswith("-") else ""
-            if "--arg" in self._option_string_actions and (not close or not flag.startswith("-")):
-                advice = " (give an environment's arguments as --arg NAME=VALUE)"
-            self.error(f"unrecognized arguments: {' '.join(unknown)}{advice}")
-        return namespace, unknown
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    complain(f"warning: {describe(message)}")
 
 
 class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
         from importlib.metadata import version
 
         print(f"rsmdp {version('rsmdp')}")

@@ -4,14 +4,18 @@ import argparse
 import inspect
 import shutil
 import textwrap
-from typing import Any
+from typing import TYPE_CHECKING
 
-from rsmdp.cli._model import environment_class, environment_defaults, find_environment
+from rsmdp.cli._environment import environment_class, environment_defaults, find_environment
+from rsmdp.cli._parser import Commands
+
+if TYPE_CHECKING:
+    from rsmdp_envs import CatalogueEntry
 
 _TOY_TEXT = ("FrozenLake", "CliffWalking", "Taxi")
 
 
-def add_command(commands: Any) -> None:
+def add_command(commands: Commands) -> None:
     parser = commands.add_parser(
         "envs",
         help="list the environments and their arguments",
@@ -23,38 +27,51 @@ def add_command(commands: Any) -> None:
 
 
 def _run(args: argparse.Namespace) -> None:
-    import gymnasium
-
-    import rsmdp_envs
     from rsmdp.io import json_text
+    from rsmdp_envs import catalogue
 
-    entries = {name: entry._asdict() for name, entry in rsmdp_envs.catalogue().items()}
-    details = ""
-    if args.id is not None:
+    if args.id is None:
+        entries = catalogue()
+        details = _other_environments()
+    else:
         name = find_environment(args.id)
-        if name in entries:
-            details = (inspect.getdoc(environment_class(name)) or "").partition("\n")[2]
-            details = details.replace("``", "").replace("## ", "")
-        else:
-            summary = "From Gymnasium, whose documentation describes it."
-            entries[name] = {"summary": summary, "parameters": environment_defaults(name)}
-        entries = {name: entries[name]}
+        entry, details = _described(name)
+        entries = {name: entry}
+
     if args.json:
-        print(json_text(entries))
+        print(json_text({name: entry._asdict() for name, entry in entries.items()}))
         return
     for name, entry in entries.items():
-        defaults = [f"{key}={value}".replace(" ", "") for key, value in entry["parameters"].items()]
-        print(name, _indented(entry["summary"]), _indented("  ".join(defaults)), sep="\n")
-    if args.id is None:
-        others = [spec.id for spec in gymnasium.registry.values() if _is_toy_text(spec)]
-        print("\nFrom Gymnasium", _indented("  ".join(others)), sep="\n")
-        details = "\nMore about one: rsmdp envs ID. Solve it: rsmdp solve ID --arg NAME=VALUE"
+        defaults = [f"{key}={value}".replace(" ", "") for key, value in entry.parameters.items()]
+        print(name, _indented(entry.summary), _indented("  ".join(defaults)), sep="\n")
     if details:
         print(details)
 
 
-def _is_toy_text(spec: Any) -> bool:
-    return spec.namespace is None and spec.name.startswith(_TOY_TEXT)
+def _described(name: str) -> "tuple[CatalogueEntry, str]":
+    """Return the entry of a registered environment, and its full description if it is ours."""
+    from rsmdp_envs import CatalogueEntry, catalogue
+
+    entries = catalogue()
+    if name not in entries:
+        summary = "From Gymnasium, whose documentation describes it."
+        return CatalogueEntry(summary, environment_defaults(name)), ""
+    docstring = inspect.getdoc(environment_class(name)) or ""
+    _, _, details = docstring.partition("\n")
+    return entries[name], details.replace("``", "").replace("## ", "")
+
+
+def _other_environments() -> str:
+    """Return the end of the listing: Gymnasium's own models, and what to do next."""
+    import gymnasium
+
+    ids = [
+        spec.id
+        for spec in gymnasium.registry.values()
+        if spec.namespace is None and spec.name.startswith(_TOY_TEXT)
+    ]
+    advice = "More about one: rsmdp envs ID. Solve it: rsmdp solve ID --arg NAME=VALUE"
+    return "\n".join(["", "From Gymnasium", _indented("  ".join(ids)), "", advice])
 
 
 def _indented(text: str) -> str:

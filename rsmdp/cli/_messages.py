@@ -2,12 +2,15 @@
 
 import re
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 
-_AS_FLAGS = (
+# Each pattern in a message, and what takes its place. They are applied in this order.
+_AS_FLAGS: tuple[tuple[str, str | Callable[[re.Match[str]], str]], ...] = (
     (r"\b(normalize|total|static|minimize)=True\b", r"--\1"),
     (r"\bstrict=False\b", "--no-strict"),
-    (r"\bmax_iterations(=|\b)", lambda match: "--max-iterations" + " " * len(match[1])),
+    (r"\bmax_iterations=", "--max-iterations "),
+    (r"\bmax_iterations\b", "--max-iterations"),
     (r"\b(encoding|method|duration)=['\"]([\w-]+)['\"]", r"--\1 \2"),
     (r"(?<![('\w/-])(rewards?|target|columns|axes|idoutcome|decimal)=(?= |$)", r"--\1"),
     (r"\baxes='(\w+), (\w+), (\w+)'", r"--axes \1,\2,\3"),
@@ -39,7 +42,7 @@ def describe(error: BaseException | str) -> str:
         return place + error.strerror[0].lower() + error.strerror[1:]
     text = str(error)
     for pattern, replacement in _AS_FLAGS:
-        text = re.sub(pattern, replacement, text)  # type: ignore[call-overload]
+        text = re.sub(pattern, replacement, text)
     if isinstance(error, str | Warning | ValueError | OSError | ConvergenceError | ImportError):
         return text
     return f"unexpected {type(error).__name__}: {text}. Set RSMDP_TRACEBACK=1 to see where"

@@ -4,15 +4,15 @@ import argparse
 import difflib
 import errno
 import os
-import re
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from rsmdp.cli._options import number, parse_value
+from rsmdp.cli._environment import environment_model
+from rsmdp.cli._options import Argument, number, parse_value
 
 if TYPE_CHECKING:
-    from rsmdp.model import MDP
+    from rsmdp.model import AnyModel, KullbackLeibler, TotalVariation
 
 _FILE_SUFFIXES = (
     ".csv",
@@ -30,9 +30,11 @@ _FILE_SUFFIXES = (
     ".xz",
     ".bz2",
 )
-_BALLS = {"tv": "TotalVariation", "kl": "KullbackLeibler"}
+_BALLS = ("tv", "kl")
 _CSV_FLAGS = ("idoutcome", "encoding", "decimal", "columns", "rewards", "duration")
 _FILE_FLAGS = (*_CSV_FLAGS, "reward", "target", "minimize", "axes")
+# The most labels that are searched for one like a mistyped start, which is slow.
+_MOST_COMPARED = 5000
 
 
 def add_model_arguments(parser: argparse.ArgumentParser) -> None:
@@ -107,19 +109,21 @@ def _ambiguity(text: str) -> tuple[str, str]:
     return kind, radius
 
 
-def ball_of(args: argparse.Namespace) -> Any:
+def ball_of(args: argparse.Namespace) -> "type[TotalVariation | KullbackLeibler]":
     """Return the class that ``--ambiguity`` names."""
-    from rsmdp import model
+    from rsmdp.model import KullbackLeibler, TotalVariation
 
-    return getattr(model, _BALLS[args.ambiguity[0]])
+    kind, _ = args.ambiguity
+    return TotalVariation if kind == "tv" else KullbackLeibler
 
 
-def _with_ambiguity(mdp: Any, args: argparse.Namespace) -> Any:
+def _with_ambiguity(mdp: "AnyModel", args: argparse.Namespace) -> "AnyModel":
     from rsmdp.model import as_mdp
 
     if args.ambiguity is None and not args.optimistic:
         return mdp
-    sets = as_mdp(mdp).ambiguity
+    plain = as_mdp(mdp)
+    sets = plain.ambiguity
     if args.ambiguity is not None:
         if sets is not None:
             raise ValueError(f"--ambiguity: {args.model} has ambiguity of its own")
@@ -129,11 +133,14 @@ def _with_ambiguity(mdp: Any, args: argparse.Namespace) -> Any:
             raise ValueError(f"--ambiguity: {error}") from None
     elif sets is None:
         raise ValueError("--optimistic needs --ambiguity, or a file with intervals")
-    return mdp.with_ambiguity(sets, optimistic=args.optimistic)
+    return plain.with_ambiguity(sets, optimistic=args.optimistic)
 
 
-def _columns(text: str) -> Any:
-    items = [[part.strip() for part in item.split("=", 1)] for item in text.split(",")]
+def _columns(text: str) -> list[str] | dict[str, str | int]:
+    """Read ``--columns``: all the roles in order, or the name or number of each role's column."""
+    items = []
+    for item in text.split(","):
+        items.append([part.strip() for part in item.split("=", 1)])
     if all(len(item) == 1 for item in items):
         return [item[0] for item in items]
     if any(len(item) == 1 for item in items):
@@ -143,7 +150,7 @@ def _columns(text: str) -> Any:
     return {role: int(name) if name.isdecimal() else name for role, name in items}
 
 
-def environment_arguments(args: argparse.Namespace) -> dict[str, Any]:
+def environment_arguments(args: argparse.Namespace) -> dict[str, Argument]:
     """Return the values of ``--arg`` by name."""
     arguments = {}
     for item in args.arg:
@@ -167,110 +174,38 @@ def is_file(model: str) -> bool:
     )
 
 
-def load_model(args: argparse.Namespace, **overrides: Any) -> "MDP":
+def load_model(args: argparse.Namespace, **overrides: Argument) -> "AnyModel":
     """Return the model that MODEL and its flags name. ``overrides`` add to ``--arg``."""
-    from rsmdp.io import find_label
-
     arguments = environment_arguments(args) | overrides
     if not is_file(args.model):
         _refuse_file_flags(args)
-        mdp = _from_environment(args.model, arguments, args.normalize)
+        mdp = environment_model(args.model, arguments, args.normalize)
     elif arguments:
         raise ValueError(f"{args.model} is a file, so it takes no environment arguments (--arg)")
     else:
         mdp = _from_file(args)
     mdp = _with_ambiguity(mdp, args)
-    if args.start is None:
-        return mdp
+    return mdp if args.start is None else _with_start(mdp, args.start)
+
+
+def _with_start(mdp: "AnyModel", start: str) -> "AnyModel":
+    from rsmdp.io import find_label
+
     labels = mdp.state_labels
-    if (place := find_label(args.start, labels)) is None:
-        close = difflib.get_close_matches(args.start, list(map(str, labels[:5000])), 1, 0.7)
-        shown = [*labels[:3], "...", labels[-1]] if len(labels) > 6 else labels
-        raise ValueError(
-            f"--start: no state has the label {args.start!r}"
-            + (f" (did you mean {close[0]!r}?)" if close and not close[0].isdigit() else "")
-            + f"; the states are {', '.join(map(str, shown))}"
-        )
-    return mdp.with_initial({labels[place]: 1.0})
+    place = find_label(start, labels)
+    if place is not None:
+        return mdp.with_initial({labels[place]: 1.0})
+
+    close = difflib.get_close_matches(start, list(map(str, labels[:_MOST_COMPARED])), 1, 0.7)
+    guess = f" (did you mean {close[0]!r}?)" if close and not close[0].isdigit() else ""
+    shown = [*labels[:3], "...", labels[-1]] if len(labels) > 6 else labels
+    raise ValueError(
+        f"--start: no state has the label {start!r}{guess}; the states are "
+        f"{', '.join(map(str, shown))}"
+    )
 
 
-def find_environment(name: str) -> str:
-    """Return the registered id for ``name``, or raise with the nearest ones."""
-    import gymnasium
-
-    import rsmdp_envs  # noqa: F401  (registers the catalogue)
-
-    if name in gymnasium.registry or ":" in name:  # Gymnasium imports the module in "module:id".
-        return name
-    specs = sorted(gymnasium.registry.values(), key=lambda spec: spec.version or 0)
-    if versions := [spec.id for spec in specs if re.sub(r"-v\d+$", "", spec.id) == name]:
-        return versions[-1]
-    specs.sort(key=lambda spec: spec.namespace in (None, "rsmdp"))
-    ids = {spec.name.lower(): spec.id for spec in specs}
-    stem = re.sub(r"^.*/|-?v\d+$", "", name.lower())
-    close = difflib.get_close_matches(stem, ids, 1)
-    close = close or [each for each in ids if len(stem) > 3 and each.startswith(stem)]
-    guess = f"; did you mean {ids[close[0]]}?" if close else "."
-    raise ValueError(f"{name!r} is not a file or a known environment{guess} See rsmdp envs")
-
-
-def environment_class(name: str) -> Any:
-    """Return what Gymnasium calls to make a registered environment."""
-    import gymnasium
-    from gymnasium.envs.registration import load_env_creator
-
-    try:
-        point = gymnasium.spec(name).entry_point
-        return load_env_creator(point) if isinstance(point, str) else point
-    except gymnasium.error.Error as error:
-        raise ValueError(str(error)) from None
-
-
-def environment_defaults(name: str) -> dict[str, Any]:
-    """Return the arguments that a registered environment declares, with their defaults."""
-    import inspect
-
-    import gymnasium
-
-    defaults = {
-        each.name: each.default
-        for each in inspect.signature(environment_class(name)).parameters.values()
-        if each.default is not each.empty and each.name != "render_mode"
-    }
-    return defaults | gymnasium.spec(name).kwargs
-
-
-def _from_environment(name: str, arguments: dict[str, Any], normalize: bool) -> "MDP":
-    import gymnasium
-
-    from rsmdp.model import MDP, as_model
-
-    name = find_environment(name)
-    try:
-        defaults = environment_defaults(name) if arguments and ":" not in name else {}
-        for key, value in arguments.items():  # Any text would count as true.
-            if isinstance(defaults.get(key), bool) and isinstance(value, str):
-                raise ValueError(f"{key} is {value!r}; expected true or false")
-        env = gymnasium.make(name, **{"disable_env_checker": True, **arguments})
-    except MemoryError:
-        raise
-    except Exception as error:  # An environment may raise anything at a bad argument.
-        cause = str(error).split(" was raised from the environment creator")[0]
-        if not isinstance(error, ValueError | TypeError | gymnasium.error.Error):
-            cause = f"{type(error).__name__}: {cause}"
-        advice = f". See rsmdp envs {name}" * (bool(arguments) and ":" not in name)
-        raise ValueError(f"cannot make {name}: {cause.rstrip('.')}{advice}") from None
-    try:
-        return (
-            MDP.from_env(env, normalize=True)
-            if normalize and hasattr(env.unwrapped, "P")
-            else as_model(env)
-        )
-    finally:
-        env.close()
-
-
-def _from_file(args: argparse.Namespace) -> Any:
+def _from_file(args: argparse.Namespace) -> "AnyModel":
     from rsmdp.io import read
 
     path = Path(args.model)

@@ -5,9 +5,9 @@ import ast
 import math
 import os
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from rsmdp.cli._messages import complain
 
@@ -18,19 +18,46 @@ if TYPE_CHECKING:
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
+#: A value typed on the command line, whose type is known only to the function that it is for.
+Argument: TypeAlias = Any
 
-def add_criterion_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the flags that `solver_arguments` reads."""
+_WORDS: dict[str, object] = {
+    "true": True,
+    "yes": True,
+    "false": False,
+    "no": False,
+    "none": None,
+    "null": None,
+    "inf": math.inf,
+}
+# A tail above this looks like a confidence level. Nobody writes one as 2/3, but 19/20 could be one.
+_SUSPECT_DECIMAL = 0.5
+_SUSPECT_FRACTION = 0.89
+
+
+def add_criterion_arguments(
+    parser: argparse.ArgumentParser, read_list: Callable[[str], object] | None = None
+) -> argparse._ArgumentGroup:
+    """Add the flags that `solver_arguments` reads, and return the group of the solver's.
+
+    With ``read_list``, the discount and the horizon may be lists.
+    """
+    or_list = "" if read_list is None else "; or a LIST"
     add = parser.add_argument_group(
         "criterion", "With none of these, the long-run average reward is maximised."
     ).add_argument
     add(
         "--discount",
-        type=number,
+        type=read_list or number,
         metavar="B",
-        help="discount each step by B, such as 0.95; in a timed model, each unit of time",
+        help=f"discount each step by B, such as 0.95; in a timed model, each unit of time{or_list}",
     )
-    add("--horizon", type=whole_number, metavar="N", help="stop after N steps")
+    add(
+        "--horizon",
+        type=read_list or whole_number,
+        metavar="N",
+        help=f"stop after N steps{or_list}",
+    )
     add("--total", action="store_true", help="add up the rewards until termination")
     add(
         "--static",
@@ -38,7 +65,9 @@ def add_criterion_arguments(parser: argparse.ArgumentParser) -> None:
         help="measure the risk of the whole return, not nested step by step; needs --horizon or "
         "--discount, unless episodes have a bounded length",
     )
-    add = parser.add_argument_group("solver").add_argument
+
+    solver = parser.add_argument_group("solver")
+    add = solver.add_argument
     add("--tol", type=number, help="the relative gap allowed between the bounds (default: 1e-8)")
     add(
         "--method",
@@ -53,16 +82,22 @@ def add_criterion_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="for --static with es: the most grid points of the accumulated reward",
     )
+    return solver
 
 
-def solver_arguments(args: argparse.Namespace) -> dict[str, Any]:
+def solver_arguments(args: argparse.Namespace) -> dict[str, Argument]:
     """Return the keyword arguments of `rsmdp.solve` for the flags that were given."""
     names = ("discount", "horizon", "tol", "max_iterations", "resolution")
     given = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
     given |= {name: True for name in ("total", "static") if getattr(args, name)}
-    if args.target and not (args.static or args.method or given.keys() & {"discount", "horizon"}):
-        args.total = given["total"] = True
-    return given if args.method in (None, "auto") else given | {"method": args.method}
+    if args.method not in (None, "auto"):
+        given["method"] = args.method
+
+    names_criterion = args.static or args.method or "discount" in given or "horizon" in given
+    if args.target and not names_criterion:
+        args.total = True
+        given["total"] = True
+    return given
 
 
 def number(text: str) -> float:
@@ -82,13 +117,11 @@ def whole_number(text: str) -> int:
     return int(float(text))
 
 
-def parse_value(text: str) -> Any:
+def parse_value(text: str) -> Argument:
     """Read an environment's argument: a number, true, false, none, a list, or else text."""
     text = text.strip()
-    words: dict[str, Any] = {"true": True, "yes": True, "false": False, "no": False}
-    words |= {"none": None, "null": None, "inf": math.inf}
-    if text.lower() in words:
-        return words[text.lower()]
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
     try:
         return ast.literal_eval(text)
     except (ValueError, SyntaxError, TypeError, RecursionError):
@@ -124,8 +157,9 @@ def read_measure(text: str) -> "RiskMeasure":
     from rsmdp.measures import parse_measure
 
     measure = parse_measure(text)
-    # Nobody writes a confidence level as 2/3, but 19/20 could be one.
-    if (0.89 if "/" in text else 0.5) < (tail := getattr(measure, "tail", 0)) < 1:
+    tail = getattr(measure, "tail", 0)
+    suspect = _SUSPECT_FRACTION if "/" in text else _SUSPECT_DECIMAL
+    if suspect < tail < 1:
         complain(
             f"hint: {text} counts the worst {100 * tail:g}% of outcomes. If {tail:g} is a "
             f"confidence level, use the tail {1 - tail:.6g}"

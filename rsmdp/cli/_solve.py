@@ -2,10 +2,15 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from rsmdp.cli import _model, _options
 from rsmdp.cli._messages import complain
+from rsmdp.cli._options import Argument
+from rsmdp.cli._parser import Commands
+
+if TYPE_CHECKING:
+    from rsmdp.solutions import Solution
 
 _EXAMPLES = """examples:
   rsmdp solve rsmdp/Inventory-v0 --risk entropic:0.1
@@ -16,7 +21,7 @@ _EXAMPLES = """examples:
   rsmdp solve rsmdp/HazardGrid-v0 --total --limit hazard=0.5"""
 
 
-def add_command(commands: Any) -> None:
+def add_command(commands: Commands) -> None:
     parser = commands.add_parser(
         "solve",
         help="find a model's optimal policy",
@@ -56,8 +61,7 @@ def add_command(commands: Any) -> None:
         metavar="X",
         help="the mean that --least-risk must keep",
     )
-    _options.add_criterion_arguments(parser)
-    add = parser._action_groups[-1].add_argument
+    add = _options.add_criterion_arguments(parser).add_argument
     add("--checkpoint", metavar="FILE", help="keep the solve's state there, and go on from it")
     add("--no-strict", action="store_true", help="accept bounds that have not met --tol")
     add("--threads", type=_options.whole_number, metavar="N", help="default: every core")
@@ -78,25 +82,30 @@ def _limit(text: str) -> tuple[str, float]:
     return name.strip(), _options.number(number)
 
 
-def _limits(args: argparse.Namespace, arguments: dict[str, Any]) -> dict[str, Any]:
+def _limits(args: argparse.Namespace, arguments: dict[str, Argument]) -> dict[str, Argument]:
     """Return the arguments of `rsmdp.solve_constrained`, or none if no limit is given."""
     if len(dict(args.limit)) < len(args.limit):
         raise ValueError("--limit names a cost twice")
-    given = {
-        "limits": dict(args.limit) or None,
-        "risk_limit": args.risk_limit
-        and (_options.read_measure(args.risk_limit[0]), args.risk_limit[1]),
-        "least_risk": args.least_risk and _options.read_measure(args.least_risk),
-        "mean_at_least": args.mean_at_least,
-    }
-    if not (given := {name: each for name, each in given.items() if each is not None}):
+    given: dict[str, Argument] = {}
+    if args.limit:
+        given["limits"] = dict(args.limit)
+    if args.risk_limit is not None:
+        measure, limit = args.risk_limit
+        given["risk_limit"] = (_options.read_measure(measure), limit)
+    if args.least_risk is not None:
+        given["least_risk"] = _options.read_measure(args.least_risk) if args.least_risk else ""
+    if args.mean_at_least is not None:
+        given["mean_at_least"] = args.mean_at_least
+    if not given:
         return {}
+
     if args.risk != "mean":
         raise ValueError(
             "under limits the mean is maximised, so use --risk-limit or --least-risk for --risk"
         )
-    for name in sorted(arguments.keys() & {"method", "max_iterations"}):
-        raise ValueError(f"--{name.replace('_', '-')} does not apply under limits")
+    for name in ("max_iterations", "method"):
+        if name in arguments:
+            raise ValueError(f"--{name.replace('_', '-')} does not apply under limits")
     return given | {name: each for name, each in arguments.items() if name != "static"}
 
 
@@ -106,23 +115,28 @@ def _run(args: argparse.Namespace) -> None:
     from rsmdp.io import can_idle, solution_json
     from rsmdp.solvers import solve, solve_constrained
 
-    measure, arguments = _options.read_measure(args.risk), _options.solver_arguments(args)
-    _options.check_output(args.out, "--out", (".csv", ".json", ".npz"), args.model)
-    _options.check_output(args.plot, "--plot", _options.PLOT_SUFFIXES, args.model)
+    measure = _options.read_measure(args.risk)
+    arguments = _options.solver_arguments(args)
+    sources = [args.model, args.rewards] if args.rewards else [args.model]
+    for source in sources:
+        _options.check_output(args.out, "--out", (".csv", ".json", ".npz"), source)
+        _options.check_output(args.plot, "--plot", _options.PLOT_SUFFIXES, source)
     if args.checkpoint is not None:
         arguments["checkpoint"] = args.checkpoint
     if args.threads is not None:
         set_num_threads(args.threads)
-    for flag, path in (("--out", args.out), ("--plot", args.plot)) if args.rewards else ():
-        _options.check_output(path, flag, [Path(path or "").suffix.lower()], args.rewards)
+
     mdp = _model.load_model(args)
     if args.target and args.reward and args.total and can_idle(mdp):
         complain(
             "note: a policy can avoid the target for ever at no cost. It is worth the rewards that "
             "it collects, where PRISM and Storm count it as infinite"
         )
-    if limits := _limits(args, arguments):
-        solution: Any = solve_constrained(mdp, strict=not args.no_strict, **limits)
+
+    solution: Solution
+    limits = _limits(args, arguments)
+    if limits:
+        solution = solve_constrained(mdp, strict=not args.no_strict, **limits)
     else:
         solution = solve(mdp, measure, strict=not args.no_strict, **arguments)
     if not solution.converged:
@@ -133,7 +147,7 @@ def _run(args: argparse.Namespace) -> None:
         print(solution_json(solution) if args.json else summary(solution, mdp, args.model))
 
 
-def _write_files(solution: Any, args: argparse.Namespace) -> None:
+def _write_files(solution: "Solution", args: argparse.Namespace) -> None:
     from rsmdp._files import atomic_write
     from rsmdp.io import save, solution_json, write_csv
 
@@ -141,8 +155,11 @@ def _write_files(solution: Any, args: argparse.Namespace) -> None:
     if suffix == ".json":
         with atomic_write(args.out) as file:
             file.write(solution_json(solution).encode() + b"\n")
-    elif suffix:
-        (save if suffix == ".npz" else write_csv)(solution, args.out)
+    elif suffix == ".npz":
+        save(solution, args.out)
+    elif suffix == ".csv":
+        write_csv(solution, args.out)
+
     if args.plot:
         from rsmdp.plots import solution as draw
 

@@ -11,7 +11,7 @@ import pytest
 
 from rsmdp import get_num_threads, set_num_threads
 from rsmdp.cli import main
-from rsmdp.cli._summary import bounds, estimate
+from rsmdp.cli._text import bounds, estimate
 from rsmdp.io import load, save, write_csv
 from tests.io import samples
 
@@ -220,7 +220,7 @@ def test_every_published_model_solves(run, shared_data):
     paths = sorted(set(shared_data.glob("*/*.csv")) - {shared_data / "qvbs" / "index.csv"})
     assert len(paths) >= 10
     for path in paths:
-        choice = "--idoutcome 0" * (path.parent.name == "mdps_jl")
+        choice = "--idoutcome 0" if path.parent.name == "mdps_jl" else ""
         for flags in ("", "--risk entropic:0.1", "--discount 0.9"):
             assert run(f"{shlex.quote(str(path))} {choice} {flags} --json")["converged"]
     machine = shlex.quote(str(shared_data / "hau" / "machine.csv"))
