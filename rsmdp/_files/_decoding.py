@@ -20,6 +20,7 @@ _NOT_WESTERN = re.compile(
 _LONE_PAIR = re.compile(r"(?<![A-Za-z0-9])[°-÷][¡-þ](?![A-Za-z0-9])")
 _UTF8_CHARACTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|[\xe2-\xe9][\x80-\xbf]{2}")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f\ue000-\uf8ff\ufffd]")
+_HEAD_BYTES = 4096  # Enough to tell a wide encoding by its zeros.
 _ADVICE = "save the file as UTF-8, or name its encoding, as in encoding='cp1251'"
 
 
@@ -33,19 +34,27 @@ def decode(data: bytes, encoding: str | None = None) -> str:
         ValueError: The bytes are not text in that encoding. The message gives the line.
     """
     if encoding is not None:
-        try:
-            "a".encode(encoding)
-        except (LookupError, TypeError, ValueError):
-            raise ValueError(
-                f"unknown encoding {encoding!r}; expected a name such as 'utf-8' or 'cp1252'"
-            ) from None
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    known = marked or encoding or _wide_encoding(data[:4096])
+        _check_encoding(encoding)
+    known = _marked_encoding(data) or encoding or _wide_encoding(data[:_HEAD_BYTES])
     try:
         return data.decode(known or "utf-8").lstrip("\ufeff")
     except UnicodeDecodeError as error:
         if known or _UTF8_CHARACTER.search(data, 0, error.start):
             raise _undecodable(data, error.start, known or "utf-8") from None
+    return _decode_western(data)
+
+
+def _check_encoding(encoding: str) -> None:
+    try:
+        "a".encode(encoding)
+    except (LookupError, TypeError, ValueError):
+        raise ValueError(
+            f"unknown encoding {encoding!r}; expected a name such as 'utf-8' or 'cp1252'"
+        ) from None
+
+
+def _decode_western(data: bytes) -> str:
+    """Decode Windows-1252, and refuse a text that seems to be in another code page."""
     try:
         text = data.decode("cp1252")
     except UnicodeDecodeError as error:
@@ -64,11 +73,21 @@ def decode(data: bytes, encoding: str | None = None) -> str:
 
 def looks_binary(head: bytes) -> bool:
     """Whether a file's first bytes are full of control characters, in the encoding they suggest."""
-    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
-    text = head.decode(marked or _wide_encoding(head) or "latin-1", "replace").lstrip("\ufeff")
-    if (opening := "".join(text[:16].split())).isascii() and opening.isprintable():
+    encoding = _marked_encoding(head) or _wide_encoding(head) or "latin-1"
+    text = head.decode(encoding, "replace").lstrip("\ufeff")
+    opening = "".join(text[:16].split())
+    if opening.isascii() and opening.isprintable():
         return False
-    return len(_CONTROL.findall(text)) > max(len(text) // 32, 3)
+    tolerated = max(len(text) // 32, 3)
+    return len(_CONTROL.findall(text)) > tolerated
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    """Return the encoding that a byte-order mark names, if there is one."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    return None
 
 
 def _wide_encoding(head: bytes) -> str | None:
@@ -76,9 +95,10 @@ def _wide_encoding(head: bytes) -> str | None:
     zeros = [head[offset::4].count(0) for offset in range(4)]
     if 8 * sum(zeros) <= len(head):
         return None
-    if min(zeros[2:]) > 0.9 * (len(head) // 4) > zeros[0]:
+    nearly_all = 0.9 * (len(head) // 4)
+    if min(zeros[2:]) > nearly_all > zeros[0]:
         return "utf-32-le"
-    if min(zeros[:2]) > 0.9 * (len(head) // 4) > zeros[3]:
+    if min(zeros[:2]) > nearly_all > zeros[3]:
         return "utf-32-be"
     return "utf-16-le" if sum(zeros[1::2]) >= sum(zeros[::2]) else "utf-16-be"
 

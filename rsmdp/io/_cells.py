@@ -19,12 +19,12 @@ _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]|\s$')
 
 def escape(text: str) -> str:
     """Return ``text``, with an apostrophe in front if it could be taken for something else."""
-    return "'" + text if _is_fragile(text) else text
+    return "'" + text if _needs_escape(text) else text
 
 
 def unescape(cell: str) -> str | None:
     """Return the text that `escape` marked, or None if the cell is not marked."""
-    return cell[1:] if cell.startswith("'") and _is_fragile(cell[1:]) else None
+    return cell[1:] if cell.startswith("'") and _needs_escape(cell[1:]) else None
 
 
 def quote(text: str) -> str:
@@ -48,7 +48,8 @@ def csv_line(values: Iterable[object]) -> str:
     return ",".join(map(csv_cell, values)) + "\n"
 
 
-def _is_fragile(text: str) -> bool:
+def _needs_escape(text: str) -> bool:
+    """Whether a spreadsheet or our reader would take ``text`` for anything but that text."""
     text = text.lstrip("'")
     return (
         not text

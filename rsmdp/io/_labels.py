@@ -1,25 +1,28 @@
-"""Labels to and from CSV cells and JSON, keeping their types and their order."""
+"""Labels to and from text, keeping their types."""
 
 import ast
 import math
 import re
 import unicodedata
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from rsmdp._labels import NUMBER
+from rsmdp._labels import NUMBER, Label
 from rsmdp.io._cells import escape, unescape
+
+#: A start, as `MDP.with_initial` takes it: probabilities, a label, or probabilities by label.
+Start = ArrayLike | Hashable | Mapping[Label, float]
 
 _CONSTANTS = {"True": True, "False": False, "None": None, "inf": math.inf, "-inf": -math.inf}
 _PADDED = re.compile(r"[+-]?0[0-9]")
 _INVISIBLE = "\u200b\u200e\u200f\u2060\ufeff"
-_MOST_DIGITS = 400
+_MOST_DIGITS = 400  # No float has more before its point. Longer numbers stay text.
 
 
-def plain_label(label: Any) -> Hashable:
+def plain_label(label: object) -> Hashable:
     """Return an equal label made of built-in types, or refuse one that a file cannot hold."""
     if isinstance(label, np.generic):
         label = label.item()
@@ -49,20 +52,14 @@ def label_of(cell: str, literal: bool = False) -> Hashable:
 
     If ``literal``, ``1.0`` stays a float, and ``True``, ``None`` and ``(0, 1)`` are not text.
     """
-    if (marked := unescape(cell)) is not None:
+    marked = unescape(cell)
+    if marked is not None:
         return marked
     text = cell.strip()
     if not (literal or text.isascii()):  # What looks alike on the screen is one label.
         text = unicodedata.normalize("NFC", text).strip(_INVISIBLE).strip()
     if len(text) < _MOST_DIGITS and NUMBER.fullmatch(text) and not _PADDED.match(text):
-        if text.lstrip("+-").isdigit():
-            return int(text)
-        value = float(text)
-        if not math.isfinite(value) or (value == 0 and text.lower().split("e")[0].strip("+-0.")):
-            return text
-        if literal or not value.is_integer():
-            return value
-        return int(Decimal(text)) if value else 0
+        return _numeric_label(text, literal)
     if literal and text in _CONSTANTS:
         return _CONSTANTS[text]
     if literal and text.startswith("("):
@@ -71,6 +68,19 @@ def label_of(cell: str, literal: bool = False) -> Hashable:
         except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
             pass
     return text
+
+
+def _numeric_label(text: str, literal: bool) -> Hashable:
+    """Return the number that ``text`` spells, or the text if a float cannot hold it."""
+    if text.lstrip("+-").isdigit():
+        return int(text)
+    value = float(text)
+    underflows = value == 0 and text.lower().split("e")[0].strip("+-0.") != ""
+    if underflows or not math.isfinite(value):
+        return text
+    if literal or not value.is_integer():
+        return value
+    return int(Decimal(text)) if value else 0
 
 
 def find_label(wanted: Hashable, labels: Sequence[Hashable]) -> int | None:
@@ -83,21 +93,10 @@ def find_label(wanted: Hashable, labels: Sequence[Hashable]) -> int | None:
     return None
 
 
-def labels_to_json(labels: Sequence[Hashable]) -> Any:
-    """Return labels as JSON values, in which a list stands for a tuple."""
-    if isinstance(labels, range):
-        return {"range": [labels.start, labels.stop, labels.step]}
-    return [plain_label(label) for label in labels]
 
 
-def labels_from_json(stored: Any) -> Sequence[Hashable]:
-    """Undo `labels_to_json`."""
-    if isinstance(stored, dict):
-        return range(*stored["range"])
-    if not isinstance(stored, list):
-        raise ValueError("the labels are not a list")
-    return _tuples(stored)
 
 
-def _tuples(value: Any) -> Any:
-    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+

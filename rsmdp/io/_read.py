@@ -7,14 +7,11 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import IO, Any
 
 from rsmdp._core import ModelError
-from rsmdp.io import _read_csv
-from rsmdp.io._archive import Archive, Refusal, expansion_limit, opened
-from rsmdp.io._arrays import model_of_arrays, take_arrays
-from rsmdp.io._drn import is_drn, read_drn
-from rsmdp.io._explicit import Explicit, Question
-from rsmdp.io._labels import find_label
-from rsmdp.io._matlab import read_matlab
-from rsmdp.io._prism import is_prism, read_prism, transitions_beside
+from rsmdp._files import FilePath
+from rsmdp.io.arrays import ModelArrays, arrays_of_npz, model_of_arrays, read_matlab, take_arrays
+from rsmdp.io.checkers import Explicit, Question, is_drn, is_prism, read_drn, read_prism, read_umb, transitions_beside
+from rsmdp.io.csv import MAX_CSV_BYTES, ColumnsArgument, HeldBytes, TableOptions, model_of_table
+from rsmdp.io._labels import Start, find_label
 from rsmdp.io._source import (
     MATLAB,
     TAR,
@@ -23,14 +20,15 @@ from rsmdp.io._source import (
     as_utf8,
     binary_kind,
     contents,
-    is_stream,
+    expansion_limit,
+    path_of,
     naming,
 )
-from rsmdp.io._store import read_stored
-from rsmdp.io._umb import read_umb
+from rsmdp.io.stored import Archive, Refusal, is_stored, open_archive, read_stored
 from rsmdp.model import MDP, AnyModel, Model
 
 _EXPORT = "Have PRISM or Storm export it as explicit files, DRN or UMB"
+# Texts that are taken for a model but cannot be read, by the pattern that they start with.
 _OTHER_TEXTS = {
     rb"(?:\s*+#[^\n]*+)*+\s*+(discount|values|states) *:[^,\n]*\n"
     rb"(?s:.*)\nobservations *:": "a POMDP",
@@ -40,14 +38,10 @@ _OTHER_TEXTS = {
     rb"(mdp|dtmc)\s++\d+ \d+ ": "in Storm's own explicit format. Export it as DRN",
 }
 _HEAD_BYTES = 1 << 16
-# Which formats take each option.
-_CHECKERS, _TABLES, _ARRAYS = "PRISM, DRN and UMB files", "CSV files", "files of arrays P and R"
-_OWNERS = {
-    "reward": _CHECKERS,
-    "target": _CHECKERS,
-    "axes": _ARRAYS,
-    **dict.fromkeys(("columns", "rewards", "idoutcome", "decimal", "duration"), _TABLES),
-}
+# The families of formats, as errors name them.
+_CHECKERS = "PRISM, DRN and UMB files"
+_TABLES = "CSV files"
+_ARRAYS = "files of arrays P and R"
 
 
 def read(
@@ -56,10 +50,10 @@ def read(
     reward: str | None = None,
     target: str | Iterable[str] | None = None,
     minimize: bool = False,
-    initial: Any = None,
+    initial: Start | None = None,
     normalize: bool = False,
     axes: str | None = None,
-    columns: Mapping[str, str | int] | Sequence[str | None] | None = None,
+    columns: ColumnsArgument | None = None,
     rewards: Source | None = None,
     idoutcome: Hashable | None = None,
     encoding: str | None = None,
@@ -90,89 +84,120 @@ def read(
     Raises:
         ModelError: The file is damaged, ambiguous, too large, or holds another kind of model.
     """
-    table = _read_csv.TableOptions.among(locals())
-    path = path if is_stream(path) else transitions_beside(path)
+    table = TableOptions.among(locals())
+    question = Question(
+        reward=reward, target=target, minimize=minimize, normalize=normalize, costs=costs
+    )
+    name = path_of(path)
+    if name is not None:
+        path = transitions_beside(name)
     with naming(path):
-        return _Reader(table, Question(reward, target, minimize, normalize, costs), axes).read(path)
+        return _Reader(table, question, axes).read(path)
 
 
 class _Reader:
-    def __init__(self, table: _read_csv.TableOptions, question: Question, axes: str | None) -> None:
-        self._table, self._question, self._axes = table, question, axes
+    """Recognises the format of a file, and hands its reader the options that it takes."""
 
-    def read(self, path: Any) -> AnyModel:
-        if not is_stream(path) and os.path.isfile(path):
+    def __init__(self, table: TableOptions, question: Question, axes: str | None) -> None:
+        self._table = table
+        self._question = question
+        self._axes = axes
+
+    def read(self, source: Source) -> AnyModel:
+        path = path_of(source)
+        if path is not None and os.path.isfile(path):
             with open(path, "rb") as file:  # A stored model may be too large to hold twice.
                 if binary_kind(file.peek(8)) == ZIP:
                     return self._from_npz(file)
-        held = [contents(path, _read_csv.MAX_CSV_BYTES, (ZIP, TAR, MATLAB))]
-        if (kind := binary_kind(held[0])) == ZIP:
-            return self._from_npz(io.BytesIO(held[0]))
-        if kind == TAR:
-            return self._from_checker("a UMB file", lambda: read_umb(held[0]))
-        if kind == MATLAB:
-            variables = read_matlab(held[0], expansion_limit(len(held[0]), _read_csv.MAX_CSV_BYTES))
-            return self._from_arrays(take_arrays(variables, variables.get), is_matlab=True)
-        encoding = self._table.encoding
-        held = [as_utf8(held[0], encoding)]
-        if is_drn(held[0]):
-            return self._from_checker("a DRN file", lambda: read_drn(held[0]))
-        if self._table.columns is None and is_prism(held[0]):
-            name = None if is_stream(path) else path
-            return self._from_checker("a PRISM file", lambda: read_prism(held[0], name, encoding))
-        for pattern, kind in _OTHER_TEXTS.items():
-            if self._table.columns is None and re.match(pattern, held[0][:_HEAD_BYTES]):
-                raise ModelError(f"this is not a model that can be read; it is {kind}")
-        if held[0] and not held[0].isspace():  # An empty file is just that, whatever was asked.
+
+        data = contents(source, MAX_CSV_BYTES, (ZIP, TAR, MATLAB))
+        if isinstance(data, bytes):
+            kind = binary_kind(data)
+            if kind == ZIP:
+                return self._from_npz(io.BytesIO(data))
+            if kind == TAR:
+                self._check_options(_CHECKERS, "a UMB file")
+                return self._from_checker(read_umb(data))
+            if kind == MATLAB:
+                variables = read_matlab(data, expansion_limit(len(data), MAX_CSV_BYTES))
+                return self._from_arrays(take_arrays(variables, variables.get), is_matlab=True)
+
+        text = HeldBytes(as_utf8(data, self._table.encoding))
+        del data
+        return self._from_text(text, path)
+
+    def _from_text(self, text: HeldBytes, path: FilePath | None) -> AnyModel:
+        if is_drn(text.data):
+            self._check_options(_CHECKERS, "a DRN file")
+            return self._from_checker(read_drn(text.data))
+        if self._table.columns is None:  # With columns=, rows of bare numbers are a table.
+            if is_prism(text.data):
+                self._check_options(_CHECKERS, "a PRISM file")
+                return self._from_checker(read_prism(text.data, path, self._table.encoding))
+            _refuse_other_texts(text.data[:_HEAD_BYTES])
+        if text.data and not text.data.isspace():  # An empty file is just that, whatever was asked.
             self._check_options(_TABLES, "read as CSV")
-        return _read_csv.model_of_table(held, self._table)
+        return model_of_table(text, self._table)
 
-    def _check_options(self, owner: str | None, kind: str) -> None:
-        given = vars(self._table) | self._question._asdict() | {"axes": self._axes}
-        for name, formats in _OWNERS.items():
-            if given[name] is not None and formats != owner:
-                raise Refusal(f"{name}= is for {formats}, but this is {kind}")
-
-    def _from_checker(self, kind: str, parse: Callable[[], Explicit]) -> MDP:
-        self._check_options(_CHECKERS, kind)
-        return self._started(parse().model(self._question))
+    def _from_checker(self, explicit: Explicit) -> AnyModel:
+        return self._with_start(explicit.model(self._question))
 
     def _from_npz(self, file: IO[bytes]) -> AnyModel:
-        with opened(file) as archive:
-            if "format" in archive and "format_version" in archive:
-                self._check_options(None, "an .npz file that rsmdp stored")
-                if not isinstance(mdp := read_stored(archive), Model):
-                    raise Refusal(
-                        "it holds a solution, not a model; read it in Python with rsmdp.load"
-                    )
-                if self._question.minimize and not mdp.minimize:
-                    raise Refusal("minimize=True was given, but the stored model has rewards")
-                return self._started(mdp)
-            arrays = take_arrays(archive, lambda name: _plain_array(archive, name))
+        with open_archive(file) as archive:
+            if is_stored(archive):
+                return self._from_stored(archive)
+            arrays = arrays_of_npz(archive)
         return self._from_arrays(arrays, is_matlab=False)
 
-    def _from_arrays(self, arrays: dict[str, Any], is_matlab: bool) -> MDP:
+    def _from_stored(self, archive: Archive) -> AnyModel:
+        self._check_options(None, "an .npz file that rsmdp stored")
+        stored = read_stored(archive)
+        if not isinstance(stored, Model):
+            raise Refusal("it holds a solution, not a model; read it in Python with rsmdp.load")
+        if self._question.minimize and not stored.minimize:
+            raise Refusal("minimize=True was given, but the stored model has rewards")
+        return self._with_start(stored)
+
+    def _from_arrays(self, arrays: ModelArrays, is_matlab: bool) -> AnyModel:
         self._check_options(_ARRAYS, "a file of arrays")
-        question = self._question
-        return self._started(
-            model_of_arrays(arrays, is_matlab, self._axes, question.minimize, question.normalize)
+        mdp = model_of_arrays(
+            arrays,
+            is_matlab=is_matlab,
+            axes=self._axes,
+            minimize=self._question.minimize,
+            normalize=self._question.normalize,
         )
+        return self._with_start(mdp)
 
-    def _started(self, mdp: Any) -> Any:
-        if (initial := self._table.initial) is None:
-            return mdp
-        if isinstance(initial, str) and (at := find_label(initial, mdp.state_labels)) is not None:
-            initial = {mdp.state_labels[at]: 1.0}
-        return mdp.with_initial(initial)
+    def _check_options(self, family: str | None, description: str) -> None:
+        """Refuse an option that belongs to another family of formats than this file's."""
+        options = (
+            ("reward", self._question.reward, _CHECKERS),
+            ("target", self._question.target, _CHECKERS),
+            ("axes", self._axes, _ARRAYS),
+            ("columns", self._table.columns, _TABLES),
+            ("rewards", self._table.rewards, _TABLES),
+            ("idoutcome", self._table.idoutcome, _TABLES),
+            ("decimal", self._table.decimal, _TABLES),
+            ("duration", self._table.duration, _TABLES),
+        )
+        for name, value, owner in options:
+            if value is not None and owner != family:
+                raise Refusal(f"{name}= is for {owner}, but this is {description}")
+
+    def _with_start(self, model: AnyModel) -> AnyModel:
+        """Apply the option ``initial``, in which a label may have been typed as text."""
+        initial = self._table.initial
+        if initial is None:
+            return model
+        if isinstance(initial, str):
+            place = find_label(initial, model.state_labels)
+            if place is not None:
+                initial = {model.state_labels[place]: 1.0}
+        return model.with_initial(initial)
 
 
-def _plain_array(archive: Archive, name: str) -> Any:
-    try:
-        return archive.array(name, "biuf")
-    except ValueError as error:
-        if "its type is object" not in str(error):
-            raise
-        raise Refusal(
-            f"{name} holds Python objects as a pickle, which is never read. Save it as one array "
-            "of numbers"
-        ) from None
+def _refuse_other_texts(head: bytes) -> None:
+    for pattern, kind in _OTHER_TEXTS.items():
+        if re.match(pattern, head):
+            raise ModelError(f"this is not a model that can be read; it is {kind}")

@@ -7,29 +7,34 @@ import lzma
 import os
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import IO, Any
+from typing import IO, Any, TypeGuard
 
 from rsmdp._core import ModelError
 from rsmdp._files import FilePath, decode, looks_binary
 from rsmdp._labels import printable
-from rsmdp.io._archive import expansion_limit
 
 Source = FilePath | IO[str] | IO[bytes]
 
-_PIECE = 1 << 20
-_UNPACKERS: dict[bytes, Any] = {
+_Unpacker = Callable[[IO[bytes]], io.BufferedIOBase]
+
+_PIECE_BYTES = 1 << 20  # A stream of unknown length is read in pieces of this size.
+_HEAD_BYTES = 4096  # Enough to tell the kind of a file.
+# Anything compressed may expand to this many bytes, or to this many times its size.
+_FREE_BYTES = 1 << 28
+_MOST_EXPANSION = 100
+# By the pattern that a compressed file starts with.
+_UNPACKERS: dict[bytes, _Unpacker] = {
     b"\x1f\x8b": gzip.open,
     b"BZh[1-9]1AY": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
 
-ZIP, TAR, MATLAB = (
-    "a workbook or an archive. Save a sheet as CSV, or read an .npz file with load or read",
-    "a tar archive. Unpack it, or read a UMB model with read",
-    "a MATLAB file, which read takes",
-)
+# A kind of binary file is the text that ends the error "this is not CSV text; it is ...".
+ZIP = "a workbook or an archive. Save a sheet as CSV, or read an .npz file with load or read"
+TAR = "a tar archive. Unpack it, or read a UMB model with read"
+MATLAB = "a MATLAB file, which read takes"
 _BINARY = {
     rb"PK\x03\x04": ZIP,
     rb"(?s).{257}ustar(\x00|  \x00)": TAR,
@@ -60,23 +65,33 @@ def binary_kind(data: bytes | str) -> str | None:
     """Say what kind of binary file starts like this, or return None for what may be text."""
     if isinstance(data, str):
         return None
-    head = data[:4096]
+    head = data[:_HEAD_BYTES]
     for pattern, kind in _BINARY.items():
         if re.match(pattern, head):
             return kind
     return "binary data of an unknown kind, with no header" if looks_binary(head) else None
 
 
-def is_stream(source: Any) -> bool:
+def expansion_limit(size: int, limit: int) -> int:
+    """Return how many bytes a compressed file of this size may hold."""
+    return min(limit, max(_FREE_BYTES, _MOST_EXPANSION * size))
+
+
+def path_of(source: Source) -> FilePath | None:
+    """Return ``source`` if it is a path, and None if it is an open file."""
+    return source if _is_path(source) else None
+
+
+def _is_path(source: object) -> TypeGuard[FilePath]:
     if not isinstance(source, str | bytes | os.PathLike) and not hasattr(source, "read"):
         raise ValueError(f"expected the path of a file, not {type(source).__name__}")
-    return hasattr(source, "read")
+    return not hasattr(source, "read")
 
 
 @contextmanager
-def naming(source: Any) -> Iterator[None]:
+def naming(source: Source) -> Iterator[None]:
     """Turn a `ValueError` into a `ModelError` that starts with the file's name."""
-    name = getattr(source, "name", "CSV") if is_stream(source) else os.fsdecode(source)
+    name = os.fsdecode(source) if _is_path(source) else getattr(source, "name", "CSV")
     try:
         yield
     except ValueError as error:
@@ -84,54 +99,83 @@ def naming(source: Any) -> Iterator[None]:
         raise ModelError(f"{printable(name)}{joint}{error}") from None
 
 
-def contents(source: Any, limit: int, readable: tuple[str, ...] = ()) -> Any:
-    """Return a file's bytes, or a text stream's text. Of binary kinds only the ``readable``."""
-    if is_stream(source):
-        data = _read(source, 0, limit, readable)
+def contents(source: Source, limit: int, readable: tuple[str, ...] = ()) -> bytes | str:
+    """Return a file's bytes, unpacked, or a text stream's text.
+
+    Binary data is refused, unless its kind is among the ``readable``.
+    """
+    data: bytes | str
+    if _is_path(source):
+        data = _read_file(source, limit, readable)
     else:
-        with open(source, "rb") as file:
-            data = _read(file, os.fstat(file.fileno()).st_size, limit, readable)
-    if (unpack := _unpacker(data)) is not None:
-        try:
-            data = _read(unpack(io.BytesIO(data)), 0, expansion_limit(len(data), limit), readable)
-        except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-            raise ModelError(f"the compressed file is truncated or damaged: {error}") from None
-        _refuse_binary(data, readable)
+        data = _read(source, 0, limit, readable)
+
+    unpack = _unpacker(data)
+    if unpack is None or isinstance(data, str):
+        return data
+    try:
+        data = _read(unpack(io.BytesIO(data)), 0, expansion_limit(len(data), limit), readable)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise ModelError(f"the compressed file is truncated or damaged: {error}") from None
+    _refuse_binary(data, readable)
     return data
 
 
 def as_utf8(data: bytes | str, encoding: str | None) -> bytes:
+    """Return a text, or a file's bytes in any encoding, as UTF-8 with no byte-order mark."""
     if isinstance(data, str):
         return data.lstrip("\ufeff").encode()
-    if encoding is None and data.isascii() and 0 not in data[:4096]:
+    if encoding is None and data.isascii() and 0 not in data[:_HEAD_BYTES]:
         return data
     return decode(data, encoding).encode()
 
 
-def _unpacker(data: bytes | str) -> Any:
-    starts = (start for start in _UNPACKERS if isinstance(data, bytes) and re.match(start, data))
-    return _UNPACKERS.get(next(starts, b""))
+def _unpacker(data: bytes | str) -> _Unpacker | None:
+    """Return what opens a compressed file that starts like this, or None for any other."""
+    if isinstance(data, bytes):
+        for start, unpack in _UNPACKERS.items():
+            if re.match(start, data):
+                return unpack
+    return None
 
 
-def _read(file: Any, size: int, limit: int, readable: tuple[str, ...]) -> Any:
-    """Read a file of ``size`` bytes in one piece, and a stream until it passes the limit."""
-    parts, total = [], 0
-    if 0 < size <= limit and not _unpacker(head := file.peek(4096)):
-        _refuse_binary(head, readable)
+def _read_file(path: FilePath, limit: int, readable: tuple[str, ...]) -> bytes | str:
+    with open(path, "rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        if 0 < size <= limit:  # Look first, so that a large file of another kind is not read.
+            _check_head(file.peek(_HEAD_BYTES), readable)
+        return _read(file, size, limit, readable)
+
+
+def _read(file: Any, size: int, limit: int, readable: tuple[str, ...]) -> bytes | str:
+    """Read a file of ``size`` bytes in one piece, and a stream until it passes the limit.
+
+    ``file`` is a user's object: anything whose ``read`` gives bytes or text.
+    """
+    pieces: list[bytes | str] = []
+    total = 0
     while max(size, total) <= limit:
-        parts.append(file.read(max(size - total, _PIECE)))
-        total += len(parts[-1])
-        if len(parts) == 1 and not _unpacker(parts[0]):
-            _refuse_binary(parts[0], readable)
-        if not parts[-1]:
-            return parts[-1].join(filter(None, parts))
+        piece = file.read(max(size - total, _PIECE_BYTES))
+        if not pieces:
+            _check_head(piece, readable)
+        if not piece:
+            return piece.join(pieces)
+        pieces.append(piece)
+        total += len(piece)
     raise ModelError(
         f"the file is too large: the limit is {limit:,} bytes, once unpacked. Unpack a compressed "
         "file first, or build the model with MDP.from_outcomes and store it with save"
     )
 
 
+def _check_head(head: bytes | str, readable: tuple[str, ...]) -> None:
+    """Refuse a file by its first bytes. A compressed one is judged once it is unpacked."""
+    if _unpacker(head) is None:
+        _refuse_binary(head, readable)
+
+
 def _refuse_binary(head: bytes | str, readable: tuple[str, ...]) -> None:
-    if (kind := binary_kind(head)) is not None and kind not in readable:
+    kind = binary_kind(head)
+    if kind is not None and kind not in readable:
         expected = "a model that can be read" if readable else "CSV text"
         raise ModelError(f"this is not {expected}; it is {kind}")

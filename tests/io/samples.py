@@ -6,7 +6,7 @@ A sample is never written again: it stands for the files that users already have
 from pathlib import Path
 
 from rsmdp.io import save
-from rsmdp.io._store import FORMAT_VERSION
+from rsmdp.io.stored._store import FORMAT_VERSION
 from rsmdp.measures import ExpectedShortfall
 from rsmdp.model import MDP, Intervals, TimedMDP, TotalVariation
 from rsmdp.solvers import solve, solve_constrained

@@ -7,8 +7,8 @@ from decimal import Decimal, localcontext
 import numpy as np
 import pytest
 
-from rsmdp.io._numbers import OTHER, parse_number
-from rsmdp.io._scan import _floats
+from rsmdp.io.csv._numbers import OTHER, parse_number
+from rsmdp.io.csv._scan import _floats
 
 
 def convert(cells):

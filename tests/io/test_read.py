@@ -195,7 +195,7 @@ def test_refusals(data, options, message):
     "data", [gzip.compress(b"a" * 10**6), mat(True, P=np.zeros(10**6), R=R)], ids=["gzip", "mat"]
 )
 def test_what_expands_too_far_is_refused(data, monkeypatch):
-    monkeypatch.setattr("rsmdp.io._archive._FREE_BYTES", 1000)
+    monkeypatch.setattr("rsmdp.io._source._FREE_BYTES", 1000)
     with pytest.raises(ModelError, match="too large"):
         rsmdp.read(io.BytesIO(data))
 

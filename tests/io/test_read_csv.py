@@ -264,7 +264,7 @@ def test_bad_files(text, message):
 
 
 def test_an_oversized_file_is_refused_unread(tmp_path, monkeypatch):
-    monkeypatch.setattr("rsmdp.io._read_csv.MAX_CSV_BYTES", 100)
+    monkeypatch.setattr("rsmdp.io.csv._options.MAX_CSV_BYTES", 100)
     (tmp_path / "big.csv").write_bytes(b"PK\x03\x04" * 50)
     for source in (tmp_path / "big.csv", io.StringIO(PLAIN)):
         with pytest.raises(ModelError, match="too large"):

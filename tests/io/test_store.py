@@ -8,8 +8,8 @@ import pytest
 
 from rsmdp import ModelError
 from rsmdp.io import load, save
-from rsmdp.io._archive import json_entry
-from rsmdp.io._store import FORMAT_VERSION
+from rsmdp.io.stored._archive import json_entry
+from rsmdp.io.stored._store import FORMAT_VERSION
 from rsmdp.measures import EVaR, Expectation
 from rsmdp.model import MDP
 from rsmdp.solvers import solve, verify
@@ -170,7 +170,7 @@ def test_a_compressed_file_loads_within_the_limit(tmp_path, monkeypatch):
     with np.load(folder(1) / "model.npz") as file:
         np.savez_compressed(tmp_path / "small.npz", padding=np.zeros(10**6), **file)
     assert contents(load(tmp_path / "small.npz")) == contents(model())
-    monkeypatch.setattr("rsmdp.io._archive._FREE_BYTES", 10**5)
+    monkeypatch.setattr("rsmdp.io._source._FREE_BYTES", 10**5)
     with pytest.raises(ModelError, match="too large"):
         load(tmp_path / "small.npz")
 

@@ -7,17 +7,20 @@ import numpy as np
 
 from rsmdp._core import Bools, Floats, Ints
 from rsmdp._labels import Labels, natural_order, parts_of
-from rsmdp.io._header import Header
+from rsmdp.io.csv._header import Header
 from rsmdp.io._labels import label_of
-from rsmdp.io._numbers import COMMA, DOUBTFUL, EMPTY, MARKS, OTHER, POINT, parse_number
-from rsmdp.io._scan import Cells
-from rsmdp.model import bad_reward, first_bad_reward
+from rsmdp.io.csv._numbers import COMMA, DOUBTFUL, EMPTY, MARKS, OTHER, POINT, parse_number
+from rsmdp.io.csv._scan import Cells
 
 _TRUE = {1, "true", "t", "yes", "y", "x", "1,0", "wahr", "vrai", "verdadero", "vero", "waar"}
 _FALSE = {0, "false", "f", "no", "n", "0,0", "falsch", "faux", "falso", "onwaar"}
 SPREADSHEET_ERRORS = {"#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!"}
 MISSING = {"NA", "N/A", "n/a", "NaN", "nan", "NULL", "null"}
-_CHUNK = 1 << 18
+_OPTIONAL_NUMBERS = ("initial", "state_order", "action_order")
+_PROBABILITIES = ("probability", "initial")
+_CHUNK = 1 << 18  # Rows at a time, so that temporary arrays stay small.
+# Codes are looked up in an array if they span at most this many times the number of rows.
+_DENSE_SPAN = 4
 
 
 def shown(value: object) -> str:
@@ -33,35 +36,46 @@ def read_numbers(cells: Cells, header: Header, decimal: str | None, weights: boo
     """
     for role, styles in cells.styles.items():
         _read_other_cells(cells, header, role)
-        if role in ("probability", "initial") and not (weights or header.meaning.has_rates):
+        if role in _PROBABILITIES and not (weights or header.meaning.has_rates):
             styles[(styles == POINT + DOUBTFUL) | (styles == COMMA + DOUBTFUL)] -= DOUBTFUL
-    sure = {
-        mark: any((styles == style).any() for styles in cells.styles.values())
-        for mark, style in MARKS.items()
-    }
-    for role, styles in cells.styles.items():
-        values = cells.values[role]
-        for mark, style in MARKS.items():
-            if decimal not in (None, mark) and (wrong := styles == style).any():
-                raise cells.error(
-                    int(np.argmax(wrong)),
-                    f"the {header.name(role)} has the decimal mark {mark!r}, but "
-                    f"decimal={decimal!r} was given",
-                )
-            if not (doubtful := styles == style + DOUBTFUL).any():
-                continue
-            meant = decimal or _decimal_mark(mark, sure["."], sure[","], header.separator)
-            if meant is None:
-                row = int(np.argmax(doubtful))
-                text = f"{values[row]:.3f}"
-                raise cells.error(
-                    row,
-                    f"the {header.name(role)} {text.replace('.', mark)} could mean {text} or "
-                    f"{text.replace('.', '')}. Name the decimal mark: decimal='.' or decimal=','",
-                )
-            if meant != mark:
-                values[doubtful] = np.round(values[doubtful] * 1000)
+
+    has_points = any((styles == POINT).any() for styles in cells.styles.values())
+    has_commas = any((styles == COMMA).any() for styles in cells.styles.values())
+    for role in cells.styles:
+        for mark in MARKS:
+            if decimal not in (None, mark):
+                _refuse_mark(cells, header, role, mark, decimal)
+            meant = decimal or _decimal_mark(mark, has_points, has_commas, header.separator)
+            _settle_doubts(cells, header, role, mark, meant)
     cells.styles.clear()
+
+
+def _refuse_mark(cells: Cells, header: Header, role: str, mark: str, given: str | None) -> None:
+    """Refuse a cell whose decimal mark is surely ``mark``, since the other one was given."""
+    wrong = cells.styles[role] == MARKS[mark]
+    if wrong.any():
+        raise cells.error(
+            int(np.argmax(wrong)),
+            f"the {header.name(role)} has the decimal mark {mark!r}, but "
+            f"decimal={given!r} was given",
+        )
+
+
+def _settle_doubts(cells: Cells, header: Header, role: str, mark: str, meant: str | None) -> None:
+    """Read the cells such as 1,234, in which ``mark`` separates thousands unless it is ``meant``."""
+    values = cells.values[role]
+    doubtful = cells.styles[role] == MARKS[mark] + DOUBTFUL
+    if meant == mark or not doubtful.any():
+        return
+    if meant is None:
+        row = int(np.argmax(doubtful))
+        text = f"{values[row]:.3f}"
+        raise cells.error(
+            row,
+            f"the {header.name(role)} {text.replace('.', mark)} could mean {text} or "
+            f"{text.replace('.', '')}. Name the decimal mark: decimal='.' or decimal=','",
+        )
+    values[doubtful] = np.round(values[doubtful] * 1000)
 
 
 def _decimal_mark(doubtful: str, points: bool, commas: bool, separator: str) -> str | None:
@@ -74,7 +88,9 @@ def _decimal_mark(doubtful: str, points: bool, commas: bool, separator: str) -> 
 
 
 def _read_other_cells(cells: Cells, header: Header, role: str) -> None:
-    values, styles = cells.values[role], cells.styles[role]
+    """Parse the cells that the scan left as text, each distinct text once."""
+    values = cells.values[role]
+    styles = cells.styles[role]
     rows = np.flatnonzero(styles == OTHER)
     if not rows.size:
         return
@@ -82,12 +98,16 @@ def _read_other_cells(cells: Cells, header: Header, role: str) -> None:
     distinct = _distinct([codes])
     parsed = np.array([parse_number(cells.text(code)) for code in distinct.tolist()])
     values[rows] = _translate(codes, distinct, parsed[:, 0])
-    styles[rows] = found = _translate(codes, distinct, parsed[:, 1].astype(np.uint8))
-    required = role not in ("initial", "state_order", "action_order")
-    if (wrong := (found == OTHER) | ((found == EMPTY) & required)).any():
+    found = _translate(codes, distinct, parsed[:, 1].astype(np.uint8))
+    styles[rows] = found
+
+    wrong = found == OTHER
+    if role not in _OPTIONAL_NUMBERS:
+        wrong |= found == EMPTY
+    if wrong.any():
         first = int(np.argmax(wrong))
         text = cells.text(int(codes[first])).strip()
-        examples = "0.25, 25% or 1/4" if role in ("probability", "initial") else "-2.5 or 1e3"
+        examples = "0.25, 25% or 1/4" if role in _PROBABILITIES else "-2.5 or 1e3"
         raise cells.error(
             rows[first],
             f"the {header.name(role)} cell is {shown(text) if text else 'empty'}; expected a "
@@ -102,7 +122,8 @@ def read_flags(cells: Cells, header: Header) -> Bools:
     distinct = _distinct([codes])
     words = [label_of(cells.text(code).lower()) for code in distinct.tolist()]
     valid = _TRUE | (_FALSE if _FALSE.intersection(words) else {""})
-    if bad := [code for code, word in zip(distinct, words, strict=True) if word not in valid]:
+    bad = [code for code, word in zip(distinct, words, strict=True) if word not in valid]
+    if bad:
         row = int(np.argmax(np.isin(codes, bad)))
         text = cells.text(int(codes[row])).strip()
         raise cells.error(
@@ -134,11 +155,12 @@ def read_ids(cells: Cells, header: Header, *roles: str) -> Ids:
     distinct = _distinct(columns)
     labels: Sequence[Hashable] = distinct.tolist()
     places = np.arange(len(distinct), dtype=np.int32)
-    if distinct[0] < 0:
+    if distinct[0] < 0:  # Some cells are not plain whole numbers.
         literal = f"{roles[0]}_order" in header.columns
         texts = [cells.text(code) for code in distinct.tolist()]
         found = [label_of(text, literal) for text in texts]
-        if faults := _faults(texts, found, literal):
+        faults = _faults(texts, found, literal)
+        if faults:
             bad = distinct[list(faults)]
             wrong = np.array([np.isin(column, bad) for column in columns])
             row, which = divmod(int(np.argmax(wrong.T)), len(roles))
@@ -152,31 +174,37 @@ def read_ids(cells: Cells, header: Header, *roles: str) -> Ids:
 
 def _faults(texts: list[str], labels: list[Hashable], literal: bool) -> dict[int, str]:
     """Say what is wrong with each distinct cell that does not surely name a label."""
+    words = [label for label in labels if isinstance(label, str)]
+    # Among numbers alone, NA is a missing value. Among words it may be a name.
+    is_numeric = not literal and len(words) < len(labels) and MISSING.issuperset(words)
     faults: dict[int, str] = {}
-    numeric = not literal and all(not isinstance(each, str) or each in MISSING for each in labels)
-    numeric = numeric and not all(isinstance(each, str) for each in labels)
     spellings: dict[float, str] = {}
     for place, (cell, label) in enumerate(zip(texts, labels, strict=True)):
-        if not (text := cell.strip()):
+        text = cell.strip()
+        if not text:
             faults[place] = "empty; every row needs one"
-        elif text in SPREADSHEET_ERRORS or (numeric and text in MISSING):
+        elif text in SPREADSHEET_ERRORS or (is_numeric and text in MISSING):
             faults[place] = f"{text!r}, which marks a missing value; expected a label"
-        elif isinstance(label, float) and (other := spellings.setdefault(label, text)) != text:
-            faults[place] = (
-                f"{text}, and elsewhere {other}. Spell them alike if they are one label; if they "
-                f"are two, mark them as text with an apostrophe: '{text}"
-            )
+        elif isinstance(label, float):
+            first = spellings.setdefault(label, text)
+            if first != text:
+                faults[place] = (
+                    f"{text}, and elsewhere {first}. Spell them alike if they are one label; if "
+                    f"they are two, mark them as text with an apostrophe: '{text}"
+                )
     return faults
 
 
 def per_label(cells: Cells, header: Header, role: str, ids: Ids) -> Floats:
     """Return the value that a column gives each label, or NaN where it gives none."""
-    values, owner = cells.values[role], ids.columns[0]
+    values = cells.values[role]
+    owner = ids.columns[0]
     rows = np.flatnonzero(~np.isnan(values))
     first = np.full(len(ids.labels), len(values))
     np.minimum.at(first, owner[rows], rows)
     result = np.append(values, np.nan)[first]
-    if (wrong := result[owner[rows]] != values[rows]).any():
+    wrong = result[owner[rows]] != values[rows]
+    if wrong.any():
         row = int(rows[np.argmax(wrong)])
         raise cells.error(
             row,
@@ -187,8 +215,10 @@ def per_label(cells: Cells, header: Header, role: str, ids: Ids) -> Floats:
 
 
 def _distinct(columns: list[Ints]) -> Ints:
-    low, high = min(int(each.min()) for each in columns), max(int(each.max()) for each in columns)
-    if high - low > 4 * len(columns[0]):
+    """Return the codes that occur in any of the columns, in increasing order."""
+    low = min(int(column.min()) for column in columns)
+    high = max(int(column.max()) for column in columns)
+    if high - low > _DENSE_SPAN * len(columns[0]):
         return np.unique(np.concatenate([np.unique(column) for column in columns]))
     seen = np.zeros(high - low + 1, bool)
     for column in columns:
@@ -199,24 +229,23 @@ def _distinct(columns: list[Ints]) -> Ints:
 
 def _translate(codes: Ints, distinct: Ints, meanings: np.ndarray) -> np.ndarray:
     """Replace each code by the meaning at its place in ``distinct``."""
-    low, span = int(distinct[0]), int(distinct[-1] - distinct[0]) + 1
-    dense = span <= 4 * len(codes)
+    low = int(distinct[0])
+    span = int(distinct[-1] - distinct[0]) + 1
+    dense = span <= _DENSE_SPAN * len(codes)
     if dense:
         table = np.empty(span, meanings.dtype)
         table[distinct - low] = meanings
     out = np.empty(len(codes), meanings.dtype)
     for start in range(0, len(codes), _CHUNK):
         part = slice(start, start + _CHUNK)
-        out[part] = (
-            table[codes[part] - low] if dense else meanings[np.searchsorted(distinct, codes[part])]
-        )
+        if dense:
+            out[part] = table[codes[part] - low]
+        else:
+            out[part] = meanings[np.searchsorted(distinct, codes[part])]
     return out
 
 
-def check_rewards(cells: Cells) -> None:
-    for reward in (cells.values[role] for role in cells.values.keys() & {"reward", "reward_rate"}):
-        if (bad := first_bad_reward(reward)) is not None:
-            raise cells.error(bad, bad_reward(reward[bad]))
+
 
 
 def variable_title(kind: str, name: str) -> str:
@@ -228,5 +257,6 @@ def variables_in(header: Header, kind: str, labels: Labels) -> list[str] | None:
     """Return the variables that `variable_title` named, if every label has a part for each."""
     prefix = variable_title(kind, "")
     names = [name.removeprefix(prefix) for name in header.names if name.startswith(prefix)]
-    fits = names and all(len(parts_of(label)) == len(set(names)) == len(names) for label in labels)
-    return names if fits else None
+    if not names or len(set(names)) < len(names):
+        return None
+    return names if all(len(parts_of(label)) == len(names) for label in labels) else None

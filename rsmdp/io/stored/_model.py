@@ -7,7 +7,7 @@ import numpy as np
 
 from rsmdp._core import MAX_ACTIONS, MAX_OUTCOMES, Ambiguity, Ints, Table, check_indices, frozen
 from rsmdp._labels import Names, printable
-from rsmdp.io._archive import Archive, json_entry
+from rsmdp.io.stored._archive import Archive, json_entry
 from rsmdp.io._labels import labels_from_json, labels_to_json
 from rsmdp.model import (
     MDP,

@@ -6,11 +6,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from rsmdp._core import ModelError
-from rsmdp.io._numbers import EMPTY, OTHER, parse_number
+from rsmdp.io.csv._numbers import EMPTY, OTHER, parse_number
 from rsmdp.model import LABELLED, REQUIRED, ColumnMapping, Columns, expected
 
 _SEPARATORS = ",;\t| "
-_MOST_LINES, _MOST_BYTES = 1000, 1 << 20
+_SEPARATORS_AMONG_NUMBERS = ";\t|, "  # The comma comes late, since it may be a decimal mark.
+# How far into a file the header is looked for.
+_MOST_LINES = 1000
+_MOST_BYTES = 1 << 20
+# A line with more words than this beside the required names is a title, and no header.
+_MOST_OTHER_WORDS = 3
 _LINE = re.compile(rb"([^\r\n]*)(?:\r\n?|\n|\Z)")
 
 
@@ -35,32 +40,45 @@ def holds_numbers(role: str) -> bool:
 
 def find_header(data: bytes, mapping: ColumnMapping, required: Sequence[str] = REQUIRED) -> Header:
     """Return the first line that names every required column, unless all have positions."""
-    if mapping.by_position and mapping.found([], dict.fromkeys(mapping.sources, 0)) >= set(
-        required
-    ):
-        return _by_position(data, mapping)
-    best: tuple[int, int, list[str]] = (0, 0, [])
+    if mapping.by_position:
+        positioned = mapping.found([], dict.fromkeys(mapping.sources, 0))
+        if positioned >= set(required):
+            return _by_position(data, mapping)
+
+    most_found = 0
+    nearest_line = 0
+    nearest_names: list[str] = []
     for line, match in _lines(data):
         text = match[1].decode(errors="replace")
         for separator in _SEPARATORS:
             names = split_cells(text, separator)
             roles = mapping.found(names, mapping.places(names))
             found = len(roles.intersection(required))
-            # A title such as "state, action, next state, ..." in words is not split at spaces.
-            if separator == " " and (found < len(names) - 3 or re.search("[,;\t]", text)):
+            if separator == " " and _is_prose(text, len(names) - found):
                 continue
             if found == len(required):
                 return _header(line, match.end(), separator, names, mapping, required)
-            if found > best[0]:
-                best = (found, line, names)
-    found, line, names = best
-    if found >= min(2, len(required) - 1):
-        return _header(line, 0, "", names, mapping, required)  # It says what is missing.
-    first = data[:_MOST_BYTES].strip().splitlines()
-    if not first:
-        raise ModelError(f"the file is empty; {expected(required)}")
-    start = first[0][:60].decode(errors="replace")
-    raise ModelError(f"there is no header (the file starts with {start!r}); {expected(required)}")
+            if found > most_found:
+                most_found = found
+                nearest_line = line
+                nearest_names = names
+
+    if most_found >= min(2, len(required) - 1):  # This raises, and says what is missing.
+        return _header(nearest_line, 0, "", nearest_names, mapping, required)
+    raise _no_header(data, required)
+
+
+def _is_prose(text: str, other_words: int) -> bool:
+    """Whether a line is a title in words, such as "state, action, next state, ..."."""
+    return other_words > _MOST_OTHER_WORDS or re.search("[,;\t]", text) is not None
+
+
+def _no_header(data: bytes, required: Sequence[str]) -> ModelError:
+    lines = data[:_MOST_BYTES].strip().splitlines()
+    if not lines:
+        return ModelError(f"the file is empty; {expected(required)}")
+    start = lines[0][:60].decode(errors="replace")
+    return ModelError(f"there is no header (the file starts with {start!r}); {expected(required)}")
 
 
 def _lines(data: bytes) -> Iterator[tuple[int, re.Match[bytes]]]:
@@ -85,13 +103,13 @@ def _header(
 def _by_position(data: bytes, mapping: ColumnMapping) -> Header:
     """The rows start at the first line with a number in a numeric column. Above it are titles."""
     places = {role: int(place) for role, place in mapping.sources.items()}
-    numeric, needed = (
-        [places[role] for role in places if holds_numbers(role)],
-        max(places.values()) + 1,
-    )
+    numeric = [place for role, place in places.items() if holds_numbers(role)]
+    needed = max(places.values()) + 1
     for line, match in _lines(data):
         text = match[1].decode(errors="replace")
-        for separator in ";\t|, " if not text.startswith("#") else "":  # A comma may be decimal.
+        if text.startswith("#"):
+            continue
+        for separator in _SEPARATORS_AMONG_NUMBERS:
             cells = split_cells(text, separator, keep_empty=True)
             if len(cells) < needed:
                 continue
@@ -105,6 +123,7 @@ def _by_position(data: bytes, mapping: ColumnMapping) -> Header:
 
 
 def split_cells(text: str, separator: str, keep_empty: bool = False) -> list[str]:
+    """Return the stripped cells of one line; the empty ones at its end only if ``keep_empty``."""
     if separator == " ":
         text = text.lstrip("# ").rstrip()  # numpy.savetxt starts its header so.
     try:

@@ -1,23 +1,33 @@
 """Write a model as a table that `read_csv` turns back into the same model."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from rsmdp._core import ModelError
 from rsmdp._files import FilePath, atomic_write, check_arguments
 from rsmdp._labels import natural_order, printable, variable_columns
-from rsmdp.io import _read_csv
+from rsmdp.io.csv._options import MAX_CSV_BYTES
 from rsmdp.io._cells import csv_cell, quote
-from rsmdp.io._columns import MISSING, shown, variable_title
+from rsmdp.io.csv._columns import MISSING, shown, variable_title
 from rsmdp.io._labels import cell_of, label_of, plain_label
 from rsmdp.io._reports import write_solution_csv
-from rsmdp.io._scan import MAX_CELL
+from rsmdp.io.csv._scan import MAX_CELL
 from rsmdp.model import JUMP_PROBABILITY, Model, ModelLike, as_model, outcome_table
 from rsmdp.solutions import Solution
 
-_ROWS_AT_ONCE = 1 << 14
+_ROWS_AT_ONCE = 1 << 14  # So that the text of a large model is never held whole.
+
+
+class _Column(NamedTuple):
+    """A number for each outcome: the cell itself, or its place in ``cells`` if there are any."""
+
+    numbers: np.ndarray
+    cells: list[str] | None = None
+
+    def texts(self, rows: slice) -> Iterator[str]:
+        return map(self.cells.__getitem__ if self.cells else repr, self.numbers[rows].tolist())
 
 
 def write_csv(mdp: ModelLike | Solution, path: FilePath) -> None:
@@ -37,43 +47,55 @@ def write_csv(mdp: ModelLike | Solution, path: FilePath) -> None:
         size = 0
         for text in _pieces(as_model(mdp)):
             size += file.write(text.encode())
-            if size > _read_csv.MAX_CSV_BYTES:
+            if size > MAX_CSV_BYTES:
                 raise ModelError(
                     f"the model is too large: the limit for CSV is "
-                    f"{_read_csv.MAX_CSV_BYTES >> 30} GiB. Store it with save"
+                    f"{MAX_CSV_BYTES >> 30} GiB. Store it with save"
                 )
 
 
 def _pieces(mdp: Model) -> Iterator[str]:
+    """Yield the header, and then the rows, some thousands at a time."""
+    columns = _columns(mdp)
+    states, actions = columns["idstatefrom"], columns["idaction"]
+    is_ascii = all(map(str.isascii, [*(states.cells or ()), *(actions.cells or ()), *columns]))
+    # Without a byte-order mark, Excel reads UTF-8 as its own code page.
+    mark = "" if is_ascii else "\ufeff"
+    yield mark + ",".join(columns) + "\n"
+
+    for start in range(0, len(states.numbers), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        texts = [column.texts(rows) for column in columns.values()]
+        yield "\n".join(map(",".join, zip(*texts, strict=True))) + "\n"
+
+
+def _columns(mdp: Model) -> dict[str, _Column]:
+    """Return the columns of the file by their quoted titles."""
     states, states_in_order = _cells(mdp.state_labels)
     actions, actions_in_order = _cells(mdp.action_labels)
     outcomes = outcome_table(mdp, states_in_order, actions_in_order)
-    # Each column is an array, or a table of cells with an array that indexes it.
-    columns: dict[str, tuple[Any, Any]] = {
-        "idstatefrom": (states, outcomes.state),
-        "idaction": (actions, outcomes.action),
-        "idstateto": (states, outcomes.next_state),
+    columns = {
+        "idstatefrom": _Column(outcomes.state, states),
+        "idaction": _Column(outcomes.action, actions),
+        "idstateto": _Column(outcomes.next_state, states),
     }
     for name, numbers in outcomes.numbers.items():
         if name == "probability" and "duration" in outcomes.numbers:
             name = JUMP_PROBABILITY
-        columns[quote(name)] = None, numbers.view(np.uint8) if numbers.dtype == bool else numbers
+        if numbers.dtype == bool:
+            numbers = numbers.view(np.uint8)
+        columns[quote(name)] = _Column(numbers)
+
     for kind, labels, variables, ids in (
         ("state", mdp.state_labels, mdp.state_variables, outcomes.state),
         ("action", mdp.action_labels, mdp.action_variables, outcomes.action),
     ):
-        for name, values in variable_columns(labels, variables).items() if variables else ():
+        if not variables:
+            continue
+        for name, values in variable_columns(labels, variables).items():
             title = quote(variable_title(kind, printable(name)))
-            columns[title] = list(map(csv_cell, values.tolist())), ids
-    # Without a byte-order mark, Excel reads UTF-8 as its own code page.
-    mark = "" if all(map(str.isascii, [*states, *actions, *columns])) else "\ufeff"
-    yield mark + ",".join(columns) + "\n"
-    for start in range(0, len(outcomes.state), _ROWS_AT_ONCE):
-        texts = (
-            map(cells.__getitem__ if cells else repr, data[start : start + _ROWS_AT_ONCE].tolist())
-            for cells, data in columns.values()
-        )
-        yield "\n".join(map(",".join, zip(*texts, strict=True))) + "\n"
+            columns[title] = _Column(ids, list(map(csv_cell, values.tolist())))
+    return columns
 
 
 def _cells(labels: Sequence[Hashable]) -> tuple[list[str], bool]:

@@ -3,30 +3,33 @@
 import json
 import lzma
 import math
+import os
 import struct
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from tokenize import TokenError
-from typing import IO, Any
+from typing import IO, Any, Literal, overload
 
 import numpy as np
 from numpy.lib import format as npy
 
 from rsmdp._core import ModelError
 from rsmdp._labels import printable
+from rsmdp.io._source import expansion_limit
+
+#: Whatever a file's JSON holds.
+Json = Any
 
 MAX_BYTES = 64 << 30
-# Anything compressed may expand to this many bytes, or to this many times its size.
-_FREE_BYTES, _MOST_EXPANSION = 1 << 28, 100
-#: What reading a damaged archive may raise.
-DAMAGE = (
+# What reading a damaged archive may raise.
+_DAMAGE = (
     ValueError, TypeError, KeyError, EOFError, OverflowError, RuntimeError, SyntaxError, OSError,
     TokenError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, struct.error,
 )  # fmt: skip
-_NOUNS = {"b": "booleans", "iuf": "numbers", "iu": "whole numbers", "f": "floats", "U": "text"}
-_NOUNS["biuf"] = "numbers"
+# What an error calls each set of ``dtype.kind`` letters.
+_NOUNS = {"b": "booleans", "iuf": "numbers", "biuf": "numbers", "iu": "whole numbers", "f": "floats", "U": "text"}
 
 
 class Archive:
@@ -50,10 +53,10 @@ class Archive:
             raise ValueError(f"the entry {name!r} is missing")
         member = self._members[name]
         with self._file.open(member) as stream:
-            old = npy.read_magic(stream) == (1, 0)
-            shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
-                stream
-            )
+            if npy.read_magic(stream) == (1, 0):
+                shape, _, dtype = npy.read_array_header_1_0(stream)
+            else:
+                shape, _, dtype = npy.read_array_header_2_0(stream)
             if dtype.kind not in kinds:
                 raise ValueError(f"{name} should hold {_NOUNS[kinds]}, but its type is {dtype}")
             present = member.file_size - stream.tell()
@@ -71,13 +74,22 @@ class Archive:
             raise ValueError(f"{name} has the shape {array.shape}; expected {expected}")
         return array
 
-    def scalar(self, name: str, kinds: str) -> Any:
+    @overload
+    def scalar(self, name: str, kinds: Literal["b"]) -> bool: ...
+    @overload
+    def scalar(self, name: str, kinds: Literal["iu"]) -> int: ...
+    @overload
+    def scalar(self, name: str, kinds: Literal["U"]) -> str: ...
+    @overload
+    def scalar(self, name: str, kinds: str) -> object: ...
+    def scalar(self, name: str, kinds: str) -> object:
+        """Return the one value of an array."""
         array = self.array(name, kinds)
         if array.size != 1:
             raise ValueError(f"{name} has the shape {array.shape}; expected a single value")
         return array.item()
 
-    def json(self, name: str) -> Any:
+    def json(self, name: str) -> Json:
         """Return the value of an entry made by `json_entry`."""
         return json.loads(self.vector(name, "iu").tobytes())
 
@@ -87,12 +99,13 @@ class Refusal(ModelError):
 
 
 @contextmanager
-def opened(file: IO[bytes]) -> Iterator[Archive]:
+def open_archive(file: IO[bytes]) -> Iterator[Archive]:
     """Open an archive. Any error in reading it, other than a `Refusal`, is reported as damage."""
     try:
-        size = file.seek(0, 2)
+        size = file.seek(0, os.SEEK_END)
         with zipfile.ZipFile(file) as members:
-            if (archive := Archive(members, size)).declared > archive.limit:
+            archive = Archive(members, size)
+            if archive.declared > archive.limit:
                 raise Refusal(
                     f"the contents are too large: {archive.declared:,} bytes, where the limit for "
                     f"a file of this size is {archive.limit:,}"
@@ -100,18 +113,16 @@ def opened(file: IO[bytes]) -> Iterator[Archive]:
             yield archive
     except Refusal:
         raise
-    except DAMAGE as error:
+    except _DAMAGE as error:
         cause = "it has no end" if "not a zip" in str(error) else printable(error)[:300]
         raise ModelError(
             f"the file is truncated or damaged: {cause or 'it ends too soon'}"
         ) from None
 
 
-def json_entry(value: Any) -> np.ndarray:
+def json_entry(value: object) -> np.ndarray:
     """Return JSON text as an array of bytes."""
     return np.frombuffer(json.dumps(value).encode(), np.uint8)
 
 
-def expansion_limit(size: int, limit: int) -> int:
-    """Return how many bytes a compressed file of this size may hold."""
-    return min(limit, max(_FREE_BYTES, _MOST_EXPANSION * size))
+
