@@ -6,7 +6,7 @@ from rsmdp._core import Floats, ModelError, owners
 from rsmdp.measures import MeasureLike
 from rsmdp.model import MDP, ModelLike
 from rsmdp.solutions import THIS_POLICY, Solution
-from rsmdp.solvers.criteria import BellmanStep, criterion_of
+from rsmdp.solvers.criteria import BellmanStep, NestedCriterion, criterion_of
 
 
 def verify(model: ModelLike, measure: MeasureLike, solution: Solution) -> bool:
@@ -18,7 +18,7 @@ def verify(model: ModelLike, measure: MeasureLike, solution: Solution) -> bool:
     """
     mdp = (own := criterion_of(solution)).read_model(model)
     criterion = own.on(mdp)
-    if not criterion.by_state:
+    if not isinstance(criterion, NestedCriterion):
         raise ValueError(
             "verify takes a result of solve_average, solve_discounted, solve_horizon or "
             f"solve_total, not {type(solution).__name__}; check that one with evaluate"
@@ -93,7 +93,7 @@ def worst_case_model(
 
 def _step(mdp: MDP, measure: MeasureLike, solution: Solution, time: int) -> BellmanStep:
     criterion = criterion_of(solution).on(mdp)
-    if not criterion.by_state:
+    if not isinstance(criterion, NestedCriterion):
         raise ValueError(
             "expected a result of solve_average, solve_discounted, solve_horizon or solve_total, "
             f"not {type(solution).__name__}"

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import overload
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from rsmdp._core import (
     Table,
     check_tol,
     difference,
+    internals,
 )
 from rsmdp._labels import counted
 from rsmdp.solutions import Solution
@@ -25,6 +26,16 @@ WIDEST_ROUNDING = 1e-3
 MORE_SWEEPS = "Raise max_iterations or tol."
 
 
+def between(lower: Floats, upper: Floats) -> Bounded[Floats]:
+    """Return these bounds, with their midpoint as the value."""
+    return Bounded((lower + upper) / 2, lower, upper)
+
+
+def select(found: Bounded[Floats], index: int | slice | Bools) -> Bounded[Floats]:
+    """Index the values and both of their bounds alike."""
+    return Bounded(found.value[index], found.lower[index], found.upper[index])
+
+
 @dataclass(frozen=True)
 class Tolerance:
     """The gap that ``tol`` allows: relative to the value, or to ``unit`` where that is larger."""
@@ -33,10 +44,15 @@ class Tolerance:
     unit: float
 
     @classmethod
-    def of(cls, tol: Any, table: Table) -> "Tolerance":
+    def of(cls, tol: float, table: Table) -> "Tolerance":
         return cls(check_tol(tol), min(1.0, table.largest_reward))
 
-    def allowed(self, value: Any) -> Any:
+    @overload
+    def allowed(self, value: float) -> float: ...
+    @overload
+    def allowed(self, value: Floats) -> Floats: ...
+    def allowed(self, value: Floats | float) -> Floats | float:
+        """Return the gap that the bounds of each value may have."""
         return self.tol * np.maximum(np.abs(value), self.unit)
 
     def is_met(self, found: Bounded) -> Bools:
@@ -44,13 +60,15 @@ class Tolerance:
         gap = difference(found.upper, found.lower)
         return (gap <= self.allowed(found.value)) & (gap < np.inf)
 
-    def excess(self, found: Bounded) -> float:
+    def excess(self, found: Bounded[Floats]) -> float:
         """Return how many times too wide the worst bounds are."""
         with np.errstate(over="ignore"):
             allowed = self.allowed(found.value) + np.finfo(float).tiny
             return float(((found.upper - found.lower) / allowed).max())
 
-    def has_converged(self, found: Bounded, at_rounding: bool, scale: Callable[[], Any]) -> bool:
+    def has_converged(
+        self, found: Bounded, at_rounding: bool, scale: Callable[[], Floats | float]
+    ) -> bool:
         """Whether the bounds met ``tol``, or the rounding level of the rewards that matter.
 
         Args:
@@ -58,22 +76,35 @@ class Tolerance:
             at_rounding: Whether the solver stopped because rounding let it get no further.
             scale: Gives, for each value, the largest reward that matters to it.
         """
-        if (met := self.is_met(found)).all() or not at_rounding:
-            return bool(met.all())
-        rounding = WIDEST_ROUNDING * np.maximum(np.abs(found.value), scale())
+        met = self.is_met(found)
+        if met.all():
+            return True
+        if not at_rounding:
+            return False
+
         gap = difference(found.upper, found.lower)
-        return bool((met | ((gap <= rounding) & (gap < np.inf))).all())
+        rounding = WIDEST_ROUNDING * np.maximum(np.abs(found.value), scale())
+        within_rounding = (gap <= rounding) & (gap < np.inf)
+        return bool((met | within_rounding).all())
 
 
-def largest_in_reach(table: Table, alive: Bools | None = None) -> Floats:
+def largest_reachable_reward(table: Table, alive: Bools | None = None) -> Floats:
     """Return, for each state, the largest absolute reward that a path of ``alive`` rows meets."""
-    own = table.largest_in_rows() * (1 if alive is None else alive)
-    return -Graph(table).least_reachable(-np.maximum.reduceat(own, table.state_ptr[:-1]), alive)
+    by_row = table.largest_in_rows()
+    if alive is not None:
+        by_row = by_row * alive
+    by_state = np.maximum.reduceat(by_row, table.state_ptr[:-1])
+    return -Graph(table).least_reachable(-by_state, alive)
+
+
+# FORWARDER
+largest_in_reach = largest_reachable_reward
 
 
 def not_converged(solution: Solution, advice: str) -> ConvergenceError:
+    """Return the error for a solution whose bounds are too far apart."""
     return ConvergenceError(
-        f"the bounds are still {solution._widest_gap():.3g} apart after "
+        f"the bounds are still {internals(solution).widest_gap():.3g} apart after "
         f"{counted(solution.iterations, 'iteration')}. {advice} Pass strict=False to get the "
         "best solution so far.",
         solution,

@@ -21,7 +21,9 @@ _LEAST_WEIGHT = 1e-4
 _LEAST_TILT = 10
 
 
-def warn_if_leaning(mdp: MDP, measure: RiskMeasure, step: BellmanStep, rule: np.ndarray) -> bool:
+def warn_if_cut_matters(
+    mdp: MDP, measure: RiskMeasure, step: BellmanStep, rule: np.ndarray
+) -> bool:
     """Look at the rows of the policy ``rule`` in one more ``step``; return whether it warned."""
     table, cuts, weights = mdp._table, mdp._cuts, step.weights
     assert cuts is not None

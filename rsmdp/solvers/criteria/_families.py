@@ -1,7 +1,5 @@
 """The criterion that a discount, a horizon and ``total`` select."""
 
-from typing import Any
-
 from rsmdp._core import check_count, check_discount
 from rsmdp.solvers.criteria._criterion import Criterion
 from rsmdp.solvers.criteria._horizon import Horizon
@@ -15,11 +13,13 @@ TOTAL_STANDS_ALONE = (
 )
 
 
-def family_for(discount: Any, horizon: Any, total: bool) -> Criterion:
+def family_for(discount: float | None, horizon: int | None, total: bool) -> Criterion:
+    """Check the flags, and return the nested criterion of plain models that they select."""
     if discount is None and horizon is None:
         return Total() if total else Average()
     if total:
         raise ValueError(TOTAL_STANDS_ALONE)
-    horizon = None if horizon is None else check_count("horizon", horizon)
-    discount = check_discount(1 if discount is None else discount, allow_one=horizon is not None)
-    return Discounted(discount) if horizon is None else Horizon(horizon, discount)
+    if horizon is None:
+        return Discounted(check_discount(discount, allow_one=False))
+    horizon = check_count("horizon", horizon)
+    return Horizon(horizon, check_discount(1 if discount is None else discount))

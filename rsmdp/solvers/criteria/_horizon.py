@@ -3,42 +3,59 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._core import Bools, Bounded, Floats, Ints, ModelError, check_count, check_discount
+from rsmdp._core import (
+    Bools,
+    Bounded,
+    Floats,
+    Ints,
+    ModelError,
+    Table,
+    check_count,
+    check_discount,
+    internals,
+)
 from rsmdp._files import FilePath
-from rsmdp._labels import counted, state_values
+from rsmdp._labels import Label, counted, state_values
 from rsmdp.measures import MeasureLike, RiskMeasure
-from rsmdp.model import MDP, Model, ModelLike, with_sink
+from rsmdp.model import MDP, Model, ModelLike, names_of, table_of, with_sink
 from rsmdp.policies import Policy, followed_table
-from rsmdp.solutions import THIS_POLICY, HorizonSolution
+from rsmdp.solutions import THIS_POLICY, HorizonSolution, Solution
 from rsmdp.solvers.algorithms import Checkpoint, Monitor, backward_induction
 from rsmdp.solvers.criteria._checking import back_up_bound, best_of_rows
-from rsmdp.solvers.criteria._convergence import Tolerance
-from rsmdp.solvers.criteria._criterion import Criterion, for_any_model
-from rsmdp.solvers.criteria._one_step import BellmanStep, falling_short, step_from_values
-from rsmdp.solvers.criteria._resuming import checkpoint_of
-from rsmdp.solvers.criteria._scales import blurred
+from rsmdp.solvers.criteria._convergence import Tolerance, select
+from rsmdp.solvers.criteria._criterion import Option
+from rsmdp.solvers.criteria._nested import Attempt, NestedCriterion, Options, Task
+from rsmdp.solvers.criteria._one_step import falling_short
+from rsmdp.solvers.criteria._scales import wider_than_tol
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
-from rsmdp.solvers.criteria._steps import listed_steps, measure_at, read_measures, read_models
+from rsmdp.solvers.criteria._steps import (
+    Measures,
+    listed_steps,
+    measure_at,
+    read_measures,
+    read_models,
+)
 from rsmdp.solvers.operators import Operator, bellman_operator
 
 MAX_HORIZON = 10**7
 # The values, both bounds and the policy take 32 bytes for each time and state.
 MAX_ENTRIES = 2 * 10**8
+# The share of tol that the faster arithmetic of all steps together may use up.
+_FAST_ARITHMETIC_SHARE = 1 / 8
 
 
-@for_any_model("horizon")
 def solve_horizon(
     model: ModelLike | Sequence[ModelLike],
     measure: MeasureLike | Sequence[MeasureLike] = None,
     *,
     horizon: int | None = None,
     discount: float = 1.0,
-    terminal_reward: ArrayLike | Mapping[Any, float] | None = None,
+    terminal_reward: ArrayLike | Mapping[Label, float] | None = None,
     tol: float = 1e-8,
     checkpoint: FilePath | None = None,
     strict: bool = True,
@@ -65,192 +82,275 @@ def solve_horizon(
     """
     horizon = check_count("horizon", listed_steps(horizon, model, measure))
     criterion = Horizon(horizon, check_discount(discount))
-    mdp = criterion.read_model(model)
-    return criterion.induct(mdp, None, measure, terminal_reward, tol, strict, progress, checkpoint)
+    return criterion.solve(
+        model,
+        measure,
+        terminal_reward=terminal_reward,
+        tol=tol,
+        checkpoint=checkpoint,
+        strict=strict,
+        progress=progress,
+    )
+
+
+#: Takes the model, the measure of one time, the policy or None, and that time.
+BuildOperator = Callable[[MDP, RiskMeasure, Policy | None, int], Operator]
+
+
+def _table_operator(mdp: MDP, measure: RiskMeasure, policy: Policy | None, time: int) -> Operator:
+    model = internals(mdp).at(time)
+    table = table_of(model)
+    if policy is not None:
+        changes_with_time = model is not mdp or not policy.is_stationary
+        table = followed_table(model, policy.rule(time), time if changes_with_time else None)
+    return bellman_operator(measure, with_sink(table))
+
+
+class _Built(NamedTuple):
+    """An operator, and what it was built from."""
+
+    model: MDP
+    measure: RiskMeasure
+    rule: np.ndarray | None
+    operator: Operator
+
+    def serves(self, model: MDP, measure: RiskMeasure, rule: np.ndarray | None) -> bool:
+        if model is not self.model or measure is not self.measure:
+            return False
+        if rule is None or self.rule is None:
+            return rule is self.rule
+        return np.array_equal(rule, self.rule)
 
 
 def operators_of(
-    policy: Policy | None, mdp: MDP, measure_at: Callable[[int], RiskMeasure]
-) -> Callable[[int], Operator]:
-    """Return a function from the time to its operator: over all actions, or of the policy."""
-
-    def build(time: int) -> Operator:
-        model, table = mdp._at(time), mdp._at(time)._table
-        if policy is not None:
-            timed = model is not mdp or not policy.is_stationary
-            table = followed_table(model, policy.rule(time), time if timed else None)
-        return bellman_operator(measure_at(time), with_sink(table))
-
-    return reusing(build, policy, mdp, measure_at)
-
-
-def reusing(
-    build: Callable[[int], Operator],
     policy: Policy | None,
-    mdp: Any,
+    mdp: MDP,
     measure_at: Callable[[int], RiskMeasure],
+    build: BuildOperator = _table_operator,
 ) -> Callable[[int], Operator]:
-    """Call ``build`` only for a time whose model, measure or rule differs from the last one's."""
-    last: list[Any] = [None] * 4
+    """Return a function from the time to its operator: over all actions, or of the policy.
+
+    It builds a new one only where the model, the measure or the rule has changed.
+    """
+    model_at = internals(mdp).at
+    latest: _Built | None = None
 
     def operator_at(time: int) -> Operator:
-        model, measure, rule = mdp._at(time), measure_at(time), policy and policy.rule(time)
-        same_rule = rule is last[2] or np.array_equal(rule, last[2])  # type: ignore[arg-type]
-        if not (model is last[0] and measure is last[1] and same_rule):
-            last[:] = model, measure, rule, build(time)
-        return last[3]
+        nonlocal latest
+        model = model_at(time)
+        measure = measure_at(time)
+        rule = None if policy is None else policy.rule(time)
+        if latest is None or not latest.serves(model, measure, rule):
+            latest = _Built(model, measure, rule, build(mdp, measure, policy, time))
+        return latest.operator
 
     return operator_at
 
 
+class Pass(NamedTuple):
+    """One backward pass: (H + 1, S) values, (H + 1, 1) bounds on their error, and (H, S) rows."""
+
+    value: Floats
+    error: Floats
+    rows: Ints
+
+    def bounded(self) -> Bounded[Floats]:
+        return Bounded(self.value, self.value - self.error, self.value + self.error)
+
+
 @dataclass(frozen=True)
-class Horizon(Criterion):
+class Induction:
+    """Backward induction from the values ``last``, with each time's results kept."""
+
+    operator_at: Callable[[int], Operator]
+    last: Floats
+    horizon: int
+    discount: float
+    progress: bool | None
+
+    def estimate(self, tolerance: Tolerance, checkpoint: Checkpoint | None) -> Pass:
+        """Find the values, with one bound on the error of all states at each time."""
+        allowance = _FAST_ARITHMETIC_SHARE * tolerance.allowed(0.0) / (self.horizon + 1)
+        return self._run(allowance, 0, checkpoint)
+
+    def bound(self, side: int) -> Pass:
+        """Round each value down if ``side`` is −1 and up if it is 1, so that it is a bound."""
+        return self._run(0.0, side, None)
+
+    def _run(self, allowance: float, side: int, checkpoint: Checkpoint | None) -> Pass:
+        size = len(self.last)
+        value = np.empty((self.horizon + 1, size))
+        error = np.zeros((self.horizon + 1, 1))
+        rows = np.empty((self.horizon, size), np.int32)
+        value[self.horizon] = self.last
+
+        left = self.horizon
+        if checkpoint and checkpoint.saved:
+            left -= len(checkpoint.saved["rows"])
+            value[left:] = checkpoint.saved["value"]
+            error[left:] = checkpoint.saved["error"]
+            rows[left:] = checkpoint.saved["rows"]
+
+        stages = backward_induction(
+            self.operator_at, value[left], left, self.discount, allowance, side, error[left, 0]
+        )
+        with Monitor(progress=self.progress, total=left) as monitor:
+            for stage in stages:
+                time = stage.time
+                value[time] = stage.value
+                error[time] = stage.error
+                rows[time] = stage.rows[:size]
+                if checkpoint:
+                    checkpoint.offer(value=value[time:], error=error[time:], rows=rows[time:])
+                monitor.add(1, 2 * stage.error)
+        return Pass(value, error, rows)
+
+
+@dataclass(frozen=True)
+class Horizon(NestedCriterion):
     horizon: int
     discount: float
 
-    name, solver, solution_type, stationary = "horizon", solve_horizon, HorizonSolution, False
+    name = family = "horizon"
+    solution_type = HorizonSolution
+    options = ("terminal_reward", "tol", "strict", "progress")
+    stationary = False
 
     def describe(self, mdp: MDP) -> str:
-        steps = f"{mdp._names.paid} over a finite horizon of {counted(self.horizon, 'step')}"
+        steps = f"{names_of(mdp).paid} over a finite horizon of {counted(self.horizon, 'step')}"
         return steps if self.discount == 1 else f"{steps}, discount {self.discount}"
 
-    def read_model(self, model: Any) -> MDP:
+    def read_model(self, model: ModelLike | Sequence[ModelLike]) -> MDP:
         return read_models(model, self.horizon)
 
-    def read_measure(self, measure: Any) -> Any:
+    def read_measure(self, measure: MeasureLike | Sequence[MeasureLike]) -> Measures:
         return read_measures(measure, self.horizon)
 
-    def evaluate(self, mdp: MDP, policy: Policy, measure: MeasureLike, **options: Any) -> Any:
-        self.check_policy(policy)
-        return self.induct(mdp, policy, measure, **options)
-
-    def check_policy(self, policy: Policy) -> None:
+    def evaluate(
+        self, mdp: MDP, policy: Policy, measure: MeasureLike, **options: Option
+    ) -> Solution:
         policy.require_steps(self.horizon)
         if policy.memory is not None:
             raise ModelError(
                 "the policy depends on the reward so far, so it has no value by state; evaluate "
                 "it with static=True"
             )
+        return self.run(mdp, measure, policy, Options(**options))
 
-    def induct(
-        self,
-        mdp: MDP,
-        policy: Policy | None,
-        given: Any,
-        terminal_reward: Any = None,
-        tol: float = 1e-8,
-        strict: bool = True,
-        progress: bool | None = None,
-        checkpoint: FilePath | None = None,
-    ) -> HorizonSolution:
-        """Run backward induction: over all actions, or following ``policy``."""
-        measures, horizon = self.read_measure(given), self.horizon
-        table = max((each._table for each in mdp._steps or [mdp]), key=lambda t: t.largest_reward)
-        tolerance = Tolerance.of(tol, table)
-        last = self.terminal_values(mdp, terminal_reward)
-        operator_at = operators_of(policy, mdp, partial(measure_at, measures))
-        recursion = partial(self.recursion, operator_at, last, progress)
-        with checkpoint_of(
-            checkpoint, mdp, self.flags, measures, last, policy and policy.rules
-        ) as kept:
-            value, error, rows = recursion(tolerance, 0, kept)
-        found = Bounded(value, value - error, value + error)
-        met = 2 * error.max() <= tolerance.allowed(0.0) or tolerance.is_met(found).all()
-        first = Bounded(*(each[0] for each in found))
-        if horizon and (not met or blurred(first, tolerance, operator_at(0).table, rows[0]).any()):
+    def identity(self, mdp: MDP, task: Task) -> tuple[object, ...]:
+        rules = None if task.policy is None else task.policy.rules
+        return self.flags, task.measures, self._terminal_values(mdp, task.options), rules
+
+    def compute(self, mdp: MDP, task: Task) -> Attempt:
+        tables = [table_of(model) for model in internals(mdp).steps or [mdp]]
+        best_paying = max(tables, key=lambda table: table.largest_reward)
+        tolerance = Tolerance.of(task.options.tol, best_paying)
+        induction = self._induction(mdp, task, _table_operator)
+
+        estimate = induction.estimate(tolerance, task.checkpoint)
+        found = estimate.bounded()
+        rows = estimate.rows
+        all_errors_small = 2 * estimate.error.max() <= tolerance.allowed(0.0)
+        met = bool(all_errors_small or tolerance.is_met(found).all())
+        if self.horizon and (not met or _start_is_too_wide(induction, found, rows, tolerance)):
             # One error for all states is that of the largest. Give each state its own.
-            upper, (lower, _, rows) = recursion(None, 1)[0], recursion(None, -1)
-            found = Bounded(np.add(lower, upper, out=value) / 2, lower, upper)
-        start = start_bounds(mdp, measure_at(measures, 0), Bounded(*(each[0] for each in found)))
-        scale = max(table.largest_reward, np.abs(last).max())
-        if mdp._steps:
-            actions = np.array(
-                [m._table.row_action[r] for m, r in zip(mdp._steps, rows, strict=True)]
-            )
-        else:
-            actions = table.row_action[rows]
-        solution = HorizonSolution(
-            **found._asdict(),
-            policy=actions.astype(np.int64),
-            converged=bool(met) or tolerance.has_converged(found, True, lambda: scale),
-            iterations=horizon,
-            **self.flags,
-            **shared_fields(mdp, measures, start),
-        )
-        if policy is not None:
-            solution = self._as_evaluation(solution, mdp, policy)
-        return self.deliver(
-            mdp, measures, solution, strict, "The measure is not computed accurately enough."
-        )
+            upper = induction.bound(1).value
+            lower, _, rows = induction.bound(-1)
+            found = Bounded(np.add(lower, upper, out=estimate.value) / 2, lower, upper)
 
-    def terminal_values(self, mdp: Model, given: Any) -> Floats:
+        scale = max(best_paying.largest_reward, np.abs(induction.last).max())
+        converged = met or tolerance.has_converged(found, True, lambda: scale)
+        solution = self._solution(mdp, task, found, _actions_of(tables, rows), converged)
+        return Attempt(solution, "The measure is not computed accurately enough.")
+
+    def _induction(self, mdp: MDP, task: Task, build: BuildOperator) -> Induction:
+        last = self._terminal_values(mdp, task.options)
+        operator_at = operators_of(task.policy, mdp, partial(measure_at, task.measures), build)
+        return Induction(operator_at, last, self.horizon, self.discount, task.options.progress)
+
+    def _terminal_values(self, mdp: Model, options: Options) -> Floats:
         """Read ``terminal_reward``, once it is clear that the solution will fit."""
-        if self.horizon > (longest := min(MAX_HORIZON, MAX_ENTRIES // mdp.n_states)):
+        longest = min(MAX_HORIZON, MAX_ENTRIES // mdp.n_states)
+        if self.horizon > longest:
             raise ValueError(
                 f"horizon is {self.horizon:,}, but the limit for {mdp.n_states:,} states is "
                 f"{longest:,}. For long runs, use solve_discounted or solve_average"
             )
-        if given is None:
+        if options.terminal_reward is None:
             return np.zeros(mdp.n_states)
-        return state_values("terminal_reward", given, mdp._names)
+        return state_values("terminal_reward", options.terminal_reward, names_of(mdp))
 
-    def recursion(
-        self,
-        operator_at: Callable[[int], Operator],
-        last: Floats,
-        progress: bool | None,
-        tolerance: Tolerance | None,
-        outward: int,
-        checkpoint: Checkpoint | None = None,
-    ) -> tuple[Floats, Floats, Ints]:
-        """Return each time's values, their error, and the rows. See `backward_induction`."""
-        horizon, size, saved = self.horizon, len(last), checkpoint.saved if checkpoint else {}
-        allowance = tolerance.allowed(0.0) / (8 * horizon + 8) if tolerance else 0.0
-        value, error = np.empty((horizon + 1, size)), np.zeros((horizon + 1, 1))
-        rows, left = np.empty((horizon, size), np.int32), horizon - len(saved.get("rows", ()))
-        value[horizon] = last
-        if saved:
-            value[left:], error[left:], rows[left:] = saved["value"], saved["error"], saved["rows"]
-        with Monitor(progress=progress, total=left) as monitor:
-            for time, values, bound, chosen in backward_induction(
-                operator_at, value[left], left, self.discount, allowance, outward, error[left, 0]
-            ):
-                value[time], error[time], rows[time] = values, bound, chosen[:size]
-                if checkpoint:
-                    checkpoint.offer(value=value[time:], error=error[time:], rows=rows[time:])
-                monitor.add(1, 2 * bound)
-        return value, error, rows
+    def _solution(
+        self, mdp: Model, task: Task, found: Bounded[Floats], actions: Ints, converged: bool
+    ) -> HorizonSolution:
+        start = start_bounds(mdp, task.measure, select(found, 0))
+        return HorizonSolution(
+            **found._asdict(),
+            policy=actions.astype(np.int64),
+            converged=converged,
+            iterations=self.horizon,
+            horizon=self.horizon,
+            discount=self.discount,
+            **shared_fields(mdp, task.measures, start),
+        )
 
-    def verify(self, mdp: MDP, measure: Any, solution: Any) -> bool:
+    def verify(self, mdp: MDP, measures: Measures, solution: HorizonSolution) -> bool:
         """Repeat the recursion, rounding outward, from the solution's own terminal rewards."""
-        policy, size, closed = solution._as_policy(), mdp.n_states, lru_cache(1)(with_sink)
+        policy = internals(solution).as_policy()
+        size = mdp.n_states
         if solution.lower.shape != (self.horizon + 1, size) or len(policy.rules) != self.horizon:
             return False
+
+        cached_with_sink = lru_cache(1)(with_sink)
         lower = upper = solution.value[-1]
         for time in reversed(range(self.horizon)):
-            model, now = mdp._at(time), measure_at(measure, time)
-            own = with_sink(followed_table(model, policy.rule(time)))
-            every = own if solution.bounds_cover == THIS_POLICY else closed(model._table)
-            lower = back_up_bound(own, now, lower, self.discount, -1)[:size]
-            upper = best_of_rows(every, back_up_bound(every, now, upper, self.discount, 1))[:size]
+            model = internals(mdp).at(time)
+            measure = measure_at(measures, time)
+            followed = with_sink(followed_table(model, policy.rule(time)))
+            if solution.bounds_cover == THIS_POLICY:
+                covered = followed
+            else:
+                covered = cached_with_sink(table_of(model))
+
+            lower = back_up_bound(followed, measure, lower, self.discount, -1)[:size]
+            upper_by_row = back_up_bound(covered, measure, upper, self.discount, 1)
+            upper = best_of_rows(covered, upper_by_row)[:size]
             if not ((solution.lower[time] <= lower) & (upper <= solution.upper[time])).all():
                 return False
         return True
 
     def _policy_field(self, policy: Policy) -> np.ndarray:
+        """Return a rule for each time. The last one is repeated if the policy has fewer."""
         return policy.rules[np.arange(self.horizon).clip(max=len(policy.rules) - 1)]
 
-    def step(self, mdp: MDP, measure: Any, solution: Any, time: int) -> BellmanStep:
-        later = self._later_values(solution, time)
-        return step_from_values(mdp._at(time), measure_at(measure, time), later, solution)
-
-    def _later_values(self, solution: Any, time: int) -> Floats:
-        if (time := check_count("time", time)) >= self.horizon:
+    def _later_values(self, solution: HorizonSolution, time: int) -> Floats:
+        time = check_count("time", time)
+        if time >= self.horizon:
             raise ValueError(f"time must be below the horizon, {self.horizon}, not {time}")
         return self.discount * solution.value[time + 1]
 
-    def beaten_rows(self, mdp: MDP, measure: RiskMeasure, solution: Any, margin: float) -> Bools:
-        operator, rows = bellman_operator(measure, with_sink(mdp._table)), mdp._table.n_rows
-        margin += 2 * solution._widest_gap()
-        beaten = [falling_short(operator, self.discount * v, margin) for v in solution.value[1:]]
-        return np.array([each[:rows] for each in beaten], bool).reshape(self.horizon, rows)
+    def beaten_rows(
+        self, mdp: MDP, measure: RiskMeasure, solution: HorizonSolution, margin: float
+    ) -> Bools:
+        table = table_of(mdp)
+        operator = bellman_operator(measure, with_sink(table))
+        margin += 2 * internals(solution).widest_gap()
+        beaten = np.empty((self.horizon, table.n_rows), bool)
+        for time, later in enumerate(solution.value[1:]):
+            beaten[time] = falling_short(operator, self.discount * later, margin)[: table.n_rows]
+        return beaten
+
+
+def _start_is_too_wide(
+    induction: Induction, found: Bounded[Floats], rows: Ints, tolerance: Tolerance
+) -> bool:
+    """Whether some value at time 0 misses ``tol`` at the scale of its own rewards."""
+    table = induction.operator_at(0).table
+    return bool(wider_than_tol(select(found, 0), tolerance, table, rows[0]).any())
+
+
+def _actions_of(tables: list[Table], rows: Ints) -> Ints:
+    """Turn (H, S) rows into actions, given one table for all times or one for each."""
+    if len(tables) == 1:
+        return tables[0].row_action[rows]
+    return np.array([table.row_action[own] for table, own in zip(tables, rows, strict=True)])

@@ -2,47 +2,61 @@
 
 import hashlib
 import re
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from rsmdp._core import Floats
+from rsmdp._core import Floats, internals
 from rsmdp._files import FilePath
-from rsmdp._labels import state_values
+from rsmdp._labels import Label, state_values
 from rsmdp.measures import RiskMeasure
-from rsmdp.model import Model
+from rsmdp.model import Model, names_of
+from rsmdp.solutions import Solution
 from rsmdp.solvers.algorithms import Checkpoint
+from rsmdp.solvers.criteria._steps import map_distinct
+
+#: An earlier solution, or a value for each state.
+WarmStart = Solution | ArrayLike | Mapping[Label, float] | None
 
 # A measure may be any function, so it is known by its values: on these outcomes, at these scales.
-_OUTCOMES, _CHANCES = np.arange(12.0) ** 1.5 - 9, 2.0 ** np.arange(12) / (2**12 - 1)
-_SCALES = 0.01, 1.0, -1.0, 10.0
+_OUTCOMES = np.arange(12.0) ** 1.5 - 9
+_PROBABILITIES = 2.0 ** np.arange(12) / (2**12 - 1)
+_SCALES = (0.01, 1.0, -1.0, 10.0)
 
 
-def first_values(warm_start: Any, field: str, model: Model, size: int) -> Floats:
+def first_values(warm_start: WarmStart, field: str, model: Model, size: int) -> Floats:
     """Return a solution's ``field`` or the values given, with zeros up to ``size``."""
     w = np.zeros(size)
     if warm_start is not None:
         earlier = getattr(warm_start, field, warm_start)
-        w[: model.n_states] = state_values("warm_start", earlier, model._names)
+        w[: model.n_states] = state_values("warm_start", earlier, names_of(model))
     return w
 
 
-def checkpoint_of(path: FilePath | None, model: Model, *facts: Any) -> Checkpoint:
-    """``facts`` are the criterion, the measure, and whatever else the values depend on."""
+def checkpoint_of(path: FilePath | None, model: Model, *facts: object) -> Checkpoint:
+    """Return the checkpoint of one problem, which refuses a file that holds another's.
 
-    def problem() -> str:
-        sums = {each: each._checksum() for each in {model, *model._steps}}
-        parts = [sums[each] for each in (model, *model._steps)]
-        return hashlib.sha256(_identity([*parts, model._kind, model.initial, *facts])).hexdigest()
+    ``facts`` are the criterion, the measure, and whatever else the values depend on.
+    """
 
-    return Checkpoint(path, problem)
+    def fingerprint() -> str:
+        models = [model, *internals(model).steps]
+        checksums = map_distinct(lambda each: internals(each).checksum(), models)
+        problem = [*checksums, internals(model).kind, model.initial, *facts]
+        return hashlib.sha256(_as_bytes(problem)).hexdigest()
+
+    return Checkpoint(path, fingerprint)
 
 
-def _identity(fact: Any) -> bytes:
+def _as_bytes(fact: object) -> bytes:
+    """Return bytes that are the same for equal facts, in any process."""
     if isinstance(fact, list | tuple):
-        known = {key: _identity(each) for key, each in {id(each): each for each in fact}.items()}
-        return b",".join(known[id(each)] for each in fact)
+        return b",".join(map_distinct(_as_bytes, fact))
     if isinstance(fact, RiskMeasure):
-        values = [f"{fact.value(scale * _OUTCOMES, _CHANCES):.12g}" for scale in _SCALES]
-        return _identity([re.sub(r" at 0x\w+", "", repr(fact)), *values])
-    return fact.tobytes() if isinstance(fact, np.ndarray) else repr(fact).encode()
+        without_addresses = re.sub(r" at 0x\w+", "", repr(fact))
+        values = [f"{fact.value(scale * _OUTCOMES, _PROBABILITIES):.12g}" for scale in _SCALES]
+        return _as_bytes([without_addresses, *values])
+    if isinstance(fact, np.ndarray):
+        return fact.tobytes()
+    return repr(fact).encode()

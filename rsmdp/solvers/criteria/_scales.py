@@ -16,19 +16,23 @@ from rsmdp.solvers.criteria._checking import back_up_bound
 from rsmdp.solvers.criteria._convergence import Tolerance, largest_in_reach
 
 # A part is solved again only if its rewards are smaller by this factor.
-_WORTHWHILE = 16
+MUCH_SMALLER = 16
 # An upper bound of −inf is raised to minus this, which keeps the arithmetic finite.
 _FLOOR = 1e250
 
 
-def blurred(found: Bounded, tolerance: Tolerance, table: Table, rows: Ints) -> Bools:
+def wider_than_tol(found: Bounded, tolerance: Tolerance, table: Table, rows: Ints) -> Bools:
     """Mark the values that miss ``tol``, or would if their own step set its unit."""
     short, size = ~tolerance.is_met(found), np.abs(found.value)
-    if (small := np.flatnonzero(size < tolerance.unit / _WORTHWHILE)).size:
+    if (small := np.flatnonzero(size < tolerance.unit / MUCH_SMALLER)).size:
         own = table.largest_in_rows(rows[small])
         allowed = tolerance.tol * np.maximum(size[small], own)
         short[small] |= (own > 0) & (found.upper[small] - found.lower[small] > allowed)
     return short
+
+
+# FORWARDER
+blurred = wider_than_tol
 
 
 class SmallerProblem(NamedTuple):
@@ -44,7 +48,7 @@ def smaller_problem(
 ) -> SmallerProblem | None:
     """Return the part for the ``short`` states whose ``alive`` rows stay well below ``largest``."""
     scale = largest_in_reach(table, alive)
-    if not (chosen := short & (scale[: len(short)] * _WORTHWHILE < largest)).any():
+    if not (chosen := short & (scale[: len(short)] * MUCH_SMALLER < largest)).any():
         return None
     return closed_part(table, scale <= scale[: len(short)][chosen].max(), alive)
 
@@ -69,7 +73,7 @@ def may_have_smaller_part(table: Table, rows: Ints, short: Bools) -> bool:
     if not short.any():
         return False
     scale = largest_in_reach(table.follow(rows))[: len(short)]
-    return bool((scale[short] * _WORTHWHILE < table.largest_reward).any())
+    return bool((scale[short] * MUCH_SMALLER < table.largest_reward).any())
 
 
 def not_provably_bad(table: Table, measure: RiskMeasure, found: Bounded, discount: float) -> Bools:

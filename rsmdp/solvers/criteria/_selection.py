@@ -1,9 +1,7 @@
 """The criteria, and how flags or a solution name one."""
 
-from dataclasses import fields
-from typing import Any
+from dataclasses import fields, is_dataclass
 
-from rsmdp.model import AMBIGUOUS
 from rsmdp.solutions import (
     AverageSolution,
     ConstrainedSolution,
@@ -12,8 +10,7 @@ from rsmdp.solutions import (
     StaticSolution,
     TotalSolution,
 )
-from rsmdp.solvers.criteria import _sharded  # noqa: F401  (registers its variants)
-from rsmdp.solvers.criteria._criterion import Criterion, refuse_family, share_family
+from rsmdp.solvers.criteria._criterion import Criterion
 from rsmdp.solvers.criteria._families import TOTAL_STANDS_ALONE, family_for
 from rsmdp.solvers.criteria._horizon import Horizon
 from rsmdp.solvers.criteria.average import Average
@@ -25,8 +22,15 @@ from rsmdp.solvers.criteria.total import Total
 
 #: One for each type of solution, a subclass before its base.
 CRITERIA: tuple[type[Criterion], ...] = (
-    *(TimedAverage, TimedDiscounted, TimedTotal),
-    *(Average, Discounted, Horizon, Total, Static, Constrained),
+    TimedAverage,
+    TimedDiscounted,
+    TimedTotal,
+    Average,
+    Discounted,
+    Horizon,
+    Total,
+    Static,
+    Constrained,
 )
 
 #: Whatever a solver returns.
@@ -41,7 +45,10 @@ AnySolution = (
 
 
 def criterion_for(
-    discount: Any = None, horizon: Any = None, total: bool = False, static: bool = False
+    discount: float | None = None,
+    horizon: int | None = None,
+    total: bool = False,
+    static: bool = False,
 ) -> Criterion:
     """Return the criterion that the flags of `solve` select, after checking them."""
     if not static:
@@ -56,16 +63,12 @@ def criterion_of(solution: object) -> Criterion:
     """Return the criterion under which a solution was found."""
     for kind in CRITERIA:
         if isinstance(solution, kind.solution_type):
-            return kind(*(getattr(solution, each.name) for each in fields(kind)))  # type: ignore[arg-type]
+            flags = {name: getattr(solution, name) for name in _flag_names(kind)}
+            return kind(**flags)
     raise ValueError(f"expected the result of a solver, not {type(solution).__name__}")
 
 
-for _family in ("average", "discounted", "horizon", "total"):
-    share_family(_family, AMBIGUOUS)
-for _family, _problem in (("static", "the risk of the whole return"), ("constrained", "a limit")):
-    refuse_family(
-        _family,
-        AMBIGUOUS,
-        f"{_problem} is not solved under ambiguity; with_ambiguity(None) removes that, and the "
-        "nested criteria take it",
-    )
+def _flag_names(kind: type) -> list[str]:
+    """A criterion's flags are its fields, and its solutions have fields of the same names."""
+    assert is_dataclass(kind)
+    return [field.name for field in fields(kind)]

@@ -1,227 +1,170 @@
-"""The criteria of a model on a cluster: those that need nothing but sweeps."""
+"""The criteria of a model on a cluster: those that need nothing but sweeps.
 
-from abc import abstractmethod
+Each replaces only the `compute` of its plain criterion. A `ShardedOperator` has no rows in this
+process, so where other operators give the best row of each state, it gives the best action.
+"""
+
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
-from rsmdp._core import Bounded, Floats, check_count, check_discount
-from rsmdp._files import FilePath
-from rsmdp.measures import MeasureLike
-from rsmdp.model import SHARDED, ShardedMDP
+from rsmdp._core import Floats, internals
+from rsmdp.measures import MeasureLike, RiskMeasure
+from rsmdp.model import MDP, Model, ShardedMDP
 from rsmdp.policies import Policy
-from rsmdp.solutions import DiscountedSolution, HorizonSolution
-from rsmdp.solvers.algorithms import Enclosure, Equation, Monitor, check_method, stages, tuning
-from rsmdp.solvers.criteria._convergence import MORE_SWEEPS, Tolerance, not_converged
-from rsmdp.solvers.criteria._criterion import Criterion, refuse_family
-from rsmdp.solvers.criteria._horizon import Horizon, reusing
-from rsmdp.solvers.criteria._resuming import checkpoint_of, first_values
-from rsmdp.solvers.criteria._start import shared_fields, start_bounds
-from rsmdp.solvers.criteria._steps import listed_steps, measure_at
+from rsmdp.solutions import Solution
+from rsmdp.solvers.algorithms import Enclosure, Equation, Monitor, stages, tuning
+from rsmdp.solvers.criteria._convergence import MORE_SWEEPS, Tolerance, select
+from rsmdp.solvers.criteria._criterion import Option
+from rsmdp.solvers.criteria._horizon import Horizon
+from rsmdp.solvers.criteria._nested import Attempt, NestedCriterion, Options, Task
+from rsmdp.solvers.criteria._resuming import first_values
+from rsmdp.solvers.criteria._steps import Measures
 from rsmdp.solvers.criteria.average import Accuracy, Average, average_solution, one_gain
 from rsmdp.solvers.criteria.discounted import (
     Discounted,
+    Values,
     discounted_equation,
     enclose,
     history_of,
     rate_of,
 )
-from rsmdp.solvers.operators import Blocks, ShardedOperator, solvable_measure
+from rsmdp.solvers.operators import Blocks, ShardedOperator
 
-_NEEDS_ONE_PROCESS = (
+NEEDS_ONE_PROCESS = (
     "needs the whole model in one process, but it is spread over a cluster. solve_average, "
     "solve_discounted, solve_horizon and evaluate take it"
 )
-for _family in ("total", "static", "constrained"):
-    refuse_family(_family, SHARDED, f"this criterion {_NEEDS_ONE_PROCESS}")
-# Unless max_iterations is given, a solve stops after this many sweeps; and sooner, from the second
-# number on, if doubling them has hardly narrowed the bounds.
-_MOST_SWEEPS, _FEWEST_SWEEPS = 20_000, 50
 _NEEDS_THE_GRAPH = (
     "The model mixes too slowly for sweeps alone, or its gain depends on the start. Both need the "
     "whole graph, which a cluster does not have in one place. Set max_iterations to go on sweeping."
 )
+# Unless max_iterations is given, a solve stops after this many sweeps.
+_MOST_SWEEPS = 20_000
+# It then stops sooner, from this many on, if doubling the sweeps has hardly narrowed the bounds.
+_FEWEST_SWEEPS = 50
 
 
-def _sweep(equation: Equation, w: Floats, is_plain: bool) -> tuple[Enclosure, str]:
-    """Sweep, over all actions alone if ``is_plain``. Also return advice for open bounds."""
-    before, monitor = np.inf, equation.monitor
-    if not (is_patient := monitor.limit < np.inf):
-        monitor.limit = _MOST_SWEEPS
-    with monitor:
-        for state in stages(equation, w, "rvi" if is_plain else "modified_policy_iteration"):
-            stalled, before = state.width[0] >= tuning.NARROWED * before, state.width[0]
-            if stalled and not is_patient and monitor.count >= _FEWEST_SWEEPS:
-                break
-    return state, MORE_SWEEPS if is_patient else _NEEDS_THE_GRAPH
+class _OnACluster(NestedCriterion):
+    """What the three criteria share."""
+
+    def verify(self, mdp: Model, measures: Measures, solution: Solution) -> NoReturn:
+        raise ValueError(f"verify {NEEDS_ONE_PROCESS}")
+
+    def verify_evaluation(
+        self, mdp: Model, measures: Measures, solution: Solution, policy: Policy
+    ) -> NoReturn:
+        self.verify(mdp, measures, solution)
 
 
-class _OnACluster(Criterion):
-    """What the three share."""
-
-    model_kind = SHARDED
-
-    @abstractmethod
-    def run(self, mdp: ShardedMDP, given: Any, policy: Policy | None) -> tuple[Any, str]:
-        """Solve over all actions or following a policy, and give advice for open bounds."""
+class _StationaryOnACluster(_OnACluster):
+    """The workers follow a policy themselves, so no model is built for it."""
 
     def evaluate(
-        self, mdp: Any, policy: Policy | None, measure: Any, strict: bool = True, **options: Any
-    ) -> Any:
-        """With no policy, find the best."""
-        solution, advice = self.run(mdp, measure, policy, **options)
-        if policy is not None:
-            solution = self._as_evaluation(solution, mdp, policy)
-        if strict and not solution.converged:
-            raise not_converged(solution, advice)
-        return solution
+        self, mdp: MDP, policy: Policy, measure: MeasureLike, **options: Option
+    ) -> Solution:
+        return self.run(mdp, measure, policy, Options(**options))
 
-    def verify(self, mdp: Any, measure: Any, solution: Any) -> NoReturn:
-        raise ValueError(f"verify {_NEEDS_ONE_PROCESS}")
-
-    def verify_evaluation(self, mdp: Any, measure: Any, solution: Any, policy: Policy) -> NoReturn:
-        self.verify(mdp, measure, solution)
-
-
-def _rule(policy: Policy | None) -> Any:
-    return policy and policy.stationary_rule("evaluate it with a horizon")
-
-
-def _solve_average(model: ShardedMDP, measure: MeasureLike = None, **options: Any) -> Any:
-    return ShardedAverage().evaluate(model, None, measure, **options)
-
-
-def _solve_discounted(
-    model: ShardedMDP, measure: MeasureLike = None, *, discount: float, **options: Any
-) -> Any:
-    criterion = ShardedDiscounted(check_discount(discount, allow_one=False))
-    return criterion.evaluate(model, None, measure, **options)
-
-
-def _solve_horizon(
-    model: ShardedMDP,
-    measure: Any = None,
-    *,
-    horizon: int | None = None,
-    discount: float = 1.0,
-    **options: Any,
-) -> Any:
-    horizon = check_count("horizon", listed_steps(horizon, model, measure))
-    return ShardedHorizon(horizon, check_discount(discount)).evaluate(
-        model, None, measure, **options
-    )
+    def identity(self, mdp: MDP, task: Task) -> tuple[object, ...]:
+        return *super().identity(mdp, task), _stationary_rule(task)
 
 
 @dataclass(frozen=True)
-class ShardedAverage(_OnACluster, Average):
-    solver = _solve_average  # type: ignore[assignment]
-
-    def run(
-        self,
-        mdp: ShardedMDP,
-        given: MeasureLike,
-        policy: Policy | None,
-        *,
-        method: str = "auto",
-        tol: float = 1e-8,
-        max_iterations: int | None = None,
-        warm_start: Any = None,
-        checkpoint: FilePath | None = None,
-        progress: bool | None = None,
-    ) -> tuple[Any, str]:
-        if check_method(method) == "policy_iteration":
+class ShardedAverage(_StationaryOnACluster, Average):
+    def compute(self, mdp: Model, task: Task) -> Attempt:
+        if task.options.method == "policy_iteration":
             raise ValueError(
                 "policy iteration factorises the whole model, so on a cluster use method='auto'"
             )
-        measure, monitor = solvable_measure(given), Monitor(max_iterations, progress)
-        operator = ShardedOperator(mdp, measure, _rule(policy), restarts=True)
-        accuracy, table = Accuracy.of(tol, operator.table), operator.table
+        operator = _operator(mdp, task.measure, _stationary_rule(task), restarts=True)
+        table = operator.table
+        monitor = _monitor(task)
+        accuracy = Accuracy.of(task.options.tol, table)
         equation = Equation(operator, Blocks.whole(table), 0.0, accuracy.target, monitor)
-        w = first_values(warm_start, "bias", mdp, table.n_states)
-        with checkpoint_of(checkpoint, mdp, "average", measure, _rule(policy)):
-            run = one_gain(equation, *_sweep(equation, w, method == "rvi" or policy is not None))
-        scale = partial(getattr, table, "largest_reward")
-        return average_solution(
-            mdp, measure, run, run.gains.rows, accuracy, monitor.count, scale
-        ), run.advice
+        w = first_values(task.options.warm_start, "bias", mdp, table.n_states)
+
+        best, advice = _sweep(equation, w, task)
+        run = one_gain(equation, best, advice)
+        solution = average_solution(
+            mdp, task.measure, run, best.rows, accuracy, monitor.count, lambda: table.largest_reward
+        )
+        return Attempt(solution, advice)
 
 
 @dataclass(frozen=True)
-class ShardedDiscounted(_OnACluster, Discounted):
-    solver = _solve_discounted  # type: ignore[assignment]
-
-    def run(
-        self,
-        mdp: ShardedMDP,
-        given: MeasureLike,
-        policy: Policy | None,
-        *,
-        tol: float = 1e-8,
-        max_iterations: int | None = None,
-        warm_start: Any = None,
-        checkpoint: FilePath | None = None,
-        progress: bool | None = None,
-    ) -> tuple[Any, str]:
-        measure, size, rate = solvable_measure(given), mdp.n_states, rate_of(self.discount)
-        operator = ShardedOperator(mdp, measure, _rule(policy), restarts=False)
-        tolerance, monitor = Tolerance.of(tol, operator.table), Monitor(max_iterations, progress)
+class ShardedDiscounted(_StationaryOnACluster, Discounted):
+    def compute(self, mdp: Model, task: Task) -> Attempt:
+        operator = _operator(mdp, task.measure, _stationary_rule(task), restarts=False)
+        monitor = _monitor(task)
+        tolerance = Tolerance.of(task.options.tol, operator.table)
+        rate = rate_of(self.discount)
         equation = discounted_equation(operator, rate, tolerance, monitor)
-        w = self.discount * first_values(warm_start, "value", mdp, operator.table.n_states)
-        with checkpoint_of(checkpoint, mdp, self.discount, measure, _rule(policy)):
-            best, advice = _sweep(equation, w, policy is not None)
-        found = Bounded(*(each[:size] for each in enclose(best, rate, best.low, best.high)))
-        solution = DiscountedSolution(
-            **found._asdict(),
-            policy=best.rows[:size].astype(np.int64),
-            converged=tolerance.has_converged(found, bool(best.done[0]), lambda: tolerance.unit),
-            iterations=monitor.count,
-            history=history_of(equation.records, rate),
-            discount=self.discount,
-            certificate=best.w[None],
-            **shared_fields(mdp, measure, start_bounds(mdp, measure, found)),
-        )
-        return solution, advice
+        w = self._first_potential(mdp, task, operator.table)
+
+        best, advice = _sweep(equation, w, task)
+        found = select(enclose(best, rate, best.low, best.high), slice(mdp.n_states))
+        finished = bool(best.done[0])
+        values = Values(found, best.rows, [best.w], history_of(equation.records, rate), finished)
+        converged = tolerance.has_converged(found, finished, lambda: tolerance.unit)
+        solution = self._solution(mdp, task, values, best.rows, converged, monitor.count)
+        return Attempt(solution, advice)
 
 
 @dataclass(frozen=True)
 class ShardedHorizon(_OnACluster, Horizon):
-    solver = _solve_horizon  # type: ignore[assignment]
+    def compute(self, mdp: MDP, task: Task) -> Attempt:
+        induction = self._induction(mdp, task, _operator_at)
+        tolerance = Tolerance.of(task.options.tol, internals(_sharded(mdp)).outline(1))
 
-    def run(
-        self,
-        mdp: ShardedMDP,
-        given: Any,
-        policy: Policy | None,
-        *,
-        terminal_reward: Any = None,
-        tol: float = 1e-8,
-        checkpoint: FilePath | None = None,
-        progress: bool | None = None,
-    ) -> tuple[Any, str]:
-        if policy is not None:
-            self.check_policy(policy)
-        measures, last = self.read_measure(given), self.terminal_values(mdp, terminal_reward)
-        tolerance, at = Tolerance.of(tol, mdp._outline(1)), partial(measure_at, measures)
+        estimate = induction.estimate(tolerance, task.checkpoint)
+        found = estimate.bounded()
+        converged = tolerance.has_converged(found, True, lambda: tolerance.unit)
+        solution = self._solution(mdp, task, found, estimate.rows, converged)
+        advice = "The rewards differ too much in size for one bound on the rounding."
+        return Attempt(solution, advice)
 
-        def build(time: int) -> ShardedOperator:
-            rule = policy.rule(time) if policy else None
-            return ShardedOperator(mdp, at(time), rule, restarts=False)
 
-        operator_at = reusing(build, policy, mdp, at)
-        with checkpoint_of(
-            checkpoint, mdp, self.flags, measures, last, policy and policy.rules
-        ) as kept:
-            value, error, actions = self.recursion(operator_at, last, progress, tolerance, 0, kept)
-        found = Bounded(value, value - error, value + error)
-        start = start_bounds(mdp, measure_at(measures, 0), Bounded(*(each[0] for each in found)))
-        solution = HorizonSolution(
-            **found._asdict(),
-            policy=actions.astype(np.int64),
-            converged=tolerance.has_converged(found, True, lambda: tolerance.unit),
-            iterations=self.horizon,
-            **self.flags,
-            **shared_fields(mdp, measures, start),
-        )
-        return solution, "The rewards differ too much in size for one bound on the rounding."
+def _sharded(model: Model) -> ShardedMDP:
+    """The table of variants sends only this kind of model here."""
+    assert isinstance(model, ShardedMDP)
+    return model
+
+
+def _stationary_rule(task: Task) -> np.ndarray | None:
+    if task.policy is None:
+        return None
+    return task.policy.stationary_rule("evaluate it with a horizon")
+
+
+def _operator(
+    model: Model, measure: RiskMeasure, rule: np.ndarray | None, *, restarts: bool
+) -> ShardedOperator:
+    return ShardedOperator(_sharded(model), measure, rule, restarts=restarts)
+
+
+def _operator_at(
+    model: Model, measure: RiskMeasure, policy: Policy | None, time: int
+) -> ShardedOperator:
+    rule = None if policy is None else policy.rule(time)
+    return _operator(model, measure, rule, restarts=False)
+
+
+def _monitor(task: Task) -> Monitor:
+    return Monitor(task.options.users_limit or _MOST_SWEEPS, task.options.progress)
+
+
+def _sweep(equation: Equation, w: Floats, task: Task) -> tuple[Enclosure, str]:
+    """Sweep from ``w``. Return the best bounds, and the advice in case they are still open."""
+    only_full_sweeps = task.options.method == "rvi" or task.policy is not None
+    method = "rvi" if only_full_sweeps else "modified_policy_iteration"
+    may_give_up = task.options.users_limit is None
+
+    width_before = np.inf
+    with equation.monitor as monitor:
+        for best in stages(equation, w, method):
+            stalled = best.width[0] >= tuning.NARROWED * width_before
+            if stalled and may_give_up and monitor.count >= _FEWEST_SWEEPS:
+                break
+            width_before = best.width[0]
+    return best, _NEEDS_THE_GRAPH if may_give_up else MORE_SWEEPS

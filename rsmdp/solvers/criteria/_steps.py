@@ -30,7 +30,7 @@ def read_measures(given: Any, horizon: int) -> Measures:
     if not isinstance(given, list | tuple):
         return solvable_measure(given)
     _check_length(given, "measures", horizon)
-    return tuple(_each_once(solvable_measure, given))
+    return tuple(map_distinct(solvable_measure, given))
 
 
 def read_models(given: Any, horizon: int) -> MDP:
@@ -38,7 +38,7 @@ def read_models(given: Any, horizon: int) -> MDP:
     if not isinstance(given, list | tuple):
         return as_model(given)
     _check_length(given, "models", horizon)
-    models = _each_once(as_mdp, given)
+    models = map_distinct(as_mdp, given)
     first = models[0]
     for time, model in enumerate(models):
         if not same_labels(model.state_labels, first.state_labels):
@@ -52,7 +52,7 @@ def read_models(given: Any, horizon: int) -> MDP:
     if not all(same_labels(model.action_labels, names.actions) for model in models):
         actions = tuple(dict.fromkeys(label for model in models for label in model.action_labels))
         names = replace(names, actions=actions)
-        models = _each_once(lambda model: _with_actions(model, names), models)
+        models = map_distinct(lambda model: _with_actions(model, names), models)
     terminal = functools.reduce(np.intersect1d, {id(m): m._terminal for m in models}.values())
     return models[0]._changed(_steps=tuple(models), _terminal=terminal)
 
@@ -65,7 +65,7 @@ def _check_length(given: Any, noun: str, horizon: int) -> None:
         )
 
 
-def _each_once(convert: Any, given: Any) -> list[Any]:
+def map_distinct(convert: Any, given: Any) -> list[Any]:
     """Convert each item; what is listed twice stays one object, and so keeps its operator."""
     converted = {key: convert(each) for key, each in {id(each): each for each in given}.items()}
     return [converted[id(each)] for each in given]

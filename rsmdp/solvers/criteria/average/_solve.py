@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,15 +10,16 @@ from numpy.typing import ArrayLike
 from rsmdp._core import Bools, Bounded, Floats, Ints, Table
 from rsmdp._files import FilePath
 from rsmdp.measures import MeasureLike, RiskMeasure
-from rsmdp.model import MDP, Model, ModelLike, as_mdp
+from rsmdp.model import MDP, Model, ModelLike, names_of, table_of
 from rsmdp.solutions import AverageSolution, Certificate, on_demand
-from rsmdp.solvers.algorithms import Monitor, check_method
-from rsmdp.solvers.criteria._convergence import Tolerance, largest_in_reach
-from rsmdp.solvers.criteria._criterion import Criterion, for_any_model
+from rsmdp.solvers.algorithms import Monitor
+from rsmdp.solvers.criteria._convergence import Tolerance, between, largest_reachable_reward
+from rsmdp.solvers.criteria._nested import DEFAULT_SWEEPS, Attempt, NestedCriterion, Options, Task
 from rsmdp.solvers.criteria._one_step import BellmanStep
-from rsmdp.solvers.criteria._resuming import checkpoint_of, first_values
-from rsmdp.solvers.criteria._scales import blurred
+from rsmdp.solvers.criteria._resuming import first_values
+from rsmdp.solvers.criteria._scales import MUCH_SMALLER, wider_than_tol
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
+from rsmdp.solvers.criteria._steps import Measures, measure_at
 from rsmdp.solvers.criteria.average._accuracy import Accuracy, Bound, Gains
 from rsmdp.solvers.criteria.average._gains import LongRun, find_gains, find_one_gain
 from rsmdp.solvers.criteria.average._game import gains_of_game, is_finite_game
@@ -30,13 +30,14 @@ from rsmdp.solvers.criteria.average._one_step import (
 )
 from rsmdp.solvers.criteria.average._verify import verify_gains
 from rsmdp.solvers.criteria.games import Result, game_tol, verify_game
-from rsmdp.solvers.operators import aversion_of, bellman_operator, solvable_measure, with_restart
+from rsmdp.solvers.operators import aversion_of, bellman_operator, with_restart
 
 # Plain relative value iteration cannot tell slow from hopeless, so it gives up sooner.
-_MOST_SWEEPS, _MOST_PLAIN_SWEEPS = 1_000_000, 100_000
+_MOST_PLAIN_SWEEPS = 100_000
+# When `verify` solves a game again, its tol is this many times that of each ordinary model in it.
+_GAME_TOL_FACTOR = 100
 
 
-@for_any_model("average")
 def solve_average(
     model: ModelLike,
     measure: MeasureLike = None,
@@ -71,49 +72,95 @@ def solve_average(
         strict: Raise `ConvergenceError` if the bounds do not close.
         progress: Show progress; by default, only on a terminal and for long solves.
     """
-    mdp, measure = as_mdp(model), solvable_measure(measure)
-    accuracy = Accuracy.of(tol, mdp._table)
-    with checkpoint_of(checkpoint, mdp, "average", measure):
-        solution, advice = long_run(
-            mdp, measure, accuracy, method, max_iterations, warm_start, progress
-        )
-    return Average().deliver(mdp, measure, solution, strict, advice)
+    return Average().solve(
+        model,
+        measure,
+        method=method,
+        tol=tol,
+        max_iterations=max_iterations,
+        warm_start=warm_start,
+        checkpoint=checkpoint,
+        strict=strict,
+        progress=progress,
+    )
+
+
+@dataclass(frozen=True)
+class Average(NestedCriterion):
+    name = family = "average"
+    solution_type = AverageSolution
+    options = ("method", "tol", "max_iterations", "warm_start", "strict", "progress")
+    title = "long-run average"
+
+    def describe(self, mdp: MDP) -> str:
+        text = f"long-run average {names_of(mdp).paid} per step"
+        if table_of(mdp).terminated.size:
+            text += ", restarting after termination"
+        return text
+
+    def compute(self, mdp: MDP, task: Task) -> Attempt:
+        accuracy = Accuracy.of(task.options.tol, table_of(mdp))
+        solution, advice = long_run(mdp, task.measure, accuracy, task.options)
+        return Attempt(solution, advice)
+
+    def verify(self, mdp: MDP, measures: Measures, solution: AverageSolution) -> bool:
+        measure = measure_at(measures, 0)
+        if verify_gains(mdp, measure, solution):
+            return True
+        table, restart = with_restart(table_of(mdp), mdp.initial, measure)
+
+        def solve_again(part: Table, tol: float) -> Result:
+            tolerance = Tolerance.of(_GAME_TOL_FACTOR * tol, table)
+            return gains_of_game(part, restart, measure, tolerance, tol, Monitor())
+
+        return is_finite_game(table, measure) and verify_game(table, solution, solve_again)
+
+    def step(
+        self, mdp: MDP, measures: Measures, solution: AverageSolution, time: int
+    ) -> BellmanStep:
+        return step_from_bias(mdp, measure_at(measures, 0), solution)
+
+    def beaten_rows(
+        self, mdp: MDP, measure: RiskMeasure, solution: AverageSolution, margin: float
+    ) -> Bools | None:
+        return beaten_in_the_long_run(mdp, measure, solution, margin)
 
 
 def long_run(
-    mdp: MDP,
-    measure: RiskMeasure,
-    accuracy: Accuracy,
-    method: str = "auto",
-    max_iterations: int | None = None,
-    warm_start: Any = None,
-    progress: bool | None = False,
+    mdp: MDP, measure: RiskMeasure, accuracy: Accuracy, options: Options
 ) -> tuple[AverageSolution, str]:
-    """Return the best solution found, and the advice in case it has not converged."""
-    method = check_method(method)
-    size, (table, restart) = mdp.n_states, with_restart(mdp._table, mdp.initial, measure)
-    start = first_values(warm_start, "bias", mdp, table.n_states)
-    if max_iterations is None:
-        max_iterations = _MOST_PLAIN_SWEEPS if method == "rvi" else _MOST_SWEEPS
-    with Monitor(max_iterations, progress) as monitor:
-        origin = restart if restart >= 0 else int(mdp.initial.argmax())
-        operator = bellman_operator(measure, table)
+    """Return the best solution found, and the advice in case it has not converged.
 
-        def find(accuracy: Accuracy) -> LongRun:
-            if method == "rvi" or not is_finite_game(table, measure):
-                return find_gains(operator, restart, origin, accuracy, monitor, method, start)
-            game = partial(_by_game, table, restart, measure, accuracy.tolerance, monitor)
-            return find_one_gain(operator, restart, accuracy, monitor, method, start, game)
+    ``accuracy`` takes the place of ``options.tol``.
+    """
+    method = options.method
+    table, restart = with_restart(table_of(mdp), mdp.initial, measure)
+    w = first_values(options.warm_start, "bias", mdp, table.n_states)
+    origin = restart if restart >= 0 else int(mdp.initial.argmax())
+    operator = bellman_operator(measure, table)
+    default_limit = _MOST_PLAIN_SWEEPS if method == "rvi" else DEFAULT_SWEEPS
+    monitor = Monitor(options.users_limit or default_limit, options.progress)
 
+    def find(accuracy: Accuracy) -> LongRun:
+        if method == "rvi" or not is_finite_game(table, measure):
+            return find_gains(operator, restart, origin, accuracy, monitor, method, w)
+        game = partial(_by_game, table, restart, measure, accuracy.tolerance, monitor)
+        return find_one_gain(operator, restart, accuracy, monitor, method, w, game)
+
+    with monitor:
         run = find(accuracy)
-        if monitor.left and (finer := _finer_accuracy(run.gains, accuracy, table)):
+        finer = _finer_accuracy(run.gains, accuracy, table) if monitor.left else None
+        if finer is not None:
             again = find(finer)
             if accuracy.accepts(again.gains):
                 run = again._replace(records=run.records)
-    rows = run.gains.rows
-    scale = lambda: largest_in_reach(table.follow(rows))[:size]  # noqa: E731
-    policy = table.row_action[rows[:size]]
-    return average_solution(mdp, measure, run, policy, accuracy, monitor.count, scale), run.advice
+
+    def scale() -> Floats:
+        return largest_reachable_reward(table.follow(run.gains.rows))[: mdp.n_states]
+
+    policy = table.row_action[run.gains.rows[: mdp.n_states]]
+    solution = average_solution(mdp, measure, run, policy, accuracy, monitor.count, scale)
+    return solution, run.advice
 
 
 def average_solution(
@@ -123,25 +170,31 @@ def average_solution(
     policy: Ints,
     accuracy: Accuracy,
     sweeps: int,
-    scale: Callable[[], Any],
+    scale: Callable[[], Floats | float],
 ) -> AverageSolution:
-    """``scale`` gives the largest reward that matters to each state."""
-    gains, size = run.gains, mdp.n_states
-    low, high = (bound[:size].copy() for bound in gains.interval())
-    found = Bounded((low + high) / 2, low, high)
+    """Turn a run into a solution. ``scale`` gives the largest reward that matters to each state."""
+    gains = run.gains
+    size = mdp.n_states
+    lower, upper = gains.interval()
+    found = between(lower[:size].copy(), upper[:size].copy())
+
+    def bias_relative_to_state_0() -> Floats:
+        bias = run.bias()
+        return bias[:size] - bias[0]
+
     return AverageSolution(
         gain=found.value,
-        bias=on_demand(lambda: (bias := run.bias())[:size] - bias[0]),
+        bias=on_demand(bias_relative_to_state_0),
         policy=policy.astype(np.int64),
-        lower=low,
-        upper=high,
+        lower=found.lower,
+        upper=found.upper,
         converged=accuracy.tolerance.has_converged(found, gains.finished, scale),
         iterations=sweeps,
         history=_history(run, sweeps, found),
         method=run.method,
         certificate=Certificate(
-            lower_level=_pair(gains.lower),
-            upper_level=_pair(gains.upper),
+            lower_level=_level_and_correction(gains.lower),
+            upper_level=_level_and_correction(gains.upper),
             lower_potential=gains.lower.potential,
             upper_potential=gains.upper.potential,
             shaping=run.shaping,
@@ -153,39 +206,44 @@ def average_solution(
 def _by_game(
     table: Table, restart: int, measure: RiskMeasure, tolerance: Tolerance, monitor: Monitor
 ) -> Gains:
-    found, rows, w = gains_of_game(
-        table, restart, measure, tolerance, game_tol(tolerance.tol), monitor
-    )
+    """Find the gains by solving the game against nature."""
+    tol = game_tol(tolerance.tol)
+    found, rows, w = gains_of_game(table, restart, measure, tolerance, tol, monitor)
     return Gains(rows, Bound(found.lower, w), Bound(found.upper, w), monitor.left > 0)
 
 
 def _finer_accuracy(gains: Gains, accuracy: Accuracy, table: Table) -> Accuracy | None:
     """Return a smaller unit for ``tol``, if rewards that do not matter to a state have set it."""
-    low, high = gains.interval()
-    found, tolerance = Bounded((low + high) / 2, low, high), accuracy.tolerance
-    if not (short := blurred(found, tolerance, table, gains.rows)).any() or not accuracy.accepts(
-        gains
-    ):
+    tolerance = accuracy.tolerance
+    too_wide = wider_than_tol(between(*gains.interval()), tolerance, table, gains.rows)
+    if not too_wide.any() or not accuracy.accepts(gains):
         return None
-    unit = largest_in_reach(table.follow(gains.rows))[short].min()
-    finer = Tolerance(tolerance.tol, unit)
-    return None if unit > tolerance.unit / 16 else replace(accuracy, tolerance=finer)
+
+    unit = largest_reachable_reward(table.follow(gains.rows))[too_wide].min()
+    if unit > tolerance.unit / MUCH_SMALLER:
+        return None
+    return replace(accuracy, tolerance=Tolerance(tolerance.tol, unit))
 
 
-def long_run_start(mdp: Model, measure: RiskMeasure, found: Bounded) -> Bounded | None:
+def long_run_start(
+    mdp: Model, measure: RiskMeasure, found: Bounded[Floats]
+) -> Bounded[float] | None:
+    """Return the gain from the model's start, given that of each state."""
     if found.lower.min() == found.lower.max() and found.upper.min() == found.upper.max():
         return Bounded(*(float(each[0]) for each in found))
-    if aversion := aversion_of(measure):
+    aversion = aversion_of(measure)
+    if aversion:
         return Bounded(*(start_gain(mdp.initial, aversion, each) for each in found))
     return start_bounds(mdp, measure, found)
 
 
-def _history(run: LongRun, sweeps: int, found: Bounded) -> Floats:
+def _history(run: LongRun, sweeps: int, found: Bounded[Floats]) -> Floats:
     """Return the best bounds after each sweep on the state whose final bounds are widest.
 
     Sweeps over the whole model come first. Those over its parts bound nothing until the proof.
     """
-    history, widest = np.full((sweeps, 2), [-np.inf, np.inf]), (found.upper - found.lower).argmax()
+    widest = (found.upper - found.lower).argmax()
+    history = np.full((sweeps, 2), [-np.inf, np.inf])
     history[: len(run.records)] = np.array(run.records)[:, :2]
     history[run.proven_after - 1 :] = found.lower[widest], found.upper[widest]
     np.maximum.accumulate(history[:, 0], out=history[:, 0])
@@ -193,37 +251,9 @@ def _history(run: LongRun, sweeps: int, found: Bounded) -> Floats:
     return history
 
 
-def _pair(bound: Bound) -> Floats:
+def _level_and_correction(bound: Bound) -> Floats:
+    """Return a bound as the (2, S) array that a `Certificate` holds."""
     pair = np.empty((2, len(bound.level)))
-    pair[0], pair[1] = bound.level, bound.correction
+    pair[0] = bound.level
+    pair[1] = bound.correction
     return pair
-
-
-@dataclass(frozen=True)
-class Average(Criterion):
-    name, solver, solution_type = "average", solve_average, AverageSolution
-    title = "long-run average"
-
-    def describe(self, mdp: MDP) -> str:
-        restarts = ", restarting after termination" * bool(mdp._table.terminated.size)
-        return f"long-run average {mdp._names.paid} per step{restarts}"
-
-    def verify(self, mdp: MDP, measure: RiskMeasure, solution: Any) -> bool:
-        if verify_gains(mdp, measure, solution):
-            return True
-        table, restart = with_restart(mdp._table, mdp.initial, measure)
-
-        def again(part: Table, tol: float) -> Result:
-            return gains_of_game(
-                part, restart, measure, Tolerance.of(100 * tol, table), tol, Monitor()
-            )
-
-        return is_finite_game(table, measure) and verify_game(table, solution, again)
-
-    def step(self, mdp: MDP, measure: RiskMeasure, solution: Any, time: int) -> BellmanStep:
-        return step_from_bias(mdp, measure, solution)
-
-    def beaten_rows(
-        self, mdp: MDP, measure: RiskMeasure, solution: Any, margin: float
-    ) -> Bools | None:
-        return beaten_in_the_long_run(mdp, measure, solution, margin)

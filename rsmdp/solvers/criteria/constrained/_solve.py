@@ -9,12 +9,12 @@ import numpy as np
 from rsmdp._core import Bounded, Floats, ModelError, check_number, check_tol
 from rsmdp._files import FilePath
 from rsmdp.measures import Expectation, MeasureLike, RiskMeasure, as_measure
-from rsmdp.model import MDP, TIMED, ModelLike
+from rsmdp.model import MDP, ModelLike
 from rsmdp.policies import Policy
 from rsmdp.solutions import ALL_POLICIES, THIS_POLICY, ConstrainedSolution
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._convergence import Tolerance, not_converged
-from rsmdp.solvers.criteria._criterion import Criterion, refuse_family
+from rsmdp.solvers.criteria._criterion import Criterion
 from rsmdp.solvers.criteria._families import family_for
 from rsmdp.solvers.criteria._horizon import Horizon
 from rsmdp.solvers.criteria._resuming import checkpoint_of
@@ -35,9 +35,6 @@ from rsmdp.solvers.criteria.discounted import Discounted
 from rsmdp.solvers.criteria.static import EXACT_TOL, ROUNDED_TOL
 from rsmdp.solvers.operators import aversion_of
 
-refuse_family(
-    "constrained", TIMED, "limits are for models in discrete steps, and a TimedMDP is not one"
-)
 # The share of tol by which the policy keeps inside a limit, and to which that is checked.
 _MARGIN, _CHECK = 1 / 16, 1 / 128
 _UNBOUNDED = (
@@ -248,9 +245,21 @@ class Constrained(Criterion):
     horizon: int | None
     discount: float
 
-    name, solver, solution_type = "constrained", solve_constrained, ConstrainedSolution  # type: ignore[assignment]
+    name = family = "constrained"
+    solution_type = ConstrainedSolution
+    options = (
+        "limits",
+        "risk_limit",
+        "least_risk",
+        "mean_at_least",
+        "tol",
+        "resolution",
+        "strict",
+        "progress",
+    )
+    has_checkpoints = True
     risk, risk_in_words = "whole return", ", within limits"
-    stationary = by_state = False
+    stationary = False
 
     @property
     def unconstrained(self) -> Criterion:
@@ -266,3 +275,10 @@ class Constrained(Criterion):
 
     def describe(self, mdp: MDP) -> str:
         return self.unconstrained.describe(mdp)
+
+    def solve(self, model: ModelLike, measure: MeasureLike, **options: Any) -> ConstrainedSolution:
+        """Maximise the mean within the limits that ``options`` give."""
+        if aversion_of(as_measure(measure)) != 0:
+            raise ValueError("within limits the mean is maximised; pass a measure as risk_limit")
+        flags = self.unconstrained.flags
+        return solve_constrained(model, total=self.over == "total", **flags, **options)

@@ -2,6 +2,7 @@
 
 from rsmdp.solvers.criteria.discounted._solve import Discounted, solve_discounted
 from rsmdp.solvers.criteria.discounted._values import (
+    Values,
     discounted_equation,
     enclose,
     find_values,

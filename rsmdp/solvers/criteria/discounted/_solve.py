@@ -1,39 +1,46 @@
 """The discounted criterion."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._core import Bools, Bounded, check_discount
+from rsmdp._core import Bools, Bounded, Floats, Ints, Table, check_discount, internals
 from rsmdp._files import FilePath
 from rsmdp.measures import MeasureLike, RiskMeasure
-from rsmdp.model import MDP, ModelLike, as_mdp, with_sink
+from rsmdp.model import MDP, Model, ModelLike, names_of, table_of, with_sink
 from rsmdp.solutions import DiscountedSolution
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._checking import brackets_the_fixed_point, contains, rows_of_rule
-from rsmdp.solvers.criteria._convergence import MORE_SWEEPS, Tolerance, largest_in_reach
-from rsmdp.solvers.criteria._criterion import Criterion, for_any_model
+from rsmdp.solvers.criteria._convergence import (
+    MORE_SWEEPS,
+    Tolerance,
+    largest_reachable_reward,
+    select,
+)
+from rsmdp.solvers.criteria._nested import DEFAULT_SWEEPS, Attempt, NestedCriterion, Task
 from rsmdp.solvers.criteria._one_step import falling_short
-from rsmdp.solvers.criteria._resuming import checkpoint_of, first_values
+from rsmdp.solvers.criteria._resuming import first_values
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
+from rsmdp.solvers.criteria._steps import Measures, measure_at
 from rsmdp.solvers.criteria.discounted._values import (
+    Values,
     find_values,
     proven_bounds,
     values_by_components,
 )
-from rsmdp.solvers.operators import bellman_operator, solvable_measure
+from rsmdp.solvers.operators import bellman_operator
+
+_TOO_NEAR_ONE = "Rounding grows as 1 / (1 − discount). Lower the discount, or use solve_average."
 
 
-@for_any_model("discounted")
 def solve_discounted(
     model: ModelLike,
     measure: MeasureLike = None,
     *,
     discount: float,
     tol: float = 1e-8,
-    max_iterations: int | None = 1_000_000,
+    max_iterations: int | None = DEFAULT_SWEEPS,
     warm_start: DiscountedSolution | ArrayLike | None = None,
     checkpoint: FilePath | None = None,
     strict: bool = True,
@@ -57,63 +64,109 @@ def solve_discounted(
         strict: Raise `ConvergenceError` if the bounds do not close.
         progress: Show progress; by default, only on a terminal and for long solves.
     """
-    mdp, measure = as_mdp(model), solvable_measure(measure)
-    table, size, tolerance = with_sink(mdp._table), mdp.n_states, Tolerance.of(tol, mdp._table)
-    discount = check_discount(discount, allow_one=False)
-    start = discount * first_values(warm_start, "value", mdp, table.n_states)
-    with (
-        checkpoint_of(checkpoint, mdp, discount, measure),
-        Monitor(max_iterations, progress) as monitor,
-    ):
-        values = find_values(table, measure, discount, tolerance.tol, monitor, start)
-    found, rows = Bounded(*(each[:size] for each in values.found)), values.rows
-    # Sweeps over a part of the model bound nothing new until the last of them.
-    history = values.history[np.arange(monitor.count).clip(max=len(values.history) - 1)]
-    if len(history) > len(values.history):
-        history[-1] = found.lower[0], found.upper[0]
-    solution = DiscountedSolution(
-        **found._asdict(),
-        policy=table.row_action[rows[:size]].astype(np.int64),
-        converged=tolerance.has_converged(
-            found, values.finished, lambda: largest_in_reach(table.follow(rows))[:size]
-        ),
-        iterations=monitor.count,
-        history=history,
-        discount=discount,
-        certificate=np.array(values.potentials) if values.potentials else None,
-        **shared_fields(mdp, measure, start_bounds(mdp, measure, found)),
-    )
-    advice = "Rounding grows as 1 / (1 − discount). Lower the discount, or use solve_average."
-    return Discounted(discount).deliver(
-        mdp, measure, solution, strict, advice if values.finished else MORE_SWEEPS
+    criterion = Discounted(check_discount(discount, allow_one=False))
+    return criterion.solve(
+        model,
+        measure,
+        tol=tol,
+        max_iterations=max_iterations,
+        warm_start=warm_start,
+        checkpoint=checkpoint,
+        strict=strict,
+        progress=progress,
     )
 
 
 @dataclass(frozen=True)
-class Discounted(Criterion):
+class Discounted(NestedCriterion):
     discount: float
 
-    name, solver, solution_type = "discounted", solve_discounted, DiscountedSolution
+    name = family = "discounted"
+    solution_type = DiscountedSolution
+    options = ("tol", "max_iterations", "warm_start", "strict", "progress")
 
     def describe(self, mdp: MDP) -> str:
-        return f"discounted {mdp._names.paid}, discount {self.discount}"
+        return f"discounted {names_of(mdp).paid}, discount {self.discount}"
 
-    def verify(self, mdp: MDP, measure: RiskMeasure, solution: Any) -> bool:
-        table = with_sink(mdp._table)
-        if (rows := rows_of_rule(table, solution.policy)) is None:
+    def identity(self, mdp: MDP, task: Task) -> tuple[object, ...]:
+        return self.discount, task.measure
+
+    def compute(self, mdp: MDP, task: Task) -> Attempt:
+        options = task.options
+        table = with_sink(table_of(mdp))
+        tolerance = Tolerance.of(options.tol, table_of(mdp))
+        w = self._first_potential(mdp, task, table)
+        with Monitor(options.max_iterations, options.progress) as monitor:
+            values = find_values(table, task.measure, self.discount, options.tol, monitor, w)
+
+        def scale() -> Floats:
+            return largest_reachable_reward(table.follow(values.rows))[: mdp.n_states]
+
+        found = select(values.found, slice(mdp.n_states))
+        converged = tolerance.has_converged(found, values.finished, scale)
+        actions = table.row_action[values.rows]
+        solution = self._solution(mdp, task, values, actions, converged, monitor.count)
+        return Attempt(solution, _TOO_NEAR_ONE if values.finished else MORE_SWEEPS)
+
+    def _first_potential(self, mdp: Model, task: Task, table: Table) -> Floats:
+        """Return the ``w = discount · v`` to start from, over the states of ``table``."""
+        return self.discount * first_values(task.options.warm_start, "value", mdp, table.n_states)
+
+    def _solution(
+        self, mdp: Model, task: Task, values: Values, actions: Ints, converged: bool, sweeps: int
+    ) -> DiscountedSolution:
+        """Leave out the sink, which ``values`` and ``actions`` may have."""
+        found = select(values.found, slice(mdp.n_states))
+        return DiscountedSolution(
+            **found._asdict(),
+            policy=actions[: mdp.n_states].astype(np.int64),
+            converged=converged,
+            iterations=sweeps,
+            history=_padded_history(values.history, sweeps, found),
+            discount=self.discount,
+            certificate=np.array(values.potentials) if values.potentials else None,
+            **shared_fields(mdp, task.measure, start_bounds(mdp, task.measure, found)),
+        )
+
+    def verify(self, mdp: MDP, measures: Measures, solution: DiscountedSolution) -> bool:
+        measure = measure_at(measures, 0)
+        table = with_sink(table_of(mdp))
+        rows = rows_of_rule(table, solution.policy)
+        if rows is None:
             return False
-        if (potentials := solution.certificate) is None:
-            if brackets_the_fixed_point(table, measure, self.discount, rows, solution):
-                return True
-            again = values_by_components(bellman_operator(measure, table), self.discount, Monitor())
-            if again and (again.rows == rows).all() and contains(solution, again.found):
+
+        potentials = solution.certificate
+        if potentials is None:
+            if self._holds_without_certificate(table, measure, rows, solution):
                 return True
             potentials = self.discount * table.padded(solution.value)[None]
         if potentials.shape[1:] != (table.n_states,) or not np.isfinite(potentials).all():
             return False
         return contains(solution, proven_bounds(table, measure, self.discount, rows, potentials))
 
-    def beaten_rows(self, mdp: MDP, measure: RiskMeasure, solution: Any, margin: float) -> Bools:
-        operator = bellman_operator(measure, with_sink(mdp._table))
-        margin += 2 * solution._widest_gap()
-        return falling_short(operator, self.discount * solution.value, margin)[: mdp._table.n_rows]
+    def _holds_without_certificate(
+        self, table: Table, measure: RiskMeasure, rows: Ints, solution: DiscountedSolution
+    ) -> bool:
+        """Whether the bounds are their own proof, or solving by components gives them again."""
+        if brackets_the_fixed_point(table, measure, self.discount, rows, solution):
+            return True
+        again = values_by_components(bellman_operator(measure, table), self.discount, Monitor())
+        if again is None or (again.rows != rows).any():
+            return False
+        return contains(solution, again.found)
+
+    def beaten_rows(
+        self, mdp: MDP, measure: RiskMeasure, solution: DiscountedSolution, margin: float
+    ) -> Bools | None:
+        table = table_of(mdp)
+        operator = bellman_operator(measure, with_sink(table))
+        margin += 2 * internals(solution).widest_gap()
+        return falling_short(operator, self.discount * solution.value, margin)[: table.n_rows]
+
+
+def _padded_history(history: Floats, sweeps: int, found: Bounded[Floats]) -> Floats:
+    """Add a line for each sweep over a part of the model. Only the last bounds anything new."""
+    padded = history[np.arange(sweeps).clip(max=len(history) - 1)]
+    if sweeps > len(history):
+        padded[-1] = found.lower[0], found.upper[0]
+    return padded

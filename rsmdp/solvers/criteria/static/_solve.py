@@ -20,11 +20,11 @@ from rsmdp.measures import (
     WorstCase,
     as_measure,
 )
-from rsmdp.model import MDP, ModelLike, as_mdp, with_sink
+from rsmdp.model import MDP, ModelLike, with_sink
 from rsmdp.policies import Policy, StaticPolicy
 from rsmdp.solutions import StaticSolution
 from rsmdp.solvers.algorithms import Monitor, backward_induction
-from rsmdp.solvers.criteria._criterion import Criterion, for_any_model, variant_for
+from rsmdp.solvers.criteria._criterion import Criterion
 from rsmdp.solvers.criteria._horizon import Horizon
 from rsmdp.solvers.criteria._one_step import BellmanStep, step_from_values
 from rsmdp.solvers.criteria._start import shared_fields
@@ -45,7 +45,6 @@ from rsmdp.solvers.operators import aversion_of, bellman_operator
 _STEPS_AHEAD = 4
 
 
-@for_any_model("static")
 def solve_static(
     model: ModelLike,
     measure: MeasureLike = None,
@@ -84,8 +83,7 @@ def solve_static(
     """
     discount = check_discount(discount)
     criterion = Static(None if horizon is None else check_count("horizon", horizon), discount)
-    mdp = as_mdp(model)
-    variant_for("static", mdp)
+    mdp = criterion.read_model(model)
     return criterion.on(mdp).search(mdp, None, measure, tol, resolution, strict, progress)
 
 
@@ -94,9 +92,11 @@ class Static(Criterion):
     horizon: int | None
     discount: float
 
-    name, solver, solution_type = "static", solve_static, StaticSolution
+    name = family = "static"
+    solution_type = StaticSolution
+    options = ("tol", "resolution", "strict", "progress")
     risk, risk_in_words = "whole return", " of the whole return (static, not nested)"
-    stationary = by_state = False
+    stationary = False
 
     def on(self, model: Any) -> Any:
         """With neither a horizon nor a discount, plan for the longest episode."""
@@ -115,6 +115,9 @@ class Static(Criterion):
 
     def check_measure(self, measure: MeasureLike) -> RiskMeasure:
         return as_measure(measure)
+
+    def solve(self, model: ModelLike, measure: MeasureLike, **options: Any) -> StaticSolution:
+        return solve_static(model, measure, **self.flags, **options)
 
     def evaluate(self, mdp: MDP, policy: Policy, measure: MeasureLike, **options: Any) -> Any:
         policy.require_steps(self.horizon)

@@ -1,6 +1,7 @@
 """Narrow the entropic gains of a stiff model, by giving each row a clock of its own.
 
-That changes the gain but not its sign, so with a charge for time it tells on which side of the
+A row then ticks about as often as it jumps, as in the *jump chain*, which has one step for each
+jump. That changes the gain but not its sign, so with a charge for time it tells on which side of the
 charge the true gain lies. A state's rounding then counts once a visit, however brief the visit.
 """
 
@@ -9,15 +10,16 @@ from functools import cached_property
 
 import numpy as np
 
-from rsmdp._core import EPS, Bounded, Floats, Ints
-from rsmdp.model import TimedMDP
+from rsmdp._core import EPS, Bounded, Floats, Ints, internals
+from rsmdp.model import TimedMDP, table_of
 from rsmdp.solvers.criteria._convergence import Tolerance
-from rsmdp.solvers.criteria.timed._roots import Charged, Roots, find_roots
+from rsmdp.solvers.criteria.timed._model import rates_of, reward_rates_of
+from rsmdp.solvers.criteria.timed._roots import ChargedModel, GainBounds, find_roots
 from rsmdp.solvers.criteria.timed._uniformisation import (
-    least_rates,
-    per_unit_rate,
+    per_unit_of_time,
     power_of_two,
     shift_of_reward_rates,
+    slowest_clocks,
     uniformised,
 )
 from rsmdp.solvers.operators import aversion_of
@@ -27,49 +29,59 @@ _STIFF = 1e3
 
 
 def is_stiff(model: TimedMDP) -> bool:
-    rates = np.asarray(model._rates)
+    """Whether the rates differ so much that a clock for each row may be more accurate than one."""
+    rates = rates_of(model)
     return bool(rates.max() > _STIFF * rates[rates > 0].min(initial=np.inf))
 
 
 @dataclass(kw_only=True)
-class JumpChain(Charged):
+class JumpChain(ChargedModel):
     """``known`` holds the bounds that are to be narrowed, between which every charge lies."""
 
-    known: Roots
+    known: GainBounds
 
-    def narrow(self, tolerance: Tolerance) -> Roots:
-        size = self.model.n_states
-        lower, upper, policy = find_roots(self, np.zeros(size, int), tolerance, self.known)
-        every_row, shift = np.arange(self.model._table.n_rows), 0.0
-        for charged in self._at_the_extremes:
-            moved = shift_of_reward_rates(charged, self._aversion, self._clocks, every_row)
-            shift = max(shift, moved.max())
-        return Roots(lower - shift, upper, policy)
+    def narrow(self, tolerance: Tolerance) -> GainBounds:
+        """Return closer bounds. The lower ones allow for reward rates that were rounded up."""
+        one_group = np.zeros(self.model.n_states, int)
+        bounds = find_roots(self, one_group, tolerance, self.known)
+
+        every_row = np.arange(table_of(self.model).n_rows)
+        shift = max(
+            shift_of_reward_rates(charged, self._aversion, self._clocks, every_row).max()
+            for charged in self._at_extreme_charges
+        )
+        return bounds._replace(lower=bounds.lower - shift)
 
     def step_times(self) -> tuple[float, float]:
-        """The factors of 2 cover the rounding of the clocks, and of ``h``."""
+        """The factors of 2 cover the rounding of the clocks, and of the gain per step."""
         return 1 / (2 * self._clocks.max()), 2 / self._clocks.min()
 
-    def probe(self, charge: Floats, tolerance: Tolerance) -> tuple[Bounded, Ints]:
+    def gain_per_step(self, charge: Floats, tolerance: Tolerance) -> tuple[Bounded[Floats], Ints]:
+        """All states are one group, so they have the same charge."""
         ticks = uniformised(self._charged(charge[0]), self._aversion, self._clocks)
-        found = self.solve(ticks._table, tolerance)
+        solution = self.solve(table_of(ticks), tolerance)
+        per_tick = solution.gain, solution.lower, solution.upper
         with np.errstate(over="ignore"):
-            scaled = (per_unit_rate(each, self._aversion) for each in found._by_state())
-            return Bounded(*scaled), found.policy
+            found = Bounded(*(per_unit_of_time(each, self._aversion, 1.0) for each in per_tick))
+        return found, solution.policy
 
     def _charged(self, charge: float) -> TimedMDP:
-        paid = np.asarray(self.model._reward_rates) - charge
-        return self.model._changed(_reward_rates=paid + EPS * np.abs(paid))
+        """Return the model with the charge taken from its reward rates, which are rounded up."""
+        paid = reward_rates_of(self.model) - charge
+        return internals(self.model).changed(_reward_rates=paid + EPS * np.abs(paid))
 
     @property
     def _aversion(self) -> float:
         return aversion_of(self.measure) or 0.0
 
     @cached_property
-    def _at_the_extremes(self) -> list[TimedMDP]:
-        return [self._charged(each) for each in (self.known.lower.min(), self.known.upper.max())]
+    def _at_extreme_charges(self) -> tuple[TimedMDP, TimedMDP]:
+        return self._charged(self.known.lower.min()), self._charged(self.known.upper.max())
 
     @cached_property
     def _clocks(self) -> Floats:
-        rates = (least_rates(each, self._aversion) for each in self._at_the_extremes)
-        return power_of_two(np.maximum(*rates))
+        """The rate of each row's clock, which is fast enough at every charge."""
+        at_least, at_most = (
+            slowest_clocks(charged, self._aversion) for charged in self._at_extreme_charges
+        )
+        return power_of_two(np.maximum(at_least, at_most))

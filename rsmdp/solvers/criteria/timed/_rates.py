@@ -1,154 +1,205 @@
-"""The long run of a model with rates: one discrete solve, and a change of scale.
+"""The long run of a model with rates.
+
+Uniformise it with one clock, solve that discrete model, and turn its gains per tick into gains per
+unit of time.
 
 One clock for all states makes the rounding of a fast state count as if the process never left it.
 Where that keeps the bounds apart, they are narrowed on the jump chain.
 """
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from rsmdp._core import EPS, Bounded, Floats, Graph, Ints
 from rsmdp.measures import Expectation, RiskMeasure
-from rsmdp.model import MDP, TimedMDP
-from rsmdp.solutions import TimedAverageSolution, on_demand
+from rsmdp.model import MDP, TimedMDP, table_of
+from rsmdp.solutions import AverageSolution, TimedAverageSolution
 from rsmdp.solvers.criteria._checking import contains, rows_of_rule
 from rsmdp.solvers.criteria._convergence import Tolerance
+from rsmdp.solvers.criteria._nested import Options
 from rsmdp.solvers.criteria.average import Accuracy, Bound, long_run, verify_gains
+from rsmdp.solvers.criteria.timed._gains import TimedGains, no_history
 from rsmdp.solvers.criteria.timed._jump_chain import JumpChain, is_stiff
-from rsmdp.solvers.criteria.timed._roots import Roots
+from rsmdp.solvers.criteria.timed._model import reward_scale
+from rsmdp.solvers.criteria.timed._roots import GainBounds
 from rsmdp.solvers.criteria.timed._uniformisation import (
-    least_rates,
-    per_unit_rate,
+    per_unit_of_time,
     power_of_two,
-    reward_scale,
     shift_of_reward_rates,
     slack_of_rates,
+    slowest_clocks,
     uniformised,
 )
 from rsmdp.solvers.operators import aversion_of, with_restart
 
-# The share of tol that the discrete solve may take, and that the reduction's rounding may.
-_SOLVE_SHARE, _ROUNDING_SHARE = 1 / 2, 1 / 8
+# The share of tol that the discrete solve may take.
+_SOLVE_SHARE = 1 / 2
+# The share of tol that the rounding of the rates may take.
+_ROUNDING_SHARE = 1 / 8
+# A shift below this share of the smallest gain is not worth a search of the graph to lessen it.
+_NEGLIGIBLE_SHIFT = 1e3 * EPS
+
+
+@dataclass(frozen=True)
+class _OneClock:
+    """A model, uniformised with the same rate of the ``clock`` for all rows."""
+
+    model: TimedMDP
+    aversion: float
+    clock: float
+
+    @cached_property
+    def ticks(self) -> MDP:
+        """The discrete model, which has one step for each tick."""
+        return uniformised(self.model, self.aversion, self.clock)
+
+    def gains_of(self, discrete: AverageSolution) -> Bounded[Floats]:
+        """Turn bounds on the gains per tick into bounds per unit of time, with all rounding."""
+        table = table_of(self.model)
+        aversion = self.aversion
+        rows = table.find_rows(np.arange(table.n_states), discrete.policy)
+        with np.errstate(over="ignore", invalid="ignore"):
+            lower = per_unit_of_time(discrete.lower, aversion, self.clock)
+            upper = per_unit_of_time(discrete.upper, aversion, self.clock)
+            size = np.maximum(np.abs(lower), np.abs(upper))
+            if not aversion:  # Gains of both signs may cancel in a state that leads to several.
+                size = np.full(len(size), size.max())
+
+            # A row's clock is off by the rounding of its sum; an exponential, by its exponent's.
+            exponent = np.maximum(-aversion * discrete.lower, -aversion * discrete.upper)
+            relative = EPS * (table.longest_row + 8 + 2 * exponent.clip(min=0))
+            slack = relative * size + slack_of_rates(self.model, aversion, self.clock)
+            slack = np.where(np.isfinite(size), slack, np.inf)
+            shift = self._shift_of_gains(rows, lower, size)
+
+            # fmax and fmin turn a bound that is NaN into an infinite one.
+            return Bounded(
+                (lower + upper) / 2,
+                np.fmax(lower - slack - shift, -np.inf),
+                np.fmin(upper + slack, np.inf),
+            )
+
+    def _shift_of_gains(self, rows: Ints, gains: Floats, size: Floats) -> Floats | float:
+        """Bound what rounding the reward rates up has added to the gains of the policy ``rows``."""
+        shift = shift_of_reward_rates(self.model, self.aversion, self.clock, rows)
+        if shift.max() > _NEGLIGIBLE_SHIFT * size.min() and np.ptp(gains):
+            # Only what the policy can reach counts.
+            followed = table_of(self.ticks).follow(rows)
+            chain, _ = with_restart(followed, self.model.initial, Expectation())
+            return -Graph(chain).least_reachable(-chain.padded(shift))[: len(rows)]
+        return shift.max()
+
+    def history_of(self, discrete: AverageSolution, found: Bounded[Floats]) -> Floats:
+        """Turn the history into time. The final gap is added on each side, to cover the slack."""
+        widest = int((discrete.upper - discrete.lower).argmax())
+        lower = found.lower[widest]
+        upper = found.upper[widest]
+        gap = np.nan_to_num(upper - lower)
+        with np.errstate(over="ignore", invalid="ignore"):
+            history = per_unit_of_time(discrete.history, self.aversion, self.clock)
+        history[:, 0] = np.fmin(history[:, 0] - gap, lower)
+        history[:, 1] = np.fmax(history[:, 1] + gap, upper)
+        history[-1] = lower, upper
+        return history
 
 
 def gains_by_rates(
-    model: TimedMDP, measure: RiskMeasure, tolerance: Tolerance, **options: Any
-) -> tuple[Bounded, dict[str, Any], str]:
-    """Return the gains, the other fields of the solution, and advice."""
+    model: TimedMDP, measure: RiskMeasure, tolerance: Tolerance, options: Options
+) -> TimedGains:
+    """Enclose the gains per unit of time of a model with rates."""
     aversion = aversion_of(measure) or 0.0
-    # The slowest clock mixes fastest. A power of 2 may take twice the sweeps, but rounds nothing.
-    clock = float(least_rates(model, aversion).max()) or 1.0
-    if slack_of_rates(model, aversion, clock) > _ROUNDING_SHARE * tolerance.allowed(0.0):
-        clock = float(power_of_two(clock))
-    ticks = uniformised(model, aversion, clock)
-    span = min(np.ptp(ticks._table.reward_range), 2 * reward_scale(model) / clock)
-    finer = Tolerance(_SOLVE_SHARE * tolerance.tol, tolerance.unit / clock)
-    for _ in range(2):
-        accuracy = Accuracy(finer, ticks._table.largest_reward, span)
-        discrete, advice = long_run(ticks, measure, accuracy, **options)
-        rows = model._table.find_rows(np.arange(model.n_states), discrete.policy)
-        found = per_unit_of_time(
-            model, ticks, aversion, clock, rows, discrete.lower, discrete.upper
-        )
-        # Where a·gain is far below 0, the exponential magnifies the discrete solve's gap.
-        if (
-            not discrete.converged
-            or (stretch := (-aversion * discrete.gain).max()) < 1
-            or tolerance.is_met(found).all()
-        ):
-            break
-        finer = replace(finer, tol=finer.tol / (1 + stretch))
-    with np.errstate(over="ignore", invalid="ignore"):
-        history = clock * per_unit_rate(discrete.history, aversion)
-    widest = int((discrete.upper - discrete.lower).argmax())
-    slack = np.nan_to_num(found.upper[widest] - found.lower[widest])
-    history = np.column_stack(
-        [
-            np.fmin(history[:, 0] - slack, found.lower[widest]),
-            np.fmax(history[:, 1] + slack, found.upper[widest]),
-        ]
-    )
-    history[-1] = found.lower[widest], found.upper[widest]
-    fields = {
-        name: getattr(discrete, name)
-        for name in ("policy", "iterations", "method", "certificate", "converged")
-    }
+    reduction = _OneClock(model, aversion, _choose_clock(model, aversion, tolerance))
+    gains = _solve_ticks(reduction, measure, tolerance, options)
+
+    found = gains.found
     if np.isinf(found.lower).any() or np.isinf(found.upper).any():
-        advice = "The gain is beyond the range of float64; lower the aversion."
-    elif aversion and not tolerance.is_met(found).all() and is_stiff(model):
-        known, cold = Roots(found.lower, found.upper, discrete.policy), {"warm_start": None}
-        chain = JumpChain(model, measure, options | cold, discrete.iterations, known=known)
-        narrower = (roots := chain.narrow(tolerance)).with_room(tolerance)
-        if tolerance.excess(narrower) < tolerance.excess(found):
-            found, history = narrower, np.empty((0, 2))
-            fields |= {"policy": roots.policy, "certificate": None, "iterations": chain.sweeps}
-    return (
-        found,
-        fields
-        | {"bias": on_demand(lambda: discrete.bias), "history": history, "uniform_rate": clock},
-        advice,
+        return replace(gains, advice="The gain is beyond the range of float64; lower the aversion.")
+    if not aversion or tolerance.is_met(found).all() or not is_stiff(model):
+        return gains
+
+    known = GainBounds(found.lower, found.upper, gains.policy)
+    cold_start = replace(options, warm_start=None)
+    chain = JumpChain(model, measure, cold_start, sweeps=gains.iterations, known=known)
+    bounds = chain.narrow(tolerance)
+    narrower = bounds.with_room(tolerance)
+    if tolerance.excess(narrower) < tolerance.excess(found):
+        return replace(
+            gains,
+            found=narrower,
+            policy=bounds.policy,
+            iterations=chain.sweeps,
+            history=no_history(),
+            certificate=None,
+        )
+    return gains
+
+
+def _choose_clock(model: TimedMDP, aversion: float, tolerance: Tolerance) -> float:
+    """The slowest clock mixes fastest. A power of 2 may take twice the sweeps, but is exact."""
+    clock = float(slowest_clocks(model, aversion).max()) or 1.0
+    if slack_of_rates(model, aversion, clock) > _ROUNDING_SHARE * tolerance.allowed(0.0):
+        return float(power_of_two(clock))
+    return clock
+
+
+def _solve_ticks(
+    reduction: _OneClock, measure: RiskMeasure, tolerance: Tolerance, options: Options
+) -> TimedGains:
+    """Solve the discrete model; twice, if the change to time widens its bounds too much."""
+    table = table_of(reduction.ticks)
+    clock = reduction.clock
+    reward_span = min(np.ptp(table.reward_range), 2 * reward_scale(reduction.model) / clock)
+
+    def solve(tol: float) -> tuple[AverageSolution, str]:
+        per_tick = Tolerance(tol, tolerance.unit / clock)
+        accuracy = Accuracy(per_tick, table.largest_reward, reward_span)
+        return long_run(reduction.ticks, measure, accuracy, options)
+
+    tol = _SOLVE_SHARE * tolerance.tol
+    discrete, advice = solve(tol)
+    found = reduction.gains_of(discrete)
+    if discrete.converged and not tolerance.is_met(found).all():
+        # Where a·gain is far below 0, the exponential magnifies the discrete solve's gap.
+        magnified = (-reduction.aversion * discrete.gain).max()
+        if magnified >= 1:
+            discrete, advice = solve(tol / (1 + magnified))
+            found = reduction.gains_of(discrete)
+
+    return TimedGains(
+        found=found,
+        policy=discrete.policy,
+        bias=lambda: discrete.bias,
+        iterations=discrete.iterations,
+        method=discrete.method,
+        at_rounding=discrete.converged,
+        advice=advice,
+        history=reduction.history_of(discrete, found),
+        certificate=discrete.certificate,
+        uniform_rate=clock,
     )
-
-
-def per_unit_of_time(
-    model: TimedMDP,
-    ticks: MDP,
-    aversion: float,
-    clock: float,
-    rows: Ints,
-    lower: Floats,
-    upper: Floats,
-) -> Bounded:
-    """Turn the discrete bounds into those of the model, allowing for the reduction's rounding."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        relative = EPS * (
-            model._table.longest_row
-            + 8
-            + 2 * np.maximum(-aversion * lower, -aversion * upper).clip(min=0)
-        )
-        low, high = (clock * per_unit_rate(each, aversion) for each in (lower, upper))
-        slack, shift = (
-            slack_of_rates(model, aversion, clock),
-            shift_of_reward_rates(model, aversion, clock, rows),
-        )
-        size = np.maximum(np.abs(low), np.abs(high))
-        if not aversion:  # Gains of both signs may cancel in a state that leads to several.
-            size = np.full(len(size), size.max())
-        if shift.max() > 1e3 * EPS * size.min() and np.ptp(
-            low
-        ):  # Only what the policy can reach counts.
-            closed = with_restart(ticks._table.follow(rows), model.initial, Expectation())[0]
-            shift = -Graph(closed).least_reachable(-closed.padded(shift))[: len(rows)]
-        else:
-            shift = shift.max()  # type: ignore[assignment]
-        margin = np.where(np.isfinite(size), relative * size + slack, np.inf)
-        return Bounded(
-            (low + high) / 2, np.fmax(low - margin - shift, -np.inf), np.fmin(high + margin, np.inf)
-        )
 
 
 def verify_by_rates(model: TimedMDP, measure: RiskMeasure, solution: TimedAverageSolution) -> bool:
     """Check the certificate on the discrete model, and that the bounds follow from it."""
-    aversion, clock, proof = (
-        aversion_of(measure) or 0.0,
-        solution.uniform_rate or 0.0,
-        solution.certificate,
-    )
-    size, rows = model.n_states, rows_of_rule(model._table, solution.policy)
-    if (
-        proof is None
-        or rows is None
-        or not least_rates(model, aversion).max() <= clock < np.inf
-        or not clock
-    ):
+    aversion = aversion_of(measure) or 0.0
+    certificate = solution.certificate
+    clock = solution.uniform_rate
+    if certificate is None or rows_of_rule(table_of(model), solution.policy) is None:
         return False
-    ticks = uniformised(model, aversion, clock)
-    lower, upper = (
-        Bound(level[0, :size], level[0], level[1, :size]).rounded(side)
-        for level, side in ((proof.lower_level, -1), (proof.upper_level, 1))
-    )
-    claim = replace(solution, gain=lower, lower=lower, upper=upper, bias=lower)
-    proven = per_unit_of_time(model, ticks, aversion, clock, rows, lower, upper)
-    return verify_gains(ticks, measure, claim) and contains(solution, proven)
+    if not clock or not slowest_clocks(model, aversion).max() <= clock < np.inf:
+        return False
+
+    def bound_per_tick(pair: Floats, side: int) -> Floats:
+        level, correction = pair[:, : model.n_states]
+        return Bound(level, pair[0], correction).rounded(side)
+
+    lower = bound_per_tick(certificate.lower_level, -1)
+    upper = bound_per_tick(certificate.upper_level, 1)
+    # The proof reads neither the gain nor the bias, so any array stands in for them.
+    discrete = replace(solution, lower=lower, upper=upper, gain=lower, bias=lower)
+    reduction = _OneClock(model, aversion, clock)
+    if not verify_gains(reduction.ticks, measure, discrete):
+        return False
+    return contains(solution, reduction.gains_of(discrete))

@@ -1,51 +1,66 @@
 """A gain per unit of time as a root.
 
-Charge ``g`` for each unit of time. The discrete gain ``h(g)`` then falls as ``g`` rises, and is 0
-at the gain per unit of time. Its slope is a mean time of a step, which lies between known limits,
-so each solve bounds the root on both sides. Under an entropic measure that holds for every state,
-since one class decides each gain.
+Charge ``g`` for each unit of time. The discrete gain ``h(g)``, per step, then falls as ``g`` rises,
+and is 0 at the gain per unit of time. Its slope is a mean time of a step, which lies between known
+limits, so each solve bounds the root on both sides. Under an entropic measure that holds for every
+state, since one class decides each gain.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from rsmdp._core import EPS, Bools, Bounded, Floats, Ints, Table
 from rsmdp.measures import RiskMeasure
-from rsmdp.model import MAX_REWARD, TimedMDP, assemble_model
+from rsmdp.model import MAX_REWARD, TimedMDP, assemble_model, names_of
 from rsmdp.solutions import AverageSolution
+from rsmdp.solvers.criteria._charges import ChargeSearch
 from rsmdp.solvers.criteria._convergence import Tolerance
+from rsmdp.solvers.criteria._nested import Options
 from rsmdp.solvers.criteria.average import Accuracy, long_run
 
-#: The share of tol that a root's bounds may take, and that the error of one solve may.
-ROOT_SHARE, SOLVE_SHARE = 1 / 2, 1 / 8
-# A root is given up after this many solves in a row that have not narrowed it.
-_MOST_IDLE = 4
+# The share of tol that the bounds on a root may take.
+_ROOT_SHARE = 1 / 2
+#: The share of tol that the error of one discrete solve may take.
+SOLVE_SHARE = 1 / 8
+# A solve has stalled if it leaves this share of a bracket's width, or more.
+_STALLED = 0.9
+# A root is given up after this many stalled solves in a row.
+_MOST_STALLS = 4
+# One solve in this many bisects, so that the bracket closes even if the secant steps creep.
+_BISECT_EVERY = 4
 
 
-class Roots(NamedTuple):
-    """Bounds on each state's gain, and a policy that earns the lower ones."""
+class GainBounds(NamedTuple):
+    """Bounds on each state's gain per unit of time, and a policy that earns the lower ones."""
 
     lower: Floats
     upper: Floats
     policy: Ints
 
-    def with_room(self, tolerance: Tolerance) -> Bounded:
-        """Leave room for `verify`, which solves again."""
+    def with_room(self, tolerance: Tolerance) -> Bounded[Floats]:
+        """Widen the bounds, so that those of a finer solve by `verify` lie inside them."""
         gain = (self.lower + self.upper) / 2
         room = np.maximum(self.upper - self.lower, SOLVE_SHARE * tolerance.allowed(gain)) / 4
         return Bounded(gain, self.lower - room, self.upper + room)
 
 
 @dataclass
-class Charged(ABC):
-    """Solves a model at given charges for time, and counts the sweeps."""
+class ChargedModel(ABC):
+    """A timed model that is solved as a discrete one, at one charge for time after another.
+
+    Attributes:
+        options: Those of each discrete solve, except that ``max_iterations`` is for all together.
+        sweeps: The sweeps of all solves so far.
+        advice: That of the last solve that did not converge; empty if all did.
+        method: The algorithm that finished the last solve.
+    """
 
     model: TimedMDP
     measure: RiskMeasure
-    options: dict[str, Any]
+    options: Options
     sweeps: int = 0
     advice: str = ""
     method: str = "rvi"
@@ -55,74 +70,96 @@ class Charged(ABC):
         """Return the least and the most time that a step takes, on average round any cycle."""
 
     @abstractmethod
-    def probe(self, charge: Floats, tolerance: Tolerance) -> tuple[Bounded, Ints]:
+    def gain_per_step(self, charge: Floats, tolerance: Tolerance) -> tuple[Bounded[Floats], Ints]:
         """Return ``h`` at each state's charge, and a policy that earns its lower bound."""
 
     @property
-    def left(self) -> float:
-        return (self.options["max_iterations"] or np.inf) - self.sweeps
+    def sweeps_left(self) -> float:
+        return (self.options.users_limit or np.inf) - self.sweeps
 
     def solve(self, table: Table, tolerance: Tolerance) -> AverageSolution:
-        mdp = assemble_model(table, self.model._names, self.model._initial)
+        """Solve a discrete model on the same states, starting where the last solve ended."""
+        mdp = assemble_model(table, names_of(self.model), self.model.initial)
         accuracy = Accuracy(tolerance, table.largest_reward, float(np.ptp(table.reward_range)))
-        limit: dict[str, Any] = {
-            "max_iterations": None if self.left == np.inf else max(int(self.left), 1)
-        }
-        found, advice = long_run(mdp, self.measure, accuracy, **self.options | limit)
-        self.sweeps, self.method = self.sweeps + found.iterations, found.method
-        self.advice = self.advice if found.converged else advice
-        if np.abs(potential := found.certificate.lower_potential).max() < MAX_REWARD:
-            self.options["warm_start"] = potential[: mdp.n_states]
-        return found
+        limit = None if self.sweeps_left == np.inf else max(int(self.sweeps_left), 1)
+        options = replace(self.options, max_iterations=limit)
+        solution, advice = long_run(mdp, self.measure, accuracy, options)
+
+        self.sweeps += solution.iterations
+        self.method = solution.method
+        if not solution.converged:
+            self.advice = advice
+        potential = solution.certificate.lower_potential
+        if np.abs(potential).max() < MAX_REWARD:
+            self.options = replace(self.options, warm_start=potential[: mdp.n_states])
+        return solution
 
 
 def find_roots(
-    problem: Charged, group: Ints, tolerance: Tolerance, known: Roots | None = None
-) -> Roots:
+    problem: ChargedModel, group: Ints, tolerance: Tolerance, known: GainBounds | None = None
+) -> GainBounds:
     """Enclose each state's root. The states of a group share a charge; those of −1 have no root.
 
     Each state takes the action of the solve that gave its lower bound. That policy only leads on to
     states whose bounds are no lower, so it earns all of them.
     """
-    (shortest, longest), size = problem.step_times(), len(group)
-    lower, upper, policy = known or (
-        np.full(size, -np.inf),
-        np.full(size, np.inf),
-        np.zeros(size, np.int64),
-    )
+    size = len(group)
+    shortest, longest = problem.step_times()
+    if known is None:
+        known = GainBounds(np.full(size, -np.inf), np.full(size, np.inf), np.zeros(size, np.int64))
+        guess = np.zeros(size)
+    else:
+        guess = (known.lower + known.upper) / 2
+    search = ChargeSearch(known.lower, known.upper, np.full(size, longest), (shortest, longest))
+    policy = known.policy
+    stalls = np.zeros(size, int)
+    solves = 0
 
-    def wanted() -> Floats:
-        return ROOT_SHARE * tolerance.allowed(np.maximum(lower, -upper).clip(min=0))
-
-    guess, slope = (lower + upper) / 2 if known else np.zeros(size), np.full(size, longest)
-    idle, last, turn = np.zeros(size, int), None, 0
-    while problem.left > 0:
-        if not (pending := (idle < _MOST_IDLE) & (upper - lower > wanted()) & (group >= 0)).any():
+    while problem.sweeps_left > 0:
+        too_wide = search.width > _wanted_width(search, tolerance)
+        pending = too_wide & (stalls < _MOST_STALLS) & (group >= 0)
+        if not pending.any():
             break
+
+        # An error in h is one in the root times the slope. After each stall, ask for half as much.
         charge = guess[_first_of_group(pending, group)]
-        unit = (np.maximum(np.abs(charge), tolerance.unit) * slope / 2.0**idle)[pending].min()
-        (gain, low, high), chosen = problem.probe(
-            charge, Tolerance(SOLVE_SHARE * tolerance.tol, unit)
-        )
-        floor = low / np.where(low > 0, longest, shortest) * (1 - 4 * EPS * np.sign(low))
-        ceiling = high / np.where(high > 0, shortest, longest) * (1 + 4 * EPS * np.sign(high))
-        floor, ceiling = charge + floor - EPS * abs(charge), charge + ceiling + EPS * abs(charge)
-        before, policy = upper - lower, np.where(floor > lower, chosen, policy)
-        lower, upper = np.maximum(lower, floor), np.minimum(upper, ceiling)
-        is_focus = (lower <= charge) & (charge <= upper)
-        idle = np.where(upper - lower < 0.9 * before, 0, idle + is_focus)
-        if last is not None and (moved := charge != last[0]).any():
-            secant = (last[1] - gain)[moved] / (charge - last[0])[moved]
-            slope[moved] = secant.clip(shortest, longest)
-        last, turn = (charge, gain), turn + 1
-        # A secant step, a little past the root so as to close the far side; every fourth, bisect.
-        guess, middle = charge + gain / slope, (lower + upper) / 2
-        guess += np.sign(middle - guess) * wanted() / 4
-        guess = np.where((lower < guess) & (guess < upper) & (turn % 4 > 0), guess, middle)
-    return Roots(lower, upper, policy)
+        units = np.maximum(np.abs(charge), tolerance.unit) * search.slope / 2.0**stalls
+        per_solve = Tolerance(SOLVE_SHARE * tolerance.tol, units[pending].min())
+        h, actions = problem.gain_per_step(charge, per_solve)
+        solves += 1
+
+        lower, upper = _bounds_on_root(charge, h, shortest, longest)
+        policy = np.where(lower > search.lower, actions, policy)
+        width_before = search.width
+        search.record(charge, h.value, lower, upper)
+
+        # A charge outside a state's bracket was meant for another state, and counts as no stall.
+        in_bracket = (search.lower <= charge) & (charge <= search.upper)
+        stalls = np.where(search.width < _STALLED * width_before, 0, stalls + in_bracket)
+        if solves % _BISECT_EVERY == 0:
+            guess = search.middle
+        else:
+            guess = search.next_charge(overshoot=_wanted_width(search, tolerance) / 4)
+    return GainBounds(search.lower, search.upper, policy)
 
 
-def least_of_group(values: np.ndarray, group: Ints) -> Floats:
+def _wanted_width(search: ChargeSearch, tolerance: Tolerance) -> Floats:
+    least_size = np.maximum(search.lower, -search.upper).clip(min=0)
+    return _ROOT_SHARE * tolerance.allowed(least_size)
+
+
+def _bounds_on_root(
+    charge: Floats, h: Bounded[Floats], shortest: float, longest: float
+) -> tuple[Floats, Floats]:
+    """Enclose ``charge + h / slope`` for slopes from ``shortest`` to ``longest``, with rounding."""
+    least = h.lower / np.where(h.lower > 0, longest, shortest) * (1 - 4 * EPS * np.sign(h.lower))
+    most = h.upper / np.where(h.upper > 0, shortest, longest) * (1 + 4 * EPS * np.sign(h.upper))
+    rounding = EPS * np.abs(charge)
+    return charge + least - rounding, charge + most + rounding
+
+
+def least_of_group(values: Floats, group: Ints) -> Floats:
+    """Return, for each state, the least value in its group. The states of −1 are a group too."""
     least = np.full(group.max() + 2, np.inf)
     np.minimum.at(least, group, values)
     return least[group]
@@ -131,4 +168,6 @@ def least_of_group(values: np.ndarray, group: Ints) -> Floats:
 def _first_of_group(marked: Bools, group: Ints) -> Ints:
     """Return, for each state, the first marked state of its group, or else the group's first."""
     size = len(group)
-    return least_of_group(np.arange(size) + size * ~marked * 1.0, group).astype(int) % size
+    states = np.arange(size, dtype=float)
+    marked_first = np.where(marked, states, states + size)
+    return least_of_group(marked_first, group).astype(int) % size

@@ -1,28 +1,39 @@
 """Total and discounted rewards in time, both as the total reward of a discrete model.
 
 A total does not depend on how fast the clock runs, so with rates each row gets its own power of 2.
-To discount is to end, unpaid, at the rate ``−ln(discount)``. Unless the model is stiff, a discrete
-discounted model gives the same values faster.
+To discount is to terminate, unpaid, at the *discount rate* ``−ln(discount)``. Unless the model is
+stiff, a discrete discounted model gives the same values faster.
 """
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import EPS, Bounded, ConvergenceError, Table, difference, pointers
+from rsmdp._core import (
+    EPS,
+    Bounded,
+    ConvergenceError,
+    Floats,
+    Table,
+    difference,
+    internals,
+    pointers,
+)
 from rsmdp.measures import RiskMeasure
-from rsmdp.model import MDP, TimedMDP
+from rsmdp.model import MDP, TimedMDP, table_of
 from rsmdp.solutions import Solution, TotalSolution
 from rsmdp.solvers.criteria._convergence import Tolerance
+from rsmdp.solvers.criteria._nested import Options
 from rsmdp.solvers.criteria.discounted import solve_discounted
-from rsmdp.solvers.criteria.timed._uniformisation import (
-    least_rates,
-    plain,
-    power_of_two,
-    uniformised,
+from rsmdp.solvers.criteria.timed._model import (
+    discrete_model,
+    durations_of,
+    most_steps_until_time_passes,
+    reward_rates_of,
 )
+from rsmdp.solvers.criteria.timed._uniformisation import power_of_two, slowest_clocks, uniformised
 from rsmdp.solvers.criteria.total import solve_total
 from rsmdp.solvers.operators import aversion_of
 
@@ -30,120 +41,175 @@ from rsmdp.solvers.operators import aversion_of
 _SOLVE_SHARE = 1 / 4
 #: `_with_room` at least doubles the gap, so each end has a quarter of it to spare, less rounding.
 ROOM = 0.24
+# The expected number of steps only scales a rounding error, so two digits of it are enough.
+_COUNTING_TOL = 0.01
+
+
+class TimedSums(NamedTuple):
+    """The values, the discrete solution behind them, and the message of any solve that failed."""
+
+    found: Bounded[Floats]
+    discrete: Solution
+    failure: str | None = None
 
 
 def sums_in_time(
-    model: TimedMDP, measure: RiskMeasure, discount: float, tol: float, **options: Any
-) -> tuple[Bounded, Solution, ConvergenceError | None]:
-    """Return the values, the discrete solution behind them, and the error that it raised."""
-    aversion, ending, error = aversion_of(measure) or 0.0, -math.log(discount), None
+    model: TimedMDP, measure: RiskMeasure, discount: float, options: Options
+) -> TimedSums:
+    """Enclose the values at this discount per unit of time, which is 1 for the total."""
+    discount_rate = -math.log(discount)
+    if discount_rate:
+        sums = _as_discounted(model, discount_rate, options)
+        if sums is not None:
+            return sums
+    return _as_total(model, measure, discount_rate, options)
 
-    if ending and (quick := _by_discounting(model, ending, tol, options)) is not None:
-        return *quick, None
+
+def _as_total(
+    model: TimedMDP, measure: RiskMeasure, discount_rate: float, options: Options
+) -> TimedSums:
+    """Solve for the total reward of a discrete model that the discount terminates."""
+    aversion = aversion_of(measure) or 0.0
+    failures: list[str] = []
 
     def solve(mdp: MDP) -> TotalSolution:
-        nonlocal error
         try:
-            return solve_total(mdp, measure, tol=_SOLVE_SHARE * tol, **options)
-        except ConvergenceError as raised:
-            error = error or raised
-            return raised.solution
+            return solve_total(
+                mdp,
+                measure,
+                tol=_SOLVE_SHARE * options.tol,
+                max_iterations=options.max_iterations,
+                progress=options.progress,
+            )
+        except ConvergenceError as error:
+            failures.append(str(error))
+            return error.solution
 
     def ticks(timed: TimedMDP, side: int) -> MDP:
-        clocks = power_of_two(least_rates(timed, aversion) + 2 * ending)
-        return uniformised(timed, aversion, clocks, side, ending)
+        clocks = power_of_two(slowest_clocks(timed, aversion) + 2 * discount_rate)
+        return uniformised(timed, aversion, clocks, side, discount_rate)
 
-    best = solve(ticks(model, 1) if model.has_rates else plain(model, _surviving(model, ending)))
-    lower, upper = best.lower, best.upper
-    if model.has_rates and np.any(model._reward_rates):
-        lower = np.minimum(solve(ticks(model._following(best.policy), -1)).lower, lower)
-    if ending:
+    if model.has_rates:
+        best = solve(ticks(model, 1))
+    else:
+        best = solve(discrete_model(model, _ended_by_discount(model, discount_rate)))
+    lower = best.lower
+    upper = best.upper
+    if model.has_rates and reward_rates_of(model).any():
+        # The reward rates were rounded up. For a lower bound, follow the policy with them down.
+        chain = internals(model).following(best.policy)
+        lower = np.minimum(solve(ticks(chain, -1)).lower, lower)
+
+    if discount_rate:
         size = float(np.abs([lower, upper]).max())
-        slack = 4 * EPS * size if model.has_rates else _slack_of_durations(model, ending, size, tol)
-        lower, upper = lower - slack, upper + slack
-    return _with_room(Bounded(best.value, lower, upper), tol), best, error
+        if model.has_rates:
+            slack = 4 * EPS * size
+        else:
+            slack = _slack_of_durations(model, discount_rate, size, options.tol)
+        lower = lower - slack
+        upper = upper + slack
+    found = _with_room(Bounded(best.value, lower, upper), options.tol)
+    return TimedSums(found, best, failures[0] if failures else None)
 
 
-def _with_room(found: Bounded, tol: float) -> Bounded:
-    """Leave room for `verify`, which solves again."""
+def _as_discounted(model: TimedMDP, discount_rate: float, options: Options) -> TimedSums | None:
+    """Discount each step by as much as the shortest one, unless that leaves too much to rounding.
+
+    Rounding the discount, the probabilities and the rewards moves each step's residual a little,
+    and the process lasts ``1 / (1 − discount)`` steps.
+    """
+    tol = options.tol
+    if model.has_rates:
+        clock = float(slowest_clocks(model, 0.0).max()) or discount_rate
+        mdp = uniformised(model, 0.0, clock, side=0)
+        discount = clock / (clock + discount_rate)
+        first_step = discount  # A tick pays at its end, so even the first is discounted.
+    else:
+        shortest = float(durations_of(model).min())
+        mdp = discrete_model(model, _ended_by_discount(model, discount_rate, shortest))
+        discount = math.exp(-discount_rate * shortest)
+        first_step = 1.0
+
+    rounding = EPS * (table_of(model).longest_row + 16)
+    if rounding > _SOLVE_SHARE * tol * (1 - discount) / 4:
+        return None
+    best = solve_discounted(
+        mdp,
+        discount=discount,
+        tol=_SOLVE_SHARE * tol,
+        max_iterations=options.max_iterations,
+        strict=False,
+        progress=options.progress,
+    )
+
+    largest = table_of(mdp).largest_reward
+    value = first_step * best.value
+    slack = rounding * (np.abs(value).max() + largest) / (1 - discount)
+    found = Bounded(value, first_step * best.lower - slack, first_step * best.upper + slack)
+    found = _with_room(found, tol)
+    tolerance = Tolerance(tol, unit=min(1.0, largest / (1 - discount)))
+    if best.converged and tolerance.is_met(found).all():
+        return TimedSums(found, best)
+    return None
+
+
+def _with_room(found: Bounded[Floats], tol: float) -> Bounded[Floats]:
+    """Widen the bounds, so that those of a finer solve by `verify` lie inside them."""
     value, lower, upper = found
     room = np.maximum(difference(upper, lower) / 2, _SOLVE_SHARE * tol * np.abs(value) / 4)
     room[~np.isfinite(room)] = 0
     return Bounded(value, lower - room, upper + room)
 
 
-def _by_discounting(
-    model: TimedMDP, ending: float, tol: float, options: dict[str, Any]
-) -> tuple[Bounded, Solution] | None:
-    """Discount each step by as much as the shortest one, unless that leaves too much to rounding.
-
-    Rounding the discount, the probabilities and the rewards moves each step's residual a little,
-    and the process lasts ``1 / (1 − discount)`` steps.
-    """
-    if model.has_rates:
-        clock = float(least_rates(model, 0.0).max()) or ending
-        mdp, discount = uniformised(model, 0.0, clock, 0), clock / (clock + ending)
-    else:
-        shortest = float(np.asarray(model._durations).min())
-        mdp, discount = (
-            plain(model, _surviving(model, ending, shortest)),
-            math.exp(-ending * shortest),
-        )
-    if (rounding := EPS * (model._table.longest_row + 16)) > _SOLVE_SHARE * tol * (
-        1 - discount
-    ) / 4:
-        return None
-    best = solve_discounted(mdp, discount=discount, tol=_SOLVE_SHARE * tol, strict=False, **options)
-    first = discount if model.has_rates else 1.0  # A tick pays at its end.
-    value, lower, upper = (first * each for each in best._by_state())
-    slack = rounding * (np.abs(value).max() + mdp._table.largest_reward) / (1 - discount)
-    found = _with_room(Bounded(value, lower - slack, upper + slack), tol)
-    unit = min(1.0, mdp._table.largest_reward / (1 - discount))
-    return (found, best) if best.converged and Tolerance(tol, unit).is_met(found).all() else None
-
-
-def _surviving(model: TimedMDP, ending: float, spared: float = 0.0) -> Table:
+def _ended_by_discount(model: TimedMDP, discount_rate: float, spared: float = 0.0) -> Table:
     """Split each outcome into one that goes on, and one that the discount ends after paying.
 
     The first ``spared`` of each duration is left for the solver to discount.
     """
-    table = model._table
-    if not ending:
+    table = table_of(model)
+    if not discount_rate:
         return table
-    decay = -ending * (np.asarray(model._durations) - spared)
-    probability = (
-        table.probability[:, None] * np.column_stack([np.exp(decay), -np.expm1(decay)])
-    ).ravel()
-    kept = probability > 0
-    columns = (
-        np.repeat(table.successor, 2)[kept],
-        probability[kept],
-        table.row_reward,
-        np.repeat(table.outcome_reward, 2)[kept if table.outcome_reward.size else slice(None)],
-        np.column_stack([table.terminations(), np.ones(table.n_outcomes, bool)]).ravel()[kept],
+
+    # Column 0 is the part of each outcome that goes on, and column 1 the part that ends.
+    exponent = -discount_rate * (durations_of(model) - spared)
+    shares = np.column_stack([np.exp(exponent), -np.expm1(exponent)])
+    probability = (table.probability[:, None] * shares).ravel()
+    terminated = np.column_stack([table.terminations(), np.ones(table.n_outcomes, bool)]).ravel()
+    possible = probability > 0
+    if not terminated[possible].any():
+        return table
+
+    outcome_reward = table.outcome_reward
+    if outcome_reward.size:
+        outcome_reward = np.repeat(outcome_reward, 2)[possible]
+    return Table(
+        state_ptr=table.state_ptr,
+        row_action=table.row_action,
+        row_ptr=pointers(possible)[2 * table.row_ptr],
+        successor=np.repeat(table.successor, 2)[possible],
+        probability=probability[possible],
+        row_reward=table.row_reward,
+        outcome_reward=outcome_reward,
+        terminated=terminated[possible],
     )
-    split = Table(table.state_ptr, table.row_action, pointers(kept)[2 * table.row_ptr], *columns)
-    return split if split.terminated.any() else table
 
 
-def _slack_of_durations(model: TimedMDP, ending: float, size: float, tol: float) -> float:
-    """Bound the effect of rounding each probability of `_surviving`, given values up to ``size``.
+def _slack_of_durations(model: TimedMDP, discount_rate: float, size: float, tol: float) -> float:
+    """Bound the effect of rounding in `_ended_by_discount`, given values up to ``size``.
 
     That moves each residual by a few roundings of the rewards and the values, once for each step
     that the process lasts.
     """
-    table, durations = model._table, np.asarray(model._durations)
-    each, instant = (
-        4 * EPS * (2 * size + table.largest_reward),
-        np.unique(table.sources()[durations == 0]),
-    )
+    table = table_of(model)
+    durations = durations_of(model)
+    per_step = 4 * EPS * (2 * size + table.largest_reward)
     shortest = durations[durations > 0].min(initial=np.inf)
-    steps = (len(instant) + 1) / -math.expm1(-ending * shortest)
-    if each * steps > _SOLVE_SHARE * tol * min(size, table.largest_reward, 1.0):  # Count them.
-        counting = replace(
-            _surviving(model, ending), row_reward=np.ones(table.n_rows), outcome_reward=np.empty(0)
-        )
-        steps = min(
-            steps, 2 * solve_total(plain(model, counting), tol=0.01, strict=False).upper.max()
-        )
-    return float(each * steps)
+    steps = most_steps_until_time_passes(model) / -math.expm1(-discount_rate * shortest)
+
+    if per_step * steps > _SOLVE_SHARE * tol * min(size, table.largest_reward, 1.0):
+        # That bound on the steps is too crude. Count them, as the total of a reward of 1 for each.
+        ending = _ended_by_discount(model, discount_rate)
+        counting = replace(ending, row_reward=np.ones(table.n_rows), outcome_reward=np.empty(0))
+        counted = solve_total(discrete_model(model, counting), tol=_COUNTING_TOL, strict=False)
+        steps = min(steps, 2 * counted.upper.max())
+    return float(per_step * steps)

@@ -24,15 +24,18 @@ from typing import Any
 import numpy as np
 
 from rsmdp._core import EPS, Floats, Ints, Table, gather_ranges, in_balanced_blocks, kernel
-from rsmdp.model import MDP, TimedMDP, assemble_model
+from rsmdp.model import MDP, TimedMDP
+from rsmdp.solvers.criteria.timed._model import discrete_model, reward_scale
 
 # The clock is this much faster than it must be, which leaves p₀ room to carry the reward rate.
 _HEADROOM = 1 + 1 / 32
 #: The relative change of a reward rate that covers the rounding of ℓ₀, before its logarithm.
 REWARD_RATE_SHIFT = 8 * EPS
+# Below this size, expm1(x) and log1p(x) round to x.
+_LINEAR = EPS / 4
 
 
-def least_rates(model: TimedMDP, aversion: float) -> Floats:
+def slowest_clocks(model: TimedMDP, aversion: float) -> Floats:
     """Return the slowest clock that each row allows."""
     paid = np.asarray(model._reward_rates)
     return _HEADROOM * (
@@ -84,12 +87,7 @@ def uniformised(
     if len(model._terminal):  # A stand-in ends at once, by all of its outcomes.
         stand_ins = gather_ranges(row_ptr, table.state_ptr[model._terminal])[1]
         out[1][stand_ins], out[4][stand_ins] = 1 / (1 + added), True
-    return plain(model, Table(table.state_ptr, table.row_action, row_ptr, *out))
-
-
-def plain(model: TimedMDP, table: Table) -> MDP:
-    """Return a discrete model in the terms of a timed one."""
-    return assemble_model(table, model._names, model._initial, model._terminal)
+    return discrete_model(model, Table(table.state_ptr, table.row_action, row_ptr, *out))
 
 
 @kernel
@@ -130,10 +128,12 @@ def _ticks(
                 reward[last + 1] = 0.0
 
 
-def per_unit_rate(gains: Floats, aversion: float) -> Floats:
-    """Turn gains per tick into gains per unit of time, at a clock of rate 1."""
-    tilt = -aversion * gains if aversion else np.zeros(gains.shape)
-    return np.where(np.abs(tilt) < EPS / 4, gains, np.expm1(tilt) / -(aversion or 1.0))
+def per_unit_of_time(gains: Floats, aversion: float, clock: float) -> Floats:
+    """Turn gains per tick into gains per unit of time: ``Λ (1 − exp(−a · gain)) / a``."""
+    if not aversion:
+        return clock * gains
+    exponent = -aversion * gains
+    return clock * np.where(np.abs(exponent) < _LINEAR, gains, np.expm1(exponent) / -aversion)
 
 
 def shift_of_reward_rates(
@@ -158,11 +158,3 @@ def slack_of_rates(model: TimedMDP, aversion: float, clock: float) -> float:
         tilt = max(-(aversion * np.asarray(model._reward_rates)).min(), 0.0) / clock
         return 8 * EPS * (1 + math.log1p(tilt)) * clock / abs(aversion)
     return 2 * EPS * (model.n_states + 1) * reward_scale(model)
-
-
-def reward_scale(model: TimedMDP) -> float:
-    """Return a bound on what any row pays per unit of time; with durations, a typical amount."""
-    largest = model._table.largest_reward
-    if model._durations is not None:
-        return largest / (float(model._durations.max()) or 1.0)
-    return float(np.abs(np.asarray(model._reward_rates)).max() + model._exit_rates.max() * largest)

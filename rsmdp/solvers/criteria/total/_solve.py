@@ -5,40 +5,45 @@ risk Denardo and Rothblum, *Optimal stopping, exponential utility, and linear pr
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Bools, Bounded
+from rsmdp._core import Bools, Floats, Table
 from rsmdp._files import FilePath
 from rsmdp.measures import MeasureLike, RiskMeasure
-from rsmdp.model import MDP, ModelLike, as_mdp, with_sink
+from rsmdp.model import MDP, ModelLike, names_of, table_of, with_sink
 from rsmdp.solutions import TotalSolution
 from rsmdp.solvers.algorithms import Monitor
-from rsmdp.solvers.criteria._convergence import MORE_SWEEPS, Tolerance, largest_in_reach
-from rsmdp.solvers.criteria._criterion import Criterion, for_any_model
-from rsmdp.solvers.criteria._resuming import checkpoint_of
+from rsmdp.solvers.criteria._convergence import (
+    MORE_SWEEPS,
+    Tolerance,
+    largest_reachable_reward,
+    select,
+)
+from rsmdp.solvers.criteria._nested import DEFAULT_SWEEPS, Attempt, NestedCriterion, Task
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
-from rsmdp.solvers.criteria.games import verify_game
+from rsmdp.solvers.criteria._steps import Measures, measure_at
+from rsmdp.solvers.criteria.games import Result, verify_game
 from rsmdp.solvers.criteria.total._bounds import Totals
 from rsmdp.solvers.criteria.total._game import is_game, totals_of_game
 from rsmdp.solvers.criteria.total._totals import find_totals
 from rsmdp.solvers.criteria.total._verify import verify_totals
 from rsmdp.solvers.operators import aversion_of, solvable_measure
 
+# When `verify` solves a game again, its tol is this many times that of each ordinary model in it.
+_GAME_TOL_FACTOR = 100
 _TOO_SLOW = (
     "The best policies take too long to end, and the model is too large for more digits. "
     "Use a discount or a horizon, or raise tol."
 )
 
 
-@for_any_model("total")
 def solve_total(
     model: ModelLike,
     measure: MeasureLike = None,
     *,
     tol: float = 1e-8,
-    max_iterations: int | None = 1_000_000,
+    max_iterations: int | None = DEFAULT_SWEEPS,
     checkpoint: FilePath | None = None,
     strict: bool = True,
     progress: bool | None = None,
@@ -61,68 +66,100 @@ def solve_total(
             value because the sum of rewards oscillates for ever.
         progress: Show progress; by default, only on a terminal and for long solves.
     """
-    mdp, measure = as_mdp(model), solvable_measure(measure)
-    if aversion_of(measure) is None and not measure.coherent:
-        raise ValueError(
-            f"solve_total takes Expectation or Entropic or a coherent measure, not {measure!r}. "
-            "solve_horizon and solve_discounted take other measures"
-        )
-    table, tolerance = mdp._table, Tolerance.of(tol, mdp._table)
-    with (
-        checkpoint_of(checkpoint, mdp, "total", measure),
-        Monitor(max_iterations, progress) as monitor,
-    ):
-        if is_game(table, measure):
-            found, rows, _ = totals_of_game(with_sink(table), measure, tolerance.tol, monitor)
-            provable = (
-                monitor.left < 1 or not (np.isfinite(found.lower) & (found.upper == np.inf)).any()
-            )
-            totals = Totals(*found, rows, provable, monitor.left > 0).first(mdp.n_states)
-        else:
-            totals = find_totals(table, measure, tolerance.tol, monitor).with_sign_of(table)
-    found = totals.found
-    undefined = np.isnan(found.value) & totals.finished
-    advice = MORE_SWEEPS if not totals.finished else _TOO_SLOW
-    if (at_start := undefined & (mdp.initial > 0)).any():
-        advice = (
-            f"From {mdp._names.state(int(at_start.argmax()))} the process need not end, and its "
-            "rewards have no sum: they oscillate, or endless gains and losses cancel. Use "
-            "solve_average or a discount, or start elsewhere."
-        )
-
-    def has_converged(excused: Bools) -> bool:
-        kept = Bounded(*(each[~excused] for each in found)) if excused.any() else found
-        scale = lambda: largest_in_reach(with_sink(table.follow(totals.rows)))  # noqa: E731
-        return tolerance.has_converged(
-            kept, totals.finished, lambda: scale()[: len(excused)][~excused]
-        )
-
-    solution = TotalSolution(
-        **found._asdict(),
-        policy=table.row_action[totals.rows].astype(np.int64),
-        converged=has_converged(undefined & ~at_start),
-        iterations=monitor.count,
-        **shared_fields(mdp, measure, start_bounds(mdp, measure, found)),
+    return Total().solve(
+        model,
+        measure,
+        tol=tol,
+        max_iterations=max_iterations,
+        checkpoint=checkpoint,
+        strict=strict,
+        progress=progress,
     )
-    if not totals.provable:  # No effort would close those bounds, so they are no cause to raise.
-        unbounded = np.isinf(found.value) | np.isinf(found.upper)
-        strict = strict and not has_converged((unbounded | undefined) & ~at_start)
-    return Total().deliver(mdp, measure, solution, strict, advice)
 
 
 @dataclass(frozen=True)
-class Total(Criterion):
-    name, solver, solution_type = "total", solve_total, TotalSolution
+class Total(NestedCriterion):
+    name = family = "total"
+    solution_type = TotalSolution
+    options = ("tol", "max_iterations", "strict", "progress")
     title = "total reward"
 
     def describe(self, mdp: MDP) -> str:
-        return f"total {mdp._names.paid} until termination"
+        return f"total {names_of(mdp).paid} until termination"
 
-    def verify(self, mdp: MDP, measure: RiskMeasure, solution: Any) -> bool:
-        if is_game(mdp._table, measure):
-            return verify_game(
-                with_sink(mdp._table),
-                solution,
-                lambda table, tol: totals_of_game(table, measure, 100 * tol, Monitor(), tol),
+    def solvable(self, measure: MeasureLike) -> RiskMeasure:
+        checked = solvable_measure(measure)
+        if aversion_of(checked) is None and not checked.coherent:
+            raise ValueError(
+                f"solve_total takes Expectation or Entropic or a coherent measure, not {checked!r}"
+                ". solve_horizon and solve_discounted take other measures"
             )
-        return verify_totals(mdp, measure, solution)
+        return checked
+
+    def compute(self, mdp: MDP, task: Task) -> Attempt:
+        options = task.options
+        table = table_of(mdp)
+        tolerance = Tolerance.of(options.tol, table)
+        with Monitor(options.max_iterations, options.progress) as monitor:
+            totals = _find(table, task.measure, options.tol, monitor)
+
+        # A state whose rewards have no sum is a failure only if the process can start there.
+        found = totals.found
+        undefined = np.isnan(found.value) & totals.finished
+        undefined_starts = undefined & (mdp.initial > 0)
+        solution = TotalSolution(
+            **found._asdict(),
+            policy=table.row_action[totals.rows].astype(np.int64),
+            converged=_has_converged(table, totals, tolerance, undefined & ~undefined_starts),
+            iterations=monitor.count,
+            **shared_fields(mdp, task.measure, start_bounds(mdp, task.measure, found)),
+        )
+
+        excused = False
+        if not totals.provable:
+            unprovable = np.isinf(found.value) | np.isinf(found.upper) | undefined
+            excused = _has_converged(table, totals, tolerance, unprovable & ~undefined_starts)
+        return Attempt(solution, _advice(mdp, totals, undefined_starts), excused)
+
+    def verify(self, mdp: MDP, measures: Measures, solution: TotalSolution) -> bool:
+        measure = measure_at(measures, 0)
+        if not is_game(table_of(mdp), measure):
+            return verify_totals(mdp, measure, solution)
+
+        def solve_again(table: Table, tol: float) -> Result:
+            return totals_of_game(table, measure, _GAME_TOL_FACTOR * tol, Monitor(), tol)
+
+        return verify_game(with_sink(table_of(mdp)), solution, solve_again)
+
+
+def _find(table: Table, measure: RiskMeasure, tol: float, monitor: Monitor) -> Totals:
+    """Solve directly, or as a game against nature if the measure or the ambiguity needs that."""
+    if not is_game(table, measure):
+        return find_totals(table, measure, tol, monitor).with_sign_of(table)
+
+    found, rows, _ = totals_of_game(with_sink(table), measure, tol, monitor)
+    lacks_upper_bound = np.isfinite(found.lower) & (found.upper == np.inf)
+    provable = monitor.left < 1 or not lacks_upper_bound.any()
+    return Totals(*found, rows, provable, finished=monitor.left > 0).first(table.n_states)
+
+
+def _has_converged(table: Table, totals: Totals, tolerance: Tolerance, ignored: Bools) -> bool:
+    """Whether the bounds are close enough in all states but the ``ignored``."""
+    found = select(totals.found, ~ignored) if ignored.any() else totals.found
+
+    def scale() -> Floats:
+        chain = with_sink(table.follow(totals.rows))
+        return largest_reachable_reward(chain)[: table.n_states][~ignored]
+
+    return tolerance.has_converged(found, totals.finished, scale)
+
+
+def _advice(mdp: MDP, totals: Totals, undefined_starts: Bools) -> str:
+    if undefined_starts.any():
+        state = names_of(mdp).state(int(undefined_starts.argmax()))
+        return (
+            f"From {state} the process need not end, and its rewards have no sum: they oscillate, "
+            "or endless gains and losses cancel. Use solve_average or a discount, or start "
+            "elsewhere."
+        )
+    return _TOO_SLOW if totals.finished else MORE_SWEEPS
