@@ -4,15 +4,9 @@ from rsmdp._core._ambiguity import INTERVALS, KULLBACK_LEIBLER, TOTAL_VARIATION,
 from rsmdp._core._components import find_components, ordered_components, search_space
 from rsmdp._core._errors import ConvergenceError, InfeasibleError, ModelError, warn
 from rsmdp._core._graph import Graph
+from rsmdp._core._instructions import Compiler, compiled_as, prefetch
 from rsmdp._core._internals import HasInternals, internals
-from rsmdp._core._jit import (
-    inlined_kernel,
-    inner_kernel,
-    kernel,
-    lean_kernel,
-    prefetch,
-    summing_kernel,
-)
+from rsmdp._core._jit import inlined_kernel, inner_kernel, kernel, lean_kernel, summing_kernel
 from rsmdp._core._progress import progress_bar
 from rsmdp._core._rounding import EPS, difference
 from rsmdp._core._segments import (

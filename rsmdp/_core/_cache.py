@@ -13,7 +13,6 @@ import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
@@ -36,18 +35,23 @@ SOURCES = hash_sources(str(Path(__file__).parents[1]))
 class KernelCache(FunctionCache):
     """The cache of one kernel. Raises `RuntimeError` if no folder is writable."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., object]) -> None:
         super().__init__(function)
-        name, stamp = f"{self._impl.filename_base}.{SOURCES}", self._impl.locator.get_source_stamp()
+        name = f"{self._impl.filename_base}.{SOURCES}"
+        stamp = self._impl.locator.get_source_stamp()
         self._cache_file = _CheckedFiles(self.cache_path, name, stamp)
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def has_entries(self) -> bool:
+        """Whether these sources' kernel has been compiled before, for some types."""
+        return self._cache_file.has_entries()
+
+    def load_overload(self, signature: object, context: object) -> object:
         try:
             return super().load_overload(signature, context)
         except Exception:  # Unpickling a damaged file may raise anything.
             return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
+    def save_overload(self, signature: object, compiled: object) -> None:
         with suppress(OSError):
             _remove_stale_files(self.cache_path, SOURCES)
             super().save_overload(signature, compiled)
@@ -60,18 +64,21 @@ class _CheckedFiles(IndexDataCacheFile):
     failed write, or a race between processes, it may point to the code of another signature.
     """
 
-    def save(self, key: Any, data: Any) -> None:
+    def has_entries(self) -> bool:
+        return bool(self._load_index())
+
+    def save(self, key: object, data: object) -> None:
         payload = self._dump(data)
         super().save(key, (self._seal(key, payload), payload))
 
-    def load(self, key: Any) -> Any:
+    def load(self, key: object) -> object:
         seal, payload = super().load(key) or (None, b"")
         return pickle.loads(payload) if seal == self._seal(key, payload) else None
 
-    def _seal(self, key: Any, payload: bytes) -> tuple[Any, ...]:
+    def _seal(self, key: object, payload: bytes) -> tuple[object, ...]:
         return self._version, self._source_stamp, key, zlib.crc32(payload)
 
-    def _load_index(self) -> Any:
+    def _load_index(self) -> dict[object, str]:
         try:
             return dict(super()._load_index())
         except Exception:  # The next save replaces it.

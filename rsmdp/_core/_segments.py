@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from rsmdp._core._jit import kernel, prefetch
+from rsmdp._core._instructions import prefetch
+from rsmdp._core._jit import kernel
 from rsmdp._core._threads import in_balanced_blocks
 from rsmdp._core._types import Bools, Floats, Ints
 
