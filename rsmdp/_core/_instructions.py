@@ -17,7 +17,7 @@ Compiler = Any
 
 
 def compiled_as(instruction: object) -> Callable[[Function], Function]:
-    """Decorate the Python version of a Numba intrinsic. A kernel then gets the one that it needs."""
+    """Decorate the Python version of a Numba intrinsic. A kernel gets the one that it needs."""
 
     def choose(function: Function) -> Function:
         if numba.config.DISABLE_JIT:

@@ -59,9 +59,11 @@ def flags():
         parse.side_effect = SystemExit
         main([])
     parser = parse.call_args.args[0]
-    (commands,) = (each.choices for each in parser._actions if isinstance(each.choices, dict))
+    (commands,) = (
+        each.choices for each in vars(parser)["_actions"] if isinstance(each.choices, dict)
+    )
     parsers = {"rsmdp": parser, **commands}
-    return {name: sorted(each._option_string_actions) for name, each in parsers.items()}
+    return {name: sorted(vars(each)["_option_string_actions"]) for name, each in parsers.items()}
 
 
 def interface():

@@ -7,6 +7,7 @@ import pytest
 import rsmdp
 import rsmdp_envs  # noqa: F401
 from rsmdp import MDP, ExpectedShortfall, KullbackLeibler, TotalVariation
+from rsmdp._core import internals
 from tests.solvers.robust.games import random_game, value_of_game, value_of_policy
 
 # The kind of set, the tail, and whether nature helps.
@@ -27,7 +28,7 @@ def measure_of(tail):
 
 def check(mdp, tail, found, truth, earned):
     assert found.converged
-    np.testing.assert_allclose(found._by_state().value, truth, atol=1e-7)
+    np.testing.assert_allclose(internals(found).by_state().value, truth, atol=1e-7)
     assert (found.lower <= earned + 1e-10).all()
     assert (found.upper >= truth - 1e-10).all()
     assert rsmdp.verify(mdp, measure_of(tail), found)

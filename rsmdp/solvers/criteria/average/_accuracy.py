@@ -1,7 +1,7 @@
 """Bounds on the gains, and how close they are wanted."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,12 @@ _MOST_EXTRA_ACCURACY = 1e-5
 
 
 class Bound(NamedTuple):
-    """A bound ``level + correction`` on each state's gain, and the values that prove it."""
+    """One side of the bounds on each state's gain, with its proof.
+
+    Attributes:
+        level: The bound is ``level + correction``, which may have more digits than one float.
+        potential: The values ``w`` whose residuals ``Tw − w`` prove it.
+    """
 
     level: Floats
     potential: Floats
@@ -25,7 +30,8 @@ class Bound(NamedTuple):
         if not np.any(self.correction):
             return self.level
         total = self.level + self.correction
-        return total + np.abs(total) * (side * EPS) * (self.correction != 0)
+        rounding = np.where(self.correction != 0, np.abs(total) * EPS, 0.0)
+        return total + side * rounding
 
 
 class Gains(NamedTuple):
@@ -37,32 +43,35 @@ class Gains(NamedTuple):
     finished: bool
 
     def interval(self) -> tuple[Floats, Floats]:
+        """Return the lower and the upper bound of each state."""
         return self.lower.rounded(-1), self.upper.rounded(1)
 
 
 @dataclass(frozen=True)
 class Accuracy:
-    """Turns a tolerance into the width wanted of an enclosure of gains."""
+    """Turns a tolerance into the width wanted of bounds on gains."""
 
     tolerance: Tolerance
     largest_reward: float
     reward_span: float
 
     @classmethod
-    def of(cls, tol: Any, table: Table) -> "Accuracy":
+    def of(cls, tol: object, table: Table) -> "Accuracy":
         least, most = table.reward_range
         return cls(Tolerance.of(tol, table), table.largest_reward, most - least)
 
     def allowed(self, low: Floats, high: Floats) -> Floats:
-        """The width that ``tol`` allows."""
-        return self.tolerance.allowed(np.maximum(low, -high).clip(min=0))
+        """Return the width that ``tol`` allows of gains between ``low`` and ``high``."""
+        least_size = np.maximum(low, -high).clip(min=0)
+        return self.tolerance.allowed(least_size)
 
     def wanted(self, low: Floats, high: Floats) -> Floats:
-        """A quarter of that, and less if the rewards differ little for their size.
+        """Return a quarter of `allowed`, and less if the rewards differ little for their size.
 
         The policy then does not get worse when a large constant is added to every reward.
         """
-        allowed, by_span = self.allowed(low, high), self.tolerance.tol * self.reward_span
+        allowed = self.allowed(low, high)
+        by_span = self.tolerance.tol * self.reward_span
         return np.minimum(allowed, np.maximum(by_span, _MOST_EXTRA_ACCURACY * allowed)) / 4
 
     def accepts(self, gains: Gains) -> bool:
@@ -73,8 +82,10 @@ class Accuracy:
     def excess(self, gains: Gains) -> float:
         """Return how many times too wide the worst bounds are."""
         low, high = gains.interval()
+        allowed = self.allowed(low, high) + np.finfo(float).tiny
         with np.errstate(over="ignore"):
-            return float(((high - low) / (self.allowed(low, high) + np.finfo(float).tiny)).max())
+            return float(((high - low) / allowed).max())
 
     def target(self, best: Iterate) -> Floats:
+        """Return the width wanted of each block of an equation."""
         return self.wanted(best.low, best.high)

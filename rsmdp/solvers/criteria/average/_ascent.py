@@ -24,17 +24,6 @@ from rsmdp.solvers.algorithms import (
 from rsmdp.solvers.criteria.average._problem import GainProblem
 from rsmdp.solvers.operators import EntropicOperator, Subproblem, restrict_to_components
 
-# Sweeps that smooth the residuals, so that only the best classes stand out. Fewer cost more steps.
-_FIRST_SWEEPS = 100
-# How far w rises in a step, in spans of the rewards; and how many moves around the excess may rise.
-_RISE, _RIM = 5, 8
-# A step on more states than this, and on most of them, is no local matter.
-_MOST_LOCAL = 1000
-# Blocks whose horizons are within this factor share a solve.
-_SIMILAR = 100
-# Most blocks take this many steps. Only one that has shown nothing better goes on, up to the limit.
-_USUAL_STEPS, _MOST_STEPS = 8, 40
-
 
 class Classes(NamedTuple):
     """What a search of some blocks has found.
@@ -62,58 +51,87 @@ def search_locally(
 
     A class that earns more than its block's ``top`` leads on to less, so it need not be optimal.
     """
-    blocks, first = part.blocks, problem.equation(part).sweep(w[part.states])
+    blocks = part.blocks
+    first = problem.equation(part).sweep(w[part.states])
     margin = problem.accuracy.wanted(first.high, first.high)
-    floors, rows, high = blocks.each(first.low), first.rows.copy(), first.high.copy()
-    found = Classes(first.w, floors, rows, high, margin, np.zeros(len(blocks), bool))
-    if not (pending := high > np.maximum(base + margin, first.low) + margin).any():
+    found = Classes(
+        w=first.w,
+        floors=blocks.each(first.low),
+        rows=first.rows.copy(),
+        high=first.high.copy(),
+        margin=margin,
+        at_rounding=np.zeros(len(blocks), bool),
+    )
+    pending = first.high > np.maximum(base + margin, first.low) + margin
+    if not pending.any():
         return found
+
     label = blocks.each(np.where(pending, np.cumsum(pending) - 1, -1))
     every_row = np.ones(part.operator.table.n_rows, bool)
     rest = restrict_to_components(part.operator, -1, label, every_row)
-    if (better := _ascend(problem, rest, base[pending], top[pending])) is None:
+    better = _ascend(problem, rest, base[pending], top[pending])
+    if better is None:
         return None
-    found.w[rest.states], floors[rest.states] = better.w, better.floors
-    rows[rest.states] = rest.rows[better.rows]
-    high[pending], margin[pending] = better.high, better.margin
+    found.w[rest.states] = better.w
+    found.floors[rest.states] = better.floors
+    found.rows[rest.states] = rest.rows[better.rows]
+    found.high[pending] = better.high
+    found.margin[pending] = better.margin
     return found
 
 
 def _ascend(problem: GainProblem, part: Subproblem, base: Floats, top: Floats) -> Classes | None:
-    equation, blocks, graph = problem.equation(part), part.blocks, Graph(part.operator.table)
-    w, before = np.zeros(len(part.states)), np.full(len(blocks), np.inf)
-    floors, rows, risen = w - np.inf, np.zeros(len(w), int), np.zeros(len(w), bool)
-    reach = np.full(len(blocks), _RISE * (problem.accuracy.reward_span or 1))
-    smoothed = relative_value_iteration(equation, begin(equation, w), _FIRST_SWEEPS, tuning.DAMPING)
-    w = smoothed.latest.w
-    for step in range(_MOST_STEPS):
+    """Take the steps that the module describes, until no block has an excess worth pursuing."""
+    equation = problem.equation(part)
+    blocks = part.blocks
+    graph = Graph(part.operator.table)
+    size = len(part.states)
+    start = begin(equation, np.zeros(size))
+    w = relative_value_iteration(equation, start, tuning.SMOOTHING_SWEEPS, tuning.DAMPING).latest.w
+
+    floors = np.full(size, -np.inf)
+    rows = np.zeros(size, int)
+    risen = np.zeros(size, bool)
+    last_excess = np.full(len(blocks), np.inf)
+    rise = np.full(len(blocks), tuning.LOCAL_RISE * (problem.accuracy.reward_span or 1))
+    for step in range(tuning.MOST_LOCAL_STEPS):
         problem.monitor.require_a_sweep()
         found = equation.sweep(w)
-        proven = Graph(graph.table.follow(found.rows)).least_reachable(found.residual - found.error)
-        rows, floors = np.where(proven >= floors, found.rows, rows), np.maximum(proven, floors)
+        greedy = Graph(graph.table.follow(found.rows))
+        proven = greedy.least_reachable(found.residual - found.error)
+        rows = np.where(proven >= floors, found.rows, rows)
+        floors = np.maximum(proven, floors)
+
         best = np.maximum(base, blocks.greatest(floors))
-        margin, excess = problem.accuracy.wanted(best, best), found.high - best
-        good_enough = (best > base + 4 * margin) & ((best > top) | (step >= _USUAL_STEPS))
-        if not (pending := (excess > margin) & ~good_enough).any():
+        margin = problem.accuracy.wanted(best, best)
+        excess = found.high - best
+        has_improved = best > base + 4 * margin
+        good_enough = has_improved & ((best > top) | (step >= tuning.USUAL_LOCAL_STEPS))
+        pending = (excess > margin) & ~good_enough
+        if not pending.any():
             break
 
         too_high = found.residual > blocks.each(best + margin / 2)
         active = _with_rim(graph, blocks.each(pending) & (risen | too_high))
-        if step == 0 and active.sum() > max(len(w) / 2, _MOST_LOCAL):
+        if step == 0 and active.sum() > max(size / 2, tuning.MOST_LOCAL_STATES):
             return None
-        reach, before = reach * np.where(excess > before / 2, 2, 1), excess
-        w = _raised(part, found.w, best, np.where(pending, excess / reach, 0), active)
+        rise = np.where(excess > last_excess / 2, 2 * rise, rise)
+        last_excess = excess
+        w = _raised(part, found.w, best, np.where(pending, excess / rise, 0), active)
         risen = w > found.w
     return Classes(found.w, floors, rows, found.high, margin, np.zeros(len(blocks), bool))
 
 
 def _raised(part: Subproblem, w: Floats, gain: Floats, rate: Floats, active: Bools) -> Floats:
     """Take one step on the blocks whose ``rate``, the inverse of the horizon, is positive."""
-    blocks, raised = part.blocks, w.copy()
+    blocks = part.blocks
+    raised = w.copy()
     with np.errstate(divide="ignore"):
-        batch = np.ceil(np.log(rate) / np.log(_SIMILAR))
-    for each in np.unique(batch[rate > 0]):
-        discount, chosen = 1 / (1 + rate[batch == each].max()), active & blocks.each(batch == each)
+        batch = np.ceil(np.log(rate) / np.log(tuning.SIMILAR_HORIZONS))
+    for number in np.unique(batch[rate > 0]):
+        in_batch = batch == number
+        discount = 1 / (1 + rate[in_batch].max())
+        chosen = active & blocks.each(in_batch)
         if chosen.any():
             rise = _stopping_values(part.operator, w, blocks.each(gain), chosen, discount)
             raised[chosen] += discount * np.nan_to_num(rise)
@@ -122,11 +140,15 @@ def _raised(part: Subproblem, w: Floats, gain: Floats, rate: Floats, active: Boo
 
 def _with_rim(graph: Graph, inside: Bools) -> Bools:
     """Add the states that are a few moves before or after those ``inside``."""
-    (ptr, into), table, new = graph.reverse, graph.table, np.flatnonzero(inside)
-    for _ in range(_RIM):
-        sources = table.row_state[into[gather_ranges(ptr, new)[1]]]
-        near = np.append(sources, table.successor[gather_ranges(table.outcome_ptr, new)[1]])
-        inside[new := np.unique(near[~inside[near]])] = True
+    table = graph.table
+    into_ptr, rows_into = graph.reverse
+    added = np.flatnonzero(inside)
+    for _ in range(tuning.LOCAL_RIM):
+        _, incoming = gather_ranges(into_ptr, added)
+        _, outgoing = gather_ranges(table.outcome_ptr, added)
+        neighbours = np.append(table.row_state[rows_into[incoming]], table.successor[outgoing])
+        added = np.unique(neighbours[~inside[neighbours]])
+        inside[added] = True
     return inside
 
 
@@ -137,16 +159,21 @@ def _stopping_values(
     table = operator.table
     rows = np.flatnonzero(active[table.row_state])
     part = table.until_leaving(active - 1, rows, w)
-    first_row, first = part.state_ptr[:-1], part.outcome_ptr[:-1]
+    charged = part.row_reward - charge[table.row_state[rows]]
+    # Each state gets a new first row, which ends the process and pays nothing.
+    first_row = part.state_ptr[:-1]
+    first_outcome = part.outcome_ptr[:-1]
     stopping = Table(
-        part.state_ptr + np.arange(part.n_states + 1),
-        np.insert(part.row_action, first_row, 0),
-        pointers(np.insert(np.diff(part.row_ptr), first_row, 1)),
-        np.insert(part.successor, first, 0),
-        np.insert(part.probability, first, 1),
-        np.insert(part.row_reward - charge[table.row_state[rows]], first_row, 0),
-        np.insert(part.outcome_reward, first, 0),
-        np.insert(part.terminated, first, True),
+        state_ptr=part.state_ptr + np.arange(part.n_states + 1),
+        row_action=np.insert(part.row_action, first_row, 0),
+        row_ptr=pointers(np.insert(np.diff(part.row_ptr), first_row, 1)),
+        successor=np.insert(part.successor, first_outcome, 0),
+        probability=np.insert(part.probability, first_outcome, 1),
+        row_reward=np.insert(charged, first_row, 0),
+        outcome_reward=np.insert(part.outcome_reward, first_outcome, 0),
+        terminated=np.insert(part.terminated, first_outcome, True),
     )
+    components = decompose(stopping, by_mean=False)
     step = operator.aversion, 1.0, discount, 0.0
-    return guess_by_components(decompose(stopping, by_mean=False), step, stopping.state_ptr[:-1])[0]
+    values, _ = guess_by_components(components, step, stopping.state_ptr[:-1])
+    return values

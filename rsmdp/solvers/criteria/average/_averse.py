@@ -1,4 +1,4 @@
-"""Risk-averse gains on any model, by policy iteration on levels.
+"""Risk-averse gains on any model, by policy iteration on levels, which `_levels` defines.
 
 To do better from some level, a policy must never risk a lower one, and must either rise for sure
 or have a better class within the level. Such a class lies in an end component of the level, so
@@ -13,7 +13,7 @@ import itertools
 import numpy as np
 
 from rsmdp._core import Bools, Floats, Ints
-from rsmdp.solvers.algorithms import Enclosure, Iterate
+from rsmdp.solvers.algorithms import Enclosure, Iterate, tuning
 from rsmdp.solvers.criteria._transient import LEAST_TOL
 from rsmdp.solvers.criteria.average._accuracy import Bound, Gains
 from rsmdp.solvers.criteria.average._ascent import Classes, search_locally
@@ -21,51 +21,66 @@ from rsmdp.solvers.criteria.average._levels import Levels
 from rsmdp.solvers.criteria.average._problem import GainProblem, proven_floors
 from rsmdp.solvers.operators import Subproblem
 
-# A band of 100,000 states takes twenty. Many more mean that the local search only creeps.
-_MOST_LOCAL_ROUNDS = 60
-# It also creeps where a state can keep the process for this many steps, as under stiff rates.
-_LONGEST_LOCAL_STAY = 1e3
-
 
 def averse_gains(problem: GainProblem, w: Floats, rows: Ints) -> Gains:
     """Raise the levels, starting from the policy ``rows``, until none can rise."""
     levels = Levels(problem, rows)
-    local = problem.may_guess and problem.is_sparse and problem.restart < 0
-    local &= problem.accuracy.tolerance.tol >= LEAST_TOL  # It does not notice rounding.
-    local &= problem.longest_stay < _LONGEST_LOCAL_STAY
+    is_local = _suits_a_local_search(problem)
     for turn in itertools.count():
         group, label, inner = levels.end_components()
         part = problem.cut(label, inner)
-        blocks, heads = part.blocks, part.states[part.blocks.last]
-        base = levels.level[heads]
-        local &= turn < _MOST_LOCAL_ROUNDS
-        near = search_locally(problem, part, w, base, levels.beyond(part)) if local else None
-        local, found = near is not None, near or _search(problem, part, w, base)
+        representatives = part.states[part.blocks.last]
+        base = levels.level[representatives]
+
+        found = None
+        if is_local and turn < tuning.MOST_LOCAL_ROUNDS:
+            found = search_locally(problem, part, w, base, levels.beyond(part))
+        if found is None:
+            is_local = False
+            found = _search(problem, part, w, base)
         w = w.copy()
         w[part.states] = found.w
-        if not (hopeful := found.high > base + 2 * found.margin).any():
+        may_rise = found.high > base + 2 * found.margin
+        if not may_rise.any():
             break
-        better = found.floors > blocks.each(np.where(hopeful, base + found.margin / 2, np.inf))
-        movers = part.states[better]
-        if not movers.size or not levels.attempt(movers, part.rows[found.rows[better]], w).any():
-            if not local:
+
+        to_beat = np.where(may_rise, base + found.margin / 2, np.inf)
+        better = found.floors > part.blocks.each(to_beat)
+        improved = part.states[better]
+        risen = levels.attempt(improved, part.rows[found.rows[better]], w)
+        if not risen.any():
+            if not is_local:
                 break
-            local = False
-        elif local:
-            levels.attempt(*levels.quick_ways_to(movers, group), w)
+            is_local = False
+        elif is_local:
+            levels.attempt(*levels.quick_ways_to(improved, group), w)
         elif turn >= 2:  # Left alone, a rise would climb a chain of classes by one class a round.
-            levels.attempt(*levels.ways_to(movers), w)
+            levels.attempt(*levels.ways_to(improved), w)
+
     ceiling = np.full(group.max() + 1, -np.inf)
     ceiling[group] = levels.level
-    np.maximum.at(ceiling, group[heads], found.high)
-    lower, upper = Bound(levels.level, levels.potential), Bound(_strictly_rising(ceiling)[group], w)
-    return Gains(levels.rows, lower, upper, bool(found.at_rounding[hopeful].all()))
+    np.maximum.at(ceiling, group[representatives], found.high)
+    return Gains(
+        rows=levels.rows,
+        lower=Bound(levels.level, levels.potential),
+        upper=Bound(_strictly_rising(ceiling)[group], w),
+        finished=bool(found.at_rounding[may_rise].all()),
+    )
+
+
+def _suits_a_local_search(problem: GainProblem) -> bool:
+    if not (problem.may_guess and problem.is_sparse and problem.restart < 0):
+        return False
+    if problem.accuracy.tolerance.tol < LEAST_TOL:  # The local search does not notice rounding.
+        return False
+    return problem.longest_stay < tuning.LONGEST_LOCAL_STAY
 
 
 def separated(part: Subproblem, found: Enclosure, base: Floats | float = -np.inf) -> Bools:
     """Mark the blocks where the greedy policy keeps to a part that is well above the rest."""
     best = part.blocks.greatest(proven_floors(part, found))
-    return best > np.maximum((found.low + found.high) / 2, base + 2 * found.wanted)
+    middle = (found.low + found.high) / 2
+    return best > np.maximum(middle, base + 2 * found.wanted)
 
 
 def _search(problem: GainProblem, part: Subproblem, w: Floats, base: Floats) -> Classes:
@@ -75,16 +90,27 @@ def _search(problem: GainProblem, part: Subproblem, w: Floats, base: Floats) -> 
         wanted = problem.accuracy.target(found)
         return np.where(found.high <= base + 2 * wanted, np.inf, wanted)
 
-    found = problem.solve(part, w, target, lambda found: separated(part, found, base))
-    margin = np.maximum(problem.accuracy.target(found), found.width * found.at_rounding)
+    def has_several_gains(found: Enclosure) -> Bools:
+        return separated(part, found, base)
+
+    found = problem.solve(part, w, target, has_several_gains)
+    rounding_width = np.where(found.at_rounding, found.width, 0.0)
     floors = part.blocks.each(found.low) if found.narrow.all() else proven_floors(part, found)
     return Classes(
-        found.w, floors, found.rows, found.high, margin, found.at_rounding & ~found.narrow
+        w=found.w,
+        floors=floors,
+        rows=found.rows,
+        high=found.high,
+        margin=np.maximum(problem.accuracy.target(found), rounding_width),
+        at_rounding=found.at_rounding & ~found.narrow,
     )
 
 
 def _strictly_rising(values: Floats) -> Floats:
-    """Raise each value as little as possible to make it exceed the one before."""
+    """Raise each value as little as possible to make it exceed the one before.
+
+    Read as an integer, a float's bits are its rank among the floats of its sign.
+    """
     steps = np.arange(len(values))
     ranks = np.abs(values).view(np.int64) * np.where(values < 0, -1, 1)
     ranks = np.maximum.accumulate(ranks - steps) + steps

@@ -1,7 +1,7 @@
 """Choose the end component in which to stay, given bounds on the gain of each.
 
-This is a problem that ends. Its bounds are kept as sums of two floats, because a rare way out
-multiplies every rounding error by the time spent waiting for it.
+This is a problem that ends, on the *nodes* of a `Quotient`. Its bounds are kept as sums of two
+floats, because a rare way out multiplies every rounding error by the time spent waiting for it.
 """
 
 from dataclasses import replace
@@ -28,49 +28,67 @@ _SLACKS = np.array([1e-5, 1e-9, 1e-13])
 _ROOM_TO_VERIFY = 1 / 16
 
 
-class Choice(NamedTuple):
-    """A policy on the nodes, and their lower and upper bounds as a level and a correction."""
+class TwoFloats(NamedTuple):
+    """The numbers ``level + correction``, with more digits than one float has."""
+
+    level: Floats
+    correction: Floats
+
+
+class Destinations(NamedTuple):
+    """A policy on the nodes, bounds on their gains, and whether those are as close as wanted."""
 
     rows: Ints
-    bounds: list[tuple[Floats, Floats]]
+    lower: TwoFloats
+    upper: TwoFloats
     solved: bool
 
 
 def choose_destinations(
     quotient: Quotient, low: Floats, high: Floats, wanted: float, monitor: Monitor
-) -> Choice:
+) -> Destinations:
     """Solve a small model by its graph first, which gives equal gains equal bounds."""
-    ask = quotient.table, low, high, wanted, monitor
-    if len(quotient.node) > tuning.FEW_STATES and (choice := _by_components(*ask, False)):
-        return choice
-    graph = _ByGraph(quotient, low, high, monitor)
-    solved = graph.solve(wanted)
-    exact = Choice(graph.rows, graph.bounds, solved)
-    return exact if solved else _by_components(*ask, True) or exact
+    if len(quotient.node) > tuning.FEW_STATES:
+        as_total = _as_total_reward(quotient.table, low, high, wanted, monitor, patient=False)
+        if as_total is not None:
+            return as_total
+    by_graph = _ByGraph(quotient, low, high, monitor).solve(wanted)
+    if by_graph.solved:
+        return by_graph
+    as_total = _as_total_reward(quotient.table, low, high, wanted, monitor, patient=True)
+    return by_graph if as_total is None else as_total
 
 
-def _by_components(
-    table: Table, low: Floats, high: Floats, wanted: float, monitor: Monitor, patient: bool
-) -> Choice | None:
+def _as_total_reward(
+    table: Table, low: Floats, high: Floats, wanted: float, monitor: Monitor, *, patient: bool
+) -> Destinations | None:
     """Pay each gain once, as a total reward of one sign. Return None if that is too rough."""
     middle = (low + high) / 2
     offset = middle.min() if middle.min() < 0 < middle.max() else 0.0
     size = np.abs(middle).max() + abs(offset)
-    if (doubt := (high - low).max() / 2 + 4 * EPS * size) > wanted or not size:
+    reward_error = (high - low).max() / 2 + 4 * EPS * size
+    if reward_error > wanted or size == 0:
         return None
-    reward = scattered(table.n_rows, table.state_ptr[: len(low)], middle - offset, 0.0)
-    parts = decompose(replace(table, row_reward=reward, outcome_reward=np.empty(0)), True)
+
+    staying_rows = table.state_ptr[: len(low)]
+    reward = scattered(table.n_rows, staying_rows, middle - offset, 0.0)
+    components = decompose(replace(table, row_reward=reward, outcome_reward=np.empty(0)), True)
     monitor.require_a_sweep()
-    found, rows, plain = totals_by_components(
-        parts, 0.0, Tolerance(wanted / size, size), monitor, patient
-    )
-    if not ((plain or patient) and (found.upper - found.lower).max() <= wanted):
+    tolerance = Tolerance(wanted / size, size)
+    found, rows, in_float64 = totals_by_components(components, 0.0, tolerance, monitor, patient)
+    is_close = (found.upper - found.lower).max() <= wanted
+    if not (is_close and (in_float64 or patient)):
         return None
-    room = np.full(len(rows), doubt + (0 if plain else _ROOM_TO_VERIFY * wanted))
-    return Choice(rows, [(found.lower, offset - room), (found.upper, offset + room)], True)
+
+    room = np.full(len(rows), reward_error)
+    if not in_float64:
+        room += _ROOM_TO_VERIFY * wanted
+    lower = TwoFloats(found.lower, offset - room)
+    upper = TwoFloats(found.upper, offset + room)
+    return Destinations(rows, lower, upper, solved=True)
 
 
-def _jumps(table: Table) -> Table:
+def _jump_chain(table: Table) -> Table:
     """Keep only where the moves lead: waiting in a node does not change where the process ends."""
     moves = table.successor != table.sources()
     moves[-1] = True
@@ -78,96 +96,121 @@ def _jumps(table: Table) -> Table:
     return unpaid.conditioned_on(moves)
 
 
+def _exact_sum(first: Floats, second: Floats) -> TwoFloats:
+    """Add without rounding (Knuth's two-sum)."""
+    total = first + second
+    absorbed = total - first
+    return TwoFloats(total, (first - (total - absorbed)) + (second - absorbed))
+
+
 class _ByGraph:
     """The graph settles the nodes that are sure of their best component; iteration, the rest.
 
-    Attributes:
-        rows: The policy on the nodes.
-        bounds: The lower and the upper bound of each node, each as a level and a correction.
+    The dictionaries below are keyed by side: −1 for the lower bound, and 1 for the upper.
     """
 
     def __init__(self, quotient: Quotient, low: Floats, high: Floats, monitor: Monitor) -> None:
-        self._table = table = _jumps(quotient.table)
-        self._graph, self._monitor, self._ends = Graph(self._table), monitor, (low, high)
-        self._stays = table.state_ptr[: len(low)]
+        table = _jump_chain(quotient.table)
+        graph = Graph(table)
+        self._table = table
+        self._monitor = monitor
+        self._component_gains = {-1: low, 1: high}
+        self._staying_rows = table.state_ptr[: len(low)]
 
         components = np.arange(len(low))
-        source = self._graph.backward_search(components, -high)[0]
-        kind = np.unique(np.stack([low, high]), axis=1, return_inverse=True)[1].ravel()
-        best = np.append(kind[source[:-1]], -1)
-        sure = self._graph.stays_inside(best)
-        sure[self._stays] = kind == best[components]
-        self._mixed = ~self._graph.prune(sure)
-        self.rows = first_least(np.where(sure, 0.0, 1.0), table.state_ptr)
-        self._worst = self._graph.least_reachable(scattered(len(best), components, low, np.inf))
-        self._worst[-1], self._best = 0.0, np.append(high[source[:-1]], 0.0)
-        lower = np.where(self._mixed, self._worst, np.append(low[source[:-1]], 0.0))
-        self.bounds = [(lower, np.zeros(len(best))), (self._best, np.zeros(len(best)))]
+        best_component = graph.backward_search(components, -high)[0][:-1]
+        # Components with the same bounds count as one destination.
+        destination = np.unique(np.stack([low, high]), axis=1, return_inverse=True)[1].ravel()
+        best_destination = np.append(destination[best_component], -1)
+        keeps_the_best = graph.stays_inside(best_destination)
+        keeps_the_best[self._staying_rows] = destination == best_destination[components]
+        self._left_to_chance = ~graph.prune(keeps_the_best)
+        self._rows = first_least(np.where(keeps_the_best, 0.0, 1.0), table.state_ptr)
 
-    def solve(self, wanted: float) -> bool:
-        """Narrow the bounds of the nodes whose end is left to chance; say if that worked."""
-        if not self._mixed.any():
-            return True
-        guess = np.where(self._mixed, self._best, (self.bounds[0][0] + self._best) / 2)
-        middle = (self._ends[0] + self._ends[1]) / 2
-        table, nodes, _ = self._shaped(guess, middle, self._mixed, 0)
-        found = solve_transient(
-            EntropicOperator(table, 0.0), self._monitor, wanted * _SLACKS[0] / 10
-        )
-        guess[nodes] += found.w[:-1]
+        worst = graph.least_reachable(scattered(table.n_states, components, low, np.inf))
+        worst[-1] = 0.0
+        best = np.append(high[best_component], 0.0)
+        self._extremes = {-1: worst, 1: best}
+        lower = np.where(self._left_to_chance, worst, np.append(low[best_component], 0.0))
+        self._bounds = {
+            -1: TwoFloats(lower, np.zeros(table.n_states)),
+            1: TwoFloats(best, np.zeros(table.n_states)),
+        }
+
+    def solve(self, wanted: float) -> Destinations:
+        """Narrow the bounds of the nodes whose end is left to chance."""
+        solved = self._narrow(wanted) if self._left_to_chance.any() else True
+        return Destinations(self._rows, self._bounds[-1], self._bounds[1], solved)
+
+    def _narrow(self, wanted: float) -> bool:
+        """Guess the gains, prove bounds around the guess, and say if those are close enough."""
+        best = self._extremes[1]
+        guess = np.where(self._left_to_chance, best, (self._bounds[-1].level + best) / 2)
+        middle = (self._component_gains[-1] + self._component_gains[1]) / 2
+        table, nodes, _ = self._correction_problem(guess, middle, self._left_to_chance, 0)
+        accuracy = wanted * _SLACKS[0] / 10
+        guess[nodes] += solve_transient(EntropicOperator(table, 0.0), self._monitor, accuracy).w[
+            :-1
+        ]
+
         wanted = max(wanted, 16 * EPS * float(np.abs(guess).max()))
+        component_gaps = self._component_gains[1] - self._component_gains[-1]
         for slack in wanted * _SLACKS:
             for side in (-1, 1):
                 self._prove(guess, side, slack, wanted / 4)
-            (low, low_rest), (high, high_rest) = self.bounds
-            stays = self.rows[: len(self._stays)] == self._stays
-            widest = (self._ends[1] - self._ends[0])[stays].max(initial=0)
-            if ((high - low) + (high_rest - low_rest)).max() <= widest + 2 * wanted:
+            lower, upper = self._bounds[-1], self._bounds[1]
+            gap = (upper.level - lower.level) + (upper.correction - lower.correction)
+            stays = self._rows[: len(self._staying_rows)] == self._staying_rows
+            if gap.max() <= component_gaps[stays].max(initial=0) + 2 * wanted:
                 return True
         return False
 
     def _prove(self, guess: Floats, side: int, slack: float, margin: float) -> None:
         """Replace one bound by ``guess`` plus a correction under which no step can cross it."""
-        index = (side + 1) // 2
-        extreme = self._best if side > 0 else self._worst
+        extreme = self._extremes[side]
         # Nodes that are as good as at their extreme may take astronomically long to leave.
-        free = self._mixed & (side * (extreme - guess) > margin)
-        level = np.where(free, guess, np.where(self._mixed, extreme, self.bounds[index][0]))
-        table, nodes, rows = self._shaped(level, self._ends[index], free, side)
+        free = self._left_to_chance & (side * (extreme - guess) > margin)
+        level = np.where(self._left_to_chance, extreme, self._bounds[side].level)
+        level[free] = guess[free]
+        table, nodes, rows = self._correction_problem(
+            level, self._component_gains[side], free, side
+        )
         found = strict_solution(EntropicOperator(table, 0.0), self._monitor, side * slack)
         if found is None:
             return
-        correction = scattered(len(level), nodes, found.w[:-1], 0.0)
-        total = level + correction
-        absorbed = total - level
-        correction = (level - (total - absorbed)) + (correction - absorbed)  # Knuth's exact sum.
-        beyond = side * ((total - extreme) + correction) >= 0
-        self.bounds[index] = np.where(beyond, extreme, total), np.where(beyond, 0.0, correction)
+        bound = _exact_sum(level, scattered(len(level), nodes, found.w[:-1], 0.0))
+        beyond = side * ((bound.level - extreme) + bound.correction) >= 0
+        self._bounds[side] = TwoFloats(
+            level=np.where(beyond, extreme, bound.level),
+            correction=np.where(beyond, 0.0, bound.correction),
+        )
         if side < 0:
-            self.rows[nodes] = rows[found.rows[:-1]]
+            self._rows[nodes] = rows[found.rows[:-1]]
 
-    def _shaped(
-        self, level: Floats, ends: Floats, free: Bools, side: int
+    def _correction_problem(
+        self, level: Floats, component_gains: Floats, free: Bools, side: int
     ) -> tuple[Table, Ints, Ints]:
         """Return the problem of correcting ``level`` on the ``free`` nodes, and its nodes and rows.
 
         A row pays the expected change of level, rounded towards ``side``.
         """
-        reward = scattered(self._table.n_rows, self._stays, ends, 0.0)
-        values, errors, _ = EntropicOperator(replace(self._table, row_reward=reward), 0).row_values(
-            level
-        )
-        values[self._stays] = ends - level[: len(ends)]
-        errors[self._stays] = np.abs(np.spacing(values[self._stays]))
-        nodes, wanted = np.flatnonzero(free), free[self._table.row_state]
-        wanted[-1] = True
-        rows = np.flatnonzero(wanted)
+        staying = self._staying_rows
+        reward = scattered(self._table.n_rows, staying, component_gains, 0.0)
+        operator = EntropicOperator(replace(self._table, row_reward=reward), 0)
+        values, errors, _ = operator.row_values(level)
+        values[staying] = component_gains - level[: len(component_gains)]
+        errors[staying] = np.abs(np.spacing(values[staying]))
+
+        nodes = np.flatnonzero(free)
+        is_kept = free[self._table.row_state]
+        is_kept[-1] = True  # The sink's row.
+        rows = np.flatnonzero(is_kept)
         chosen = self._table.select_rows(rows)
-        place = np.where(free, np.cumsum(free) - 1, len(nodes))
+        new_node = np.where(free, np.cumsum(free) - 1, len(nodes))
         table = replace(
             chosen,
             state_ptr=pointers(np.append(np.diff(chosen.state_ptr)[nodes], 1)),
-            successor=place[chosen.successor],
+            successor=new_node[chosen.successor],
             row_reward=(values + side * errors)[rows],
         )
         return table, nodes, rows

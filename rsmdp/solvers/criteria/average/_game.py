@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rsmdp._core import KULLBACK_LEIBLER, Bools, Bounded, Table
+from rsmdp._core import KULLBACK_LEIBLER, Bools, Bounded, Floats, Table
 from rsmdp.measures import RiskMeasure
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._checking import best_of_rows
@@ -25,12 +25,14 @@ _MOST_SWEEPS = 1_000_000
 
 
 def is_finite_game(table: Table, measure: RiskMeasure) -> bool:
-    sets, is_mean = table.ambiguity, aversion_of(measure) == 0
-    if sets is None:
+    """Whether nature has a choice, and one among finitely many."""
+    ambiguity = table.ambiguity
+    is_mean = aversion_of(measure) == 0
+    if ambiguity is None:
         return not is_mean and is_ranked(measure)
-    return sets.kind != KULLBACK_LEIBLER and (
-        is_mean or (is_ranked(measure) and not sets.optimistic)
-    )
+    if ambiguity.kind == KULLBACK_LEIBLER:
+        return False
+    return is_mean or (is_ranked(measure) and not ambiguity.optimistic)
 
 
 def gains_of_game(
@@ -41,6 +43,7 @@ def gains_of_game(
     inner_tol: float,
     monitor: Monitor,
 ) -> Result:
+    """Solve a table without termination. ``inner_tol`` is that of the ordinary models."""
     rules = _LongRun(tolerance, inner_tol, restart, monitor)
     return solve_game(table, measure, rules, np.zeros(table.n_states))
 
@@ -54,35 +57,37 @@ class _LongRun(Rules):
     by_order: bool = True
 
     def solve(self, table: Table, measure: RiskMeasure) -> Position:
-        own, start = Monitor(_MOST_SWEEPS), np.zeros(table.n_states)
-        operator, accuracy = bellman_operator(measure, table), Accuracy.of(self.tol, table)
-        run = find_gains(
-            operator, self.restart, max(self.restart, 0), accuracy, own, "policy_iteration", start
-        )
+        own = Monitor(_MOST_SWEEPS)
+        operator = bellman_operator(measure, table)
+        accuracy = Accuracy.of(self.tol, table)
+        origin = max(self.restart, 0)
+        start = np.zeros(table.n_states)
+        run = find_gains(operator, self.restart, origin, accuracy, own, "policy_iteration", start)
         self.monitor.add(int(min(own.count, self.monitor.left)), np.inf)
         low, high = run.gains.interval()
+
         # Gains that cannot be told apart get one level.
         group = gain_groups(low, high)
-        least, most = np.full(len(low), np.inf), np.full(len(low), -np.inf)
+        least = np.full(len(low), np.inf)
+        most = np.full(len(low), -np.inf)
         np.minimum.at(least, group, low)
         np.maximum.at(most, group, high)
-        level, doubt = (least[group] + most[group]) / 2, most[group] - least[group]
-        return Position(
-            Bounded((low + high) / 2, low, high), run.gains.rows, run.bias(), level, doubt
-        )
+        level = (least[group] + most[group]) / 2
+        found = Bounded((low + high) / 2, low, high)
+        return Position(found, run.gains.rows, run.bias(), level, most[group] - least[group])
 
-    def is_closed(self, found: Bounded) -> Bools:
+    def is_closed(self, found: Bounded[Floats]) -> Bools:
         return self.tolerance.is_met(found)
 
     def proven(self, choices: Choices, position: Position) -> Position:
         """A choice that stays at its level earns at most its residual at the bias."""
-        table, weights = choices.table, choices.at(choices.ranking(position, True))
+        weights = choices.against(position, by_order=True)
         stays = choices.sums(weights * (choices.steps(position.level) != 0)) == 0
-        _, _, worth, rounding = choices.keys(weights, position)
-        most = best_of_rows(table, np.where(stays, worth + rounding, -np.inf))
+        scores = choices.scores(weights, position)
+        residuals = np.where(stays, scores.worth + scores.worth_error, -np.inf)
+        most = best_of_rows(choices.table, residuals)
         excess = most - position.found.upper
         if self.restart >= 0:  # It takes no time, so the step before answers for it.
             excess[self.restart] = 0
             excess += max(most[self.restart], 0)
-        upper = position.found.upper + max(float(excess.max()), 0.0)
-        return position._replace(found=position.found._replace(upper=upper))
+        return position.with_upper(position.found.upper + max(float(excess.max()), 0.0))

@@ -7,6 +7,7 @@ of any class that it can reach, counting only the paths that stay in the class.
 import heapq
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,26 +23,48 @@ _ALIKE = 1 / 32
 _LEAST_LOSS = 0.02
 
 
+class _Ways(NamedTuple):
+    """The states that could head for a higher level.
+
+    Attributes:
+        rows: For each of them, a row that leads closer.
+        levels: The level that each heads for.
+        safe: Of all rows, those that risk no level below the one that their state heads for.
+    """
+
+    states: Ints
+    rows: Ints
+    levels: Floats
+    safe: Bools
+
+
 class Levels:
     """The best policy so far, with the level that it is proven to earn from each state."""
 
     def __init__(self, problem: GainProblem, rows: Ints) -> None:
-        self._problem, self._graph, self._table = problem, problem.graph, problem.table
+        self._problem = problem
+        self._graph = problem.graph
+        self._table = problem.table
         self.rows = rows.astype(np.int64)
-        self.level, self.potential = np.full(len(rows), -np.inf), np.zeros(len(rows))
+        self.level = np.full(len(rows), -np.inf)
+        self.potential = np.zeros(len(rows))
 
     def end_components(self) -> tuple[Ints, Ints, Bools]:
         """Number the levels, and find their end components over rows that risk no lower one."""
-        group = np.unique(self.level, return_inverse=True)[1]
-        if not group.any():
-            return group, *self._problem.end_components
-        return group, *self._graph.end_components(self._safe_rows(self.level), group)
+        _, group = np.unique(self.level, return_inverse=True)
+        if group.any():
+            label, inner = self._graph.end_components(self._safe_rows(self.level), group)
+        else:
+            label, inner = self._problem.end_components
+        return group, label, inner
 
     def beyond(self, part: Subproblem) -> Floats:
         """Return the highest level that each block leads on to, or inf if it leads to none."""
-        most = self._graph.successor_range(self.level)[1][part.rows]
-        most = np.maximum.reduceat(most, part.operator.table.state_ptr[part.blocks.ptr[:-1]])
-        return np.where(most > self.level[part.states[part.blocks.last]], most, np.inf)
+        _, of_row = self._graph.successor_range(self.level)
+        first_rows = part.operator.table.state_ptr[part.blocks.ptr[:-1]]
+        of_block = np.maximum.reduceat(of_row[part.rows], first_rows)
+        own = self.level[part.states[part.blocks.last]]
+        return np.where(of_block > own, of_block, np.inf)
 
     def attempt(self, states: Ints, rows: Ints, w: Floats) -> Bools:
         """Try ``rows`` in ``states``; if any of those rises, keep every rise. Say which rose."""
@@ -53,71 +76,79 @@ class Levels:
         earned = policy_levels(self._problem.following(candidate), w, known)
         risen = earned.level > self.level
         if risen[states].any():
-            self.level[risen], self.potential[risen] = earned.level[risen], earned.potential[risen]
+            self.level[risen] = earned.level[risen]
+            self.potential[risen] = earned.potential[risen]
             self.rows[risen] = candidate[risen]
             self._take_sure_rises()
         return risen[states]
 
     def ways_to(self, targets: Ints) -> tuple[Ints, Ints]:
         """Return the states that could head for a higher target, and rows that lead there."""
-        return self._ways(targets, True)[:2]
+        ways = self._ways(targets, np.ones(self._table.n_rows, bool))
+        return ways.states, ways.rows
 
     def quick_ways_to(self, targets: Ints, group: Ints) -> tuple[Ints, Ints]:
         """Like `ways_to`, within each ``group``, and by the way that loses the least on average.
 
-        On a long way, the shortest one would pass classes in which the process lingers.
+        A long way by the fewest steps would pass through transient classes of low gain.
         """
-        table, alive = (
-            self._table,
-            self._graph.successor_range(group)[1] == group[self._table.row_state],
-        )
-        states, via, hope, safe = self._ways(targets, alive)
-        if not states.size:
-            return states, via
-        label = scattered(len(group), states, np.unique(hope, return_inverse=True)[1], -1)
-        rows = np.flatnonzero(safe & (label[table.row_state] >= 0))
+        table = self._table
+        _, highest_group = self._graph.successor_range(group)
+        ways = self._ways(targets, highest_group == group[table.row_state])
+        if not ways.states.size:
+            return ways.states, ways.rows
+        _, goal = np.unique(ways.levels, return_inverse=True)
+        label = scattered(len(group), ways.states, goal, -1)
+        rows = np.flatnonzero(ways.safe & (label[table.row_state] >= 0))
         trip = table.until_leaving(label, rows)
-        least = _LEAST_LOSS * (self._problem.accuracy.reward_span or 1)
-        loss = (hope[trip.row_state] - trip.mean_rewards()).clip(min=least)
-        parts = decompose(replace(trip, row_reward=-loss, outcome_reward=np.empty(0)), True)
-        cost, chosen = guess_by_components(parts, (0.0, 1.0, 1.0, 0.0), np.searchsorted(rows, via))
-        return states, np.where(np.isnan(cost), via, rows[chosen])
+        least_loss = _LEAST_LOSS * (self._problem.accuracy.reward_span or 1)
+        loss = (ways.levels[trip.row_state] - trip.mean_rewards()).clip(min=least_loss)
+        components = decompose(replace(trip, row_reward=-loss, outcome_reward=np.empty(0)), True)
+        first_policy = np.searchsorted(rows, ways.rows)
+        totals, chosen = guess_by_components(components, (0.0, 1.0, 1.0, 0.0), first_policy)
+        return ways.states, np.where(np.isnan(totals), ways.rows, rows[chosen])
 
-    def _ways(self, targets: Ints, alive: Bools | bool) -> tuple[Ints, Ints, Floats, Bools]:
-        """Also return the level that each state hopes for, and the rows that risk no less."""
-        keys, alive = -self.level[targets], np.broadcast_to(alive, self._table.n_rows)
-        source, _ = self._graph.backward_search(targets, keys, alive)
-        hope = np.maximum(self.level, np.where(source >= 0, self.level[source], -np.inf))
-        safe = self._safe_rows(hope)
-        source, via = self._graph.backward_search(targets, keys, safe & alive)
-        states = np.flatnonzero((via >= 0) & (self.level[source] > self.level))
-        return states, via[states], self.level[source[states]], safe
+    def _ways(self, targets: Ints, alive: Bools) -> _Ways:
+        highest_first = -self.level[targets]
+        target, _ = self._graph.backward_search(targets, highest_first, alive)
+        reachable_level = np.where(target >= 0, self.level[target], -np.inf)
+        safe = self._safe_rows(np.maximum(self.level, reachable_level))
+        target, via = self._graph.backward_search(targets, highest_first, safe & alive)
+        states = np.flatnonzero((via >= 0) & (self.level[target] > self.level))
+        return _Ways(states, via[states], self.level[target[states]], safe)
 
     def _safe_rows(self, level: Floats) -> Bools:
-        return self._graph.successor_range(level)[0] >= level[self._table.row_state]
+        least, _ = self._graph.successor_range(level)
+        return least >= level[self._table.row_state]
 
     def _take_sure_rises(self) -> None:
+        """Switch to every row that leads to higher levels for sure."""
         if self.level.min() == self.level.max():
             return
-        (lingering, outside), state = self._loops, self._table.row_state
-        (least, most), own = self._graph.successor_range(self.level), self.level[state]
-        sure = np.where(
-            lingering < np.inf, (least >= own) & (most > own) & (lingering > own), least > own
-        )
-        if sure.any():
-            _rise(*self._graph.reverse, state, lingering, outside.copy(), self.level, self.rows)
+        row_state = self._table.row_state
+        loop_gain, n_leaving = self._self_loops
+        least, most = self._graph.successor_range(self.level)
+        own = self.level[row_state]
+        rises_despite_loop = (least >= own) & (most > own) & (loop_gain > own)
+        if np.where(loop_gain < np.inf, rises_despite_loop, least > own).any():
+            into_ptr, rows_into = self._graph.reverse
+            _rise(
+                into_ptr, rows_into, row_state, loop_gain, n_leaving.copy(), self.level, self.rows
+            )
 
     @cached_property
-    def _loops(self) -> tuple[Floats, Ints]:
+    def _self_loops(self) -> tuple[Floats, Ints]:
         """For each row, the gain of never leaving its state, and how many outcomes do leave."""
-        table, states = self._table, np.arange(self._table.n_states)
-        inside, gains = self._graph.count_inside(states), np.full(table.n_rows, np.inf)
-        if inside.any():
-            label = compact_labels(states, self._graph.has_row(inside > 0))
-            part = self._problem.cut(label, inside > 0)
+        table = self._table
+        states = np.arange(table.n_states)
+        n_staying = self._graph.count_inside(states)
+        gains = np.full(table.n_rows, np.inf)
+        if n_staying.any():
+            label = compact_labels(states, self._graph.has_row(n_staying > 0))
+            part = self._problem.cut(label, n_staying > 0)
             values, errors, _ = part.operator.row_values(np.zeros(len(part.states)))
             gains[part.rows] = values - errors
-        return gains, np.diff(table.row_ptr) - inside
+        return gains, np.diff(table.row_ptr) - n_staying
 
 
 def policy_levels(policy: GainProblem, w: Floats, known: Bound | None = None) -> Bound:
@@ -125,62 +156,66 @@ def policy_levels(policy: GainProblem, w: Floats, known: Bound | None = None) ->
 
     A class keeps its ``known`` bound where that is higher, so that rounding cannot undo progress.
     """
-    graph, size = policy.graph, policy.table.n_states
+    graph = policy.graph
+    size = policy.table.n_states
     inner = graph.count_inside(policy.strong_components) > 0
     part = policy.cut(compact_labels(policy.strong_components, inner), inner)
+    blocks = part.blocks
+    #: For each class, an upper bound on the least gain of the classes that it leads to.
+    ceiling: Floats | None = None
 
-    def worst_in_reach(gains: Floats) -> Floats:
-        return graph.least_reachable(scattered(size, part.states, part.blocks.each(gains), np.inf))
+    def least_reachable(gains: Floats) -> Floats:
+        return graph.least_reachable(scattered(size, part.states, blocks.each(gains), np.inf))
 
-    def is_harmless(found: Iterate, renew: bool = True) -> Bools:
-        """Whether a class is known to earn no less than one that it leads to."""
-        if renew or not ceilings:
-            ceilings.append(worst_in_reach(found.high)[part.states[part.blocks.last]])
-        return found.low >= ceilings[-1] - _ALIKE * policy.accuracy.target(found)
+    def is_irrelevant(found: Iterate, renew: bool = True) -> Bools:
+        """Mark the classes that are known to earn no less than one that they lead to."""
+        nonlocal ceiling
+        if renew or ceiling is None:
+            ceiling = least_reachable(found.high)[part.states[blocks.last]]
+        return found.low >= ceiling - _ALIKE * policy.accuracy.target(found)
 
     def target(found: Iterate) -> Floats:
-        return np.where(is_harmless(found, renew=False), np.inf, policy.accuracy.target(found))
+        return np.where(is_irrelevant(found, renew=False), np.inf, policy.accuracy.target(found))
 
     if known is not None and policy.may_guess:
         w = w.copy()  # A class that has not changed had best start where it ended.
-        w[part.states] = closer_start(
-            part.operator, part.blocks, w[part.states], known.potential[part.states]
-        )
-    ceilings: list[Floats] = []
-    found = policy.solve(part, w, target, is_harmless)
-    low, potential = _lower_alike(found.low, _ALIKE * policy.accuracy.target(found)), found.w
+        earlier = known.potential[part.states]
+        w[part.states] = closer_start(part.operator, blocks, w[part.states], earlier)
+    found = policy.solve(part, w, target, is_irrelevant)
+    low = _lower_alike(found.low, _ALIKE * policy.accuracy.target(found))
+    potential = found.w
     if known is not None:
-        before = part.blocks.least(known.level[part.states])
-        potential = np.where(
-            part.blocks.spread(before > low), known.potential[part.states], potential
-        )
+        before = blocks.least(known.level[part.states])
+        potential = np.where(blocks.spread(before > low), known.potential[part.states], potential)
         low = np.maximum(low, before)
-    return Bound(worst_in_reach(low), scattered(size, part.states, potential, 0.0))
+    return Bound(least_reachable(low), scattered(size, part.states, potential, 0.0))
 
 
 def _lower_alike(low: Floats, slack: Floats) -> Floats:
     """Lower each value to the least of its run of close ones, unless that is beyond ``slack``."""
     order = np.argsort(low)
-    first = np.append(True, np.diff(low[order]) > slack[order][1:])
-    least = scattered(len(low), order, low[order][first][np.cumsum(first) - 1], 0.0)
+    ascending = low[order]
+    opens_a_run = np.append(True, np.diff(ascending) > slack[order][1:])
+    run = np.cumsum(opens_a_run) - 1
+    least = scattered(len(low), order, ascending[opens_a_run][run], 0.0)
     return np.where(low - least <= slack, least, low)
 
 
 @kernel
 def _rise(
-    ptr: Ints,
-    into: Ints,
+    into_ptr: Ints,
+    rows_into: Ints,
     row_state: Ints,
-    lingering: Floats,
-    outside: Ints,
+    loop_gain: Floats,
+    n_leaving: Ints,
     level: Floats,
     rows: Ints,
 ) -> None:
     """Raise each state to the best level that one of its rows is sure of, highest levels first.
 
-    A row is ready once its ``outside`` outcomes, those that leave its state, are all final.
+    A row is ready once the successors of all the outcomes that leave its state are final.
     """
-    heap = [(-level[state], state) for state in range(len(level))]
+    heap = [(-level[state], np.int64(state)) for state in range(len(level))]
     heapq.heapify(heap)
     final = np.zeros(len(level), np.bool_)
     while heap:
@@ -188,13 +223,14 @@ def _rise(
         if final[reached]:
             continue
         final[reached] = True
-        for k in range(ptr[reached], ptr[reached + 1]):
-            row = into[k]
-            state = np.int64(row_state[row])
-            if final[state]:
+        for k in range(into_ptr[reached], into_ptr[reached + 1]):
+            row = rows_into[k]
+            source = np.int64(row_state[row])
+            if final[source]:
                 continue
-            outside[row] -= 1
-            sure = min(level[reached], lingering[row])
-            if outside[row] == 0 and sure > level[state]:
-                level[state], rows[state] = sure, row
-                heapq.heappush(heap, (-sure, state))  # type: ignore[misc]
+            n_leaving[row] -= 1
+            sure = min(level[reached], loop_gain[row])
+            if n_leaving[row] == 0 and sure > level[source]:
+                level[source] = sure
+                rows[source] = row
+                heapq.heappush(heap, (-sure, source))

@@ -4,37 +4,56 @@ import numpy as np
 
 from rsmdp._core import Bools, Floats, Graph
 from rsmdp.measures import RiskMeasure
-from rsmdp.model import MDP
+from rsmdp.model import MDP, table_of
 from rsmdp.solutions import AverageSolution
 from rsmdp.solvers.criteria._one_step import BellmanStep, falling_short, ranked_step
 from rsmdp.solvers.criteria.average._bias import gain_groups
 from rsmdp.solvers.operators import aversion_of, bellman_operator, with_restart
 
+# An expected gain this much below the state's own, relatively, is more than rounding.
+_GAIN_ROUNDING = 1e-12
+# The bias has no bounds. Its error is taken as this many times its residual, times a mixing time.
+_BIAS_SAFETY = 100
+# With a larger error than this, in largest rewards, the bias cannot tell actions apart.
+_LARGEST_BIAS_ERROR = 1e-5
+
 
 def step_from_bias(mdp: MDP, measure: RiskMeasure, solution: AverageSolution) -> BellmanStep:
     """Return values relative to the bias; they are −inf for a row that lowers the gain."""
-    aversion, initial = aversion_of(measure), mdp.initial
-    table, restart = with_restart(mdp._table, initial, measure)
-    low, high, w = map(table.padded, (solution.lower, solution.upper, solution.bias))
+    aversion = aversion_of(measure)
+    own_table = table_of(mdp)
+    table, restart = with_restart(own_table, mdp.initial, measure)
+    low = table.padded(solution.lower)
+    high = table.padded(solution.upper)
+    w = table.padded(solution.bias)
     if restart >= 0:
-        low[-1], high[-1] = (start_gain(initial, aversion, end[:-1]) for end in (low, high))
-    gain, rank, state = (low + high) / 2, gain_groups(low, high), table.row_state
+        low[-1] = start_gain(mdp.initial, aversion, low[:-1])
+        high[-1] = start_gain(mdp.initial, aversion, high[:-1])
+    gain = (low + high) / 2
+    rank = gain_groups(low, high)
     if restart >= 0:
         w[-1] += ranked_step(table, measure, w, rank)[0][-1]
     values, weights, chances = ranked_step(table, measure, w, rank)
+
+    state = table.row_state
     if aversion:
-        loses = Graph(table).successor_range(rank)[aversion < 0] < rank[state]
+        least, most = Graph(table).successor_range(rank)
+        dominant = least if aversion > 0 else most
+        loses = dominant < rank[state]
     else:
-        loses = (
-            np.add.reduceat(weights * gain[table.successor], table.row_ptr[:-1])
-            < (gain - (high - low).max() - 1e-12 * np.abs(gain))[state]
-        )
+        expected = np.add.reduceat(weights * gain[table.successor], table.row_ptr[:-1])
+        least_own = gain - (high - low).max() - _GAIN_ROUNDING * np.abs(gain)
+        loses = expected < least_own[state]
     values = np.where(loses, -np.inf, values + w[state] - gain[state])
+
+    initial = mdp.initial
     if restart >= 0:
-        first = mdp._table.n_outcomes
-        initial = np.bincount(table.successor[first:], weights[first:], len(initial)).astype(float)
-    spelled_out = restart < 0 and table.n_outcomes > mdp._table.n_outcomes
-    shown = table if spelled_out else mdp._table
+        restarts = slice(own_table.n_outcomes, None)
+        initial = np.bincount(table.successor[restarts], weights[restarts], len(initial))
+        initial = initial.astype(float)
+    # Without a restart state, each terminating outcome has become one outcome for each start.
+    has_more_outcomes = restart < 0 and table.n_outcomes > own_table.n_outcomes
+    shown = table if has_more_outcomes else own_table
     return BellmanStep(shown, values, weights, initial, chances if table.ambiguity else None)
 
 
@@ -46,23 +65,34 @@ def start_gain(initial: Floats, aversion: float | None, gains: Floats) -> float:
     """
     if not aversion:
         return float(initial @ gains)
-    return float((np.min if aversion > 0 else np.max)(gains[initial > 0]))
+    possible = gains[initial > 0]
+    return float(possible.min() if aversion > 0 else possible.max())
 
 
 def beaten_in_the_long_run(
     mdp: MDP, measure: RiskMeasure, solution: AverageSolution, margin: float
 ) -> Bools | None:
-    """The bias is unique if there is one gain, and one place where good actions can stay."""
+    """Mark the rows that no optimal policy takes, or return None if the bias is not unique.
+
+    It is unique if there is one gain, and one place where good actions can stay.
+    """
     if solution.start_dependent:
         return None
-    bias, (table, restart) = solution.bias, with_restart(mdp._table, mdp.initial, measure)
+    own_table = table_of(mdp)
+    table, restart = with_restart(own_table, mdp.initial, measure)
+    bias = solution.bias
     if restart >= 0:
         bias = np.append(bias, measure.value(bias, mdp.initial))
-    operator, scale = bellman_operator(measure, table), mdp._table.largest_reward or 1.0
-    # The bias has no bounds. Its error is the residual times the mixing time, estimated here.
-    error = 100 * np.ptp(operator.sweep(bias).residual[: mdp.n_states]) * (1 + np.ptp(bias) / scale)
-    beaten = falling_short(operator, bias, margin + error)
-    if error > 1e-5 * scale or Graph(table).end_components(~beaten)[0].max() > 0:
+    operator = bellman_operator(measure, table)
+    scale = own_table.largest_reward or 1.0
+    residual_span = np.ptp(operator.sweep(bias).residual[: mdp.n_states])
+    mixing_time = 1 + np.ptp(bias) / scale
+    error = _BIAS_SAFETY * residual_span * mixing_time
+    if error > _LARGEST_BIAS_ERROR * scale:
         return None
-    own = table.find_rows(np.arange(mdp.n_states), solution.policy)
-    return None if beaten[own].any() else beaten[: mdp._table.n_rows]
+    beaten = falling_short(operator, bias, margin + error)
+    component, _ = Graph(table).end_components(~beaten)
+    policy_rows = table.find_rows(np.arange(mdp.n_states), solution.policy)
+    if component.max() > 0 or beaten[policy_rows].any():
+        return None
+    return beaten[: own_table.n_rows]

@@ -1,9 +1,12 @@
-"""The long-run problem, and how its parts are cut out and solved."""
+"""The long-run problem, and how its parts are cut out and solved.
+
+A part consists of *blocks*: sets of states, each with an equation ``Tw = w + gain`` of its own,
+which are swept together.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -42,6 +45,7 @@ class GainProblem:
     """An expectation or entropic problem on a table without termination.
 
     Attributes:
+        restart: The state that stands for a restart and takes no time, or −1.
         origin: The state where episodes begin, if the model has any.
         guesses: Whether to try the quick routes to a good ``w`` on a structured model.
     """
@@ -64,9 +68,8 @@ class GainProblem:
 
     @property
     def may_guess(self) -> bool:
-        return (
-            self.guesses and self.method == "auto" and self.table.n_states > tuning.VERY_FEW_STATES
-        )
+        is_large = self.table.n_states > tuning.VERY_FEW_STATES
+        return self.guesses and self.method == "auto" and is_large
 
     @cached_property
     def graph(self) -> Graph:
@@ -106,11 +109,13 @@ class GainProblem:
         self, part: Subproblem, w: Floats, target: Target | None, give_up: GiveUp | None = None
     ) -> Iterator[Enclosure]:
         """Narrow the blocks of ``part``, from ``w`` where that is of a sensible size."""
-        blocks, table, start = part.blocks, part.operator.table, w[part.states]
+        blocks = part.blocks
+        table = part.operator.table
+        start = w[part.states]
         rewards = np.maximum.reduceat(np.abs(table.row_reward), table.state_ptr[blocks.ptr[:-1]])
         mixing = _LEAST_MIXING_TIME + blocks.sizes**2.0 * self.longest_stay
         plausible = (rewards + self.accuracy.largest_reward) * mixing
-        start = start * blocks.spread(blocks.span(start) <= plausible)
+        start = np.where(blocks.spread(blocks.span(start) <= plausible), start, 0.0)
         equation = self.equation(part, target)
         return self.narrow(equation, start, np.flatnonzero(part.states == self.origin), give_up)
 
@@ -120,8 +125,10 @@ class GainProblem:
         """Run `stages`. At the first stall try the episodes from ``origin``, which may be empty."""
         if self.may_guess and self._has_many_classes(equation):
             w = _with_small_classes_solved(equation, self.operator.aversion, w)
-        later, blocks = stages(equation, w, self.method, give_up), equation.blocks
-        yield (found := next(later))
+        later = stages(equation, w, self.method, give_up)
+        found = next(later)
+        yield found
+        blocks = equation.blocks
         large = blocks.each(~found.done & (blocks.sizes > tuning.FEW_STATES))
         if large[origin].any() and self.may_guess:
             bias = bias_by_renewal(equation, self.operator.aversion, found, int(origin[0]))
@@ -131,13 +138,12 @@ class GainProblem:
 
     def _has_many_classes(self, equation: Equation) -> bool:
         """Whether this is one policy's equation, at an aversion that leaves digits in ``exp``."""
-        table, tilt = equation.operator.table, self.operator.aversion * self.accuracy.reward_span
-        several = len(equation.blocks) > 1 and equation.blocks.restart < 0 and self.monitor.left > 1
-        return (
-            several
-            and table.n_rows == table.n_states > tuning.VERY_FEW_STATES
-            and abs(tilt) > _LEAST_TILT
-        )
+        table = equation.operator.table
+        if len(equation.blocks) == 1 or equation.blocks.restart >= 0 or self.monitor.left <= 1:
+            return False
+        is_one_policy = table.n_rows == table.n_states
+        tilt = abs(self.operator.aversion * self.accuracy.reward_span)
+        return is_one_policy and table.n_states > tuning.VERY_FEW_STATES and tilt > _LEAST_TILT
 
     def solve(
         self,
@@ -149,7 +155,8 @@ class GainProblem:
         """Return the last of the `stages`. Once most of the work is done, go on with the rest."""
         outcomes = np.diff(part.operator.table.outcome_ptr[part.blocks.ptr])
         for found in self.stages(part, w, target, give_up):
-            if not part.operator.small and 0 < 2 * outcomes[~found.done].sum() < outcomes.sum():
+            pending = outcomes[~found.done].sum()
+            if not part.operator.small and 0 < pending < outcomes.sum() / 2:
                 return self._solve_rest(part, found, target or self.accuracy.target, give_up)
         if not found.done.all():
             self.monitor.require_a_sweep()
@@ -158,48 +165,77 @@ class GainProblem:
     def _solve_rest(
         self, part: Subproblem, found: Enclosure, target: Target, give_up: GiveUp | None
     ) -> Enclosure:
-        blocks, pending = part.blocks, np.flatnonzero(~found.done)
+        """Go on with the blocks that are not done, as a smaller problem."""
+        blocks = part.blocks
+        pending = np.flatnonzero(~found.done)
         label = blocks.each(scattered(len(blocks), pending, np.arange(len(pending)), -1))
         every_row = np.ones(part.operator.table.n_rows, bool)
         rest = restrict_to_components(part.operator, blocks.restart, label, every_row)
 
         def merged(inner: Iterate) -> Enclosure:
             """Put what is known of the rest in its place among the finished blocks."""
-            known, fields = vars(inner) | {"rows": rest.rows[inner.rows]}, dict[str, Any]()
-            for name in known.keys() - {"latest", "work", "method"}:
-                by_state = name in ("w", "residual", "error", "rows")
-                size, places = (len(label), rest.states) if by_state else (len(blocks), pending)
-                fields[name] = np.broadcast_to(getattr(found, name), size).copy()
-                fields[name][places] = known[name]
-            return replace(found, **fields)
+            errors = np.broadcast_to(found.error, len(label))
+            result = replace(
+                found,
+                w=_patched(found.w, rest.states, inner.w),
+                residual=_patched(found.residual, rest.states, inner.residual),
+                error=_patched(errors, rest.states, inner.error),
+                rows=_patched(found.rows, rest.states, rest.rows[inner.rows]),
+                low=_patched(found.low, pending, inner.low),
+                high=_patched(found.high, pending, inner.high),
+            )
+            if not isinstance(inner, Enclosure):
+                return result
+            return replace(
+                result,
+                narrowest=_patched(found.narrowest, pending, inner.narrowest),
+                wanted=_patched(found.wanted, pending, inner.wanted),
+                noise=_patched(found.noise, pending, inner.noise),
+                at_rounding=_patched(found.at_rounding, pending, inner.at_rounding),
+                done=_patched(found.done, pending, inner.done),
+            )
+
+        def target_of_rest(inner: Iterate) -> Floats:
+            return target(merged(inner))[pending]
 
         def give_up_on_rest(inner: Enclosure) -> Bools:
             return inner.done if give_up is None else give_up(merged(inner))[pending]
 
-        inner = self.solve(
-            rest, found.latest.w, lambda best: target(merged(best))[pending], give_up_on_rest
-        )
-        return merged(inner)
+        return merged(self.solve(rest, found.latest.w, target_of_rest, give_up_on_rest))
+
+
+def _patched(array: np.ndarray, places: Ints, values: np.ndarray | float) -> np.ndarray:
+    """Return a copy of ``array`` with ``values`` at ``places``."""
+    result = array.copy()
+    result[places] = values
+    return result
 
 
 def _with_small_classes_solved(equation: Equation, aversion: float, w: Floats) -> Floats:
-    found, blocks, operator = begin(equation, w), equation.blocks, equation.operator
-    if not (chosen := np.flatnonzero(~found.done & (blocks.sizes <= tuning.FEW_STATES))).size:
+    """Improve ``w`` on a policy's small classes, by inverse iteration."""
+    blocks = equation.blocks
+    operator = equation.operator
+    found = begin(equation, w)
+    chosen = np.flatnonzero(~found.done & (blocks.sizes <= tuning.FEW_STATES))
+    if not chosen.size:
         return w
-    classes, goal = (blocks.ptr[chosen], blocks.ptr[chosen + 1]), found.wanted[chosen] / 64
+    classes = blocks.ptr[chosen], blocks.ptr[chosen + 1]
+    goal = found.wanted[chosen] / 64
     solved = inverse_iteration(operator.table, aversion, w, classes, goal)
     return closer_start(operator, blocks, w, solved)
 
 
 def closer_start(policy: Operator, blocks: Blocks, w: Floats, other: Floats) -> Floats:
     """Take ``other`` for each block in which it leaves the residuals closer together."""
-    span, other_span = (blocks.span(policy.row_values(each).values) for each in (w, other))
+    span = blocks.span(policy.row_values(w).values)
+    other_span = blocks.span(policy.row_values(other).values)
     return np.where(blocks.each(other_span < span), other, w)
 
 
 def proven_floors(part: Subproblem, found: Enclosure, trusted: Bools | None = None) -> Floats:
     """Bound the greedy policy's gain from each state, by the least residual that it can reach."""
-    floor, restart = found.residual - found.error, part.blocks.restart
+    floor = found.residual - found.error
+    restart = part.blocks.restart
     if trusted is not None:
         floor[~trusted] = -np.inf
     if restart >= 0 and floor[restart] > -np.inf:
@@ -215,13 +251,13 @@ def best_parts(
     That is the whole block once its enclosure is narrow. If it is not, a closed part may still be
     known well, and the other states need only walk there.
     """
-    blocks, narrow = part.blocks, found.narrow
+    blocks = part.blocks
+    narrow = found.narrow
     if trusted is not None:
         narrow &= np.logical_and.reduceat(trusted, blocks.ptr[:-1])
     if narrow.all():
         return np.ones(len(found.w), bool), found.low
-    floors = np.where(
-        blocks.each(narrow), blocks.each(found.low), proven_floors(part, found, trusted)
-    )
+    by_state = proven_floors(part, found, trusted)
+    floors = np.where(blocks.each(narrow), blocks.each(found.low), by_state)
     low = blocks.greatest(floors)
     return (floors == blocks.each(low)) & (floors > -np.inf), low

@@ -24,45 +24,52 @@ def seeking_gains(problem: GainProblem, w: Floats) -> Gains:
     large would drown the rest in rounding. A cap on that cost can only raise the upper bound, and
     rarely matters, so caps are tried first.
     """
-    best = None
-    for limit in _LEAK_LIMITS:
-        gains, capped = _solve(
-            problem, w, min(limit * (problem.accuracy.reward_span or 1), LARGEST_LEAK)
-        )
-        best = min(gains, best or gains, key=problem.accuracy.excess)
-        if not capped or problem.accuracy.accepts(gains):
+    attempts = []
+    for spans in _LEAK_LIMITS:
+        leak_limit = min(spans * (problem.accuracy.reward_span or 1), LARGEST_LEAK)
+        gains, was_capped = _solve(problem, w, leak_limit)
+        attempts.append(gains)
+        if not was_capped or problem.accuracy.accepts(gains):
             break
-    assert best is not None
-    return best
+    return min(reversed(attempts), key=problem.accuracy.excess)
 
 
 def _solve(problem: GainProblem, w: Floats, leak_limit: float) -> tuple[Gains, bool]:
-    graph, size = problem.graph, problem.table.n_states
+    """Return the gains under one cap, and whether any row reached it."""
+    graph = problem.graph
+    size = problem.table.n_states
     inner = graph.count_inside(problem.strong_components) > 0
     label = compact_labels(problem.strong_components, graph.has_row(inner))
     part = problem.cut(label, inner, leak_limit)
-    blocks, in_reach = part.blocks, list[Floats]()
+    blocks = part.blocks
+    #: For each component, a lower bound on the best gain of those that it leads to.
+    to_beat: Floats | None = None
+
+    def by_state(gains: Floats) -> Floats:
+        return scattered(size, part.states, blocks.each(gains), -np.inf)
 
     def target(found: Iterate) -> Floats:
         """Nothing more is wanted of a component that cannot beat one that it leads to."""
-        if not in_reach:
-            floor = scattered(size, part.states, blocks.each(found.low), -np.inf)
-            in_reach.append(-graph.least_reachable(-floor)[part.states[blocks.last]])
-        return np.where(found.high < in_reach[0], np.inf, problem.accuracy.target(found))
+        nonlocal to_beat
+        if to_beat is None:
+            to_beat = graph.greatest_reachable(by_state(found.low))[part.states[blocks.last]]
+        return np.where(found.high < to_beat, np.inf, problem.accuracy.target(found))
 
     found = problem.solve(part, w, target if size > tuning.VERY_FEW_STATES else None)
     capped = part.leak <= -leak_limit
 
-    ceiling = scattered(size, part.states, blocks.each(found.high), -np.inf)
-    settled, low = best_parts(part, found, ~capped[found.rows])
-    floor = scattered(size, part.states, blocks.each(low), -np.inf)
+    settled, low = best_parts(part, found, trusted=~capped[found.rows])
+    floor = by_state(low)
     seeds = part.states[settled]
-    source, via = graph.backward_search(seeds, -floor[seeds])
-    rows = np.where(via >= 0, via, scattered(size, part.states, part.rows[found.rows], -1))
+    best_seed, via = graph.backward_search(seeds, -floor[seeds])
+    greedy = scattered(size, part.states, part.rows[found.rows], -1)
     potential = scattered(size, part.states, found.w, 0.0)
-    lower, upper = (
-        Bound(floor[source], potential),
-        Bound(-graph.least_reachable(-ceiling), potential),
+    lower = floor[best_seed]
+    relevant = found.high > blocks.least(lower[part.states])
+    gains = Gains(
+        rows=np.where(via >= 0, via, greedy),
+        lower=Bound(lower, potential),
+        upper=Bound(graph.greatest_reachable(by_state(found.high)), potential),
+        finished=bool(found.done[relevant].all()),
     )
-    relevant = found.high > blocks.least(lower.level[part.states])
-    return Gains(rows, lower, upper, bool(found.done[relevant].all())), bool(capped.any())
+    return gains, bool(capped.any())

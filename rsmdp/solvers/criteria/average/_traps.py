@@ -8,70 +8,94 @@ import itertools
 
 import numpy as np
 
-from rsmdp._core import Bools, Graph, Table, first_least, gather_ranges, scattered
-from rsmdp.solvers.algorithms import Enclosure
+from rsmdp._core import Bools, Graph, Ints, Table, first_least, gather_ranges, scattered
+from rsmdp.solvers.algorithms import Enclosure, tuning
 from rsmdp.solvers.criteria.average._accuracy import Bound, Gains
 from rsmdp.solvers.criteria.average._problem import GainProblem
-
-# The guess is given up after this many stalls.
-_PATIENCE = 5
-
-
-def gains_in_the_best_trap(problem: GainProblem, whole: Enclosure, trap: Bools) -> Gains | None:
-    """Without risk, a trap that pays the most sets the gain, if the greedy policy is sure of it."""
-    table, error = problem.table, np.broadcast_to(whole.error, len(trap))
-    low, high = whole.residual - error, whole.residual + error
-    best = trap & (whole.high[0] - low <= problem.accuracy.wanted(low, high))
-    if problem.operator.aversion or problem.method != "auto" or not best.any():
-        return None
-    worse, rows = trap & ~best, whole.rows.copy()
-    risky = np.flatnonzero((table.follow(rows).mean(worse * 1.0) > 0) & ~trap)
-    if risky.size:
-        ptr, choices = gather_ranges(table.state_ptr, risky)
-        rows[risky] = choices[first_least(table.select_rows(choices).mean(worse * 1.0), ptr)]
-    policy = Graph(table.follow(rows))
-    if (policy.table.mean(worse * 1.0) > 0)[~trap].any() or not policy.reaches(best)[~worse].all():
-        return None
-    ends = np.where(worse, low, low[best].min()), np.where(worse, high, whole.high[0])
-    return Gains(rows, Bound(ends[0], whole.w), Bound(ends[1], whole.w), True)
-
-
-def gains_beside_traps(problem: GainProblem, whole: Enclosure, trap: Bools) -> Gains | None:
-    """Return the gains, whose potentials are also the bias, or None if the guess does not hold."""
-    table, graph, aversion = problem.table, problem.graph, problem.operator.aversion
-    # A trap's residual is its gain, whatever w is.
-    better = trap & (whole.residual > np.median(whole.residual[~trap]))
-    worse, main = trap & ~better, ~trap
-    if aversion <= 0 and better.any():  # Everything heads for the best traps.
-        main |= trap & (whole.residual == whole.residual[trap].max())
-        worse, better = ~main, np.zeros_like(better)
-    label = np.where(main, 0, np.cumsum(~main))
-    alive = (inside := graph.count_inside(label)) == np.diff(table.row_ptr)
-    if aversion:  # Rows may leak, except to a worse trap under aversion.
-        leaking = np.flatnonzero(~alive)
-        outcomes = table.select_rows(leaking)
-        risks_worse = np.logical_or.reduceat(worse[outcomes.successor], outcomes.row_ptr[:-1])
-        if (~risks_worse & (inside[leaking] == 0)).any():
-            return None
-        alive[leaking] = (inside[leaking] > 0) & ~(risks_worse & (aversion > 0))
-    if not graph.has_row(alive).all():
-        return None
-
-    part = problem.cut(label, alive)
-    *_, found = itertools.islice(problem.stages(part, whole.w, None), _PATIENCE + 1)
-    low, high = found.low[label], found.high[label]
-    in_order = (high[worse] < found.low[0]).all() and (low[better] > found.high[0]).all()
-    if not (found.narrow.all() and in_order):
-        return None
-    w, rows = (scattered(len(label), part.states, x, 0) for x in (found.w, part.rows[found.rows]))
-    return Gains(rows, Bound(low, w), Bound(high, w), True)
 
 
 def absorbing_states(table: Table) -> Bools:
     """Mark the states that no action leaves."""
-    absorbing = table.successor[table.outcome_ptr[:-1]] == np.arange(table.n_states)
+    first_successor = table.successor[table.outcome_ptr[:-1]]
+    absorbing = first_successor == np.arange(table.n_states)
     if absorbing.any():
-        own = table.select_rows(np.flatnonzero(absorbing[table.row_state]))
-        source = own.sources()
-        absorbing[source[own.successor != source]] = False
+        candidates = table.select_rows(np.flatnonzero(absorbing[table.row_state]))
+        source = candidates.sources()
+        absorbing[source[candidates.successor != source]] = False
     return absorbing
+
+
+def gains_in_the_best_trap(problem: GainProblem, whole: Enclosure, trap: Bools) -> Gains | None:
+    """Without risk, a trap that pays the most sets the gain, if the greedy policy is sure of it."""
+    table = problem.table
+    low = whole.residual - whole.error
+    high = whole.residual + whole.error
+    best = trap & (whole.high[0] - low <= problem.accuracy.wanted(low, high))
+    if problem.operator.aversion or problem.method != "auto" or not best.any():
+        return None
+
+    worse = trap & ~best
+    indicator = worse.astype(float)
+    rows = whole.rows.copy()
+    risky = np.flatnonzero((table.follow(rows).mean(indicator) > 0) & ~trap)
+    if risky.size:
+        ptr, choices = gather_ranges(table.state_ptr, risky)
+        chance_of_worse = table.select_rows(choices).mean(indicator)
+        rows[risky] = choices[first_least(chance_of_worse, ptr)]
+    policy = table.follow(rows)
+    if (policy.mean(indicator) > 0)[~trap].any():
+        return None
+    if not Graph(policy).reaches(best)[~worse].all():
+        return None
+    lower = np.where(worse, low, low[best].min())
+    upper = np.where(worse, high, whole.high[0])
+    return Gains(rows, Bound(lower, whole.w), Bound(upper, whole.w), finished=True)
+
+
+def gains_beside_traps(problem: GainProblem, whole: Enclosure, trap: Bools) -> Gains | None:
+    """Return the gains, whose potentials are also the bias, or None if the guess does not hold."""
+    # A trap's residual is its gain, whatever w is.
+    better = trap & (whole.residual > np.median(whole.residual[~trap]))
+    worse = trap & ~better
+    main = ~trap
+    if problem.operator.aversion <= 0 and better.any():  # Everything heads for the best traps.
+        main |= trap & (whole.residual == whole.residual[trap].max())
+        worse = ~main
+        better = np.zeros_like(better)
+    label = np.where(main, 0, np.cumsum(~main))
+    alive = _rows_that_keep_the_gain(problem, label, worse)
+    if alive is None or not problem.graph.has_row(alive).all():
+        return None
+
+    part = problem.cut(label, alive)
+    stages = problem.stages(part, whole.w, None)
+    *_, found = itertools.islice(stages, tuning.STALLS_BESIDE_TRAPS + 1)
+    low = found.low[label]
+    high = found.high[label]
+    as_guessed = (high[worse] < found.low[0]).all() and (low[better] > found.high[0]).all()
+    if not (found.narrow.all() and as_guessed):
+        return None
+    w = scattered(len(label), part.states, found.w, 0)
+    rows = scattered(len(label), part.states, part.rows[found.rows], 0)
+    return Gains(rows, Bound(low, w), Bound(high, w), finished=True)
+
+
+def _rows_that_keep_the_gain(problem: GainProblem, label: Ints, worse: Bools) -> Bools | None:
+    """Mark the rows that stay within their ``label``, or under risk may leave it at no loss.
+
+    Return None if some row is sure to reach a better trap, which the guess did not foresee.
+    """
+    table = problem.table
+    aversion = problem.operator.aversion
+    n_inside = problem.graph.count_inside(label)
+    alive = n_inside == np.diff(table.row_ptr)
+    if not aversion:
+        return alive
+    leaking = np.flatnonzero(~alive)
+    outcomes = table.select_rows(leaking)
+    risks_worse = np.logical_or.reduceat(worse[outcomes.successor], outcomes.row_ptr[:-1])
+    may_stay = n_inside[leaking] > 0
+    if (~risks_worse & ~may_stay).any():
+        return None
+    alive[leaking] = may_stay & ~risks_worse if aversion > 0 else may_stay
+    return alive

@@ -12,7 +12,7 @@ import numpy as np
 
 from rsmdp._core import EPS, Bools, Floats, Graph, Ints, Table, owners
 from rsmdp.measures import RiskMeasure
-from rsmdp.model import MDP
+from rsmdp.model import MDP, table_of
 from rsmdp.solutions import AverageSolution
 from rsmdp.solvers.algorithms import HighPrecision, Monitor
 from rsmdp.solvers.criteria._checking import counted_residuals, rows_of_rule, summing_error
@@ -29,7 +29,8 @@ _FINER = 16
 
 def verify_gains(mdp: MDP, measure: RiskMeasure, solution: AverageSolution) -> bool:
     """Return whether the certificate proves the solution's bounds."""
-    size, (table, restart) = mdp.n_states, with_restart(mdp._table, mdp.initial, measure)
+    size = mdp.n_states
+    table, restart = with_restart(table_of(mdp), mdp.initial, measure)
     proof, policy = solution.certificate, np.asarray(solution.policy)
     levels = [np.asarray(proof.lower_level), np.asarray(proof.upper_level)]
     potentials = [np.asarray(proof.lower_potential), np.asarray(proof.upper_potential)]
@@ -44,7 +45,8 @@ def verify_gains(mdp: MDP, measure: RiskMeasure, solution: AverageSolution) -> b
         and ((claims[0] <= solution.gain) & (solution.gain <= claims[1])).all()
     ):
         return False
-    if (rows := rows_of_rule(table, policy)) is None:
+    rows = rows_of_rule(table, policy)
+    if rows is None:
         return False
     gap = float((claims[1] - claims[0]).min())
     sides = zip((-1, 1), (table.follow(rows), table), levels, potentials, claims, strict=True)
@@ -125,7 +127,8 @@ def _class_holds(table: Table, rows: Ints, restart: int, side: int, level: Float
     def excess(gain: float) -> float:
         return float((side * ((gain - level[0, states]) - level[1, states])).max())
 
-    if len(rows) == len(states) and (exact := eliminate(part, first, restart)):
+    exact = eliminate(part, first, restart) if len(rows) == len(states) else None
+    if exact:
         least, most = sorted([excess(exact.low), excess(exact.high)])
         if most <= 0 or least >= 0:  # Only a level between the two needs more digits.
             return most <= 0
@@ -150,7 +153,8 @@ def _failing_states(
     steps = w[:, table.successor[counted]] - w[:, source[counted]]
     residual, error = counted_residuals(table, lingers, counted, steps, measure)
     excess = side * ((residual - level[0, state]) - level[1, state]) + error
-    if (instant := state == restart).any():  # A restart takes no time, so the step before pays.
+    instant = state == restart
+    if instant.any():  # A restart takes no time, so the step before pays.
         owed = max(0.0, (side * residual + error)[instant][0])
         excess = np.where(instant, 0, excess + owed * (label[state] == label[restart]))
     return state[~(excess <= 0)]

@@ -6,18 +6,19 @@ a choice between waiting and going on. A discount near 1 breaks them the right w
 1962), so the search starts again from such solutions until the bounds meet.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from rsmdp._core import Bounded, Floats, Ints, Table, difference, first_least, gather_ranges
 from rsmdp.measures import Entropic, Expectation, RiskMeasure
+from rsmdp.solutions import AverageSolution, TotalSolution
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._checking import contains, rows_of_rule
 from rsmdp.solvers.criteria.discounted import find_values
-from rsmdp.solvers.criteria.games._choices import Choices, Position, Rules, beats
+from rsmdp.solvers.criteria.games._choices import Choices, Position, Rules, Scores
 from rsmdp.solvers.criteria.games._response import best_response
 from rsmdp.solvers.operators import aversion_of
 
@@ -25,7 +26,9 @@ from rsmdp.solvers.operators import aversion_of
 _IMPATIENCE = 1e-3, 1e-6, 1e-9
 # Those solves only suggest strategies, so they get no more sweeps than this.
 _SWEEPS_FOR_A_START = 2000
-_MOST_IMPROVEMENTS, _MOST_REPLIES = 200, 30
+# Each player improves as policy iteration does, in a handful of steps on all but contrived models.
+_MOST_IMPROVEMENTS = 200
+_MOST_REPLIES = 30
 #: The ordinary models are solved to one of these, so that `verify_game` can repeat a solve.
 _TOLS = 1e-10, 1e-12, 1e-14
 
@@ -33,137 +36,167 @@ _TOLS = 1e-10, 1e-12, 1e-14
 class Result(NamedTuple):
     """Bounds and a policy, with the values by which it was chosen."""
 
-    found: Bounded
+    found: Bounded[Floats]
     rows: Ints
     w: Floats
 
 
 def game_tol(tol: float) -> float:
+    """Return the ``tol`` of the ordinary models in a game that is solved to ``tol``."""
     return next((each for each in _TOLS if each <= tol / 16), _TOLS[-1])
 
 
 def solve_game(table: Table, measure: RiskMeasure, rules: Rules, w: Floats) -> Result:
-    """Solve a closed table, from the guess ``w``."""
+    """Solve a table without termination, from the guess ``w``."""
     if table.ambiguity is not None and table.ambiguity.optimistic:  # Both are on one side.
         choices = Choices(table, None, measure)
-        position = best_response(choices, rules, choices.at(table.rewards() + choices.steps(w)))[0]
+        position, _ = best_response(choices, rules, choices.at(choices.outcomes(w)))
         return Result(position.found, position.rows, position.w)
-    is_coherent = aversion_of(measure) is None
-    choices = Choices(table, *((measure, Expectation()) if is_coherent else (None, measure)))
-    best, upper, tried = None, np.full(table.n_states, np.inf), set()
-    for start in _starts(table, measure, w, rules.monitor):
-        x = table.rewards() + choices.steps(start)
-        weights = choices.at(x)
-        rows = None if start is w else first_least(-choices.worth(weights, x), table.state_ptr)
-        for _ in range(_MOST_IMPROVEMENTS):
-            against, weights = _held_down(choices, rules, weights)
-            upper = np.minimum(upper, against.found.upper)
-            if best is not None and (_open(best, upper, rules)[0] == 0 or rules.monitor.left < 1):
-                return _result(best, upper)
-            if rows is None or _key(rows) in tried:
-                rows = against.rows
-            if _key(rows) in tried:
-                break
-            tried.add(_key(rows))
-            position, weights = _guaranteed(choices, rules, rows, weights)
-            if best is None or _open(position, upper, rules) <= _open(best, upper, rules):
-                best = position
-            if _open(best, upper, rules)[0] == 0:
-                return _result(best, upper)
-            rows = _improved(choices, position, weights)
-    assert best is not None
-    return _result(best, upper)
 
-
-def _key(rows: Ints) -> int:
-    return hash(rows.astype(np.int64).tobytes())
-
-
-def _held_down(choices: Choices, rules: Rules, weights: Floats) -> tuple[Position, Floats]:
-    """Improve nature's choice against the best policy for it, while single steps show how."""
-    table, counts = choices.table, np.diff(choices.table.row_ptr)
-    for turn in range(_MOST_REPLIES):
-        position = rules.solve(table.with_probabilities(weights), choices.measure)
-        chosen = choices.at(choices.ranking(position, rules.by_order))
-        old, new = _keys(choices, weights, position), choices.keys(chosen, position)
-        worse = beats(old, new)
-        if turn == _MOST_REPLIES - 1 or rules.monitor.left < 1 or not worse[position.rows].any():
-            break
-        weights = np.where(np.repeat(worse, counts), chosen, weights)
-    return position, np.where(np.repeat(worse, counts), chosen, weights)
-
-
-def _keys(choices: Choices, weights: Floats, position: Position) -> Floats:
-    """Return `Choices.keys`, with the width of the bounds as further doubt."""
-    keys = choices.keys(weights, position)
-    gap = np.where(position.level == 0, difference(position.found.upper, position.found.lower), 0)
-    keys[3] += choices.sums(weights * np.where(gap < np.inf, gap, 0)[choices.table.successor])
-    return keys
-
-
-def _starts(table: Table, measure: RiskMeasure, w: Floats, monitor: Monitor) -> Iterator[Floats]:
-    yield w
+    if aversion_of(measure) is None:
+        choices = Choices(table, measure, Expectation())
+    else:
+        choices = Choices(table, None, measure)
+    search = _StrategyIteration(choices, rules)
+    is_over = search.run(choices.at(choices.outcomes(w)), None)
     for impatience in _IMPATIENCE:
-        if monitor.left >= 1:
-            yield (w := patient_values(table, measure, impatience, w, monitor))
+        if is_over or rules.monitor.left < 1:
+            break
+        w = patient_values(table, measure, impatience, w, rules.monitor)
+        outcomes = choices.outcomes(w)
+        weights = choices.at(outcomes)
+        greedy = first_least(-choices.worth(weights, outcomes), table.state_ptr)
+        is_over = search.run(weights, greedy)
+    return search.result()
 
 
 def patient_values(
     table: Table, measure: RiskMeasure, impatience: float, w: Floats, monitor: Monitor
 ) -> Floats:
-    """Return discounted values, roughly if need be."""
-    own, discount = Monitor(_SWEEPS_FOR_A_START), 1 - impatience
+    """Return the values under a discount of ``1 − impatience``, roughly if need be."""
+    own = Monitor(_SWEEPS_FOR_A_START)
+    discount = 1 - impatience
     values = find_values(table, measure, discount, _TOLS[1], own, w)
     monitor.add(int(min(own.count, monitor.left)), np.inf)
     return values.potentials[0] if values.potentials else discount * values.found.value
+
+
+class _StrategyIteration:
+    """The best policy so far, the least upper bound so far, and the policies that were tried."""
+
+    def __init__(self, choices: Choices, rules: Rules) -> None:
+        self._choices = choices
+        self._rules = rules
+        self._best: Position | None = None
+        self._upper = np.full(choices.table.n_states, np.inf)
+        self._tried: set[int] = set()
+
+    def run(self, weights: Floats, rows: Ints | None) -> bool:
+        """Let the players improve in turn. Return False if they stall before the search is over."""
+        choices, rules = self._choices, self._rules
+        for _ in range(_MOST_IMPROVEMENTS):
+            reply, weights = _improved_nature(choices, rules, weights)
+            self._upper = np.minimum(self._upper, reply.found.upper)
+            if self._best is not None and (self._is_closed() or rules.monitor.left < 1):
+                return True
+
+            if rows is None or _fingerprint(rows) in self._tried:
+                rows = reply.rows
+            if _fingerprint(rows) in self._tried:
+                return False
+            self._tried.add(_fingerprint(rows))
+
+            position, weights = _guaranteed(choices, rules, rows, weights)
+            if self._best is None or self._open_gaps(position) <= self._open_gaps(self._best):
+                self._best = position
+            if self._is_closed():
+                return True
+            rows = _improved_policy(choices, position, weights)
+        return False
+
+    def result(self) -> Result:
+        assert self._best is not None
+        return Result(self._bounds(self._best), self._best.rows, self._best.w)
+
+    def _is_closed(self) -> bool:
+        return bool(self._rules.is_closed(self.result().found).all())
+
+    def _bounds(self, position: Position) -> Bounded[Floats]:
+        value, lower, _ = position.found
+        return Bounded(value.clip(lower, self._upper), lower, self._upper)
+
+    def _open_gaps(self, position: Position) -> tuple[int, float]:
+        """Count the bounds that are still apart; and the less they add up to, the better."""
+        found = self._bounds(position)
+        gaps = difference(found.upper, found.lower)[~self._rules.is_closed(found)]
+        return len(gaps), float(np.arctan(gaps).sum())
+
+
+def _fingerprint(rows: Ints) -> int:
+    return hash(rows.astype(np.int64).tobytes())
+
+
+def _improved_nature(choices: Choices, rules: Rules, weights: Floats) -> tuple[Position, Floats]:
+    """Improve nature's choice against the best policy for it, while single steps show how."""
+    for _ in range(_MOST_REPLIES):
+        position = rules.solve(choices.table.with_probabilities(weights), choices.measure)
+        chosen = choices.against(position, rules.by_order)
+        before = _scores_within_bounds(choices, weights, position)
+        is_worse = before.beats(choices.scores(chosen, position))
+        weights = np.where(choices.for_outcomes(is_worse), chosen, weights)
+        if rules.monitor.left < 1 or not is_worse[position.rows].any():
+            break
+    return position, weights
+
+
+def _scores_within_bounds(choices: Choices, weights: Floats, position: Position) -> Scores:
+    """Return `Choices.scores`, with the width of the bounds as a further error."""
+    scores = choices.scores(weights, position)
+    gap = difference(position.found.upper, position.found.lower)
+    gap = np.where((position.level == 0) & (gap < np.inf), gap, 0)
+    mean_gap = choices.sums(weights * gap[choices.table.successor])
+    return scores._replace(worth_error=scores.worth_error + mean_gap)
 
 
 def _guaranteed(
     choices: Choices, rules: Rules, rows: Ints, weights: Floats
 ) -> tuple[Position, Floats]:
     """Return a policy's value against nature's best, and nature's choice in all rows."""
-    own, aversion = gather_ranges(choices.table.row_ptr, rows)[1], aversion_of(choices.measure)
+    _, own_outcomes = gather_ranges(choices.table.row_ptr, rows)
+    aversion = aversion_of(choices.measure)
     measure = Entropic(aversion=-aversion) if aversion else choices.measure
     nature = replace(choices, table=choices.table.follow(rows)).from_natures_side(measure)
-    position, response = best_response(nature, rules, weights[own])
+    position, response = best_response(nature, rules, weights[own_outcomes])
     position = position.negated()._replace(rows=rows)
-    weights = choices.at(choices.ranking(position, rules.by_order)).copy()
-    weights[own] = response
+    weights = choices.against(position, rules.by_order).copy()
+    weights[own_outcomes] = response
     return position, weights
 
 
-def _improved(choices: Choices, position: Position, weights: Floats) -> Ints:
+def _improved_policy(choices: Choices, position: Position, weights: Floats) -> Ints:
     """Switch only to rows that are better beyond doubt, since a tie may lead in a circle."""
-    table, keys = choices.table, _keys(choices, weights, position)
-    own = keys[:, position.rows[table.row_state]]
-    better, climbs = beats(keys, own), keys[0] - own[0] > keys[1] + own[1]
-    climbing = np.logical_or.reduceat(climbs, table.state_ptr[:-1])[table.row_state]
-    score = np.where(better, np.where(climbing, keys[0], keys[2]), -np.inf)
-    best = first_least(-score, table.state_ptr)
-    return np.where(better[best], best, position.rows)
+    table = choices.table
+    scores = _scores_within_bounds(choices, weights, position)
+    own = scores.of_rows(position.rows[table.row_state])
+    is_better = scores.beats(own)
+    can_rise = np.logical_or.reduceat(scores.rises_above(own), table.state_ptr[:-1])
+    merit = np.where(can_rise[table.row_state], scores.rise, scores.worth)
+    best = first_least(np.where(is_better, -merit, np.inf), table.state_ptr)
+    return np.where(is_better[best], best, position.rows)
 
 
-def _open(position: Position, upper: Floats, rules: Rules) -> tuple[int, float]:
-    """Count the bounds that are still apart; and the less they add up to, the better."""
-    found = _result(position, upper).found
-    gaps = difference(found.upper, found.lower)[~rules.is_closed(found)]
-    return len(gaps), float(np.arctan(gaps).sum())
-
-
-def _result(position: Position, upper: Floats) -> Result:
-    value, lower, _ = position.found
-    return Result(Bounded(value.clip(lower, upper), lower, upper), position.rows, position.w)
-
-
-def verify_game(table: Table, solution: Any, solve: Callable[[Table, float], Result]) -> bool:
+def verify_game(
+    table: Table,
+    solution: AverageSolution | TotalSolution,
+    solve: Callable[[Table, float], Result],
+) -> bool:
     """Prove a solution's bounds by solving again; ``solve`` takes a table and a tol."""
-    if (rows := rows_of_rule(table, solution.policy)) is None:
+    rows = rows_of_rule(table, solution.policy)
+    if rows is None:
         return False
     for tol in _TOLS:
-        again = solve(table, tol)
-        lower = (
-            again if (again.rows == rows).all() else solve(table.follow(rows), tol)
-        ).found.lower
-        if contains(solution, again.found._replace(lower=lower)):
+        optimum = solve(table, tol)
+        earned = optimum if (optimum.rows == rows).all() else solve(table.follow(rows), tol)
+        if contains(solution, optimum.found._replace(lower=earned.found.lower)):
             return True
     return False

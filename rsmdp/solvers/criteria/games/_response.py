@@ -9,24 +9,26 @@ from dataclasses import replace
 import numpy as np
 
 from rsmdp._core import Bools, Floats, Ints, Table, gather_ranges, pointers
-from rsmdp.solvers.criteria.games._choices import Choices, Position, Rules, beats
+from rsmdp.solvers.criteria.games._choices import Choices, Position, Rules
 
 # Each round is a step of policy iteration, which takes a handful on all but contrived models.
 _MOST_ROUNDS = 200
 
 
 class _Listed:
-    """The choices so far. Each layer has weights for all rows, and marks those that count."""
+    """The choices so far. Each layer has weights for all rows, and marks the rows that count."""
 
     def __init__(self, choices: Choices, first: Floats) -> None:
-        self._choices, self._weights = choices, [first]
+        self._choices = choices
+        self._weights = [first]
         self._rows = [np.ones(choices.table.n_rows, bool)]
 
     def add(self, weights: Floats, rows: Bools | bool = True) -> bool:
         """Add those of these rows' weights that are new; return whether there were any."""
         new = np.ones(self._choices.table.n_rows, bool) & rows
         for known, counts in zip(self._weights, self._rows, strict=True):
-            new &= ~counts | (self._choices.sums(np.abs(weights - known)) > 0)
+            differs = self._choices.sums(np.abs(weights - known)) > 0
+            new &= ~counts | differs
         if new.any():
             self._weights.append(weights)
             self._rows.append(new)
@@ -34,7 +36,8 @@ class _Listed:
 
     def model(self) -> tuple[Table, Ints]:
         """Return their table, which may have zero probabilities, and its rows' originals."""
-        table, (origin, layer) = self._choices.table, np.nonzero(np.transpose(self._rows))
+        table = self._choices.table
+        origin, layer = np.nonzero(np.transpose(self._rows))
         row_ptr, outcomes = gather_ranges(table.row_ptr, origin)
         weights = np.array(self._weights)[np.repeat(layer, np.diff(row_ptr)), outcomes]
         state_ptr = pointers(np.bincount(table.row_state[origin], minlength=table.n_states))
@@ -44,22 +47,32 @@ class _Listed:
 
 def best_response(choices: Choices, rules: Rules, first: Floats) -> tuple[Position, Floats]:
     """Maximise, from the weights ``first``. Also return weights with each state's best."""
-    table, listed = choices.table, _Listed(choices, first)
+    table = choices.table
+    listed = _Listed(choices, first)
     for _ in range(_MOST_ROUNDS):
-        model, origin = listed.model()
-        weights = model.probability
-        position = rules.solve(model.with_probabilities(weights), choices.measure)
-        rows, best = origin[position.rows], first.copy()
-        best[gather_ranges(table.row_ptr, rows)[1]] = weights[
-            gather_ranges(model.row_ptr, position.rows)[1]
-        ]
-        position = position._replace(rows=rows)
+        position, best = _solve_listed(choices, rules, listed, first)
         if rules.monitor.left < 1:
             break
-        chosen = choices.at(choices.ranking(position, rules.by_order))
-        own = choices.keys(best, position)[:, rows[table.row_state]]
-        grew = listed.add(chosen, beats(choices.keys(chosen, position), own))
-        if not (grew or sum(map(listed.add, rules.further_choices(choices, position)))):
+
+        chosen = choices.against(position, rules.by_order)
+        own = choices.scores(best, position).of_rows(position.rows[table.row_state])
+        if listed.add(chosen, choices.scores(chosen, position).beats(own)):
+            continue
+        added = [listed.add(each) for each in rules.further_choices(choices, position)]
+        if not any(added):
             return rules.proven(choices, position), best
-    unproven = position.found._replace(upper=np.full(table.n_states, np.inf))
-    return position._replace(found=unproven), best
+    return position.without_upper(), best
+
+
+def _solve_listed(
+    choices: Choices, rules: Rules, listed: _Listed, first: Floats
+) -> tuple[Position, Floats]:
+    """Solve the model of the listed choices. Return also ``first`` with the best of them put in."""
+    model, origin = listed.model()
+    position = rules.solve(model.with_probabilities(model.probability), choices.measure)
+    rows = origin[position.rows]
+    _, outcomes = gather_ranges(choices.table.row_ptr, rows)
+    _, listed_outcomes = gather_ranges(model.row_ptr, position.rows)
+    best = first.copy()
+    best[outcomes] = model.probability[listed_outcomes]
+    return position._replace(rows=rows), best

@@ -14,7 +14,8 @@ from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria._transient import CRITICAL, collapse
 from rsmdp.solvers.criteria.average import Accuracy, GainProblem, gains_by_parts
-from rsmdp.solvers.criteria.total._bounds import Totals, enclose
+from rsmdp.solvers.criteria.total._bounds import enclose
+from rsmdp.solvers.criteria.total._record import Totals
 from rsmdp.solvers.operators import EntropicOperator, restrict_to_components
 
 
@@ -22,13 +23,11 @@ def totals_by_gains(
     table: Table, aversion: float, tolerance: Tolerance, monitor: Monitor
 ) -> Totals:
     """Solve a table without termination."""
-    return on_quotient(
-        table,
-        aversion,
-        lambda nodes: _solve(
-            EntropicOperator(_without_free_waits(nodes), aversion), monitor, tolerance
-        ),
-    )
+
+    def solve(nodes: Table) -> Totals:
+        return _solve(EntropicOperator(_without_free_waits(nodes), aversion), monitor, tolerance)
+
+    return on_quotient(table, aversion, solve)
 
 
 def on_quotient(table: Table, aversion: float, solve: Callable[[Table], Totals]) -> Totals:
@@ -36,9 +35,10 @@ def on_quotient(table: Table, aversion: float, solve: Callable[[Table], Totals])
     graph = Graph(table)
     label, inner = graph.end_components(_pays_nothing(table, aversion))
     quotient = collapse(table, label, inner)
-    totals, node = solve(quotient.table), quotient.node
+    totals = solve(quotient.table)
     staying = scattered(table.n_states, table.row_state[inner], np.flatnonzero(inner), -1)
     rows = quotient.lift(totals.rows, graph, inner, staying)
+    node = quotient.node
     return Totals(totals.value[node], totals.lower[node], totals.upper[node], rows, totals.provable)
 
 
@@ -70,8 +70,10 @@ def _solve(operator: EntropicOperator, monitor: Monitor, tolerance: Tolerance) -
     if aversion > 0:
         edge.upper = totals.upper
     else:
-        edge.lower, edge.rows = totals.lower, np.where(beyond > sign, edge.rows, totals.rows)
-    edge.value, edge.provable = edge.value.clip(edge.lower, edge.upper), False
+        edge.lower = totals.lower
+        edge.rows = np.where(beyond > sign, edge.rows, totals.rows)
+    edge.value = edge.value.clip(edge.lower, edge.upper)
+    edge.provable = False
     return edge
 
 
@@ -80,9 +82,11 @@ def _growth(table: Table, aversion: float, monitor: Monitor) -> tuple[Ints, Ints
     problem = GainProblem(EntropicOperator(table, aversion), -1, Accuracy.of(1e-15, table), monitor)
     gains = gains_by_parts(problem, np.zeros(table.n_states), table.state_ptr[:-1])
     low, high = gains.interval()
-    sign, rows = (low > 0).astype(int) - (high < 0), gains.rows
+    sign = (low > 0).astype(int) - (high < 0)
+    rows = gains.rows
     if aversion == 0:  # A chance too small to show in the gain still makes the sum unbounded.
-        graph, winners = problem.graph, np.flatnonzero(sign > 0)
+        graph = problem.graph
+        winners = np.flatnonzero(sign > 0)
         safe = (graph.successor_range(sign)[0] >= 0) | (sign[table.row_state] > 0)
         lost = ~graph.prune(safe)
         source, via = graph.backward_search(winners, np.zeros(len(winners)), safe)
@@ -95,15 +99,19 @@ def _growth(table: Table, aversion: float, monitor: Monitor) -> tuple[Ints, Ints
 def _bounded_part(
     operator: EntropicOperator, monitor: Monitor, tolerance: Tolerance, sign: Ints, rows: Ints
 ) -> Totals:
-    graph, totals = Graph(operator.table), Totals.unknown(operator.table)
+    """Give the nodes with a ``sign`` their infinite values, and enclose those of the others."""
+    graph = Graph(operator.table)
+    totals = Totals.unknown(operator.table)
     totals.rows = rows.copy()
     for bound in (totals.value, totals.lower, totals.upper):
         bound[sign != 0] = np.inf * sign[sign != 0]
     ending, alive = _ending(graph, sign, operator.aversion)
     part = restrict_to_components(operator, -1, np.where(ending, 0, -1), alive)
     found = enclose(part.operator, monitor, tolerance)
-    totals.value[part.states], totals.rows[part.states] = found.value, part.rows[found.rows]
-    totals.lower[part.states], totals.upper[part.states] = found.lower, found.upper
+    totals.rows[part.states] = part.rows[found.rows]
+    totals.value[part.states] = found.value
+    totals.lower[part.states] = found.lower
+    totals.upper[part.states] = found.upper
     # Rows left out because they may never end could be worth anything.
     doubtful = ((sign == 0) & ~ending) | ((sign > 0) & (operator.aversion == 0))
     if doubtful.any():
@@ -114,11 +122,12 @@ def _bounded_part(
 
 def _ending(graph: Graph, sign: Ints, aversion: float) -> tuple[Bools, Bools]:
     """Return the nodes of gain zero from which a policy can end, and the rows that it may use."""
-    table, ending = graph.table, sign == 0
+    table = graph.table
+    ending = sign == 0
+    # An averse row may also lead to an unbounded gain, to which it gives no weight.
+    outside = np.where((sign > 0) & (aversion > 0), 1, -1)
     while True:
-        least, most = graph.successor_range(
-            np.where(ending, 0, np.where(sign > 0, aversion > 0, 0) * 2 - 1)
-        )
+        least, most = graph.successor_range(np.where(ending, 0, outside))
         alive = ending[table.row_state] & ((most if aversion < 0 else least) == 0)
         reached = graph.backward_search(np.array([table.n_states - 1]), np.zeros(1), alive)[0] >= 0
         if (reached == ending).all():

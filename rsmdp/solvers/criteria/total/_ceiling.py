@@ -6,15 +6,28 @@ outcome, and that comparison has no rounding error. Raising values only where bo
 rounded residual call for it flattens a plateau instead of lifting it.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import Arrays, Bools, Floats, Graph, kernel
+from rsmdp._core import Arrays, Bools, Floats, Graph, Ints, inner_kernel, kernel
 from rsmdp.solvers.operators import EntropicOperator, back_up
 
 # Outcomes examined in one compiled call, so that Ctrl-C is noticed.
 _BETWEEN_CHECKS = 5_000_000
+# Above the relative rounding error of adding two rewards to a value.
+_MARGIN = 1e-15
+
+
+class _Search(NamedTuple):
+    """The reverse graph, each row's error and whether it is cyclic, and the states to examine."""
+
+    row_state: Ints
+    into_ptr: Ints
+    into: Ints
+    row_error: Floats
+    cyclic: Bools
+    waiting: Bools
 
 
 def raise_to_ceiling(
@@ -29,51 +42,71 @@ def raise_to_ceiling(
 
     The last state is the sink, and stays at 0.
     """
-    table, w = operator.table, start.copy()
+    table = operator.table
+    w = start.copy()
     row_error = np.zeros(table.n_rows) if operator.row_error is None else operator.row_error
-    marks = (table.row_state, *graph.reverse, row_error, cyclic, np.ones(len(w), bool))
+    search = _Search(table.row_state, *graph.reverse, row_error, cyclic, np.ones(len(w), bool))
     w[-1] = 0
     for _ in range(1 + int(work // _BETWEEN_CHECKS)):
         budget = int(min(work, _BETWEEN_CHECKS))
-        if _raise(table.arrays, operator.aversion, w, operator.scratch, marks, slack, budget):
+        if _raise(table.arrays, operator.aversion, w, operator.scratch, search, slack, budget):
             return w
     return None
 
 
 @kernel
 def _raise(
-    table: Arrays, aversion: float, w: Floats, out: Any, marks: Any, slack: float, budget: int
+    table: Arrays,
+    aversion: float,
+    w: Floats,
+    out: tuple[Floats, Floats, Floats],
+    search: _Search,
+    slack: float,
+    budget: int,
 ) -> bool:
-    """Examine ``waiting`` states, then those that lead to a raised one; say if none is left."""
-    state_ptr, row_ptr, successor, _, row_reward, outcome_reward = table
-    (row_state, into_ptr, into, row_error, cyclic, waiting), (values, errors, _) = marks, out
+    """Examine the waiting states, then those that lead to a raised one; say if none is left."""
+    state_ptr, row_ptr = table[0], table[1]
+    values, errors, _ = out
+    waiting = search.waiting
     while budget > 0:
         raised = False
         budget -= len(w) // 8
         for state in range(len(w) - 1):
             if not waiting[state]:
                 continue
+            waiting[state] = False
             back_up(table, aversion, w, out, np.inf, state, state + 1)
-            needed, waiting[state] = w[state], False
+            needed = w[state]
             for row in range(state_ptr[state], state_ptr[state + 1]):
                 budget -= row_ptr[row + 1] - row_ptr[row]
-                excess = values[row] + errors[row] + row_error[row]
+                excess = values[row] + errors[row] + search.row_error[row]
                 if excess < 0:
                     continue
-                enough, best = np.nextafter(w[state] + (excess + slack), np.inf), -np.inf
-                for k in range(row_ptr[row], row_ptr[row + 1]):
-                    extra = outcome_reward[k] if outcome_reward.size else 0.0
-                    size = abs(row_reward[row]) + abs(extra) + row_error[row]
-                    outcome = w[successor[k]]
-                    if size > 0:
-                        margin = row_error[row] + 1e-15 * (size + abs(outcome))
-                        outcome += row_reward[row] + extra + margin
-                    best = max(best, outcome)
-                needed = max(needed, enough if cyclic[row] else min(enough, best))
+                enough = np.nextafter(w[state] + (excess + slack), np.inf)
+                if not search.cyclic[row]:
+                    enough = min(enough, _best_outcome(table, w, row, search.row_error[row]))
+                needed = max(needed, enough)
             if needed > w[state]:
-                w[state], raised, waiting[state] = needed, True, True
-                for k in range(into_ptr[state], into_ptr[state + 1]):
-                    waiting[row_state[into[k]]] = True
+                w[state] = needed
+                raised = waiting[state] = True
+                for k in range(search.into_ptr[state], search.into_ptr[state + 1]):
+                    waiting[search.row_state[search.into[k]]] = True
         if not raised:
             return True
     return False
+
+
+@inner_kernel
+def _best_outcome(table: Arrays, w: Floats, row: int, row_error: float) -> float:
+    """Bound ``r + w(s′)`` over a row's outcomes. It is exact where nothing is paid."""
+    _, row_ptr, successor, _, row_reward, outcome_reward = table
+    best = -np.inf
+    for k in range(row_ptr[row], row_ptr[row + 1]):
+        extra = outcome_reward[k] if outcome_reward.size else 0.0
+        size = abs(row_reward[row]) + abs(extra) + row_error
+        outcome = w[successor[k]]
+        if size > 0:
+            margin = row_error + _MARGIN * (size + abs(outcome))
+            outcome += row_reward[row] + extra + margin
+        best = max(best, outcome)
+    return best

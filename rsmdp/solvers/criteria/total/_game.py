@@ -36,6 +36,7 @@ _MOST_SWEEPS = 1_000_000
 
 
 def is_game(table: Table, measure: RiskMeasure) -> bool:
+    """Whether nature has a choice: of probabilities, or of a coherent measure's weights."""
     return table.ambiguity is not None or aversion_of(measure) is None
 
 
@@ -46,8 +47,8 @@ def totals_of_game(
     bellman_operator(measure, table)  # It refuses what does not go together.
     least, most = table.reward_range
     tolerance = Tolerance.of(tol, table) if least < 0 < most else Tolerance(tol, 0.0)
-    smooth = table.ambiguity is not None and table.ambiguity.kind == KULLBACK_LEIBLER
-    by_order = not smooth and (aversion_of(measure) is not None or is_ranked(measure))
+    is_smooth = table.ambiguity is not None and table.ambiguity.kind == KULLBACK_LEIBLER
+    by_order = not is_smooth and (aversion_of(measure) is not None or is_ranked(measure))
     rules = _Total(tolerance, inner_tol or game_tol(tol), monitor, by_order)
     return solve_game(table, measure, rules, np.zeros(table.n_states))
 
@@ -68,62 +69,75 @@ class _Total(Rules):
             totals = find_totals(table, measure, self.tol, own).with_sign_of(table)
             self.monitor.add(int(min(own.count, self.monitor.left)), np.inf)
             found, rows = totals.found, totals.rows
-        w = np.where(
-            np.isfinite(found.upper), found.upper, np.nan_to_num(found.value, posinf=0, neginf=0)
-        )
+        finite_value = np.nan_to_num(found.value, posinf=0, neginf=0)
+        w = np.where(np.isfinite(found.upper), found.upper, finite_value)
         level = np.sign(np.where(np.isinf(found.value), found.value, 0))
         return Position(found, rows, w, level, np.zeros(len(w)))
 
-    def is_closed(self, found: Bounded) -> Bools:
-        rounding = EPS * self.tol * max(self.tolerance.unit, np.finfo(float).tiny / EPS / self.tol)
+    def is_closed(self, found: Bounded[Floats]) -> Bools:
+        least_unit = np.finfo(float).tiny / EPS / self.tol
+        rounding = EPS * self.tol * max(self.tolerance.unit, least_unit)
         return self.tolerance.is_met(found) | (difference(found.upper, found.lower) <= rounding)
 
     def further_choices(self, choices: Choices, position: Position) -> list[Floats]:
-        upper, found, sets = position.found.upper, [], choices.table.ambiguity
-        keeps_all = choices.weigher is None and sets and sets.floor.size and sets.floor.all()
-        if not keeps_all and (resting := _resting(choices, upper < 0)) is not None:
-            found.append(resting)
-        if (lost := upper == -np.inf).any():
-            found += [_way_out(choices, ~lost), choices.at(self._among_the_lost(choices, lost))]
-        if not self.by_order and np.abs(position.w).max() > _RUNAWAY * choices.table.largest_reward:
-            everywhere = np.ones(len(upper), bool)
-            guesses = choices.outcomes(position), self._among_the_lost(choices, everywhere)
-            found += [_barring(choices, x) for x in guesses]
-        return found
+        upper = position.found.upper
+        further = []
+        resting = _resting(choices, upper < 0) if _can_bar_outcomes(choices) else None
+        if resting is not None:
+            further.append(resting)
+
+        lost = upper == -np.inf
+        if lost.any():
+            further.append(_way_out(choices, ~lost))
+            further.append(choices.at(self._patient_outcomes(choices)))
+
+        is_running_away = np.abs(position.w).max() > _RUNAWAY * choices.table.largest_reward
+        if is_running_away and not self.by_order:
+            further.append(_barring(choices, choices.outcomes(position.w)))
+            further.append(_barring(choices, self._patient_outcomes(choices)))
+        return further
 
     def proven(self, choices: Choices, position: Position) -> Position:
         """With no sure way out, the loss is unbounded if every step in there loses strictly."""
-        if not (lost := position.found.upper == -np.inf).any():
+        lost = position.found.upper == -np.inf
+        if not lost.any():
             return position
-        x = self._among_the_lost(choices, lost)
-        if not (best_of_rows(choices.table, choices.worth(choices.at(x), x))[lost] < 0).all():
-            unproven = position.found._replace(upper=np.full(len(lost), np.inf))
-            return position._replace(found=unproven)
-        return position
+        outcomes = self._patient_outcomes(choices)
+        best_step = best_of_rows(choices.table, choices.worth(choices.at(outcomes), outcomes))
+        return position if (best_step[lost] < 0).all() else position.without_upper()
 
-    def _among_the_lost(self, choices: Choices, lost: Bools) -> Floats:
+    def _patient_outcomes(self, choices: Choices) -> Floats:
         """Return each outcome's worth under a discount near 1, which is finite."""
-        table = choices.table
         if self._patient is None or self._patient[0] is not choices:
             own = choices if choices.sign > 0 else choices.from_natures_side(choices.measure)
             aversion = choices.sign * (aversion_of(choices.measure) or 0.0)
-            measure = choices.weigher or (
-                Entropic(aversion=aversion) if aversion else choices.measure
-            )
-            w = patient_values(own.table, measure, _IMPATIENCE, np.zeros(len(lost)), self.monitor)
+            measure = choices.coherent
+            if measure is None:
+                measure = Entropic(aversion=aversion) if aversion else choices.measure
+            start = np.zeros(choices.table.n_states)
+            w = patient_values(own.table, measure, _IMPATIENCE, start, self.monitor)
             self._patient = choices, choices.sign * w
-        return table.rewards() + choices.steps(self._patient[1])
+        return choices.outcomes(self._patient[1])
 
 
-def _barring(choices: Choices, x: Floats) -> Floats:
-    """Return the weights at ``x``, with none on the outcomes that they nearly bar, if that may be.
+def _can_bar_outcomes(choices: Choices) -> bool:
+    """Whether nature may be able to give some outcome no weight."""
+    ambiguity = choices.table.ambiguity
+    if choices.coherent is not None or ambiguity is None:
+        return True
+    return not (ambiguity.floor.size and ambiguity.floor.all())
+
+
+def _barring(choices: Choices, outcomes: Floats) -> Floats:
+    """Return nature's weights, with none on the outcomes that they nearly bar, if that may be.
 
     A tilt never bars a way out altogether, so it would only approach a value that is infinite.
     """
     table = choices.table
-    rare = choices.at(x) < table.probability / _RUNAWAY
-    typical = np.where(rare, 0.0, x)
-    return choices.at(typical - rare * (np.ptp(typical) + table.largest_reward) * _RUNAWAY**2)
+    rare = choices.at(outcomes) < table.probability / _RUNAWAY
+    typical = np.where(rare, 0.0, outcomes)
+    repellent = -(np.ptp(typical) + table.largest_reward) * _RUNAWAY**2
+    return choices.at(np.where(rare, repellent, typical))
 
 
 def _resting(choices: Choices, inside: Bools) -> Floats | None:
@@ -133,31 +147,41 @@ def _resting(choices: Choices, inside: Bools) -> Floats | None:
         return None
     # It comes to rest within one strongly connected component, so only those matter.
     harmless = (table.rewards() >= 0) & (choices.steps(Graph(table).strong_components()) == 0)
-    while (good := harmless & inside[table.successor] & inside[table.sources()]).any():
+    while True:
+        good = harmless & inside[table.successor] & inside[table.sources()]
+        if not good.any():
+            return None
         weights = choices.at(good.astype(float))
         stays = best_of_rows(table, choices.sums(weights * ~good) == 0).astype(bool)
         if (stays == inside).all():
             return weights
         inside = stays
-    return None
 
 
 def _way_out(choices: Choices, goal: Bools) -> Floats:
     """Return weights that surely reach the ``goal``, wherever any can."""
-    table, possible = choices.table, np.ones(len(goal), bool)
-    counts = np.diff(table.row_ptr)
+    possible = np.ones(len(goal), bool)
     while True:
-        reached, inside = goal.copy(), possible[table.successor]
-        found = safe = choices.at(inside.astype(float))
-        while True:
-            before, near = reached.copy(), reached[table.successor]
-            for weights in (safe, choices.at(1.0 * inside + near)):
-                leads = (choices.sums(weights * ~inside) == 0) & (choices.sums(weights * near) > 0)
-                leads &= (possible & ~reached)[table.row_state]
-                found = np.where(np.repeat(leads, counts), weights, found)
-                reached[table.row_state[leads]] = True
-            if (reached == before).all():
-                break
+        weights, reached = _way_within(choices, goal, possible)
         if (reached == possible).all():
-            return found
+            return weights
         possible = reached
+
+
+def _way_within(choices: Choices, goal: Bools, allowed: Bools) -> tuple[Floats, Bools]:
+    """Return weights that may reach the ``goal`` and keep to the ``allowed`` states, and whence."""
+    table = choices.table
+    reached = goal.copy()
+    inside = allowed[table.successor]
+    found = safest = choices.at(inside.astype(float))
+    while True:
+        before = reached.copy()
+        near = reached[table.successor]
+        for weights in (safest, choices.at(inside.astype(float) + near)):
+            is_safe = choices.sums(weights * ~inside) == 0
+            gets_nearer = choices.sums(weights * near) > 0
+            leads = is_safe & gets_nearer & (allowed & ~reached)[table.row_state]
+            found = np.where(choices.for_outcomes(leads), weights, found)
+            reached[table.row_state[leads]] = True
+        if (reached == before).all():
+            return found, reached

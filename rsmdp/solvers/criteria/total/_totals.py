@@ -19,7 +19,7 @@ from rsmdp.solvers.criteria._scales import (
 )
 from rsmdp.solvers.criteria._transient import LEAST_TOL, totals_by_components
 from rsmdp.solvers.criteria.total._any_model import on_quotient, totals_by_gains
-from rsmdp.solvers.criteria.total._bounds import Totals
+from rsmdp.solvers.criteria.total._record import Totals
 from rsmdp.solvers.operators import EntropicOperator, aversion_of
 
 # With rewards of one sign the accuracy is relative to each value, down to this, near underflow.

@@ -8,11 +8,11 @@ checked by solving again.
 
 from rsmdp._core import EPS, Bools, Graph, Table, difference
 from rsmdp.measures import RiskMeasure
-from rsmdp.model import MDP, with_sink
+from rsmdp.model import MDP, table_of, with_sink
 from rsmdp.solutions import TotalSolution
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._checking import brackets_the_fixed_point, rows_of_rule
-from rsmdp.solvers.criteria.total._bounds import Totals
+from rsmdp.solvers.criteria.total._record import Totals
 from rsmdp.solvers.criteria.total._totals import find_totals
 from rsmdp.solvers.operators import aversion_of
 
@@ -21,18 +21,19 @@ _TOL = 1e-8
 
 def verify_totals(mdp: MDP, measure: RiskMeasure, solution: TotalSolution) -> bool:
     """Return whether the solution's bounds hold."""
-    table = with_sink(mdp._table)
-    if aversion_of(measure) is None or (rows := rows_of_rule(table, solution.policy)) is None:
+    table = with_sink(table_of(mdp))
+    rows = rows_of_rule(table, solution.policy)
+    if aversion_of(measure) is None or rows is None:
         return False
     if brackets_the_fixed_point(table, measure, 1.0, rows, solution):
         lower, upper = table.padded(solution.lower), table.padded(solution.upper)
         if (upper[_resting(table)] >= 0).all() and (lower[_resting(table.follow(rows))] <= 0).all():
             return True
-    best = _solved(mdp._table, measure, solution)
+    best = _solved(table_of(mdp), measure, solution)
     if not (best.upper <= solution.upper).all():
         return False
     if (best.rows != rows[: mdp.n_states]).any():
-        best = _solved(mdp._table.follow(rows[: mdp.n_states]), measure, solution)
+        best = _solved(table_of(mdp).follow(rows[: mdp.n_states]), measure, solution)
     return bool((solution.lower <= best.lower).all())
 
 
