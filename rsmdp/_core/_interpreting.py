@@ -96,8 +96,17 @@ def _with_machine_arithmetic(module: ModuleType) -> SimpleNamespace:
     stand_in = SimpleNamespace(**vars(module))
     for name in ("exp", "expm1", "log", "log1p"):
         setattr(stand_in, name, _never_raising(getattr(math, name), getattr(np, name)))
-    stand_in.uint32 = int  # Kernels use it only to tell the compiler that an index is not negative.
+    stand_in.uint32 = _Index
     return stand_in
+
+
+class _Index:
+    """Kernels call ``np.uint32`` only to tell the compiler that an index is not negative."""
+
+    dtype = np.dtype(np.uint32)
+
+    def __new__(cls, index: int) -> int:  # type: ignore[misc]
+        return int(index)
 
 
 def _never_raising(

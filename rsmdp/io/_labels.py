@@ -91,12 +91,3 @@ def find_label(wanted: Hashable, labels: Sequence[Hashable]) -> int | None:
         if guess in labels:
             return labels.index(guess)
     return None
-
-
-
-
-
-
-
-
-

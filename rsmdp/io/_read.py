@@ -3,14 +3,11 @@
 import io
 import os
 import re
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import IO, Any
+from collections.abc import Hashable, Iterable
+from typing import IO
 
 from rsmdp._core import ModelError
 from rsmdp._files import FilePath
-from rsmdp.io.arrays import ModelArrays, arrays_of_npz, model_of_arrays, read_matlab, take_arrays
-from rsmdp.io.checkers import Explicit, Question, is_drn, is_prism, read_drn, read_prism, read_umb, transitions_beside
-from rsmdp.io.csv import MAX_CSV_BYTES, ColumnsArgument, HeldBytes, TableOptions, model_of_table
 from rsmdp.io._labels import Start, find_label
 from rsmdp.io._source import (
     MATLAB,
@@ -21,11 +18,23 @@ from rsmdp.io._source import (
     binary_kind,
     contents,
     expansion_limit,
-    path_of,
     naming,
+    path_of,
 )
+from rsmdp.io.arrays import ModelArrays, arrays_of_npz, model_of_arrays, read_matlab, take_arrays
+from rsmdp.io.checkers import (
+    Explicit,
+    Question,
+    is_drn,
+    is_prism,
+    read_drn,
+    read_prism,
+    read_umb,
+    transitions_beside,
+)
+from rsmdp.io.csv import MAX_CSV_BYTES, ColumnsArgument, HeldBytes, TableOptions, model_of_table
 from rsmdp.io.stored import Archive, Refusal, is_stored, open_archive, read_stored
-from rsmdp.model import MDP, AnyModel, Model
+from rsmdp.model import AnyModel, Model
 
 _EXPORT = "Have PRISM or Storm export it as explicit files, DRN or UMB"
 # Texts that are taken for a model but cannot be read, by the pattern that they start with.

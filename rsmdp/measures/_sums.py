@@ -4,42 +4,36 @@ The kernels carry each sum as ``total + error``, which has about twice the preci
 See Ogita, Rump and Oishi, "Accurate sum and dot product".
 """
 
-from collections.abc import Callable
 from fractions import Fraction
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from rsmdp._core import Floats, Ints, kernel
+from rsmdp._core import Compiler, Floats, Ints, compiled_as, kernel
 
 Array = TypeVar("Array", Floats, Ints)
 
-#: An object of numba's compiler, which has no types.
-Numba = Any
-
 
 @intrinsic
-def _compiled_fma(typing_context: Numba, a: Numba, b: Numba, c: Numba) -> Numba:
-    def generate(context: Numba, builder: Numba, signature: Numba, arguments: Numba) -> Numba:
+def _compiled_fma(typing_context: Compiler, a: Compiler, b: Compiler, c: Compiler) -> Compiler:
+    def generate(
+        context: Compiler, builder: Compiler, signature: Compiler, arguments: Compiler
+    ) -> Compiler:
         return builder.fma(*arguments)
 
     double = numba.float64
     return double(double, double, double), generate
 
 
-def _interpreted_fma(a: float, b: float, c: float) -> float:
+@compiled_as(_compiled_fma)
+def _fma(a: float, b: float, c: float) -> float:
+    """Return a·b + c with one rounding."""
     try:
         return float(Fraction(a) * Fraction(b) + Fraction(c))
     except (OverflowError, ValueError):  # An argument or the result is not finite.
         return a * b + c
-
-
-#: a·b + c with one rounding.
-_fma: Callable[[float, float, float], float] = (
-    _interpreted_fma if numba.config.DISABLE_JIT else _compiled_fma
-)
 
 
 @kernel

@@ -8,6 +8,7 @@ from rsmdp.model._ambiguity import Intervals, KullbackLeibler, TotalVariation, i
 from rsmdp.model._base import Model
 from rsmdp.model._checks import (
     MAX_REWARD,
+    Start,
     bad_reward,
     check_distribution,
     check_labels,

@@ -1,6 +1,5 @@
 """A model checker's explicit model, and the MDP that one question about it makes."""
 
-import io
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,11 +15,6 @@ Item = TypeVar("Item")
 
 # States that no transition mentions stay put. Far more of them than this mean a wrong count.
 _MOST_UNMENTIONED = 1000
-
-
-
-
-
 
 
 class Rewards(NamedTuple):
@@ -234,12 +228,6 @@ def _chosen(noun: str, name: str, known: Mapping[str, Item]) -> Item:
             f"{some(names, 12) or 'none'}"
         )
     return known[name]
-
-
-
-
-
-
 
 
 def can_idle(mdp: MDP) -> bool:

@@ -7,7 +7,7 @@ import os
 import re
 from array import array
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -16,19 +16,19 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from rsmdp._core import Floats, Ints, ModelError
-from rsmdp._labels import natural_order, unused_name
 from rsmdp._files import FilePath
+from rsmdp._labels import natural_order, unused_name
+from rsmdp.io._labels import label_of
+from rsmdp.io._source import as_utf8, contents, naming
 from rsmdp.io.checkers._explicit import Explicit, Rewards
 from rsmdp.io.checkers._text import (
     HEAD_BYTES,
     MAX_TEXT_BYTES,
-    read_each,
     numbered_lines,
+    read_each,
     read_real,
     refuse_kind,
 )
-from rsmdp.io._labels import label_of
-from rsmdp.io._source import as_utf8, contents, naming
 
 Parsed = TypeVar("Parsed")
 

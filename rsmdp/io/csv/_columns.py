@@ -7,8 +7,8 @@ import numpy as np
 
 from rsmdp._core import Bools, Floats, Ints
 from rsmdp._labels import Labels, natural_order, parts_of
-from rsmdp.io.csv._header import Header
 from rsmdp.io._labels import label_of
+from rsmdp.io.csv._header import Header
 from rsmdp.io.csv._numbers import COMMA, DOUBTFUL, EMPTY, MARKS, OTHER, POINT, parse_number
 from rsmdp.io.csv._scan import Cells
 
@@ -243,9 +243,6 @@ def _translate(codes: Ints, distinct: Ints, meanings: np.ndarray) -> np.ndarray:
         else:
             out[part] = meanings[np.searchsorted(distinct, codes[part])]
     return out
-
-
-
 
 
 def variable_title(kind: str, name: str) -> str:

@@ -1,15 +1,22 @@
 """Read a model from a table with one outcome in each row, in any order."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from rsmdp._core import MAX_ACTIONS, SUM_TOLERANCE, Bools, Floats, Ints, ModelError, bad_probability
-from rsmdp._labels import Names, did_you_mean, unless_default
-from rsmdp.io.csv._checks import WrongSum, check_ranges, check_remarks, check_rewards, check_successors, check_sums
-from rsmdp.io.csv._options import ColumnsArgument, HeldBytes, TableOptions
+from rsmdp._core import MAX_ACTIONS, SUM_TOLERANCE, Bools, Floats, ModelError
+from rsmdp._labels import Names, unless_default
+from rsmdp.io._labels import Start, find_label
+from rsmdp.io._source import Source, naming
+from rsmdp.io.csv._checks import (
+    WrongSum,
+    check_ranges,
+    check_remarks,
+    check_rewards,
+    check_successors,
+    check_sums,
+)
 from rsmdp.io.csv._columns import (
     Ids,
     per_label,
@@ -20,13 +27,10 @@ from rsmdp.io.csv._columns import (
     variables_in,
 )
 from rsmdp.io.csv._header import Header, find_header, holds_numbers
-from rsmdp.io._labels import Start, find_label
+from rsmdp.io.csv._options import ColumnsArgument, HeldBytes, TableOptions
 from rsmdp.io.csv._rewards import rewards_by_outcome
 from rsmdp.io.csv._scan import Cells, scan
-from rsmdp.io._source import Source, as_utf8, contents, naming
-from rsmdp.model import REQUIRED, AnyModel, ColumnMapping, model_of_columns, twin_advice
-
-
+from rsmdp.model import REQUIRED, AnyModel, ColumnMapping, model_of_columns
 
 
 def read_csv(
@@ -72,9 +76,6 @@ def read_csv(
     options = TableOptions.among(locals())
     with naming(path):
         return model_of_table(options.read_text(path), options)
-
-
-
 
 
 def model_of_table(text: HeldBytes, options: TableOptions) -> AnyModel:
@@ -131,9 +132,6 @@ def _select_model(cells: Cells, header: Header, wanted: Hashable | None) -> str 
     return None
 
 
-
-
-
 def _build(cells: Cells, header: Header, options: TableOptions) -> AnyModel:
     """Check the columns, and hand them to the builder of their kind of model."""
     probability = cells.values["probability"]
@@ -179,7 +177,9 @@ def _build(cells: Cells, header: Header, options: TableOptions) -> AnyModel:
         holds_upper_bounds = "lower" in numbers and "upper" not in numbers
         if not (meaning.has_rates or holds_upper_bounds):
             names = Names(states.labels, actions.labels)
-            check_sums(cells.lines[rows], state, action, probability[rows], names, options.normalize)
+            check_sums(
+                cells.lines[rows], state, action, probability[rows], names, options.normalize
+            )
         raise
 
 
@@ -235,6 +235,3 @@ def _start_column(cells: Cells, header: Header, states: Ids, normalize: bool) ->
         f"line {header.line}: the {header.name('initial')} column sums to {total:.9g} over "
         f"the states, not 1. It gives the probability of starting in each row's state{advice}"
     )
-
-
-

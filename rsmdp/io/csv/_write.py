@@ -8,11 +8,11 @@ import numpy as np
 from rsmdp._core import ModelError
 from rsmdp._files import FilePath, atomic_write, check_arguments
 from rsmdp._labels import natural_order, printable, variable_columns
-from rsmdp.io.csv._options import MAX_CSV_BYTES
 from rsmdp.io._cells import csv_cell, quote
-from rsmdp.io.csv._columns import MISSING, shown, variable_title
 from rsmdp.io._labels import cell_of, label_of, plain_label
 from rsmdp.io._reports import write_solution_csv
+from rsmdp.io.csv._columns import MISSING, shown, variable_title
+from rsmdp.io.csv._options import MAX_CSV_BYTES
 from rsmdp.io.csv._scan import MAX_CELL
 from rsmdp.model import JUMP_PROBABILITY, Model, ModelLike, as_model, outcome_table
 from rsmdp.solutions import Solution

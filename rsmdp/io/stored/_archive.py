@@ -29,7 +29,14 @@ _DAMAGE = (
     TokenError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, struct.error,
 )  # fmt: skip
 # What an error calls each set of ``dtype.kind`` letters.
-_NOUNS = {"b": "booleans", "iuf": "numbers", "biuf": "numbers", "iu": "whole numbers", "f": "floats", "U": "text"}
+_NOUNS = {
+    "b": "booleans",
+    "iuf": "numbers",
+    "biuf": "numbers",
+    "iu": "whole numbers",
+    "f": "floats",
+    "U": "text",
+}
 
 
 class Archive:
@@ -123,6 +130,3 @@ def open_archive(file: IO[bytes]) -> Iterator[Archive]:
 def json_entry(value: object) -> np.ndarray:
     """Return JSON text as an array of bytes."""
     return np.frombuffer(json.dumps(value).encode(), np.uint8)
-
-
-

@@ -1,6 +1,5 @@
 """The entries of a model in an ``.npz`` file. ``docs/formats.md`` lists them."""
 
-from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from rsmdp._core import MAX_ACTIONS, MAX_OUTCOMES, Ambiguity, Ints, Table, check_indices, frozen
 from rsmdp._labels import Names, printable
 from rsmdp.io.stored._archive import Archive, json_entry
-from rsmdp.io._labels import labels_from_json, labels_to_json
+from rsmdp.io.stored._labels import labels_entry, read_labels
 from rsmdp.model import (
     MDP,
     AnyModel,
@@ -46,8 +45,8 @@ def model_entries(mdp: Model) -> dict[str, Any]:
         **(_set_entries(table.ambiguity) if table.ambiguity and sets_of(mdp) else {}),
     }
     return {
-        "state_labels": json_entry(labels_to_json(mdp.state_labels)),
-        "action_labels": json_entry(labels_to_json(mdp.action_labels)),
+        "state_labels": labels_entry(mdp.state_labels),
+        "action_labels": labels_entry(mdp.action_labels),
         "initial": mdp.initial,
         "state_offsets": table.state_ptr,
         "action": table.row_action,
@@ -159,11 +158,3 @@ def _offsets(archive: Archive, name: str, total: int, *lengths: int) -> Ints:
     if len(ptr) < 2 or ptr[0] != 0 or ptr[-1] != total or (ptr[1:] <= ptr[:-1]).any():
         raise ValueError(f"{name} must rise from 0 to {total}")
     return ptr
-
-
-def read_labels(archive: Archive, name: str) -> Sequence[Hashable]:
-    labels = labels_from_json(archive.json(name))
-    limit = MAX_ACTIONS if name.endswith("action_labels") else MAX_OUTCOMES
-    if not 0 < len(labels) <= limit:
-        raise ValueError(f"{name} has {len(labels):,} entries; expected 1 to {limit:,}")
-    return check_labels(labels, len(labels), name)

@@ -5,26 +5,20 @@ has an entry for each public field; ``docs/formats.md`` lists those of a model. 
 needs a new version, and a new folder of sample files in the tests.
 """
 
-import dataclasses
 import os
-import types
-import typing
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from rsmdp._core import Bools, Floats, Ints, ModelError, internals
+from rsmdp._core import ModelError, internals
 from rsmdp._files import FilePath, atomic_write, check_arguments
 from rsmdp._labels import printable
+from rsmdp.io._source import naming
 from rsmdp.io.stored._archive import MAX_BYTES, Archive, Refusal, open_archive
 from rsmdp.io.stored._fields import field_entries, read_fields
-from rsmdp.io._source import naming
 from rsmdp.io.stored._model import model_entries, stored_model
 from rsmdp.model import AnyModel, Model, ModelLike, as_model
-from rsmdp.policies import MixedPolicy, StaticPolicy
-from rsmdp.solutions import THIS_POLICY, Certificate, Solution
+from rsmdp.solutions import THIS_POLICY, Solution
 from rsmdp.solvers import CRITERIA, AnySolution, criterion_of
 
 #: The newest version. A file gets the oldest one that can hold it, so that older releases read it.
@@ -123,15 +117,3 @@ def _check_format(archive: Archive) -> None:
             f"the file has format version {version}, from a newer rsmdp; this one reads up to "
             f"version {FORMAT_VERSION}. Upgrade rsmdp"
         )
-
-
-
-
-
-
-
-
-
-
-
-

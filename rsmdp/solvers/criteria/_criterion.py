@@ -14,7 +14,7 @@ import numpy as np
 
 from rsmdp._core import Bools, ConvergenceError, ModelError, internals, warn
 from rsmdp.measures import MeasureLike, RiskMeasure
-from rsmdp.model import MDP, Model, ModelLike, as_model
+from rsmdp.model import MDP, Model, ModelLike, as_model, following, model_at
 from rsmdp.policies import Policy, PolicyLike, StaticPolicy, read_policy
 from rsmdp.solutions import THIS_POLICY, Solution, noun_of
 from rsmdp.solvers.criteria._convergence import not_converged
@@ -137,7 +137,7 @@ class Criterion(ABC):
         """Enclose the value of a policy, by solving the model that following it leaves."""
         rule = policy.stationary_rule("evaluate it with a horizon or static=True")
         try:
-            solution = self.solve(internals(mdp).following(rule), measure, **options)
+            solution = self.solve(following(mdp, rule), measure, **options)
         except ConvergenceError as error:
             error.solution = self._as_evaluation(error.solution, mdp, policy)
             raise
@@ -179,13 +179,13 @@ class Criterion(ABC):
 
         last_time = (policy.horizon or 1) - 1
         for time in {0, last_time}:
-            model = internals(mdp).at(time)
+            model = model_at(mdp, time)
             measure = measure_at(measures, time)
             if internals(model).cuts is None or aversion_of(measure) == 0:
                 continue
             rule = policy.rule(time)
             if solution.bounds_cover == THIS_POLICY:
-                model = internals(model).following(rule)
+                model = following(model, rule)
                 rule = np.zeros(mdp.n_states, np.int64)
             step = self._tilt(model, measure, solution, time)
             if warn_if_cut_matters(model, measure, step, rule):

@@ -22,7 +22,7 @@ from rsmdp._core import (
 from rsmdp._files import FilePath
 from rsmdp._labels import Label, counted, state_values
 from rsmdp.measures import MeasureLike, RiskMeasure
-from rsmdp.model import MDP, Model, ModelLike, names_of, table_of, with_sink
+from rsmdp.model import MDP, Model, ModelLike, model_at, names_of, steps_of, table_of, with_sink
 from rsmdp.policies import Policy, followed_table
 from rsmdp.solutions import THIS_POLICY, HorizonSolution, Solution
 from rsmdp.solvers.algorithms import Checkpoint, Monitor, backward_induction
@@ -98,7 +98,7 @@ BuildOperator = Callable[[MDP, RiskMeasure, Policy | None, int], Operator]
 
 
 def _table_operator(mdp: MDP, measure: RiskMeasure, policy: Policy | None, time: int) -> Operator:
-    model = internals(mdp).at(time)
+    model = model_at(mdp, time)
     table = table_of(model)
     if policy is not None:
         changes_with_time = model is not mdp or not policy.is_stationary
@@ -132,12 +132,11 @@ def operators_of(
 
     It builds a new one only where the model, the measure or the rule has changed.
     """
-    model_at = internals(mdp).at
     latest: _Built | None = None
 
     def operator_at(time: int) -> Operator:
         nonlocal latest
-        model = model_at(time)
+        model = model_at(mdp, time)
         measure = measure_at(time)
         rule = None if policy is None else policy.rule(time)
         if latest is None or not latest.serves(model, measure, rule):
@@ -242,7 +241,7 @@ class Horizon(NestedCriterion):
         return self.flags, task.measures, self._terminal_values(mdp, task.options), rules
 
     def compute(self, mdp: MDP, task: Task) -> Attempt:
-        tables = [table_of(model) for model in internals(mdp).steps or [mdp]]
+        tables = [table_of(model) for model in steps_of(mdp)]
         best_paying = max(tables, key=lambda table: table.largest_reward)
         tolerance = Tolerance.of(task.options.tol, best_paying)
         induction = self._induction(mdp, task, _table_operator)
@@ -304,7 +303,7 @@ class Horizon(NestedCriterion):
         cached_with_sink = lru_cache(1)(with_sink)
         lower = upper = solution.value[-1]
         for time in reversed(range(self.horizon)):
-            model = internals(mdp).at(time)
+            model = model_at(mdp, time)
             measure = measure_at(measures, time)
             followed = with_sink(followed_table(model, policy.rule(time)))
             if solution.bounds_cover == THIS_POLICY:

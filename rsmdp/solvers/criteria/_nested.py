@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._core import ConvergenceError, Floats, check_count, check_tol, internals
+from rsmdp._core import ConvergenceError, Floats, check_count, check_tol
 from rsmdp._files import FilePath
 from rsmdp._labels import Label
 from rsmdp.measures import MeasureLike, RiskMeasure
-from rsmdp.model import MDP, ModelLike
+from rsmdp.model import MDP, ModelLike, changed, following, model_at
 from rsmdp.policies import Policy
 from rsmdp.solutions import Solution
 from rsmdp.solvers.algorithms import Checkpoint, check_method
@@ -152,14 +152,14 @@ class NestedCriterion(Criterion):
         self, mdp: MDP, measures: Measures, solution: Solution, policy: Policy
     ) -> bool:
         """Prove the bounds of a stationary policy's value again."""
-        chain = internals(mdp).following(policy.rules[0])
+        chain = following(mdp, policy.rules[0])
         only_action = np.zeros(mdp.n_states, np.int64)
         return self.verify(chain, measures, replace(solution, policy=only_action))
 
     def step(self, mdp: MDP, measures: Measures, solution: OwnSolution, time: int) -> BellmanStep:
         """Apply the Bellman operator once more to a solution's values."""
         later = self._later_values(solution, time)
-        model = internals(mdp).at(time)
+        model = model_at(mdp, time)
         return step_from_values(model, measure_at(measures, time), later, solution)
 
     def _later_values(self, solution: OwnSolution, time: int) -> Floats:
@@ -167,4 +167,4 @@ class NestedCriterion(Criterion):
         return self.flags.get("discount", 1.0) * solution.value
 
     def _tilt(self, mdp: MDP, measure: RiskMeasure, solution: Solution, time: int) -> BellmanStep:
-        return self.step(internals(mdp).changed(_steps=()), measure, solution, time)
+        return self.step(changed(mdp, steps=()), measure, solution, time)

@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import EPS, Bools, Bounded, Floats, Graph, Ints, Table, internals
+from rsmdp._core import EPS, Bools, Bounded, Floats, Graph, Ints, Table
 from rsmdp.measures import Expectation, RiskMeasure
-from rsmdp.model import TimedMDP, check_durations, table_of
+from rsmdp.model import TimedMDP, check_durations, durations_of, following, table_of
 from rsmdp.solutions import AverageSolution
 from rsmdp.solvers.criteria._convergence import MORE_SWEEPS, Tolerance
 from rsmdp.solvers.criteria._nested import Options
 from rsmdp.solvers.criteria.average import gain_groups
 from rsmdp.solvers.criteria.timed._gains import TimedGains
-from rsmdp.solvers.criteria.timed._model import durations_of, most_steps_until_time_passes
+from rsmdp.solvers.criteria.timed._model import most_steps_until_time_passes
 from rsmdp.solvers.criteria.timed._roots import (
     SOLVE_SHARE,
     ChargedModel,
@@ -174,7 +174,7 @@ def _choose_components(
 
 def _bias(model: TimedMDP, measure: RiskMeasure, bounds: GainBounds) -> Floats:
     """Return the policy's bias: that of the discrete model in which each state pays its gain."""
-    chain = internals(model).following(bounds.policy)
+    chain = following(model, bounds.policy)
     problem = _ChargedOutcomes(chain, measure, Options(progress=False))
     table = problem.charged_table((bounds.lower + bounds.upper) / 2, round_up=False)
     if aversion_of(measure):

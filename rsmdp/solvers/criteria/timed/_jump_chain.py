@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from rsmdp._core import EPS, Bounded, Floats, Ints, internals
-from rsmdp.model import TimedMDP, table_of
+from rsmdp._core import EPS, Bounded, Floats, Ints
+from rsmdp.model import TimedMDP, table_of, with_rates
 from rsmdp.solvers.criteria._convergence import Tolerance
-from rsmdp.solvers.criteria.timed._model import rates_of, reward_rates_of
+from rsmdp.solvers.criteria.timed._model import jump_rates_of, reward_rates_of
 from rsmdp.solvers.criteria.timed._roots import ChargedModel, GainBounds, find_roots
 from rsmdp.solvers.criteria.timed._uniformisation import (
     per_unit_of_time,
@@ -30,7 +30,7 @@ _STIFF = 1e3
 
 def is_stiff(model: TimedMDP) -> bool:
     """Whether the rates differ so much that a clock for each row may be more accurate than one."""
-    rates = rates_of(model)
+    rates = jump_rates_of(model)
     return bool(rates.max() > _STIFF * rates[rates > 0].min(initial=np.inf))
 
 
@@ -68,7 +68,7 @@ class JumpChain(ChargedModel):
     def _charged(self, charge: float) -> TimedMDP:
         """Return the model with the charge taken from its reward rates, which are rounded up."""
         paid = reward_rates_of(self.model) - charge
-        return internals(self.model).changed(_reward_rates=paid + EPS * np.abs(paid))
+        return with_rates(self.model, jump_rates_of(self.model), paid + EPS * np.abs(paid))
 
     @property
     def _aversion(self) -> float:

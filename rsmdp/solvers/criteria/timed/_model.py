@@ -2,28 +2,23 @@
 
 import numpy as np
 
-from rsmdp._core import Floats, Table, internals
-from rsmdp.model import MDP, TimedMDP, assemble_model, names_of, table_of
+from rsmdp._core import Floats, Table
+from rsmdp.model import MDP, TimedMDP, assemble_model, durations_of, names_of, rates_of, table_of
 
 
-def rates_of(model: TimedMDP) -> Floats:
+def jump_rates_of(model: TimedMDP) -> Floats:
     """Return the rate of each outcome, of a model with rates."""
-    return np.asarray(internals(model).rates)
+    return rates_of(model).rates
 
 
 def exit_rates_of(model: TimedMDP) -> Floats:
     """Return the sum of each row's rates, of a model with rates."""
-    return internals(model).exit_rates
+    return rates_of(model).exit_rates
 
 
 def reward_rates_of(model: TimedMDP) -> Floats:
     """Return what each row pays per unit of time, of a model with rates."""
-    return np.asarray(internals(model).reward_rates)
-
-
-def durations_of(model: TimedMDP) -> Floats:
-    """Return the duration of each outcome, of a model with durations."""
-    return np.asarray(internals(model).durations)
+    return rates_of(model).reward_rates
 
 
 def most_steps_until_time_passes(model: TimedMDP) -> int:

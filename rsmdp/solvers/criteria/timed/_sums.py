@@ -11,18 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import (
-    EPS,
-    Bounded,
-    ConvergenceError,
-    Floats,
-    Table,
-    difference,
-    internals,
-    pointers,
-)
+from rsmdp._core import EPS, Bounded, ConvergenceError, Floats, Table, difference, pointers
 from rsmdp.measures import RiskMeasure
-from rsmdp.model import MDP, TimedMDP, table_of
+from rsmdp.model import MDP, TimedMDP, following, table_of
 from rsmdp.solutions import Solution, TotalSolution
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria._nested import Options
@@ -97,7 +88,7 @@ def _as_total(
     upper = best.upper
     if model.has_rates and reward_rates_of(model).any():
         # The reward rates were rounded up. For a lower bound, follow the policy with them down.
-        chain = internals(model).following(best.policy)
+        chain = following(model, best.policy)
         lower = np.minimum(solve(ticks(chain, -1)).lower, lower)
 
     if discount_rate:
