@@ -202,9 +202,9 @@ def _profit_from_unvisited(unvisited: Ints, mdp: MDP, solution: Solution) -> str
     taken, states = np.zeros(table.n_rows, bool), np.arange(mdp.n_states)
     taken[table.find_rows(np.broadcast_to(states, policy.rules.shape), policy.rules)] = True
     edges = Graph(table).adjacency(taken)
-    in_reach = dijkstra(edges, indices=np.flatnonzero(mdp.initial), min_only=True) < np.inf
+    reachable = dijkstra(edges, indices=np.flatnonzero(mdp.initial), min_only=True) < np.inf
     source, target = owners(edges.indptr), edges.indices
-    entering = in_reach[source] & np.isin(target, unvisited)
+    entering = reachable[source] & np.isin(target, unvisited)
     found, paid = solution._by_state(), table.rewards()[table.outcome_ptr[unvisited[0]]]
     before = solution.upper if found is None else found.upper[source[entering]]
     if not len(

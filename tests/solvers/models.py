@@ -18,7 +18,7 @@ def forest():
     return rsmdp.MDP.from_arrays(P, [[0, 0], [0, 1], [4, 2]])
 
 
-def lingering():
+def transient_class():
     """State 0 pays 0 and moves on with probability ½; state 1 stays and earns 1, or returns."""
     return from_rows([(0, 0, 0, 0.5, 0), (0, 0, 1, 0.5, 0), (1, 0, 1, 1, 1), (1, 1, 0, 1, 0)])
 

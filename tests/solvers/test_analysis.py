@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rsmdp
-from tests.solvers.models import forest, from_rows, garnet, lingering, queue
+from tests.solvers.models import forest, from_rows, garnet, queue, transient_class
 from tests.solvers.oracles import (
     FAMILIES,
     Enumeration,
@@ -56,8 +56,8 @@ def test_the_gain_is_the_tilted_mean_plus_the_entropy_penalty(aversion):
 
 
 def test_the_worst_case_of_lingering_is_never_to_leave():
-    solution = rsmdp.solve_average(lingering(), entropic(3))
-    tilted = rsmdp.worst_case_model(lingering(), entropic(3), solution)
+    solution = rsmdp.solve_average(transient_class(), entropic(3))
+    tilted = rsmdp.worst_case_model(transient_class(), entropic(3), solution)
     assert tilted.outcomes(0, 0) == [(1, 0, 0, False)]
 
 
@@ -77,7 +77,7 @@ def test_a_coherent_value_is_the_mean_in_its_worst_case(options):
 
 def test_a_solution_of_another_model_is_refused():
     with pytest.raises(ValueError, match="3 states, but the model has 2"):
-        rsmdp.action_values(lingering(), None, rsmdp.solve_average(forest()))
+        rsmdp.action_values(transient_class(), None, rsmdp.solve_average(forest()))
 
 
 def test_statistics_of_a_two_state_chain():

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import rsmdp
 from rsmdp.solvers.algorithms import _monitor
-from tests.solvers.models import forest, from_rows, garnet, lingering, queue
+from tests.solvers.models import forest, from_rows, garnet, queue, transient_class
 from tests.solvers.oracles import Enumeration, backed_up, entropic, random_model
 
 METHODS = ["auto", "rvi", "policy_iteration"]
@@ -78,7 +78,7 @@ def test_gain_falls_with_aversion_and_is_continuous_at_zero():
 
 @pytest.mark.parametrize("aversion", [0.1, 0.5, math.log(2), 0.7, 1, 3, 1e3, 1e8])
 def test_fear_of_lingering_makes_the_gain_depend_on_the_start(aversion):
-    solution = rsmdp.solve_average(lingering(), entropic(aversion))
+    solution = rsmdp.solve_average(transient_class(), entropic(aversion))
     assert_allclose(solution.gain, [min(1, math.log(2) / aversion), 1], atol=1e-8)
     assert solution.start_dependent == (aversion >= 0.7)
 
@@ -87,7 +87,7 @@ def test_plain_iteration_says_why_it_cannot_converge():
     with pytest.raises(
         rsmdp.ConvergenceError, match=r"depends on the start.*method='auto'"
     ) as caught:
-        rsmdp.solve_average(lingering(), entropic(3), method="rvi")
+        rsmdp.solve_average(transient_class(), entropic(3), method="rvi")
     best = pickle.loads(pickle.dumps(caught.value)).solution
     assert not best.converged
     assert best.iterations < 1000
@@ -130,7 +130,7 @@ def test_a_warm_start_saves_sweeps_and_is_left_alone():
 
 
 def test_a_wild_warm_start_does_no_harm():
-    solution = rsmdp.solve_average(lingering(), entropic(3), warm_start=[1e15, -1e15])
+    solution = rsmdp.solve_average(transient_class(), entropic(3), warm_start=[1e15, -1e15])
     assert_allclose(solution.gain, [math.log(2) / 3, 1], atol=1e-8)
 
 
@@ -161,9 +161,9 @@ def test_nested_measures_solve_their_equation(measure):
 
 
 def test_a_smooth_nested_measure_raises_where_the_gain_depends_on_the_start():
-    assert_allclose(rsmdp.solve_average(lingering(), "es:0.25").gain, [0, 1], atol=1e-9)
+    assert_allclose(rsmdp.solve_average(transient_class(), "es:0.25").gain, [0, 1], atol=1e-9)
     with pytest.raises(rsmdp.ConvergenceError, match="depends on the start") as caught:
-        rsmdp.solve_average(lingering(), rsmdp.EVaR(tail=0.25))
+        rsmdp.solve_average(transient_class(), rsmdp.EVaR(tail=0.25))
     assert caught.value.solution.lower[0] <= 0
     assert caught.value.solution.upper[1] >= 1
 
@@ -216,7 +216,7 @@ def test_a_quantile_gives_up_soon_where_gains_differ():
 
 
 def test_the_history_narrows_even_when_the_model_is_taken_apart():
-    solution = rsmdp.solve_average(lingering(), entropic(3))
+    solution = rsmdp.solve_average(transient_class(), entropic(3))
     low, high = solution.history.T
     assert (np.diff(low) >= 0).all()
     assert (np.diff(high) <= 0).all()

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rsmdp
 from rsmdp import MDP, plots
 from rsmdp.cli import main
-from tests.solvers.models import from_rows, lingering
+from tests.solvers.models import from_rows, transient_class
 from tests.solvers.oracles import Enumeration, entropic, random_model
 
 S, A, H = 3, 2, 3
@@ -232,7 +232,7 @@ def test_a_subclass_of_entropic_works_wherever_entropic_does(criterion):
     class Cautious(rsmdp.Entropic):
         pass
 
-    mdp = model() if criterion else lingering()
+    mdp = model() if criterion else transient_class()
     found, expected = (rsmdp.solve(mdp, m, **criterion) for m in (Cautious(aversion=1), "erm:1"))
     assert_array_equal(found.lower, expected.lower)
     assert found.measure == "Cautious(aversion=1.0)"

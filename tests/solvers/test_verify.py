@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rsmdp
-from tests.solvers.models import forest, lingering
+from tests.solvers.models import forest, transient_class
 from tests.solvers.oracles import FAMILIES, Enumeration, entropic, policies, random_model
 
 
@@ -50,9 +50,9 @@ def test_a_worse_policy_is_caught(family, aversion):
 
 
 def test_the_proof_is_for_one_model_and_one_measure():
-    solution = rsmdp.solve_average(lingering(), entropic(3))
-    assert rsmdp.verify(lingering(), entropic(3), solution) is True
-    assert rsmdp.verify(lingering(), entropic(2), solution) is False
+    solution = rsmdp.solve_average(transient_class(), entropic(3))
+    assert rsmdp.verify(transient_class(), entropic(3), solution) is True
+    assert rsmdp.verify(transient_class(), entropic(2), solution) is False
     assert rsmdp.verify(forest(), entropic(3), solution) is False
 
 

@@ -104,7 +104,7 @@ def _pessimistic_value(table: Table, step: RowStep) -> float:
     if step.discount != 1:
         return 0.0
     least_reward, _ = table.reward_range
-    return tuning.GLOOM * min(0.0, least_reward - step.charge)
+    return tuning.PESSIMISTIC_START * min(0.0, least_reward - step.charge)
 
 
 def _solve(

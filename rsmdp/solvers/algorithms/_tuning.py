@@ -95,7 +95,8 @@ MORE_GAUSS_SEIDEL = 2  # Sweeps after an improvement, each far cheaper than a so
 EAGER_ROUNDS = 20  # Rounds that improve the policy after a single Newton step.
 MOST_ROUNDS = 150  # Then the component is left to the general algorithms.
 MOST_CLOSED_POLICIES = 12  # In a row that never leave: the value is probably infinite.
-GLOOM = 1e9  # Times the largest cost: below the value of any policy that leaves in good time.
+# Times the largest cost: below the value of any policy that leaves in good time.
+PESSIMISTIC_START = 1e9
 
 
 def most_improvements(n_states: int, safe: bool) -> int:

@@ -97,10 +97,6 @@ def largest_reachable_reward(table: Table, alive: Bools | None = None) -> Floats
     return -Graph(table).least_reachable(-by_state, alive)
 
 
-# FORWARDER
-largest_in_reach = largest_reachable_reward
-
-
 def not_converged(solution: Solution, advice: str) -> ConvergenceError:
     """Return the error for a solution whose bounds are too far apart."""
     return ConvergenceError(

@@ -13,7 +13,7 @@ import numpy as np
 from rsmdp._core import Bools, Bounded, Ints, Table
 from rsmdp.measures import RiskMeasure
 from rsmdp.solvers.criteria._checking import back_up_bound
-from rsmdp.solvers.criteria._convergence import Tolerance, largest_in_reach
+from rsmdp.solvers.criteria._convergence import Tolerance, largest_reachable_reward
 
 # A part is solved again only if its rewards are smaller by this factor.
 MUCH_SMALLER = 16
@@ -23,16 +23,14 @@ _FLOOR = 1e250
 
 def wider_than_tol(found: Bounded, tolerance: Tolerance, table: Table, rows: Ints) -> Bools:
     """Mark the values that miss ``tol``, or would if their own step set its unit."""
-    short, size = ~tolerance.is_met(found), np.abs(found.value)
-    if (small := np.flatnonzero(size < tolerance.unit / MUCH_SMALLER)).size:
+    short = ~tolerance.is_met(found)
+    size = np.abs(found.value)
+    small = np.flatnonzero(size < tolerance.unit / MUCH_SMALLER)
+    if small.size:
         own = table.largest_in_rows(rows[small])
         allowed = tolerance.tol * np.maximum(size[small], own)
         short[small] |= (own > 0) & (found.upper[small] - found.lower[small] > allowed)
     return short
-
-
-# FORWARDER
-blurred = wider_than_tol
 
 
 class SmallerProblem(NamedTuple):
@@ -47,8 +45,9 @@ def smaller_problem(
     table: Table, alive: Bools, short: Bools, largest: float
 ) -> SmallerProblem | None:
     """Return the part for the ``short`` states whose ``alive`` rows stay well below ``largest``."""
-    scale = largest_in_reach(table, alive)
-    if not (chosen := short & (scale[: len(short)] * MUCH_SMALLER < largest)).any():
+    scale = largest_reachable_reward(table, alive)
+    chosen = short & (scale[: len(short)] * MUCH_SMALLER < largest)
+    if not chosen.any():
         return None
     return closed_part(table, scale <= scale[: len(short)][chosen].max(), alive)
 
@@ -57,13 +56,18 @@ def closed_part(table: Table, inside: Bools, alive: Bools) -> SmallerProblem:
     """Keep the ``alive`` rows of the states ``inside``, which those rows must not leave."""
     kept = alive & inside[table.row_state]
     kept[table.state_ptr[:-1][~inside]] = True
-    part = table.select_rows(origin := np.flatnonzero(kept))
-    moves = inside[source := part.sources()]
+    origin = np.flatnonzero(kept)
+    part = table.select_rows(origin)
+    source = part.sources()
+    moves = inside[source]
+    outcome_reward = part.outcome_reward
+    if outcome_reward.size:
+        outcome_reward = np.where(moves, outcome_reward, 0.0)
     resting = replace(
         part,
         successor=np.where(moves, part.successor, source),
-        row_reward=part.row_reward * inside[part.row_state],
-        outcome_reward=part.outcome_reward * (moves if part.outcome_reward.size else 0),
+        row_reward=np.where(inside[part.row_state], part.row_reward, 0.0),
+        outcome_reward=outcome_reward,
     )
     return SmallerProblem(resting, inside, origin)
 
@@ -72,7 +76,7 @@ def may_have_smaller_part(table: Table, rows: Ints, short: Bools) -> bool:
     """A quick test: whether the policy keeps some ``short`` state to far smaller rewards."""
     if not short.any():
         return False
-    scale = largest_in_reach(table.follow(rows))[: len(short)]
+    scale = largest_reachable_reward(table.follow(rows))[: len(short)]
     return bool((scale[short] * MUCH_SMALLER < table.largest_reward).any())
 
 

@@ -1,6 +1,6 @@
 """Problems that end: a table whose last state is a sink that pays nothing.
 
-Collapsing end components into single states removes the cycles on which a policy could linger for
+Collapsing end components into single states removes the cycles on which a policy could stay for
 free. What is left has one solution of ``Tw = w`` that is zero at the sink. Adding a little to
 every reward, or taking a little away, and solving to less than that little, gives values with
 ``Tw < w`` or ``Tw > w``, which bound the true solution from above or below.

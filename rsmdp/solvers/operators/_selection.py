@@ -46,7 +46,7 @@ def solvable_measure(measure: MeasureLike) -> RiskMeasure:
 
 
 def _refuted_axiom(measure: RiskMeasure) -> str | None:
-    """Try a user's measure on a few tame rewards, since it inherits both axioms by default."""
+    """Try a user's measure on a few small rewards, since it inherits both axioms by default."""
     p = np.array([0.2, 0.3, 0.5])
     for x in (np.array([0.0, 0.3, 1.0]), np.array([1.0, 9.0, 2.0])):
         changes = np.vstack([np.zeros(3), np.ones(3), np.eye(3)])

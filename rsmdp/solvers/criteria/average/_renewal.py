@@ -34,7 +34,7 @@ def bias_by_renewal(
         return None
     low, high = found.low[block], found.high[block]
     nudge = _NUDGE * (high - low)
-    # Under aversion, too high a charge makes lingering infinitely bad. Else, too low a one pays it.
+    # Under aversion, too high a charge makes never ending worth −inf. Else, too low a one, +inf.
     charge, other = (low + nudge, high) if aversion > 0 else (high, None)
     last, failures, w, worth = None, 0, None, np.inf
     for _ in range(int(min(_MOST_TOTALS, equation.monitor.left - 1))):
@@ -57,5 +57,5 @@ def bias_by_renewal(
         step = worth * (charge - last[0]) / (last[1] - worth) if last else np.sign(worth) * nudge
         last = charge, worth
         charge = charge + step if low <= charge + step <= high else (low + high) / 2
-    # Where lingering sets the gain, no charge makes an episode worth 0.
+    # Where a transient class sets the gain, no charge makes an episode worth 0.
     return w if abs(worth) <= nudge else None

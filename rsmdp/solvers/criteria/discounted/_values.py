@@ -32,10 +32,10 @@ from rsmdp.solvers.algorithms import (
 from rsmdp.solvers.criteria._checking import best_of_rows, row_residuals
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria._scales import (
-    blurred,
     may_have_smaller_part,
     not_provably_bad,
     smaller_problem,
+    wider_than_tol,
 )
 from rsmdp.solvers.operators import NO_FLOATS, Blocks, Operator, bellman_operator
 
@@ -68,10 +68,10 @@ def rate_of(discount: float) -> float:
 def find_values(
     table: Table, measure: RiskMeasure, discount: float, tol: float, monitor: Monitor, w: Floats
 ) -> Values:
-    """Solve from ``w``; then solve again any part that larger rewards elsewhere have blurred."""
+    """Solve from ``w``; then solve again any part whose bounds larger rewards have widened."""
     tolerance, largest = Tolerance.of(tol, table), table.largest_reward
     values = _iterate(bellman_operator(measure, table), discount, tolerance, monitor, w, True)
-    short = blurred(values.found, tolerance, table, values.rows)
+    short = wider_than_tol(values.found, tolerance, table, values.rows)
     if not (
         values.finished and values.potentials and may_have_smaller_part(table, values.rows, short)
     ):
@@ -80,26 +80,27 @@ def find_values(
     while monitor.left >= 1:
         alive = not_provably_bad(table, measure, found, discount)
         alive[rows] = True
-        if (part := smaller_problem(table, alive, short, largest)) is None:
+        part = smaller_problem(table, alive, short, largest)
+        if part is None:
             return values._replace(found=found, rows=rows)
         operator, largest = bellman_operator(measure, part.table), part.table.largest_reward
         inner = _iterate(operator, discount, Tolerance.of(tol, part.table), monitor, 0 * w, False)
         rows = np.where(part.inside, part.origin[inner.rows], rows)
         potentials += inner.potentials
         found = proven_bounds(table, measure, discount, rows, potentials)
-        short = blurred(found, tolerance, table, rows)
+        short = wider_than_tol(found, tolerance, table, rows)
     return values._replace(found=found, rows=rows, finished=False)
 
 
 def values_by_components(operator: Operator, discount: float, monitor: Monitor) -> Values | None:
     """Solve one component at a time, unless the operator or the graph is not suited to that."""
-    if (form := operator.compiled_form) is None:
+    form = operator.compiled_form
+    if form is None:
         return None
     table = operator.table
     parts = decompose(table, by_mean=form == (0, 1))
-    if (
-        largest := np.diff(parts.ptr).max()
-    ) > _MOSTLY * table.n_states and largest > tuning.FEW_STATES:
+    largest = np.diff(parts.ptr).max()
+    if largest > max(_MOSTLY * table.n_states, tuning.FEW_STATES):
         return None
     found, rows = by_components(parts, (*form, discount, 0.0), monitor)
     return None if np.isnan(found.value).any() else Values(found, rows, [], NO_FLOATS, True)
@@ -127,15 +128,16 @@ def _iterate(
     table, rate = operator.table, rate_of(discount)
 
     equation = discounted_equation(operator, rate, tolerance, monitor)
-    best = next(later := stages(equation, w))
+    later = stages(equation, w)
+    best = next(later)
     if may_split and not best.done[0] and monitor.left >= 1:
         values = values_by_components(operator, discount, monitor)
-        if values and not blurred(values.found, tolerance, table, values.rows).any():
+        if values and not wider_than_tol(values.found, tolerance, table, values.rows).any():
             return values._replace(history=history_of(equation.records, rate))
     best = deque(itertools.chain([best], later), maxlen=1)[0]
     found = enclose(best, rate, best.low, best.high)
     if not tolerance.is_met(found).all():
-        # Rounding among large values elsewhere need not blur a state that cannot reach them.
+        # Rounding among large values elsewhere need not affect a state that cannot reach them.
         low = Graph(table.follow(best.rows)).least_reachable(best.residual - best.error)
         high = -Graph(table).least_reachable(-best.residual - best.error)
         found = enclose(best, rate, low, high)

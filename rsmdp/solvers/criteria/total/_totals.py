@@ -12,10 +12,10 @@ from rsmdp.solvers.algorithms import Components, Monitor, OutOfIterationsError, 
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria._scales import (
     SmallerProblem,
-    blurred,
     closed_part,
     not_provably_bad,
     smaller_problem,
+    wider_than_tol,
 )
 from rsmdp.solvers.criteria._transient import LEAST_TOL, totals_by_components
 from rsmdp.solvers.criteria.total._any_model import on_quotient, totals_by_gains
@@ -61,14 +61,14 @@ def _with_any_totals(
 def _worth_another_solve(
     table: Table, measure: RiskMeasure, tolerance: Tolerance, totals: Totals
 ) -> SmallerProblem | None:
-    """Return a part that was blurred by larger rewards, or by infinite values that it avoids."""
+    """Return a part whose bounds larger rewards have widened, or infinite values that it avoids."""
     found, finite = totals.found, np.isfinite(totals.value)
     alive = not_provably_bad(table, measure, found, 1.0)
     alive[totals.rows] = True
     if (lost := found.upper == -np.inf).any() and (aversion_of(measure) or 0) >= 0:
         safe = alive & (table.mean(lost * 1.0) == 0)
         alive = np.where(Graph(table).has_row(safe)[table.row_state], safe, alive)
-    short = blurred(found, tolerance, table, totals.rows) & finite
+    short = wider_than_tol(found, tolerance, table, totals.rows) & finite
     if not finite.all():
         inside = ~Graph(table).reaches(~finite, alive)
         if (inside & ~Tolerance(tolerance.tol, 0.0).is_met(found)).any():
