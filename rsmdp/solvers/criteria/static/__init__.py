@@ -1,14 +1,28 @@
 """The risk of the whole return, as seen from time 0."""
 
-from rsmdp.solvers.criteria.static._episodes import MAX_EPISODE_STEPS, Episodes, longest_episode
-from rsmdp.solvers.criteria.static._evaluation import bounds_from_law
+from rsmdp.solvers.criteria.static._episodes import (
+    MAX_EPISODE_STEPS,
+    NEGLIGIBLE_DISCOUNT,
+    Episodes,
+    longest_episode,
+)
+from rsmdp.solvers.criteria.static._evaluation import bounds_from_distribution
 from rsmdp.solvers.criteria.static._memory_budget import LEAST_RESOLUTION
+from rsmdp.solvers.criteria.static._nested import nested_criterion
 from rsmdp.solvers.criteria.static._paths import (
     MAX_ATOMS,
     USUAL_ATOMS,
     expected_sums,
     follow_mixture,
 )
-from rsmdp.solvers.criteria.static._problem import EXACT_TOL, StaticProblem
+from rsmdp.solvers.criteria.static._problem import EXACT_TOL, ROUNDED_TOL, StaticProblem
 from rsmdp.solvers.criteria.static._solve import Static, solve_static
-from rsmdp.solvers.criteria.static._unrolled import ROUNDED_TOL, Unrolled, tolerance_on, unrollings
+from rsmdp.solvers.criteria.static._unrolled import Unrolled, unrollings
+
+# FORWARDER
+bounds_from_law = bounds_from_distribution
+
+
+# FORWARDER
+def tolerance_on(graph: Unrolled):  # type: ignore[no-untyped-def]
+    return graph.tolerance

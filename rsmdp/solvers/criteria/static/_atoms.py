@@ -15,6 +15,8 @@ from rsmdp._core import Floats, Ints, kernel
 AT, LOW, HIGH, MASS, DOUBT = range(5)
 #: The state, and the row, of an episode that has ended.
 ENDED = -1
+#: A floor on probabilities, which keeps a possible return possible when they underflow.
+LEAST_MASS = 1e-300
 
 
 @kernel
@@ -46,8 +48,7 @@ def advance(
                 state = ENDED if terminated[k] else successor[k]
                 shift, p = weight * rewards[k], probability[k]
             at, low, high = atoms[i, AT] + shift, atoms[i, LOW] + shift, atoms[i, HIGH] + shift
-            # The floor keeps a possible return possible when its probability underflows.
-            mass, doubt = max(p * atoms[i, MASS], 1e-300), p * atoms[i, DOUBT]
+            mass, doubt = max(p * atoms[i, MASS], LEAST_MASS), p * atoms[i, DOUBT]
             spare[0] = (np.floor(at / width + 0.5) if width else at) + 0.0
             code = spare_bits[0] + np.uint64(state + 2) * np.uint64(0xD6E8FEB86659FD93)
             code = (code ^ (code >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)

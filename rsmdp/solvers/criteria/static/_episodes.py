@@ -14,7 +14,7 @@ from rsmdp.policies import Policy, StaticPolicy, available_rows
 
 MAX_EPISODE_STEPS = 10**7
 # Without a horizon, episodes are cut once the discount has shrunk the rewards by this factor.
-_NEGLIGIBLE = 1e-12
+NEGLIGIBLE_DISCOUNT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,9 @@ class Episodes:
         if self.horizon is not None:
             return check_count("horizon", self.horizon, 0, MAX_EPISODE_STEPS)
         if self.discount < 1:
-            steps = math.ceil(math.log(_NEGLIGIBLE) / math.log(max(self.discount, _NEGLIGIBLE)))
+            steps = math.ceil(
+                math.log(NEGLIGIBLE_DISCOUNT) / math.log(max(self.discount, NEGLIGIBLE_DISCOUNT))
+            )
             if steps <= MAX_EPISODE_STEPS:
                 return steps
         if self.policy is not None or not self._surely_ends():

@@ -17,8 +17,7 @@ from rsmdp.solvers.criteria._start import start_bounds
 from rsmdp.solvers.criteria.static._entropic import planned_steps
 from rsmdp.solvers.criteria.static._episodes import Episodes
 from rsmdp.solvers.criteria.static._paths import follow_paths
-from rsmdp.solvers.criteria.static._problem import StaticOptimum, StaticProblem
-from rsmdp.solvers.criteria.static._unrolled import ROUNDED_TOL
+from rsmdp.solvers.criteria.static._problem import ROUNDED_TOL, StaticOptimum, StaticProblem
 from rsmdp.solvers.operators import aversion_of
 
 
@@ -59,14 +58,14 @@ def _by_distribution(problem: StaticProblem, policy: Policy, measure: RiskMeasur
     law, steps = follow_paths(run, most_error=hopeless)
     problem.monitor.count += steps
     advice = "The policy has too many possible returns; rsmdp.simulate estimates its value."
-    found = bounds_from_law(law, steps, measure)
+    found = bounds_from_distribution(law, steps, measure)
     tolerance = problem.grid_tolerance
     if policy.memory and policy.memory.step and not problem.tol:
         tolerance = Tolerance(ROUNDED_TOL, tolerance.unit)
     return StaticOptimum(found, policy.plan(), tolerance, law.exact, advice)
 
 
-def bounds_from_law(law: ReturnDistribution, steps: int, measure: RiskMeasure) -> Bounded:
+def bounds_from_distribution(law: ReturnDistribution, steps: int, measure: RiskMeasure) -> Bounded:
     """Return the measure of a distribution that took ``steps`` to compute, with bounds."""
     value = float(measure.value(*law))
     rounding = (16 * EPS * (steps + 1) + measure._accuracy) * float(np.abs(law.outcomes).max())

@@ -3,11 +3,17 @@
 They are the expectation, the worst case, and the entropic measure without a discount.
 """
 
-from rsmdp._core import EPS, Bounded
+from rsmdp._core import EPS, Bounded, internals
 from rsmdp.measures import RiskMeasure
+from rsmdp.solvers.criteria._criterion import Criterion
 from rsmdp.solvers.criteria._horizon import Horizon
 from rsmdp.solvers.criteria.discounted import Discounted
 from rsmdp.solvers.criteria.static._problem import StaticOptimum, StaticProblem
+
+
+def nested_criterion(horizon: int | None, discount: float) -> Criterion:
+    """Return the criterion that adds up the same rewards, with the risk nested step by step."""
+    return Discounted(discount) if horizon is None else Horizon(horizon, discount)
 
 
 def solve_nested(
@@ -17,8 +23,7 @@ def solve_nested(
     best = _solve(problem, measure, problem.tolerance.tol, progress)
     if best.at_rounding and not problem.tolerance.is_met(best.found):
         # The values of the starts have cancelled, so each is needed to more digits.
-        size = max(map(abs, problem.return_range))
-        tol = max(problem.allowed(best.found.value) / size / 2, EPS / 16)
+        tol = max(problem.allowed(best.found.value) / problem.largest_return / 2, EPS / 16)
         best = _solve(problem, measure, tol, progress)
     return best
 
@@ -26,10 +31,9 @@ def solve_nested(
 def _solve(
     problem: StaticProblem, measure: RiskMeasure, tol: float, progress: bool | None
 ) -> StaticOptimum:
-    horizon, discount = problem.horizon, problem.discount
-    nested = Discounted(discount) if horizon is None else Horizon(horizon, discount)
-    solution = nested.solve(problem.mdp, measure, tol=tol, strict=False, progress=progress)
+    criterion = nested_criterion(problem.horizon, problem.discount)
+    solution = criterion.solve(problem.mdp, measure, tol=tol, strict=False, progress=progress)
     problem.monitor.count += solution.iterations
     found = Bounded(solution.start_value, solution.start_lower, solution.start_upper)
-    policy = problem.policy(solution._as_policy().rules)
-    return StaticOptimum(found, policy, problem.tolerance, solution.converged)
+    policy = problem.policy(internals(solution).as_policy().rules)
+    return StaticOptimum(found, policy, problem.tolerance, at_rounding=solution.converged)

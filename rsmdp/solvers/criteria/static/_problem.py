@@ -16,6 +16,8 @@ from rsmdp.solvers.criteria.discounted import solve_discounted
 
 # The default tol; and the same where the accumulated reward has to be put on a grid.
 EXACT_TOL, GRID_TOL = 1e-8, 1e-3
+#: The default tol where returns are rounded. The error falls only in proportion to the step.
+ROUNDED_TOL = 1e-2
 
 
 class StaticOptimum(NamedTuple):
@@ -81,6 +83,11 @@ class StaticProblem:
         """Numbers between which every return lies."""
         low, high = (self.length * reward for reward in self.table.reward_range)
         return low - 8 * EPS * abs(low), high + 8 * EPS * abs(high)
+
+    @property
+    def largest_return(self) -> float:
+        """A bound on the absolute value of every return."""
+        return max(map(abs, self.return_range))
 
     @property
     def span(self) -> float:

@@ -12,35 +12,47 @@ from rsmdp._core import EPS, Bounded, Ints
 from rsmdp.measures import Expectation, edge_slack
 from rsmdp.solvers.criteria.static._nested import solve_nested
 from rsmdp.solvers.criteria.static._problem import StaticOptimum, StaticProblem
-from rsmdp.solvers.criteria.static._unrolled import Unrolled, tolerance_on, unrollings
+from rsmdp.solvers.criteria.static._unrolled import Unrolled, unrollings
 
 # The mean gets this weight beside the chance, relative to the tail, so that it only breaks ties.
 _TIE_BREAK = 1e-10
 
 
 def solve_quantile(problem: StaticProblem, tail: float, resolution: int | None) -> StaticOptimum:
+    """Maximise the value-at-risk of the whole return."""
     if problem.horizon == 0:
-        return solve_nested(problem, Expectation(), False)
+        return solve_nested(problem, Expectation(), progress=False)
+
     for graph in unrollings(problem, resolution):
         value, rows = _best_quantile(graph, tail + edge_slack(tail))
         error = graph.error + 4 * EPS * abs(value)
-        found, tolerance = Bounded(value, value - error, value + error), tolerance_on(graph)
-        if tolerance.is_met(found):
+        found = Bounded(value, value - error, value + error)
+        if graph.tolerance.is_met(found):
             break
-    advice = f"Returns are rounded to multiples of {graph.step:.2g}. Raise the resolution or tol."
-    return StaticOptimum(found, graph.policy(rows), tolerance, graph.is_exact, advice)
+    policy = graph.policy(rows)
+    return StaticOptimum(found, policy, graph.tolerance, graph.is_exact, graph.rounding_advice)
 
 
 def _best_quantile(graph: Unrolled, tail: float) -> tuple[float, Ints]:
-    problem, means = graph.problem, graph.problem.mdp._table.mean_rewards()
+    """Return the best quantile on one graph, and the row of each node that attains it."""
+    mean_rewards = graph.table.mean_rewards()
 
-    def attempt(place: int, weight: float = 0.0) -> Ints | None:
-        rows = graph.best(
-            weight * means, np.where(np.arange(len(graph.returns)) < place, -1.0, 0.0)
-        )[0]
-        problem.monitor.add(1, 0.0)
-        return rows if graph.follow(rows).chances[:place].sum() <= tail else None
+    def safest_rows(place: int, weight_of_mean: float = 0.0) -> Ints:
+        """Minimise the chance of a return below ``graph.returns[place]``."""
+        utility = np.zeros(len(graph.returns))
+        utility[:place] = -1.0
+        rows, _ = graph.best(weight_of_mean * mean_rewards, utility)
+        graph.problem.monitor.add(1, 0.0)
+        return rows
 
-    last = bisect_left(range(1, len(graph.returns)), True, key=lambda place: attempt(place) is None)
-    rows = attempt(last, _TIE_BREAK * tail / (problem.span or 1.0))
-    return float(graph.returns[last]), attempt(last) if rows is None else rows  # type: ignore[return-value]
+    def misses_too_often(rows: Ints, place: int) -> bool:
+        return bool(graph.follow(rows).probabilities[:place].sum() > tail)
+
+    def is_unattainable(place: int) -> bool:
+        return misses_too_often(safest_rows(place), place)
+
+    best = bisect_left(range(1, len(graph.returns)), True, key=is_unattainable)
+    rows = safest_rows(best, _TIE_BREAK * tail / (graph.problem.span or 1.0))
+    if misses_too_often(rows, best):
+        rows = safest_rows(best)
+    return float(graph.returns[best]), rows

@@ -29,6 +29,7 @@ from rsmdp.solvers.criteria._horizon import Horizon
 from rsmdp.solvers.criteria._one_step import BellmanStep, step_from_values
 from rsmdp.solvers.criteria._start import shared_fields
 from rsmdp.solvers.criteria.discounted import Discounted
+from rsmdp.solvers.criteria.static._capping import largest_paid, solve_with_capped_penalties
 from rsmdp.solvers.criteria.static._entropic import solve_entropic
 from rsmdp.solvers.criteria.static._episodes import longest_episode
 from rsmdp.solvers.criteria.static._evaluation import value_of_plan
@@ -38,7 +39,6 @@ from rsmdp.solvers.criteria.static._nested import solve_nested
 from rsmdp.solvers.criteria.static._problem import StaticOptimum, StaticProblem
 from rsmdp.solvers.criteria.static._quantile import solve_quantile
 from rsmdp.solvers.criteria.static._shortfall import solve_shortfall
-from rsmdp.solvers.criteria.static._taming import largest_paid, solve_tamed
 from rsmdp.solvers.operators import aversion_of, bellman_operator
 
 # How far the check of the cuts looks for the effect of one step's noise.
@@ -215,12 +215,14 @@ def _dispatch(
     if certain or neutral or (isinstance(measure, EVaR) and measure.tail == 1):
         return solve_nested(problem, Expectation(), progress)
     if shortfall is not None:
-        return solve_tamed(problem, lambda tamed: solve_shortfall(tamed, *shortfall, resolution))
+        return solve_with_capped_penalties(
+            problem, lambda capped: solve_shortfall(capped, *shortfall, resolution)
+        )
     if isinstance(measure, EVaR):
-        return solve_tamed(problem, partial(solve_evar, tail=measure.tail))
+        return solve_with_capped_penalties(problem, partial(solve_evar, tail=measure.tail))
     if aversion is None or problem.discount == 1:
         return solve_nested(problem, measure, progress)
-    return solve_tamed(problem, partial(solve_entropic, aversion=aversion))
+    return solve_with_capped_penalties(problem, partial(solve_entropic, aversion=aversion))
 
 
 def _as_shortfall(measure: RiskMeasure) -> tuple[float, float] | None:
