@@ -2,17 +2,23 @@
 
 import argparse
 import re
-from typing import Any, NoReturn, TypeAlias
+from collections.abc import Callable
+from typing import Any, NoReturn, Protocol, TypeAlias
 
 from rsmdp.cli._messages import complain
 
 #: The exit status after a mistake in the arguments.
 BAD_USAGE = 2
 
-#: What a subcommand adds its parser to.
-Commands: TypeAlias = "argparse._SubParsersAction[Parser]"
 # Arguments that pass through to argparse, and the namespace that comes back.
 _Passed: TypeAlias = Any
+
+
+class Commands(Protocol):
+    """What a subcommand adds its parser to."""
+
+    @property
+    def add_parser(self) -> Callable[..., "Parser"]: ...
 
 
 class Parser(argparse.ArgumentParser):

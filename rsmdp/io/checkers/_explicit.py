@@ -9,7 +9,7 @@ import numpy as np
 
 from rsmdp._core import Bools, Floats, Graph, Ints, ModelError
 from rsmdp._labels import Labels, did_you_mean, finder, natural_order, some, unless_default
-from rsmdp.model import MDP, from_set_columns, with_sink
+from rsmdp.model import MDP, changed, from_set_columns, table_of, with_sink
 
 Item = TypeVar("Item")
 
@@ -118,7 +118,7 @@ class Explicit:
             minimize=question.minimize,
             costs={name: column(each.branch, each.state[looping]) for name, each in costs.items()},
         )
-        return mdp if structure is None else mdp._changed(_terminal=np.flatnonzero(in_target))
+        return mdp if structure is None else changed(mdp, terminal=np.flatnonzero(in_target))
 
     def _start(self) -> Floats:
         """Start uniformly in the states labelled ``init``, or else in the first."""
@@ -232,7 +232,7 @@ def _chosen(noun: str, name: str, known: Mapping[str, Item]) -> Item:
 
 def can_idle(mdp: MDP) -> bool:
     """Whether some policy can go on for ever unpaid. There model checkers differ from us."""
-    table = with_sink(mdp._table)
+    table = with_sink(table_of(mdp))
     unpaid_rows = table.largest_in_rows() == 0
     component = Graph(table).end_components(unpaid_rows)[0]
     return bool((component[: mdp.n_states] >= 0).any())

@@ -62,7 +62,7 @@ def _refuse_mark(cells: Cells, header: Header, role: str, mark: str, given: str 
 
 
 def _settle_doubts(cells: Cells, header: Header, role: str, mark: str, meant: str | None) -> None:
-    """Read the cells such as 1,234, in which ``mark`` separates thousands unless it is ``meant``."""
+    """Read cells such as 1,234, in which ``mark`` separates thousands unless it is ``meant``."""
     values = cells.values[role]
     doubtful = cells.styles[role] == MARKS[mark] + DOUBTFUL
     if meant == mark or not doubtful.any():
