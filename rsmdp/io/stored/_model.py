@@ -1,10 +1,18 @@
 """The entries of a model in an ``.npz`` file. ``docs/formats.md`` lists them."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
-from rsmdp._core import MAX_ACTIONS, MAX_OUTCOMES, Ambiguity, Ints, Table, check_indices, frozen
+from rsmdp._core import (
+    MAX_ACTIONS,
+    MAX_OUTCOMES,
+    Ambiguity,
+    Floats,
+    Ints,
+    Table,
+    check_indices,
+    internals,
+)
 from rsmdp._labels import Names, printable
 from rsmdp.io.stored._archive import Archive, json_entry
 from rsmdp.io.stored._labels import labels_entry, read_labels
@@ -15,39 +23,67 @@ from rsmdp.model import (
     Model,
     TimedMDP,
     assemble_model,
+    changed,
     check_distribution,
     check_durations,
     check_labels,
     check_timings,
+    durations_of,
     finish,
     first_bad_reward,
     in_own_terms,
+    rates_of,
     set_columns,
     sets_of,
+    table_of,
+    with_durations,
+    with_rates,
     with_set_columns,
 )
 
-_TIMING = {"rate": "_rates", "reward_rate": "_reward_rates", "duration": "_durations"}
+# The columns of each kind of ambiguity. Any may have ``optimistic`` too.
+_SET_NAMES = ({"lower", "upper"}, {"tv_radius"}, {"kl_radius"})
+
+_Entries = dict[str, ArrayLike]
 
 
-def model_entries(mdp: Model) -> dict[str, Any]:
-    table, cuts, costs = mdp._table, mdp._cuts, getattr(mdp, "costs", None)
-    optional = {
-        "terminal_states": mdp.terminal_states if len(mdp.terminal_states) else None,
-        "state_variables": mdp.state_variables and json_entry(mdp.state_variables),
-        "action_variables": mdp.action_variables and json_entry(mdp.action_variables),
-        "minimize": mdp.minimize or None,
-        "cuts": cuts and json_entry(cuts.text),
-        "cut_shares": cuts and cuts.shares,
-        "cost_names": json_entry(list(costs)) if costs else None,
-        "costs": np.array(list(costs.values())) if costs else None,
-        **{name: getattr(mdp, field, None) for name, field in _TIMING.items()},
-        **(_set_entries(table.ambiguity) if table.ambiguity and sets_of(mdp) else {}),
+def model_entries(model: Model) -> _Entries:
+    """Return the arrays to store, by name."""
+    record = internals(model)
+    entries = _name_entries(model) | _table_entries(record.table)
+    entries["initial"] = model.initial
+    if len(model.terminal_states):
+        entries["terminal_states"] = model.terminal_states
+    if record.cuts is not None:
+        entries["cuts"] = json_entry(record.cuts.text)
+        entries["cut_shares"] = record.cuts.shares
+    if record.costs:
+        entries["cost_names"] = json_entry(list(record.costs))
+        entries["costs"] = np.array(list(record.costs.values()))
+    if isinstance(model, TimedMDP):
+        entries |= _timing_entries(model)
+    if record.table.ambiguity is not None:
+        sets_of(model)  # It refuses the sets of a random policy, which have no columns.
+        entries |= _set_entries(record.table.ambiguity)
+    return entries
+
+
+def _name_entries(model: Model) -> _Entries:
+    entries: _Entries = {
+        "state_labels": labels_entry(model.state_labels),
+        "action_labels": labels_entry(model.action_labels),
     }
+    if model.state_variables is not None:
+        entries["state_variables"] = json_entry(model.state_variables)
+    if model.action_variables is not None:
+        entries["action_variables"] = json_entry(model.action_variables)
+    if model.minimize:
+        entries["minimize"] = True
+    return entries
+
+
+def _table_entries(table: Table) -> _Entries:
     return {
-        "state_labels": labels_entry(mdp.state_labels),
-        "action_labels": labels_entry(mdp.action_labels),
-        "initial": mdp.initial,
         "state_offsets": table.state_ptr,
         "action": table.row_action,
         "outcome_offsets": table.row_ptr,
@@ -55,87 +91,133 @@ def model_entries(mdp: Model) -> dict[str, Any]:
         "probability": table.probability,
         "reward": table.rewards() if table.outcome_reward.size else table.row_reward,
         "terminated": table.terminated,
-    } | {name: entry for name, entry in optional.items() if entry is not None}
+    }
 
 
-def _set_entries(sets: Ambiguity) -> dict[str, Any]:
+def _timing_entries(model: TimedMDP) -> _Entries:
+    if not model.has_rates:
+        return {"duration": durations_of(model)}
+    record = rates_of(model)
+    return {"rate": record.rates, "reward_rate": record.reward_rates}
+
+
+def _set_entries(sets: Ambiguity) -> _Entries:
     columns = set_columns(sets, slice(None))
     names = [name.removeprefix("probability_") for name in columns]
     return {"set_names": json_entry(names), "sets": np.array(list(columns.values()), float)}
 
 
 def stored_model(archive: Archive) -> AnyModel:
-    action, successor = archive.vector("action", "iu"), archive.vector("next_state", "iu")
+    """Read a model, and check all that a builder would."""
+    table, names = _read_table(archive)
+    initial = check_distribution(archive.array("initial", "f"), names)
+    mdp = assemble_model(table, names, initial, _read_terminal_states(archive, table))
+
+    costs = _read_columns(archive, "cost_names", "costs", table.n_outcomes)
+    if costs is not None:
+        mdp = mdp.with_costs(**costs)
+    sets = _read_columns(archive, "set_names", "sets", table.n_outcomes)
+    if sets is not None:
+        if set(sets) - {"optimistic"} not in _SET_NAMES:
+            raise ValueError("set_names names no kind of ambiguity")
+        mdp = with_set_columns(mdp, sets, True)
+    if "cuts" in archive:
+        shares = archive.vector("cut_shares", "f", table.n_outcomes).clip(0, 1).astype(np.float16)
+        mdp = changed(mdp, cuts=Cuts(printable(archive.json("cuts")), shares))
+
+    if "duration" in archive:
+        return _with_stored_durations(archive, mdp)
+    if "rate" in archive:
+        return _with_stored_rates(archive, mdp)
+    return mdp
+
+
+def _read_table(archive: Archive) -> tuple[Table, Names]:
+    action = archive.vector("action", "iu")
+    successor = archive.vector("next_state", "iu")
     if len(successor) > MAX_OUTCOMES:
         raise ValueError(f"there are {len(successor):,} outcomes; the limit is {MAX_OUTCOMES:,}")
     state_ptr = _offsets(archive, "state_offsets", len(action))
     row_ptr = _offsets(archive, "outcome_offsets", len(successor), len(action) + 1)
-    actions = read_labels(archive, "action_labels")
-    states = check_labels(read_labels(archive, "state_labels"), len(state_ptr) - 1, "state_labels")
-    of_states, of_actions = (
-        read_variables(archive, f"{kind}_variables") for kind in ("state", "action")
-    )
-    minimize = "minimize" in archive and archive.scalar("minimize", "b")
-    names = in_own_terms(Names(states, actions), of_states, of_actions, minimize)
-    check_indices("action", action, min(len(actions), MAX_ACTIONS))
-    check_indices("next_state", successor, len(states))
-    rising = np.append(True, action[1:] > action[:-1])
-    rising[state_ptr[:-1]] = True
-    if not rising.all():
-        raise ValueError("the actions of a state are repeated or out of order")
+    names = _read_names(archive, len(state_ptr) - 1)
+    _check_actions(action, state_ptr, names)
+    check_indices("next_state", successor, len(names.states))
+
     probability = archive.vector("probability", "f", len(successor))
     if not probability.all():
         raise ValueError("an outcome has probability 0")
     reward = archive.vector("reward", "f", len(successor), len(action))
-    by_pair, by_outcome = reward, reward[:0]
-    if len(reward) != len(action):
-        by_pair, by_outcome = np.zeros(len(action)), reward
-    ends = archive.vector("terminated", "b", len(successor), 0).view(np.uint8) != 0
-    table = Table(state_ptr, action, row_ptr, successor, probability, by_pair, by_outcome, ends)
-    table = finish(table, probability, names, False, hint="Save the model again")
-    initial = check_distribution(archive.array("initial", "f"), names)
-    mdp = assemble_model(table, names, initial, _read_terminal_states(archive, table))
-    if (cost_names := read_variables(archive, "cost_names")) is not None:
-        if (costs := archive.array("costs", "f")).shape != (len(cost_names), len(successor)):
-            raise ValueError(f"costs has the shape {costs.shape}")
-        mdp = mdp.with_costs(**dict(zip(cost_names, costs, strict=True)))
-    if (set_names := read_variables(archive, "set_names")) is not None:
-        if (sets := archive.array("sets", "f")).shape != (len(set_names), len(successor)):
-            raise ValueError(f"sets has the shape {sets.shape}")
-        if set(set_names) - {"optimistic"} not in (
-            {"lower", "upper"},
-            {"tv_radius"},
-            {"kl_radius"},
-        ):
-            raise ValueError("set_names names no kind of ambiguity")
-        mdp = with_set_columns(mdp, dict(zip(set_names, sets, strict=True)), True)
-    if "cuts" in archive:
-        shares = archive.vector("cut_shares", "f", len(successor)).clip(0, 1).astype(np.float16)
-        mdp = mdp._changed(_cuts=Cuts(printable(archive.json("cuts")), shares))
-    return _with_timing(archive, mdp) if "rate" in archive or "duration" in archive else mdp
+    is_by_row = len(reward) == len(action)
+    table = Table(
+        state_ptr=state_ptr,
+        row_action=action,
+        row_ptr=row_ptr,
+        successor=successor,
+        probability=probability,
+        row_reward=reward if is_by_row else np.zeros(len(action)),
+        outcome_reward=np.empty(0) if is_by_row else reward,
+        terminated=archive.vector("terminated", "b", len(successor), 0).view(np.uint8) != 0,
+    )
+    return finish(table, probability, names, False, hint="Save the model again"), names
 
 
-def _with_timing(archive: Archive, jumps: MDP) -> TimedMDP:
-    table = jumps._table
-    model = TimedMDP._of({name: getattr(jumps, name) for name in Model.__annotations__})
-    if "duration" in archive:
-        check_durations(model, durations := archive.vector("duration", "f", table.n_outcomes))
-        return model._changed(_durations=frozen(durations, float))
-    check_timings(model, rates := archive.vector("rate", "f", table.n_outcomes), "rate")
+def _read_names(archive: Archive, n_states: int) -> Names:
+    actions = read_labels(archive, "action_labels")
+    states = check_labels(read_labels(archive, "state_labels"), n_states, "state_labels")
+    return in_own_terms(
+        Names(states, actions),
+        read_variables(archive, "state_variables"),
+        read_variables(archive, "action_variables"),
+        "minimize" in archive and archive.scalar("minimize", "b"),
+    )
+
+
+def _check_actions(action: Ints, state_ptr: Ints, names: Names) -> None:
+    check_indices("action", action, min(len(names.actions), MAX_ACTIONS))
+    is_in_order = np.append(True, action[1:] > action[:-1])
+    is_in_order[state_ptr[:-1]] = True
+    if not is_in_order.all():
+        raise ValueError("the actions of a state are repeated or out of order")
+
+
+def _read_columns(
+    archive: Archive, titles_entry: str, entry: str, length: int
+) -> dict[str, Floats] | None:
+    """Read named columns, which are the rows of one matrix. None if the file has none."""
+    titles = read_variables(archive, titles_entry)
+    if titles is None:
+        return None
+    columns = archive.array(entry, "f")
+    if columns.shape != (len(titles), length):
+        raise ValueError(f"{entry} has the shape {columns.shape}")
+    return dict(zip(titles, columns, strict=True))
+
+
+def _with_stored_durations(archive: Archive, jumps: MDP) -> TimedMDP:
+    durations = archive.vector("duration", "f", jumps.n_outcomes)
+    model = with_durations(jumps, durations)
+    check_durations(model, durations)
+    return model
+
+
+def _with_stored_rates(archive: Archive, jumps: MDP) -> TimedMDP:
+    table = table_of(jumps)
+    rates = archive.vector("rate", "f", table.n_outcomes)
+    check_timings(jumps, rates, "rate")
+    reward_rates = archive.vector("reward_rate", "f", table.n_rows)
     totals = np.repeat(np.add.reduceat(rates, table.row_ptr[:-1]), np.diff(table.row_ptr))
-    paid = archive.vector("reward_rate", "f", table.n_rows)
-    if (
-        not np.allclose(totals * table.probability, rates, 1e-9, 0)
-        or first_bad_reward(paid) is not None
-    ):
+    rates_match = np.allclose(totals * table.probability, rates, 1e-9, 0)
+    if not rates_match or first_bad_reward(reward_rates) is not None:
         raise ValueError("the rates do not match the probabilities, or a reward rate is not finite")
-    return model._changed(_rates=frozen(rates, float), _reward_rates=frozen(paid, float))
+    return with_rates(jumps, rates, reward_rates)
 
 
 def read_variables(archive: Archive, name: str) -> tuple[str, ...] | None:
+    """Read a list of names. None if the file has no such entry."""
     if name not in archive:
         return None
-    if not (isinstance(names := archive.json(name), list) and all(type(n) is str for n in names)):
+    names = archive.json(name)
+    if not (isinstance(names, list) and all(type(each) is str for each in names)):
         raise ValueError(f"{name} is not a list of names")
     return tuple(names)
 
@@ -143,12 +225,14 @@ def read_variables(archive: Archive, name: str) -> tuple[str, ...] | None:
 def _read_terminal_states(archive: Archive, table: Table) -> Ints:
     if "terminal_states" not in archive:
         return np.empty(0, int)
-    check_indices(
-        "terminal_states", states := archive.vector("terminal_states", "iu"), table.n_states
-    )
-    first, states = table.outcome_ptr[states], states.astype(np.int64)
-    only_ends = table.terminations()[first] & (table.outcome_ptr[states + 1] == first + 1)
-    if not (only_ends & (table.rewards()[first] == 0)).all() or (np.diff(states) <= 0).any():
+    states = archive.vector("terminal_states", "iu")
+    check_indices("terminal_states", states, table.n_states)
+    states = states.astype(np.int64)
+
+    first = table.outcome_ptr[states]
+    has_one_outcome = table.outcome_ptr[states + 1] == first + 1
+    only_ends = has_one_outcome & table.terminations()[first] & (table.rewards()[first] == 0)
+    if not only_ends.all() or (np.diff(states) <= 0).any():
         raise ValueError("terminal_states lists a state twice, or one that does more than end")
     return states
 

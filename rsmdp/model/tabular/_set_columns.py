@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -16,15 +16,25 @@ from rsmdp._core import (
     internals,
     segment_of,
 )
-from rsmdp.model._ambiguity import Intervals, KullbackLeibler, TotalVariation, lay_out
-from rsmdp.model._internals import changed, names_of, table_of
+from rsmdp.model._ambiguity import AmbiguitySet, Intervals, KullbackLeibler, TotalVariation, lay_out
+from rsmdp.model._internals import ModelInternals, changed, names_of, table_of
 from rsmdp.model.build import Column
-
-if TYPE_CHECKING:
-    from rsmdp.model._mdp import MDP
 
 #: The probability of an outcome that only nature can bring about; with 0 it would be dropped.
 BARELY_POSSIBLE = 1e-300
+
+
+class _TakesSets(Protocol):
+    """What this module needs of an `MDP`, whose own module imports this one."""
+
+    def __internals__(self) -> ModelInternals: ...
+
+    def with_costs(self, /, **costs: None) -> Self: ...
+
+    def with_ambiguity(self, sets: AmbiguitySet | None, *, optimistic: bool = False) -> Self: ...
+
+
+SomeMDP = TypeVar("SomeMDP", bound=_TakesSets)
 
 
 def set_columns(sets: Ambiguity, outcomes: Ints | slice) -> dict[str, np.ndarray]:
@@ -43,8 +53,8 @@ def set_columns(sets: Ambiguity, outcomes: Ints | slice) -> dict[str, np.ndarray
 
 
 def from_set_columns(
-    build: Callable[..., "MDP"], sets: Mapping[str, Column], **arguments: Column
-) -> "MDP":
+    build: Callable[..., SomeMDP], sets: Mapping[str, Column], **arguments: Column
+) -> SomeMDP:
     """Call `MDP.from_outcomes` with further columns that describe the sets.
 
     ``probability`` may be None beside intervals.
@@ -78,7 +88,9 @@ def _weights(probability: Column | None, lower: Column, upper: Column) -> Floats
     return np.where(weights == 0, least_weights, weights)
 
 
-def with_set_columns(model: "MDP", columns: Mapping[str, Floats], has_probabilities: bool) -> "MDP":
+def with_set_columns(
+    model: SomeMDP, columns: Mapping[str, Floats], has_probabilities: bool
+) -> SomeMDP:
     """Give a model the sets of these columns, which are in the order of its outcomes.
 
     If it has no probabilities of its own, it gets some from inside the intervals.
@@ -97,17 +109,17 @@ def with_set_columns(model: "MDP", columns: Mapping[str, Floats], has_probabilit
     return model.with_ambiguity(intervals, optimistic=optimistic)
 
 
-def _is_optimistic(model: "MDP", columns: Mapping[str, Floats]) -> bool:
+def _is_optimistic(model: _TakesSets, columns: Mapping[str, Floats]) -> bool:
     if "optimistic" not in columns:
         return False
-    stand_ins = table_of(model).outcome_ptr[model.terminal_states]
+    stand_ins = table_of(model).outcome_ptr[internals(model).terminal]
     flags = np.delete(columns["optimistic"], stand_ins)
     if not (np.isin(flags, (0, 1)).all() and flags.min() == flags.max()):
         raise ModelError("the optimistic column must be 1 on every row, or 0 on every row")
     return bool(flags[0])
 
 
-def _radius_of_each_pair(model: "MDP", name: str, column: Floats) -> Floats:
+def _radius_of_each_pair(model: _TakesSets, name: str, column: Floats) -> Floats:
     """Return the (S, A) radii, from a column that repeats each for all its outcomes."""
     table = table_of(model)
     by_row = column[table.row_ptr[:-1]]
@@ -115,12 +127,12 @@ def _radius_of_each_pair(model: "MDP", name: str, column: Floats) -> Floats:
     if differs.any():
         place = names_of(model).row(table, segment_of(table.row_ptr, int(differs.argmax())))
         raise ModelError(f"{place}: expected one number as the {name} of all its outcomes")
-    radius = np.zeros((model.n_states, model.n_actions))
+    radius = np.zeros((table.n_states, internals(model).n_actions))
     radius[table.row_state, table.row_action] = by_row
     return radius
 
 
-def _with_probabilities_inside(model: "MDP", bounds: Ambiguity) -> "MDP":
+def _with_probabilities_inside(model: SomeMDP, bounds: Ambiguity) -> SomeMDP:
     """Go the same share of the way up each interval of a row, so that the row sums to 1."""
     table = table_of(model)
     lower, upper = bounds.floor, bounds.reach

@@ -4,17 +4,18 @@ Such a measure rises by at most the greatest rise of its outcomes. So a row's la
 greatest rise of ``w`` since, bounds its value now, and rows that cannot be best are skipped.
 """
 
-from typing import Any
-
 import numpy as np
 
-from rsmdp._core import EPS, Arrays, Floats, Ints, Table, in_balanced_blocks, kernel
+from rsmdp._core import EPS, Arrays, Floats, Ints, Table, in_balanced_blocks, internals, kernel
 from rsmdp.measures import RiskMeasure
 from rsmdp.solvers.operators._operator import NO_FLOATS, Operator, RowValues, Sweep
 from rsmdp.solvers.operators._tangent import Tangent
 
 # Outcomes handed to the measure at once: enough to hide the call, few enough to stay in cache.
 _BATCH = 1 << 16
+
+# For each state: the residual of the best row so far, that row, and the error.
+_Best = tuple[Floats, Ints, Floats]
 
 
 class MeasureOperator(Operator):
@@ -24,8 +25,11 @@ class MeasureOperator(Operator):
         super().__init__(table)
         self.measure = measure
         self.newton_is_safe = measure.convex
-        self._accuracy = float(measure._accuracy)
+        self._formulas = internals(measure)
+        self._accuracy = float(self._formulas.accuracy)
+        # For each row, a bound on its residual at the last sweep.
         self._ceiling = NO_FLOATS
+        # The ``w`` and the greedy rows of the last sweep.
         self._last: tuple[Floats, Ints] | None = None
 
     def follow(self, rows: Ints) -> "MeasureOperator":
@@ -35,22 +39,30 @@ class MeasureOperator(Operator):
         return self._evaluate(w, np.arange(self.table.n_rows, dtype=np.int32), weights)
 
     def sweep(self, w: Floats, allowance: float = 0.0) -> Sweep:
-        table = self.table
         if self._last is None:
             values, errors, _ = self._first_values(w)
-            self._ceiling, result = values + errors, self.greedy(values, errors)
+            self._ceiling = values + errors
+            result = self.greedy(values, errors)
         else:
-            change, favourites = w - self._last[0], self._last[1]
-            rounding = table.largest_reward + np.abs(w).max() + np.abs(change).max()
-            rise = (change.max() + 16 * EPS * rounding) - change
-            value, error, _ = self._evaluate(w, favourites, False)
-            result = Sweep(value, favourites.copy(), error)
-            rivals = np.empty(table.n_rows, np.int32)
-            rivals = rivals[: _find_rivals(table.state_ptr, self._ceiling, rise, result, rivals)]
-            values, errors, _ = self._evaluate(w, rivals, False)
-            _challenge(table.row_state, self._ceiling, rivals, values, errors, result)
+            last_w, favourites = self._last
+            result = self._sweep_from_favourites(w, w - last_w, favourites)
         self._last = w.copy(), result.rows
         return result
+
+    def _sweep_from_favourites(self, w: Floats, change: Floats, favourites: Ints) -> Sweep:
+        """Evaluate the rows that were best, and then only those that may have overtaken them."""
+        table = self.table
+        rounding = table.largest_reward + np.abs(w).max() + np.abs(change).max()
+        rise = (change.max() + 16 * EPS * rounding) - change
+        value, error, _ = self._evaluate(w, favourites, False)
+        best = (value, favourites.copy(), error)
+
+        rivals = np.empty(table.n_rows, np.int32)
+        n_rivals = _find_rivals(table.state_ptr, self._ceiling, rise, best, rivals)
+        rivals = rivals[:n_rivals]
+        values, errors, _ = self._evaluate(w, rivals, False)
+        _challenge(table.row_state, self._ceiling, rivals, values, errors, best)
+        return Sweep(*best)
 
     def tangent(self, rows: Ints, w: Floats) -> Tangent:
         weights = self._evaluate(w, rows, True).weights
@@ -68,41 +80,46 @@ class MeasureOperator(Operator):
         return self.row_values(w)
 
     def _evaluate(self, w: Floats, rows: Ints, weights: bool) -> RowValues:
-        table, measure, rows = self.table, self.measure, rows.astype(np.int32, copy=False)
-        ptr, accuracy = np.zeros(len(rows) + 1, np.int64), self._accuracy
+        table = self.table
+        rows = rows.astype(np.int32, copy=False)
+        ptr = np.zeros(len(rows) + 1, np.int64)
         _lay_out(table.row_ptr, rows, ptr)
-        result = RowValues(np.empty(len(rows)), np.empty(len(rows)), np.empty(ptr[-1] * weights))
-        step = max(1, _BATCH * len(rows) // max(1, int(ptr[-1])))
+        values = np.empty(len(rows))
+        errors = np.empty(len(rows))
+        gradient = np.empty(ptr[-1] if weights else 0)
+        rows_at_once = max(1, _BATCH * len(rows) // max(1, int(ptr[-1])))
 
         def evaluate(start: int, stop: int) -> None:
-            for first in range(start, stop, step):
-                batch = slice(first, last := min(first + step, stop))
-                gradient = result.weights[ptr[first] : ptr[last]]
-                out = result.values[batch], result.errors[batch], gradient
+            for first in range(start, stop, rows_at_once):
+                last = min(first + rows_at_once, stop)
+                batch = slice(first, last)
+                out = values[batch], errors[batch], gradient[ptr[first] : ptr[last]]
                 self._measure_rows(w, rows[batch], ptr[first : last + 1], out)
-                _finish(table.row_ptr, table.row_reward, rows[batch], accuracy, *out[:2])
+                _finish(table.row_ptr, table.row_reward, rows[batch], self._accuracy, *out[:2])
 
-        if measure._custom:  # A user's own code may not be safe on threads.
+        if self._formulas.custom:  # A user's own code may not be safe on threads.
             evaluate(0, len(rows))
         else:
             in_balanced_blocks(evaluate, ptr)
-        if not np.isfinite(result.values).all():
-            raise ValueError(f"{measure!r} returned a value that is not finite")
-        return result
+        if not np.isfinite(values).all():
+            raise ValueError(f"{self.measure!r} returned a value that is not finite")
+        return RowValues(values, errors, gradient)
 
     def _measure_rows(self, w: Floats, rows: Ints, ptr: Ints, out: tuple[Floats, ...]) -> None:
         """Write each row's measure, its largest term and, if there is room, the gradient."""
-        (values, sizes, gradient), ptr = out, ptr - ptr[0]
-        x, p = np.empty(ptr[-1]), np.empty(ptr[-1])
+        values, sizes, gradient = out
+        ptr = ptr - ptr[0]
+        x = np.empty(ptr[-1])
+        p = np.empty(ptr[-1])
         _outcomes(self.table.arrays, self.table.row_state, w, rows, x, p, sizes)
         self._measure(rows, x, p, ptr, values, gradient)
 
     def _measure(
         self, rows: Ints, x: Floats, p: Floats, ptr: Ints, values: Floats, gradient: Floats
     ) -> None:
-        values[:] = self.measure._values(x, p, ptr)
+        values[:] = self._formulas.values(x, p, ptr)
         if gradient.size:
-            gradient[:] = self.measure._gradient(x, p, ptr)
+            gradient[:] = self._formulas.gradient(x, p, ptr)
 
 
 @kernel
@@ -123,9 +140,10 @@ def _finish(
 
 
 @kernel
-def _find_rivals(state_ptr: Ints, ceiling: Floats, rise: Floats, result: Any, rivals: Ints) -> int:
+def _find_rivals(state_ptr: Ints, ceiling: Floats, rise: Floats, best: _Best, rivals: Ints) -> int:
     """Raise the ceilings, list the rows that may beat their state's favourite, and count them."""
-    (value, favourites, error), count = result, 0
+    value, favourites, error = best
+    count = 0
     for state in range(len(value)):
         for row in range(np.uint32(state_ptr[state]), np.uint32(state_ptr[state + 1])):
             ceiling[row] += rise[state]
@@ -137,15 +155,18 @@ def _find_rivals(state_ptr: Ints, ceiling: Floats, rise: Floats, result: Any, ri
 
 @kernel
 def _challenge(
-    row_state: Ints, ceiling: Floats, rivals: Ints, values: Floats, errors: Floats, result: Any
+    row_state: Ints, ceiling: Floats, rivals: Ints, values: Floats, errors: Floats, result: _Best
 ) -> None:
     """Let each rival replace its state's row if it is better beyond rounding."""
     best, rows, error = result
     for i, row in enumerate(rivals):
-        state, ceiling[row] = row_state[row], values[i] + errors[i]
+        state = row_state[row]
+        ceiling[row] = values[i] + errors[i]
         top = max(best[state] + error[state], ceiling[row])
         if values[i] - errors[i] > best[state]:
-            best[state], rows[state], error[state] = values[i], row, errors[i]
+            best[state] = values[i]
+            rows[state] = row
+            error[state] = errors[i]
         error[state] = max(error[state], top - best[state])
 
 
@@ -157,11 +178,13 @@ def _outcomes(
     _, row_ptr, successor, probability, _, outcome_reward = table
     at = np.uint64(0)
     for i, row in enumerate(rows):
-        own, size = w[row_state[row]], 0.0
+        own = w[row_state[row]]
+        size = 0.0
         for k in range(np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1])):
             step = w[np.uint32(successor[k])] - own
             reward = outcome_reward[k] if outcome_reward.size else 0.0
-            x[at], p[at] = step + reward, probability[k]
+            x[at] = step + reward
+            p[at] = probability[k]
             size = max(size, abs(step) + abs(reward))
             at += np.uint64(1)
         sizes[i] = size

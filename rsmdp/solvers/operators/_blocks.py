@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -106,7 +106,8 @@ def restrict_to_components(
     same as conditioning on the rest and adding ``-ln(their mass) / a`` to the reward, so the part
     is an ordinary model. ``leak_limit`` caps that term.
     """
-    table, inside = whole.table, np.flatnonzero(label >= 0)
+    table = whole.table
+    inside = np.flatnonzero(label >= 0)
     if len(inside) == table.n_states and not label.any() and alive.all():
         rows: Ints = np.arange(table.n_rows)
         return Subproblem(whole, Blocks.whole(table, restart), inside, rows, np.zeros(len(rows)))
@@ -114,15 +115,19 @@ def restrict_to_components(
     place = np.full(table.n_states, -1, np.int32)
     place[states] = np.arange(len(states))
     ptr, every = gather_ranges(table.state_ptr, states)
-    state_ptr, rows = pointers(alive[every])[ptr], every[alive[every]]
+    state_ptr = pointers(alive[every])[ptr]
+    rows = every[alive[every]]
     row_ptr = pointers(Graph(table).count_inside(label)[rows])
 
-    size, varied = int(row_ptr[-1]), bool(table.outcome_reward.size)
-    columns = (np.empty(size, np.int32), np.empty(size), np.empty(size * varied))
-    maps, leak = (table.row_state, label.astype(np.int32), place, rows), np.zeros(len(rows))
-    in_balanced_blocks(
-        partial(_copy_inside, table.arrays, maps, (row_ptr, *columns, leak)), row_ptr
-    )
+    size = int(row_ptr[-1])
+    successor = np.empty(size, np.int32)
+    probability = np.empty(size)
+    outcome_reward = np.empty(size if table.outcome_reward.size else 0)
+    leak = np.zeros(len(rows))
+    maps = (table.row_state, label.astype(np.int32), place, rows)
+    out = (row_ptr, successor, probability, outcome_reward, leak)
+    in_balanced_blocks(partial(_copy_inside, table.arrays, maps, out), row_ptr)
+
     reward = table.row_reward[rows]
     error = None if whole.row_error is None else whole.row_error[rows]
     if leak.any():
@@ -130,31 +135,41 @@ def restrict_to_components(
             leak = (leak / whole.aversion).clip(-leak_limit, leak_limit)
         lengths = np.diff(table.row_ptr)[rows]
         reward = reward + leak
-        error = EPS * ((4 * lengths + 16) * np.abs(leak) + np.abs(reward)) + (
-            0.0 if error is None else error
-        )
-    piece = Table(state_ptr, table.row_action[rows], row_ptr, *columns[:2], reward, columns[2])
-    blocks = Blocks(
-        pointers(np.bincount(label[inside])), int(place[restart]) if restart >= 0 else -1
+        leak_error = EPS * ((4 * lengths + 16) * np.abs(leak) + np.abs(reward))
+        error = leak_error if error is None else leak_error + error
+
+    piece = Table(
+        state_ptr, table.row_action[rows], row_ptr, successor, probability, reward, outcome_reward
     )
+    new_restart = int(place[restart]) if restart >= 0 else -1
+    blocks = Blocks(pointers(np.bincount(label[inside])), new_restart)
     return Subproblem(EntropicOperator(piece, whole.aversion, error), blocks, states, rows, leak)
 
 
 @kernel
-def _copy_inside(table: Arrays, maps: tuple[Ints, ...], out: Any, start: int, stop: int) -> None:
+def _copy_inside(
+    table: Arrays,
+    maps: tuple[Ints, ...],
+    out: tuple[Ints, Ints, Floats, Floats, Floats],
+    start: int,
+    stop: int,
+) -> None:
     """Copy the outcomes that stay inside their block, and write −ln of their mass."""
     _, row_ptr, successor, probability, _, reward = table
     row_state, label, place, rows = maps
     new_ptr, new_successor, new_probability, new_reward, leak = out
     for i in range(start, stop):
-        row, at = rows[i], np.uint32(new_ptr[i])
-        own, kept, lost = label[row_state[row]], 0.0, 0.0
+        row = rows[i]
+        own = label[row_state[row]]
+        at = np.uint32(new_ptr[i])
+        kept = lost = 0.0
         for k in range(np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1])):
             after = np.uint32(successor[k])
             if label[after] != own:
                 lost += probability[k]
                 continue
-            new_successor[at], new_probability[at] = place[after], probability[k]
+            new_successor[at] = place[after]
+            new_probability[at] = probability[k]
             if reward.size:
                 new_reward[at] = reward[k]
             kept += probability[k]

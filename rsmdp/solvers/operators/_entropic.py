@@ -14,7 +14,8 @@ from rsmdp.solvers.operators._operator import NO_FLOATS, Operator, RowValues, Sw
 from rsmdp.solvers.operators._tangent import Tangent
 
 # Up to this many outcomes, a direct sweep costs less than the calls around a factored one.
-_SMALL, _SMALL_WITHOUT_RISK = 3_000, 10_000
+_SMALL = 3_000
+_SMALL_WITHOUT_RISK = 10_000
 # Below this aversion the factored form's products underflow.
 _LEAST_FACTORED_AVERSION = 1e-100
 
@@ -30,10 +31,12 @@ class EntropicOperator(Operator):
 
     def __init__(self, table: Table, aversion: float, row_error: Floats | None = None) -> None:
         super().__init__(table)
-        self.aversion, self.linear = float(aversion), aversion == 0
+        self.aversion = float(aversion)
+        self.linear = aversion == 0
         self.row_error = row_error
         self.small = table.n_outcomes <= (_SMALL_WITHOUT_RISK if self.linear else _SMALL)
-        if row_error is None and not 0 < abs(aversion) < _LEAST_FACTORED_AVERSION:
+        self._underflows = 0 < abs(aversion) < _LEAST_FACTORED_AVERSION
+        if row_error is None and not self._underflows:
             self.compiled_form = self.aversion, 1.0
         self._factored: Factored | None = None
         self._previous: Floats | None = None
@@ -59,12 +62,14 @@ class EntropicOperator(Operator):
         return self._back_up(w, weights, np.inf)
 
     def sweep(self, w: Floats, allowance: float = 0.0) -> Sweep:
-        table, reach = self.table, np.inf
+        table = self.table
+        reach = np.inf
         self._was_factored = False
-        if not self.small and not 0 < abs(self.aversion) < _LEAST_FACTORED_AVERSION:
+        if not (self.small or self._underflows):
             size = 4 * max(-w.min(), w.max()) + 2 * table.largest_reward
             error = (3 * table.longest_row + 24) * EPS * size + self._largest_row_error
-            if error <= allowance and (result := self._factored_sweep(w)) is not None:
+            result = self._factored_sweep(w) if error <= allowance else None
+            if result is not None:
                 self._was_factored = True
                 return Sweep(*result, 2 * error)
             if self.aversion:
@@ -73,7 +78,8 @@ class EntropicOperator(Operator):
         return self.greedy(values, errors)
 
     def tangent(self, rows: Ints, w: Floats) -> Tangent:
-        table, factored = self.table, self._factored if self._was_factored else None
+        table = self.table
+        factored = self._factored if self._was_factored else None
         if self.linear:
             return Tangent.of_rows(
                 table.row_ptr, rows, table.successor, table.probability, NO_FLOATS
@@ -88,15 +94,18 @@ class EntropicOperator(Operator):
 
     def gauss_seidel(self, w: Floats, rate: Floats, source: Floats) -> Floats:
         out = *self.scratch[:2], np.empty(0 if self.linear else self.table.n_outcomes)
-        gauss_seidel(self.table.arrays, self.aversion, w := w.copy(), out, rate, source)
-        return w
+        improved = w.copy()
+        gauss_seidel(self.table.arrays, self.aversion, improved, out, rate, source)
+        return improved
 
     def sweep_repeatedly(
         self, w: Floats, restart: int, rate: float, step: float, goal: float, sweeps: int
     ) -> Floats:
-        records, options = np.empty((sweeps, 4)), (restart, rate, step, goal)
+        records = np.empty((sweeps, 4))
+        options = (restart, rate, step, goal)
         given = (self.table.arrays, self.aversion, w, self.scratch, options, np.empty(len(w)))
-        return records[: sweep_repeatedly(*given, records)]
+        n_done = sweep_repeatedly(*given, records)
+        return records[:n_done]
 
     @cached_property
     def scratch(self) -> tuple[Floats, Floats, Floats]:
@@ -123,10 +132,16 @@ class EntropicOperator(Operator):
         return result
 
     def _factored_sweep(self, w: Floats) -> tuple[Floats, Ints] | None:
-        if self._factored is not None and (result := self._factored.apply(w)) is not None:
+        """Use the last fold, or a new one if ``w`` has drifted. None if that would not pay."""
+        result = None if self._factored is None else self._factored.apply(w)
+        if result is not None:
             return result
-        table, rate = self.table, abs(self.aversion)
-        previous, self._previous, self._factored = self._previous, w.copy(), None
+
+        table = self.table
+        rate = abs(self.aversion)
+        previous = self._previous
+        self._previous = w.copy()
+        self._factored = None
         if rate * np.ptp(w) <= DRIFT_LIMIT / 2:
             self._factored = Factored.at_zero(table, self.aversion)
         if self._factored is None:

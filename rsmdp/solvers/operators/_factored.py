@@ -52,16 +52,11 @@ class Factored:
         """Build it from the rows' residuals and tilted probabilities at ``reference``."""
         state_offset: Floats | float = 0.0
         if aversion:
-            low, high = float(values.min()), float(values.max())
-            state_offset = spread = high if aversion > 0 else low
-            if abs(aversion) * (high - low) > _ROW_LIMIT:
-                starts = table.state_ptr[:-1]
-                state_offset = np.maximum.reduceat(values, starts)
-                if aversion < 0:
-                    lowest = np.minimum.reduceat(values, starts)
-                    state_offset = np.maximum(lowest, state_offset + _ROW_LIMIT / aversion)
-                spread = np.repeat(state_offset, np.diff(table.state_ptr))  # type: ignore[assignment]
-            values = _signed_phi(values - spread, aversion)
+            state_offset = _state_offsets(table, aversion, values)
+            by_row = state_offset
+            if isinstance(state_offset, np.ndarray):
+                by_row = np.repeat(state_offset, np.diff(table.state_ptr))
+            values = _signed_phi(values - by_row, aversion)
         successor = table.successor[:0] if table.is_dense else table.successor
         arrays = (table.state_ptr, table.row_ptr, successor, frozen(weight, float))
         return cls(*arrays, frozen(values, float), state_offset, aversion, reference)
@@ -96,14 +91,16 @@ class Factored:
     def apply(self, w: Floats) -> tuple[Floats, Ints] | None:
         """Return the residuals and the greedy rows, or None if ``w`` has drifted too far."""
         aversion = self.aversion
-        u = drift = w if self.reference is None else w - self.reference
+        drift = w if self.reference is None else w - self.reference
+        u = drift
         if aversion:
             low, high = drift.min(), drift.max()
             if abs(aversion) * (high - low) > DRIFT_LIMIT:
                 return None
             shift = high if aversion > 0 else low
             u = _signed_phi(drift - shift, aversion)
-        out, rows = np.empty(len(w)), np.empty(len(w), np.int32)
+        out = np.empty(len(w))
+        rows = np.empty(len(w), np.int32)
         if u[0] or u.any():
             self._multiply(u, out, rows)
         else:
@@ -121,7 +118,9 @@ class Factored:
 
     def _folded(self, weight: Floats, skipped: int) -> _products.Folded:
         cross = -float(np.sign(self.aversion))
-        return self.state_ptr, self.row_ptr, self.successor, weight, self.offset, cross, skipped
+        return _products.Folded(
+            self.state_ptr, self.row_ptr, self.successor, weight, self.offset, cross, skipped
+        )
 
     def _kernel(self, u: Floats) -> _products.Product:
         """Choose the loop. Long rows are worth skipping: ``m`` rises no more than ``u`` has."""
@@ -147,7 +146,8 @@ class _Streamed(Factored):
     is_stored = False
 
     def _multiply(self, u: Floats, out: Floats, rows: Ints) -> None:
-        product, table = self._kernel(u), self.table
+        product = self._kernel(u)
+        table = self.table
 
         def multiply(start: int, stop: int) -> None:
             for part, outcomes in _batches(table, start, stop):
@@ -156,6 +156,19 @@ class _Streamed(Factored):
                 product(self._folded(weight, outcomes.start), u, out, rows, *states.tolist())
 
         in_balanced_blocks(multiply, table.outcome_ptr)
+
+
+def _state_offsets(table: Table, aversion: float, values: Floats) -> Floats | float:
+    """Return the shift that makes ``φ`` of each row non-negative: one for all, if that will do."""
+    low, high = float(values.min()), float(values.max())
+    if abs(aversion) * (high - low) <= _ROW_LIMIT:
+        return high if aversion > 0 else low
+
+    starts = table.state_ptr[:-1]
+    highest = np.maximum.reduceat(values, starts)
+    if aversion > 0:
+        return highest
+    return np.maximum(np.minimum.reduceat(values, starts), highest + _ROW_LIMIT / aversion)
 
 
 def _signed_phi(x: Floats, aversion: float) -> Floats:
@@ -176,13 +189,15 @@ def _batches(table: Table, start: int, stop: int) -> Iterator[tuple[slice, slice
 def _tilt(table: Table, aversion: float, rows: slice, out: Floats | None) -> tuple[Floats, Floats]:
     """Return the entropic value of the rewards of some rows, and the probabilities they tilt."""
     ptr = table.row_ptr[rows.start : rows.stop + 1]
-    reward, p = table.outcome_reward[ptr[0] : ptr[-1]], table.probability[ptr[0] : ptr[-1]]
+    reward = table.outcome_reward[ptr[0] : ptr[-1]]
+    p = table.probability[ptr[0] : ptr[-1]]
     values = np.empty(len(ptr) - 1)
     if not aversion:
         _products.row_means(ptr, p, reward, values)
         return values + table.row_reward[rows], p
-    best = table.outcome_reward_range[aversion > 0]
-    phi = np.subtract(reward, best, out=out)
+    least, greatest = table.outcome_reward_range
+    shift = greatest if aversion > 0 else least
+    phi = np.subtract(reward, shift, out=out)
     phi *= -aversion
     _products.tilt_rows(ptr, p, np.expm1(phi, out=phi), values)
-    return best - np.log1p(values) / aversion + table.row_reward[rows], phi
+    return shift - np.log1p(values) / aversion + table.row_reward[rows], phi

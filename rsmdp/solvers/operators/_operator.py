@@ -9,11 +9,12 @@ there to be made faster.
 
 from abc import ABC, abstractmethod
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from rsmdp._core import Floats, Ints, Table, in_balanced_blocks, kernel
+from rsmdp.solvers.operators._products import Index
 from rsmdp.solvers.operators._tangent import Tangent
 
 NO_FLOATS = np.empty(0)
@@ -69,7 +70,8 @@ class Operator(ABC):
 
     def greedy(self, values: Floats, errors: Floats) -> Sweep:
         """Pick the best row of each state."""
-        table, size = self.table, self.table.n_states
+        table = self.table
+        size = table.n_states
         result = Sweep(np.empty(size), np.empty(size, np.int32), np.empty(size))
         in_balanced_blocks(
             partial(choose, table.state_ptr, values, errors, *result), table.state_ptr
@@ -125,11 +127,12 @@ def choose(
     ``residual ± error`` encloses the true residual of both the chosen and the best row.
     """
     for state in range(np.uint32(start), np.uint32(stop)):
-        best: Any = np.uint32(state_ptr[state])
+        best: Index = np.uint32(state_ptr[state])
         top = -np.inf
         for row in range(best, np.uint32(state_ptr[state + 1])):
             top = max(top, values[row] + errors[row])
             if values[row] - errors[row] > values[best]:
                 best = row
-        residual[state], rows[state] = values[best], best
+        residual[state] = values[best]
+        rows[state] = best
         error[state] = max(errors[best], top - values[best])

@@ -1,38 +1,55 @@
 """The compiled loops of factored sweeps. They are bound by memory, so indices are unsigned."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from rsmdp._core import Floats, Ints, kernel, prefetch, summing_kernel
 
 Product = Callable[..., None]
-#: ``state_ptr, row_ptr, successor, weight, offset, cross, skipped``
-Folded = tuple[Ints, Ints, Ints, Floats, Floats, float, int]
+#: A position in a kernel. It is unsigned when compiled, and mypy cannot follow that arithmetic.
+Index: TypeAlias = Any
 
 _ONE, _TWO = np.uint64(1), np.uint64(2)
+
+
+class Folded(NamedTuple):
+    """The rows of a factored operator. One is worth ``offset + m + cross · offset · m``.
+
+    There ``m = Σ weight · u[successor]``.
+
+    Attributes:
+        successor: Empty if every row lists every state.
+        skipped: The number of outcomes that ``weight`` lacks at its start.
+    """
+
+    state_ptr: Ints
+    row_ptr: Ints
+    successor: Ints
+    weight: Floats
+    offset: Floats
+    cross: float
+    skipped: int
 
 
 @kernel
 def best_of_short_rows(
     folded: Folded, u: Floats, out: Floats, rows: Ints, start: int, stop: int
 ) -> None:
-    """Maximise ``offset + m + cross · offset · m`` over each state's rows; ``m = Σ weight · u``.
-
-    ``weight`` lacks the first ``skipped`` outcomes.
-    """
+    """Write the greatest worth of each state's rows, and the row that has it."""
     state_ptr, row_ptr, successor, weight, offset, cross, skipped = folded
     successor = successor[skipped:]
-    k: Any = np.uint64(row_ptr[state_ptr[start]] - skipped)
+    k: Index = np.uint64(row_ptr[state_ptr[start]] - skipped)
     for state in range(np.uint64(start), np.uint64(stop)):
-        best: Any = np.uint64(0)
+        best: Index = np.uint64(0)
         top = -np.inf
         for row in range(np.uint64(state_ptr[state]), np.uint64(state_ptr[state + _ONE])):
             prefetch(weight, k + np.uint64(160))
             prefetch(weight, k + np.uint64(168))
             prefetch(successor, k + np.uint64(320))
-            m, other, end = 0.0, 0.0, np.uint64(row_ptr[row + _ONE] - skipped)
+            end = np.uint64(row_ptr[row + _ONE] - skipped)
+            m = other = 0.0  # Two sums, so that neither waits for the other's addition.
             while k + _ONE < end:
                 m += weight[k] * u[np.uint32(successor[k])]
                 other += weight[k + _ONE] * u[np.uint32(successor[k + _ONE])]
@@ -63,18 +80,20 @@ def best_of_long_rows(
             if hope > top:
                 likeliest, top = row, hope
         out[state] = -np.inf
-        for turn in range(first - 1, last):
+        for turn in range(first - 1, last):  # The likeliest goes first, and rules out the most.
             row = likeliest if turn < first else turn
             scale = 1 + cross * offset[row]
             if turn == likeliest or offset[row] + ceiling[row] * scale < out[state]:
                 continue
-            columns, m = successor[row_ptr[row] : row_ptr[row + 1]], 0.0
+            m = 0.0
+            columns = successor[row_ptr[row] : row_ptr[row + 1]]
             entries = weight[row_ptr[row] - skipped :]
             for k in range(len(columns)):
                 m += entries[k] * u[np.uint32(columns[k])]
             for k in range(0 if successor.size else len(u)):
                 m += entries[k] * u[k]
-            ceiling[row], y = m, offset[row] + m * scale
+            ceiling[row] = m
+            y = offset[row] + m * scale
             if y > out[state] or (y == out[state] and row < rows[state]):
                 out[state], rows[state] = y, row
 

@@ -18,7 +18,9 @@ class QuantileOperator(MeasureOperator):
     def minorant(self, rows: Ints, w: Floats) -> Operator:
         """A quantile is at least the worst of the outcomes that now lie at or above it."""
         table = self.table.follow(rows)
-        x = w[table.successor] - w[source := table.sources()]
-        x += table.outcome_reward if table.outcome_reward.size else 0
-        quantile = self.measure._values(x, table.probability, table.row_ptr.astype(np.int64))
+        source = table.sources()
+        x = w[table.successor] - w[source]
+        if table.outcome_reward.size:
+            x += table.outcome_reward
+        quantile = self._formulas.values(x, table.probability, table.row_ptr.astype(np.int64))
         return MeasureOperator(table.conditioned_on(x >= quantile[source]), WorstCase())

@@ -5,7 +5,7 @@ from functools import singledispatch
 
 import numpy as np
 
-from rsmdp._core import Floats, Table
+from rsmdp._core import Floats, Table, internals
 from rsmdp.measures import (
     Entropic,
     Expectation,
@@ -35,7 +35,7 @@ def solvable_measure(measure: MeasureLike) -> RiskMeasure:
     """Return the measure, provided that dynamic programming is valid for it."""
     checked = as_measure(measure)
     declared = {"monotone": checked.monotone, "cash-additive": checked.cash_additive}
-    refuted = _refuted_axiom(checked) if checked._custom else None
+    refuted = _refuted_axiom(checked) if internals(checked).custom else None
     for name, holds in declared.items():
         if not holds or name == refuted:
             raise ValueError(
@@ -51,10 +51,13 @@ def _refuted_axiom(measure: RiskMeasure) -> str | None:
     for x in (np.array([0.0, 0.3, 1.0]), np.array([1.0, 9.0, 2.0])):
         changes = np.vstack([np.zeros(3), np.ones(3), np.eye(3)])
         with np.errstate(all="ignore"), suppress(ValueError, ArithmeticError):
-            base, shifted, *raised = values = measure.value(x + changes, p)
-            if np.isfinite(values).all() and abs(shifted - base - 1) > 1e-3:
+            values = measure.value(x + changes, p)
+            if not np.isfinite(values).all():
+                continue
+            base, shifted, *raised = values
+            if abs(shifted - base - 1) > 1e-3:
                 return "cash-additive"
-            if np.isfinite(values).all() and min(raised) < base - 1e-3:
+            if min(raised) < base - 1e-3:
                 return "monotone"
     return None
 
