@@ -46,7 +46,7 @@ def roll_out(policy: np.ndarray, demand: float, episodes: int, seed: int) -> np.
     return rewards
 
 
-def judge(rewards: np.ndarray, forecast: Any, seed: int) -> Verdict:
+def judge(rewards: np.ndarray, forecast: rsmdp.ReturnDistribution, seed: int) -> Verdict:
     """Backtest the forecast on the episodes, and allocate their expected shortfall to the days."""
     returns = rewards.sum(axis=1)
     pit = stats.pit(returns, forecast, seed=seed)
@@ -73,7 +73,7 @@ def judge(rewards: np.ndarray, forecast: Any, seed: int) -> Verdict:
     return Verdict(figures, returns, pit, allocation)
 
 
-def draw(forecast: Any, verdicts: dict[str, Verdict]) -> Figure:
+def draw(forecast: rsmdp.ReturnDistribution, verdicts: dict[str, Verdict]) -> Figure:
     """Draw the distributions, the PIT histograms and the allocations."""
     figure = Figure(figsize=(13, 4), layout="constrained")
     laws, pits, days = figure.subplots(1, 3)

@@ -55,7 +55,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     with (folder / "guarantee.csv").open("w", newline="") as file:
         rows = ((n, *row) for n, each in zip(lengths, values.tolist(), strict=True) for row in each)
         csv.writer(file).writerows([("length", *LINES), *rows])
-    ax = (figure := Figure(layout="constrained")).subplots()
+    figure = Figure(layout="constrained")
+    ax = figure.subplots()
     for (label, style), series in zip(LINES.values(), np.median(values, axis=1).T, strict=True):
         ax.semilogx(lengths, series, style, label=label)
     optimum = float(rsmdp.solve_discounted(true, discount=DISCOUNT).value @ true.initial)

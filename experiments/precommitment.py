@@ -9,7 +9,6 @@ measure refuses the bet, and the result is worse than staying out. Nested ES for
 
 import csv
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -59,16 +58,14 @@ def main(argv: Sequence[str] | None = None) -> None:
     again = rsmdp.solve_static(mdp.with_initial("invested"), MEASURE, horizon=1).policy
     abandoned = np.array([plan.actions[0], again.actions[0]])
     nested = rsmdp.solve_horizon(mdp, MEASURE, horizon=2).policy
-    policies: dict[str, Any] = {
+    policies: dict[str, rsmdp.StaticPolicy | np.ndarray] = {
         "plan, kept": plan,
         "plan, solved again": abandoned,
         "nested": nested,
     }
     planned = [plan.action(START), plan.action(INVESTED, 1, 0), plan.action(INVESTED, 1, 10)]
-    choices: list[Any] = [
-        planned,
-        *(each[[0, 1, 1], [START, INVESTED, INVESTED]] for each in (abandoned, nested)),
-    ]
+    decisions = [0, 1, 1], [START, INVESTED, INVESTED]  # Their times and their states.
+    choices = [planned, abandoned[decisions].tolist(), nested[decisions].tolist()]
 
     laws = {name: rsmdp.return_distribution(mdp, policy) for name, policy in policies.items()}
     table = [["policy", "first", "after 0", "after 10", "mean", "ES", "ES, simulated"]]

@@ -65,7 +65,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     )
     args = options.parse_args(argv)
     folder = args.folder / "hau" if (args.folder / "hau").is_dir() else args.folder
-    if missing := [case.file for case in CASES if not (folder / case.file).is_file()]:
+    missing = [case.file for case in CASES if not (folder / case.file).is_file()]
+    if missing:
         options.error(f"{folder} has no {', '.join(missing)}")
     episodes = 1_000 if args.quick else 100_000
     rows = [rebuild(case, folder, episodes, args.seed) for case in CASES]

@@ -35,7 +35,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     with (folder / "shortfall_limit.csv").open("w", newline="") as file:
         csv.writer(file).writerows([("aversion", "risk", "mean", "best_mean"), *rows])
     _, risks, means, best_means = np.array(rows).T
-    ax = (figure := Figure(layout="constrained")).subplots()
+    figure = Figure(layout="constrained")
+    ax = figure.subplots()
     plots.frontier(frontier, label="the best within the limit", ax=ax)
     ax.plot(risks, means, "x", color="C1", label="entropic plans, aversion 0 to 2")
     ax.legend()

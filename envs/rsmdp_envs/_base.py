@@ -3,7 +3,8 @@
 import difflib
 import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar
+from types import SimpleNamespace
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
@@ -12,6 +13,16 @@ from numpy.typing import ArrayLike
 
 from rsmdp import MDP, ModelError, TimedMDP
 from rsmdp.gym import MDPEnv, MDPVectorEnv
+
+#: The value of a parameter as the user gave it, which ``build`` checks.
+Parameter: TypeAlias = Any
+#: What `MDP.from_dynamics` hands to the dynamics: an array for each variable, as an attribute.
+Variables: TypeAlias = SimpleNamespace
+#: Text or an image. Gymnasium's type for it depends on the render mode.
+Frame: TypeAlias = Any
+
+#: The metadata of an environment that can be drawn as an image too.
+WITH_IMAGES = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}
 
 
 class CatalogueEnv(MDPEnv):
@@ -23,8 +34,9 @@ class CatalogueEnv(MDPEnv):
 
     build: ClassVar[Callable[..., MDP | TimedMDP]]
 
-    def __init__(self, *, render_mode: str | None = None, **parameters: Any) -> None:
-        kind, defaults = type(self), self.defaults()
+    def __init__(self, *, render_mode: str | None = None, **parameters: Parameter) -> None:
+        kind = type(self)
+        defaults = self.defaults()
         for name in parameters.keys() - defaults.keys():
             close = difflib.get_close_matches(name, defaults, 1)
             raise ModelError(
@@ -41,7 +53,7 @@ class CatalogueEnv(MDPEnv):
         )
 
     @classmethod
-    def defaults(cls) -> dict[str, Any]:
+    def defaults(cls) -> dict[str, Parameter]:
         """Return the default of each parameter."""
         return {name: p.default for name, p in inspect.signature(cls.build).parameters.items()}
 
@@ -52,7 +64,7 @@ class CatalogueEnv(MDPEnv):
         *,
         max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
-        **arguments: Any,
+        **arguments: Parameter,
     ) -> MDPVectorEnv:
         """Return the native vector environment; `gymnasium.make_vec` calls this."""
         return _CatalogueVectorEnv(
@@ -66,26 +78,26 @@ class CatalogueEnv(MDPEnv):
         """Draw a state in text."""
         raise NotImplementedError
 
-    def frame(self, state: int) -> Any:
+    def frame(self, state: int) -> Frame:
         """Draw a state in the environment's render mode."""
         return f"{self.text(state)}\n"
 
-    def render(self) -> Any:
+    def render(self) -> Frame:
         """Return the picture of the current state; in text, with the last step above it."""
         step = super().render()
         if step is None or self.state is None:
             return None
-        return (
-            step + self.frame(self.state) if self.render_mode == "ansi" else self.frame(self.state)
-        )
+        frame = self.frame(self.state)
+        return step + frame if self.render_mode == "ansi" else frame
 
 
 class _CatalogueVectorEnv(MDPVectorEnv):
-    def __init__(self, single: CatalogueEnv, num_envs: int, **options: Any) -> None:
-        self.metadata, self._single = single.metadata, single
+    def __init__(self, single: CatalogueEnv, num_envs: int, **options: Parameter) -> None:
+        self.metadata = single.metadata
+        self._single = single
         super().__init__(single.mdp, num_envs, render_mode=single.render_mode, **options)
 
-    def render(self) -> Any:
+    def render(self) -> Frame:
         if super().render() is None or self.states is None:
             return None
         return tuple(self._single.frame(state) for state in self.states.tolist())
@@ -98,7 +110,7 @@ def assemble(
     terminated: ArrayLike = False,
     *,
     available: ArrayLike = True,
-    **arguments: Any,
+    **arguments: Parameter,
 ) -> MDP:
     """Build a model from arrays that broadcast to (states, actions, outcomes of each)."""
     columns = [np.asarray(each) for each in (next_state, probability, reward, terminated)]

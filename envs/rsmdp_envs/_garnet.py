@@ -49,7 +49,8 @@ class Garnet(CatalogueEnv):
         seed: int = 0,
     ) -> MDP:
         n_states, n_actions = whole("n_states", n_states), whole("n_actions", n_actions, 1, 10**6)
-        if (branching := whole("branching", branching)) > n_states:
+        branching = whole("branching", branching)
+        if branching > n_states:
             refuse("branching", branching, f"at most n_states, which is {n_states}")
         per_outcome = flag("outcome_rewards", outcome_rewards)
         rng = np.random.default_rng(whole("seed", seed, 0, 2**64 - 1))

@@ -1,11 +1,9 @@
 """A grid with hazards that cost nothing in reward, for safe reinforcement learning."""
 
-from typing import Any
-
 import numpy as np
 
 from rsmdp import MDP
-from rsmdp_envs._base import CatalogueEnv
+from rsmdp_envs._base import WITH_IMAGES, CatalogueEnv, Frame, Variables
 from rsmdp_envs._grid import grid_image, grid_text
 from rsmdp_envs._parameters import chance, check_size, number, whole
 
@@ -41,7 +39,7 @@ class HazardGrid(CatalogueEnv):
     - ``goal_reward``: the reward for reaching the goal.
     """
 
-    metadata: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}  # noqa: RUF012
+    metadata = WITH_IMAGES
 
     @staticmethod
     def build(
@@ -52,15 +50,14 @@ class HazardGrid(CatalogueEnv):
         check_size(height * width, 12, height=height, width=width)
         cells = _cells(height, width)
 
-        def move(s: Any, a: Any, w: Any) -> tuple[Any, ...]:
-            way, playing = (a.way + w.turn) % 4, cells[s.row, s.column] != "G"
+        def move(s: Variables, a: Variables, w: Variables) -> tuple[object, ...]:
+            way = (a.way + w.turn) % 4
+            playing = cells[s.row, s.column] != "G"
             row = np.clip(s.row + playing * np.choose(way, [-1, 0, 1, 0]), 0, height - 1)
             column = np.clip(s.column + playing * np.choose(way, [0, 1, 0, -1]), 0, width - 1)
             arrives = cells[row, column] == "G"
-            reward, costs = (
-                playing * (goal_reward * arrives - 1),
-                {"hazard": cells[row, column] == "H"},
-            )
+            reward = playing * (goal_reward * arrives - 1)
+            costs = {"hazard": cells[row, column] == "H"}
             return {"row": row, "column": column}, reward, arrives, costs
 
         return MDP.from_dynamics(
@@ -75,12 +72,10 @@ class HazardGrid(CatalogueEnv):
     def text(self, state: int) -> str:
         return grid_text(self._picture(), state)
 
-    def frame(self, state: int) -> Any:
-        return (
-            grid_image(self._picture(), state)
-            if self.render_mode == "rgb_array"
-            else super().frame(state)
-        )
+    def frame(self, state: int) -> Frame:
+        if self.render_mode == "rgb_array":
+            return grid_image(self._picture(), state)
+        return super().frame(state)
 
     def _picture(self) -> np.ndarray:
         return _cells(int(self.parameters["height"]), int(self.parameters["width"]))

@@ -1,12 +1,11 @@
 """Inventory control with lost sales."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from rsmdp import MDP
-from rsmdp_envs._base import CatalogueEnv, gauge
+from rsmdp_envs._base import CatalogueEnv, Variables, gauge
 from rsmdp_envs._parameters import check_size, number, whole
 
 
@@ -70,8 +69,9 @@ class Inventory(CatalogueEnv):
         sizes = {"capacity": capacity, "max_order": max_order, "max_demand": max_demand}
         check_size(capacity + 1, (max_order + 1) * (max_demand + 1), **sizes)
 
-        def day(s: Any, a: Any, w: Any) -> tuple[Any, Any]:
-            sold = np.minimum(shelf := s.stock + a.order, w.demand)
+        def day(s: Variables, a: Variables, w: Variables) -> tuple[object, ...]:
+            shelf = s.stock + a.order
+            sold = np.minimum(shelf, w.demand)
             reward = price * sold - (unit_cost * a.order + order_cost * (a.order > 0))
             reward = reward - holding_cost * (shelf - sold) - shortage_cost * (w.demand - sold)
             return {"stock": shelf - sold}, reward

@@ -1,7 +1,6 @@
 """Preventive maintenance, as a semi-Markov model."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from rsmdp import TimedMDP
 from rsmdp_envs._base import CatalogueEnv, gauge
@@ -55,23 +54,18 @@ class Maintenance(CatalogueEnv):
         repair_time: float = 8.0,
         repair_cost: float = 12.0,
     ) -> TimedMDP:
-        last, breakdown = whole("levels", levels, 2, 10**5) - 1, chance("breakdown", breakdown)
-        income, run_time = (
-            number("income", income, -1e50, 1e50),
-            rate("run_time", run_time, zero=False),
-        )
-        overhaul = (
-            -number("overhaul_cost", overhaul_cost),
-            rate("overhaul_time", overhaul_time, zero=False),
-        )
-        repair_time, repair_cost = (
-            rate("repair_time", repair_time),
-            number("repair_cost", repair_cost),
-        )
+        last = whole("levels", levels, 2, 10**5) - 1
+        breakdown = chance("breakdown", breakdown)
+        income = number("income", income, -1e50, 1e50)
+        run_time = rate("run_time", run_time, zero=False)
+        overhaul_cost = number("overhaul_cost", overhaul_cost)
+        overhaul_time = rate("overhaul_time", overhaul_time, zero=False)
+        repair_time = rate("repair_time", repair_time)
+        repair_cost = number("repair_cost", repair_cost)
 
-        def step(wear: int, action: str) -> Iterator[tuple[Any, ...]]:
+        def step(wear: int, action: str) -> Iterator[tuple[float, int, float, float]]:
             if action == "overhaul":
-                yield 1, 0, *overhaul
+                yield 1, 0, -overhaul_cost, overhaul_time
                 return
             risk = breakdown * (wear / last) ** 2
             yield 1 - risk, min(wear + 1, last), income * run_time, run_time

@@ -61,7 +61,8 @@ class OptimalStopping(CatalogueEnv):
         dt = number("maturity", maturity, 1e-9, 100) / steps
         move = number("volatility", volatility, 1e-9, 100) * math.sqrt(dt)
         growth = number("interest", interest, -1, 1) * dt
-        check_size(n_states := (steps + 1) * (steps + 2) // 2, 4, steps=steps)
+        n_states = (steps + 1) * (steps + 2) // 2
+        check_size(n_states, 4, steps=steps)
         if move * steps > 200:
             refuse("volatility·√(maturity·steps)", move * steps, "at most 200, or prices overflow")
         if up_probability is None:

@@ -60,7 +60,8 @@ class Portfolio(CatalogueEnv):
         levels = whole("levels", levels, 2)
         max_trade = min(whole("max_trade", max_trade, 1, 10**5), levels - 1)
         mean = several("drift", drift, partial(number, low=-10, high=10))
-        like = ("drift", regimes := len(mean))
+        regimes = len(mean)
+        like = ("drift", regimes)
         spread = several("volatility", volatility, partial(number, low=0, high=10), like)
         leave = several("switch", switch, chance, like) * (regimes > 1)
         interest = number("interest", interest, -10, 10)
@@ -91,7 +92,8 @@ class Portfolio(CatalogueEnv):
         )
 
     def text(self, state: int) -> str:
-        regime, level = divmod(state, levels := int(self.parameters["levels"]))
+        levels = int(self.parameters["levels"])
+        regime, level = divmod(state, levels)
         return f"regime {regime}, {gauge('risky', level, levels - 1)}"
 
 

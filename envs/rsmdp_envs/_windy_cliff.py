@@ -1,11 +1,9 @@
 """A grid in which the wind blows towards a cliff."""
 
-from typing import Any
-
 import numpy as np
 
 from rsmdp import MDP
-from rsmdp_envs._base import CatalogueEnv
+from rsmdp_envs._base import WITH_IMAGES, CatalogueEnv, Frame, Variables
 from rsmdp_envs._grid import grid_image, grid_text
 from rsmdp_envs._parameters import chance, check_size, number, whole
 
@@ -45,7 +43,7 @@ class WindyCliff(CatalogueEnv):
     - ``fall_cost``: the cost of a fall.
     """
 
-    metadata: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}  # noqa: RUF012
+    metadata = WITH_IMAGES
 
     @staticmethod
     def build(
@@ -65,7 +63,7 @@ class WindyCliff(CatalogueEnv):
         sizes = {"height": height, "width": width, "max_gust": max_gust}
         check_size(height * width, 4 * (max_gust + 1), **sizes)
 
-        def move(s: Any, a: Any, w: Any) -> tuple[Any, ...]:
+        def move(s: Variables, a: Variables, w: Variables) -> tuple[object, ...]:
             row = np.clip(s.row + (a.to == "down") - (a.to == "up"), 0, height - 1)
             column = np.clip(s.column + (a.to == "right") - (a.to == "left"), 0, width - 1)
             over = (s.row == height - 1) & (s.column > 0)  # On the cliff, or at the goal.
@@ -89,7 +87,7 @@ class WindyCliff(CatalogueEnv):
     def text(self, state: int) -> str:
         return grid_text(self._cells(), state)
 
-    def frame(self, state: int) -> Any:
+    def frame(self, state: int) -> Frame:
         if self.render_mode == "rgb_array":
             return grid_image(self._cells(), state)
         return super().frame(state)

@@ -3,16 +3,25 @@
 import math
 import random
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, Self
+from typing import Self
 
-import gymnasium
 import numpy as np
 
 from rsmdp._core import Floats, Ints, ModelError, check_count, check_number, check_seed
-from rsmdp.gym import MDPEnv, check_index
-from rsmdp.learning._spaces import allowed_actions, check_pairs, discrete_range, observation_label
+from rsmdp.gym import Entries, MDPEnv, check_index
+from rsmdp.learning._spaces import (
+    Env,
+    Observation,
+    action_range,
+    allowed_actions,
+    check_pairs,
+    observation_label,
+    observation_range,
+)
 from rsmdp.model import MDP, Model
+from rsmdp.policies import AgentInternals
 
+# The default learning rate is the number of visits to the power of minus this.
 _DECAY = 0.7
 
 
@@ -36,16 +45,17 @@ class TabularAgent:
 
     def __init__(
         self,
-        env: gymnasium.Env[Any, Any] | MDP,
+        env: Env | MDP,
         *,
         exploration: float = 0.3,
         learning_rate: float | Callable[[int], float] | None = None,
         seed: int | None = None,
     ) -> None:
         self.env = MDPEnv(env) if isinstance(env, Model) else env
-        self._observations = discrete_range(self.env, "observation")
-        actions = discrete_range(self.env, "action") or range(0)
-        self._first_action, self._n_actions = actions.start, len(actions)
+        self._observations = observation_range(self.env)
+        actions = action_range(self.env)
+        self._first_action = actions.start
+        self._n_actions = len(actions)
         #: The index of each observation so far, if the space is not `Discrete`.
         self._seen: dict[Hashable, int] = {}
         check_pairs(self._n_states, self._n_actions)
@@ -60,19 +70,14 @@ class TabularAgent:
 
     def learn(self, steps: int) -> Self:
         """Reset the environment, learn from ``steps`` more steps of it, and return the agent."""
-        count, env, uniform = check_count("steps", steps), self.env, self._random.random
+        count = check_count("steps", steps)
+        env = self.env
         here = self._record(*env.reset(seed=None if self.steps else self._seed))
         for _ in range(count):
-            if not here.actions:
-                raise ValueError("the action mask allows no action, but the episode has not ended")
-            if 0 in here.visits:
-                choice = here.visits.index(0)
-            elif uniform() < self._exploration:
-                choice = int(uniform() * len(here.actions))
-            else:
-                choice = here.best()
+            choice = self._choose(here)
             observation, paid, terminated, truncated, info = env.step(here.actions[choice])
-            if not math.isfinite(reward := float(paid)):
+            reward = float(paid)
+            if not math.isfinite(reward):
                 raise ValueError(f"step {self.steps}: the reward is {reward}; it must be finite")
             reached = self._record(observation, info)
             following = self._record(*env.reset()) if terminated or truncated else reached
@@ -84,6 +89,16 @@ class TabularAgent:
             self.steps += 1
             here = following
         return self
+
+    def _choose(self, here: StateRecord) -> int:
+        """Return the position of an action: an untried one, a random one, or the best."""
+        if not here.actions:
+            raise ValueError("the action mask allows no action, but the episode has not ended")
+        if 0 in here.visits:
+            return here.visits.index(0)
+        if self._random.random() < self._exploration:
+            return int(self._random.random() * len(here.actions))
+        return here.best()
 
     @property
     def state_labels(self) -> Sequence[Hashable]:
@@ -112,7 +127,7 @@ class TabularAgent:
             actions[state] = self._greedy(state)
         return actions - self._first_action
 
-    def __call__(self, observation: Any) -> int:
+    def __call__(self, observation: Observation) -> int:
         """Return the greedy action for an observation."""
         if self._observations is None:
             return self._greedy(self._seen.get(observation_label(observation), -1))
@@ -123,9 +138,12 @@ class TabularAgent:
         return record.actions[record.best()] if record and record.actions else self._first_action
 
     def __repr__(self) -> str:
-        among = f" of {self._n_states:,}" * bool(self._observations)
+        among = f" of {self._n_states:,}" if self._observations else ""
         seen = f"{len(self._records):,}{among} states seen"
         return f"{type(self).__name__}({self.steps:,} steps, {seen})"
+
+    def __internals__(self) -> AgentInternals:
+        return AgentInternals(rule_for=self._rule_for)
 
     def _rule_for(self, model: MDP) -> Ints:
         """Return the greedy policy on a model; unless `Discrete`, on one with its labels."""
@@ -153,7 +171,7 @@ class TabularAgent:
             return check_number(f"learning_rate({visits})", self._learning_rate(visits), 0, 1, "(]")
         return self._learning_rate
 
-    def _state(self, observation: Any) -> int:
+    def _state(self, observation: Observation) -> int:
         if self._observations is None:
             check_pairs(len(self._seen), self._n_actions)
             return self._seen.setdefault(observation_label(observation), len(self._seen))
@@ -161,17 +179,16 @@ class TabularAgent:
         shifted = observation - first if first else observation
         return check_index(shifted, self._n_states, "observation")
 
-    def _record(self, observation: Any, info: dict[str, Any]) -> StateRecord:
+    def _record(self, observation: Observation, info: Entries) -> StateRecord:
         state = self._state(observation)
         if state not in self._records:
             actions = allowed_actions(info, self._n_actions) + self._first_action
             self._records[state] = StateRecord(actions.tolist())
         return self._records[state]
 
-    def _table(self, field: str, missing: float) -> Any:
+    def _table(self, field: str, missing: float) -> np.ndarray:
         table = np.full((self._n_states, self._n_actions), missing)
         for state, record in self._records.items():
-            table[state, np.array(record.actions, int) - self._first_action] = getattr(
-                record, field
-            )
+            actions = np.array(record.actions, int) - self._first_action
+            table[state, actions] = getattr(record, field)
         return table

@@ -5,7 +5,7 @@ Outcomes that differ only in their reward stay apart, because averaging them wou
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,15 +18,30 @@ from rsmdp._core import (
     ModelError,
     check_count,
     check_number,
+    internals,
     owners,
     real_array,
 )
 from rsmdp._labels import counted
 from rsmdp.learning._confidence import robust_model
 from rsmdp.learning._exploration import play
-from rsmdp.learning._spaces import check_pairs, observation_variables
-from rsmdp.model import MAX_REWARD, MDP, bad_reward, first_bad_reward, numbered_ids, with_sink
+from rsmdp.learning._log import Log, checked_transitions
+from rsmdp.learning._spaces import check_pairs
+from rsmdp.model import (
+    MAX_REWARD,
+    MDP,
+    ModelLike,
+    Start,
+    changed,
+    names_of,
+    numbered_ids,
+    table_of,
+    with_sink,
+)
 from rsmdp.solutions import Solution
+
+#: A column of indices or of any other labels, or another library's object that holds a whole log.
+Logged: TypeAlias = Any
 
 MAX_STATES = 10**7
 
@@ -48,7 +63,11 @@ class EstimatedModel:
     unvisited: Ints
 
     def robust(
-        self, *, confidence: float = 0.95, support: Any = None, reward_range: Any = None
+        self,
+        *,
+        confidence: float = 0.95,
+        support: ArrayLike | ModelLike | None = None,
+        reward_range: ArrayLike | None = None,
     ) -> MDP:
         """Return the estimate with intervals around its probabilities, set by the counts.
 
@@ -76,16 +95,16 @@ class EstimatedModel:
 
 
 def estimate_model(
-    state: Any,
-    action: Any = None,
-    next_state: Any = None,
+    state: Logged,
+    action: Logged = None,
+    next_state: Logged = None,
     reward: ArrayLike | None = None,
     terminated: ArrayLike | None = None,
     *,
     n_states: int | None = None,
     n_actions: int | None = None,
     available: ArrayLike | None = None,
-    initial: Any = None,
+    initial: Start | None = None,
     unvisited_reward: float = 0.0,
     steps: int | None = None,
     seed: int | None = 0,
@@ -109,88 +128,88 @@ def estimate_model(
         progress: Show progress; by default, only on a terminal and for long explorations.
     """
     fallback = check_number("unvisited_reward", unvisited_reward, -MAX_REWARD, MAX_REWARD, "[]")
-    if not hasattr(state, "step"):
-        if steps is not None:
+    if hasattr(state, "step"):
+        others = (action, next_state, reward, terminated, n_states, n_actions, available)
+        if steps is None or any(each is not None for each in others):
             raise ValueError(
-                "steps is for exploring an environment, but the first argument is not one"
+                "an environment goes with steps= and no log, as in "
+                "estimate_model(env, steps=100_000)"
             )
-        *ids, states, actions = numbered_ids(state, action, next_state, None, None, "transition")
-        columns = _columns(*ids, reward, terminated)
-        sizes = n_states, n_actions
-        return _from_log(
-            columns, sizes, available, initial, fallback, state_labels=states, action_labels=actions
-        )
-    if steps is None or any(
-        each is not None
-        for each in (action, next_state, reward, terminated, n_states, n_actions, available)
-    ):
-        raise ValueError(
-            "an environment goes with steps= and no log, as in estimate_model(env, steps=100_000)"
-        )
-    log = play(state, steps, seed, progress)
-    if initial is None:
-        initial = np.bincount(log.starts, minlength=len(log.available)) / len(log.starts)
-    _, _, successor, _, ended = columns = _columns(*log.columns)
-    live = np.concatenate([successor[~ended], columns[0], log.starts])
-    return _from_log(
-        columns,
-        (None, None),
-        log.available,
-        initial,
-        fallback,
-        np.setdiff1d(successor, live),
-        state_labels=log.state_labels,
-        action_labels=log.action_labels,
-        state_variables=observation_variables(state),
-    )
+        log = play(state, steps, seed, progress)
+    elif steps is not None:
+        raise ValueError("steps is for exploring an environment, but the first argument is not one")
+    else:
+        log = _log_of_columns(state, action, next_state, reward, terminated)
+
+    offered = _offered_actions(log, available, n_states, n_actions)
+    return _estimate(log, offered, initial, fallback)
 
 
-def _from_log(
-    columns: list[np.ndarray],
-    sizes: tuple[Any, Any],
-    available: Any,
-    initial: Any,
-    fallback: float,
-    terminal: Any = (),
-    **names: Any,
-) -> EstimatedModel:
-    """``terminal`` lists the states that are known to end the process."""
-    (*ids, rewards, ended), (n_states, n_actions) = columns, sizes
-    offered = None if available is None else real_array("available", available) != 0
+def _log_of_columns(
+    state: Logged,
+    action: Logged,
+    next_state: Logged,
+    reward: ArrayLike | None,
+    terminated: ArrayLike | None,
+) -> Log:
+    *ids, states, actions = numbered_ids(state, action, next_state, None, None, "transition")
+    transitions = checked_transitions(*ids, reward, terminated)
+    return Log(transitions=transitions, state_labels=states, action_labels=actions)
+
+
+def _offered_actions(
+    log: Log, available: ArrayLike | None, n_states: int | None, n_actions: int | None
+) -> Bools:
+    """Return the (S, A) actions that exist, after checking that the log keeps to them."""
+    offered = log.available if available is None else real_array("available", available) != 0
     if offered is not None and offered.ndim == 2:
         n_states = offered.shape[0] if n_states is None else n_states
         n_actions = offered.shape[1] if n_actions is None else n_actions
+
+    state, action, next_state, _, _ = log.transitions
     shape = (
-        _size("n_states", n_states, MAX_STATES, state=ids[0], next_state=ids[2]),
-        _size("n_actions", n_actions, MAX_ACTIONS, action=ids[1]),
+        _size("n_states", n_states, MAX_STATES, state=state, next_state=next_state),
+        _size("n_actions", n_actions, MAX_ACTIONS, action=action),
     )
     check_pairs(*shape, "to count")
-    states, actions, successors = (column.astype(np.int64) for column in ids)
-    offered = np.ones(shape, bool) if offered is None else offered
-    _check_available(offered, shape, states, actions)
+    if offered is None:
+        return np.ones(shape, bool)
+    _check_available(offered, shape, state.astype(np.int64), action.astype(np.int64))
+    return offered
 
-    pairs = states * shape[1] + actions
-    counts = np.bincount(pairs, minlength=offered.size).reshape(shape)
-    kinds, frequency = _distinct(pairs * shape[0] + successors, rewards, ended)
-    unvisited = np.setdiff1d(np.flatnonzero(~counts.any(axis=1)), terminal).astype(np.int64)
+
+def _estimate(log: Log, offered: Bools, initial: Start | None, fallback: float) -> EstimatedModel:
+    """Count the outcomes. A state with no logged action pays ``fallback`` and terminates."""
+    n_states, n_actions = offered.shape
+    states, actions, successors = (column.astype(np.int64) for column in log.transitions[:3])
+    rewards = log.transitions.reward
+    terminated = log.transitions.terminated
+
+    pairs = states * n_actions + actions
+    counts = np.bincount(pairs, minlength=offered.size).reshape(offered.shape)
+    kinds, frequency = _distinct(pairs * n_states + successors, rewards, terminated)
+    never_left = np.flatnonzero(~counts.any(axis=1))
+    unvisited = np.setdiff1d(never_left, log.terminal).astype(np.int64)
     if initial is None:
-        starts = states[np.append(True, ended[:-1])]
-        initial = np.bincount(starts, minlength=shape[0]) / len(starts)
-    names["action_labels"] = names["action_labels"] or range(shape[1])
+        starts = states[np.append(True, terminated[:-1])] if log.starts is None else log.starts
+        initial = np.bincount(starts, minlength=n_states) / len(starts)
+
     mdp = MDP.from_outcomes(
         np.append(states[kinds], unvisited),
         np.append(actions[kinds], offered[unvisited].argmax(axis=1)),
         np.append(successors[kinds], unvisited),
         np.append(frequency / counts.flat[pairs[kinds]], np.ones(len(unvisited))),
         np.append(rewards[kinds], np.full(len(unvisited), fallback)),
-        np.append(ended[kinds], np.ones(len(unvisited), bool)),
+        np.append(terminated[kinds], np.ones(len(unvisited), bool)),
         initial,
-        **names,
+        state_labels=log.state_labels,
+        action_labels=log.action_labels or range(n_actions),
+        state_variables=log.state_variables,
     )
     if len(unvisited):
-        mdp = mdp._with_table(mdp._table, partial(_profit_from_unvisited, unvisited))
+        mdp = changed(mdp, cautions=(partial(_profit_from_unvisited, unvisited),))
     untried = np.argwhere(offered & (counts == 0))
-    untried = untried[~np.isin(untried[:, 0], terminal)]
+    untried = untried[~np.isin(untried[:, 0], log.terminal)]
     return EstimatedModel(mdp=mdp, counts=counts, untried=untried, unvisited=unvisited)
 
 
@@ -198,45 +217,31 @@ def _profit_from_unvisited(unvisited: Ints, mdp: MDP, solution: Solution) -> str
     """Notice a policy that leads to a state with no data, whose made-up end beats going on."""
     from scipy.sparse.csgraph import dijkstra
 
-    table, policy = with_sink(mdp._table), solution._as_policy()
-    taken, states = np.zeros(table.n_rows, bool), np.arange(mdp.n_states)
-    taken[table.find_rows(np.broadcast_to(states, policy.rules.shape), policy.rules)] = True
+    table = with_sink(table_of(mdp))
+    rules = internals(solution).as_policy().rules
+    states = np.broadcast_to(np.arange(mdp.n_states), rules.shape)
+    taken = np.zeros(table.n_rows, bool)
+    taken[table.find_rows(states, rules)] = True
+
     edges = Graph(table).adjacency(taken)
     reachable = dijkstra(edges, indices=np.flatnonzero(mdp.initial), min_only=True) < np.inf
-    source, target = owners(edges.indptr), edges.indices
+    source = owners(edges.indptr)
+    target = edges.indices
     entering = reachable[source] & np.isin(target, unvisited)
-    found, paid = solution._by_state(), table.rewards()[table.outcome_ptr[unvisited[0]]]
-    before = solution.upper if found is None else found.upper[source[entering]]
-    if not len(
-        profitable := np.unique(target[entering][np.broadcast_to(before < paid, entering.sum())])
-    ):
+
+    paid = table.rewards()[table.outcome_ptr[unvisited[0]]]
+    by_state = internals(solution).by_state()
+    value_before = solution.upper if by_state is None else by_state.upper[source[entering]]
+    gains = np.broadcast_to(value_before < paid, entering.sum())
+    profitable = np.unique(target[entering][gains])
+    if not len(profitable):
         return None
     return (
         f"the policy profits from {counted(len(profitable), 'state')} that the log never left, "
-        f"such as {mdp._names.state(profitable[0])}: the estimate ends the process there and pays "
-        f"{paid:g}, "
-        "which is better than going on. Pass a lower unvisited_reward to estimate_model"
+        f"such as {names_of(mdp).state(profitable[0])}: the estimate ends the process there and "
+        f"pays {paid:g}, which is better than going on. Pass a lower unvisited_reward to "
+        "estimate_model"
     )
-
-
-def _columns(*given: Any) -> list[np.ndarray]:
-    names = ("state", "action", "next_state", "reward", "terminated")
-    columns = {n: real_array(n, c) for n, c in zip(names, given, strict=True) if c is not None}
-    shapes = {column.shape for column in columns.values()}
-    if len(shapes) != 1 or len(shape := shapes.pop()) != 1 or not shape[0]:
-        found = ", ".join(f"{name} has shape {column.shape}" for name, column in columns.items())
-        raise ModelError(f"each column needs one entry a transition, and at least one, but {found}")
-    flags = columns.setdefault("terminated", np.zeros(shape, bool))
-    if len(columns) < len(names):
-        raise ModelError(f"{min(set(names) - set(columns))} is None; expected a column of the log")
-    if not (valid := (flags == 0) | (flags == 1)).all():
-        first = int(np.argmin(valid))
-        raise ModelError(
-            f"transition {first}: terminated is {flags[first]}; expected True or False"
-        )
-    if (bad := first_bad_reward(columns["reward"])) is not None:
-        raise ModelError(f"transition {bad}: {bad_reward(columns['reward'][bad])}")
-    return [*(columns[name] for name in names[:4]), flags.astype(bool)]
 
 
 def _size(name: str, given: int | None, limit: int, **columns: np.ndarray) -> int:
@@ -244,7 +249,8 @@ def _size(name: str, given: int | None, limit: int, **columns: np.ndarray) -> in
     if given is not None:
         limit = check_count(name, given, 1, limit)
     for column, ids in columns.items():
-        if not (valid := (ids >= 0) & (ids < limit) & (ids == np.floor(ids))).all():
+        valid = (ids >= 0) & (ids < limit) & (ids == np.floor(ids))
+        if not valid.all():
             first = int(np.argmin(valid))
             raise ModelError(
                 f"transition {first}: {column} is {ids[first]}; expected a whole number from 0 to "
@@ -256,7 +262,8 @@ def _size(name: str, given: int | None, limit: int, **columns: np.ndarray) -> in
 def _check_available(offered: Bools, shape: tuple[int, int], states: Ints, actions: Ints) -> None:
     if offered.shape != shape:
         raise ModelError(f"available has shape {offered.shape}; expected {shape}")
-    if not (allowed := offered[states, actions]).all():
+    allowed = offered[states, actions]
+    if not allowed.all():
         first = int(np.argmin(allowed))
         raise ModelError(
             f"transition {first}: action {actions[first]} is not available in state "

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Bounded, Floats, Ints, ModelError, difference
+from rsmdp._core import Bounded, Floats, Ints, ModelError, difference, internals
 from rsmdp._labels import counted
 from rsmdp.measures import MeasureLike, as_measure
-from rsmdp.model import ModelLike, as_model
+from rsmdp.model import ModelLike, as_model, table_of
 from rsmdp.policies import Policy, PolicyLike, read_policy
 from rsmdp.solutions import DETERMINISTIC, ConstrainedSolution, Solution
 from rsmdp.solvers import (
@@ -129,7 +129,7 @@ def grade(
         return _against_constrained(agent, model, best, risk_limit)
     criterion = criterion_for(discount, horizon, total, static).on(mdp := as_model(model))
     criterion.check_options(options)
-    policy, unavailable = criterion.read_policy(agent, mdp, model).as_played(mdp._table)
+    policy, unavailable = criterion.read_policy(agent, mdp, model).as_played(table_of(mdp))
     # A plan's paths may be too many for tol, and then `Grade.error` says how close they came.
     lenient = {} if policy.is_stationary else {"strict": False}
     own = evaluate_read(mdp, policy, measure, criterion, **options | lenient)
@@ -139,8 +139,10 @@ def grade(
             "estimates its value"
         )
     best = criterion.solve(mdp, measure, **options)
-    by_state = own._by_state() is not None
-    values, optima = (each._by_state() if by_state else _from_start(each) for each in (own, best))
+    by_state = internals(own).by_state() is not None
+    values, optima = (
+        internals(each).by_state() if by_state else _from_start(each) for each in (own, best)
+    )
     weights = mdp.initial if by_state else np.ones(1)
 
     def average(numbers: Floats) -> float:
@@ -171,7 +173,7 @@ def _against_constrained(
     agent: PolicyLike, model: Any, best: ConstrainedSolution, risk_limit: Any
 ) -> Grade:
     mdp, criterion = as_model(model), criterion_of(best).unconstrained  # type: ignore[attr-defined]
-    policy, unavailable = criterion.read_policy(agent, mdp, model).as_played(mdp._table)
+    policy, unavailable = criterion.read_policy(agent, mdp, model).as_played(table_of(mdp))
     found = expectations(mdp, policy, criterion, EXACT_TOL / 16)
     limits, attained, risk = dict(best.limits), {name: found[name] for name in best.limits}, None
     if risk_limit is not None:
@@ -230,7 +232,7 @@ def policy_table(agent: PolicyLike, model: ModelLike) -> np.ndarray:
         model: An `MDP` or an environment.
     """
     mdp = as_model(model)
-    policy = read_policy(agent, mdp, env=model).as_played(mdp._table)[0]
+    policy = read_policy(agent, mdp, env=model).as_played(table_of(mdp))[0]
     return policy.stationary_rule("it has no one table; grade and simulate take it as it is")
 
 

@@ -13,12 +13,10 @@ lies between Q and the target, so nothing overflows.
 
 import math
 from collections.abc import Callable
-from typing import Any
-
-import gymnasium
 
 from rsmdp._core import check_discount, check_number
 from rsmdp.learning._agent import StateRecord, TabularAgent
+from rsmdp.learning._spaces import Env
 from rsmdp.model import MDP
 
 
@@ -36,7 +34,7 @@ class DiscountedQLearning(TabularAgent):
 
     def __init__(
         self,
-        env: gymnasium.Env[Any, Any] | MDP,
+        env: Env | MDP,
         *,
         discount: float,
         exploration: float = 0.3,
@@ -99,7 +97,7 @@ class EntropicQLearning(RelativeQLearning):
 
     def __init__(
         self,
-        env: gymnasium.Env[Any, Any] | MDP,
+        env: Env | MDP,
         *,
         aversion: float,
         exploration: float = 0.3,

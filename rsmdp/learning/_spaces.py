@@ -1,14 +1,20 @@
 """An environment's observations and actions, as a table needs them."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import gymnasium
 import numpy as np
 from gymnasium import spaces
 
-from rsmdp._core import Ints, ModelError
+from rsmdp._core import Ints, ModelError, internals
+from rsmdp.gym import Entries
 from rsmdp.model import TimedMDP
+
+#: Whatever a user's environment shows.
+Observation: TypeAlias = Any
+#: A single environment, with any spaces.
+Env: TypeAlias = gymnasium.Env[Observation, Any]
 
 MAX_PAIRS = 10**8
 
@@ -21,18 +27,12 @@ def check_pairs(n_states: int, n_actions: int, use: str = "for a table") -> None
         )
 
 
-def discrete_range(env: Any, name: str) -> range | None:
-    """Return the elements of a `Discrete` space, or None for observations of another finite one."""
-    if not isinstance(env, gymnasium.Env):
-        raise ValueError(
-            f"expected an MDP or a single environment from gymnasium.make, not {type(env).__name__}"
-        )
-    if isinstance(own := getattr(env.unwrapped, "mdp", None), TimedMDP):
-        raise own._not_plain()
-    if isinstance(space := getattr(env, f"{name}_space"), spaces.Discrete):
-        return range(int(space.start), int(space.start + space.n))
-    if name == "action":
-        raise ValueError(f"the action space is {space}; a tabular agent needs a Discrete one")
+def observation_range(env: Env) -> range | None:
+    """Return the elements of a `Discrete` space of observations, or None for another finite one."""
+    _check_environment(env)
+    space = env.observation_space
+    if isinstance(space, spaces.Discrete):
+        return _elements(space)
     if not _is_finite(space):
         raise ValueError(
             f"the observation space is {space}; a table needs a Discrete one, or tuples, arrays or "
@@ -41,7 +41,30 @@ def discrete_range(env: Any, name: str) -> range | None:
     return None
 
 
-def _is_finite(space: Any) -> bool:
+def action_range(env: Env) -> range:
+    """Return the elements of the action space, which must be `Discrete`."""
+    _check_environment(env)
+    space = env.action_space
+    if not isinstance(space, spaces.Discrete):
+        raise ValueError(f"the action space is {space}; a tabular agent needs a Discrete one")
+    return _elements(space)
+
+
+def _check_environment(env: object) -> None:
+    if not isinstance(env, gymnasium.Env):
+        raise ValueError(
+            f"expected an MDP or a single environment from gymnasium.make, not {type(env).__name__}"
+        )
+    model = getattr(env.unwrapped, "mdp", None)
+    if isinstance(model, TimedMDP):
+        raise internals(model).not_plain()
+
+
+def _elements(space: spaces.Discrete) -> range:
+    return range(int(space.start), int(space.start + space.n))
+
+
+def _is_finite(space: object) -> bool:
     if isinstance(space, spaces.Tuple | spaces.Dict):
         return all(map(_is_finite, space.values() if isinstance(space, spaces.Dict) else space))
     if isinstance(space, spaces.Box):
@@ -51,7 +74,7 @@ def _is_finite(space: Any) -> bool:
     )
 
 
-def observation_label(observation: Any) -> Hashable:
+def observation_label(observation: Observation) -> Hashable:
     """Return an observation as numbers and tuples. A dictionary's keys are sorted and dropped."""
     if isinstance(observation, np.ndarray | np.generic):
         observation = observation.tolist()
@@ -62,13 +85,14 @@ def observation_label(observation: Any) -> Hashable:
     return observation
 
 
-def observation_variables(env: Any) -> tuple[str, ...] | None:
-    space = env.observation_space
-    named = isinstance(space, spaces.Dict) and all(isinstance(key, str) for key in space.spaces)
-    return tuple(sorted(space.keys())) if named else None
+def observation_variables(space: object) -> tuple[str, ...] | None:
+    """Return the names of the parts of `observation_label`, if the space gives them names."""
+    if isinstance(space, spaces.Dict) and all(isinstance(key, str) for key in space.spaces):
+        return tuple(sorted(space.keys()))
+    return None
 
 
-def allowed_actions(info: dict[str, Any], count: int) -> Ints:
+def allowed_actions(info: Entries, count: int) -> Ints:
     """Return the indices of the actions that ``info["action_mask"]``, if any, allows."""
     mask = np.asarray(info.get("action_mask", np.ones(count, bool)))
     if mask.shape != (count,):
