@@ -1,9 +1,20 @@
-"""Pictures of a grid: ground (.), start (S), goal (G), cliff (C), hazard (H), walker (@)."""
+"""Pictures of a grid.
+
+Its cells are ground (.), start (S), goal (G), cliff (C), hazard (H), wall (#) and guard (X). The
+walker is @.
+"""
 
 import numpy as np
 
-_COLOURS = {".": (232, 228, 214), "S": (150, 190, 230), "G": (60, 160, 110), "C": (70, 60, 60)}
-_COLOURS["H"] = (240, 200, 90)
+_COLOURS = {
+    ".": (232, 228, 214),
+    "S": (150, 190, 230),
+    "G": (60, 160, 110),
+    "C": (70, 60, 60),
+    "H": (240, 200, 90),
+    "#": (110, 110, 120),
+    "X": (170, 60, 120),
+}
 _WALKER = (220, 90, 30)
 
 

@@ -30,7 +30,7 @@ each_id = pytest.mark.parametrize("name", CATALOGUE)
 
 def test_the_catalogue_lists_what_is_registered():
     assert set(CATALOGUE) == {name for name in gymnasium.registry if name.startswith("rsmdp/")}
-    assert len(CATALOGUE) == 15
+    assert len(CATALOGUE) == 18
 
 
 def test_registering_is_light_and_the_module_prefix_works():

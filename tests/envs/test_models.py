@@ -225,3 +225,49 @@ def test_the_neutral_policy_is_not_optimal_under_aversion(name, solver, aversion
     neutral = solve(mdp.with_policy(solve(mdp).policy), measure)
     start = mdp.initial.argmax()
     assert neutral.upper[start] < solve(mdp, measure).lower[start]
+
+
+@pytest.mark.parametrize(
+    ("measure", "cost"), [("mean", 58.381353), ("es:0.02", 95), ("es:0.2", 91.337584)]
+)
+def test_the_betting_game_has_the_known_optima(measure, cost):
+    solution = rsmdp.solve_static(model("BettingGame"), measure)
+    assert solution.value == pytest.approx(-cost, abs=1e-6)
+
+
+def test_betting_rows():
+    mdp = model("BettingGame")
+    index = mdp.state_labels.index
+    ends = [(0.7, 83, 3), (0.05, 100, 20), (0.25, 77, -3)]
+    assert_row(mdp, index((4, 80)), 3, [(p, index((5, m)), r, False) for p, m, r in ends])
+    assert_row(mdp, index((9, 80)), 3, [(p, index((10, m)), r - 95, True) for p, m, r in ends])
+    assert mdp.available[index((3, 2))].tolist() == [True] * 3 + [False] * 3
+
+
+def test_the_guard_is_normal_and_the_safe_way_eight_steps_longer():
+    mdp = model("GuardedMaze")
+    index = mdp.state_labels.index
+    chances, _, rewards, _ = np.array(mdp.outcomes(index((4, 1)), 1)).T
+    assert chances @ rewards == pytest.approx(-1)
+    assert math.sqrt(chances @ (rewards + 1) ** 2) == pytest.approx(30, rel=1e-5)
+    assert rsmdp.solve_total(mdp).start_value == pytest.approx(10 - 4)
+    assert rsmdp.solve_total(mdp, "entropic:0.1").start_value == pytest.approx(10 - 12)
+    # A normal reward costs aversion · variance / 2.
+    assert rsmdp.solve_total(mdp, "entropic:0.01").start_value == pytest.approx(6 - 4.5, abs=1e-3)
+
+
+def test_trading_has_the_moments_of_the_process_and_its_rewards():
+    mdp = model("Trading")
+    index = mdp.state_labels.index
+    sell_two = mdp.action_labels.index("sell 2")
+    for period in (3, 9):
+        outcomes = mdp.outcomes(index((period, 1.5, 5)), sell_two)
+        chances = np.array([each.probability for each in outcomes])
+        periods, prices, held = np.array([mdp.state_labels[each[1]] for each in outcomes]).T
+        mean = 1 + 0.5 * math.exp(-0.2)
+        assert chances @ prices == pytest.approx(mean)
+        assert chances @ (prices - mean) ** 2 == pytest.approx(-math.expm1(-0.4) / 4)
+        assert (set(periods), set(held)) == ({period + 1}, {3})
+        sale = (3 * prices - 4.5) * (period == 9)
+        assert [each.reward for each in outcomes] == pytest.approx(3 - 0.02 + sale)
+    assert mdp.available[index((0, 1, 4))].tolist() == [True, True, True, False, True]
