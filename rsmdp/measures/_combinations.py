@@ -63,10 +63,6 @@ class Mixture(_Combination):
     def _convex_in_distribution(self) -> bool:
         return all(internals(measure).convex_in_distribution for measure, _ in mixture_parts(self))
 
-    # FORWARDER
-    def _parts(self) -> list[tuple[RiskMeasure, float]]:
-        return mixture_parts(self)
-
     def _evaluate(self, x: Floats, p: Floats, ptr: Ints) -> Floats:
         parts = mixture_parts(self)
         values = [internals(measure).values(x, p, ptr) for measure, _ in parts]
@@ -82,7 +78,7 @@ class Mixture(_Combination):
 
     def _of_distribution(self, law: Law) -> float:
         parts = mixture_parts(self)
-        return sum(weight * measure.value(law.distribution) for measure, weight in parts)
+        return sum(weight * float(measure.value(law.distribution)) for measure, weight in parts)
 
     def _require_dual(self) -> None:
         for measure, _ in mixture_parts(self):
@@ -153,7 +149,7 @@ class WorstOf(_Combination):
 
     def _of_distribution(self, law: Law) -> float:
         pairs = zip(self.measures, self.penalties, strict=True)
-        return min(measure.value(law.distribution) + penalty for measure, penalty in pairs)
+        return min(float(measure.value(law.distribution)) + penalty for measure, penalty in pairs)
 
     def _require_dual(self) -> None:
         for measure in self.measures:

@@ -30,7 +30,7 @@ class _Grid(NamedTuple):
     """How far out, as log-odds, quantiles are sampled, and at how many levels."""
 
     log_odds: float
-    count: int
+    n_levels: int
 
 
 _FINE_GRID = _Grid(690.0, 2**16)
@@ -75,7 +75,7 @@ class Law:
 
     def __init__(self, distribution: Distribution) -> None:
         self.distribution = distribution
-        self.family = getattr(distribution, "dist", distribution)
+        self.family: Distribution = getattr(distribution, "dist", distribution)
         try:
             low, high = distribution.support()
         except TypeError:
@@ -149,7 +149,7 @@ class Law:
 
         method = getattr(getattr(self.family, "_ppf", None), "__qualname__", "")
         grid = _COARSE_GRID if method == "rv_generic._ppf" else _FINE_GRID
-        s = np.arcsinh(grid.log_odds) * np.linspace(-1, 1, grid.count)
+        s = np.arcsinh(grid.log_odds) * np.linspace(-1, 1, grid.n_levels)
         log_odds = np.sinh(s)
         below = 1 / (1 + np.exp(-log_odds))
         above = 1 / (1 + np.exp(log_odds))

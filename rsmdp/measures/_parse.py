@@ -4,6 +4,7 @@ import difflib
 import functools
 import inspect
 import re
+from collections.abc import Callable
 
 from rsmdp.measures._base import RiskMeasure
 from rsmdp.measures._checks import check_measure
@@ -120,11 +121,13 @@ def _simplified(name: str) -> str:
     return re.sub(r"[\s_–-]", "", name.lower())
 
 
-@functools.cache
-def _parameters(kind: type[RiskMeasure]) -> dict[str, bool]:
+def _read_parameters(kind: type[RiskMeasure]) -> dict[str, bool]:
     """Return the names of a measure's parameters, in order, and whether each is required."""
     parameters = inspect.signature(kind).parameters
     return {name: each.default is each.empty for name, each in parameters.items()}
+
+
+_parameters: Callable[[type[RiskMeasure]], dict[str, bool]] = functools.cache(_read_parameters)
 
 
 def _usage(kind: type[RiskMeasure]) -> str:

@@ -83,9 +83,6 @@ class AverageSolution(StatewiseSolution):
     method: str
     certificate: Certificate
 
-    # FORWARDER
-    _noun = "gain"
-
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"bias": self.bias}
 

@@ -30,9 +30,9 @@ class SolutionInternals:
     """The record that ``internals(solution)`` returns.
 
     Each entry is the solution's private member of the same name: outside the class, write
-    ``internals(solution).as_policy()`` for ``solution._as_policy()``, and
-    ``internals(solution).noun`` for ``solution._noun``. For the noun of a class of solutions, call
-    `noun_of`. A package below this one knows a solution by the ``as_policy`` of its record.
+    ``internals(solution).as_policy()`` for ``solution._as_policy()``. For the noun of a class of
+    solutions, call `noun_of`. A package below this one knows a solution by the ``as_policy`` of its
+    record.
 
     Whatever reads the arrays is a function, so the record costs nothing to make, and can be made
     of a damaged solution that has yet to be checked.

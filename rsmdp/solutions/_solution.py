@@ -74,9 +74,6 @@ class Solution(ABC):
     action_variables: tuple[str, ...] | None = None
     minimize: bool = False
 
-    # FORWARDER
-    _noun: ClassVar[str] = "value"
-
     #: Whether the optimum itself may need random choices.
     _may_randomise: ClassVar[bool] = False
 

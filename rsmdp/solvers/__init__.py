@@ -13,6 +13,8 @@ from rsmdp.solvers.criteria import (
     AnySolution,
     Criterion,
     Episodes,
+    Option,
+    OwnSolution,
     PolicyStatistics,
     constrained_frontier,
     criterion_for,

@@ -1,12 +1,15 @@
 """Solve or evaluate under the criterion that a few flags name, as the command line does."""
 
-from typing import Any, Literal, TypedDict, Unpack, overload
+from collections.abc import Mapping, Sequence
+from typing import Literal, TypedDict, Unpack, cast, overload
 
 from numpy.typing import ArrayLike
 
 from rsmdp._core import check_tol
+from rsmdp._files import FilePath
+from rsmdp._labels import Label
 from rsmdp.measures import MeasureLike, as_measure
-from rsmdp.model import ModelLike
+from rsmdp.model import MDP, ModelLike
 from rsmdp.policies import Policy, PolicyLike
 from rsmdp.solutions import (
     AverageSolution,
@@ -18,6 +21,9 @@ from rsmdp.solutions import (
 from rsmdp.solvers.criteria import (
     AnySolution,
     Criterion,
+    Option,
+    OwnSolution,
+    WarmStart,
     criterion_for,
     evaluate_mixture,
     expectations,
@@ -26,32 +32,37 @@ from rsmdp.solvers.criteria import (
 )
 from rsmdp.solvers.operators import aversion_of
 
+# A finite horizon also takes a list, with an entry for each step. All overloads take the same
+# types: were they to differ, an argument without a type would make the result Any.
+_Models = ModelLike | Sequence[ModelLike]
+_Measures = MeasureLike | Sequence[MeasureLike]
+
 
 class _Options(TypedDict, total=False):
     """The solvers' other arguments, so that a type checker can tell the criterion by its flags."""
 
     tol: float
-    checkpoint: Any
+    checkpoint: FilePath | None
     strict: bool
     progress: bool | None
     method: str
     max_iterations: int | None
-    warm_start: Any
-    terminal_reward: ArrayLike | None
+    warm_start: WarmStart
+    terminal_reward: ArrayLike | Mapping[Label, float] | None
 
 
 @overload
 def solve(
-    model: ModelLike, measure: MeasureLike = None, *, static: Literal[True], **options: Any
+    model: _Models, measure: _Measures = None, *, static: Literal[True], **options: Option
 ) -> StaticSolution: ...
 @overload
 def solve(
-    model: ModelLike, measure: MeasureLike = None, *, total: Literal[True], **options: Any
+    model: _Models, measure: _Measures = None, *, total: Literal[True], **options: Option
 ) -> TotalSolution: ...
 @overload
 def solve(
-    model: ModelLike,
-    measure: MeasureLike = None,
+    model: _Models,
+    measure: _Measures = None,
     *,
     horizon: int,
     discount: float = ...,
@@ -59,23 +70,23 @@ def solve(
 ) -> HorizonSolution: ...
 @overload
 def solve(
-    model: ModelLike, measure: MeasureLike = None, *, discount: float, **options: Unpack[_Options]
+    model: _Models, measure: _Measures = None, *, discount: float, **options: Unpack[_Options]
 ) -> DiscountedSolution: ...
 @overload
 def solve(
-    model: ModelLike, measure: MeasureLike = None, **options: Unpack[_Options]
+    model: _Models, measure: _Measures = None, **options: Unpack[_Options]
 ) -> AverageSolution: ...
 @overload
-def solve(model: Any, measure: Any = None, **options: Any) -> AnySolution: ...
+def solve(model: _Models, measure: _Measures = None, **options: Option) -> AnySolution: ...
 def solve(
-    model: ModelLike,
-    measure: MeasureLike = None,
+    model: _Models,
+    measure: _Measures = None,
     *,
     discount: float | None = None,
     horizon: int | None = None,
     total: bool = False,
     static: bool = False,
-    **options: Any,
+    **options: Option,
 ) -> AnySolution:
     """Solve under the criterion that the arguments name; with none, the long-run average.
 
@@ -90,32 +101,33 @@ def solve(
     """
     criterion = criterion_for(discount, listed_steps(horizon, model, measure), total, static)
     criterion.check_options(options)
-    return criterion.solve(model, measure, **options)
+    # A criterion that takes no lists refuses them as it reads them.
+    return criterion.solve(cast(ModelLike, model), cast(MeasureLike, measure), **options)
 
 
 @overload
 def evaluate(
-    model: ModelLike,
+    model: _Models,
     policy: PolicyLike,
-    measure: MeasureLike = None,
+    measure: _Measures = None,
     *,
     static: Literal[True],
-    **options: Any,
+    **options: Option,
 ) -> StaticSolution: ...
 @overload
 def evaluate(
-    model: ModelLike,
+    model: _Models,
     policy: PolicyLike,
-    measure: MeasureLike = None,
+    measure: _Measures = None,
     *,
     total: Literal[True],
-    **options: Any,
+    **options: Option,
 ) -> TotalSolution: ...
 @overload
 def evaluate(
-    model: ModelLike,
+    model: _Models,
     policy: PolicyLike,
-    measure: MeasureLike = None,
+    measure: _Measures = None,
     *,
     horizon: int,
     discount: float = ...,
@@ -123,31 +135,31 @@ def evaluate(
 ) -> HorizonSolution: ...
 @overload
 def evaluate(
-    model: ModelLike,
+    model: _Models,
     policy: PolicyLike,
-    measure: MeasureLike = None,
+    measure: _Measures = None,
     *,
     discount: float,
     **options: Unpack[_Options],
 ) -> DiscountedSolution: ...
 @overload
 def evaluate(
-    model: ModelLike, policy: PolicyLike, measure: MeasureLike = None, **options: Unpack[_Options]
+    model: _Models, policy: PolicyLike, measure: _Measures = None, **options: Unpack[_Options]
 ) -> AverageSolution: ...
 @overload
 def evaluate(
-    model: Any, policy: PolicyLike, measure: Any = None, **options: Any
+    model: _Models, policy: PolicyLike, measure: _Measures = None, **options: Option
 ) -> AnySolution: ...
 def evaluate(
-    model: ModelLike,
+    model: _Models,
     policy: PolicyLike,
-    measure: MeasureLike = None,
+    measure: _Measures = None,
     *,
     discount: float | None = None,
     horizon: int | None = None,
     total: bool = False,
     static: bool = False,
-    **options: Any,
+    **options: Option,
 ) -> AnySolution:
     """Return the value of a given policy, as a solution whose bounds enclose that value.
 
@@ -161,19 +173,18 @@ def evaluate(
     """
     criterion = criterion_for(discount, listed_steps(horizon, model, measure), total, static)
     criterion.check_options(options)
-    criterion = criterion.on(mdp := criterion.read_model(model))
-    return evaluate_read(
-        mdp, criterion.read_policy(policy, mdp, model), measure, criterion, **options
-    )
+    mdp = criterion.read_model(cast(ModelLike, model))
+    criterion = criterion.on(mdp)
+    read = criterion.read_policy(policy, mdp, model)
+    return evaluate_read(mdp, read, cast(MeasureLike, measure), criterion, **options)
 
 
 def evaluate_read(
-    mdp: Any, policy: Policy, measure: Any, criterion: Criterion, **options: Any
-) -> Any:
+    mdp: MDP, policy: Policy, measure: MeasureLike, criterion: Criterion, **options: Option
+) -> OwnSolution:
     """Evaluate a policy that has been read. A mixture, and a plan that rounds, have one value."""
-    if policy.mixture or (
-        policy.memory and policy.memory.step and aversion_of(as_measure(measure)) == 0
-    ):
+    rounds_rewards = policy.memory is not None and policy.memory.step is not None
+    if policy.mixture or (rounds_rewards and aversion_of(as_measure(measure)) == 0):
         return evaluate_mixture(plain_model(mdp), policy, measure, criterion, **options)
     return criterion.evaluate(mdp, policy, measure, **options)
 
@@ -191,6 +202,7 @@ def expected_costs(
 
     The arguments are those of `evaluate`.
     """
-    mdp, criterion = plain_model(model), criterion_for(discount, horizon, total)
+    mdp = plain_model(model)
+    criterion = criterion_for(discount, horizon, total)
     found = expectations(mdp, criterion.read_policy(policy, mdp, model), criterion, check_tol(tol))
     return {name: each.value for name, each in found.items() if name is not None}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rsmdp._core import Floats
+from rsmdp._core import Floats, internals
 from rsmdp.measures import RiskMeasure
 from rsmdp.model import MDP
 from rsmdp.solutions import Solution
@@ -14,23 +14,23 @@ def policy_value(
 ) -> float | None:
     """Return the value of a solution's policy by its criterion, or None if it misses ``tol``."""
     options = {"tol": tol or EXACT_TOL, "strict": False, "progress": False}
-    found = criterion_of(solution).on(mdp).evaluate(mdp, solution._as_policy(), measure, **options)
+    policy = internals(solution).as_policy()
+    found = criterion_of(solution).on(mdp).evaluate(mdp, policy, measure, **options)
     if not found.converged:
         return None
-    return (
-        found.start_value
-        if (values := found._by_state()) is None
-        else from_start(mdp, values.value)
-    )
+    by_state = internals(found).by_state()
+    return found.start_value if by_state is None else from_start(mdp, by_state.value)
 
 
 def from_start(mdp: MDP, values: Floats, outward: int = 0) -> float:
     """Average over the start distribution, rounding down or up if ``outward`` is −1 or 1."""
     starts = mdp.initial > 0
-    weights, values = mdp.initial[starts], values[starts]
+    weights = mdp.initial[starts]
+    values = values[starts]
     low, high = values.min(), values.max()
     if np.isinf(low) or np.isinf(high):
-        return float(outward * np.inf if low == -high and outward else float(low) + float(high))
+        has_no_mean = low == -high
+        return outward * np.inf if has_no_mean and outward else float(low) + float(high)
     # Averaging the excess over the least keeps equal values exact.
     excess = weights @ (values - low)
     slack = np.spacing(excess) * 2 * (len(values) + 2) + 2 * np.spacing(abs(low) + excess)

@@ -10,11 +10,11 @@ measures a change in units in the last place: a tiny probability counts as much 
 
 import math
 import re
-from dataclasses import fields
 
 import numpy as np
 
-from rsmdp.model import MDP
+from rsmdp._core import internals
+from rsmdp.model import MDP, table_of
 from rsmdp.sweeps._models import digest
 
 _ULPS = 1024  # About 2e-13 of each number. Cancellation and exp magnify a last bit that much.
@@ -23,12 +23,22 @@ _LARGEST_WEIGHT = 2**15
 _DROPPED_BITS = 24  # Of each sum; they lie below the least tolerance.
 _MODULUS = 2 ** (64 - _DROPPED_BITS)
 _BLOCK = 2**16  # Numbers weighted at a time, so that their weights stay in cache.
+_FIRST_RELEASES_FIELDS = (
+    "state_ptr",
+    "row_action",
+    "row_ptr",
+    "successor",
+    "probability",
+    "row_reward",
+    "outcome_reward",
+    "terminated",
+)
 _FORMAT = re.compile(r"(s[0-9a-f]{15})_(\d{1,3})_([0-9a-f]{40})")
 
 
 def fingerprint(mdp: MDP) -> str:
     """Return the hash of the structure, the scale of the rewards, and the sums."""
-    sizes = np.abs(mdp._table.rewards())
+    sizes = np.abs(table_of(mdp).rewards())
     typical = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
     halvings = min(max(-math.frexp(typical)[1], 0), 999)
     return f"{_structure(mdp)}_{halvings}_" + "".join(f"{s:010x}" for s in _sums(mdp, halvings))
@@ -36,25 +46,25 @@ def fingerprint(mdp: MDP) -> str:
 
 def has_fingerprint(mdp: MDP, stored: str | None) -> bool:
     """Whether ``stored`` names this model, up to rounding."""
-    table = mdp._table
-    if not (match := _FORMAT.fullmatch(stored or "")):  # Release 0.1.0 hashed every bit.
-        arrays = (getattr(table, f.name) for f in fields(table) if f.name != "ambiguity")
+    table = table_of(mdp)
+    match = _FORMAT.fullmatch(stored or "")
+    if match is None:  # Release 0.1.0 hashed every bit.
+        arrays = (getattr(table, name) for name in _FIRST_RELEASES_FIELDS)
         return table.ambiguity is None and stored == digest("m", mdp.initial, *arrays)
-    if match[1] != _structure(mdp):
+
+    structure, halvings, digits = match.groups()
+    if structure != _structure(mdp):
         return False
     # With weights of random sign, the roundings add up like a random walk.
     spread = _ULPS * _LARGEST_WEIGHT * math.sqrt(2 * table.n_outcomes + table.n_states)
-    gaps = (
-        (mine - int(theirs, 16)) % _MODULUS
-        for mine, theirs in zip(
-            _sums(mdp, int(match[2])), re.findall(".{10}", match[3]), strict=True
-        )
-    )
+    stored_sums = [int(each, 16) for each in re.findall(".{10}", digits)]
+    pairs = zip(_sums(mdp, int(halvings)), stored_sums, strict=True)
+    gaps = [(mine - theirs) % _MODULUS for mine, theirs in pairs]
     return all(min(gap, _MODULUS - gap) <= spread / 2**_DROPPED_BITS for gap in gaps)
 
 
 def _structure(mdp: MDP) -> str:
-    table = mdp._table
+    table = table_of(mdp)
     parts = table.state_ptr, table.row_action, table.row_ptr, table.successor, table.terminated
     return digest("s", *parts)
 
@@ -65,15 +75,19 @@ def _sums(mdp: MDP, halvings: int) -> list[int]:
     A reward that should be 0 may come out as 1e-17, so one below the scale 2 ** -halvings is
     measured in the last place of that scale.
     """
-    rewards, scale = mdp._table.rewards(), np.float64(2.0**-halvings)
+    table = table_of(mdp)
+    rewards = table.rewards()
+    scale = np.float64(2.0**-halvings)
     places = (np.abs(rewards) + scale).view(np.int64) - scale.view(np.int64)
     places[rewards < 0] *= -1
-    probabilities = (np.abs(each).view(np.int64) for each in (mdp._table.probability, mdp.initial))
-    bits, sums = np.random.PCG64(0), np.zeros(_SUMS, np.int64)  # NumPy guarantees this stream.
+    probabilities = (np.abs(each).view(np.int64) for each in (table.probability, mdp.initial))
     further = (
         np.abs(each).view(np.int64) * np.sign(each).astype(np.int64)
-        for each in mdp._further_numbers()
+        for each in internals(mdp).further_numbers()
     )
+
+    bits = np.random.PCG64(0)  # NumPy guarantees this stream.
+    sums = np.zeros(_SUMS, np.int64)
     for numbers in (places, *probabilities, *further):
         for start in range(0, len(numbers), _BLOCK):
             block = numbers[start : start + _BLOCK]

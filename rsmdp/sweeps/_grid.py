@@ -10,20 +10,23 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from rsmdp._core import check_count, check_number, check_tol
-from rsmdp.measures import Entropic, Expectation, RiskMeasure, as_measure
+from rsmdp._core import check_count, check_number, check_tol, internals
+from rsmdp.measures import Entropic, Expectation, MeasureLike, RiskMeasure, as_measure
 from rsmdp.model import KullbackLeibler, TotalVariation
-from rsmdp.solvers import Criterion, check_method, criterion_for
-from rsmdp.sweeps._models import digest
+from rsmdp.solvers import Criterion, Option, check_method, criterion_for
+from rsmdp.sweeps._models import Ball, Parameter, digest
 from rsmdp.sweeps._snapping import snapped
 
 MAX_CELLS = 10**6
 
-Row = dict[str, Any]
+#: A row of the results by column. Its entries are numbers, text or None.
+Row: TypeAlias = dict[str, Any]
+
+Value = TypeVar("Value")
 
 # A skewed reward, whose value tells apart measures made from different functions of one name.
 _PROBE = np.array([-1.3, -0.2, 0.4, 0.9]), np.array([0.03, 0.17, 0.5, 0.3])
@@ -35,8 +38,8 @@ class Cell:
 
     id: str
     setting: int
-    parameters: dict[str, Any]
-    flags: dict[str, Any]
+    parameters: dict[str, Parameter]
+    flags: dict[str, Option]
     measure: RiskMeasure
 
 
@@ -45,8 +48,8 @@ class Grid:
 
     def __init__(
         self,
-        parameters: dict[str, list[Any]],
-        criteria: list[dict[str, Any]],
+        parameters: dict[str, list[Parameter]],
+        criteria: list[dict[str, Option]],
         measures: list[RiskMeasure],
         yardstick: RiskMeasure | None,
     ) -> None:
@@ -54,11 +57,13 @@ class Grid:
         if count > MAX_CELLS:
             raise ValueError(f"the sweep has {count:,} cells; the limit is {MAX_CELLS:,}")
         self._parameters = {name: _distinct(values) for name, values in parameters.items()}
-        self._criteria, self._measures = _distinct(criteria), _distinct(measures)
+        self._criteria = _distinct(criteria)
+        self._measures = _distinct(measures)
         self.yardstick = yardstick
         self.n_settings = math.prod(map(len, self._parameters.values()))
         self._kind = criterion_for(**criteria[0])
-        self._criterion_name, self._minimize = self._kind.name, False
+        self._criterion_name = self._kind.name
+        self._minimize = False
         self.results = result_columns(self._kind, yardstick is not None)
         self._fixed = [name for name in ("discount", "horizon") if criteria[0][name] is not None]
         taken = {"criterion", "measure", "yardstick", "cell", *self._fixed, *self.results}
@@ -97,7 +102,8 @@ class Grid:
 
     def describe_as(self, criterion: str, minimize: bool) -> None:
         """Note the criterion's name for the models at hand, and whether they are of costs."""
-        self._criterion_name, self._minimize = criterion, minimize
+        self._criterion_name = criterion
+        self._minimize = minimize
 
     def show_any_costs(self) -> None:
         """Add a column for the cost, if the models are known to have one."""
@@ -106,13 +112,14 @@ class Grid:
             columns.insert(list(self.results).index("converged"), ("cost", float))
             self.results = dict(columns)
 
-    def first_setting(self) -> dict[str, Any]:
+    def first_setting(self) -> dict[str, Parameter]:
         """Return the first value of each parameter."""
         return {name: next(iter(values.values())) for name, values in self._parameters.items()}
 
-    def cells(self, *identity: Any) -> list[Cell]:
+    def cells(self, *identity: object) -> list[Cell]:
         """List the cells. ``identity`` is whatever else their results depend on."""
-        cells, identity = [], (*identity, _key(self.yardstick))
+        cells = []
+        identity = (*identity, _key(self.yardstick))
         choices = (values.items() for values in self._parameters.values())
         for setting, chosen in enumerate(itertools.product(*choices)):
             keys = [(name, key) for name, (key, _) in zip(self._parameters, chosen, strict=True)]
@@ -128,7 +135,8 @@ class Grid:
         numbers = _numbers(cell.measure)
         if isinstance(cell.measure, Expectation):
             numbers = {"aversion": 0.0}
-        if (value := result.get(self._kind.noun)) is not None:
+        value = result.get(self._kind.noun)
+        if value is not None:
             result = result | {"cost": 0.0 - value}
         return {
             **{self._parameter_columns[name]: _shown(v) for name, v in cell.parameters.items()},
@@ -145,8 +153,12 @@ class Grid:
 def result_columns(criterion: Criterion, with_risk: bool) -> dict[str, type]:
     """Return the name and type of each column that a solve fills."""
     noun = criterion.noun
-    floats = [noun, "lower", "upper", "mean"] + ["risk"] * with_risk
-    floats += [f"min_{noun}", f"max_{noun}"] * criterion.by_state + ["start_value"]
+    floats = [noun, "lower", "upper", "mean"]
+    if with_risk:
+        floats.append("risk")
+    if criterion.by_state:
+        floats += [f"min_{noun}", f"max_{noun}"]
+    floats.append("start_value")
     return dict.fromkeys(floats, float) | {
         "converged": bool,
         "iterations": int,
@@ -157,31 +169,50 @@ def result_columns(criterion: Criterion, with_risk: bool) -> dict[str, type]:
     }
 
 
-def read_criteria(discount: Any, horizon: Any, total: bool, static: bool) -> list[dict[str, Any]]:
+def read_criteria(
+    discount: float | Iterable[float] | None,
+    horizon: int | Iterable[int] | None,
+    total: bool,
+    static: bool,
+) -> list[dict[str, Option]]:
     """Return the flags of `solve` for each combination of a discount and a horizon."""
-    axes = {"discount": listed(discount, "discount"), "horizon": listed(horizon, "horizon")}
-    if math.prod(map(len, axes.values())) > MAX_CELLS:
+    discounts = listed(discount, "discount")
+    horizons = listed(horizon, "horizon")
+    if len(discounts) * len(horizons) > MAX_CELLS:
         raise ValueError(f"the discounts and horizons make more than {MAX_CELLS:,} cells")
-    criteria, flags = [], {"total": bool(total), "static": bool(static)}
-    for values in itertools.product(*axes.values()):
-        checked = criterion_for(*values, **flags).flags  # type: ignore[misc]
-        given = zip(axes, values, strict=True)
-        criteria.append({name: None if v is None else checked[name] for name, v in given} | flags)
+
+    criteria = []
+    for one_discount, one_horizon in itertools.product(discounts, horizons):
+        checked = criterion_for(one_discount, one_horizon, bool(total), bool(static)).flags
+        criteria.append(
+            {
+                "discount": None if one_discount is None else checked["discount"],
+                "horizon": None if one_horizon is None else checked["horizon"],
+                "total": bool(total),
+                "static": bool(static),
+            }
+        )
     return criteria
 
 
-def read_options(criterion: Criterion, **given: Any) -> dict[str, Any]:
+def read_options(criterion: Criterion, **given: Option) -> dict[str, Option]:
     """Return the solver options that are not None, refusing those that every cell would."""
     options = {name: value for name, value in given.items() if value is not None}
     criterion.check_options(options)
-    checks: dict[str, Any] = {"tol": check_tol, "method": check_method}
-    return {
-        name: checks[name](value) if name in checks else check_count(name, value, 1)
-        for name, value in options.items()
-    }
+    return {name: _checked_option(name, value) for name, value in options.items()}
 
 
-def read_measures(measures: Any, aversions: Any) -> list[RiskMeasure]:
+def _checked_option(name: str, value: Option) -> float | str:
+    if name == "tol":
+        return check_tol(value)
+    if name == "method":
+        return check_method(value)
+    return check_count(name, value, 1)
+
+
+def read_measures(
+    measures: MeasureLike | Iterable[MeasureLike], aversions: float | Iterable[float] | None
+) -> list[RiskMeasure]:
     """Return the given measures, then an entropic one for each aversion."""
     if measures is None and aversions is None:
         return [Expectation()]
@@ -192,7 +223,7 @@ def read_measures(measures: Any, aversions: Any) -> list[RiskMeasure]:
     return [*map(as_measure, given), *(Entropic(aversion=each) for each in levels)]
 
 
-def read_parameters(parameters: Any) -> dict[str, list[Any]]:
+def read_parameters(parameters: object) -> dict[str, list[Parameter]]:
     """Return the values to try for each parameter."""
     if parameters is None:
         return {}
@@ -205,8 +236,8 @@ def read_parameters(parameters: Any) -> dict[str, list[Any]]:
 
 
 def read_radii(
-    radii: Any, ball: Any, optimistic: bool, parameters: Mapping[str, Any]
-) -> dict[str, list[Any]]:
+    radii: object, ball: Ball, optimistic: bool, parameters: Mapping[str, object]
+) -> dict[str, list[float]]:
     """Return the radii as one more parameter."""
     if ball not in (TotalVariation, KullbackLeibler):
         raise ValueError(
@@ -223,7 +254,7 @@ def read_radii(
     }
 
 
-def listed(values: Any, name: str) -> list[Any]:
+def listed(values: Parameter, name: str) -> list[Parameter]:
     """Return the items of a collection, or a single value as a list of one."""
     if isinstance(values, np.ndarray) and not values.ndim:
         values = values.item()
@@ -242,9 +273,9 @@ def listed(values: Any, name: str) -> list[Any]:
     return [each.item() if isinstance(each, np.generic) else each for each in items]
 
 
-def _distinct(values: list[Any]) -> dict[str, Any]:
+def _distinct(values: list[Value]) -> dict[str, Value]:
     """Key the values by text. Repeats are dropped; different values that read alike are kept."""
-    result: dict[str, Any] = {}
+    result: dict[str, Value] = {}
     for value in values:
         key = _key(value)
         while key in result and not _same(result[key], value):
@@ -253,33 +284,37 @@ def _distinct(values: list[Any]) -> dict[str, Any]:
     return result
 
 
-def _same(first: Any, second: Any) -> bool:
+def _same(first: object, second: object) -> bool:
     return first is second or np.array_equal(np.array(first, object), np.array(second, object))
 
 
-def _key(value: Any) -> str:
+def _key(value: object) -> str:
     """Return text that identifies a value in any process."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_key, value))}]"
-    text = _text(value)
-    if isinstance(value, RiskMeasure):
-        if value._custom:  # Its repr may leave out its parameters.
-            return f"{text} {sorted(_numbers(value).items())}"
-        if len(_numbers(value)) < len(value._parameters()):
-            try:
-                return f"{text} {value.value(*_PROBE):.9g}"
-            except Exception:  # Its cells will record the trouble.
-                return text
-    return text
+    return _measure_key(value) if isinstance(value, RiskMeasure) else _text(value)
 
 
-def _text(value: Any) -> str:
+def _measure_key(measure: RiskMeasure) -> str:
+    text = _text(measure)
+    numbers = _numbers(measure)
+    if internals(measure).custom:  # Its repr may leave out its parameters.
+        return f"{text} {sorted(numbers.items())}"
+    if len(numbers) == len(internals(measure).parameters()):
+        return text
+    try:
+        return f"{text} {measure.value(*_PROBE):.9g}"
+    except Exception:  # Its cells will record the trouble.
+        return text
+
+
+def _text(value: object) -> str:
     return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
 
 
-def _shown(value: Any) -> Any:
+def _shown(value: object) -> int | float | str | None:
     if value is None or isinstance(value, int | float | str):
         return value
     if isinstance(value, np.ndarray | Sequence):
@@ -287,14 +322,14 @@ def _shown(value: Any) -> Any:
     return getattr(value, "__name__", None) or _text(value)
 
 
-def _parameter_text(value: Any) -> str:
+def _parameter_text(value: object) -> str:
     return str(_shown(value))
 
 
-def _numbers(measure: RiskMeasure) -> dict[str, Any]:
+def _numbers(measure: RiskMeasure) -> dict[str, float]:
     return {
         name: value.item() if isinstance(value, np.generic) else value
-        for name, value in measure._parameters().items()
+        for name, value in internals(measure).parameters().items()
         if isinstance(value, int | float | np.integer | np.floating)
     }
 

@@ -12,7 +12,7 @@ import time
 from codecs import BOM_UTF8
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 from rsmdp._files import FilePath, atomic_write, check_writable
 from rsmdp._labels import printable
@@ -37,7 +37,9 @@ class Journal:
     """
 
     def __init__(self, path: FilePath, columns: list[str], types: dict[str, type]) -> None:
-        self.path, self._columns, self._types = os.fspath(path), columns, types
+        self.path = os.fspath(path)
+        self._columns = columns
+        self._types = types
         self._header = _line(columns)
         self._lines: dict[str, bytes] = {}
         self._synced = time.monotonic()
@@ -72,7 +74,8 @@ class Journal:
 
     def append(self, row: Row) -> None:
         """Write a finished row."""
-        self._lines[row["cell"]] = line = _line(row.values())
+        line = _line(row.values())
+        self._lines[row["cell"]] = line
         self._write(line)
         if time.monotonic() > self._synced + _SYNC_SECONDS:
             os.fsync(self._file.fileno())
@@ -101,43 +104,61 @@ class Journal:
         """Fill `results` from the file, and return its bytes."""
         self._file.seek(0)
         data = self._file.read(len(self._header) + 4096)
-        self._lines, self.results = {}, {}
+        self._lines = {}
+        self.results = {}
         older = _line(name for name in self._columns if name not in _ADDED_COLUMNS)
         if self._header.startswith(data) or older.startswith(data):
             return data
-        found = _cells(data.split(b"\n")[0].removeprefix(BOM_UTF8))
+
+        lacking = self._lacking_columns(data.split(b"\n")[0])
+        data += self._file.read()
+        lines = data.split(b"\n")
+        for number, line in enumerate(lines[1:], 2):
+            self._read_line(_with_empty_cells(line, lacking), number, number == len(lines), ids)
+        return data
+
+    def _lacking_columns(self, header: bytes) -> list[int]:
+        """Return the places of the columns that an older file lacks. Refuse any other header."""
+        found = _cells(header.removeprefix(BOM_UTF8))
         columns = _cells(self._header)
         lacking = [
             k for k, name in enumerate(columns) if name in _ADDED_COLUMNS and name not in found
         ]
-        if found != [name for k, name in enumerate(columns) if k not in lacking]:
-            if not {"measure", "criterion", "cell"} <= set(found):
-                raise ValueError(f"{self.path} exists and is not the file of a sweep. {_ADVICE}")
-            odd = sorted(set(found) ^ set(self._columns))
-            reason = f"only one of them has the column {odd[0]!r}" if odd else "the order differs"
-            raise different_sweep(self.path, reason)
-        data += self._file.read()
-        lines = data.split(b"\n")
-        for number, line in enumerate(lines[1:], 2):
-            cells = _cells(line := _with_empty_cells(line, lacking))
-            whole = len(cells) == len(self._columns) and len(cells[-1]) == _ID_LENGTH
-            if not line.strip() or (number == len(lines) and not whole):
-                continue
-            if whole and cells[-1] not in ids:
-                raise different_sweep(self.path, f"line {number} is not a cell of this one")
-            try:
-                if not whole:
-                    raise ValueError(f"expected {len(self._columns)} cells, the last an id")
-                row = dict(zip(self._columns, cells, strict=True))
-                result = {name: _parse(row[name], kind) for name, kind in self._types.items()}
-            except (ValueError, OverflowError) as error:
-                raise ValueError(
-                    f"{self.path}, line {number} is damaged: {error}. The file was left as it "
-                    "is; delete that line to have its cell solved again"
-                ) from None
-            if result["lower"] is not None:
-                self.results[cells[-1]], self._lines[cells[-1]] = result, line.rstrip() + b"\n"
-        return data
+        if found == [name for k, name in enumerate(columns) if k not in lacking]:
+            return lacking
+
+        if not {"measure", "criterion", "cell"} <= set(found):
+            raise ValueError(f"{self.path} exists and is not the file of a sweep. {_ADVICE}")
+        odd = sorted(set(found) ^ set(self._columns))
+        reason = f"only one of them has the column {odd[0]!r}" if odd else "the order differs"
+        raise different_sweep(self.path, reason)
+
+    def _read_line(self, line: bytes, number: int, is_last: bool, ids: Collection[str]) -> None:
+        """Keep a line's result, if it has one. Only the last line may have been cut short."""
+        cells = _cells(line)
+        cell_id = cells[-1]
+        is_whole = len(cells) == len(self._columns) and len(cell_id) == _ID_LENGTH
+        if not line.strip() or (is_last and not is_whole):
+            return
+        if not is_whole:
+            raise self._damaged(number, f"expected {len(self._columns)} cells, the last an id")
+        if cell_id not in ids:
+            raise different_sweep(self.path, f"line {number} is not a cell of this one")
+
+        row = dict(zip(self._columns, cells, strict=True))
+        try:
+            result = {name: _parse(row[name], kind) for name, kind in self._types.items()}
+        except (ValueError, OverflowError) as error:
+            raise self._damaged(number, str(error)) from None
+        if result["lower"] is not None:
+            self.results[cell_id] = result
+            self._lines[cell_id] = line.rstrip() + b"\n"
+
+    def _damaged(self, number: int, cause: str) -> ValueError:
+        return ValueError(
+            f"{self.path}, line {number} is damaged: {cause}. The file was left as it is; delete "
+            "that line to have its cell solved again"
+        )
 
 
 def stored_rows(path: FilePath) -> Iterator[dict[str, str]]:
@@ -155,7 +176,7 @@ def different_sweep(path: FilePath, reason: str) -> ValueError:
     return ValueError(f"{os.fspath(path)} holds a different sweep: {reason}. {_ADVICE}")
 
 
-def _line(values: Iterable[Any]) -> bytes:
+def _line(values: Iterable[object]) -> bytes:
     return csv_line(printable(v) if isinstance(v, str) else v for v in values).encode()
 
 
@@ -173,7 +194,7 @@ def _with_empty_cells(line: bytes, places: list[int]) -> bytes:
     return line
 
 
-def _parse(cell: str, kind: type) -> Any:
+def _parse(cell: str, kind: type) -> str | float | None:
     if not cell:
         return None
     if kind is str:

@@ -6,26 +6,31 @@ import importlib
 import inspect
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import gymnasium
 import numpy as np
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 
 from rsmdp._core import ModelError
-from rsmdp.model import KullbackLeibler, Model, TotalVariation, as_mdp, as_model
+from rsmdp.model import MDP, KullbackLeibler, Model, ModelLike, TotalVariation, as_mdp, as_model
+
+#: The value of an argument of a user's environment or function, which may be anything.
+Parameter: TypeAlias = Any
+Ball: TypeAlias = type[TotalVariation | KullbackLeibler]
+ModelMaker: TypeAlias = Callable[..., ModelLike]
 
 
 @dataclass(frozen=True)
 class Source:
     """A model, or a way to make one from parameters."""
 
-    maker: Model | EnvSpec | Callable[..., Any]
+    maker: Model | EnvSpec | ModelMaker
 
-    def build(self, parameters: Mapping[str, Any]) -> Any:
+    def build(self, parameters: Mapping[str, Parameter]) -> MDP:
         """Return the model for one setting of the parameters."""
         if isinstance(self.maker, Model):
-            return self.maker
+            return as_model(self.maker)
         if not isinstance(self.maker, EnvSpec):
             return as_model(self.maker(**parameters))
         # The spec names its entry point, so the worker need not have registered the id.
@@ -41,15 +46,15 @@ class WithRadius:
     """Makes a source's model with a ball of the parameter ``radius``."""
 
     source: Source
-    ball: type[TotalVariation | KullbackLeibler]
+    ball: Ball
     optimistic: bool
 
-    def __call__(self, radius: float, **parameters: Any) -> Any:
+    def __call__(self, radius: float, **parameters: Parameter) -> MDP:
         mdp = as_mdp(self.source.build(parameters))
         return mdp.with_ambiguity(self.ball(radius=radius), optimistic=self.optimistic)
 
 
-def as_source(model: Any, names: Collection[str]) -> Source:
+def as_source(model: ModelLike | str | EnvSpec | ModelMaker, names: Collection[str]) -> Source:
     """Return the source of ``model``, which must take the parameters ``names``."""
     if isinstance(model, str):
         model = find_spec(model)
@@ -57,16 +62,19 @@ def as_source(model: Any, names: Collection[str]) -> Source:
         mdp = as_model(model)
         if not names:
             return Source(mdp)
-        if (model := getattr(getattr(model, "unwrapped", None), "spec", None)) is None:
+        spec = getattr(getattr(model, "unwrapped", None), "spec", None)
+        if spec is None:
             raise ValueError(
                 f"this model is already built, so {', '.join(names)} cannot be set; pass a "
                 "Gymnasium id, or a function that takes the parameters and returns a model"
             )
+        model = spec
+
     if isinstance(model, EnvSpec):
         creator = model.entry_point
         _check_names(load_env_creator(creator) if isinstance(creator, str) else creator, names)
-        return Source(model)
-    _check_names(model, names)
+    else:
+        _check_names(model, names)
     return Source(model)
 
 
@@ -79,16 +87,15 @@ def find_spec(name: str) -> EnvSpec:
         return gymnasium.spec(key)
     except (gymnasium.error.Error, ImportError) as error:
         cause = str(error)
-    if key.startswith("rsmdp/") and not any(
-        each.startswith("rsmdp/") for each in gymnasium.registry
-    ):
+    has_catalogue = any(each.startswith("rsmdp/") for each in gymnasium.registry)
+    if key.startswith("rsmdp/") and not has_catalogue:
         cause = "import rsmdp_envs first, which registers it"
     elif "." in key:
         cause = "for a file, pass read_csv(path) or load(path)"
     raise ModelError(f"cannot find the environment {name!r}: {cause}")
 
 
-def digest(letter: str, *parts: Any) -> str:
+def digest(letter: str, *parts: object) -> str:
     """Hash arrays and text. The leading letter keeps the result from being read as a number."""
     result = hashlib.sha256()
     for part in parts:
@@ -101,23 +108,32 @@ def digest(letter: str, *parts: Any) -> str:
     return letter + result.hexdigest()[:15]
 
 
-def _check_names(creator: Any, names: Collection[str]) -> None:
+def _check_names(creator: object, names: Collection[str]) -> None:
     """Refuse a parameter that would fail in every cell."""
-    if callable(defaults := getattr(creator, "defaults", None)):
-        known = list(defaults())
-    else:
-        try:
-            parameters = inspect.signature(creator).parameters
-        except (TypeError, ValueError):
-            return
-        if any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
-            return
-        known = list(parameters)
+    known = _parameter_names(creator)
+    if known is None:
+        return
     for name in names:
         if name not in known:
             close = difflib.get_close_matches(name, known, 1)
+            guess = f"; did you mean {close[0]!r}?" if close else "."
             raise ModelError(
-                f"{getattr(creator, '__name__', 'the function')} has no parameter {name!r}"
-                + (f"; did you mean {close[0]!r}?" if close else ".")
-                + f" It takes {', '.join(known) or 'none'}"
+                f"{getattr(creator, '__name__', 'the function')} has no parameter {name!r}{guess} "
+                f"It takes {', '.join(known) or 'none'}"
             )
+
+
+def _parameter_names(creator: object) -> list[str] | None:
+    """Return the names that it takes, or None if it may take any."""
+    defaults = getattr(creator, "defaults", None)
+    if callable(defaults):
+        return list(defaults())
+    if not callable(creator):
+        return None
+    try:
+        parameters = inspect.signature(creator).parameters
+    except (TypeError, ValueError):
+        return None
+    if any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
+        return None
+    return list(parameters)

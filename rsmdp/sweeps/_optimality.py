@@ -6,14 +6,14 @@ average whose bias is not unique), it is beaten if its own upper bound is below 
 """
 
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import Bools, ConvergenceError, Floats, Ints
+from rsmdp._core import Bools, ConvergenceError, Floats, Ints, internals
 from rsmdp.measures import Entropic
-from rsmdp.model import MDP
-from rsmdp.solvers import Criterion
+from rsmdp.model import MDP, table_of
+from rsmdp.solvers import Criterion, Option, OwnSolution
 
 _TOL = 1e-12
 _MOST_REVERSIONS = 64
@@ -31,10 +31,11 @@ class OptimalityTest:
     """Tests policies of one model under one criterion, remembering its recent solves."""
 
     def __init__(self, mdp: MDP, criterion: Criterion) -> None:
-        self._mdp, self._criterion = mdp, criterion.on(mdp)
-        self._rounding = _TOL * mdp._table.largest_reward
-        self._warm: dict[str, Any] = {}
-        size = mdp._table.n_rows * (criterion.flags.get("horizon") or 1)
+        self._mdp = mdp
+        self._criterion = criterion.on(mdp)
+        self._rounding = _TOL * table_of(mdp).largest_reward
+        self._warm: dict[str, Option] = {}
+        size = table_of(mdp).n_rows * (criterion.flags.get("horizon") or 1)
         self.optimum = lru_cache(maxsize=int(np.clip(10**7 // size, 4, 512)))(self._optimum)
 
     def is_beaten(self, policy: Ints, aversion: float) -> bool:
@@ -52,10 +53,14 @@ class OptimalityTest:
         best = self.optimum(aversion)
         if best.beaten is not None:
             return np.where(self._mistakes(policy, best.beaten), best.policy, policy)
-        mended, trials = best.policy, 0
+
+        mended = best.policy
         groups = [np.flatnonzero(policy != best.policy)]
-        while groups and (trials := trials + 1) <= _MOST_REVERSIONS:
-            states, trial = groups.pop(0), mended.copy()
+        for _ in range(_MOST_REVERSIONS):
+            if not groups:
+                break
+            states = groups.pop(0)
+            trial = mended.copy()
             trial[states] = policy[states]
             if not self.is_beaten(trial, aversion):
                 mended = trial
@@ -65,9 +70,9 @@ class OptimalityTest:
 
     def _mistakes(self, policy: Ints, beaten: Bools) -> Bools:
         states = np.broadcast_to(np.arange(self._mdp.n_states), policy.shape)
-        return np.take_along_axis(beaten, self._mdp._table.find_rows(states, policy), axis=-1)
+        return np.take_along_axis(beaten, table_of(self._mdp).find_rows(states, policy), axis=-1)
 
-    def _solve(self, mdp: MDP, aversion: float, **options: Any) -> Any:
+    def _solve(self, mdp: MDP, aversion: float, **options: Option) -> OwnSolution:
         solve = partial(self._criterion.solve, mdp, Entropic(aversion=aversion), progress=False)
         try:
             return solve(tol=_TOL, **options)
@@ -75,11 +80,9 @@ class OptimalityTest:
             return solve(**options)
 
     def _optimum(self, aversion: float) -> _Optimum:
-        solution, measure = (
-            self._solve(self._mdp, aversion, **self._warm),
-            Entropic(aversion=aversion),
-        )
+        solution = self._solve(self._mdp, aversion, **self._warm)
+        measure = Entropic(aversion=aversion)
         if self._criterion.takes("warm_start"):
             self._warm = {"warm_start": solution}
         beaten = self._criterion.beaten_rows(self._mdp, measure, solution, self._rounding)
-        return _Optimum(solution.policy, solution._by_state().lower, beaten)
+        return _Optimum(solution.policy, internals(solution).by_state().lower, beaten)

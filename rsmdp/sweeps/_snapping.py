@@ -9,12 +9,12 @@ import dataclasses
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 
-from rsmdp._core import EPS, Floats
+from rsmdp._core import EPS, Floats, internals
 from rsmdp.measures import RiskMeasure
+from rsmdp.sweeps._models import Parameter
 
 _FLOAT = re.compile(r"(?<![\w.])(-?\d+(?:\.\d+(?:e[+-]\d+)?|e[+-]\d+))")
 _ROUNDING = 16 * EPS  # The error of linspace and geomspace, relative to their largest value.
@@ -24,8 +24,11 @@ _APART = 1e-9
 
 
 def snapped(
-    values: list[Any], stored: Iterable[str], text: Callable[[Any], str], origin: float = 0.0
-) -> list[Any]:
+    values: list[Parameter],
+    stored: Iterable[str],
+    text: Callable[[Parameter], str],
+    origin: float = 0.0,
+) -> list[Parameter]:
     """Return ``values``, with the nearest to each missing stored value changed into it.
 
     Args:
@@ -34,10 +37,12 @@ def snapped(
         text: Gives the text of a value.
         origin: Where small differences matter most: 1 for a discount.
     """
-    if not (stored := set(stored)):
+    stored = set(stored)
+    if not stored:
         return values
     texts = list(map(text, values))
-    if not (missing := _by_form(sorted(stored - set(texts)))):
+    missing = _by_form(sorted(stored - set(texts)))
+    if not missing:
         return values
     from scipy.spatial import KDTree  # Slow to import, and seldom needed.
 
@@ -63,7 +68,8 @@ def _by_form(texts: Iterable[str]) -> dict[tuple[str, ...], dict[str, list[float
     groups: dict[tuple[str, ...], dict[str, list[float]]] = defaultdict(dict)
     for text in texts:
         parts = _FLOAT.split(text)
-        if np.isfinite(numbers := [float(each) for each in parts[1::2]]).all():
+        numbers = [float(each) for each in parts[1::2]]
+        if np.isfinite(numbers).all():
             groups[tuple(parts[::2])][text] = numbers
     return groups
 
@@ -71,14 +77,15 @@ def _by_form(texts: Iterable[str]) -> dict[tuple[str, ...], dict[str, list[float
 def _same_but_for_rounding(
     old: Floats, new: Floats, limits: tuple[Floats, Floats], origin: float
 ) -> bool:
-    (low, high), gap = limits, np.abs(old - new)
+    low, high = limits
+    gap = np.abs(old - new)
     error = _ROUNDING * np.maximum(-low, high)
     at_zero = np.maximum(np.abs(old), np.abs(new)) <= np.minimum(error, _APART)
     at_zero &= (old == 0) | (new == 0) | ((low < -error) & (high > error))
     return bool((at_zero | (gap <= np.minimum(error, _APART * np.abs(old - origin)))).all())
 
 
-def _replaced(value: Any, changes: dict[float, float]) -> Any:
+def _replaced(value: Parameter, changes: dict[float, float]) -> Parameter:
     """Return a number, a collection or a measure with some of its floats changed."""
     if isinstance(value, float):
         return type(value)(changes.get(value, value))
@@ -89,9 +96,14 @@ def _replaced(value: Any, changes: dict[float, float]) -> Any:
     if type(value) is dict:
         return {name: _replaced(each, changes) for name, each in value.items()}
     if isinstance(value, RiskMeasure):
-        parameters = _replaced(value._parameters(), changes)
-        if dataclasses.is_dataclass(value) and type(value).__module__.startswith("rsmdp."):
-            return dataclasses.replace(value, **parameters)  # type: ignore[type-var]
-        value = copy.copy(value)
-        value.__dict__.update(parameters)
+        return _with_parameters(value, _replaced(internals(value).parameters(), changes))
     return value
+
+
+def _with_parameters(measure: RiskMeasure, parameters: dict[str, Parameter]) -> RiskMeasure:
+    is_built_in = type(measure).__module__.startswith("rsmdp.")
+    if is_built_in and dataclasses.is_dataclass(measure):
+        return dataclasses.replace(measure, **parameters)
+    duplicate = copy.copy(measure)
+    vars(duplicate).update(parameters)
+    return duplicate

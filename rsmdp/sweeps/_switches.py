@@ -20,6 +20,8 @@ from rsmdp.sweeps._grid import MAX_CELLS, read_criteria
 from rsmdp.sweeps._models import as_source
 from rsmdp.sweeps._optimality import OptimalityTest
 
+_STATES_SHOWN = 6
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class PolicySwitch:
@@ -43,10 +45,13 @@ class PolicySwitch:
     after: Ints
 
     def __repr__(self) -> str:
-        shown = ", ".join(map(str, self.states[:6])) + ", ..." * (len(self.states) > 6)
+        shown = ", ".join(map(str, self.states[:_STATES_SHOWN]))
+        if len(self.states) > _STATES_SHOWN:
+            shown += ", ..."
+        noun = "states" if len(self.states) > 1 else "state"
         return (
             f"PolicySwitch(aversion {self.aversion:.8g} ± {(self.upper - self.lower) / 2:.1g}, "
-            f"state{'s' * (len(self.states) > 1)} {shown})"
+            f"{noun} {shown})"
         )
 
 
@@ -88,9 +93,8 @@ def policy_switches(
         points: The number of aversions in the scan, half evenly spaced and half geometrically.
         progress: Show a progress bar; by default, only on a terminal.
     """
-    if not (isinstance(low, Real) and isinstance(high, Real)) or not (
-        0 < float(high) - float(low) < math.inf
-    ):
+    are_numbers = isinstance(low, Real) and isinstance(high, Real)
+    if not (are_numbers and 0 < float(high) - float(low) < math.inf):
         raise ValueError(f"expected finite aversions with low < high, not {low!r} and {high!r}")
     tol = 1e-6 * min(1.0, float(high) - float(low)) if tol is None else check_tol(tol)
     points = check_count("points", points, 2, MAX_CELLS)
@@ -145,8 +149,14 @@ def _move_on(test: OptimalityTest, stretches: list[_Stretch], beaten_at: float, 
 def _bisect(
     is_past: Callable[[float], bool], below: float, above: float, width: float
 ) -> tuple[float, float]:
-    while above - below > width and below < (middle := below + (above - below) / 2) < above:
-        below, above = (below, middle) if is_past(middle) else (middle, above)
+    while above - below > width:
+        middle = below + (above - below) / 2
+        if not below < middle < above:  # They are neighbouring floats.
+            break
+        if is_past(middle):
+            above = middle
+        else:
+            below = middle
     return below, above
 
 

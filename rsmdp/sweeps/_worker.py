@@ -7,16 +7,16 @@ remembers its last model and solution; neighbouring cells reuse the one and star
 import threading
 import time
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from rsmdp._core import internals
 from rsmdp._labels import printable
 from rsmdp.measures import Expectation, RiskMeasure
 from rsmdp.model import MDP
 from rsmdp.policies import StaticPolicy
 from rsmdp.solutions import Solution
-from rsmdp.solvers import criterion_for
+from rsmdp.solvers import Option, criterion_for
 from rsmdp.sweeps._evaluation import from_start, policy_value
 from rsmdp.sweeps._fingerprint import fingerprint
 from rsmdp.sweeps._grid import Cell, Row
@@ -33,7 +33,7 @@ class Job:
 
     token: str
     source: Source
-    options: dict[str, Any]
+    options: dict[str, Option]
     yardstick: RiskMeasure | None
     warm_start: bool
 
@@ -43,20 +43,25 @@ class Worker:
 
     def __init__(self, job: Job) -> None:
         self.job = job
-        self._setting, self._name = -1, ""
+        self._setting = -1
+        self._fingerprint = ""
         self._mdp: MDP
-        self._first: Any = None
-        self._last: Any = None
-        self._scored: tuple[Any, Row] = None, {}  # Neighbours often share their policy.
+        self._first: Solution | None = None
+        self._last: Solution | None = None
+        # Neighbours often share their policy, so the last one's scores are kept.
+        self._scored_policy: tuple[object, ...] = ()
+        self._scores: Row = {}
 
     def run(self, cell: Cell) -> Row:
         """Return the cell's result columns. A failure is a result too."""
         try:
             if cell.setting != self._setting:
                 self._mdp = self.job.source.build(cell.parameters)
-                self._setting, self._name = cell.setting, fingerprint(self._mdp)
+                self._setting = cell.setting
+                self._fingerprint = fingerprint(self._mdp)
                 # The measures start again, so the last model's first solution is the nearest.
-                self._first, self._last = None, self._first
+                self._last = self._first
+                self._first = None
             return self._solve(cell, self._mdp)
         except Exception as error:
             return failure(error)
@@ -64,29 +69,32 @@ class Worker:
     def _solve(self, cell: Cell, mdp: MDP) -> Row:
         criterion = criterion_for(**cell.flags)
         options = self.job.options | {"strict": False, "progress": False}
-        if self._last is not None and len(self._last.policy) == mdp.n_states:
+        if self._last is not None and len(self._last.state_labels) == mdp.n_states:
             options["warm_start"] = self._last
         began = time.perf_counter()
         solution = criterion.solve(mdp, cell.measure, **options)
         seconds = time.perf_counter() - began
         if self.job.warm_start and solution.converged and criterion.takes("warm_start"):
-            self._first, self._last = self._first or solution, solution
+            self._first = self._first or solution
+            self._last = solution
         row = {
             **_values(mdp, solution),
             "converged": bool(solution.converged),
             "iterations": int(solution.iterations),
             "seconds": round(seconds, 6),
             "policy": _policy_text(solution.policy),
-            "model": self._name,
+            "model": self._fingerprint,
             "criterion": criterion.on(mdp).name,
             "minimize": mdp.minimize,
         }
         if not solution.converged:
             row["error"] = "not converged: the bounds hold, but are further apart than tol"
         try:
-            if (key := (cell.setting, criterion, row["policy"])) != self._scored[0]:
-                self._scored = key, self._score(mdp, solution)
-            row |= self._scored[1]
+            policy = (cell.setting, criterion, row["policy"])
+            if policy != self._scored_policy:
+                self._scores = self._score(mdp, solution)
+                self._scored_policy = policy
+            row |= self._scores
         except Exception as error:  # The optimum is still worth having.
             row["error"] = f"solved, but its policy was not evaluated: {failure(error)['error']}"
         return row
@@ -104,7 +112,8 @@ def run_cell(job: Job, cell: Cell) -> Row:
     """Solve a cell with this thread's worker."""
     worker = getattr(_local, "worker", None)
     if worker is None or worker.job.token != job.token:
-        worker = _local.worker = Worker(job)
+        worker = Worker(job)
+        _local.worker = worker
     return worker.run(cell)
 
 
@@ -115,8 +124,10 @@ def failure(error: BaseException) -> Row:
 
 
 def _values(mdp: MDP, solution: Solution) -> Row:
-    noun, row = solution._noun, {"start_value": solution.start_value}
-    if (found := solution._by_state()) is None:
+    noun = internals(solution).noun
+    found = internals(solution).by_state()
+    row: Row = {"start_value": solution.start_value}
+    if found is None:
         return row | {noun: solution.start_value, "lower": solution.lower, "upper": solution.upper}
     return row | {
         noun: from_start(mdp, found.value),
@@ -127,7 +138,7 @@ def _values(mdp: MDP, solution: Solution) -> Row:
     }
 
 
-def _policy_text(policy: Any) -> str:
+def _policy_text(policy: np.ndarray | StaticPolicy) -> str:
     """Return a short stationary policy as its action indices, and any other as a hash."""
     if isinstance(policy, StaticPolicy):
         switches = policy.switch_cell, policy.switch_level, policy.switch_action

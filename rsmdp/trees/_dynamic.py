@@ -132,26 +132,6 @@ class Dynamic(ABC):
             recursion=recursion,
         )
 
-    # FORWARDER
-    def _fitting_depth(self, most_nodes: int, most_steps: int) -> int:
-        return self._recursion().fitting_depth(most_nodes, most_steps)
-
-    # FORWARDER
-    def _numbers(self, time: int) -> Ints:
-        return self._recursion().numbers(time)
-
-    # FORWARDER
-    def _branches(self, time: int) -> Branches:
-        return self._recursion().branches(time)
-
-    # FORWARDER
-    def _has_inner_cash(self) -> bool:
-        return self._recursion().has_inner_cash()
-
-    # FORWARDER
-    def _total(self, time: int, after: Floats) -> Floats:
-        return self._recursion().total(time, after)
-
     def _risks(self, measure: Measures, nested: bool, remaining: bool) -> list[Floats]:
         stages = self._stages(measure)
         recursion = self._recursion()

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -83,8 +83,8 @@ def solve_horizon(
     horizon = check_count("horizon", listed_steps(horizon, model, measure))
     criterion = Horizon(horizon, check_discount(discount))
     return criterion.solve(
-        model,
-        measure,
+        criterion.read_model(model),
+        cast(MeasureLike, measure),  # This criterion alone reads a list too.
         terminal_reward=terminal_reward,
         tol=tol,
         checkpoint=checkpoint,

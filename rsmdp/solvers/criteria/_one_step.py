@@ -1,12 +1,13 @@
 """One more Bellman step at a solution's values, to see what each action is worth."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from rsmdp._core import Bools, Floats, Graph, Table, owners, scattered
 from rsmdp.measures import RiskMeasure
-from rsmdp.model import MDP, with_sink
+from rsmdp.model import MDP, table_of, with_sink
+from rsmdp.solutions import Solution
 from rsmdp.solvers.operators import (
     EntropicOperator,
     Operator,
@@ -32,26 +33,44 @@ class BellmanStep(NamedTuple):
     chances: Floats | None = None
 
 
-def step_from_values(mdp: MDP, measure: RiskMeasure, later: Floats, solution: Any) -> BellmanStep:
+def step_from_values(
+    mdp: MDP, measure: RiskMeasure, later: Floats, solution: Solution
+) -> BellmanStep:
     """Back up the discounted values ``later``, which may be infinite."""
-    aversion, table = aversion_of(measure), with_sink(mdp._table)
-    finite = np.isfinite(later := table.padded(later))
-    w, sign = np.where(finite, later, 0), np.sign(np.nan_to_num(later, nan=-1)) * ~finite
+    table = with_sink(table_of(mdp))
+    later = table.padded(later)
+    finite = np.isfinite(later)
+    w = np.where(finite, later, 0.0)
+    sign = np.where(finite, 0.0, np.sign(np.nan_to_num(later, nan=-1)))
+
     values, weights, chances = ranked_step(table, measure, w, sign)
     values += w[table.row_state]
     if not finite.all():
+        aversion = aversion_of(measure)
         counted = table.with_probabilities(weights if aversion is None else chances)
-        least, most = Graph(counted).successor_range(sign)
-        ruling = np.where(aversion > 0 if aversion else least < 0, least, most)
-        values[ruling != 0] = np.inf * ruling[ruling != 0]
-        if not aversion:  # Between endless gains and losses, only the policy's choice is known.
-            values[(least < 0) & (most > 0)] = np.nan
-            if solution.policy.ndim == 1:
-                states = np.flatnonzero(~finite)
-                values[table.find_rows(states, solution.policy[states])] = later[states]
-    return BellmanStep(
-        mdp._table, values, weights, mdp.initial, chances if table.ambiguity else None
-    )
+        values = _with_infinities(values, counted, sign, aversion)
+        policy = solution.policy
+        if not aversion and isinstance(policy, np.ndarray) and policy.ndim == 1:
+            # Between endless gains and losses, only the policy's choice is known.
+            states = np.flatnonzero(~finite)
+            values[table.find_rows(states, policy[states])] = later[states]
+
+    natures = None if table.ambiguity is None else chances
+    return BellmanStep(table_of(mdp), values, weights, mdp.initial, natures)
+
+
+def _with_infinities(
+    values: Floats, counted: Table, sign: Floats, aversion: float | None
+) -> Floats:
+    """Make the rows infinite that lead to an infinite value. ``sign`` is 0 at the finite states."""
+    least, most = Graph(counted).successor_range(sign)
+    ruling = np.where(least < 0, least, most)
+    if aversion:
+        ruling = least if aversion > 0 else most
+    values = np.where(ruling == 0, values, np.copysign(np.inf, ruling))
+    if not aversion:
+        values[(least < 0) & (most > 0)] = np.nan
+    return values
 
 
 def ranked_step(
@@ -62,26 +81,49 @@ def ranked_step(
     States of different ``rank`` differ in value by an infinite amount. Under an entropic measure
     only the outcomes of the worst rank then count; if it seeks risk, those of the best.
     """
-    aversion, is_level, chances = aversion_of(measure), rank.min() == rank.max(), table.probability
-    if table.ambiguity is not None or not (is_level or aversion is not None):
-        far = w + rank * _FAR * (np.ptp(w) + table.largest_reward + 1) * (not is_level)
-        x = table.rewards() + w[table.successor] - w[table.sources()]
+    aversion = aversion_of(measure)
     if table.ambiguity is not None:
-        chances = natures_choice(table, x + (far - w)[table.successor], aversion)
+        x = _outcomes(table, w) + _rank_offsets(table, w, rank)[table.successor]
+        chances = natures_choice(table, x, aversion)
         values, own, _ = ranked_step(table.with_probabilities(chances), measure, w, rank)
-        return values, scattered(len(x), np.flatnonzero(chances), own, 0.0), chances
-    if is_level or aversion == 0:
-        values, _, weights = bellman_operator(measure, table).row_values(w, weights=True)
+        weights = scattered(table.n_outcomes, np.flatnonzero(chances), own, 0.0)
         return values, weights, chances
-    if aversion is None:
-        weights = bellman_operator(measure, table).row_values(far, weights=True).weights
-        return np.add.reduceat(weights * x, table.row_ptr[:-1]), weights, chances
-    ruling = Graph(table).successor_range(rank)[aversion < 0]
+
+    if rank.min() == rank.max() or aversion == 0:
+        values, _, weights = bellman_operator(measure, table).row_values(w, weights=True)
+    elif aversion is None:
+        apart = w + _rank_offsets(table, w, rank)
+        weights = bellman_operator(measure, table).row_values(apart, weights=True).weights
+        values = np.add.reduceat(weights * _outcomes(table, w), table.row_ptr[:-1])
+    else:
+        values, weights = _ranked_entropic_step(table, aversion, w, rank)
+    return values, weights, table.probability
+
+
+def _outcomes(table: Table, w: Floats) -> Floats:
+    return table.rewards() + w[table.successor] - w[table.sources()]
+
+
+def _rank_offsets(table: Table, w: Floats, rank: np.ndarray) -> Floats:
+    """Return what to add to ``w`` so that the ranks lie far apart."""
+    if rank.min() == rank.max():
+        return np.zeros(len(w))
+    return rank * _FAR * (np.ptp(w) + table.largest_reward + 1)
+
+
+def _ranked_entropic_step(
+    table: Table, aversion: float, w: Floats, rank: np.ndarray
+) -> tuple[Floats, Floats]:
+    """Return the residuals and the weights, when only the outcomes of a row's ruling rank count."""
+    worst, best = Graph(table).successor_range(rank)
+    ruling = worst if aversion > 0 else best
     kept = rank[table.successor] == ruling[owners(table.row_ptr)]
-    lost, mass = (np.add.reduceat(table.probability * k, table.row_ptr[:-1]) for k in (~kept, kept))
+    kept_mass = np.add.reduceat(np.where(kept, table.probability, 0.0), table.row_ptr[:-1])
+    lost_mass = np.add.reduceat(np.where(kept, 0.0, table.probability), table.row_ptr[:-1])
+
     ruled = EntropicOperator(table.conditioned_on(kept), aversion).row_values(w, weights=True)
-    weights = scattered(len(kept), np.flatnonzero(kept), ruled.weights, 0.0)
-    return ruled.values + np.log1p(lost / mass) / aversion, weights, chances
+    weights = scattered(table.n_outcomes, np.flatnonzero(kept), ruled.weights, 0.0)
+    return ruled.values + np.log1p(lost_mass / kept_mass) / aversion, weights
 
 
 def falling_short(operator: Operator, w: Floats, margin: float) -> Bools:

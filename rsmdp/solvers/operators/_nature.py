@@ -6,7 +6,6 @@ expected utility is that of ``q ∝ p · exp(−β · utility)``, with the β th
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from rsmdp._core import (
     INTERVALS,
     KULLBACK_LEIBLER,
     TOTAL_VARIATION,
+    Bools,
     Floats,
     Ints,
     Table,
@@ -35,18 +35,23 @@ _LARGEST_EXPONENT = 700.0
 _MOST_STEPS = 200
 _NO_ORDER = np.empty(0, np.int64)
 
+#: ``row_ptr`` of the table, and ``reach, floor, opens`` of its `Ambiguity`.
+_Sets = tuple[Ints, Floats, Floats, Bools]
+
 
 def choose_in_place(table: Table, rows: Ints, x: Floats, p: Floats, aversion: float) -> None:
     """Overwrite the probabilities ``p`` of these rows' outcomes ``x``, which lie end to end."""
     sets = table.ambiguity
     assert sets is not None
     arrays = table.row_ptr, sets.reach, sets.floor, sets.opens
-    sign, work = -1.0 if sets.optimistic else 1.0, np.empty((2, table.longest_row))
+    sign = -1.0 if sets.optimistic else 1.0
+    work = np.empty((2, table.longest_row))
     if table.longest_row <= _SHORT_ROW or sets.kind == KULLBACK_LEIBLER:
         _choose(_CODES[sets.kind], sign, aversion, arrays, rows, x, p, work, _NO_ORDER)
         return
     starts, outcomes = gather_ranges(table.row_ptr, rows)
-    starts = np.append(np.flatnonzero(sets.opens[outcomes]), len(x)) if sets.opens.size else starts
+    if sets.opens.size:
+        starts = np.append(np.flatnonzero(sets.opens[outcomes]), len(x))
     order = np.empty(len(x), np.int64)
     _sort_long_rows(sign * x, starts.astype(np.int64), order)
     _choose(_CODES[sets.kind], sign, aversion, arrays, rows, x, p, work, order)
@@ -73,7 +78,7 @@ def _choose(
     kind: int,
     sign: float,
     aversion: float,
-    sets: Any,
+    sets: _Sets,
     rows: Ints,
     x: Floats,
     p: Floats,
@@ -177,32 +182,61 @@ def _fill(y: Floats, order: Ints, q: Floats, lower: Floats, upper: Floats, mass:
 def _tilt(
     y: Floats, q: Floats, radius: float, aversion: float, mass: float, factor: Floats
 ) -> None:
-    """Search for ``t = ln β`` by Newton's method, kept within a bracket.
+    """Move ``q``, whose sum is ``mass``, to the edge of its Kullback–Leibler ball."""
+    at_least, nearest, farthest = _log_utilities(y, q, aversion, mass)
+    if not radius or nearest == np.inf:
+        return
+    if radius >= -math.log(at_least):  # The ball holds the least outcomes alone.
+        for k in range(len(y)):
+            q[k] = q[k] / at_least if y[k] == -np.inf else 0.0
+        return
 
-    ``y`` is replaced by the logarithm of how much more utility each outcome has than the least,
-    since the utilities themselves may overflow.
+    # By Hoeffding's lemma the divergence is at most (β · range)² / 8.
+    low = math.log(8 * radius) / 2 - farthest
+    high = math.log(3 * _LARGEST_EXPONENT) - nearest
+    total = _find_factors(y, q, radius, mass, low, high, factor)
+    for k in range(len(y)):
+        q[k] *= factor[k] / total
+
+
+@inlined_kernel
+def _log_utilities(
+    y: Floats, q: Floats, aversion: float, mass: float
+) -> tuple[float, float, float]:
+    """Replace ``y`` by the logarithm of how much more utility each outcome has than the least.
+
+    The utilities themselves may overflow. Returns the share of ``q`` that the least outcomes have,
+    and the range of the other logarithms.
     """
-    least, at_least, nearest, farthest = y[_least(y)], 0.0, np.inf, -np.inf
+    least = y[_least(y)]
+    at_least = 0.0
+    nearest, farthest = np.inf, -np.inf
     for k in range(len(y)):
         excess = y[k] - least
         if not excess:
-            y[k], at_least = -np.inf, at_least + q[k] / mass
+            y[k] = -np.inf
+            at_least += q[k] / mass
             continue
         power = -aversion * excess
         if power > _LARGEST_EXPONENT:
             y[k] = power - math.log(abs(aversion))
         else:
             y[k] = math.log(excess if abs(power) < EPS else math.expm1(power) / -aversion)
-        nearest, farthest = min(nearest, y[k]), max(farthest, y[k])
-    if not radius or nearest == np.inf:
-        return
-    if radius >= -math.log(at_least):
-        for k in range(len(y)):
-            q[k] = q[k] / at_least if y[k] == -np.inf else 0.0
-        return
-    # By Hoeffding's lemma the divergence is at most (β · range)² / 8.
-    low, high = math.log(8 * radius) / 2 - farthest, math.log(3 * _LARGEST_EXPONENT) - nearest
-    t, total = min(low + 0.5, (low + high) / 2), 1.0
+        nearest = min(nearest, y[k])
+        farthest = max(farthest, y[k])
+    return at_least, nearest, farthest
+
+
+@inlined_kernel
+def _find_factors(
+    y: Floats, q: Floats, radius: float, mass: float, low: float, high: float, factor: Floats
+) -> float:
+    """Search for ``t = ln β`` by Newton's method, kept between ``low`` and ``high``.
+
+    Writes each outcome's ``exp(−β · utility)`` into ``factor``, and returns their mean.
+    """
+    t = min(low + 0.5, (low + high) / 2)
+    total = 1.0
     for step in range(_MOST_STEPS):
         total, change, mean, square = 0.0, 0.0, 0.0, 0.0
         for k in range(len(y)):
@@ -210,20 +244,27 @@ def _tilt(
             less = math.expm1(exponent)
             factor[k] = 1 + less if less > -0.5 else math.exp(exponent)
             weight = q[k] / mass * factor[k]
-            total, change = total + weight, change + q[k] / mass * less
-            mean, square = mean + weight * exponent, square + weight * exponent**2
-        mean, square = mean / total, square / total
+            total += weight
+            change += q[k] / mass * less
+            mean += weight * exponent
+            square += weight * exponent**2
+        mean /= total
+        square /= total
         divergence = mean - (math.log1p(change) if change > -0.5 else math.log(total))
         if abs(divergence - radius) <= 8 * EPS * (radius - mean):
             break
-        low, high = (t, high) if divergence < radius else (low, t)
-        slope, guess = square - mean**2, np.nan
-        if slope > 0 and divergence > 0 and step % 8 < 7:
+
+        if divergence < radius:
+            low = t
+        else:
+            high = t
+        slope = square - mean**2
+        guess = np.nan
+        if slope > 0 and divergence > 0 and step % 8 < 7:  # Every eighth step bisects.
             guess = t + math.log(radius / divergence) * divergence / slope
         if not low <= guess <= high:
             guess = (low + high) / 2
         if guess == t:
             break
         t = guess
-    for k in range(len(y)):
-        q[k] *= factor[k] / total
+    return total

@@ -5,7 +5,17 @@ A minimum or maximum of monotone, cash-additive steps is one too, so every algor
 
 import numpy as np
 
-from rsmdp._core import EPS, KULLBACK_LEIBLER, Floats, Ints, ModelError, Table, kernel, pointers
+from rsmdp._core import (
+    EPS,
+    KULLBACK_LEIBLER,
+    Floats,
+    Ints,
+    ModelError,
+    Table,
+    internals,
+    kernel,
+    pointers,
+)
 from rsmdp.measures import RiskMeasure
 from rsmdp.solvers.operators._any_measure import MeasureOperator
 from rsmdp.solvers.operators._nature import choose_in_place, natures_choice
@@ -23,7 +33,7 @@ class RobustOperator(MeasureOperator):
                 f"a Kullback-Leibler ball goes with Expectation or Entropic, not {measure!r}; "
                 "TotalVariation and Intervals go with any measure"
             )
-        if measure._n_outcomes is not None:
+        if internals(measure).n_outcomes is not None:
             raise ModelError(f"{measure!r} is not law-invariant, so it does not go with ambiguity")
         self.aversion, self._optimistic = aversion, table.ambiguity.optimistic
         self.newton_is_safe = measure.convex or (self._optimistic and aversion is not None)
@@ -51,9 +61,10 @@ class RobustOperator(MeasureOperator):
             return
         kept = p > 0
         x, p, ptr = x[kept], p[kept], pointers(kept)[ptr].astype(np.int64)
-        values[:] = self.measure._values(x, p, ptr)
+        values[:] = internals(self.measure).values(x, p, ptr)
         if gradient.size:
-            gradient[:], gradient[kept] = 0, self.measure._gradient(x, p, ptr)
+            gradient[:] = 0
+            gradient[kept] = internals(self.measure).gradient(x, p, ptr)
 
 
 @kernel

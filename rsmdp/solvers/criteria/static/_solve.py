@@ -19,6 +19,7 @@ from rsmdp.measures import (
     ValueAtRisk,
     WorstCase,
     as_measure,
+    mixture_parts,
 )
 from rsmdp.model import MDP, ModelLike, with_sink
 from rsmdp.policies import Policy, StaticPolicy
@@ -229,7 +230,7 @@ def _as_shortfall(measure: RiskMeasure) -> tuple[float, float] | None:
     """Return the tail and the weight of a mixture of the mean and one expected shortfall."""
     parts = [(measure, 1.0)]
     if isinstance(measure, Mixture):
-        parts = measure._parts()
+        parts = mixture_parts(measure)
     tails, weights = set(), []
     for part, weight in parts:
         if isinstance(part, ExpectedShortfall) and part.tail < 1:
