@@ -17,7 +17,7 @@ _EXPORTS = {
     """,
     "policies": "MixedPolicy PolicyRun StaticPolicy",
     "model": "MDP Intervals KullbackLeibler Outcome Outcomes RateOutcomes Structure TimedMDP "
-    "ShardedMDP TimedOutcomes TotalVariation",
+    "AutomatonOutcomes ShardedMDP TimedOutcomes TotalVariation",
     "trees": "BinomialLattice Consistency Reversal ScenarioTree Stability Violation Violations",
     "solutions": """
         AverageSolution Certificate ConstrainedSolution DiscountedSolution HorizonSolution Solution
@@ -55,6 +55,7 @@ if _typing.TYPE_CHECKING:
     from rsmdp.learning import grade as grade
     from rsmdp.measures import *
     from rsmdp.model import MDP as MDP
+    from rsmdp.model import AutomatonOutcomes as AutomatonOutcomes
     from rsmdp.model import Intervals as Intervals
     from rsmdp.model import KullbackLeibler as KullbackLeibler
     from rsmdp.model import Outcome as Outcome

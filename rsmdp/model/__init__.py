@@ -34,6 +34,7 @@ from rsmdp.model._model_like import ModelLike, as_mdp, as_model
 from rsmdp.model._structure import Structure
 from rsmdp.model._timed import (
     AnyModel,
+    AutomatonOutcomes,
     RateOutcomes,
     TimedMDP,
     TimedOutcomes,
@@ -43,6 +44,7 @@ from rsmdp.model._timed import (
     with_durations,
     with_rates,
 )
+from rsmdp.model._timeless import check_time_passes, until_time_passes
 from rsmdp.model._timing import check_durations, check_timings
 from rsmdp.model.build import (
     MATLAB_AXES,
@@ -83,7 +85,7 @@ TIMED = ModelKind.TIMED
 SHARDED = ModelKind.SHARDED
 
 __all__ = [
-    "MDP", "AverageSolution", "DiscountedSolution", "HorizonSolution", "Intervals",
+    "MDP", "AutomatonOutcomes", "AverageSolution", "DiscountedSolution", "HorizonSolution", "Intervals",
     "KullbackLeibler", "Outcome", "Outcomes",
     "RateOutcomes", "ShardedMDP", "StaticPolicy", "StaticSolution", "Structure", "TimedMDP",
     "TimedOutcomes", "TotalSolution", "TotalVariation",

@@ -1,6 +1,6 @@
 """Models in which time passes between decisions: at random by jump rates, or by fixed durations."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict, Unpack
 
 import numpy as np
@@ -27,7 +27,8 @@ from rsmdp.model._timed_internals import (
     TimedInternals,
     read_rates,
 )
-from rsmdp.model._timing import RewardRate, check_durations
+from rsmdp.model._timeless import check_time_passes
+from rsmdp.model._timing import Instant, RewardRate, check_durations
 from rsmdp.model.build import JUMPS, TIMED_STEPS, USUAL_STATES, explore
 from rsmdp.model.tabular import ColumnMapping, frame_arguments, from_set_columns
 from rsmdp.policies import PolicyLike
@@ -60,6 +61,20 @@ class RateOutcomes(NamedTuple):
     reward: Floats
     reward_rate: Floats
     terminated: Bools
+
+
+class AutomatonOutcomes(NamedTuple):
+    """The arguments of `TimedMDP.from_rates`, in order, for a model with instant actions."""
+
+    state: Ints
+    action: Ints
+    next_state: Ints
+    rate: Floats
+    reward: Floats
+    reward_rate: Floats
+    terminated: Bools
+    initial: Floats
+    instant: Bools
 
 
 class TimedOutcomes(NamedTuple):
@@ -97,6 +112,7 @@ class TimedMDP(Model):
         reward_rate: RewardRate | None = None,
         terminated: ArrayLike | None = None,
         initial: Start | None = None,
+        instant: Instant | None = None,
         **options: Unpack[BuildOptions],
     ) -> "TimedMDP":
         """Build a model from columns with one entry for each possible jump.
@@ -107,11 +123,29 @@ class TimedMDP(Model):
             reward: Paid when the jump happens.
             reward_rate: Paid per unit of time: a number, an (S,) or (S, A) array, a mapping from
                 states' labels, or a function of the labels of a state and an action.
+            instant: Marks the actions that take no time, which make the model a Markov automaton:
+                a flag for each jump, or a function of the labels of a state and an action. For
+                such an action ``rate`` holds probabilities, and its reward rate is never paid.
 
         The other arguments, and the ``options``, are those of `MDP.from_outcomes`.
+
+        Raises:
+            ModelError: A number is out of range, or a policy could take instant actions for ever.
+
+        Example:
+            A machine fails at rate 0.5. A repair for 3 then takes no time.
+
+            >>> import rsmdp
+            >>> machine = rsmdp.TimedMDP.from_rates(
+            ...     state=["up", "down"], action=["run", "repair"], next_state=["down", "up"],
+            ...     rate=[0.5, 1], reward=[0, -3], reward_rate=2, instant=[False, True])
+            >>> print(f"{rsmdp.solve_average(machine).gain[0]:.6f}")
+            0.500000
         """
         given = GivenOutcomes(state, action, next_state, rate, reward, terminated)
-        return new_model(cls, read_rates(given, reward_rate, initial, options))
+        model = new_model(cls, read_rates(given, reward_rate, initial, options, instant))
+        check_time_passes(model, rates_of(model).instant)
+        return model
 
     @classmethod
     def from_outcomes(
@@ -145,6 +179,7 @@ class TimedMDP(Model):
         actions: Actions,
         *,
         reward_rate: RewardRate | None = None,
+        instant: Callable[[Label, Label], bool] | None = None,
         durations: bool = False,
         max_states: int = USUAL_STATES,
         progress: bool | None = None,
@@ -156,15 +191,21 @@ class TimedMDP(Model):
             step: Yields ``(rate, next_state, reward)``; or with ``durations``,
                 ``(probability, next_state, reward, duration)``. ``terminated`` may follow.
             reward_rate: As in `from_rates`.
+            instant: Says whether a state's action takes no time. ``step`` then yields
+                probabilities in place of rates.
         """
         if durations and reward_rate is not None:
             raise ModelError("reward_rate goes with rates; with durations, add it to the rewards")
+        if durations and instant is not None:
+            raise ModelError("instant goes with rates; with durations, give a duration of 0")
+        if instant is not None and not callable(instant):
+            raise ModelError("instant must be a function of a state and an action")
 
         if durations:
             found = explore(step, start, actions, max_states, progress, TIMED_STEPS)
             return cls.from_outcomes(**found, **options)
         found = explore(step, start, actions, max_states, progress, JUMPS)
-        return cls.from_rates(**found, reward_rate=reward_rate, **options)
+        return cls.from_rates(**found, reward_rate=reward_rate, instant=instant, **options)
 
     @classmethod
     def from_frame(
@@ -195,7 +236,15 @@ class TimedMDP(Model):
         """Whether it was given by rates, and not by durations."""
         return isinstance(self._record, RateInternals)
 
-    def to_outcomes(self) -> RateOutcomes | TimedOutcomes:
+    @property
+    def instant(self) -> Bools:
+        """Whether each state's action is sure to take no time, of shape (S, A)."""
+        table = self._record.table
+        mask = np.zeros((self.n_states, self.n_actions), bool)
+        mask[table.row_state, table.row_action] = self._record.instant_rows()
+        return mask
+
+    def to_outcomes(self) -> RateOutcomes | AutomatonOutcomes | TimedOutcomes:
         """Return a copy of the arguments that build it. With rates, ``reward_rate`` is (S, A)."""
         table = self._record.table
         indices = self._record.outcome_indices()
@@ -208,7 +257,11 @@ class TimedMDP(Model):
         record = rates_of(self)
         reward_rate = np.zeros((self.n_states, self.n_actions))
         reward_rate[table.row_state, table.row_action] = record.reward_rates
-        return RateOutcomes(*indices, record.rates.copy(), rewards, reward_rate, terminated)
+        jumps = RateOutcomes(*indices, record.rates.copy(), rewards, reward_rate, terminated)
+        if not record.has_instant_rows:
+            return jumps
+        instant = np.repeat(record.instant, np.diff(table.row_ptr))
+        return AutomatonOutcomes(*jumps, self.initial.copy(), instant)
 
     def outcomes(self, state: Label, action: Label) -> list[Jump] | list[TimedOutcome]:
         """Return one action's outcomes as `from_function` takes them, with indices for states."""
@@ -221,7 +274,8 @@ class TimedMDP(Model):
         rewards = (-numbers["cost"] if self.minimize else numbers["reward"]).tolist()
         terminated = table.terminations()[span].tolist()
         if self.has_rates:
-            return list(zip(numbers["rate"].tolist(), successors, rewards, terminated, strict=True))
+            rates = rates_of(self).rates[span].tolist()
+            return list(zip(rates, successors, rewards, terminated, strict=True))
 
         probabilities = numbers["probability"].tolist()
         durations = numbers["duration"].tolist()
@@ -234,24 +288,6 @@ class TimedMDP(Model):
         states of the result are then the pairs of a state and an action that may be drawn there.
         """
         return super().with_policy(policy)
-
-    # FORWARDER: the rest of this class.
-    _rates: Any = property(lambda self: getattr(self._record, "rates", None))
-    _reward_rates: Any = property(lambda self: getattr(self._record, "reward_rates", None))
-    _durations: Any = property(lambda self: getattr(self._record, "durations", None))
-    _exit_rates: Any = property(lambda self: self._record.exit_rates)
-    _times: Any = property(lambda self: self._record.draw_times)
-
-    @classmethod
-    def _of(cls, fields: dict[str, Any]) -> "TimedMDP":
-        return new_model(cls, fields["_record"])
-
-    def _changed(self, **fields: Any) -> "TimedMDP":
-        if "_durations" in fields:
-            return with_durations(self, fields["_durations"])
-        if "_rates" in fields:
-            return with_rates(self, fields["_rates"], fields["_reward_rates"])
-        return super()._changed(**fields)
 
 
 def rates_of(model: TimedMDP) -> RateInternals:
@@ -268,9 +304,13 @@ def durations_of(model: TimedMDP) -> Floats:
     return record.durations
 
 
-def with_rates(jumps: Model, rates: Floats, reward_rates: Floats) -> TimedMDP:
-    """Give each outcome of a model a rate, and each row a reward rate. Nothing is checked."""
-    return new_model(TimedMDP, RateInternals.of(internals(jumps), rates, reward_rates))
+def with_rates(
+    jumps: Model, rates: Floats, reward_rates: Floats, instant: Bools | None = None
+) -> TimedMDP:
+    """Give a model the fields of `RateInternals`, unchecked. By default no row is instant."""
+    if instant is None:
+        instant = np.zeros(len(reward_rates), bool)
+    return new_model(TimedMDP, RateInternals.of(internals(jumps), rates, reward_rates, instant))
 
 
 def with_durations(jumps: Model, durations: Floats) -> TimedMDP:

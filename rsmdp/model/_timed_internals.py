@@ -8,12 +8,15 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from rsmdp._core import Floats, Ints, ModelError, frozen, gather_ranges, owners, pointers
+from rsmdp._core import Bools, Floats, Ints, ModelError, frozen, gather_ranges, owners, pointers
 from rsmdp.model._checks import Start
 from rsmdp.model._internals import Extras, ModelInternals, ModelKind
 from rsmdp.model._mdp import BuildOptions, GivenOutcomes
-from rsmdp.model._timing import RewardRate, read_jumps
+from rsmdp.model._timing import Instant, RewardRate, read_jumps
 from rsmdp.policies import rows_under_rule
+
+#: The title of the rates in a table with instant actions. No reader takes it for plain rates.
+RATE_OR_PROBABILITY = "rate_or_probability"
 
 
 class HoldingTimes(NamedTuple):
@@ -44,6 +47,10 @@ class TimedInternals(ModelInternals, ABC):
     @abstractmethod
     def draw_times(self, outcomes: Ints, random: np.random.Generator) -> HoldingTimes:
         """Draw how long these outcomes take."""
+
+    @abstractmethod
+    def instant_rows(self) -> Bools:
+        """Mark the rows that are sure to take no time."""
 
     @property
     def has_extras(self) -> bool:
@@ -90,6 +97,9 @@ class DurationInternals(TimedInternals):
     def draw_times(self, outcomes: Ints, random: np.random.Generator) -> HoldingTimes:
         return HoldingTimes(self.durations[outcomes], np.zeros(np.shape(outcomes)))
 
+    def instant_rows(self) -> Bools:
+        return np.logical_and.reduceat(self.durations == 0, self.table.row_ptr[:-1])
+
     def following(self, rule: np.ndarray, time: int | None = None) -> "DurationInternals":
         chain = super().following(rule, time)
         return DurationInternals.of(chain, self.durations[self.outcomes_under(rule)])
@@ -100,15 +110,17 @@ class RateInternals(TimedInternals):
     """A continuous-time model. The table's probabilities are each row's rates over their sum.
 
     Attributes:
-        rates: The rate of each outcome.
-        reward_rates: What each row pays per unit of time.
+        rates: The rate of each outcome; in an instant row, its probability.
+        reward_rates: What each row pays per unit of time; 0 in an instant row.
+        instant: Whether each row takes no time.
     """
 
     rates: Floats
     reward_rates: Floats
+    instant: Bools
 
     @classmethod
-    def of(cls, jumps: ModelInternals, rates: Floats, reward_rates: Floats) -> Self:
+    def of(cls, jumps: ModelInternals, rates: Floats, reward_rates: Floats, instant: Bools) -> Self:
         """Return the record with the table, the names and the start of ``jumps``."""
         return cls(
             local_table=jumps.table,
@@ -118,26 +130,46 @@ class RateInternals(TimedInternals):
             cuts=jumps.cuts,
             rates=frozen(rates, float),
             reward_rates=frozen(reward_rates, float),
+            instant=frozen(instant, bool),
         )
 
     @cached_property
     def exit_rates(self) -> Floats:
-        """The sum of each row's rates."""
-        return np.add.reduceat(self.rates, self.table.row_ptr[:-1])
+        """The sum of each row's rates, which is infinite in an instant row."""
+        sums = np.add.reduceat(self.rates, self.table.row_ptr[:-1])
+        sums[self.instant] = np.inf
+        return sums
+
+    @cached_property
+    def has_instant_rows(self) -> bool:
+        """Whether it is a Markov automaton."""
+        return bool(self.instant.any())
+
+    def instant_rows(self) -> Bools:
+        return self.instant
 
     def numbers(self, outcomes: Ints) -> dict[str, Floats]:
         paid = self.names.paid
-        return {
-            "rate": self.rates[outcomes],
+        rows = self.rows_of(outcomes)
+        weight = RATE_OR_PROBABILITY if self.has_instant_rows else "rate"
+        numbers = {
+            weight: self.rates[outcomes],
             paid: super().numbers(outcomes)[paid],
-            f"{paid}_rate": self.as_given(self.reward_rates[self.rows_of(outcomes)]),
+            f"{paid}_rate": self.as_given(self.reward_rates[rows]),
         }
+        if self.has_instant_rows:
+            numbers["instant"] = self.instant[rows].astype(float)
+        return numbers
 
     def further_numbers(self) -> list[Floats]:
-        return [self.rates, self.reward_rates]
+        numbers = [self.rates, self.reward_rates]
+        if self.has_instant_rows:
+            numbers.append(self.instant.astype(float))
+        return numbers
 
     def traits(self) -> list[str]:
-        return ["by rates", *super().traits()]
+        timing = "by rates, with instant actions" if self.has_instant_rows else "by rates"
+        return [timing, *super().traits()]
 
     def draw_times(self, outcomes: Ints, random: np.random.Generator) -> HoldingTimes:
         rows = self.rows_of(outcomes)
@@ -156,7 +188,7 @@ class RateInternals(TimedInternals):
         chain = super().following(rule, time)
         rates = self.rates[self.outcomes_under(rule)]
         rows = rows_under_rule(self.table, self.names, rule)
-        return RateInternals.of(chain, rates, self.reward_rates[rows])
+        return RateInternals.of(chain, rates, self.reward_rates[rows], self.instant[rows])
 
     def _following_random_rule(self, rule: Floats) -> "RateInternals":
         """Return the chain whose states are the pairs of a state and an action drawn there.
@@ -188,7 +220,8 @@ class RateInternals(TimedInternals):
         ]
         options = BuildOptions(state_labels=labels, action_labels=["policy"])
         initial = self.initial[states] * chances
-        chain = read_rates(split_jumps, self.reward_rates[rows], initial, options)
+        instant = self.instant[self.rows_of(outcome)]
+        chain = read_rates(split_jumps, self.reward_rates[rows], initial, options, instant)
 
         # Its numbers are rewards already, so the direction is restored only now.
         chain = replace(chain, names=replace(chain.names, minimize=self.names.minimize))
@@ -210,7 +243,7 @@ def read_rates(
     reward_rate: RewardRate | None,
     initial: Start | None,
     options: BuildOptions,
+    instant: Instant | None,
 ) -> RateInternals:
     """Check the arguments of `TimedMDP.from_rates`. The rates stand in ``given.probability``."""
-    jumps, rates, reward_rates = read_jumps(given, reward_rate, initial, options)
-    return RateInternals.of(jumps, rates, reward_rates)
+    return RateInternals.of(*read_jumps(given, reward_rate, initial, options, instant))

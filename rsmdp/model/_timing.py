@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from rsmdp._core import (
+    SUM_TOLERANCE,
     Bools,
     Floats,
     Ints,
@@ -35,6 +36,8 @@ if TYPE_CHECKING:
 RewardRate: TypeAlias = (
     ArrayLike | Mapping[Label, float] | Callable[[Label, Label], float] | ByOutcome
 )
+#: A flag for each jump, or a function of a state and an action.
+Instant: TypeAlias = ArrayLike | Callable[[Label, Label], bool]
 
 # Positive rates and durations lie between these, so that no ratio or product of two overflows.
 LEAST_TIMING = 1e-100
@@ -43,16 +46,18 @@ MOST_TIMING = 1e100
 # The names, which errors show, of the columns that are sorted along with the jumps.
 _RATE = "rate"
 _REWARD_RATE = "reward rate"
+_INSTANT = "instant flag"
 # A message lists five labels. A sixth tells it that there are more.
 _STATES_LISTED = 6
 
 
 class Jumps(NamedTuple):
-    """The jump chain of a model, the rate of each of its outcomes, and each row's reward rate."""
+    """The jump chain of a model, and the further fields of its `RateInternals`."""
 
     chain: ModelInternals
     rates: Floats
     reward_rates: Floats
+    instant: Bools
 
 
 def read_jumps(
@@ -60,28 +65,36 @@ def read_jumps(
     reward_rate: RewardRate | None,
     initial: Start | None,
     options: BuildOptions,
+    instant: Instant | None,
 ) -> Jumps:
     """Check the arguments of `TimedMDP.from_rates`. The rates stand in ``given.probability``."""
-    columns, further, options = _jump_columns(given, reward_rate, options)
+    may_normalize = options.get("normalize", False)
+    columns, further, options = _jump_columns(given, reward_rate, instant, options)
     chain, further = read_outcomes(columns, further, initial, **options)
 
     rates = further[_RATE]
     _check_range(chain, rates, "rate")
+    instant_rows = _read_instant_rows(chain, instant, further.get(_INSTANT))
+    if instant_rows.any():
+        rates = _with_probabilities(chain, rates, instant_rows, may_normalize)
     if _REWARD_RATE in further:
-        reward_rates = _one_for_each_row(chain, further[_REWARD_RATE])
+        reward_rates = _one_for_each_row(chain, further[_REWARD_RATE], _REWARD_RATE)
     else:
         reward_rates = _read_reward_rates(chain, reward_rate)
-    reward_rates = _checked_reward_rates(chain, reward_rates)
+    reward_rates = _checked_reward_rates(chain, np.where(instant_rows, 0.0, reward_rates))
 
     kept = _jumps_to_keep(chain, rates)
     if not kept.all():
         weighted = replace(chain.table, probability=np.where(rates > 0, rates, 1.0))
         chain = replace(chain, local_table=weighted.conditioned_on(kept))
-    return Jumps(chain, rates[kept], chain.as_given(reward_rates))
+    return Jumps(chain, rates[kept], chain.as_given(reward_rates), instant_rows)
 
 
 def _jump_columns(
-    given: GivenOutcomes, reward_rate: RewardRate | None, options: BuildOptions
+    given: GivenOutcomes,
+    reward_rate: RewardRate | None,
+    instant: Instant | None,
+    options: BuildOptions,
 ) -> tuple[GivenOutcomes, dict[str, Floats], BuildOptions]:
     """Return the arguments of `read_outcomes` for the jump chain.
 
@@ -98,6 +111,8 @@ def _jump_columns(
     further: dict[str, np.ndarray | ArrayLike] = {_RATE: given.probability}
     if isinstance(reward_rate, ByOutcome):
         further[_REWARD_RATE] = reward_rate.values
+    if instant is not None and not callable(instant):
+        further[_INSTANT] = instant
     state, action, successor, _, reward, terminated = equal_columns(
         (state, action, successor, 1.0, given.reward, given.terminated), further
     )
@@ -174,8 +189,44 @@ def _jumps_to_keep(chain: ModelInternals, rates: Floats) -> Bools:
     return kept
 
 
-def _one_for_each_row(chain: ModelInternals, by_outcome: Floats) -> Floats:
-    """Return the reward rate that all the outcomes of each row agree on."""
+def _read_instant_rows(
+    chain: ModelInternals, given: Instant | None, by_outcome: Floats | None
+) -> Bools:
+    """Mark the rows that take no time, from a function or else from the column ``by_outcome``."""
+    if callable(given):
+        flags = _called_on_rows(chain, given, "instant")
+    elif by_outcome is not None:
+        flags = _one_for_each_row(chain, by_outcome, _INSTANT)
+    else:
+        return np.zeros(chain.n_rows, bool)
+
+    is_flag = (flags == 0) | (flags == 1)
+    if not is_flag.all():
+        row = int(is_flag.argmin())
+        raise ModelError(
+            f"{chain.names.row(chain.table, row)}: instant is {flags[row]}; expected true or false"
+        )
+    return flags == 1
+
+
+def _with_probabilities(
+    chain: ModelInternals, rates: Floats, instant: Bools, may_normalize: bool
+) -> Floats:
+    """Check that the numbers of each instant row are probabilities, and make them sum to 1."""
+    table = chain.table
+    sums = np.where(instant, np.add.reduceat(rates, table.row_ptr[:-1]), 1.0)
+    is_bad = sums == 0 if may_normalize else np.abs(sums - 1) > SUM_TOLERANCE
+    if is_bad.any():
+        row = int(is_bad.argmax())
+        raise ModelError(
+            f"{chain.names.row(table, row)}: the action is instant, so it has probabilities in "
+            f"place of rates, but they sum to {sums[row]:.12g} and not to 1"
+        )
+    return rates / np.repeat(sums, np.diff(table.row_ptr))
+
+
+def _one_for_each_row(chain: ModelInternals, by_outcome: Floats, noun: str) -> Floats:
+    """Return the number that all the outcomes of each row agree on."""
     row_ptr = chain.table.row_ptr
     by_row = by_outcome[row_ptr[:-1]]
     expected = np.repeat(by_row, np.diff(row_ptr))
@@ -183,7 +234,7 @@ def _one_for_each_row(chain: ModelInternals, by_outcome: Floats) -> Floats:
     if differs.any():
         outcome = int(differs.argmax())
         raise ModelError(
-            f"{_place(chain, outcome)}: the reward rate is both {expected[outcome]} and "
+            f"{_place(chain, outcome)}: the {noun} is both {expected[outcome]} and "
             f"{by_outcome[outcome]}; give one value"
         )
     return by_row
@@ -193,7 +244,7 @@ def _read_reward_rates(chain: ModelInternals, given: RewardRate | None) -> Float
     """Return the reward rate of each row, from any form but a column."""
     table = chain.table
     if callable(given):
-        return _called_on_rows(chain, given)
+        return _called_on_rows(chain, given, "reward_rate")
 
     values = by_label(given, chain.names)
     if isinstance(values, Mapping):
@@ -213,26 +264,28 @@ def _read_reward_rates(chain: ModelInternals, given: RewardRate | None) -> Float
     return for_each_row(array, table, chain.names)
 
 
-def _called_on_rows(chain: ModelInternals, function: Callable[[Label, Label], float]) -> Floats:
+def _called_on_rows(
+    chain: ModelInternals, function: Callable[[Label, Label], float], name: str
+) -> Floats:
     """Call a function with the labels of each row, but for the stand-ins, which get 0."""
-    _check_takes_two(function)
+    _check_takes_two(function, name)
     table = chain.table
     names = chain.names
     rows = np.flatnonzero(~np.isin(table.row_state, chain.terminal))
     pairs = zip(table.row_state[rows].tolist(), table.row_action[rows].tolist(), strict=True)
     answers = [function(names.states[state], names.actions[action]) for state, action in pairs]
 
-    reward_rates = real_array("reward_rate", answers)
-    if reward_rates.ndim != 1:
-        raise ModelError("reward_rate must return one number for a state and an action")
-    return scattered(table.n_rows, rows, reward_rates.astype(float), 0.0)
+    numbers = real_array(name, answers)
+    if numbers.ndim != 1:
+        raise ModelError(f"{name} must return one number for a state and an action")
+    return scattered(table.n_rows, rows, numbers.astype(float), 0.0)
 
 
-def _check_takes_two(function: Callable[..., object]) -> None:
+def _check_takes_two(function: Callable[..., object], name: str) -> None:
     try:
         inspect.signature(function).bind(None, None)
     except TypeError:
-        raise ModelError("reward_rate must be a function of a state and an action") from None
+        raise ModelError(f"{name} must be a function of a state and an action") from None
     except ValueError:  # A built-in function may have no signature.
         return
 

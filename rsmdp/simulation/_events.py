@@ -8,7 +8,15 @@ import numpy as np
 
 from rsmdp._core import Bools, Floats, Graph, Ints, check_discount, check_number, internals
 from rsmdp.gym import Sampler
-from rsmdp.model import TimedMDP, check_durations, durations_of, following, rates_of, table_of
+from rsmdp.model import (
+    TimedMDP,
+    check_durations,
+    check_time_passes,
+    durations_of,
+    following,
+    rates_of,
+    table_of,
+)
 from rsmdp.policies import PolicyLike, read_policy
 from rsmdp.solvers import MAX_EPISODE_STEPS
 
@@ -40,7 +48,9 @@ def run_events(
     discount_rate = _discount_rate(policy.discount if discount is None else discount)
     end = _end_time(horizon, discount_rate)
     at_rest = _at_rest(chain) if end == math.inf else None
-    if restart and not chain.has_rates:
+    if restart and chain.has_rates:
+        check_time_passes(chain, rates_of(chain).instant, restarts=True)
+    elif restart:
         check_durations(chain, durations_of(chain), restarts=True)
 
     sampler = Sampler(chain)

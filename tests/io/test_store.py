@@ -106,7 +106,7 @@ def test_every_truncation_and_flipped_byte_is_noticed_or_harmless(tmp_path):
     ("kind", "changes", "message"),
     [
         ("model", {"format": None}, "not written by rsmdp.save"),
-        ("model", {"format_version": 3}, "version 3, from a newer rsmdp"),
+        ("model", {"format_version": 4}, "version 4, from a newer rsmdp"),
         ("model", {"kind": "tree"}, "unknown kind"),
         ("model", {"reward": None}, "'reward' is missing"),
         ("model", {"reward": np.array([{}], object)}, "should hold floats"),

@@ -27,6 +27,7 @@ from rsmdp.model import (
     check_distribution,
     check_durations,
     check_labels,
+    check_time_passes,
     check_timings,
     durations_of,
     finish,
@@ -98,7 +99,10 @@ def _timing_entries(model: TimedMDP) -> _Entries:
     if not model.has_rates:
         return {"duration": durations_of(model)}
     record = rates_of(model)
-    return {"rate": record.rates, "reward_rate": record.reward_rates}
+    entries: _Entries = {"rate": record.rates, "reward_rate": record.reward_rates}
+    if record.has_instant_rows:
+        entries["instant"] = record.instant
+    return entries
 
 
 def _set_entries(sets: Ambiguity) -> _Entries:
@@ -209,7 +213,15 @@ def _with_stored_rates(archive: Archive, jumps: MDP) -> TimedMDP:
     rates_match = np.allclose(totals * table.probability, rates, 1e-9, 0)
     if not rates_match or first_bad_reward(reward_rates) is not None:
         raise ValueError("the rates do not match the probabilities, or a reward rate is not finite")
-    return with_rates(jumps, rates, reward_rates)
+    if "instant" not in archive:
+        return with_rates(jumps, rates, reward_rates)
+
+    instant = archive.vector("instant", "b", table.n_rows).view(np.uint8) != 0
+    sums = np.add.reduceat(rates, table.row_ptr[:-1])
+    if not np.allclose(sums[instant], 1, 1e-9, 0) or reward_rates[instant].any():
+        raise ValueError("an instant action has rates, or a reward rate")
+    check_time_passes(jumps, instant)
+    return with_rates(jumps, rates, reward_rates, instant)
 
 
 def read_variables(archive: Archive, name: str) -> tuple[str, ...] | None:

@@ -22,10 +22,12 @@ from rsmdp.solutions import THIS_POLICY, Solution
 from rsmdp.solvers import CRITERIA, AnySolution, criterion_of
 
 #: The newest version. A file gets the oldest one that can hold it, so that older releases read it.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # What came with version 2: these entries, and the kinds of solution that are not these.
 _SECOND_ENTRIES = ("rate", "duration", "costs", "sets", "policy.step")
 _FIRST_KINDS = ("model", "average", "discounted", "horizon", "total", "static")
+# What came with version 3.
+_THIRD_ENTRIES = ("instant",)
 _ENTRY_OVERHEAD = 1024  # More bytes than the headers of one entry take.
 # A result of `evaluate` has a kind of its own, so that no reader can take it for an optimum.
 _EVALUATION = "_evaluation"
@@ -63,6 +65,8 @@ def save(obj: ModelLike | Solution, path: FilePath) -> None:
 
 def _oldest_version(kind: str, entries: Collection[str]) -> int:
     """Return the oldest version of the format that can hold these entries."""
+    if any(name in entries for name in _THIRD_ENTRIES):
+        return 3
     is_first_kind = kind.removesuffix(_EVALUATION) in _FIRST_KINDS
     has_later_entry = any(name in entries for name in _SECOND_ENTRIES)
     return 1 if is_first_kind and not has_later_entry else 2

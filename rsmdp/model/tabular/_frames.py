@@ -84,7 +84,7 @@ def _with_rows_naming(listed: OutcomeTable, actions: Ints) -> OutcomeTable:
     """Name actions that no state offers, each by a row of zeros. With rates, it also terminates."""
     padding = (0, len(actions))
     numbers = {name: np.pad(column, padding) for name, column in listed.numbers.items()}
-    if "rate" in numbers:
+    if "rate" in numbers or "instant" in numbers:
         terminated = listed.numbers.get("terminated", np.zeros(len(listed.state), bool))
         numbers["terminated"] = np.pad(terminated, padding, constant_values=True)
     return OutcomeTable(

@@ -29,7 +29,7 @@ from rsmdp.model.tabular._titles import (
 LABELLED = ("state", "action", "next_state", "idoutcome")
 REQUIRED = ("state", "action", "next_state", "probability", "reward")
 # The roles that only the user, or a sign of time or ambiguity in the table, gives to a column.
-_FURTHER_ROLES = ("duration", "reward_rate", *AMBIGUITY_KEYS)
+_FURTHER_ROLES = ("duration", "reward_rate", "instant", *AMBIGUITY_KEYS)
 _ALL_ROLES = (*TITLED_ROLES, *_FURTHER_ROLES)
 # How much of a header an error shows.
 _MOST_SHOWN_TITLES = 12
@@ -90,6 +90,10 @@ class Columns(NamedTuple):
         arguments = {weight: numbers["probability"]} | self._reward_arguments(numbers, minimize)
         if "duration" in numbers:
             arguments["duration"] = numbers["duration"]
+        if "instant" in numbers:
+            if not self.has_rates:
+                raise ModelError("the table has an instant column, which goes only with rates")
+            arguments["instant"] = numbers["instant"]
         is_timed = self.has_rates or "duration" in numbers
 
         costs = {
@@ -341,6 +345,7 @@ def _add_time(columns: Columns, header: Sequence[str]) -> None:
 
     if columns.has_rates:
         assign_first("reward_rate", REWARD_RATE_KEYS)
+        assign_first("instant", ["instant"])
         if "duration" in columns.places:
             raise ModelError("the table has rates, which leave no room for durations")
     else:

@@ -18,7 +18,7 @@ NOMINAL = "nominal_probability"
 #: The title of the probabilities in a file with durations, which a release without them refuses.
 JUMP_PROBABILITY = "jump_probability"
 
-RATE_KEYS = ("rate", "rates", "transitionrate", "intensity")
+RATE_KEYS = ("rate", "rates", "transitionrate", "intensity", "rateorprobability")
 REWARD_RATE_KEYS = ("rewardrate", "costrate")
 DURATION_KEYS = ("duration", "durations", "holdingtime", "sojourntime")
 

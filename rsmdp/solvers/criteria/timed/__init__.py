@@ -13,6 +13,8 @@ The words used here:
 - To *uniformise* is to replace time by the *ticks* of a Poisson *clock* that is faster than any
   jump. At each tick the process jumps or stays put, which makes a discrete model. A clock is given
   by its rate. See `_uniformisation`.
+- An *instant* row has probabilities in place of rates, and takes no time. A model with such rows
+  is a *Markov automaton*. A total treats them like any other; for the long run, see `_automata`.
 - A *reward rate* is paid for each unit of time in a state. The table's rewards are paid on jumping.
 - A *charge* is taken from the rewards for each unit of time. The gain is the charge at which the
   process breaks even. See `_roots`.

@@ -63,7 +63,7 @@ class _ChargedOutcomes(ChargedModel):
     def step_times(self) -> tuple[float, float]:
         durations = durations_of(self.model)
         shortest = durations[durations > 0].min()
-        return shortest / most_steps_until_time_passes(self.model), durations.max()
+        return shortest / self.most_steps, durations.max()
 
     def gain_per_step(self, charge: Floats, tolerance: Tolerance) -> tuple[Bounded[Floats], Ints]:
         table = self.charged_table(charge, round_up=True)
@@ -92,7 +92,14 @@ def gains_by_durations(
 ) -> TimedGains:
     """Enclose the gains per unit of time of a model with durations."""
     check_durations(model, durations_of(model), restarts=True)
-    problem = _ChargedOutcomes(model, measure, options)
+    return gains_by_charges(model, measure, tolerance, options, most_steps_until_time_passes(model))
+
+
+def gains_by_charges(
+    model: TimedMDP, measure: RiskMeasure, tolerance: Tolerance, options: Options, most_steps: float
+) -> TimedGains:
+    """Do so for a model in which, on average, one step in ``most_steps`` or fewer takes time."""
+    problem = _ChargedOutcomes(model, measure, options, most_steps)
     if aversion_of(measure):
         one_group = np.zeros(model.n_states, int)
         bounds = find_roots(problem, one_group, tolerance)

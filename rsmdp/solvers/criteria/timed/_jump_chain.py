@@ -1,8 +1,8 @@
 """Narrow the entropic gains of a stiff model, by giving each row a clock of its own.
 
 A row then ticks about as often as it jumps, as in the *jump chain*, which has one step for each
-jump. That changes the gain but not its sign, so with a charge for time it tells on which side of the
-charge the true gain lies. A state's rounding then counts once a visit, however brief the visit.
+jump. That changes the gain but not its sign, so with a charge for time it tells on which side of
+the charge the true gain lies. A state's rounding then counts once a visit, however brief it is.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ import numpy as np
 from rsmdp._core import EPS, Bounded, Floats, Ints
 from rsmdp.model import TimedMDP, table_of, with_rates
 from rsmdp.solvers.criteria._convergence import Tolerance
-from rsmdp.solvers.criteria.timed._model import jump_rates_of, reward_rates_of
+from rsmdp.solvers.criteria.timed._model import instant_rows_of, jump_rates_of, reward_rates_of
 from rsmdp.solvers.criteria.timed._roots import ChargedModel, GainBounds, find_roots
 from rsmdp.solvers.criteria.timed._uniformisation import (
     per_unit_of_time,
@@ -30,7 +30,8 @@ _STIFF = 1e3
 
 def is_stiff(model: TimedMDP) -> bool:
     """Whether the rates differ so much that a clock for each row may be more accurate than one."""
-    rates = jump_rates_of(model)
+    timed = np.repeat(~instant_rows_of(model), np.diff(table_of(model).row_ptr))
+    rates = jump_rates_of(model)[timed]
     return bool(rates.max() > _STIFF * rates[rates > 0].min(initial=np.inf))
 
 
@@ -54,7 +55,7 @@ class JumpChain(ChargedModel):
 
     def step_times(self) -> tuple[float, float]:
         """The factors of 2 cover the rounding of the clocks, and of the gain per step."""
-        return 1 / (2 * self._clocks.max()), 2 / self._clocks.min()
+        return 1 / (2 * self._clocks.max() * self.most_steps), 2 / self._clocks.min()
 
     def gain_per_step(self, charge: Floats, tolerance: Tolerance) -> tuple[Bounded[Floats], Ints]:
         """All states are one group, so they have the same charge."""
@@ -67,8 +68,9 @@ class JumpChain(ChargedModel):
 
     def _charged(self, charge: float) -> TimedMDP:
         """Return the model with the charge taken from its reward rates, which are rounded up."""
-        paid = reward_rates_of(self.model) - charge
-        return with_rates(self.model, jump_rates_of(self.model), paid + EPS * np.abs(paid))
+        instant = instant_rows_of(self.model)
+        paid = np.where(instant, 0.0, reward_rates_of(self.model) - charge)
+        return with_rates(self.model, jump_rates_of(self.model), paid + EPS * np.abs(paid), instant)
 
     @property
     def _aversion(self) -> float:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rsmdp._core import Floats, Table
+from rsmdp._core import Bools, Floats, Table
 from rsmdp.model import MDP, TimedMDP, assemble_model, durations_of, names_of, rates_of, table_of
 
 
@@ -12,8 +12,21 @@ def jump_rates_of(model: TimedMDP) -> Floats:
 
 
 def exit_rates_of(model: TimedMDP) -> Floats:
-    """Return the sum of each row's rates, of a model with rates."""
-    return rates_of(model).exit_rates
+    """Return the sum of each row's rates, of a model with rates. An instant row has none."""
+    record = rates_of(model)
+    if not record.has_instant_rows:
+        return record.exit_rates
+    return np.where(record.instant, 0.0, record.exit_rates)
+
+
+def instant_rows_of(model: TimedMDP) -> Bools:
+    """Mark the rows that take no time, of a model with rates."""
+    return rates_of(model).instant
+
+
+def is_automaton(model: TimedMDP) -> bool:
+    """Whether it has instant rows beside rows with rates."""
+    return model.has_rates and rates_of(model).has_instant_rows
 
 
 def reward_rates_of(model: TimedMDP) -> Floats:

@@ -1,7 +1,7 @@
 """The long run of a model with rates.
 
 Uniformise it with one clock, solve that discrete model, and turn its gains per tick into gains per
-unit of time.
+unit of time. If some rows are instant, `_automata` finds the gains per tick.
 
 One clock for all states makes the rounding of a fast state count as if the process never left it.
 Where that keeps the bounds apart, they are narrowed on the jump chain.
@@ -15,14 +15,15 @@ import numpy as np
 from rsmdp._core import EPS, Bounded, Floats, Graph, Ints
 from rsmdp.measures import Expectation, RiskMeasure
 from rsmdp.model import MDP, TimedMDP, table_of
-from rsmdp.solutions import AverageSolution, TimedAverageSolution
+from rsmdp.solutions import TimedAverageSolution
 from rsmdp.solvers.criteria._checking import contains, rows_of_rule
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria._nested import Options
 from rsmdp.solvers.criteria.average import Accuracy, Bound, long_run, verify_gains
+from rsmdp.solvers.criteria.timed._automata import gains_per_tick, most_steps_to_a_tick
 from rsmdp.solvers.criteria.timed._gains import TimedGains, no_history
 from rsmdp.solvers.criteria.timed._jump_chain import JumpChain, is_stiff
-from rsmdp.solvers.criteria.timed._model import reward_scale
+from rsmdp.solvers.criteria.timed._model import is_automaton, reward_scale
 from rsmdp.solvers.criteria.timed._roots import GainBounds
 from rsmdp.solvers.criteria.timed._uniformisation import (
     per_unit_of_time,
@@ -55,20 +56,20 @@ class _OneClock:
         """The discrete model, which has one step for each tick."""
         return uniformised(self.model, self.aversion, self.clock)
 
-    def gains_of(self, discrete: AverageSolution) -> Bounded[Floats]:
+    def gains_of(self, per_tick: Bounded[Floats], policy: Ints) -> Bounded[Floats]:
         """Turn bounds on the gains per tick into bounds per unit of time, with all rounding."""
         table = table_of(self.model)
         aversion = self.aversion
-        rows = table.find_rows(np.arange(table.n_states), discrete.policy)
+        rows = table.find_rows(np.arange(table.n_states), policy)
         with np.errstate(over="ignore", invalid="ignore"):
-            lower = per_unit_of_time(discrete.lower, aversion, self.clock)
-            upper = per_unit_of_time(discrete.upper, aversion, self.clock)
+            lower = per_unit_of_time(per_tick.lower, aversion, self.clock)
+            upper = per_unit_of_time(per_tick.upper, aversion, self.clock)
             size = np.maximum(np.abs(lower), np.abs(upper))
             if not aversion:  # Gains of both signs may cancel in a state that leads to several.
                 size = np.full(len(size), size.max())
 
             # A row's clock is off by the rounding of its sum; an exponential, by its exponent's.
-            exponent = np.maximum(-aversion * discrete.lower, -aversion * discrete.upper)
+            exponent = np.maximum(-aversion * per_tick.lower, -aversion * per_tick.upper)
             relative = EPS * (table.longest_row + 8 + 2 * exponent.clip(min=0))
             slack = relative * size + slack_of_rates(self.model, aversion, self.clock)
             slack = np.where(np.isfinite(size), slack, np.inf)
@@ -91,14 +92,16 @@ class _OneClock:
             return -Graph(chain).least_reachable(-chain.padded(shift))[: len(rows)]
         return shift.max()
 
-    def history_of(self, discrete: AverageSolution, found: Bounded[Floats]) -> Floats:
+    def history_of(self, per_tick: TimedGains, found: Bounded[Floats]) -> Floats:
         """Turn the history into time. The final gap is added on each side, to cover the slack."""
-        widest = int((discrete.upper - discrete.lower).argmax())
+        if not len(per_tick.history):
+            return per_tick.history
+        widest = int((per_tick.found.upper - per_tick.found.lower).argmax())
         lower = found.lower[widest]
         upper = found.upper[widest]
         gap = np.nan_to_num(upper - lower)
         with np.errstate(over="ignore", invalid="ignore"):
-            history = per_unit_of_time(discrete.history, self.aversion, self.clock)
+            history = per_unit_of_time(per_tick.history, self.aversion, self.clock)
         history[:, 0] = np.fmin(history[:, 0] - gap, lower)
         history[:, 1] = np.fmax(history[:, 1] + gap, upper)
         history[-1] = lower, upper
@@ -121,7 +124,8 @@ def gains_by_rates(
 
     known = GainBounds(found.lower, found.upper, gains.policy)
     cold_start = replace(options, warm_start=None)
-    chain = JumpChain(model, measure, cold_start, sweeps=gains.iterations, known=known)
+    most_steps = most_steps_to_a_tick(model, aversion)
+    chain = JumpChain(model, measure, cold_start, most_steps, gains.iterations, known=known)
     bounds = chain.narrow(tolerance)
     narrower = bounds.with_room(tolerance)
     if tolerance.excess(narrower) < tolerance.excess(found):
@@ -139,7 +143,10 @@ def gains_by_rates(
 def _choose_clock(model: TimedMDP, aversion: float, tolerance: Tolerance) -> float:
     """The slowest clock mixes fastest. A power of 2 may take twice the sweeps, but is exact."""
     clock = float(slowest_clocks(model, aversion).max()) or 1.0
-    if slack_of_rates(model, aversion, clock) > _ROUNDING_SHARE * tolerance.allowed(0.0):
+    rounds_too_much = slack_of_rates(model, aversion, clock) > _ROUNDING_SHARE * tolerance.allowed(
+        0.0
+    )
+    if rounds_too_much or is_automaton(model):
         return float(power_of_two(clock))
     return clock
 
@@ -148,36 +155,46 @@ def _solve_ticks(
     reduction: _OneClock, measure: RiskMeasure, tolerance: Tolerance, options: Options
 ) -> TimedGains:
     """Solve the discrete model; twice, if the change to time widens its bounds too much."""
-    table = table_of(reduction.ticks)
-    clock = reduction.clock
-    reward_span = min(np.ptp(table.reward_range), 2 * reward_scale(reduction.model) / clock)
+    model = reduction.model
 
-    def solve(tol: float) -> tuple[AverageSolution, str]:
-        per_tick = Tolerance(tol, tolerance.unit / clock)
-        accuracy = Accuracy(per_tick, table.largest_reward, reward_span)
-        return long_run(reduction.ticks, measure, accuracy, options)
+    def solve(tol: float) -> TimedGains:
+        for_a_tick = Tolerance(tol, tolerance.unit / reduction.clock)
+        if is_automaton(model):
+            return gains_per_tick(model, measure, reduction.clock, for_a_tick, options)
+        return _gains_of_ticks(reduction, measure, for_a_tick, options)
 
     tol = _SOLVE_SHARE * tolerance.tol
-    discrete, advice = solve(tol)
-    found = reduction.gains_of(discrete)
-    if discrete.converged and not tolerance.is_met(found).all():
+    per_tick = solve(tol)
+    found = reduction.gains_of(per_tick.found, per_tick.policy)
+    if per_tick.at_rounding and not tolerance.is_met(found).all():
         # Where a·gain is far below 0, the exponential magnifies the discrete solve's gap.
-        magnified = (-reduction.aversion * discrete.gain).max()
+        magnified = (-reduction.aversion * per_tick.found.value).max()
         if magnified >= 1:
-            discrete, advice = solve(tol / (1 + magnified))
-            found = reduction.gains_of(discrete)
+            per_tick = solve(tol / (1 + magnified))
+            found = reduction.gains_of(per_tick.found, per_tick.policy)
+    return replace(per_tick, found=found, history=reduction.history_of(per_tick, found))
 
+
+def _gains_of_ticks(
+    reduction: _OneClock, measure: RiskMeasure, tolerance: Tolerance, options: Options
+) -> TimedGains:
+    """Enclose the gains per tick of a model in which every step is one."""
+    table = table_of(reduction.ticks)
+    most_paid = reward_scale(reduction.model) / reduction.clock
+    reward_span = min(np.ptp(table.reward_range), 2 * most_paid)
+    accuracy = Accuracy(tolerance, table.largest_reward, reward_span)
+    discrete, advice = long_run(reduction.ticks, measure, accuracy, options)
     return TimedGains(
-        found=found,
+        found=Bounded(discrete.gain, discrete.lower, discrete.upper),
         policy=discrete.policy,
         bias=lambda: discrete.bias,
         iterations=discrete.iterations,
         method=discrete.method,
         at_rounding=discrete.converged,
         advice=advice,
-        history=reduction.history_of(discrete, found),
+        history=discrete.history,
         certificate=discrete.certificate,
-        uniform_rate=clock,
+        uniform_rate=reduction.clock,
     )
 
 
@@ -186,7 +203,9 @@ def verify_by_rates(model: TimedMDP, measure: RiskMeasure, solution: TimedAverag
     aversion = aversion_of(measure) or 0.0
     certificate = solution.certificate
     clock = solution.uniform_rate
-    if certificate is None or rows_of_rule(table_of(model), solution.policy) is None:
+    if certificate is None or is_automaton(model):
+        return False
+    if rows_of_rule(table_of(model), solution.policy) is None:
         return False
     if not clock or not slowest_clocks(model, aversion).max() <= clock < np.inf:
         return False
@@ -202,4 +221,4 @@ def verify_by_rates(model: TimedMDP, measure: RiskMeasure, solution: TimedAverag
     reduction = _OneClock(model, aversion, clock)
     if not verify_gains(reduction.ticks, measure, discrete):
         return False
-    return contains(solution, reduction.gains_of(discrete))
+    return contains(solution, reduction.gains_of(Bounded(lower, lower, upper), solution.policy))

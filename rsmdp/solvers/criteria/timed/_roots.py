@@ -53,6 +53,7 @@ class ChargedModel(ABC):
 
     Attributes:
         options: Those of each discrete solve, except that ``max_iterations`` is for all together.
+        most_steps: On average, at most this many steps pass until one has taken time.
         sweeps: The sweeps of all solves so far.
         advice: That of the last solve that did not converge; empty if all did.
         method: The algorithm that finished the last solve.
@@ -61,6 +62,7 @@ class ChargedModel(ABC):
     model: TimedMDP
     measure: RiskMeasure
     options: Options
+    most_steps: float = 1.0
     sweeps: int = 0
     advice: str = ""
     method: str = "rvi"

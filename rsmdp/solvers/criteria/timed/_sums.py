@@ -13,14 +13,14 @@ import numpy as np
 
 from rsmdp._core import EPS, Bounded, ConvergenceError, Floats, Table, difference, pointers
 from rsmdp.measures import RiskMeasure
-from rsmdp.model import MDP, TimedMDP, following, table_of
+from rsmdp.model import MDP, TimedMDP, durations_of, following, table_of
 from rsmdp.solutions import Solution, TotalSolution
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria._nested import Options
 from rsmdp.solvers.criteria.discounted import solve_discounted
 from rsmdp.solvers.criteria.timed._model import (
     discrete_model,
-    durations_of,
+    is_automaton,
     most_steps_until_time_passes,
     reward_rates_of,
 )
@@ -49,7 +49,7 @@ def sums_in_time(
 ) -> TimedSums:
     """Enclose the values at this discount per unit of time, which is 1 for the total."""
     discount_rate = -math.log(discount)
-    if discount_rate:
+    if discount_rate and not is_automaton(model):  # An instant step must not be discounted.
         sums = _as_discounted(model, discount_rate, options)
         if sums is not None:
             return sums

@@ -9,6 +9,8 @@ put and pay the ℓ₀ for which ``p₀ (1 − exp(−a ℓ₀)) / a = r / Λ``.
 ``−ln(1 − a G / Λ) / a``, a rising function of G. The textbook's uniformisation pays r/Λ at every
 tick instead, which leaves out the risk in the time between ticks.
 
+An instant row needs no clock, and is copied as it is.
+
 Rounding enters in three places.
 
 - p₀ misses ``1 − Σ q/Λ`` slightly. That multiplies the row's G by ``1 + δ``: its clock is a little
@@ -19,13 +21,30 @@ Rounding enters in three places.
 
 import math
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import EPS, Floats, Ints, Table, gather_ranges, in_balanced_blocks, kernel
-from rsmdp.model import MDP, TimedMDP
-from rsmdp.solvers.criteria.timed._model import discrete_model, reward_scale
+from rsmdp._core import (
+    EPS,
+    Arrays,
+    Bools,
+    Floats,
+    Ints,
+    Table,
+    in_balanced_blocks,
+    kernel,
+    pointers,
+)
+from rsmdp.model import MDP, TimedMDP, table_of
+from rsmdp.solvers.criteria.timed._model import (
+    discrete_model,
+    exit_rates_of,
+    instant_rows_of,
+    jump_rates_of,
+    reward_rates_of,
+    reward_scale,
+)
 
 # The clock is this much faster than it must be, which leaves p₀ room to carry the reward rate.
 _HEADROOM = 1 + 1 / 32
@@ -35,97 +54,146 @@ REWARD_RATE_SHIFT = 8 * EPS
 _LINEAR = EPS / 4
 
 
+class _Stays(NamedTuple):
+    """For each row: p₀, ℓ₀, and the number that turns its rates into probabilities."""
+
+    probability: Floats
+    reward: Floats
+    divisor: Floats
+
+
+class _Outcomes(NamedTuple):
+    """The columns of the discrete table. ``reward`` and ``terminated`` may be empty."""
+
+    successor: Ints
+    probability: Floats
+    reward: Floats
+    terminated: Bools
+
+
 def slowest_clocks(model: TimedMDP, aversion: float) -> Floats:
-    """Return the slowest clock that each row allows."""
-    paid = np.asarray(model._reward_rates)
-    return _HEADROOM * (
-        model._exit_rates + np.maximum(aversion * paid, 0) if aversion else model._exit_rates
-    )
+    """Return the slowest clock that each row allows, which is 0 for an instant row."""
+    needed = exit_rates_of(model)
+    if aversion:
+        needed = needed + np.maximum(aversion * reward_rates_of(model), 0)
+    return _HEADROOM * needed
 
 
-def power_of_two(rates: Any) -> Any:
+def power_of_two(rates: Floats | float) -> Floats:
     """Round up to a power of 2, and 0 to 1."""
-    return np.ldexp(1.0, np.frexp(rates)[1])
+    return np.asarray(np.ldexp(1.0, np.frexp(rates)[1]))
 
 
-def _is_power_of_two(clock: Any) -> bool:
+def _is_power_of_two(clock: float) -> bool:
     return math.frexp(clock)[0] == 1 / 2
 
 
 def uniformised(
     model: TimedMDP, aversion: float, clock: Floats | float, side: int = 1, ending: float = 0.0
 ) -> MDP:
-    """Return the discrete model at one rate of the ``clock``, or one for each row.
+    """Return the discrete model at one rate of the ``clock``, or a power of 2 for each row.
 
-    Reward rates are moved up if ``side`` is 1, and down if it is −1. The process also terminates,
-    unpaid, at the rate ``ending``.
+    Reward rates are moved up if ``side`` is 1, and down if it is −1. While time passes, the process
+    also terminates, unpaid, at the rate ``ending``.
     """
-    table, added = model._table, 1 + bool(ending)
-    row_ptr = table.row_ptr + added * np.arange(table.n_rows + 1, dtype=np.int32)
-    size = int(row_ptr[-1])
-    # Where jumps pay nothing, one reward for each row will do, and makes sweeps faster.
-    is_exact = np.ndim(clock) > 0 or _is_power_of_two(clock)
+    table = table_of(model)
+    timed = ~instant_rows_of(model)
+    # Where jumps pay nothing, one reward for each row makes sweeps faster. Under risk it rounds
+    # the probabilities, which a power of 2 was chosen to avoid.
+    is_exact = isinstance(clock, np.ndarray) or _is_power_of_two(clock)
     by_row = not table.largest_reward and not (aversion and is_exact)
-    out = (
-        np.empty(size, np.int32),
-        np.empty(size),
-        np.empty(table.n_rows) if by_row else np.zeros(table.n_rows),
-        np.empty(0 if by_row else size),
-        np.zeros(size if ending or table.terminated.size else 0, bool),
+    stays = _stays(model, aversion, np.where(timed, clock, 1.0), side, ending, by_row)
+
+    # A row's jumps come first, then its stay, and then its end. A row that never jumps has one
+    # outcome, of rate 0, which becomes its stay.
+    counts = np.diff(table.row_ptr) + (exit_rates_of(model) > 0)
+    if ending:
+        counts += timed
+    row_ptr = pointers(counts).astype(np.int32)
+    size = int(row_ptr[-1])
+    new = _Outcomes(
+        successor=np.empty(size, np.int32),
+        probability=np.empty(size),
+        reward=np.zeros(0 if by_row else size),
+        terminated=np.zeros(size if ending or table.terminated.size else 0, bool),
     )
-    rows = (
-        table.row_state,
-        model._exit_rates,
-        model._reward_rates,
-        np.broadcast_to(clock, table.n_rows),
+    jumps = table.arrays, jump_rates_of(model), table.terminated
+    in_balanced_blocks(partial(_copy_jumps, *jumps, stays.divisor, row_ptr, *new), table.row_ptr)
+
+    rows = np.flatnonzero(timed)
+    place = row_ptr[rows + 1] - 1
+    if ending:
+        new.successor[place] = table.row_state[rows]
+        new.probability[place] = ending / stays.divisor[rows]
+        new.terminated[place] = True
+        place -= 1
+    new.successor[place] = table.row_state[rows]
+    new.probability[place] = stays.probability[rows]
+    if not by_row:
+        new.reward[place] = stays.reward[rows]
+
+    ticks = Table(
+        state_ptr=table.state_ptr,
+        row_action=table.row_action,
+        row_ptr=row_ptr,
+        successor=new.successor,
+        probability=new.probability,
+        row_reward=np.where(timed, stays.reward, 0.0) if by_row else np.zeros(table.n_rows),
+        outcome_reward=new.reward,
+        terminated=new.terminated,
     )
-    options = float(aversion), side * REWARD_RATE_SHIFT, float(ending)
-    in_balanced_blocks(
-        partial(_ticks, table.arrays, model._rates, table.terminated, rows, options, out),
-        table.row_ptr,
-    )
-    if len(model._terminal):  # A stand-in ends at once, by all of its outcomes.
-        stand_ins = gather_ranges(row_ptr, table.state_ptr[model._terminal])[1]
-        out[1][stand_ins], out[4][stand_ins] = 1 / (1 + added), True
-    return discrete_model(model, Table(table.state_ptr, table.row_action, row_ptr, *out))
+    return discrete_model(model, ticks)
+
+
+def _stays(
+    model: TimedMDP, aversion: float, clocks: Floats, side: int, ending: float, by_row: bool
+) -> _Stays:
+    """Work out what staying put pays; or, if ``by_row``, what every outcome of a tick pays."""
+    timed = ~instant_rows_of(model)
+    probability = 1 - (exit_rates_of(model) + np.where(timed, ending, 0.0)) / clocks
+    paid = np.where(timed, reward_rates_of(model), 0.0) / clocks
+    if not by_row:
+        paid /= probability
+    shift = side * REWARD_RATE_SHIFT * np.abs(paid)
+    if not aversion:
+        return _Stays(probability, paid + shift, clocks)
+
+    paid += shift * (1 + np.log1p(np.maximum(-aversion * paid, 0.0)))
+    tilt = -aversion * paid
+    reward = np.where(np.abs(tilt) < _LINEAR, paid, np.log1p(tilt) / -aversion)
+    if not by_row:
+        return _Stays(probability, reward, clocks)
+    # The reward scales the weight of every outcome by 1 + tilt, so the probabilities undo that.
+    return _Stays((probability + tilt) / (1 + tilt), reward, clocks * (1 + tilt))
 
 
 @kernel
-def _ticks(
-    table: Any, rates: Floats, ended: Any, rows: Any, options: Any, out: Any, start: int, stop: int
+def _copy_jumps(
+    table: Arrays,
+    rates: Floats,
+    terminated: Bools,
+    divisors: Floats,
+    new_row_ptr: Ints,
+    new_successor: Ints,
+    new_probability: Floats,
+    new_reward: Floats,
+    new_terminated: Bools,
+    start: int,
+    stop: int,
 ) -> None:
+    """Write the jumps of each row to the beginning of its place in the discrete table."""
     _, row_ptr, successor, _, row_reward, outcome_reward = table
-    row_state, exit_rates, reward_rates, clocks = rows
-    aversion, shift, ending = options
-    new_successor, probability, new_row_reward, reward, new_ended = out
-    added = 2 if ending else 1
     for row in range(start, stop):
-        clock, offset = clocks[row], added * row
-        rest, paid = 1 - (exit_rates[row] + ending) / clock, reward_rates[row] / clock
-        paid /= rest if reward.size else 1.0
-        paid += shift * abs(paid) * (1 + np.log1p(max(-aversion * paid, 0.0)))
-        tilt = -aversion * paid
-        paid *= 1.0 if abs(tilt) < EPS / 4 else np.log1p(tilt) / tilt
-        if not reward.size:  # Every outcome pays, and the stay gets the rest of the tilted weight.
-            new_row_reward[row], rest, clock = paid, (rest + tilt) / (1 + tilt), clock * (1 + tilt)
+        offset = new_row_ptr[row] - row_ptr[row]
         for k in range(row_ptr[row], row_ptr[row + 1]):
-            new_successor[k + offset], probability[k + offset] = successor[k], rates[k] / clock
-            if reward.size:
-                reward[k + offset] = outcome_reward[k] if outcome_reward.size else row_reward[row]
-            if ended.size:
-                new_ended[k + offset] = ended[k]
-        # A row that never jumps has one outcome, of rate 0. It shares the stay, to be possible.
-        last = row_ptr[row + 1] + offset
-        stays = last - 1 if exit_rates[row] == 0 else last
-        if reward.size:
-            reward[stays : last + 1] = paid
-        new_successor[last] = row_state[row]
-        probability[stays : last + 1] = rest / (last + 1 - stays)
-        if ending:
-            new_successor[last + 1], probability[last + 1] = row_state[row], ending / clock
-            new_ended[last + 1] = True
-            if reward.size:
-                reward[last + 1] = 0.0
+            new_successor[k + offset] = successor[k]
+            new_probability[k + offset] = rates[k] / divisors[row]
+            if new_reward.size:
+                new_reward[k + offset] = (
+                    outcome_reward[k] if outcome_reward.size else row_reward[row]
+                )
+            if terminated.size:
+                new_terminated[k + offset] = terminated[k]
 
 
 def per_unit_of_time(gains: Floats, aversion: float, clock: float) -> Floats:
@@ -140,7 +208,7 @@ def shift_of_reward_rates(
     model: TimedMDP, aversion: float, clock: Floats | float, rows: Ints
 ) -> Floats:
     """Return how far above its true value `uniformised` may have put each row's reward rate."""
-    paid = np.abs(np.asarray(model._reward_rates)[rows])
+    paid = np.abs(reward_rates_of(model)[rows])
     tilt = abs(aversion) * paid / (clock * (1 - 1 / _HEADROOM))
     return 2 * REWARD_RATE_SHIFT * paid * (1 + np.log1p(tilt))
 
@@ -155,6 +223,6 @@ def slack_of_rates(model: TimedMDP, aversion: float, clock: float) -> float:
     if _is_power_of_two(clock):
         return 0.0
     if aversion:
-        tilt = max(-(aversion * np.asarray(model._reward_rates)).min(), 0.0) / clock
+        tilt = max(-(aversion * reward_rates_of(model)).min(), 0.0) / clock
         return 8 * EPS * (1 + math.log1p(tilt)) * clock / abs(aversion)
     return 2 * EPS * (model.n_states + 1) * reward_scale(model)
