@@ -33,9 +33,14 @@ class ConstrainedSolution(Solution):
             ``"total"``.
         horizon: The number of steps, or None for no end.
         discount: The discount factor.
-        limits: The limit on each cost.
+        limits: The most that each cost may be.
+        at_least: The least that each cost may be; None if there are no such limits.
         costs: The policy's expectation of each of the model's further costs.
-        prices: For each limit, the value that one more unit of it would add.
+        prices: For each limit, the value that one more unit of it would add. That is at most 0 for
+            a limit from below. A cost with two limits has the price of the one that binds.
+        bound_prices: Under limits on costs alone, the prices that prove ``upper``: it is at least
+            the best mean of ``reward − Σ price · cost``, plus ``Σ price · limit``. A negative price
+            goes with the limit from below. Unlike ``prices``, they need not be 0 at a slack limit.
         risk_measure: The measure of the whole return that is limited or minimised, as text.
         risk_limit: The limit on its risk.
         risk: The policy's risk. On a grid of returns, a bound from above.
@@ -54,6 +59,8 @@ class ConstrainedSolution(Solution):
     limits: dict[str, float]
     costs: dict[str, float]
     prices: dict[str, float]
+    at_least: dict[str, float] | None = None
+    bound_prices: dict[str, float] | None = None
     risk_measure: str | None = None
     risk_limit: float | None = None
     risk: float | None = None
@@ -75,8 +82,9 @@ class ConstrainedSolution(Solution):
         return None
 
     def _limits(self) -> list[Limit]:
+        at_least = self.at_least or {}
         limits = [
-            Limit(name, cost, self.limits.get(name), self.prices.get(name))
+            Limit(name, cost, self.limits.get(name), self.prices.get(name), at_least.get(name))
             for name, cost in self.costs.items()
         ]
         if self.risk is not None:
@@ -149,6 +157,8 @@ class ConstrainedSolution(Solution):
             text = f"{printable(name)} {cost:.6g}"
             if name in self.limits:
                 text += f" of {self.limits[name]:.6g}"
+            if self.at_least and name in self.at_least:
+                text += f" (at least {self.at_least[name]:.6g})"
             parts.append(text)
         if self.risk is not None:
             parts.append(f"risk {self.risk:.6g} under {self.risk_measure}")

@@ -1,19 +1,23 @@
 """The long-run behaviour of one policy: where it spends its time, and how its reward varies."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rsmdp._core import ConvergenceError, Floats, Ints, Table, owners, pointers, scattered
+from rsmdp._core import Floats, Ints, Table, owners, pointers, scattered
 from rsmdp.measures import Expectation
-from rsmdp.model import MDP, ModelLike, as_mdp
+from rsmdp.model import MDP, ModelLike, as_mdp, table_of
 from rsmdp.policies import PolicyLike
 from rsmdp.solvers.algorithms import Monitor
+from rsmdp.solvers.criteria._visits import stationary_visits
 from rsmdp.solvers.criteria.average._accuracy import Accuracy
 from rsmdp.solvers.criteria.average._problem import GainProblem
-from rsmdp.solvers.linalg import LinearSolver, assemble, bicgstab, bordered, eliminate
-from rsmdp.solvers.operators import Blocks, EntropicOperator, with_restart
+from rsmdp.solvers.operators import EntropicOperator, with_restart
+
+# The tol to which the relative values behind the variance are solved.
+_TOL = 1e-12
+# They are too rough to use if the bounds on a class's gain are wider than this share of a reward.
+_WIDEST_GAP = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,122 +45,107 @@ def policy_statistics(model: ModelLike, policy: PolicyLike) -> PolicyStatistics:
     restarts from ``initial``.
     """
     mdp = as_mdp(model).with_ambiguity(None).with_policy(policy)
-    table, restart = with_restart(mdp._table, mdp.initial, Expectation())
-    problem = GainProblem(
-        EntropicOperator(table, 0.0), restart, Accuracy.of(1e-12, mdp._table), Monitor()
-    )
+    problem = _neutral_problem(mdp)
     label, inner = problem.end_components
-    weight, reached = _absorption(problem, label, mdp.initial)
-    part = problem.cut(label, inner)
-    chain, blocks, clock = part.operator.table, part.blocks, part.blocks.durations()
-    found = problem.solve(part, np.zeros(len(label)))
-    resolved = found.high - found.low <= 1e-7 * table.largest_reward
+    absorption, reachable = _absorption(problem, label, mdp.initial)
 
-    visits = _stationary(chain, blocks, np.intersect1d(reached, np.flatnonzero(~resolved)))
-    visits /= blocks.spread(np.add.reduceat(visits * clock, blocks.ptr[:-1]))
-    source, first = owners(chain.row_ptr), chain.row_ptr[blocks.ptr[:-1]]
-    flow, reward = visits[source] * chain.probability, chain.rewards()
-    means = np.add.reduceat(flow * reward, first)
-    # Each step's surprise is a martingale difference, so their variances add up.
-    surprise = (
-        reward - (blocks.each(means) * clock)[source] + (found.w[chain.successor] - found.w[source])
-    )
-    variance = float(weight @ np.add.reduceat(flow * surprise**2, first))
-    if found.low[reached].max() > found.high[reached].min():
+    # Each closed class is one block.
+    classes = problem.cut(label, inner)
+    chain = classes.operator.table
+    blocks = classes.blocks
+    gains = problem.solve(classes, np.zeros(len(label)))
+    is_resolved = gains.high - gains.low <= _WIDEST_GAP * problem.table.largest_reward
+
+    # Visits per unit of time. A restart takes none.
+    durations = blocks.durations()
+    unresolved = np.intersect1d(reachable, np.flatnonzero(~is_resolved))
+    visits = stationary_visits(chain, blocks, unresolved)
+    visits /= blocks.spread(np.add.reduceat(visits * durations, blocks.ptr[:-1]))
+
+    source = owners(chain.row_ptr)
+    first_outcomes = chain.row_ptr[blocks.ptr[:-1]]
+    flow = visits[source] * chain.probability
+    rewards = chain.rewards()
+    means = np.add.reduceat(flow * rewards, first_outcomes)
+
+    if gains.low[reachable].max() > gains.high[reachable].min():
         variance = np.inf
-    elif not resolved[reached].all():
+    elif not is_resolved[reachable].all():
         variance = np.nan
-    share = scattered(len(label), part.states, visits * blocks.spread(weight), 0.0)
-    return PolicyStatistics(share[: mdp.n_states], float(weight @ means), variance)
+    else:
+        # These are martingale differences, so their variances add up.
+        expected = (blocks.each(means) * durations)[source]
+        differences = rewards - expected + (gains.w[chain.successor] - gains.w[source])
+        variance = float(absorption @ np.add.reduceat(flow * differences**2, first_outcomes))
+
+    shares = scattered(len(label), classes.states, visits * blocks.spread(absorption), 0.0)
+    return PolicyStatistics(shares[: mdp.n_states], float(absorption @ means), variance)
 
 
 def stationary_distribution(chain: MDP) -> Floats:
     """Return the long-run share of time in each state of a one-action model, from its start."""
-    table, restart = with_restart(chain._table, chain.initial, Expectation())
-    problem = GainProblem(
-        EntropicOperator(table, 0.0), restart, Accuracy.of(1e-12, chain._table), Monitor()
-    )
+    problem = _neutral_problem(chain)
     label, inner = problem.end_components
-    part = problem.cut(label, inner)
-    visits, blocks = _stationary(part.operator.table, part.blocks), part.blocks
+    absorption, _ = _absorption(problem, label, chain.initial)
+
+    classes = problem.cut(label, inner)
+    blocks = classes.blocks
+    visits = stationary_visits(classes.operator.table, blocks)
     times = np.add.reduceat(visits * blocks.durations(), blocks.ptr[:-1])
-    visits *= blocks.spread(_absorption(problem, label, chain.initial)[0] / times)
-    return scattered(len(label), part.states, visits, 0.0)[: chain.n_states]
+    visits *= blocks.spread(absorption / times)
+    return scattered(len(label), classes.states, visits, 0.0)[: chain.n_states]
+
+
+def _neutral_problem(chain: MDP) -> GainProblem:
+    """Return the risk-neutral long run of a one-action model, which restarts on termination."""
+    table, restart = with_restart(table_of(chain), chain.initial, Expectation())
+    accuracy = Accuracy.of(_TOL, table_of(chain))
+    return GainProblem(EntropicOperator(table, 0.0), restart, accuracy, Monitor())
 
 
 def _absorption(problem: GainProblem, label: Ints, initial: Floats) -> tuple[Floats, Ints]:
-    """Return the chance of settling in each closed class, and the classes that are in reach.
+    """Return the probability of settling in each closed class, and the reachable classes.
 
-    Make each class one node that returns to the start. The chances are then in proportion to the
-    stationary distribution of that loop.
+    Make each class one node that returns to the start. The probabilities are then in proportion to
+    the stationary distribution of that loop.
     """
     from scipy.sparse.csgraph import breadth_first_order
 
-    table, count = problem.table, int(label.max()) + 1
-    if count == 1:
+    n_classes = int(label.max()) + 1
+    if n_classes == 1:
         return np.ones(1), np.zeros(1, int)
-    passing, starts = np.flatnonzero(label < 0), np.flatnonzero(initial)
-    node = np.where(label < 0, count + np.cumsum(label < 0) - 1, label)
-    moves, origin = table.select_rows(passing), count + len(passing)
-    lengths = np.concatenate([np.ones(count, int), np.diff(moves.row_ptr), [len(starts)]])
-    loop = Table(
-        np.arange(origin + 2),
-        np.zeros(origin + 1, int),
-        pointers(lengths),
-        np.concatenate([np.full(count, origin), node[moves.successor], node[starts]]),
-        np.concatenate([np.ones(count), moves.probability, initial[starts]]),
-        np.zeros(origin + 1),
-    )
-    closed = replace(problem, operator=EntropicOperator(loop, 0.0), restart=-1)
-    order = breadth_first_order(closed.graph.adjacency(), origin, return_predecessors=False)
-    inside = scattered(origin + 1, order, np.zeros(len(order), int), -1)
-    part = closed.cut(inside, inside >= 0)
-    visits = scattered(origin + 1, part.states, _stationary(part.operator.table, part.blocks), 0.0)
-    return visits[:count] / visits[:count].sum(), order[order < count]
+
+    loop = _looped_chain(problem.table, label, initial)
+    looped = replace(problem, operator=EntropicOperator(loop, 0.0), restart=-1)
+    origin = loop.n_states - 1
+    reachable = breadth_first_order(looped.graph.adjacency(), origin, return_predecessors=False)
+    block = np.full(loop.n_states, -1)
+    block[reachable] = 0
+    part = looped.cut(block, block >= 0)
+
+    visits = np.zeros(loop.n_states)
+    visits[part.states] = stationary_visits(part.operator.table, part.blocks)
+    return visits[:n_classes] / visits[:n_classes].sum(), reachable[reachable < n_classes]
 
 
-def _stationary(chain: Table, blocks: Blocks, doubtful: Ints | None = None) -> Floats:
-    """Return the stationary distribution of each block, all of which are irreducible.
+def _looped_chain(chain: Table, label: Ints, initial: Floats) -> Table:
+    """Return a chain of one node for each closed class, the transient states, and an origin.
 
-    Blocks that are ``doubtful``, or whose answer depends on the first guess, are eliminated.
+    Each class leads to the origin, which draws the start.
     """
-    guesses = np.array(
-        [np.ones(chain.n_states), np.random.default_rng(0).exponential(size=chain.n_states)]
+    n_classes = int(label.max()) + 1
+    is_transient = label < 0
+    node = np.where(is_transient, n_classes + np.cumsum(is_transient) - 1, label)
+    moves = chain.select_rows(np.flatnonzero(is_transient))
+    origin = n_classes + int(is_transient.sum())
+    starts = np.flatnonzero(initial)
+
+    lengths = np.concatenate([np.ones(n_classes, int), np.diff(moves.row_ptr), [len(starts)]])
+    return Table(
+        state_ptr=np.arange(origin + 2),
+        row_action=np.zeros(origin + 1, int),
+        row_ptr=pointers(lengths),
+        successor=np.concatenate([np.full(n_classes, origin), node[moves.successor], node[starts]]),
+        probability=np.concatenate([np.ones(n_classes), moves.probability, initial[starts]]),
+        row_reward=np.zeros(origin + 1),
     )
-    visits, other = _by_linear_solves(chain, blocks, guesses)
-    unsure = ~(np.add.reduceat(np.abs(visits - other), blocks.ptr[:-1]) <= 1e-9)
-    for block in np.union1d(np.flatnonzero(unsure), [] if doubtful is None else doubtful).astype(
-        int
-    ):
-        rows = np.arange(*blocks.ptr[block : block + 2])
-        if (exact := eliminate(chain, rows)) is None:
-            raise ConvergenceError(
-                "parts of the policy's chain exchange probability too rarely for its stationary "
-                "distribution to be computed in float64"
-            )
-        visits[rows] = exact.visits
-    return visits
-
-
-def _by_linear_solves(chain: Table, blocks: Blocks, guesses: Floats) -> Iterator[Floats]:
-    """Refine each guess. One that cannot be refined comes back as it is, or as near as it got."""
-    system, solver = assemble(chain, chain.probability, 0.0), LinearSolver()
-    solve, outflow = solver.factorise(system, left=True), system.data[system.ptr[:-1]]
-    totals = scattered(system.size, blocks.last, np.ones(len(blocks)), 0.0)
-
-    def normalised(weights: Floats) -> Floats:
-        return np.abs(weights) / blocks.spread(np.add.reduceat(np.abs(weights), blocks.ptr[:-1]))
-
-    for visits in map(normalised, guesses):
-        if solve is None:
-            balance = bordered(system, Blocks(blocks.ptr)).T.tocsr()
-            for _ in range(5):  # Restarts reach digits that one run loses.
-                defect = totals - balance @ visits
-                if (change := bicgstab(balance, defect, 1e-7 * np.abs(defect).max())) is not None:
-                    visits = normalised(visits + change)
-            if np.abs(balance @ visits - totals).sum() > 1e-11 * len(blocks):
-                solve = solver.factorise(system, left=True, insist=True)
-        if solve is not None:
-            for _ in range(6):  # Inverse iteration on a matrix that is singular but for rounding.
-                visits = normalised(solve(visits * outflow))
-        yield visits

@@ -1,80 +1,100 @@
-"""The arguments that the constrained problems share."""
+"""Check the arguments that the constrained problems share."""
 
 import math
-from collections.abc import Mapping
-from numbers import Real
-from typing import Any
+from typing import NamedTuple
 
-from rsmdp._core import ConvergenceError, Floats, InfeasibleError, ModelError, check_number
-from rsmdp._labels import did_you_mean, printable, some
-from rsmdp.measures import RiskMeasure, as_measure
-from rsmdp.model import MDP, as_model
+from rsmdp._core import check_number
+from rsmdp.measures import (
+    Entropic,
+    Expectation,
+    ExpectedShortfall,
+    MeasureLike,
+    RiskMeasure,
+    ValueAtRisk,
+    as_measure,
+)
+from rsmdp.model import MDP, ModelLike, as_model
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._criterion import Criterion, variant_for
 from rsmdp.solvers.criteria.static import StaticProblem, longest_episode
 
+# One over a smaller tail would overflow in a product with a price.
+_LEAST_TAIL = 1e-100
 
-def plain_model(model: Any) -> MDP:
+
+class RiskRequest(NamedTuple):
+    """What is asked of the risk of the whole return.
+
+    Attributes:
+        limit: The most that the risk may be, or None to minimise it.
+        least_mean: When it is minimised, the mean that is required; −inf for any.
+    """
+
+    measure: RiskMeasure
+    limit: float | None
+    least_mean: float
+
+
+def plain_model(model: ModelLike) -> MDP:
+    """Return the model, or refuse a kind of model that takes no limits."""
     mdp = as_model(model)
     variant_for("constrained", mdp)
     return mdp
 
 
-def check_cost(mdp: MDP, name: Any) -> str:
-    if name not in mdp._costs:
-        known = list(mdp._costs)
-        advice = f"it has {some(known)}" if known else "add one with with_costs"
-        raise ModelError(f"the model has no cost {name!r}{did_you_mean(name, known)}; {advice}")
-    return name
+def read_risk_request(
+    risk_limit: object, least_risk: MeasureLike, mean_at_least: float | None
+) -> RiskRequest | None:
+    """Check the arguments of `solve_constrained` about risk. Return None if there are none."""
+    if risk_limit is None and least_risk is None and mean_at_least is None:
+        return None
+    if (risk_limit is None) == (least_risk is None):
+        raise ValueError("pass either risk_limit, or least_risk with or without mean_at_least")
 
+    if risk_limit is None:
+        least_mean = -math.inf
+        if mean_at_least is not None:
+            least_mean = check_number("mean_at_least", mean_at_least)
+        return RiskRequest(read_limited_measure(least_risk), None, least_mean)
 
-def read_limits(mdp: MDP, limits: Any) -> dict[str, float]:
-    """An infinite limit is none."""
-    if not isinstance(limits, Mapping | None):
+    if mean_at_least is not None:
+        raise ValueError("mean_at_least goes with least_risk, and not with risk_limit")
+    if not (isinstance(risk_limit, tuple | list) and len(risk_limit) == 2):
         raise ValueError(
-            f"limits must map names of costs to numbers, as in {{'fuel': 3}}, not {limits!r:.60}"
+            f"risk_limit must be (measure, limit), as in ('es:0.1', 20), not {risk_limit!r:.60}"
         )
-    given = {check_cost(mdp, name): each for name, each in (limits or {}).items()}
-    return {
-        name: check_number(f"limits[{name!r}]", each)
-        for name, each in given.items()
-        if not (isinstance(each, Real) and each == math.inf)
-    }
+    measure, limit = risk_limit
+    limit = check_number("the limit on risk", limit)
+    return RiskRequest(read_limited_measure(measure), limit, -math.inf)
 
 
-def read_risk_limit(given: Any) -> tuple[RiskMeasure, float]:
-    if not (isinstance(given, tuple | list) and len(given) == 2):
+def read_limited_measure(given: MeasureLike) -> RiskMeasure:
+    """Return the measure, provided that a limit on it is a limit on an expectation."""
+    measure = as_measure(given)
+    if type(measure) not in (ExpectedShortfall, ValueAtRisk, Entropic, Expectation):
         raise ValueError(
-            f"risk_limit must be (measure, limit), as in ('es:0.1', 20), not {given!r:.60}"
+            f"a limit on risk takes ExpectedShortfall, ValueAtRisk or Entropic, not {measure!r}; "
+            "solve_static optimises some others"
         )
-    return as_measure(given[0]), check_number("the limit on risk", given[1])
+    if isinstance(measure, ExpectedShortfall | ValueAtRisk) and measure.tail < _LEAST_TAIL:
+        raise ValueError(
+            f"a limit on risk takes a tail of at least {_LEAST_TAIL:g}, not {measure!r}"
+        )
+    return measure
 
 
-def whole_return(
+def horizon_and_discount(criterion: Criterion) -> tuple[int | None, float]:
+    """Return the criterion's horizon, or None for no end, and its discount, or 1 for none."""
+    return criterion.flags.get("horizon"), criterion.flags.get("discount", 1.0)
+
+
+def whole_return_problem(
     mdp: MDP, criterion: Criterion, tol: float | None, monitor: Monitor
 ) -> StaticProblem:
-    """With neither a horizon nor a discount, the episodes must be of bounded length."""
-    if (horizon := criterion.flags.get("horizon")) == 0:
+    """Pose the whole return. With no horizon or discount, episodes must be of bounded length."""
+    horizon, discount = horizon_and_discount(criterion)
+    if horizon == 0:
         raise ValueError("horizon is 0, so there is no return to set a limit on")
-    discount = criterion.flags.get("discount", 1.0)
-    return StaticProblem(
-        mdp, horizon or (longest_episode(mdp) if discount == 1 else None), discount, tol, monitor
-    )
-
-
-def infeasible(limits: Mapping[str, float], costs: Floats, is_proven: bool) -> Exception:
-    closest = {
-        name: max(limit, float(cost))
-        for (name, limit), cost in zip(limits.items(), costs, strict=True)
-    }
-    asked, found = (
-        ", ".join(f"{printable(name)} ≤ {each:.9g}" for name, each in both.items())
-        for both in (limits, closest)
-    )
-    if not is_proven:
-        return ConvergenceError(
-            f"no policy was found with {asked}, nor proven impossible. {found} can be met"
-        )
-    return InfeasibleError(
-        f"no policy has {asked}. The closest that can be met is {found}", closest
-    )
+    if horizon is None and discount == 1:
+        horizon = longest_episode(mdp)
+    return StaticProblem(mdp, horizon, discount, tol, monitor)

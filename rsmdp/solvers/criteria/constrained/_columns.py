@@ -1,148 +1,226 @@
 """Column generation (Dantzig and Wolfe; Altman, *Constrained Markov decision processes*, ch. 3).
 
-For any prices ``λ ≥ 0``, no policy within the limits earns more than
+For any prices ``λ ≥ 0`` (Lagrange multipliers), no policy within the limits earns more than
 
-    max over policies of (value − λ · costs)  +  λ · limits,
+    max over policies of (value − λ · costs)  +  λ · limits.
 
-which is one unconstrained solve. Its policy joins the master programme, whose best mixture is the
-bound from below and whose duals are the next prices.
+That maximum is one unconstrained solve, the *pricing problem*. Its policy joins the master
+programme as a *column*. The master's best mixture is the bound from below, and its duals are the
+next prices.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from rsmdp._core import EPS, Floats
-from rsmdp.solvers.criteria.constrained._master import Mixture, best_mixture
+from rsmdp.solvers.criteria.constrained._master import MasterSolution, solve_master
 
 #: A cost this close to its limit, relatively, is within it: the rest is rounding.
 COST_ROUNDING = 1e-11
-#: So bounds this close, for the size of the value and of the priced limits, are at rounding level.
-ROUNDING_GAP = 16 * COST_ROUNDING
-# Rounding is relative to a limit, unless that is nearer to 0 than this; then to what is paid.
+#: The share of tol by which the final policy keeps inside a limit, where that costs little.
+LIMIT_MARGIN = 1 / 16
+# Rounding is relative to a limit, unless that is nearer to 0 than this. Then it is relative to the
+# following share of the cost.
 _LEAST_SCALE = 1e-200
+_SHARE_OF_COST = 1e-3
 # To be within a limit and not just within its rounding, the value may lose this share of its range.
 _MOST_GIVEN_UP = 1e-8
 # A weight below this is dropped, if the limits still hold.
 _LEAST_WEIGHT = 1e-8
-# The search ends after this many solves in a row that have narrowed nothing, and in any case here.
-_MOST_IDLE, _MOST_SOLVES = 6, 2000
-# After this many guesses at the prices that did not halve the gap, the duals get a turn.
+# A limit does not bind if the mixture stays inside it by this share of its scale.
+_NOT_BINDING = 1e-6
+# The search ends after this many solves in a row without progress, and in any case at this many
+# columns. Looking for a feasible mixture gives up sooner.
+_MOST_STALLS = 6
+_MOST_COLUMNS = 2000
+_MOST_STALLS_WHILE_INFEASIBLE = 2
+# After this many secant guesses at the prices that did not halve the gap, the duals get a turn.
 _MOST_MISSES = 2
 # Prices closer than this share of their range differ by single actions, which tell no slope.
 _NEAREST = 1e-3
+# A fitted curvature is taken as singular below this ratio of its least eigenvalue to its entries.
+_SINGULAR = 1e-9
+
+#: A policy, in whatever form the pricing problem gives it.
+Plan = TypeVar("Plan")
 
 
-class Column(NamedTuple):
-    """A policy, with its value and then its costs, and the prices at which it was the best."""
+class Column(NamedTuple, Generic[Plan]):
+    """One policy in the master programme.
+
+    Attributes:
+        totals: Its value, and then its costs.
+        plan: The policy.
+        prices: Those at which it solved the pricing problem, if they are known.
+    """
 
     totals: Floats
-    plan: Any
+    plan: Plan
     prices: Floats | None = None
 
 
-#: Takes a weight for the value and each cost, and the accuracy wanted. Returns the policy with the
-#: greatest weighted sum, and a bound from above on that sum.
-Pricing = Callable[[Floats, float], tuple[Column, float]]
+#: Policies, each with the probability that it is drawn at the start. The likeliest comes first.
+Mixture = list[tuple[float, Column[Plan]]]
+
+#: The pricing problem. It takes a weight for the value and each cost, and the accuracy wanted. It
+#: returns the policy with the greatest weighted sum, and a bound from above on that sum.
+Pricing = Callable[[Floats, float], tuple[Column[Plan], float]]
+
+
+def value_only(n_limits: int) -> Floats:
+    """Return the weights of the pricing problem that ignores all costs."""
+    return np.append(1.0, np.zeros(n_limits))
 
 
 @dataclass
-class Search:
-    """The search for the best mixture within ``limits``. It appends to ``columns``, which has one.
+class ColumnGeneration(Generic[Plan]):
+    """The search for the best mixture within limits.
 
     Attributes:
-        allowed: Gives the gap that is wanted at a value.
-        sizes: For each cost, about the most that one step pays.
-        first_scale: The size that rounding is relative to for the first limit, if not its own.
+        pricing: Solves the pricing problem.
+        columns: The policies found so far. At least one is given, and the search appends.
+        limits: The most that each cost may be.
+        allowed_gap: Gives the gap between the bounds that is wanted at a value.
+        cost_sizes: For each cost, about the most that one step pays.
+        first_scale: The scale of the first limit, if that is not its own size.
         upper: No policy within the limits has a greater value; −inf if there is none.
-        prices: Those that proved it.
+        prices: Those that proved ``upper``.
+        scales: For each limit, the size that rounding is relative to.
+        master: The best mixture of the ``columns``.
     """
 
-    price: Pricing
-    columns: list[Column]
+    pricing: Pricing[Plan]
+    columns: list[Column[Plan]]
     limits: Floats
-    allowed: Callable[[float], float]
-    sizes: Floats
+    allowed_gap: Callable[[float], float]
+    cost_sizes: Floats
     first_scale: float | None = None
     upper: float = np.inf
     prices: Floats = field(init=False)
-    mixture: Mixture = field(init=False)
+    scales: Floats = field(init=False)
+    master: MasterSolution = field(init=False)
 
     def __post_init__(self) -> None:
-        met = np.abs(self.totals[:, 1:]).max(axis=0)
-        choices = np.abs(self.limits), 1e-3 * met, 1e-3 * self.sizes
-        self.scales = np.select([each > _LEAST_SCALE for each in choices], choices, 1.0)
-        self.scales[:1] = self.first_scale or self.scales[:1]
-        self.prices, self._targets = (
-            np.zeros(len(self.limits)),
-            self.limits + COST_ROUNDING * self.scales,
-        )
-        self.mixture = best_mixture(self.totals, self._targets, self.scales)
+        largest_costs = np.abs(self.totals[:, 1:]).max(axis=0)
+        choices = [
+            np.abs(self.limits),
+            _SHARE_OF_COST * largest_costs,
+            _SHARE_OF_COST * self.cost_sizes,
+        ]
+        self.scales = np.select([choice > _LEAST_SCALE for choice in choices], choices, 1.0)
+        if self.first_scale:
+            self.scales[0] = self.first_scale
+
+        self.prices = np.zeros(len(self.limits))
+        self._limits_with_rounding = self.limits + COST_ROUNDING * self.scales
+        self.master = solve_master(self.totals, self._limits_with_rounding, self.scales)
 
     @property
     def totals(self) -> Floats:
+        """A row for each column: its value, and then its costs."""
         return np.array([column.totals for column in self.columns])
 
     @property
     def attained(self) -> Floats:
         """The value and the costs of the best mixture."""
-        return self.mixture.weights @ self.totals[: len(self.mixture.weights)]
+        return self.master.weights @ self.totals[: len(self.master.weights)]
 
     @property
     def value(self) -> float:
-        return float(self.attained[0]) if self.mixture.is_feasible else -np.inf
+        """The value of the best mixture within the limits; −inf while there is none."""
+        return float(self.attained[0]) if self.master.is_feasible else -np.inf
 
-    def _add(self, weights: Floats, accuracy: float, prices: Floats | None = None) -> float:
-        column, bound = self.price(weights, accuracy)
-        if not any(np.array_equal(column.totals, each.totals) for each in self.columns):
-            self.columns.append(column._replace(prices=prices))
-            self.mixture = best_mixture(self.totals, self._targets, self.scales)
-        terms = -weights[1:] * self._targets
-        return bound + float(terms.sum() + EPS * len(weights) * np.abs(terms).sum())
+    @property
+    def is_proven_infeasible(self) -> bool:
+        return self.upper == -np.inf
 
-    def become_feasible(self, closest: bool) -> bool:
-        """Minimise the excess. If some must stay, stop at the proof or at the ``closest`` costs."""
-        idle, least = 0, np.inf
-        while not self.mixture.is_feasible and idle < 2 and len(self.columns) < _MOST_SOLVES:
-            weights = self.mixture.prices / (self.mixture.prices * self.scales).max()
-            excess = float(self.mixture.excess @ (1 / self.scales))
-            idle, least = (0, excess) if excess < least * (1 - 1e-9) else (idle + 1, least)
-            accuracy = (1e-9 if closest else 1e-2) * excess / 1e3**idle
-            if (proven := -self._add(np.append(0.0, -weights), accuracy)) > 0:
-                self.upper = -np.inf
-                if not closest or proven >= excess * (1 - 1e-8):
-                    break
-        return self.mixture.is_feasible
+    def find_feasible(self, *, closest: bool = False) -> bool:
+        """Minimise the excess over the limits, and return whether none is left.
 
-    def run(self, enough: float = -np.inf) -> "Search":
-        """Narrow the gap, or stop once the optimum is known to be no more than ``enough``."""
-        idle, least, misses, bound = 0, np.inf, 0, self.upper
+        If some must stay, stop once that is proven or, with ``closest``, once it is the least.
+        """
+        stalls = 0
+        least_excess = np.inf
         while (
-            self.become_feasible(False) and idle < _MOST_IDLE and len(self.columns) < _MOST_SOLVES
+            not self.master.is_feasible
+            and stalls < _MOST_STALLS_WHILE_INFEASIBLE
+            and len(self.columns) < _MOST_COLUMNS
         ):
-            wanted, gap = self.allowed(self.value) / 2, self.upper - self.value
-            if gap <= wanted or self.upper <= enough:
-                break
-            idle, least = (0, gap) if gap < 0.99 * least else (idle + 1, least)
-            before = len(self.columns)
-            guess = self._secant_prices(wanted) if misses < _MOST_MISSES else None
-            prices = self.mixture.prices if guess is None else guess
-            # An unbounded priced problem may be on the very edge, where a little more is enough.
-            if idle > 1 and bound == np.inf:
-                prices = prices + wanted / (4 * len(prices) * self.scales)
-            accuracy = max(min(gap, abs(self.value) / 100) / 30 / 10**idle, wanted / 8)
-            if (bound := self._add(np.append(1.0, -prices), accuracy, prices)) < self.upper:
-                self.upper, self.prices = bound, prices
-            is_new = len(self.columns) > before
-            if is_new and idle < 2:
-                idle = 0
-            if guess is not None and not self.upper - self.value < gap / 2:
-                misses += 1 if is_new else _MOST_MISSES
+            excess = float(self.master.excess @ (1 / self.scales))
+            if excess < least_excess * (1 - 1e-9):
+                stalls = 0
+                least_excess = excess
             else:
-                misses = 0 if guess is not None else max(misses - 1, 0)
-        return self
+                stalls += 1
+
+            prices = self.master.prices / (self.master.prices * self.scales).max()
+            accuracy = (1e-9 if closest else 1e-2) * excess / 1e3**stalls
+            unavoidable_excess = -self._add_column(np.append(0.0, -prices), accuracy)
+            if unavoidable_excess > 0:
+                self.upper = -np.inf
+                if not closest or unavoidable_excess >= excess * (1 - 1e-8):
+                    break
+        return self.master.is_feasible
+
+    def run(self, cutoff: float = -np.inf) -> None:
+        """Narrow the gap, or stop once the optimum is known to be no more than ``cutoff``."""
+        stalls = 0
+        misses = 0
+        least_gap = np.inf
+        bound = self.upper
+        while self.find_feasible() and stalls < _MOST_STALLS and len(self.columns) < _MOST_COLUMNS:
+            wanted = self.allowed_gap(self.value) / 2
+            gap = self.upper - self.value
+            if gap <= wanted or self.upper <= cutoff:
+                break
+            if gap < 0.99 * least_gap:
+                stalls = 0
+                least_gap = gap
+            else:
+                stalls += 1
+
+            guess = self._secant_prices(wanted) if misses < _MOST_MISSES else None
+            prices = self.master.prices if guess is None else guess
+            # An unbounded pricing problem may be on the very edge, where a little more is enough.
+            if stalls > 1 and bound == np.inf:
+                prices = prices + wanted / (4 * len(prices) * self.scales)
+
+            # A rough solve will do while the gap is wide. Each stall asks for one more digit.
+            accuracy = max(min(gap, abs(self.value) / 100) / 30 / 10**stalls, wanted / 8)
+            n_before = len(self.columns)
+            bound = self._add_column(np.append(1.0, -prices), accuracy, prices)
+            if bound < self.upper:
+                self.upper = bound
+                self.prices = prices
+
+            is_new = len(self.columns) > n_before
+            if is_new and stalls <= 1:
+                stalls = 0
+            if guess is None:
+                misses = max(misses - 1, 0)
+            else:
+                misses = self._misses_after_guess(misses, gap, is_new)
+
+    def _misses_after_guess(self, misses: int, gap_before: float, is_new: bool) -> int:
+        """Count the guesses in a row that did not halve the gap. A repeated policy ends them."""
+        if self.upper - self.value < gap_before / 2:
+            return 0
+        return misses + (1 if is_new else _MOST_MISSES)
+
+    def _add_column(self, weights: Floats, accuracy: float, prices: Floats | None = None) -> float:
+        """Solve a pricing problem and keep its policy. Return the Lagrangian bound, rounded up."""
+        column, bound = self.pricing(weights, accuracy)
+        is_known = any(np.array_equal(column.totals, known.totals) for known in self.columns)
+        if not is_known:
+            self.columns.append(Column(column.totals, column.plan, prices))
+            self.master = solve_master(self.totals, self._limits_with_rounding, self.scales)
+
+        priced_limits = -weights[1:] * self._limits_with_rounding
+        rounding = EPS * len(weights) * np.abs(priced_limits).sum()
+        return bound + float(priced_limits.sum() + rounding)
 
     def _secant_prices(self, wanted: float) -> Floats | None:
         """Guess the optimal prices from how the costs have answered to the nearest ones so far.
@@ -151,60 +229,85 @@ class Search:
         about as bisection does. A mixture needs policies on every side, so the guess is moved
         towards the duals, as far as costs a part of the ``wanted`` gap.
         """
-        known = [each for each in self.columns if each.prices is not None]
-        binds = (self.mixture.prices > 0) | (self.prices > 0)
-        if len(known) <= binds.sum() + 1 or not binds.any():
+        priced = [column for column in self.columns if column.prices is not None]
+        binds = (self.master.prices > 0) | (self.prices > 0)
+        if len(priced) <= binds.sum() + 1 or not binds.any():
             return None
+
         scales = self.scales[binds]
-        prices = np.array([each.prices for each in known])[:, binds] * scales
-        excess = (np.array([each.totals[1:] for each in known]) - self.limits)[:, binds] / scales
+        prices = np.array([column.prices for column in priced])[:, binds] * scales
+        costs = np.array([column.totals[1:] for column in priced])
+        excess = (costs - self.limits)[:, binds] / scales
         centre = np.linalg.norm(prices - self.prices[binds] * scales, axis=1).argmin()
-        moves, changes = prices - prices[centre], excess - excess[centre]
-        if not (distances := np.linalg.norm(moves, axis=1)).any():
+        curvature = _fitted_curvature(prices - prices[centre], excess - excess[centre])
+        if curvature is None:
             return None
-        # The error of a straight line grows as the square of the distance.
-        weights = (distances.max() / distances.clip(min=_NEAREST * distances.max()))[:, None] ** 2
-        slopes = np.linalg.lstsq(weights * moves, weights * changes)[0]
-        curvature = -(slopes + slopes.T) / 2
-        if not np.linalg.eigvalsh(curvature)[0] > 1e-9 * np.abs(curvature).max():
-            return None
+
         optimum = prices[centre] + np.linalg.solve(curvature, excess[centre])
-        aside = self.mixture.prices[binds] * scales - optimum
-        loss = max(float(aside @ curvature @ aside), wanted)
+        to_duals = self.master.prices[binds] * scales - optimum
+        loss_at_duals = max(float(to_duals @ curvature @ to_duals), wanted)
         guess = np.zeros(len(binds))
-        guess[binds] = (optimum + np.sqrt(wanted / loss) * aside).clip(min=0) / scales
+        guess[binds] = (optimum + np.sqrt(wanted / loss_at_duals) * to_duals).clip(min=0) / scales
         return guess
 
-    def settled(self, margin: float) -> list[tuple[float, Column]]:
+    def final_mixture(self, margin: float) -> Mixture[Plan]:
         """Return the mixture to use: with no negligible part, or else a little inside the limits.
 
         ``margin`` is the share of each limit's scale to leave, if that costs little.
         """
-        totals, weights = self.totals, self.mixture.weights
-        floor = self.value - self.allowed(self.value) / 8
-        trimmed = (
-            np.where(weights > _LEAST_WEIGHT, weights, 0) / weights[weights > _LEAST_WEIGHT].sum()
-        )
-        found = trimmed @ totals
-        if (
-            (weights - trimmed > weights / 2).any()
-            and found[0] >= floor
-            and (found[1:] <= self._targets).all()
-        ):
-            weights = trimmed
-        else:
-            slack = 2 * COST_ROUNDING * float(self.mixture.prices @ self.scales)
-            slack = min(slack, _MOST_GIVEN_UP * float(np.ptp(totals[:, 0])))
-            for share, least in ((margin, floor), (margin / 16, floor), (0.0, floor - slack)):
-                inside = best_mixture(totals, self.limits - share * self.scales, self.scales)
-                if not inside.excess.any() and inside.weights @ totals[:, 0] >= least:
-                    weights = inside.weights
-                    break
+        least_value = self.value - self.allowed_gap(self.value) / 8
+        weights = self._without_negligible_parts(least_value)
+        if weights is None:
+            weights = self._inside_limits(margin, least_value)
         return [
             (float(weights[k]), self.columns[k]) for k in np.argsort(-weights) if weights[k] > 0
         ]
 
+    def _without_negligible_parts(self, least_value: float) -> Floats | None:
+        """Return the weights without the negligible ones, if there are any and they can go."""
+        weights = self.master.weights
+        is_kept = weights > _LEAST_WEIGHT
+        if not weights[~is_kept].any():
+            return None
+
+        trimmed = np.where(is_kept, weights, 0) / weights[is_kept].sum()
+        attained = trimmed @ self.totals
+        if attained[0] >= least_value and (attained[1:] <= self._limits_with_rounding).all():
+            return trimmed
+        return None
+
+    def _inside_limits(self, margin: float, least_value: float) -> Floats:
+        """Return the weights with the widest margin that keeps ``least_value``."""
+        totals = self.totals
+        price_of_rounding = 2 * COST_ROUNDING * float(self.master.prices @ self.scales)
+        given_up = min(price_of_rounding, _MOST_GIVEN_UP * float(np.ptp(totals[:, 0])))
+        attempts = (margin, least_value), (margin / 16, least_value), (0.0, least_value - given_up)
+        for share, required in attempts:
+            inside = solve_master(totals, self.limits - share * self.scales, self.scales)
+            if not inside.excess.any() and inside.weights @ totals[:, 0] >= required:
+                return inside.weights
+        return self.master.weights
+
     def final_prices(self) -> Floats:
-        """The prices of the bound, and 0 for a limit that the mixture stays well inside."""
-        is_slack = self.attained[1:] < self.limits - 1e-6 * self.scales
+        """Return the prices that proved the bound, and 0 for a limit that does not bind."""
+        is_slack = self.attained[1:] < self.limits - _NOT_BINDING * self.scales
         return np.where(is_slack, 0.0, self.prices)
+
+
+def _fitted_curvature(moves: Floats, changes: Floats) -> Floats | None:
+    """Fit the Hessian of the Lagrangian bound to ``moves`` of prices and ``changes`` of costs.
+
+    Returns None unless it is positive definite.
+    """
+    distances = np.linalg.norm(moves, axis=1)
+    if not distances.any():
+        return None
+
+    # The error of a straight line grows as the square of the distance.
+    nearness = distances.max() / distances.clip(min=_NEAREST * distances.max())
+    weights = nearness[:, None] ** 2
+    slopes = np.linalg.lstsq(weights * moves, weights * changes)[0]
+    curvature = -(slopes + slopes.T) / 2
+    if np.linalg.eigvalsh(curvature)[0] > _SINGULAR * np.abs(curvature).max():
+        return curvature
+    return None

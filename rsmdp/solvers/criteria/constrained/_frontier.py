@@ -8,20 +8,25 @@ equally good either finds a corner between them, or proves that there is none (A
 import heapq
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
-from rsmdp._core import Floats, check_count, check_tol
-from rsmdp.measures import ExpectedShortfall, MeasureLike, ValueAtRisk, as_measure
-from rsmdp.model import ModelLike
+from rsmdp._core import Floats, check_count, check_tol, internals
+from rsmdp.measures import ExpectedShortfall, MeasureLike, ValueAtRisk
+from rsmdp.model import ModelLike, table_of
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria._families import family_for
-from rsmdp.solvers.criteria.constrained._arguments import check_cost, plain_model, whole_return
-from rsmdp.solvers.criteria.constrained._columns import COST_ROUNDING, Pricing
-from rsmdp.solvers.criteria.constrained._ending import OCCUPANCIES
-from rsmdp.solvers.criteria.constrained._risk import RiskProblem, check_limitable
+from rsmdp.solvers.criteria.constrained._arguments import (
+    plain_model,
+    read_limited_measure,
+    whole_return_problem,
+)
+from rsmdp.solvers.criteria.constrained._columns import COST_ROUNDING, Column, Plan, Pricing
+from rsmdp.solvers.criteria.constrained._limits import CostLimits, check_cost
+from rsmdp.solvers.criteria.constrained._risk_problem import RiskProblem
+from rsmdp.solvers.criteria.constrained._within_costs import OCCUPANCIES
 from rsmdp.solvers.criteria.constrained._within_risk import risk_problems
 from rsmdp.solvers.operators import aversion_of
 
@@ -29,9 +34,25 @@ from rsmdp.solvers.operators import aversion_of
 MAX_THRESHOLDS = 1000
 # An entropic frontier is curved between its corners, so each edge gets this many points.
 _POINTS_ON_A_CURVE = 8
+# A point is an array of two numbers.
+_LIMIT, _MEAN = range(2)
 
-#: Corners as rows of a limit and a mean, and how far the truth may lie above their lines.
-Curve = tuple[Floats, float]
+
+class FrontierRow(TypedDict):
+    """One point of a frontier. ``cost`` is minus the mean, for a model given as costs."""
+
+    on: str
+    limit: float
+    mean: float
+    gap: float | None
+    cost: NotRequired[float]
+
+
+class _Curve(NamedTuple):
+    """Points in order of their limits, and how far the truth may lie above the lines between."""
+
+    points: Floats
+    gap: float
 
 
 def constrained_frontier(
@@ -46,7 +67,7 @@ def constrained_frontier(
     max_points: int = 500,
     resolution: int | None = None,
     progress: bool | None = None,
-) -> list[dict[str, Any]]:
+) -> list[FrontierRow]:
     """Return the best mean against a limit, from the least that can be met to one that is slack.
 
     Each row has the ``"limit"``, the ``"mean"``, what is limited as ``"on"``, and as ``"gap"`` how
@@ -64,168 +85,233 @@ def constrained_frontier(
     """
     if (cost is None) == (risk is None):
         raise ValueError("pass either cost= or risk=, to say what the limit is on")
-    mdp, criterion = plain_model(model), family_for(discount, horizon, total)
-    tolerance, most = Tolerance.of(tol, mdp._table), check_count("max_points", max_points, 2)
+    mdp = plain_model(model)
+    criterion = family_for(discount, horizon, total)
+    tolerance = Tolerance.of(tol, table_of(mdp))
+    max_points = check_count("max_points", max_points, 2)
+
     gap: float | None
     with Monitor(progress=progress) as monitor:
         if cost is not None:
-            occupancy = OCCUPANCIES[criterion.family](mdp, criterion, [on := check_cost(mdp, cost)])
-            points, gap = _corners(occupancy.price, tolerance, most)
+            limited = check_cost(mdp, cost)
+            amounts = internals(mdp).costs[limited]
+            occupancy = OCCUPANCIES[criterion.family](mdp, criterion, [amounts])
+            points, gap = _corners(occupancy.pricing, tolerance, max_points)
         else:
-            measure, problem = (
-                check_limitable(as_measure(risk)),
-                whole_return(mdp, criterion, check_tol(tol), monitor),
-            )
-            risky, on = next(risk_problems(problem, measure, {}, resolution)), repr(measure)
-            if not (risky.graph.is_exact or resolution) or (
-                aversion_of(measure) is None and len(risky.graph.returns) > MAX_THRESHOLDS
-            ):
-                raise ValueError(
-                    f"the model has too many possible returns for an exact frontier; the limit is "
-                    f"{MAX_THRESHOLDS:,}. Round them, with resolution=200 for example"
-                )
-            points, gap = _of_risk(risky, tolerance, most)
-            if not risky.graph.is_exact:
-                points, gap = (
-                    points
-                    + np.array(
-                        [risky.graph.error, -risky.graph.beyond * mdp._table.largest_reward]
-                    ),
-                    None,
-                )
-    rows = [
-        {"on": on, "limit": limit + 0.0, "mean": mean, "gap": gap}
-        for limit, mean in points.tolist()
-    ]
-    return [row | {"cost": 0.0 - row["mean"]} for row in rows] if mdp.minimize else rows  # type: ignore[operator]
+            measure = read_limited_measure(risk)
+            limited = repr(measure)
+            whole_return = whole_return_problem(mdp, criterion, check_tol(tol), monitor)
+            problem = next(risk_problems(whole_return, measure, CostLimits({}, {}), resolution))
+            _check_few_returns(problem, resolution)
+            points, gap = _risk_curve(problem, tolerance, max_points)
+            if not problem.graph.is_exact:
+                points = points + np.array([problem.graph.error, -problem.graph.unplanned_reward])
+                gap = None
+
+    rows = []
+    for limit, mean in points.tolist():
+        # Adding to 0.0 turns −0.0 into 0.0.
+        row = FrontierRow(on=limited, limit=limit + 0.0, mean=mean, gap=gap)
+        if mdp.minimize:
+            row["cost"] = 0.0 - mean
+        rows.append(row)
+    return rows
+
+
+def _check_few_returns(problem: RiskProblem, resolution: int | None) -> None:
+    is_rounded_unasked = not problem.graph.is_exact and resolution is None
+    tries_each_return = aversion_of(problem.measure) is None
+    if is_rounded_unasked or (tries_each_return and len(problem.graph.returns) > MAX_THRESHOLDS):
+        raise ValueError(
+            "the model has too many possible returns for an exact frontier; the limit is "
+            f"{MAX_THRESHOLDS:,}. Round them, with resolution=200 for example"
+        )
+
+
+def _point_of(column: Column[Plan]) -> Floats:
+    mean, cost = column.totals
+    return np.array([cost, mean])
 
 
 def _corners(
-    price: Pricing, tolerance: Tolerance, most: int, known: Callable[[float], float] | None = None
-) -> Curve:
-    """``known`` gives a mean attained within a limit. Pieces below that are left straight."""
+    pricing: Pricing[Plan],
+    tolerance: Tolerance,
+    max_points: int,
+    known_mean: Callable[[float], float] | None = None,
+) -> _Curve:
+    """Find the corners of the frontier of one cost.
+
+    ``known_mean`` gives a mean that is attained within a limit. Edges below it are left straight.
+    """
     accuracy = tolerance.allowed(0.0) / 8
-    richest, bound = price(np.array([1.0, 0.0]), accuracy)
+    best_mean, bound = pricing(np.array([1.0, 0.0]), accuracy)
     if bound == np.inf:
         raise ValueError("without a limit the mean is unbounded, so the frontier has no end")
-    points = [price(np.array([0.0, -1.0]), accuracy / 1024)[0].totals[::-1], richest.totals[::-1]]
-    waiting, gap = [(-np.inf, 0, 1)], 0.0
-    while waiting and len(points) < most:
-        _, left, right = heapq.heappop(waiting)
-        run, rise = points[right] - points[left]
-        if run <= COST_ROUNDING * abs(points[right][0]) or rise <= tolerance.allowed(
-            points[right][1]
-        ):
+    least_cost, _ = pricing(np.array([0.0, -1.0]), accuracy / 1024)
+
+    points = [_point_of(least_cost), _point_of(best_mean)]
+    # A heap of the edges to look at: minus how far the truth may lie above, and the two ends.
+    edges = [(-np.inf, 0, 1)]
+    gap = 0.0
+    while edges and len(points) < max_points:
+        _, left, right = heapq.heappop(edges)
+        left_limit, left_mean = points[left]
+        right_limit, right_mean = points[right]
+        run = right_limit - left_limit
+        rise = right_mean - left_mean
+        if run <= COST_ROUNDING * abs(right_limit) or rise <= tolerance.allowed(right_mean):
             continue
-        if known and points[right][1] < known(points[left][0]):
+        if known_mean is not None and right_mean < known_mean(left_limit):
             continue
-        weights = np.array([1.0, -rise / run])
-        column, bound = price(weights, accuracy)
-        height, line = weights @ column.totals, weights @ points[left][::-1]
-        if height - line <= tolerance.allowed(column.totals[0]) + COST_ROUNDING * abs(
-            weights[1] * column.totals[1]
-        ):
-            gap = max(gap, bound - line)
-            continue
-        points.append(column.totals[::-1])
-        for pair in ((left, len(points) - 1), (len(points) - 1, right)):
-            heapq.heappush(waiting, (line - bound, *pair))
-    return _efficient(np.array(points), tolerance), float(
-        max(gap, -waiting[0][0] if waiting else 0)
-    )
+
+        # At this price both ends of the edge are worth ``on_edge``.
+        price = rise / run
+        column, bound = pricing(np.array([1.0, -price]), accuracy)
+        mean, cost = column.totals
+        on_edge = left_mean - price * left_limit
+        negligible = tolerance.allowed(mean) + COST_ROUNDING * abs(price * cost)
+        if mean - price * cost - on_edge <= negligible:
+            gap = max(gap, bound - on_edge)
+        else:
+            heapq.heappush(edges, (on_edge - bound, left, len(points)))
+            heapq.heappush(edges, (on_edge - bound, len(points), right))
+            points.append(_point_of(column))
+
+    if edges:
+        gap = max(gap, -edges[0][0])
+    return _Curve(_undominated(np.array(points), tolerance), float(gap))
 
 
-def _efficient(points: Floats, tolerance: Tolerance) -> Floats:
+def _undominated(points: Floats, tolerance: Tolerance) -> Floats:
     """Sort the points, and drop each that another matches in its limit or its mean and beats."""
-    points = points[np.lexsort((-points[:, 1], points[:, 0]))]
+    points = points[np.lexsort((-points[:, _MEAN], points[:, _LIMIT]))]
     kept = [points[0]]
     for point in points[1:]:
-        if point[1] > kept[-1][1] + tolerance.allowed(point[1]):
-            if point[0] - kept[-1][0] <= COST_ROUNDING * abs(point[0]):
+        limit, mean = point
+        if mean > kept[-1][_MEAN] + tolerance.allowed(mean):
+            if limit - kept[-1][_LIMIT] <= COST_ROUNDING * abs(limit):
                 kept.pop()
             kept.append(point)
     return np.array(kept)
 
 
-def _of_risk(risky: RiskProblem, tolerance: Tolerance, most: int) -> Curve:
-    returns, measure = risky.graph.returns, risky.measure
-    if isinstance(measure, ValueAtRisk):
-        found = [(-level, *risky.best_mean(level)) for level in returns[::-1].tolist()]
-        steps = _efficient(
-            np.array([(limit, best.value) for limit, best, _ in found if best]), tolerance
-        )
-        gap = max(upper - best.value for _, best, upper in found if best)
-        return np.column_stack([np.repeat(steps[:, 0], 2)[1:], np.repeat(steps[:, 1], 2)[:-1]]), gap
+def _risk_curve(problem: RiskProblem, tolerance: Tolerance, max_points: int) -> _Curve:
+    if isinstance(problem.measure, ValueAtRisk):
+        return _quantile_curve(problem, tolerance)
+    if isinstance(problem.measure, ExpectedShortfall):
+        return _shortfall_curve(problem, tolerance, max_points)
+    return _entropic_curve(problem, tolerance, max_points)
 
-    if isinstance(measure, ExpectedShortfall):
-        return _of_shortfall(risky, tolerance, most)
-    level, aversion = (risky.safest(-np.inf) or [0.0])[0], aversion_of(measure)
-    points, gap = _corners(risky.pricing(risky.entropic_loss(level)), tolerance, most)
+
+def _quantile_curve(problem: RiskProblem, tolerance: Tolerance) -> _Curve:
+    """Return the staircase of value-at-risk, which can step only at a possible return."""
+    points, gaps = [], []
+    for level in reversed(problem.graph.returns.tolist()):
+        search, upper = problem.best_mean(level)
+        if search is not None:
+            points.append((-level, search.value))
+            gaps.append(upper - search.value)
+
+    steps = _undominated(np.array(points), tolerance)
+    limits = np.repeat(steps[:, _LIMIT], 2)[1:]
+    means = np.repeat(steps[:, _MEAN], 2)[:-1]
+    return _Curve(np.column_stack([limits, means]), max(gaps))
+
+
+def _entropic_curve(problem: RiskProblem, tolerance: Tolerance, max_points: int) -> _Curve:
+    """Find the frontier of the entropic loss, and turn each loss into a risk."""
+    highest = problem.highest_level(-np.inf)
+    level = 0.0 if highest is None else highest.value
+    points, gap = _corners(problem.pricing(problem.entropic_loss(level)), tolerance, max_points)
+
+    aversion = aversion_of(problem.measure)
     if aversion:
-        places = np.linspace(0, len(points) - 1, _POINTS_ON_A_CURVE * (len(points) - 1) + 1)
-        loss, mean = (np.interp(places, np.arange(len(points)), each) for each in points.T)
-        points = np.column_stack([np.log1p(aversion * loss) / aversion, mean])
-    return points - np.array([level, 0]), gap
+        corners = np.arange(len(points))
+        places = np.linspace(0, corners[-1], _POINTS_ON_A_CURVE * corners[-1] + 1)
+        losses = np.interp(places, corners, points[:, _LIMIT])
+        means = np.interp(places, corners, points[:, _MEAN])
+        points = np.column_stack([np.log1p(aversion * losses) / aversion, means])
+    return _Curve(points - np.array([level, 0]), gap)
 
 
-def _of_shortfall(risky: RiskProblem, tolerance: Tolerance, most: int) -> Curve:
-    """Most of a threshold's curve lies below plans that are already known, and is skipped."""
-    returns, attained = risky.graph.returns, np.empty((0, 2))
+def _shortfall_curve(problem: RiskProblem, tolerance: Tolerance, max_points: int) -> _Curve:
+    """Return the upper envelope of one curve for each threshold.
 
-    def known(limit: float) -> float:
+    Most of a threshold's curve lies below plans that are already known, and is skipped.
+    """
+    returns = problem.graph.returns
+    attained = np.empty((0, 2))
+
+    def known_mean(limit: float) -> float:
         nonlocal attained
-        while risky.plans:
-            plan = risky.plans.popitem()[1]
-            point = risky.measure.risk(returns, plan.chances), plan.means[0]
-            if not ((attained[:, 0] <= point[0]) & (attained[:, 1] >= point[1])).any():
-                attained = np.vstack([attained, point])
-        return float(attained[attained[:, 0] <= limit, 1].max(initial=-np.inf))
+        while problem.plans:
+            _, plan = problem.plans.popitem()
+            risk = problem.measure.risk(returns, plan.probabilities)
+            mean = plan.means[0]
+            dominating = (attained[:, _LIMIT] <= risk) & (attained[:, _MEAN] >= mean)
+            if not dominating.any():
+                attained = np.vstack([attained, (risk, mean)])
+        within = attained[:, _LIMIT] <= limit
+        return float(attained[within, _MEAN].max(initial=-np.inf))
 
-    curves, gaps = zip(
-        *(
-            _corners(risky.pricing(risky.shortfall_loss(k, k)), tolerance, most, known)
-            for k in range(len(returns))
-        ),
-        strict=True,
-    )
-    return _envelope(curves, tolerance), max(gaps)
+    curves = []
+    for threshold in range(len(returns)):
+        pricing = problem.pricing(problem.shortfall_loss(threshold, threshold))
+        curves.append(_corners(pricing, tolerance, max_points, known_mean))
+    points = _upper_envelope([curve.points for curve in curves])
+    return _Curve(_without_straight_runs(points, tolerance), max(curve.gap for curve in curves))
 
 
-def _envelope(curves: Sequence[Floats], tolerance: Tolerance) -> Floats:
-    """Return the corners of the greatest of these curves. Each stays level after its end."""
-    firsts, limits = (
-        np.array([curve[0, 0] for curve in curves]),
-        np.unique(np.concatenate(curves)[:, 0]),
-    )
+def _upper_envelope(curves: Sequence[Floats]) -> Floats:
+    """Return points on the greatest of these curves. Each curve stays level after its end."""
+    starts = np.array([curve[0, _LIMIT] for curve in curves])
+    limits = np.unique(np.concatenate(curves)[:, _LIMIT])
     close = COST_ROUNDING * np.abs(limits).max()
     limits = limits[np.append(np.diff(limits) > close, True)]
     means = np.column_stack([np.interp(limits, *curve.T) for curve in curves])
-    points = [(limits[0], means[0, firsts <= limits[0]].max())]
-    for k, (left, right) in enumerate(pairwise(limits)):
-        before, after = means[k : k + 2, firsts <= left]
-        line = int(before.argmax())
-        while (above := after > after[line] + close).any():  # Follow the line that overtakes first.
-            lead = (before[line] - before[above]).clip(min=0)
-            shares = lead / (lead + after[above] - after[line])
-            points.append(
-                (
-                    left + shares.min() * (right - left),
-                    before[line] + shares.min() * (after[line] - before[line]),
-                )
-            )
-            line = int(np.flatnonzero(above)[shares.argmin()])
-        points += [(right, after.max()), (right, means[k + 1, firsts <= right].max())]
-    return _without_straight_runs(np.array(points), tolerance)
+
+    points = [(limits[0], means[0, starts <= limits[0]].max())]
+    for place, (left, right) in enumerate(pairwise(limits)):
+        at_left, at_right = means[place : place + 2, starts <= left]
+        for share, mean in _crossings(at_left, at_right, close):
+            points.append((left + share * (right - left), mean))
+        # A curve that starts at ``right`` makes a jump.
+        points.append((right, at_right.max()))
+        points.append((right, means[place + 1, starts <= right].max()))
+    return np.array(points)
+
+
+def _crossings(at_left: Floats, at_right: Floats, close: float) -> list[tuple[float, float]]:
+    """Return where the highest of these straight lines changes: the share of the way, the mean."""
+    crossings = []
+    top = int(at_left.argmax())
+    while True:
+        overtaking = np.flatnonzero(at_right > at_right[top] + close)
+        if not len(overtaking):
+            return crossings
+        lead = (at_left[top] - at_left[overtaking]).clip(min=0)
+        shares = lead / (lead + at_right[overtaking] - at_right[top])
+        share = shares.min()
+        crossings.append((share, at_left[top] + share * (at_right[top] - at_left[top])))
+        top = int(overtaking[shares.argmin()])
 
 
 def _without_straight_runs(points: Floats, tolerance: Tolerance) -> Floats:
-    top, kept = points[-1, 1] - tolerance.allowed(points[-1, 1]) / 8, [points[0]]
-    for point in points[1 : int(np.argmax(points[:, 1] >= top)) + 1]:
+    """Keep the corners alone, up to the first point that has the best mean."""
+
+    def negligible(mean: float) -> float:
+        return tolerance.allowed(mean) / 8
+
+    best = points[-1, _MEAN]
+    last = int(np.argmax(points[:, _MEAN] >= best - negligible(best)))
+    kept = [points[0]]
+    for point in points[1 : last + 1]:
+        x, y = point
         if len(kept) > 1:
             (x0, y0), (x1, y1) = kept[-2:]
-            straight = y0 + (point[1] - y0) * (x1 - x0) / (point[0] - x0) if point[0] > x0 else y1
-            if abs(y1 - straight) <= tolerance.allowed(y1) / 8:
+            on_chord = y0 + (y - y0) * (x1 - x0) / (x - x0) if x > x0 else y1
+            if abs(y1 - on_chord) <= negligible(y1):
                 kept.pop()
-        if point[0] > kept[-1][0] or point[1] > kept[-1][1] + tolerance.allowed(point[1]) / 8:
+        if x > kept[-1][_LIMIT] or y > kept[-1][_MEAN] + negligible(y):
             kept.append(point)
     return np.array(kept)

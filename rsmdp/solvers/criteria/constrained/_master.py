@@ -15,13 +15,21 @@ import numpy as np
 
 from rsmdp._core import Floats
 
-_LARGE = Fraction(2) ** 200
-# A column is priced exactly if in floats it misses by less than this, relatively.
-_DOUBT = 1e-12
+# M, relative to the largest value.
+_BIG_M = Fraction(2) ** 200
+# A reduced profit is computed exactly unless in floats it is below 0 by this much, relatively.
+_FLOAT_MARGIN = 1e-12
 
 
-class Mixture(NamedTuple):
-    """The weight of each policy, each limit's excess and price, and whether there is no excess."""
+class MasterSolution(NamedTuple):
+    """The optimum of the master programme.
+
+    Attributes:
+        weights: The probability of each policy in the mixture.
+        excess: How far the mixture's costs are above each limit.
+        prices: The dual variable of each limit.
+        is_feasible: Whether the mixture meets every limit.
+    """
 
     weights: Floats
     excess: Floats
@@ -29,60 +37,120 @@ class Mixture(NamedTuple):
     is_feasible: bool
 
 
-def best_mixture(totals: Floats, limits: Floats, scales: Floats) -> Mixture:
-    """``totals`` has a row for each policy: its value, and then its costs."""
-    size, count = len(limits), len(totals)
-    # The variables are the policies, then each limit's slack, then its excess.
-    unit = np.eye(size, size + 1)
-    matrix = np.vstack([np.column_stack([totals[:, 1:], np.ones(count)]), unit, -unit])
-    exact = [list(map(Fraction, column)) for column in matrix.tolist()]
-    profit = [*map(Fraction, totals[:, 0].tolist()), *[Fraction(0)] * size]
-    profit += [
-        -_LARGE * (Fraction(np.abs(totals[:, 0]).max()) or 1) / Fraction(each) for each in scales
-    ]
-    rough = np.array(list(map(float, profit)))
-    # Start from the last policy alone. Each row holds the basis's inverse, and then its solution.
-    signs = np.where(totals[-1, 1:] > limits, -1, 1).tolist()
-    basis = [count + j + size * (sign < 0) for j, sign in enumerate(signs)] + [count - 1]
-    rows = [
-        [Fraction(sign * (i == j)) for i in range(size)]
-        + [-sign * cost, sign * (Fraction(limit) - cost)]
-        for j, (sign, cost, limit) in enumerate(
-            zip(signs, exact[count - 1], limits.tolist(), strict=False)
-        )
-    ] + [[Fraction(0)] * size + [Fraction(1)] * 2]
-    stalled = False
+def solve_master(totals: Floats, limits: Floats, scales: Floats) -> MasterSolution:
+    """Return the best mixture. ``totals`` has a row for each policy: its value, then its costs."""
+    simplex = _Simplex(totals, limits, scales)
     while True:
-        duals = [
-            _dot([profit[k] for k in basis], column)
-            for column in list(zip(*rows, strict=True))[:-1]
-        ]
-        near = np.array(list(map(float, duals)))
-        gains, sizes = rough - matrix @ near, np.abs(rough) + np.abs(matrix) @ np.abs(near)
-        hopeful = np.flatnonzero(gains >= -_DOUBT * sizes)
-        # After a step of length 0, Bland's rule of the lowest index prevents a cycle.
-        order = hopeful if stalled else hopeful[np.argsort(-gains[hopeful])]
-        entering = next((k for k in order.tolist() if profit[k] > _dot(duals, exact[k])), None)
+        duals = simplex.duals()
+        entering = simplex.entering_variable(duals)
         if entering is None:
             break
-        direction = [_dot(row, exact[entering]) for row in rows]
-        length, _, leaving = min(
-            (row[-1] / d, basis[i], i)
-            for i, (row, d) in enumerate(zip(rows, direction, strict=True))
-            if d > 0
-        )
-        pivot = [each / direction[leaving] for each in rows[leaving]]
-        rows = [
-            [a - d * b for a, b in zip(row, pivot, strict=True)]
-            for row, d in zip(rows, direction, strict=True)
-        ]
-        rows[leaving], basis[leaving], stalled = pivot, entering, length == 0
-    solution = np.zeros(len(matrix))
-    solution[basis] = [float(row[-1]) for row in rows]
-    return Mixture(
-        solution[:count], solution[count + size :], near[:size], max(basis) < count + size
+        simplex.pivot(entering)
+
+    variables = simplex.variables()
+    first_excess = len(totals) + len(limits)
+    return MasterSolution(
+        weights=variables[: len(totals)],
+        excess=variables[first_excess:],
+        prices=_floats(duals[: len(limits)]),
+        is_feasible=max(simplex.basis) < first_excess,
     )
 
 
+class _Simplex:
+    """The revised simplex method, started from the last policy alone.
+
+    The variables are the policies' weights, then each limit's slack, then each limit's excess.
+    ``basis`` lists the basic ones. Each row of ``_tableau`` holds a row of the basis's inverse, and
+    then the value of its basic variable.
+    """
+
+    def __init__(self, totals: Floats, limits: Floats, scales: Floats) -> None:
+        n_policies, n_limits = len(totals), len(limits)
+        policies = np.column_stack([totals[:, 1:], np.ones(n_policies)])
+        slacks = np.eye(n_limits, n_limits + 1)
+        self._float_columns = np.vstack([policies, slacks, -slacks])
+        self._columns = [_fractions(column) for column in self._float_columns]
+
+        penalty = _BIG_M * (Fraction(np.abs(totals[:, 0]).max()) or 1)
+        self._profits = _fractions(totals[:, 0]) + _zeros(n_limits)
+        self._profits += [-penalty / scale for scale in _fractions(scales)]
+        self._float_profits = _floats(self._profits)
+
+        self.basis: list[int] = []
+        self._tableau: list[list[Fraction]] = []
+        for index, limit in enumerate(_fractions(limits)):
+            cost = self._columns[n_policies - 1][index]
+            if cost > limit:
+                sign = -1
+                self.basis.append(n_policies + n_limits + index)
+            else:
+                sign = 1
+                self.basis.append(n_policies + index)
+            row = [*_zeros(n_limits), -sign * cost, sign * (limit - cost)]
+            row[index] = Fraction(sign)
+            self._tableau.append(row)
+        self.basis.append(n_policies - 1)
+        self._tableau.append([*_zeros(n_limits), Fraction(1), Fraction(1)])
+        self._was_degenerate = False
+
+    def variables(self) -> Floats:
+        values = np.zeros(len(self._columns))
+        values[self.basis] = [float(row[-1]) for row in self._tableau]
+        return values
+
+    def duals(self) -> list[Fraction]:
+        """Return the dual variable of each limit, and then that of ``Σ xₖ = 1``."""
+        profits = [self._profits[variable] for variable in self.basis]
+        *inverse_columns, _ = zip(*self._tableau, strict=True)
+        return [_dot(profits, column) for column in inverse_columns]
+
+    def entering_variable(self, duals: list[Fraction]) -> int | None:
+        """Return a variable with a positive reduced profit, or None at the optimum."""
+        float_duals = _floats(duals)
+        reduced = self._float_profits - self._float_columns @ float_duals
+        sizes = np.abs(self._float_profits) + np.abs(self._float_columns) @ np.abs(float_duals)
+        candidates = np.flatnonzero(reduced >= -_FLOAT_MARGIN * sizes)
+        # After a step of length 0, Bland's rule of the lowest index prevents a cycle.
+        if not self._was_degenerate:
+            candidates = candidates[np.argsort(-reduced[candidates])]
+
+        for variable in candidates:
+            if self._profits[variable] > _dot(duals, self._columns[variable]):
+                return int(variable)
+        return None
+
+    def pivot(self, entering: int) -> None:
+        """Bring a variable into the basis, in place of the one that the ratio test picks."""
+        direction = [_dot(row, self._columns[entering]) for row in self._tableau]
+        ratios = [
+            (self._tableau[place][-1] / rate, self.basis[place], place)
+            for place, rate in enumerate(direction)
+            if rate > 0
+        ]
+        length, _, leaving = min(ratios)
+
+        pivot_row = [entry / direction[leaving] for entry in self._tableau[leaving]]
+        for place, rate in enumerate(direction):
+            entries = zip(self._tableau[place], pivot_row, strict=True)
+            self._tableau[place] = [entry - rate * pivot for entry, pivot in entries]
+        self._tableau[leaving] = pivot_row
+        self.basis[leaving] = entering
+        self._was_degenerate = length == 0
+
+
 def _dot(first: Sequence[Fraction], second: Sequence[Fraction]) -> Fraction:
+    """Return the scalar product. Entries past the end of the shorter vector are left out."""
     return sum((a * b for a, b in zip(first, second, strict=False) if b), Fraction(0))
+
+
+def _fractions(numbers: Floats) -> list[Fraction]:
+    return [Fraction(number) for number in numbers.tolist()]
+
+
+def _floats(numbers: Sequence[Fraction]) -> Floats:
+    return np.array([float(number) for number in numbers])
+
+
+def _zeros(count: int) -> list[Fraction]:
+    return [Fraction(0) for _ in range(count)]

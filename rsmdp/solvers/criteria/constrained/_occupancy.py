@@ -1,153 +1,211 @@
-"""Limits on expected costs: for each criterion, the priced solve and a policy's occupancy measure.
+"""Limits on expected costs: for each criterion, the pricing problem and the occupancy measure.
 
-Values and costs are linear in the occupancy measure. So a mixture of policies has the mixed
-measure, and the policy that takes each action in proportion to that has it too.
+A policy's *occupancy measure* says how often it takes each row, that is, each action in each state.
+Values and costs are linear in it. So a mixture of policies has the mixed measure, and the Markov
+policy that takes each action in proportion to that has it too.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from rsmdp._core import EPS, Floats, Graph, Ints, scattered
 from rsmdp.measures import Expectation
-from rsmdp.model import MDP, with_sink
+from rsmdp.model import MDP, paying, table_of, with_sink, with_table
 from rsmdp.policies import Policy
+from rsmdp.solutions import AverageSolution, DiscountedSolution, HorizonSolution, TotalSolution
 from rsmdp.solvers.criteria._criterion import Criterion
+from rsmdp.solvers.criteria._visits import expected_visits, step_matrix, visits_until
 from rsmdp.solvers.criteria.average import stationary_distribution
-from rsmdp.solvers.criteria.constrained._columns import Column
-from rsmdp.solvers.criteria.constrained._visits import step_matrix, visits_of, visits_until
+from rsmdp.solvers.criteria.constrained._arguments import horizon_and_discount
+from rsmdp.solvers.criteria.constrained._columns import Column, Mixture
 from rsmdp.solvers.operators import with_restart
 
-# A priced solve is no finer than rounding allows, and no rougher than tells policies apart.
-_TOL_RANGE = 1e-14, 1e-4
+# A pricing problem is solved no finer than rounding allows, and no rougher than tells policies
+# apart.
+_FINEST_TOL = 1e-14
+_ROUGHEST_TOL = 1e-4
+
+#: A Markov policy. Integers give the row taken in each state, with a leading axis for time under a
+#: horizon. Floats give the probability of each row.
+Rule = np.ndarray
+
+_PricedSolution = AverageSolution | DiscountedSolution | HorizonSolution | TotalSolution
 
 
-class RowMeans:
-    """What each row pays on average: the reward, and then each of the named costs."""
+class RowPayoffs:
+    """What each row pays on average. The first line is the reward; the given costs follow.
 
-    def __init__(self, mdp: MDP, names: list[str]) -> None:
-        table = mdp._table
-        amounts, starts = (
-            [table.rewards(), *(mdp._costs[name] for name in names)],
-            table.row_ptr[:-1],
-        )
-        self.means = np.array(
-            [np.add.reduceat(table.probability * each, starts) for each in amounts]
-        )
-        self.sizes = np.array(
-            [
-                np.abs(mean)
-                if each.min() * each.max() >= 0
-                else np.add.reduceat(table.probability * np.abs(each), starts)
-                for mean, each in zip(self.means, amounts, strict=True)
-            ]
-        )
-        self.largest = self.sizes.max(axis=1)
+    Attributes:
+        means: The mean amounts, with a column for each row.
+        sizes: Likewise the means of the absolute amounts.
+        largest: The greatest of each line of ``sizes``.
+    """
+
+    def __init__(self, mdp: MDP, costs: list[Floats]) -> None:
+        table = table_of(mdp)
+        amounts = [table.rewards(), *costs]
+
+        means, sizes = [], []
+        for amount in amounts:
+            mean = np.add.reduceat(table.probability * amount, table.row_ptr[:-1])
+            means.append(mean)
+            if amount.min() * amount.max() >= 0:
+                sizes.append(np.abs(mean))
+            else:
+                sizes.append(
+                    np.add.reduceat(table.probability * np.abs(amount), table.row_ptr[:-1])
+                )
+
+        self.means: Floats = np.array(means)
+        self.sizes: Floats = np.array(sizes)
+        self.largest: Floats = self.sizes.max(axis=1)
         self._rounding = EPS * (table.longest_row + len(amounts) + 2)
 
-    def priced(self, weights: Floats) -> Floats:
-        """Return the weighted sum for each row, rounded up."""
+    def weighted(self, weights: Floats) -> Floats:
+        """Return each row's weighted sum of the reward and the costs, rounded up."""
         return weights @ self.means + (self._rounding * np.abs(weights)) @ self.sizes
 
 
 class Occupancy:
-    """Under a discount. A column's plan is its rule, which holds rows or their probabilities."""
+    """The pricing problem and the occupancy measure under a discount. Subclasses serve the rest.
 
-    #: What is known to keep the bounds apart, if they are.
-    advice = ""
+    Attributes:
+        sweeps: The sweeps of all pricing problems so far.
+        advice: What is known to keep the bounds apart, if they are.
+    """
 
-    def __init__(self, mdp: MDP, criterion: Criterion, names: list[str]) -> None:
-        self.mdp, self.table, self.criterion = mdp, mdp._table, criterion
-        self.paid, self.sweeps = RowMeans(mdp, names), 0
-        self.discount = criterion.flags.get("discount", 1.0)
-        self._last: Any = None
-        self._guess: Floats | None = None
+    def __init__(self, mdp: MDP, criterion: Criterion, costs: list[Floats]) -> None:
+        self.mdp = mdp
+        self.table = table_of(mdp)
+        self.criterion = criterion
+        self.horizon, self.discount = horizon_and_discount(criterion)
+        self.payoffs = RowPayoffs(mdp, costs)
+        self.sweeps = 0
+        self.advice = ""
+        self._last_solution: _PricedSolution | None = None
+        self._last_visits: Floats | None = None
 
-    def price(self, weights: Floats, accuracy: float) -> tuple[Column, float]:
-        plan, bound = self._best_plan(self.paid.priced(weights), accuracy)
-        return Column(self.paid.means @ self.of_rows(plan), plan), bound
+    def pricing(self, weights: Floats, accuracy: float) -> tuple[Column[Rule], float]:
+        """Return the policy with the best weighted sum of reward and costs, and a bound on that."""
+        rule, bound = self._best_rule(self.payoffs.weighted(weights), accuracy)
+        return Column(self.payoffs.means @ self.row_visits(rule), rule), bound
 
-    def _best_plan(self, rewards: Floats, accuracy: float) -> tuple[np.ndarray, float]:
-        return self._solve(self.mdp._paying(rewards), accuracy)
+    def _best_rule(self, rewards: Floats, accuracy: float) -> tuple[Rule, float]:
+        """Return the best rule for these rewards by row, and a bound from above on its value."""
+        return self._solve(paying(self.mdp, rewards), accuracy)
 
-    def _solve(self, mdp: MDP, accuracy: float) -> tuple[Ints, float]:
-        """Return the best rows of a priced model, and a bound from above on its value."""
-        options: dict[str, Any] = {"strict": False, "progress": False}
-        known, largest = self._last and self._last.start_value, mdp._table.largest_reward
-        size = max(abs(known) if known and np.isfinite(known) else largest, min(1.0, largest))
-        if self.criterion.takes("warm_start") and self._last is not None:
-            potential = getattr(self._last.certificate, "lower_potential", None)
-            options["warm_start"] = self._last if potential is None else potential[: mdp.n_states]
-        tol = float(np.clip(accuracy / (size or 1.0), *_TOL_RANGE))
-        self._last = found = self.criterion.solve(mdp, None, tol=tol, **options)
-        self.sweeps += found.iterations
-        states = np.broadcast_to(np.arange(mdp.n_states), found.policy.shape)
-        rows = mdp._table.find_rows(states, found.policy).astype(np.int32)
-        return rows, np.inf if found.start_upper is None else found.start_upper
+    def _solve(self, priced: MDP, accuracy: float) -> tuple[Ints, float]:
+        """Return the best rows of a model, and a bound from above on its value from the start."""
+        solution = self.criterion.solve(
+            priced,
+            None,
+            tol=self._relative_tol(priced, accuracy),
+            strict=False,
+            progress=False,
+            **self._warm_start(priced),
+        )
+        self._last_solution = solution
+        self.sweeps += solution.iterations
 
-    def of_rows(self, plan: Any) -> Floats:
-        """Return the plan's visits to each row."""
-        chain = with_sink(self.table.follow(plan))
-        self._guess = visits_of(chain, chain.padded(self.mdp.initial), self.discount, self._guess)
-        return scattered(self.table.n_rows, plan, self._guess[: len(plan)], 0.0)
+        states = np.broadcast_to(np.arange(priced.n_states), solution.policy.shape)
+        rows = table_of(priced).find_rows(states, solution.policy).astype(np.int32)
+        return rows, np.inf if solution.start_upper is None else solution.start_upper
 
-    def markov_policy(self, mixture: list[tuple[float, Column]]) -> Policy:
-        """Return the policy with the mixture's occupancy, and elsewhere its likeliest part."""
-        return self.policy_of(self._shares(mixture, [self.of_rows]))
+    def _relative_tol(self, priced: MDP, accuracy: float) -> float:
+        """Turn an absolute accuracy into a tol, supposing that the value is much like the last."""
+        largest = table_of(priced).largest_reward
+        last = None if self._last_solution is None else self._last_solution.start_value
+        expected = abs(last) if last and np.isfinite(last) else largest
+        size = max(expected, min(1.0, largest)) or 1.0
+        return float(np.clip(accuracy / size, _FINEST_TOL, _ROUGHEST_TOL))
 
-    def _shares(self, mixture: list[tuple[float, Column]], measures: list[Any]) -> Floats:
-        """Return each row's probability, by the first of the ``measures`` that visits its state."""
-        table, shares = self.table, self._probabilities(mixture[0][1].plan)
-        for measure in reversed(measures) if len(mixture) > 1 else ():
+    def _warm_start(self, priced: MDP) -> dict[str, _PricedSolution | Floats]:
+        """Return the option that starts a solve from the last one, if the criterion has it."""
+        last = self._last_solution
+        if last is None or not self.criterion.takes("warm_start"):
+            return {}
+        certificate = getattr(last, "certificate", None)
+        potential = getattr(certificate, "lower_potential", None)
+        return {"warm_start": last if potential is None else potential[: priced.n_states]}
+
+    def row_visits(self, rule: Rule) -> Floats:
+        """Return the rule's occupancy measure: its visits to each row."""
+        chain = with_sink(self.table.follow(rule))
+        start = chain.padded(self.mdp.initial)
+        self._last_visits = expected_visits(chain, start, self.discount, self._last_visits)
+        return scattered(self.table.n_rows, rule, self._last_visits[: len(rule)], 0.0)
+
+    def markov_policy(self, mixture: Mixture[Rule]) -> Policy:
+        """Return the Markov policy with the mixture's occupancy measure."""
+        return self._in_proportion(mixture, [self.row_visits])
+
+    def _in_proportion(
+        self, mixture: Mixture[Rule], measures: list[Callable[[Rule], Floats]]
+    ) -> Policy:
+        """Return the policy that takes each row in proportion to the mixture's visits to it.
+
+        Each state goes by the first of the ``measures`` that visits it. If none does, it follows
+        the mixture's likeliest policy.
+        """
+        _, likeliest = mixture[0]
+        probabilities = self._row_probabilities(likeliest.plan)
+        if len(mixture) == 1:
+            return self.policy_of(probabilities)
+
+        for measure in reversed(measures):
             visits = sum(weight * measure(column.plan) for weight, column in mixture)
-            totals = np.add.reduceat(visits, table.state_ptr[:-1], axis=-1)[..., table.row_state]
-            shares = np.divide(visits, totals, out=shares, where=totals > 0)
-        return shares
+            by_state = np.add.reduceat(visits, self.table.state_ptr[:-1], axis=-1)
+            totals = by_state[..., self.table.row_state]
+            np.divide(visits, totals, out=probabilities, where=totals > 0)
+        return self.policy_of(probabilities)
 
-    def _probabilities(self, plan: np.ndarray) -> Floats:
-        if plan.dtype.kind == "f":
-            return plan.copy()
-        shares = np.zeros((*plan.shape[:-1], self.table.n_rows))
-        np.put_along_axis(shares, plan, 1.0, axis=-1)
-        return shares
+    def _row_probabilities(self, rule: Rule) -> Floats:
+        if rule.dtype.kind == "f":
+            return rule.astype(float)
+        probabilities = np.zeros((*rule.shape[:-1], self.table.n_rows))
+        np.put_along_axis(probabilities, rule, 1.0, axis=-1)
+        return probabilities
 
-    def policy_of(self, plan: np.ndarray) -> Policy:
-        table, shares = self.table, np.atleast_2d(self._probabilities(plan))
-        rules = np.zeros((len(shares), self.mdp.n_states, self.mdp.n_actions))
-        rules[:, table.row_state, table.row_action] = shares
-        return Policy(rules, self.criterion.flags.get("horizon"), self.discount)
+    def policy_of(self, rule: Rule) -> Policy:
+        """Return a rule as probabilities by time, state and action."""
+        by_row = np.atleast_2d(self._row_probabilities(rule))
+        by_action = np.zeros((len(by_row), self.mdp.n_states, self.mdp.n_actions))
+        by_action[:, self.table.row_state, self.table.row_action] = by_row
+        return Policy(by_action, self.horizon, self.discount)
 
 
 class HorizonOccupancy(Occupancy):
-    """A plan has rows for each time."""
+    """Over a finite horizon, where a rule has rows for each time."""
 
-    def _by_time(self, plan: Ints) -> Floats:
-        visits, mass = np.zeros((len(plan), self.table.n_rows)), self.mdp.initial
-        for time, rows in enumerate(plan):
-            visits[time, rows], chain = mass, with_sink(self.table.follow(rows))
-            mass = (step_matrix(chain) @ chain.padded(mass))[: len(rows)]
+    def row_visits(self, rule: Rule) -> Floats:
+        return self.discount ** np.arange(len(rule)) @ self._visits_by_time(rule)
+
+    def markov_policy(self, mixture: Mixture[Rule]) -> Policy:
+        return self._in_proportion(mixture, [self._visits_by_time])
+
+    def _visits_by_time(self, rule: Rule) -> Floats:
+        visits = np.zeros((len(rule), self.table.n_rows))
+        distribution = self.mdp.initial
+        for time, rows in enumerate(rule):
+            visits[time, rows] = distribution
+            chain = with_sink(self.table.follow(rows))
+            distribution = (step_matrix(chain) @ chain.padded(distribution))[: len(rows)]
         return visits
-
-    def of_rows(self, plan: Any) -> Floats:
-        return self.discount ** np.arange(len(plan)) @ self._by_time(plan)
-
-    def markov_policy(self, mixture: list[tuple[float, Column]]) -> Policy:
-        return self.policy_of(self._shares(mixture, [self._by_time]))
 
 
 class AverageOccupancy(Occupancy):
-    """The measure is the long-run share of time. Transient states go by their visits."""
+    """In the long run, where the measure is the share of time. Transient states go by visits."""
 
-    def of_rows(self, plan: Any) -> Floats:
-        shares = stationary_distribution(self.mdp._with_table(self.table.follow(plan)))
-        return scattered(self.table.n_rows, plan, shares, 0.0)
+    def row_visits(self, rule: Rule) -> Floats:
+        chain = with_table(self.mdp, self.table.follow(rule))
+        return scattered(self.table.n_rows, rule, stationary_distribution(chain), 0.0)
 
-    def _on_the_way(self, plan: Ints) -> Floats:
-        chain = with_restart(self.table.follow(plan), self.mdp.initial, Expectation())[0]
-        visits = visits_until(
-            chain, chain.padded(self.mdp.initial), Graph(chain).end_components()[0] >= 0
-        )
-        return scattered(self.table.n_rows, plan, visits[: len(plan)], 0.0)
+    def markov_policy(self, mixture: Mixture[Rule]) -> Policy:
+        return self._in_proportion(mixture, [self.row_visits, self._transient_visits])
 
-    def markov_policy(self, mixture: list[tuple[float, Column]]) -> Policy:
-        return self.policy_of(self._shares(mixture, [self.of_rows, self._on_the_way]))
+    def _transient_visits(self, rule: Rule) -> Floats:
+        chain, _ = with_restart(self.table.follow(rule), self.mdp.initial, Expectation())
+        label, _ = Graph(chain).end_components()
+        visits = visits_until(chain, chain.padded(self.mdp.initial), ends=label >= 0)
+        return scattered(self.table.n_rows, rule, visits[: len(rule)], 0.0)

@@ -4,95 +4,116 @@ from dataclasses import replace
 
 import numpy as np
 
-from rsmdp._core import EPS, Bounded, Floats, ModelError
+from rsmdp._core import EPS, Bounded, Floats, ModelError, internals
 from rsmdp.measures import RiskMeasure
-from rsmdp.model import MDP
+from rsmdp.model import MDP, following, table_of, with_table
 from rsmdp.policies import Policy
 from rsmdp.solvers.criteria._criterion import Criterion
-from rsmdp.solvers.criteria._horizon import Horizon
-from rsmdp.solvers.criteria.discounted import Discounted
+from rsmdp.solvers.criteria.constrained._arguments import horizon_and_discount
 from rsmdp.solvers.criteria.static import (
     MAX_ATOMS,
+    NEGLIGIBLE_DISCOUNT,
     USUAL_ATOMS,
     Episodes,
-    bounds_from_law,
+    bounds_from_distribution,
     expected_sums,
     follow_mixture,
     longest_episode,
+    nested_criterion,
 )
 
+#: The mean from the start of each further cost by its name, and of the reward under `REWARD`.
+Means = dict[str | None, Bounded[float]]
+REWARD = None
 
-def expectations(
-    mdp: MDP, policy: Policy, criterion: Criterion, tol: float
-) -> dict[str | None, Bounded]:
+
+def expectations(mdp: MDP, policy: Policy, criterion: Criterion, tol: float) -> Means:
     """Return the mean from the start of each further cost, and under None that of the reward."""
-    parts = [(weight, _of_one(mdp, part, criterion, tol)) for weight, part in policy.parts]
-    found = {}
-    for name in parts[0][1]:
-        terms = np.array([weight * np.array(each[name]) for weight, each in parts])
-        with np.errstate(invalid="ignore"):  # Parts worth +inf and −inf have no mean.
-            slack = np.nan_to_num(EPS * 2 * (len(parts) - 1) * np.abs(terms).sum(axis=0), posinf=0)
-            found[name] = Bounded(*(terms.sum(axis=0) + slack * [0, -1, 1]).tolist())
-    return found
+    weights = np.array([weight for weight, _ in policy.parts])
+    parts = [_of_one_plan(mdp, part, criterion, tol) for _, part in policy.parts]
+    return {name: _weighted_sum(weights, [means[name] for means in parts]) for name in parts[0]}
 
 
-def _amounts(mdp: MDP) -> dict[str | None, Floats]:
-    return dict([(None, mdp._table.rewards()), *mdp._costs.items()])
-
-
-def _of_one(
-    mdp: MDP, policy: Policy, criterion: Criterion, tol: float
-) -> dict[str | None, Bounded]:
-    horizon, discount = criterion.flags.get("horizon"), criterion.flags.get("discount", 1.0)
-    amounts = _amounts(mdp)
-    if policy.memory is not None or (horizon is None and not policy.is_stationary):
-        if horizon is None and discount == 1:
-            if criterion.family != "total" or policy.horizon is None:
-                raise ModelError(
-                    "the policy changes with time, so evaluate it with a horizon or a discount"
-                )
-            horizon = longest_episode(mdp)
-        policy.require_steps(horizon)
-        run = Episodes.of(mdp, policy, horizon, discount)
-        sums, doubt = expected_sums(run)
-        length = (horizon or 0) if discount == 1 else 1 / (1 - discount)
-        share = (
-            2 * doubt + 4 * EPS * (run.steps() + mdp._table.longest_row) + 1e-12 * (horizon is None)
-        )
-        errors = {
-            name: share * length * float(np.abs(each).max()) for name, each in amounts.items()
-        }
-        return {
-            name: Bounded(mean, mean - errors[name], mean + errors[name])
-            for name, mean in sums.items()
-        }
-    if criterion.family == "static":
-        criterion = Discounted(discount) if horizon is None else Horizon(horizon, discount)
-    if criterion.stationary:  # Follow the policy once, for all the amounts.
-        mdp, policy = mdp._following(policy.rules[0]), Policy(np.zeros((1, mdp.n_states), np.int64))
-        amounts = _amounts(mdp)
-    found = {}
-    for name, amount in amounts.items():
-        table = replace(mdp._table, row_reward=np.zeros(mdp._table.n_rows), outcome_reward=amount)
-        own = criterion.evaluate(
-            mdp._with_table(table), policy, None, tol=tol, strict=False, progress=False
-        )
-        known = own.start_value is not None
-        found[name] = (
-            Bounded(own.start_value, own.start_lower, own.start_upper)
-            if known
-            else Bounded(np.nan, -np.inf, np.inf)
-        )
-    return found
+def cost_values(means: Means) -> dict[str, float]:
+    """Return the further costs alone, without their bounds."""
+    return {name: mean.value for name, mean in means.items() if name is not None}
 
 
 def measure_of_return(
     mdp: MDP, policy: Policy, measure: RiskMeasure, horizon: int | None, discount: float
-) -> Bounded:
+) -> Bounded[float]:
     """Return the measure of the whole return, with the draw of a mixture inside it."""
     policy.require_steps(horizon)
     runs = [(weight, Episodes.of(mdp, part, horizon, discount)) for weight, part in policy.parts]
-    law, steps = follow_mixture(
-        runs, MAX_ATOMS if policy.memory and policy.memory.step else USUAL_ATOMS
-    )
-    return bounds_from_law(law, steps, measure)
+    rounds_rewards = policy.memory is not None and policy.memory.step is not None
+    distribution, steps = follow_mixture(runs, MAX_ATOMS if rounds_rewards else USUAL_ATOMS)
+    return bounds_from_distribution(distribution, steps, measure)
+
+
+def _weighted_sum(weights: Floats, parts: list[Bounded[float]]) -> Bounded[float]:
+    terms = weights[:, None] * np.array(parts)
+    with np.errstate(invalid="ignore"):  # Parts worth +inf and −inf have no mean.
+        value, lower, upper = terms.sum(axis=0).tolist()
+        rounding = EPS * 2 * (len(parts) - 1) * np.abs(terms).sum(axis=0)
+    _, below, above = np.nan_to_num(rounding, posinf=0).tolist()
+    return Bounded(value, lower - below, upper + above)
+
+
+def _amounts(mdp: MDP) -> dict[str | None, Floats]:
+    """Return what each outcome pays: the reward, and each further cost."""
+    return dict([(REWARD, table_of(mdp).rewards()), *internals(mdp).costs.items()])
+
+
+def _of_one_plan(mdp: MDP, policy: Policy, criterion: Criterion, tol: float) -> Means:
+    horizon, discount = horizon_and_discount(criterion)
+    if policy.memory is None and (horizon is not None or policy.is_stationary):
+        if criterion.family == "static":
+            criterion = nested_criterion(horizon, discount)
+        return _by_policy_evaluation(mdp, policy, criterion, tol)
+
+    if horizon is None and discount == 1:
+        if criterion.family != "total" or policy.horizon is None:
+            raise ModelError(
+                "the policy changes with time, so evaluate it with a horizon or a discount"
+            )
+        horizon = longest_episode(mdp)
+    return _by_following_paths(mdp, policy, horizon, discount)
+
+
+def _by_policy_evaluation(mdp: MDP, policy: Policy, criterion: Criterion, tol: float) -> Means:
+    """Evaluate a Markov policy once for each amount, with that amount as the reward."""
+    if criterion.stationary:  # Follow the policy once, for all the amounts.
+        mdp = following(mdp, policy.rules[0])
+        policy = Policy(np.zeros((1, mdp.n_states), np.int64))
+
+    table = table_of(mdp)
+    means: Means = {}
+    for name, amount in _amounts(mdp).items():
+        paying = replace(table, row_reward=np.zeros(table.n_rows), outcome_reward=amount)
+        model = with_table(mdp, paying)
+        found = criterion.evaluate(model, policy, None, tol=tol, strict=False, progress=False)
+        value, lower, upper = found.start_value, found.start_lower, found.start_upper
+        if value is None or lower is None or upper is None:
+            means[name] = Bounded(np.nan, -np.inf, np.inf)
+        else:
+            means[name] = Bounded(value, lower, upper)
+    return means
+
+
+def _by_following_paths(mdp: MDP, policy: Policy, horizon: int | None, discount: float) -> Means:
+    """Add up the amounts along every path, for a plan with memory or without a horizon."""
+    policy.require_steps(horizon)
+    run = Episodes.of(mdp, policy, horizon, discount)
+    sums, uncertain_mass = expected_sums(run)
+
+    # Errors are relative to the most that an amount can add up to.
+    relative_error = 2 * uncertain_mass + 4 * EPS * (run.steps() + table_of(mdp).longest_row)
+    if horizon is None:
+        relative_error += NEGLIGIBLE_DISCOUNT
+    length = (horizon or 0) if discount == 1 else 1 / (1 - discount)
+
+    means: Means = {}
+    for name, amount in _amounts(mdp).items():
+        error = relative_error * length * float(np.abs(amount).max())
+        means[name] = Bounded(sums[name], sums[name] - error, sums[name] + error)
+    return means

@@ -1,0 +1,210 @@
+"""How often a Markov chain visits each state.
+
+Both kinds of visit frequency solve balance equations, "what flows in flows out":
+
+    expected visits             x = start + discount · x P
+    stationary distribution     x = x P,   Σ x = 1
+
+`_BalanceSolver` solves them by a factorisation where that is cheap, and by BiCGSTAB otherwise.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from rsmdp._core import Bools, ConvergenceError, Floats, Graph, Ints, Table, scattered
+from rsmdp.model import with_sink
+from rsmdp.solvers.linalg import LinearSolver, assemble, bicgstab, bordered, eliminate
+from rsmdp.solvers.operators import Blocks
+
+# The error left in the expected visits, relative to their sum.
+_ACCURACY = 1e-14
+# Up to this many states a direct solve is quicker than power iteration.
+_FEW_STATES = 200
+# Power iteration takes at most this many steps. After the first few, each must shrink the error by
+# this factor.
+_MOST_POWER_STEPS = 150
+_FIRST_POWER_STEPS = 20
+_SLOWEST_RATE = 0.8
+# One run of BiCGSTAB shrinks the defect by this factor. Restarts reach the digits that it loses.
+_KRYLOV_REDUCTION = 1e-7
+_REFINEMENTS = 4
+_KRYLOV_RESTARTS = 5
+_INVERSE_ITERATIONS = 6
+# The defect for each block above which BiCGSTAB has failed to find a stationary distribution.
+_MOST_DEFECT = 1e-11
+# A stationary distribution is trusted if two first guesses lead this close together.
+_AGREEMENT = 1e-9
+
+
+class _BalanceSolver:
+    """Solves ``x (rate + I − P) = defect`` for a row vector ``x``.
+
+    Attributes:
+        system: The matrix ``rate + I − P``, with each row's diagonal entry first.
+        solve_directly: Solves by its factorisation. It is None while there is none.
+    """
+
+    def __init__(self, chain: Table, rate: float, *, ends_in_sink: bool = False) -> None:
+        self.system = assemble(chain, chain.probability, rate)
+        if ends_in_sink:
+            self.system.data[self.system.ptr[-2]] = 1.0
+        self._solver = LinearSolver()
+        self.solve_directly = self._solver.factorise(self.system, left=True)
+
+    def force_factorisation(self) -> None:
+        """Factorise the matrix although that is dear, unless it cannot be done at all."""
+        self.solve_directly = self._solver.factorise(self.system, left=True, insist=True)
+
+    def correction(
+        self, transposed: sparse.sparray, visits: Floats, inflow: Floats
+    ) -> Floats | None:
+        """Return what to add to ``visits`` for ``transposed @ visits = inflow``, if it is found."""
+        defect = inflow - transposed @ visits
+        if self.solve_directly is not None:
+            return self.solve_directly(defect)
+        return bicgstab(transposed.tocsr(), defect, _KRYLOV_REDUCTION * np.abs(defect).max())
+
+
+def expected_visits(
+    chain: Table, start: Floats, discount: float, guess: Floats | None = None
+) -> Floats:
+    """Return the expected discounted number of visits to each state.
+
+    Without a discount the chain must end in its last state, a sink, which gets no visits.
+    """
+    if discount == 0:
+        return start
+
+    if discount == 1:
+        visits = _refined_visits(_BalanceSolver(chain, 0.0, ends_in_sink=True), start)
+        visits[-1] = 0
+    else:
+        iterated = _by_power_iteration(chain, start, discount, guess)
+        if iterated is not None:
+            return iterated
+        visits = _refined_visits(_BalanceSolver(chain, 1 / discount - 1), start / discount)
+    return np.where(reachable_from(chain, start), visits.clip(min=0), 0.0)
+
+
+def visits_until(chain: Table, start: Floats, ends: Bools) -> Floats:
+    """Return the expected visits to each state before the first of the ``ends``."""
+    stopped = with_sink(replace(chain, terminated=ends[chain.sources()]))
+    visits = expected_visits(stopped, stopped.padded(start), 1.0)
+    return np.where(ends, 0.0, visits[: len(ends)])
+
+
+def reachable_from(chain: Table, start: Floats) -> Bools:
+    """Mark the states that can follow those to which ``start`` gives some probability."""
+    from scipy.sparse.csgraph import dijkstra
+
+    edges = Graph(chain).adjacency()
+    distance = dijkstra(edges, indices=np.flatnonzero(start), min_only=True, unweighted=True)
+    return distance < np.inf
+
+
+def step_matrix(chain: Table) -> sparse.csc_array:
+    """Return the transpose of P, which moves a distribution one step on."""
+    shape = chain.n_states, chain.n_states
+    return sparse.csc_array((chain.probability, chain.successor, chain.row_ptr), shape)
+
+
+def _by_power_iteration(
+    chain: Table, start: Floats, discount: float, guess: Floats | None
+) -> Floats | None:
+    """Return the expected visits, or None where a linear solve is quicker.
+
+    A first guess with the visits' known sum converges as fast as the chain mixes.
+    """
+    if chain.n_states <= _FEW_STATES:
+        return None
+
+    matrix = step_matrix(chain)
+    total = 1 / (1 - discount)
+    # An old guess could leave a trace in states that are now unreachable.
+    visits = guess if guess is not None and start.all() else start * total
+    last_change = np.inf
+    for count in range(_MOST_POWER_STEPS):
+        before = visits
+        visits = start + discount * (matrix @ before)
+        change = np.abs(visits - before).sum()
+        if change <= _ACCURACY * total:
+            return visits
+        if count > _FIRST_POWER_STEPS and change > _SLOWEST_RATE * last_change:
+            break
+        last_change = change
+    return None
+
+
+def _refined_visits(solver: _BalanceSolver, inflow: Floats) -> Floats:
+    """Solve for the visits by iterative refinement."""
+    transposed = solver.system.matrix().T
+    visits = np.zeros(len(inflow))
+    for _ in range(_REFINEMENTS):
+        change = solver.correction(transposed, visits, inflow)
+        if change is not None:
+            visits += change
+            if np.abs(change).sum() <= _ACCURACY * visits.sum():
+                break
+        elif visits.any():
+            break
+        else:
+            solver.force_factorisation()
+            if solver.solve_directly is None:
+                raise ConvergenceError("a policy mixes too slowly for its visits to be computed")
+    return visits
+
+
+def stationary_visits(chain: Table, blocks: Blocks, ill_conditioned: Ints | None = None) -> Floats:
+    """Return the stationary distribution of each block, all of which are irreducible.
+
+    State elimination, which is slow but never cancels, takes the blocks that are known to be
+    ``ill_conditioned`` and those whose answer depends on the first guess.
+    """
+    solver = _BalanceSolver(chain, 0.0)
+    visits = _stationary_from(solver, blocks, np.ones(chain.n_states))
+    random_guess = np.random.default_rng(0).exponential(size=chain.n_states)
+    other = _stationary_from(solver, blocks, random_guess)
+
+    is_trusted = np.add.reduceat(np.abs(visits - other), blocks.ptr[:-1]) <= _AGREEMENT
+    if ill_conditioned is not None:
+        is_trusted[ill_conditioned] = False
+    for block in np.flatnonzero(~is_trusted):
+        states = np.arange(blocks.ptr[block], blocks.ptr[block + 1])
+        exact = eliminate(chain, states)
+        if exact is None:
+            raise ConvergenceError(
+                "parts of the policy's chain exchange probability too rarely for its stationary "
+                "distribution to be computed in float64"
+            )
+        visits[states] = exact.visits
+    return visits
+
+
+def _stationary_from(solver: _BalanceSolver, blocks: Blocks, guess: Floats) -> Floats:
+    """Refine a guess at the stationary distributions, as far as it can be refined."""
+    system = solver.system
+    visits = _normalised(guess, blocks)
+    if solver.solve_directly is None:
+        # In each block, the last equation gives way to "the visits add up to 1".
+        transposed = bordered(system, Blocks(blocks.ptr)).T.tocsr()
+        totals = scattered(system.size, blocks.last, np.ones(len(blocks)), 0.0)
+        for _ in range(_KRYLOV_RESTARTS):
+            change = solver.correction(transposed, visits, totals)
+            if change is not None:
+                visits = _normalised(visits + change, blocks)
+        if np.abs(transposed @ visits - totals).sum() > _MOST_DEFECT * len(blocks):
+            solver.force_factorisation()
+
+    if solver.solve_directly is not None:
+        # Inverse iteration, on a matrix that is singular but for rounding.
+        outflow = system.data[system.ptr[:-1]]
+        for _ in range(_INVERSE_ITERATIONS):
+            visits = _normalised(solver.solve_directly(visits * outflow), blocks)
+    return visits
+
+
+def _normalised(weights: Floats, blocks: Blocks) -> Floats:
+    sizes = np.abs(weights)
+    return sizes / blocks.spread(np.add.reduceat(sizes, blocks.ptr[:-1]))
