@@ -196,10 +196,14 @@ def _mixture(policy: Policy, model: Model) -> list[str]:
 def _limits_table(limits: list[Limit]) -> list[str]:
     if not limits:
         return []
-    rows = [["on", "attained", "limit", "price"]]
-    for name, *figures in limits:
+    columns = ["attained", "limit", "price"]
+    if any(each.at_least is not None for each in limits):
+        columns.insert(1, "at_least")
+    rows = [["on", *(column.replace("_", " ") for column in columns)]]
+    for each in limits:
+        figures = [getattr(each, column) for column in columns]
         cells = ["-" if figure is None else f"{figure + 0.0:.7g}" for figure in figures]
-        rows.append([label_text(name), *cells])
+        rows.append([label_text(each.name), *cells])
     return ["Limits", *aligned(rows)]
 
 

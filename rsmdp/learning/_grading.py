@@ -49,8 +49,8 @@ class Grade:
         minimize: Whether the model was given as costs, and so this prints as costs.
         costs: Under limits, the agent's expectation of each further cost.
         risk: Under a limit on risk, the agent's risk.
-        violations: By how much it exceeds each limit, that on risk as ``"risk"``; 0 if it does
-            not. An agent that exceeds one may have a negative regret.
+        violations: By how much it misses each limit, that on risk as ``"risk"``; 0 if it does
+            not. An agent that misses one may have a negative regret.
     """
 
     value: float
@@ -103,6 +103,7 @@ def grade(
     total: bool = False,
     static: bool = False,
     limits: Mapping[str, float] | None = None,
+    at_least: Mapping[str, float] | None = None,
     risk_limit: Any = None,
     **options: Any,
 ) -> Grade:
@@ -118,13 +119,14 @@ def grade(
         total: Grade the total reward until termination.
         static: Apply the measure to the whole return, start included, and not step by step.
         limits: Grade the mean against the best within these limits, as in `solve_constrained`.
+        at_least: Likewise.
         risk_limit: Likewise.
         options: Passed to the solver, such as ``tol``.
     """
-    if limits is not None or risk_limit is not None:
+    if limits is not None or at_least is not None or risk_limit is not None:
         if aversion_of(as_measure(measure)) != 0:
             raise ValueError("limits go with the mean; put the measure into risk_limit")
-        flags = {"discount": discount, "horizon": horizon, "total": total}
+        flags = {"discount": discount, "horizon": horizon, "total": total, "at_least": at_least}
         best = solve_constrained(model, limits=limits, risk_limit=risk_limit, **flags | options)  # type: ignore[arg-type]
         return _against_constrained(agent, model, best, risk_limit)
     criterion = criterion_for(discount, horizon, total, static).on(mdp := as_model(model))
@@ -182,6 +184,13 @@ def _against_constrained(
         )
         risk, limits["risk"] = 0.0 - value.value, float(risk_limit[1])
         attained["risk"] = Bounded(risk, -value.upper, -value.lower)
+    violations = dict.fromkeys([*limits, *(best.at_least or {})], 0.0)
+    for name, most in limits.items():
+        if attained[name].lower > most + _ROUNDING * abs(most):
+            violations[name] = attained[name].value - most
+    for name, least in (best.at_least or {}).items():
+        if found[name].upper < least - _ROUNDING * abs(least):
+            violations[name] = least - found[name].value
     own = Bounded(*np.array(found[None])[:, None])
     regret, error = (each.item() for each in _regrets(own, _from_start(best)))
     return Grade(
@@ -201,12 +210,7 @@ def _against_constrained(
         minimize=mdp.minimize,
         costs={name: each.value for name, each in found.items() if name is not None},
         risk=risk,
-        violations={
-            name: attained[name].value - limit
-            if attained[name].lower > limit + _ROUNDING * abs(limit)
-            else 0.0
-            for name, limit in limits.items()
-        },
+        violations=violations,
     )
 
 

@@ -19,6 +19,7 @@ class Limit(NamedTuple):
     attained: float
     limit: float | None
     price: float | None
+    at_least: float | None = None
 
 
 class _Shown(Protocol):

@@ -74,7 +74,7 @@ class CostLimits:
         return {each.name: each.sign * cost + 0.0 for each, cost in pairs}
 
     def prices_by_name(self, prices: Floats) -> dict[str, float]:
-        """Return what raising each limit by one unit adds, which is at most 0 for one from below."""
+        """Return what raising each limit by one unit adds: at most 0 for one from below."""
         by_name = {each.name: 0.0 for each in self}
         for each, price in zip(self, prices.tolist(), strict=True):
             by_name[each.name] += each.sign * price

@@ -257,7 +257,7 @@ class RiskProblem:
         return Bounded(level, level, level)
 
     def _highest_entropic(self, least_mean: float) -> Bounded[float]:
-        """Minimise the entropic loss. It is most accurate near its level, so that is moved along."""
+        """Minimise the entropic loss. It is most accurate near its level, which moves along."""
         returns = self.graph.returns
         level = float(returns[len(returns) // 2])
         for _ in range(_MOST_CENTRINGS):
