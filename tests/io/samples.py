@@ -68,8 +68,14 @@ def second_samples():
     }
 
 
+def third_samples():
+    """What came with format 3."""
+    bet = second_samples()["costs"]
+    return {"at_least": solve_constrained(bet, at_least={"stake": 0.25}, total=True)}
+
+
 if __name__ == "__main__":
     folder(FORMAT_VERSION).mkdir(exist_ok=True)
-    for name, thing in second_samples().items():
+    for name, thing in third_samples().items():
         if not (path := folder(FORMAT_VERSION) / f"{name}.npz").exists():
             save(thing, path)

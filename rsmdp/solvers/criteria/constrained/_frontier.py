@@ -283,7 +283,7 @@ def _upper_envelope(curves: Sequence[Floats]) -> Floats:
 
 def _crossings(at_left: Floats, at_right: Floats, close: float) -> list[tuple[float, float]]:
     """Return where the highest of these straight lines changes: the share of the way, the mean."""
-    crossings = []
+    crossings: list[tuple[float, float]] = []
     top = int(at_left.argmax())
     while True:
         overtaking = np.flatnonzero(at_right > at_right[top] + close)

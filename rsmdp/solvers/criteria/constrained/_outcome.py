@@ -72,7 +72,8 @@ def as_solution(
     horizon, discount = horizon_and_discount(criterion)
     if criterion.family == "static":
         criterion = nested_criterion(horizon, discount)
-    shared = shared_fields(mdp, measure, None) | {"bounds_cover": ALL_POLICIES}
+    shared = shared_fields(mdp, measure, None)
+    shared["bounds_cover"] = ALL_POLICIES
     return ConstrainedSolution(
         value=outcome.mean.value,
         lower=outcome.mean.lower,
