@@ -8,6 +8,7 @@ import pytest
 import rsmdp
 from rsmdp import MDP, solve_constrained
 from rsmdp.learning import grade
+from tests.io.samples import folder
 from tests.solvers.constrained.programmes import (
     Histories,
     by_occupancy,
@@ -81,3 +82,7 @@ def test_a_checkpoint_knows_its_limits_from_below(tmp_path):
     solve_constrained(SHOP, at_least={"served": 0.25}, **options)
     with pytest.raises(ValueError, match="another"):
         solve_constrained(SHOP, at_least={"served": 0.5}, **options)
+
+
+def test_a_stored_sample_still_loads():
+    assert rsmdp.load(folder(3) / "at_least.npz").at_least == {"stake": 0.25}
