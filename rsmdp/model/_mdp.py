@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypedDict, Unpack, overload
 
 import numpy as np
@@ -51,6 +52,7 @@ from rsmdp.model.environments import checked_start, split_at_table, toy_text_arg
 from rsmdp.model.tabular import (
     NOMINAL,
     ColumnMapping,
+    build_with_terminal_states,
     frame_arguments,
     from_set_columns,
     set_columns,
@@ -434,8 +436,9 @@ class MDP(Model):
         if arguments.keys() & {"rate", "duration"}:
             raise ModelError("the frame has rates or durations, so use TimedMDP.from_frame")
         if "sets" in arguments:
-            return from_set_columns(cls.from_outcomes, **arguments)
-        return cls.from_outcomes(**arguments)
+            build = partial(from_set_columns, cls.from_outcomes)
+            return build_with_terminal_states(build, arguments)
+        return build_with_terminal_states(cls.from_outcomes, arguments)
 
     @classmethod
     def from_env(cls, env: Foreign, *, normalize: bool = False, check: bool = True) -> "MDP":

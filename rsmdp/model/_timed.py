@@ -30,7 +30,12 @@ from rsmdp.model._timed_internals import (
 from rsmdp.model._timeless import check_time_passes
 from rsmdp.model._timing import Instant, RewardRate, check_durations
 from rsmdp.model.build import JUMPS, TIMED_STEPS, USUAL_STATES, explore
-from rsmdp.model.tabular import ColumnMapping, frame_arguments, from_set_columns
+from rsmdp.model.tabular import (
+    ColumnMapping,
+    build_with_terminal_states,
+    frame_arguments,
+    from_set_columns,
+)
 from rsmdp.policies import PolicyLike
 
 if TYPE_CHECKING:
@@ -323,6 +328,11 @@ AnyModel = MDP | TimedMDP
 
 
 def model_of_columns(**arguments: Any) -> AnyModel:
+    """Return the model of a table, whose columns are named as the builders' arguments."""
+    return build_with_terminal_states(_build_any_model, arguments)
+
+
+def _build_any_model(**arguments: Any) -> AnyModel:
     """Call the builder that these arguments are for."""
     if "sets" in arguments:
         return from_set_columns(MDP.from_outcomes, **arguments)

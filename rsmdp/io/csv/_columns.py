@@ -16,7 +16,7 @@ _TRUE = {1, "true", "t", "yes", "y", "x", "1,0", "wahr", "vrai", "verdadero", "v
 _FALSE = {0, "false", "f", "no", "n", "0,0", "falsch", "faux", "falso", "onwaar"}
 SPREADSHEET_ERRORS = {"#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!"}
 MISSING = {"NA", "N/A", "n/a", "NaN", "nan", "NULL", "null"}
-_OPTIONAL_NUMBERS = ("initial", "state_order", "action_order")
+_OPTIONAL_NUMBERS = ("initial", "state_order", "action_order", "no_decision")
 _PROBABILITIES = ("probability", "initial")
 _CHUNK = 1 << 18  # Rows at a time, so that temporary arrays stay small.
 # Codes are looked up in an array if they span at most this many times the number of rows.

@@ -24,6 +24,7 @@ from rsmdp.model._ambiguity import sets_of
 from rsmdp.model._internals import HasModelInternals, ModelInternals, names_of
 from rsmdp.model.build import BuilderArguments, numbered
 from rsmdp.model.tabular._roles import LABELLED, ColumnMapping
+from rsmdp.model.tabular._terminal import NO_DECISION
 from rsmdp.model.tabular._titles import is_reserved
 
 # A column of a data frame. pandas has no types.
@@ -56,6 +57,9 @@ def outcome_table(
     if len(record.terminal) and states_in_order and _stand_ins_are_implied(record):
         outcomes = np.delete(outcomes, table.outcome_ptr[record.terminal])
     listed = _list_outcomes(record, outcomes)
+    is_stand_in = np.isin(listed.state, record.terminal)
+    if is_stand_in.any():
+        listed.numbers[NO_DECISION] = is_stand_in
 
     unused_actions = np.setdiff1d(np.arange(record.n_actions), listed.action)
     if unused_actions.size:
@@ -96,9 +100,10 @@ def _with_rows_naming(listed: OutcomeTable, actions: Ints) -> OutcomeTable:
 
 
 def _stand_ins_are_implied(record: ModelInternals) -> bool:
-    """Whether another state leads to each terminal state, and none is a start."""
+    """Whether other states reach each terminal one, only by terminating, and none is a start."""
     table = record.table
-    entered = table.successor[table.successor != table.sources()]
+    moves = table.successor != table.sources()
+    entered = np.setdiff1d(table.successor[moves], table.successor[~table.terminations()])
     all_are_entered = np.isin(record.terminal, entered).all()
     return bool(all_are_entered and not record.initial[record.terminal].any())
 

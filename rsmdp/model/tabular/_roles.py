@@ -10,6 +10,7 @@ from rsmdp._core import Floats, ModelError, warn
 from rsmdp._labels import Label, is_index, some
 from rsmdp.model._costs import COST_PREFIX
 from rsmdp.model.build import BuilderArguments
+from rsmdp.model.tabular._terminal import NO_DECISION
 from rsmdp.model.tabular._titles import (
     AMBIGUITY_KEYS,
     DURATION_KEYS,
@@ -88,6 +89,8 @@ class Columns(NamedTuple):
         """Name a table's columns of numbers, given by role, as the builders' arguments."""
         weight = "rate" if self.has_rates else "probability"
         arguments = {weight: numbers["probability"]} | self._reward_arguments(numbers, minimize)
+        if NO_DECISION in numbers:
+            arguments[NO_DECISION] = numbers[NO_DECISION]
         if "duration" in numbers:
             arguments["duration"] = numbers["duration"]
         if "instant" in numbers:

@@ -84,6 +84,7 @@ _RANKED_KEYS = {
     "idoutcome": ["idoutcome"],
     "state_order": ["stateorder"],
     "action_order": ["actionorder"],
+    "no_decision": ["nodecision"],
 }
 #: The roles that a title alone can give.
 TITLED_ROLES = tuple(_RANKED_KEYS)
