@@ -51,6 +51,11 @@ class WithRadius:
 
     def __call__(self, radius: float, **parameters: Parameter) -> MDP:
         mdp = as_mdp(self.source.build(parameters))
+        if mdp.ambiguity is not None:
+            raise ModelError(
+                "the model has ambiguity of its own, which radii would replace. Leave out radii "
+                "to keep it, or remove it with with_ambiguity(None)"
+            )
         return mdp.with_ambiguity(self.ball(radius=radius), optimistic=self.optimistic)
 
 

@@ -59,6 +59,7 @@ def sweep(
         parameters: The values to try for each argument of the environment or function. Anything
             iterable but text or a mapping lists values, so put a single list inside another.
         radii: Solve under ambiguity of each of these radii, which fill the column ``"radius"``.
+            The model must have no ambiguity of its own.
         ball: Their kind: the class `TotalVariation` or `KullbackLeibler`.
         optimistic: Take the best case in those balls.
         discount: One discount or several. The criterion is chosen as in `solve`.
@@ -91,6 +92,8 @@ def sweep(
     source = as_source(model, values)
     if radii is not None:
         source = Source(WithRadius(source, ball, optimistic))
+        if not values:  # All radii share one model, so refuse it at once if it will not do.
+            source.build(grid.first_setting())
 
     if grid.n_settings == 1:  # If the only model is bad, so is the call.
         mdp = source.build(grid.first_setting())

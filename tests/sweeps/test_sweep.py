@@ -268,3 +268,17 @@ def test_sums_that_differ_by_rounding_do_not_cost_a_plan_its_risk():
     )
     assert -row["risk"] == pytest.approx(row["value"], rel=1e-8)
     assert row["mean"] > row["value"]
+
+
+def test_radii_do_not_replace_a_models_own_ambiguity():
+    coin = rsmdp.MDP.from_outcomes(0, 0, 0, [0.5, 0.5], [0, 1])
+    unsure = coin.with_ambiguity(rsmdp.TotalVariation(radius=0.25))
+    for radii in (0.1, [0, 0.1]):
+        with pytest.raises(rsmdp.ModelError, match="ambiguity of its own"):
+            rsmdp.sweep(unsure, radii=radii)
+    models = {"sure": coin, "unsure": unsure}
+    sure, refused = rsmdp.sweep(
+        lambda name: models[name], parameters={"name": models.keys()}, radii=0.1
+    )
+    assert sure["gain"] == pytest.approx(0.4)
+    assert "ambiguity of its own" in refused["error"]
