@@ -25,6 +25,7 @@ from rsmdp._labels._labels import (
     variables_of,
     without_numpy,
 )
+from rsmdp._labels._matching import UNMATCHED, match_actions, match_states, require_states
 from rsmdp._labels._names import Names, PerState, by_label, state_values
 from rsmdp._labels._spelling import did_you_mean, look_alike
 from rsmdp._labels._text import counted, heading, printable, short_floats, some

@@ -12,6 +12,7 @@ from rsmdp._core import Ints, ModelError, internals, real_array
 from rsmdp._labels import Label, Names
 from rsmdp.policies._agents import Agent, ask_agent, is_agent
 from rsmdp.policies._by_label import Answer, rule_of_labels
+from rsmdp.policies._matching import matched_policy
 from rsmdp.policies._policy import Policy
 from rsmdp.policies._rules import Choices
 from rsmdp.policies._static import MixedPolicy, StaticPolicy
@@ -76,23 +77,21 @@ def read_policy(
 def _own_policy(source: Agent, model: Choices) -> Policy | None:
     """Return the policy of a solution, of its ``action`` method or of an agent of ours."""
     owner = getattr(source, "__self__", None)
-    if _solutions_policy(owner) is not None and source == getattr(owner, "action", None):
+    if _is_solution(owner) and source == getattr(owner, "action", None):
         source = owner
 
-    as_policy = _solutions_policy(source)
-    if as_policy is not None:
-        return as_policy()
+    if _is_solution(source):
+        inside = internals(source)
+        return matched_policy(inside.as_policy(), inside.names(), source.terminal_states, model)
     record = _record_of(source)
     if isinstance(record, AgentInternals):
         return Policy(record.rule_for(model)[None])
-    if hasattr(source, "_rule_for"):  # FORWARDER
-        return Policy(source._rule_for(model)[None])
     return None
 
 
-def _solutions_policy(source: object) -> Callable[[], Policy] | None:
+def _is_solution(source: object) -> bool:
     """Solutions lie in a later layer, so one is known by the ``as_policy`` of its record."""
-    return getattr(_record_of(source), "as_policy", None)
+    return hasattr(_record_of(source), "as_policy")
 
 
 def _record_of(source: Agent) -> object:

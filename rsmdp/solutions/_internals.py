@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from rsmdp._core import Bounded, Floats
+from rsmdp._labels import Names
 from rsmdp.policies import Policy
 
 Values = TypeVar("Values", float, Floats)
@@ -42,6 +43,7 @@ class SolutionInternals:
         noun: ``"value"`` or ``"gain"``: the field that holds the values.
         shown_noun: What people call the values, such as ``"cost per step"``.
         may_randomise: Whether the optimum itself may need random choices, as it may under limits.
+        names: Returns its labels, and the names of their variables.
         as_policy: Returns the policy in the form that `read_policy` gives.
         by_state: Returns the (S,) values at time 0, or None if only the start has a value.
         from_start: Returns the value from the model's start, or None if there is none.
@@ -61,6 +63,7 @@ class SolutionInternals:
     noun: str
     shown_noun: str
     may_randomise: bool
+    names: Callable[[], Names]
     as_policy: Callable[[], Policy]
     by_state: Callable[[], Bounded[Floats] | None]
     from_start: Callable[[], Bounded[float] | None]

@@ -128,6 +128,7 @@ class Solution(ABC):
             noun=noun_of(type(self)),
             shown_noun=self._shown_noun,
             may_randomise=self._may_randomise,
+            names=lambda: self._names,
             as_policy=self._as_policy,
             by_state=self._by_state,
             from_start=self._from_start,

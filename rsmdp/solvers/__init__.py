@@ -1,8 +1,9 @@
 """Solvers for every criterion, on one Bellman machinery."""
 
 from rsmdp.solvers import average, static, total
-from rsmdp.solvers._analysis import action_values, verify, worst_case_model
+from rsmdp.solvers._analysis import verify
 from rsmdp.solvers._dispatch import evaluate, evaluate_read, expected_costs, solve
+from rsmdp.solvers._inspection import action_values, worst_case_model
 from rsmdp.solvers.algorithms import check_method
 from rsmdp.solvers.criteria import (
     CRITERIA,

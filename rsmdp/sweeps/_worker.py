@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rsmdp._core import internals
-from rsmdp._labels import printable
+from rsmdp._labels import printable, same_labels
 from rsmdp.measures import Expectation, RiskMeasure
 from rsmdp.model import MDP
 from rsmdp.policies import StaticPolicy
@@ -69,7 +69,7 @@ class Worker:
     def _solve(self, cell: Cell, mdp: MDP) -> Row:
         criterion = criterion_for(**cell.flags)
         options = self.job.options | {"strict": False, "progress": False}
-        if self._last is not None and len(self._last.state_labels) == mdp.n_states:
+        if self._last is not None and same_labels(self._last.state_labels, mdp.state_labels):
             options["warm_start"] = self._last
         began = time.perf_counter()
         solution = criterion.solve(mdp, cell.measure, **options)

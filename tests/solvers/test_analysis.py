@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import rsmdp
 from tests.solvers.models import forest, from_rows, garnet, queue, transient_class
@@ -145,3 +145,34 @@ def test_two_large_random_wells():
     chances = np.concatenate([p * (1 - rare), p * (1 - rare), np.full(2 * half, rare)])
     mdp = rsmdp.MDP.from_outcomes(source, 0, target, chances, source >= half)
     assert rsmdp.policy_statistics(mdp, 0 * states).mean == pytest.approx(0.5, abs=1e-8)
+
+
+@pytest.mark.parametrize("flags", [{"horizon": 1}, {"discount": 0.5}, {"total": True}, {}], ids=str)
+def test_the_worst_case_tilts_a_random_choice_of_action(flags):
+    coin = rsmdp.MDP.from_outcomes(0, [0, 1], 0, 1, [0, 10], terminated=True)
+    solution = rsmdp.evaluate(coin, [[0.5, 0.5]], "es:0.5", **flags)
+    worst = rsmdp.worst_case_model(coin, "es:0.5", solution)
+    assert rsmdp.evaluate(worst, solution, **flags).start_value == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize("flags", [{"discount": 0.9}, {}], ids=str)
+def test_a_random_policys_value_is_its_mean_in_its_worst_case(flags):
+    mdp = random_model(4, "episodic")
+    chances = np.random.default_rng(0).random(mdp.available.shape) * mdp.available
+    solution = rsmdp.evaluate(mdp, chances / chances.sum(axis=1, keepdims=True), "es:0.8", **flags)
+    worst = rsmdp.worst_case_model(mdp, "es:0.8", solution)
+    assert_allclose(rsmdp.evaluate(worst, solution, **flags).lower, solution.lower, atol=1e-7)
+
+
+@pytest.mark.parametrize("flags", [{"discount": 0.9}, {"horizon": 2}, {}], ids=str)
+@pytest.mark.parametrize("is_random", [False, True])
+def test_the_worst_case_keeps_further_costs_with_their_outcomes(flags, is_random):
+    mdp = random_model(4, "episodic")
+    mdp = mdp.with_initial(np.full(mdp.n_states, 1 / mdp.n_states))
+    mdp = mdp.with_costs(double=2 * mdp.to_outcomes().reward)
+    solution = rsmdp.solve(mdp, "es:0.6", **flags)
+    if is_random:
+        uniform = mdp.available / mdp.available.sum(axis=1, keepdims=True)
+        solution = rsmdp.evaluate(mdp, uniform, "es:0.6", **flags)
+    worst = rsmdp.worst_case_model(mdp, "es:0.6", solution)
+    assert_array_equal(worst.costs["double"], 2 * worst.to_outcomes().reward)

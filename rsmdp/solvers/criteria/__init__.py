@@ -6,7 +6,7 @@ from rsmdp.solvers.criteria._nested import NestedCriterion
 from rsmdp.solvers.criteria._one_step import BellmanStep
 from rsmdp.solvers.criteria._resuming import WarmStart
 from rsmdp.solvers.criteria._selection import CRITERIA, AnySolution, criterion_for, criterion_of
-from rsmdp.solvers.criteria._steps import listed_steps
+from rsmdp.solvers.criteria._steps import listed_steps, measure_at
 from rsmdp.solvers.criteria._variants import VARIANTS
 from rsmdp.solvers.criteria.average import PolicyStatistics, policy_statistics, solve_average
 from rsmdp.solvers.criteria.constrained import (

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from rsmdp._core import Floats, internals
 from rsmdp._files import FilePath
-from rsmdp._labels import Label, state_values
+from rsmdp._labels import Label, match_states, require_states, state_values
 from rsmdp.measures import RiskMeasure
 from rsmdp.model import Model, names_of
 from rsmdp.solutions import Solution
@@ -28,9 +28,18 @@ _SCALES = (0.01, 1.0, -1.0, 10.0)
 def first_values(warm_start: WarmStart, field: str, model: Model, size: int) -> Floats:
     """Return a solution's ``field`` or the values given, with zeros up to ``size``."""
     w = np.zeros(size)
-    if warm_start is not None:
-        earlier = getattr(warm_start, field, warm_start)
-        w[: model.n_states] = state_values("warm_start", earlier, names_of(model))
+    if warm_start is None:
+        return w
+
+    names = names_of(model)
+    earlier = getattr(warm_start, field, warm_start)
+    if isinstance(warm_start, Solution) and isinstance(earlier, np.ndarray) and earlier.ndim == 1:
+        own_names = internals(warm_start).names()
+        states = match_states(own_names, names)
+        if states is not None:
+            require_states(states, own_names, names, "warm_start: ")
+            earlier = earlier[states]
+    w[: model.n_states] = state_values("warm_start", earlier, names)
     return w
 
 
