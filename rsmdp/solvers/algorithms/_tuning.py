@@ -78,6 +78,13 @@ EPISODE_MOST_TOTALS = 30  # The secant method takes five to ten.
 EPISODE_MOST_FAILURES = 4  # Charges at which the totals are infinite.
 EPISODE_NUDGE = 1e-3  # Of the bounds' width: how far inside them the first two charges lie.
 
+# Sweeps in place over the jumps of a timed model. The models are those of benchmarks/automata.py.
+UNEVEN_RATES = 8  # With rates closer than this factor, sweeps with one clock do as well. [garnet]
+JUMP_DAMPING = 0.9  # Sweeps in place can be periodic too, but seldom strongly. [cluster32]
+SWEEPS_FOR_A_CHARGE = 5  # A correction of the charge costs about half a sweep.
+FIRST_JUMP_REVIEW = 160  # Until the policy has settled, the rate of progress misleads. [dpm]
+MOST_JUMP_SWEEPS = 3000  # About what the linear solves of policy iteration take. [cluster32]
+
 # The local search for better classes under aversion. [band]
 MOST_LOCAL_ROUNDS = 60  # 100,000 states take twenty. Many more mean that the search only creeps.
 LONGEST_LOCAL_STAY = 1e3  # It also creeps where a state keeps the process this many steps.

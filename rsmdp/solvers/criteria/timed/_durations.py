@@ -96,10 +96,15 @@ def gains_by_durations(
 
 
 def gains_by_charges(
-    model: TimedMDP, measure: RiskMeasure, tolerance: Tolerance, options: Options, most_steps: float
+    model: TimedMDP,
+    measure: RiskMeasure,
+    tolerance: Tolerance,
+    options: Options,
+    most_steps: float,
+    first_charge: float = 0.0,
 ) -> TimedGains:
     """Do so for a model in which, on average, one step in ``most_steps`` or fewer takes time."""
-    problem = _ChargedOutcomes(model, measure, options, most_steps)
+    problem = _ChargedOutcomes(model, measure, options, most_steps, first_charge=first_charge)
     if aversion_of(measure):
         one_group = np.zeros(model.n_states, int)
         bounds = find_roots(problem, one_group, tolerance)

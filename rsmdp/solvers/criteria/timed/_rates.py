@@ -1,7 +1,8 @@
 """The long run of a model with rates.
 
 Uniformise it with one clock, solve that discrete model, and turn its gains per tick into gains per
-unit of time. If some rows are instant, `_automata` finds the gains per tick.
+unit of time. If some rows are instant, `_automata` finds the gains per tick. Without risk, a
+large model starts from the result of `_estimate`.
 
 One clock for all states makes the rounding of a fast state count as if the process never left it.
 Where that keeps the bounds apart, they are narrowed on the jump chain.
@@ -18,9 +19,10 @@ from rsmdp.model import MDP, TimedMDP, table_of
 from rsmdp.solutions import TimedAverageSolution
 from rsmdp.solvers.criteria._checking import contains, rows_of_rule
 from rsmdp.solvers.criteria._convergence import Tolerance
-from rsmdp.solvers.criteria._nested import Options
+from rsmdp.solvers.criteria._nested import DEFAULT_SWEEPS, Options
 from rsmdp.solvers.criteria.average import Accuracy, Bound, long_run, verify_gains
 from rsmdp.solvers.criteria.timed._automata import gains_per_tick, most_steps_to_a_tick
+from rsmdp.solvers.criteria.timed._estimate import Estimate, estimate_gain, is_worth_estimating
 from rsmdp.solvers.criteria.timed._gains import TimedGains, no_history
 from rsmdp.solvers.criteria.timed._jump_chain import JumpChain, is_stiff
 from rsmdp.solvers.criteria.timed._model import is_automaton, reward_scale
@@ -37,6 +39,8 @@ from rsmdp.solvers.operators import aversion_of, with_restart
 
 # The share of tol that the discrete solve may take.
 _SOLVE_SHARE = 1 / 2
+# The share of tol for the error of an estimate, so that the discrete solve accepts it at once.
+_ESTIMATE_SHARE = 1 / 64
 # The share of tol that the rounding of the rates may take.
 _ROUNDING_SHARE = 1 / 8
 # A shift below this share of the smallest gain is not worth a search of the graph to lessen it.
@@ -156,11 +160,19 @@ def _solve_ticks(
 ) -> TimedGains:
     """Solve the discrete model; twice, if the change to time widens its bounds too much."""
     model = reduction.model
+    clock = reduction.clock
+    most_steps = most_steps_to_a_tick(model, reduction.aversion)
+    estimate = Estimate()
+    if not reduction.aversion and is_worth_estimating(model, options):
+        # A jump's error counts at most once for each step, and so many pass in a unit of time.
+        per_jump = Tolerance(_ESTIMATE_SHARE * tolerance.tol / (clock * most_steps), tolerance.unit)
+        estimate = estimate_gain(model, per_jump, (options.users_limit or DEFAULT_SWEEPS) // 2)
+        options = _going_on_from(estimate, options)
 
     def solve(tol: float) -> TimedGains:
-        for_a_tick = Tolerance(tol, tolerance.unit / reduction.clock)
+        for_a_tick = Tolerance(tol, tolerance.unit / clock)
         if is_automaton(model):
-            return gains_per_tick(model, measure, reduction.clock, for_a_tick, options)
+            return gains_per_tick(model, measure, clock, for_a_tick, options, most_steps, estimate)
         return _gains_of_ticks(reduction, measure, for_a_tick, options)
 
     tol = _SOLVE_SHARE * tolerance.tol
@@ -172,7 +184,19 @@ def _solve_ticks(
         if magnified >= 1:
             per_tick = solve(tol / (1 + magnified))
             found = reduction.gains_of(per_tick.found, per_tick.policy)
-    return replace(per_tick, found=found, history=reduction.history_of(per_tick, found))
+
+    history = reduction.history_of(per_tick, found)
+    if len(history):  # The sweeps of the estimate have bounded nothing.
+        history = np.concatenate([np.full((estimate.sweeps, 2), [-np.inf, np.inf]), history])
+    iterations = estimate.sweeps + per_tick.iterations
+    return replace(per_tick, found=found, history=history, iterations=iterations)
+
+
+def _going_on_from(estimate: Estimate, options: Options) -> Options:
+    """Return the options that start at the estimate, with the sweeps that it has left."""
+    if options.users_limit is not None:
+        options = replace(options, max_iterations=options.users_limit - estimate.sweeps)
+    return replace(options, warm_start=estimate.bias)
 
 
 def _gains_of_ticks(

@@ -57,6 +57,7 @@ class ChargedModel(ABC):
         sweeps: The sweeps of all solves so far.
         advice: That of the last solve that did not converge; empty if all did.
         method: The algorithm that finished the last solve.
+        first_charge: Where the search begins, if it knows no bounds.
     """
 
     model: TimedMDP
@@ -66,6 +67,7 @@ class ChargedModel(ABC):
     sweeps: int = 0
     advice: str = ""
     method: str = "rvi"
+    first_charge: float = 0.0
 
     @abstractmethod
     def step_times(self) -> tuple[float, float]:
@@ -109,7 +111,7 @@ def find_roots(
     shortest, longest = problem.step_times()
     if known is None:
         known = GainBounds(np.full(size, -np.inf), np.full(size, np.inf), np.zeros(size, np.int64))
-        guess = np.zeros(size)
+        guess = np.full(size, problem.first_charge)
     else:
         guess = (known.lower + known.upper) / 2
     search = ChargeSearch(known.lower, known.upper, np.full(size, longest), (shortest, longest))

@@ -24,7 +24,12 @@ from rsmdp.solvers.criteria.timed._model import (
     most_steps_until_time_passes,
     reward_rates_of,
 )
-from rsmdp.solvers.criteria.timed._uniformisation import power_of_two, slowest_clocks, uniformised
+from rsmdp.solvers.criteria.timed._uniformisation import (
+    REWARD_RATE_SHIFT,
+    power_of_two,
+    slowest_clocks,
+    uniformised,
+)
 from rsmdp.solvers.criteria.total import solve_total
 from rsmdp.solvers.operators import aversion_of
 
@@ -87,9 +92,13 @@ def _as_total(
     lower = best.lower
     upper = best.upper
     if model.has_rates and reward_rates_of(model).any():
-        # The reward rates were rounded up. For a lower bound, follow the policy with them down.
-        chain = following(model, best.policy)
-        lower = np.minimum(solve(ticks(chain, -1)).lower, lower)
+        # The reward rates were rounded up, so the lower bounds are not yet proven.
+        if not aversion and _pays_one_sign(model):
+            # Nothing cancels, so a relative change of the rewards moves a mean by no more.
+            lower = lower * (1 - 4 * REWARD_RATE_SHIFT * np.sign(lower))
+        else:
+            chain = following(model, best.policy)
+            lower = np.minimum(solve(ticks(chain, -1)).lower, lower)
 
     if discount_rate:
         size = float(np.abs([lower, upper]).max())
@@ -101,6 +110,13 @@ def _as_total(
         upper = upper + slack
     found = _with_room(Bounded(best.value, lower, upper), options.tol)
     return TimedSums(found, best, failures[0] if failures else None)
+
+
+def _pays_one_sign(model: TimedMDP) -> bool:
+    """Whether a model with rates has only rewards, or only costs."""
+    least, most = table_of(model).reward_range
+    reward_rates = reward_rates_of(model)
+    return min(least, reward_rates.min()) >= 0 or max(most, reward_rates.max()) <= 0
 
 
 def _as_discounted(model: TimedMDP, discount_rate: float, options: Options) -> TimedSums | None:
