@@ -49,11 +49,16 @@ class Gains(NamedTuple):
 
 @dataclass(frozen=True)
 class Accuracy:
-    """Turns a tolerance into the width wanted of bounds on gains."""
+    """Turns a tolerance into the width wanted of bounds on gains.
+
+    Attributes:
+        unit_is_fixed: Whether the tolerance's unit holds even where only small rewards matter.
+    """
 
     tolerance: Tolerance
     largest_reward: float
     reward_span: float
+    unit_is_fixed: bool = False
 
     @classmethod
     def of(cls, tol: object, table: Table) -> "Accuracy":

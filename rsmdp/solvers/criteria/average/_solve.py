@@ -214,6 +214,8 @@ def _by_game(
 
 def _finer_accuracy(gains: Gains, accuracy: Accuracy, table: Table) -> Accuracy | None:
     """Return a smaller unit for ``tol``, if rewards that do not matter to a state have set it."""
+    if accuracy.unit_is_fixed:
+        return None
     tolerance = accuracy.tolerance
     too_wide = wider_than_tol(between(*gains.interval()), tolerance, table, gains.rows)
     if not too_wide.any() or not accuracy.accepts(gains):

@@ -84,7 +84,9 @@ class ChargedModel(ABC):
     def solve(self, table: Table, tolerance: Tolerance) -> AverageSolution:
         """Solve a discrete model on the same states, starting where the last solve ended."""
         mdp = assemble_model(table, names_of(self.model), self.model.initial)
-        accuracy = Accuracy(tolerance, table.largest_reward, float(np.ptp(table.reward_range)))
+        # At the root the charge cancels the rewards, so their size says nothing of what is needed.
+        reward_span = float(np.ptp(table.reward_range))
+        accuracy = Accuracy(tolerance, table.largest_reward, reward_span, unit_is_fixed=True)
         limit = None if self.sweeps_left == np.inf else max(int(self.sweeps_left), 1)
         options = replace(self.options, max_iterations=limit)
         solution, advice = long_run(mdp, self.measure, accuracy, options)
