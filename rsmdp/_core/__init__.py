@@ -7,6 +7,7 @@ from rsmdp._core._graph import Graph
 from rsmdp._core._instructions import Compiler, compiled_as, prefetch
 from rsmdp._core._internals import HasInternals, internals
 from rsmdp._core._jit import inlined_kernel, inner_kernel, kernel, lean_kernel, summing_kernel
+from rsmdp._core._memory import local_memory
 from rsmdp._core._progress import progress_bar
 from rsmdp._core._rounding import EPS, difference
 from rsmdp._core._segments import (
@@ -21,6 +22,7 @@ from rsmdp._core._segments import (
     segment_of,
     take_into,
 )
+from rsmdp._core._shared import SharedTable
 from rsmdp._core._table import MAX_ACTIONS, MAX_OUTCOMES, Arrays, Table
 from rsmdp._core._threads import get_num_threads, in_balanced_blocks, in_blocks, set_num_threads
 from rsmdp._core._types import Bools, Bounded, Floats, Ints

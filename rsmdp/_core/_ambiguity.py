@@ -47,6 +47,17 @@ class Ambiguity:
             opens=_extended(self.opens, opens),
         )
 
+    def with_sure_rows(self, count: int) -> "Ambiguity":
+        """Append ``count`` rows, each of one outcome."""
+        certain = np.ones(count)
+        reach = certain if self.kind == INTERVALS else np.zeros(count)
+        return replace(
+            self,
+            reach=_extended(self.reach, reach),
+            floor=_extended(self.floor, certain),
+            opens=_extended(self.opens, np.ones(count, bool)),
+        )
+
 
 def _extended(array: np.ndarray, more: np.ndarray) -> np.ndarray:
     """Append to an array that is in use. An empty one stays empty."""

@@ -12,6 +12,7 @@ from scipy import sparse
 from rsmdp._core._components import component_labels
 from rsmdp._core._jit import kernel
 from rsmdp._core._segments import compact_labels, first_least
+from rsmdp._core._shared import SharedTable
 from rsmdp._core._table import Table
 from rsmdp._core._threads import in_balanced_blocks
 from rsmdp._core._types import Bools, Floats, Ints
@@ -27,8 +28,14 @@ _SCATTER = 2654435761
 class Graph:
     """The transition graph of a table, with the reverse graph built when first needed."""
 
+    def __new__(cls, table: Table) -> "Graph":
+        return super().__new__(_SharedGraph if isinstance(table, SharedTable) else cls)
+
     def __init__(self, table: Table) -> None:
         self.table = table
+
+    def __reduce__(self) -> tuple[type["Graph"], tuple[Table]]:
+        return Graph, (self.table,)
 
     @cached_property
     def reverse(self) -> tuple[Ints, Ints]:
@@ -185,17 +192,20 @@ class Graph:
         """Return, for each state, the greatest of ``values`` over the states that it can reach."""
         return -self.least_reachable(-values, alive)
 
+    def distances_to(self, targets: Ints) -> Floats:
+        """Return the fewest steps from each state to one of ``targets``, or infinity."""
+        from scipy.sparse.csgraph import dijkstra
+
+        backward = self.adjacency().T.tocsr()
+        return dijkstra(backward, indices=targets, unweighted=True, min_only=True)
+
     def rows_towards(self, targets: Ints) -> Ints:
         """For each state, the row with the least expected distance to ``targets``.
 
         Only rows that can get closer count. It is -1 at a target, or where none is reachable.
         """
-        from scipy.sparse.csgraph import dijkstra
-
         table = self.table
-        backward = self.adjacency().T.tocsr()
-        distance = dijkstra(backward, indices=targets, unweighted=True, min_only=True)
-        distance = np.minimum(distance, table.n_states)
+        distance = np.minimum(self.distances_to(targets), table.n_states)
         closer = self.successor_range(distance)[0] < distance[table.row_state]
         best = first_least(np.where(closer, table.mean(distance), np.inf), table.state_ptr)
         return np.where(closer[best], best, -1)
@@ -206,6 +216,57 @@ class Graph:
 
     def _rows(self, alive: Bools | None) -> Bools:
         return np.ones(self.table.n_rows, bool) if alive is None else np.array(alive)
+
+
+class _SharedGraph(Graph):
+    """Searches a `SharedTable` with a node for each lottery. A ``group`` spells the table out."""
+
+    table: SharedTable
+
+    @cached_property
+    def _two_steps(self) -> Graph:
+        return Graph(self.table.in_two_steps())
+
+    @property
+    def _n_lotteries(self) -> int:
+        return self.table.lotteries.n_rows
+
+    def _with_lotteries(self, alive: Bools | None) -> Bools:
+        return np.append(np.ones(self._n_lotteries, bool), self._rows(alive))
+
+    def strong_components(self, alive: Bools | None = None, group: Ints | None = None) -> Ints:
+        if group is not None:
+            return super().strong_components(alive, group)
+        label = self._two_steps.strong_components(self._with_lotteries(alive))[self._n_lotteries :]
+        return compact_labels(label, np.ones(len(label), bool))
+
+    def end_components(
+        self, alive: Bools | None = None, group: Ints | None = None
+    ) -> tuple[Ints, Bools]:
+        if group is not None:
+            return super().end_components(alive, group)
+        label, inside = self._two_steps.end_components(self._with_lotteries(alive))
+        return label[self._n_lotteries :], inside[self._n_lotteries :]
+
+    def successor_range(self, values: Ints | Floats) -> tuple[Floats, Floats]:
+        least, most = Graph(self.table.lotteries).successor_range(values)
+        return self.table.by_row(least), self.table.by_row(most)
+
+    def stays_inside(self, label: Ints) -> Bools:
+        least, most = self.successor_range(label)
+        return (least == most) & (least == label[self.table.row_state])
+
+    def backward_search(
+        self, seeds: Ints, keys: Floats, alive: Bools | None = None
+    ) -> tuple[Ints, Ints]:
+        shift = self._n_lotteries
+        found = self._two_steps.backward_search(seeds + shift, keys, self._with_lotteries(alive))
+        source, via = (np.maximum(each[shift:] - shift, -1) for each in found)
+        return source, via
+
+    def distances_to(self, targets: Ints) -> Floats:
+        shift = self._n_lotteries
+        return self._two_steps.distances_to(targets + shift)[shift:] / 2
 
 
 @kernel

@@ -4,8 +4,11 @@ A *row* is a state with one of its actions. The rows of state ``s`` are
 ``state_ptr[s]:state_ptr[s + 1]``, and the outcomes of row ``i`` are
 ``row_ptr[i]:row_ptr[i + 1]``. Outcome ``k`` of row ``i`` pays ``row_reward[i]``, plus
 ``outcome_reward[k]`` if that array is not empty. ``terminated`` is empty when nothing terminates.
+
+In a `SharedTable` (``_shared.py``), rows share their outcomes.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
@@ -53,7 +56,7 @@ class Table:
         for name, dtype in _DTYPES.items():
             object.__setattr__(self, name, frozen(getattr(self, name), dtype))
 
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+    def __reduce__(self) -> tuple[Callable[..., "Table"], tuple[object, ...]]:
         return Table, tuple(getattr(self, each.name) for each in fields(self))
 
     @property
@@ -67,6 +70,45 @@ class Table:
     @property
     def n_outcomes(self) -> int:
         return len(self.successor)
+
+    @property
+    def lotteries(self) -> "Table":
+        """The outcomes as they are stored, with a row for each distribution.
+
+        That is this table, unless its rows share their outcomes. Then each lottery is a state with
+        one row, and its successors are still the states of this table.
+        """
+        return self
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        """Turn one value for each row of `lotteries` into one for each row of this table."""
+        return values
+
+    def spelled_out(self) -> "Table":
+        """Return the table in which no rows share their outcomes."""
+        return self
+
+    def spell_out(self, column: np.ndarray) -> np.ndarray:
+        """Turn one value for each outcome of `lotteries` into one for each of this table."""
+        return column
+
+    @property
+    def terminates(self) -> bool:
+        """Whether it has the column ``terminated``."""
+        return bool(self.lotteries.terminated.size)
+
+    def n_terminating(self) -> int:
+        """Count the outcomes that terminate."""
+        return int(self.terminated.sum())
+
+    def locate(self, outcomes: Ints) -> tuple[Ints, Ints]:
+        """Return the row of each of these outcomes, and its place in `lotteries`."""
+        return np.searchsorted(self.row_ptr, outcomes, "right") - 1, outcomes
+
+    def rewards_at(self, rows: Ints, places: Ints) -> Floats:
+        """Return the rewards of some outcomes, given as `locate` gives them."""
+        reward = self.outcome_reward
+        return self.row_reward[rows] + reward[places] if reward.size else self.row_reward[rows]
 
     @cached_property
     def row_state(self) -> Ints:
@@ -230,6 +272,10 @@ class Table:
             reward[kept] if reward.size else reward,
             terminated[kept] if terminated.size else terminated,
         )
+
+    def with_actions(self, row_action: Ints) -> "Table":
+        """Return the table whose rows belong to these actions."""
+        return replace(self, row_action=row_action)
 
     def with_probabilities(self, probability: Floats) -> "Table":
         """Return the table with these for certain. Outcomes that get none are left out."""

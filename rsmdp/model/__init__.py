@@ -26,6 +26,7 @@ from rsmdp.model._internals import (
     keeping_outcomes,
     model_at,
     names_of,
+    spelled_out,
     steps_of,
     table_of,
 )

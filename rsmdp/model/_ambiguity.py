@@ -4,7 +4,7 @@ The sets are over the outcomes that are listed. Nature chooses from each anew at
 the action (Iyengar, *Robust dynamic programming*, 2005; Nilim and El Ghaoui, 2005).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +18,10 @@ from rsmdp._core import (
     Ambiguity,
     Floats,
     ModelError,
+    SharedTable,
+    Table,
     frozen,
+    gather,
     internals,
     real_array,
     segment_of,
@@ -60,6 +63,42 @@ class Intervals:
 AmbiguitySet = TotalVariation | KullbackLeibler | Intervals
 
 
+def table_with_sets(model: HasModelInternals, sets: AmbiguitySet | None, optimistic: bool) -> Table:
+    """Return a model's table with these sets. Rows go on sharing a lottery if their sets agree."""
+    record = internals(model)
+    table = record.table
+    if not isinstance(table, SharedTable):
+        return replace(table, ambiguity=lay_out(model, sets, optimistic))
+
+    _check_arguments(sets, optimistic)
+    lotteries = table.lotteries
+    if sets is None:
+        return table.with_lotteries(replace(lotteries, ambiguity=None))
+    if isinstance(sets, Intervals):
+        return _with_intervals(table, _lay_out_intervals(record, sets, bool(optimistic)))
+
+    radius = _radius_of_rows(record, sets)
+    by_lottery = np.zeros(lotteries.n_rows)
+    by_lottery[table.row_lottery] = radius
+    if np.array_equal(table.by_row(by_lottery), radius):
+        shared = _balls(lotteries, by_lottery, sets, bool(optimistic))
+        return table.with_lotteries(replace(lotteries, ambiguity=shared))
+    return replace(table, ambiguity=_balls(table, radius, sets, bool(optimistic)))
+
+
+def _with_intervals(table: SharedTable, intervals: Ambiguity | None) -> Table:
+    """Give each lottery the intervals of one of its rows, if those of the others are the same."""
+    if intervals is None:
+        return table.with_lotteries(replace(table.lotteries, ambiguity=None))
+    some_row = np.zeros(table.lotteries.n_rows, np.int64)
+    some_row[table.row_lottery] = np.arange(table.n_rows)
+    stored = intervals.mapped(lambda *arrays: gather(table.row_ptr, some_row, *arrays)[1])
+    same_upper = np.array_equal(table.spell_out(stored.reach), intervals.reach)
+    if same_upper and np.array_equal(table.spell_out(stored.floor), intervals.floor):
+        return table.with_lotteries(replace(table.lotteries, ambiguity=stored))
+    return replace(table, ambiguity=intervals)
+
+
 def lay_out(
     model: HasModelInternals, sets: AmbiguitySet | None, optimistic: bool
 ) -> Ambiguity | None:
@@ -67,6 +106,16 @@ def lay_out(
 
     None stands for sets that leave nature no choice.
     """
+    _check_arguments(sets, optimistic)
+    record = internals(model)
+    if sets is None:
+        return None
+    if isinstance(sets, Intervals):
+        return _lay_out_intervals(record, sets, bool(optimistic))
+    return _balls(record.table, _radius_of_rows(record, sets), sets, bool(optimistic))
+
+
+def _check_arguments(sets: object, optimistic: object) -> None:
     if not isinstance(sets, AmbiguitySet | None):
         raise ModelError(
             f"expected TotalVariation, Intervals, KullbackLeibler or None, not {sets!r:.60}"
@@ -74,14 +123,8 @@ def lay_out(
     if optimistic not in (True, False):
         raise ModelError(f"optimistic must be True or False, not {optimistic!r:.60}")
 
-    if sets is None:
-        return None
-    if isinstance(sets, Intervals):
-        return _lay_out_intervals(internals(model), sets, bool(optimistic))
-    return _lay_out_ball(internals(model), sets, bool(optimistic))
 
-
-def _lay_out_ball(model: ModelInternals, ball: _Ball, optimistic: bool) -> Ambiguity | None:
+def _radius_of_rows(model: ModelInternals, ball: _Ball) -> Floats:
     table = model.table
     shape = (model.n_states, model.n_actions)
     given = real_array("radius", ball.radius)
@@ -98,7 +141,11 @@ def _lay_out_ball(model: ModelInternals, ball: _Ball, optimistic: bool) -> Ambig
         raise ModelError(
             f"{model.names.row(table, row)}: the radius is {radius[row]}; expected at least 0"
         )
+    return radius
 
+
+def _balls(table: Table, radius: Floats, ball: _Ball, optimistic: bool) -> Ambiguity | None:
+    """Lay out a ball of the given ``radius`` for each row."""
     if not radius.any():
         return None
     kind = TOTAL_VARIATION if isinstance(ball, TotalVariation) else KULLBACK_LEIBLER
@@ -167,7 +214,7 @@ def sets_of(model: HasModelInternals) -> AmbiguitySet | None:
     """Return a model's sets as a user gives them. This is the inverse of `lay_out`."""
     record = internals(model)
     table = record.table
-    sets = table.ambiguity
+    sets = table.lotteries.ambiguity
     if sets is None:
         return None
     if sets.opens.size:
@@ -176,10 +223,11 @@ def sets_of(model: HasModelInternals) -> AmbiguitySet | None:
             "keep the model and the policy apart"
         )
     if sets.kind == INTERVALS:
-        return Intervals(lower=frozen(sets.floor, float), upper=frozen(sets.reach, float))
+        lower, upper = table.spell_out(sets.floor), table.spell_out(sets.reach)
+        return Intervals(lower=frozen(lower, float), upper=frozen(upper, float))
 
     ball = TotalVariation if sets.kind == TOTAL_VARIATION else KullbackLeibler
-    row_radius = sets.reach[table.row_ptr[:-1]]
+    row_radius = table.by_row(sets.reach[table.lotteries.row_ptr[:-1]])
     if (row_radius == row_radius[0]).all():
         return ball(radius=float(row_radius[0]))
     radius = np.zeros((record.n_states, record.n_actions))

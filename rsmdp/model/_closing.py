@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rsmdp._core import Floats, Ints, ModelError, Table, owners, pointers
+from rsmdp._core import Floats, Ints, ModelError, SharedTable, Table, owners, pointers
 
 # The most outcomes that spelling out the restarts may add: each takes some 30 bytes.
 _MOST_RESTART_OUTCOMES = 10**8
@@ -12,7 +12,7 @@ _MOST_RESTART_OUTCOMES = 10**8
 
 def with_sink(table: Table) -> Table:
     """Send terminating outcomes to a new last state, which stays put and pays nothing."""
-    if not table.terminated.size:
+    if not table.terminates:
         return table
     return _with_last_state(table, np.array([table.n_states]), np.ones(1))
 
@@ -23,7 +23,7 @@ def restarting(table: Table, initial: Floats, *, shared: bool) -> tuple[Table, i
     If ``shared``, all restarts pass through a new last state, which takes no time. Otherwise each
     is spelled out in its own row.
     """
-    if not table.terminated.size:
+    if not table.terminates:
         return table, -1
     starts = np.flatnonzero(initial)
     if len(starts) > 1 and shared:
@@ -38,6 +38,9 @@ def restarting(table: Table, initial: Floats, *, shared: bool) -> tuple[Table, i
 
 def _with_restarts_spelled_out(table: Table, starts: Ints, chances: Floats) -> Table:
     """Split each terminating outcome into one for each start."""
+    if isinstance(table, SharedTable):
+        return table.with_lotteries(_with_restarts_spelled_out(table.lotteries, starts, chances))
+
     ptr = pointers(np.where(table.terminated, len(starts), 1))
     if ptr[-1] - table.n_outcomes > _MOST_RESTART_OUTCOMES:
         raise ModelError(
@@ -66,7 +69,21 @@ def _with_restarts_spelled_out(table: Table, starts: Ints, chances: Floats) -> T
 
 def _with_last_state(table: Table, successors: Ints, probabilities: Floats) -> Table:
     """Send terminating outcomes to a new state, which pays nothing and leads to ``successors``."""
-    redirected = np.where(table.terminated, np.int32(table.n_states), table.successor)
+    lotteries = _with_last_row(table.lotteries, table.n_states, successors, probabilities)
+    if not isinstance(table, SharedTable):
+        return lotteries
+    return SharedTable.of(
+        state_ptr=np.append(table.state_ptr, table.n_rows + 1),
+        row_action=np.pad(table.row_action, (0, 1)),
+        sure_reward=np.pad(table.sure_reward, (0, 1)),
+        row_lottery=np.append(table.row_lottery, np.int32(lotteries.n_rows - 1)),
+        lotteries=lotteries,
+    )
+
+
+def _with_last_row(table: Table, end: int, successors: Ints, probabilities: Floats) -> Table:
+    """Send terminating outcomes to the state ``end``, and append a state with one row."""
+    redirected = np.where(table.terminated, np.int32(end), table.successor)
     outcome_reward = table.outcome_reward
     if outcome_reward.size:
         outcome_reward = np.append(outcome_reward, np.zeros(len(successors)))

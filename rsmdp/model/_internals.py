@@ -48,6 +48,7 @@ from rsmdp._core import (
     HasInternals,
     Ints,
     ModelError,
+    SharedTable,
     Table,
     frozen,
     gather_ranges,
@@ -199,16 +200,16 @@ class ModelInternals:
 
     def rows_of(self, outcomes: Ints) -> Ints:
         """Return the row of each of these outcomes."""
-        return np.searchsorted(self.table.row_ptr, outcomes, "right") - 1
+        return self.table.locate(outcomes)[0]
 
     def numbers(self, outcomes: Ints) -> dict[str, Floats]:
         """Return the numeric columns of these outcomes, as a table of the model shows them."""
         table = self.table
-        if table.outcome_reward.size:
-            reward = table.outcome_reward[outcomes]
-        else:
-            reward = table.row_reward[self.rows_of(outcomes)]
-        return {"probability": table.probability[outcomes], self.names.paid: self.as_given(reward)}
+        rows, places = table.locate(outcomes)
+        return {
+            "probability": table.lotteries.probability[places],
+            self.names.paid: self.as_given(table.rewards_at(rows, places)),
+        }
 
     def as_given(self, rewards: Floats) -> Floats:
         """Turn rewards into costs, or back, if the model was given as costs. No zero is -0."""
@@ -242,20 +243,31 @@ class ModelInternals:
     def traits(self) -> list[str]:
         """Say, in a few words each, what sets it apart from a plain model."""
         traits = []
-        n_terminating = int(self.table.terminated.sum()) - len(self.terminal)
+        n_terminating = self.table.n_terminating() - len(self.terminal)
         if n_terminating:
             traits.append(f"{n_terminating} terminating")
         if self.names.minimize:
             traits.append("given as costs")
         return traits
 
+    def spelled_out(self) -> Self:
+        """Return the record in whose table no rows share their outcomes."""
+        table = self.local_table
+        if not isinstance(table, SharedTable):
+            return self
+        cuts = self.cuts
+        if cuts is not None:
+            cuts = cuts._replace(shares=table.spell_out(cuts.shares))
+        return replace(self, local_table=table.spelled_out(), cuts=cuts)
+
     def keeping_outcomes(self, outcomes: Ints) -> Self:
         """Select these outcomes in the costs and the cuts. The caller then replaces the table."""
         costs = {name: frozen(cost[outcomes], float) for name, cost in self.costs.items()}
-        cuts = self.cuts
+        plain = self.spelled_out() if self.cuts is not None else self
+        cuts = plain.cuts
         if cuts is not None:
             cuts = cuts._replace(shares=cuts.shares[outcomes])
-        return replace(self, costs=costs, cuts=cuts)
+        return replace(plain, costs=costs, cuts=cuts)
 
     def outcomes_under(self, rule: np.ndarray) -> Ints:
         """Return the place in this table of each outcome of the table of `following`."""
@@ -267,9 +279,20 @@ class ModelInternals:
         table = table_under_rule(self.table, self.names, rule, time)
         names = replace(self.names, actions=("policy",), action_variables=None)
         kept = self
-        if self.costs or self.cuts is not None:
+        if isinstance(table, SharedTable) and not self.costs:
+            table, lotteries = table.pruned()
+            kept = self._keeping_lotteries(lotteries)
+        elif self.costs or self.cuts is not None:
+            table = table.spelled_out()
             kept = self.keeping_outcomes(self.outcomes_under(rule))
         return replace(kept, local_table=table, names=names, cautions=(), steps=())
+
+    def _keeping_lotteries(self, lotteries: Ints) -> Self:
+        """Select these lotteries in the cuts. The caller then replaces the table."""
+        if self.cuts is None:
+            return self
+        _, places = gather_ranges(self.table.lotteries.row_ptr, lotteries)
+        return replace(self, cuts=self.cuts._replace(shares=self.cuts.shares[places]))
 
 
 #: Any model, for the modules that `Model` itself imports.
@@ -308,6 +331,9 @@ def changed(
 ) -> SomeModel:
     """Return a copy with some fields of `ModelInternals` replaced. None keeps a field."""
     old = internals(model)
+    is_plain = table is not None and not isinstance(table, SharedTable)
+    if is_plain and old.cuts is not None:  # The cuts must follow the table's outcomes.
+        old = old.spelled_out()
     record = replace(
         old,
         local_table=old.local_table if table is None else table,
@@ -325,6 +351,13 @@ def changed(
 def following(model: SomeModel, rule: np.ndarray, time: int | None = None) -> SomeModel:
     """Return the one-action model of a checked decision rule. ``time`` is for error messages."""
     return new_model(type(model), internals(model).following(rule, time))
+
+
+def spelled_out(model: SomeModel) -> SomeModel:
+    """Return the same model, with the outcomes of each row stored apart."""
+    record = internals(model)
+    plain = record.spelled_out()
+    return model if plain is record else new_model(type(model), plain)
 
 
 def keeping_outcomes(model: SomeModel, outcomes: Ints) -> SomeModel:

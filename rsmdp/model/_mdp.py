@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from rsmdp._core import Bools, Floats, Ints, ModelError, Table, internals, real_array
 from rsmdp._labels import Label, Names, some
-from rsmdp.model._ambiguity import AmbiguitySet, in_words, lay_out, sets_of
+from rsmdp.model._ambiguity import AmbiguitySet, in_words, sets_of, table_with_sets
 from rsmdp.model._base import Model
 from rsmdp.model._checks import Start, in_own_terms, start_or_uniform
 from rsmdp.model._closing import restarting
@@ -128,12 +128,13 @@ class MDPInternals(ModelInternals):
         for name, cost in self.costs.items():
             numbers[COST_PREFIX + name] = cost[outcomes]
 
-        sets = self.table.ambiguity
+        sets = self.table.lotteries.ambiguity
         if sets is None:
             return numbers
+        _, places = self.table.locate(outcomes)
         # Under its usual title, a release without ambiguity would read the table as certain.
         nominal = numbers.pop("probability")
-        return {NOMINAL: nominal, **set_columns(sets, outcomes), **numbers}
+        return {NOMINAL: nominal, **set_columns(sets, places), **numbers}
 
     def further_numbers(self) -> list[Floats]:
         sets = self.table.ambiguity
@@ -157,8 +158,9 @@ class MDPInternals(ModelInternals):
         traits = super().traits()
         if self.costs:
             traits.append(f"further costs {some(list(self.costs))}")
-        if self.table.ambiguity:
-            traits.append(in_words(self.table.ambiguity))
+        sets = self.table.lotteries.ambiguity
+        if sets is not None:
+            traits.append(in_words(sets))
         return traits
 
 
@@ -464,18 +466,10 @@ class MDP(Model):
 
     def outcomes(self, state: Label, action: Label) -> list[Outcome]:
         """Return the outcomes of one action in one state. An integer is an index; else a label."""
-        table = self._record.table
-        row = self._row(state, action)
-
-        outcomes = []
-        for k in range(table.row_ptr[row], table.row_ptr[row + 1]):
-            reward = table.outcome_reward[k] if table.outcome_reward.size else table.row_reward[row]
-            terminated = bool(table.terminated.size and table.terminated[k])
-            probability = float(table.probability[k])
-            outcomes.append(
-                Outcome(probability, int(table.successor[k]), float(reward), terminated)
-            )
-        return outcomes
+        row = np.array([self._row(state, action)])
+        alone = self._record.table.with_rows(np.array([0, 1]), row)
+        columns = (alone.probability, alone.successor, alone.rewards(), alone.terminations())
+        return [Outcome(*each) for each in zip(*(c.tolist() for c in columns), strict=True)]
 
     def to_outcomes(self) -> Outcomes:
         """Return a copy of all the outcomes, ordered by state and action."""
@@ -523,8 +517,7 @@ class MDP(Model):
         The solvers and `evaluate` then take the worst distribution in each state and action's set,
         or if ``optimistic`` the best. Simulation and environments keep to the model's own.
         """
-        table = replace(self._record.table, ambiguity=lay_out(self, sets, optimistic))
-        return changed(self, table=table)
+        return changed(self, table=table_with_sets(self, sets, optimistic))
 
     @property
     def ambiguity(self) -> AmbiguitySet | None:

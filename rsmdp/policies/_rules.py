@@ -116,7 +116,7 @@ def table_under_rule(
     chosen = table.select_rows(_rows_of_pairs(table, names, states, actions, time))
     only_action = np.zeros(n_states, np.int32)
     if len(states) == n_states:
-        return replace(chosen, row_action=only_action)
+        return chosen.with_actions(only_action)
 
     chances = rule[states, actions] / rule.sum(axis=1, dtype=np.float64)[states]
     probability = chosen.probability * np.repeat(chances, np.diff(chosen.row_ptr))

@@ -12,16 +12,12 @@
 On a cluster, each worker takes the last two steps for its own states, through `build_states`.
 """
 
-import math
-import os
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import MAX_OUTCOMES, Floats, ModelError, Table, progress_bar
+from rsmdp._core import MAX_OUTCOMES, Floats, ModelError, Table, local_memory, progress_bar
 from rsmdp.model.build._dynamics import Dynamics, evaluated_in_a_state
 from rsmdp.model.build._evaluation import evaluate_states
 from rsmdp.model.build._growing_table import GrowingTable
@@ -102,13 +98,3 @@ def _estimate_size(dynamics: Dynamics) -> tuple[float, float]:
             outcomes += len(chunk.successor)
             n_bytes += len(chunk.successor) * bytes_each
     return outcomes * n_states / _SAMPLED_STATES, n_bytes * n_states / _SAMPLED_STATES
-
-
-def local_memory() -> float:
-    """Return the bytes that this machine, or its container, has; infinity if that is not known."""
-    limits = [math.inf]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)

@@ -42,7 +42,8 @@ class Cuts(NamedTuple):
 
     Attributes:
         text: The cuts in words.
-        shares: For each outcome, the share of its probability that lies at a cut.
+        shares: For each outcome of the table's ``lotteries``, the share of its probability that
+            lies at a cut.
     """
 
     text: str

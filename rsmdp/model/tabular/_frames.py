@@ -76,12 +76,11 @@ def outcome_table(
 def _list_outcomes(record: ModelInternals, outcomes: Ints) -> OutcomeTable:
     table = record.table
     numbers: dict[str, np.ndarray] = dict(record.numbers(outcomes))
-    if table.terminated.size:
-        numbers["terminated"] = table.terminated[outcomes]
-    rows = record.rows_of(outcomes)
-    return OutcomeTable(
-        table.row_state[rows], table.row_action[rows], table.successor[outcomes], numbers
-    )
+    rows, places = table.locate(outcomes)
+    if table.terminates:
+        numbers["terminated"] = table.lotteries.terminated[places]
+    successor = table.lotteries.successor[places]
+    return OutcomeTable(table.row_state[rows], table.row_action[rows], successor, numbers)
 
 
 def _with_rows_naming(listed: OutcomeTable, actions: Ints) -> OutcomeTable:
@@ -112,7 +111,9 @@ def outcome_html(model: HasModelInternals) -> str:
     """Return the first and the last few outcomes, leaving out the terminal states' stand-ins."""
     record = internals(model)
     names = record.names
-    stand_ins = record.table.outcome_ptr[record.terminal]
+    stand_ins = record.terminal
+    if len(stand_ins):
+        stand_ins = record.table.outcome_ptr[record.terminal]
     count = record.table.n_outcomes - len(stand_ins)
     shown = shown_rows(count)
     real_before_stand_in = stand_ins - np.arange(len(stand_ins))
