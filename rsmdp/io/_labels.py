@@ -83,6 +83,12 @@ def _numeric_label(text: str, literal: bool) -> Hashable:
     return int(Decimal(text)) if value else 0
 
 
+def typed_start(initial: Start, labels: Sequence[Hashable]) -> Start:
+    """Return a start in which a label may have been typed as text, with the label itself."""
+    place = find_label(initial, labels) if isinstance(initial, str) else None
+    return initial if place is None else {labels[place]: 1.0}
+
+
 def find_label(wanted: Hashable, labels: Sequence[Hashable]) -> int | None:
     """Return the place of a label that may have been typed as text, or None."""
     text = str(wanted)

@@ -2,13 +2,14 @@
 
 import io
 import os
-import re
 from collections.abc import Hashable, Iterable
 from typing import IO
 
 from rsmdp._core import ModelError
 from rsmdp._files import FilePath
-from rsmdp.io._labels import Start, find_label
+from rsmdp._labels import some
+from rsmdp.io._labels import Start, typed_start
+from rsmdp.io._other_texts import refuse_other_texts
 from rsmdp.io._source import (
     MATLAB,
     TAR,
@@ -21,14 +22,17 @@ from rsmdp.io._source import (
     naming,
     path_of,
 )
+from rsmdp.io._tar import open_tar
 from rsmdp.io.arrays import ModelArrays, arrays_of_npz, model_of_arrays, read_matlab, take_arrays
 from rsmdp.io.checkers import (
     Explicit,
     Question,
     is_drn,
-    is_prism,
+    is_tra,
+    is_umb,
+    model_of_explicit,
     read_drn,
-    read_prism,
+    read_tra,
     read_umb,
     transitions_beside,
 )
@@ -36,19 +40,8 @@ from rsmdp.io.csv import MAX_CSV_BYTES, ColumnsArgument, HeldBytes, TableOptions
 from rsmdp.io.stored import Archive, Refusal, is_stored, open_archive, read_stored
 from rsmdp.model import AnyModel, Model
 
-_EXPORT = "Have PRISM or Storm export it as explicit files, DRN or UMB"
-# Texts that are taken for a model but cannot be read, by the pattern that they start with.
-_OTHER_TEXTS = {
-    rb"(?:\s*+#[^\n]*+)*+\s*+(discount|values|states) *:[^,\n]*\n"
-    rb"(?s:.*)\nobservations *:": "a POMDP",
-    rb"(?:\s*+//[^\n]*+)*+\s*+(mdp|dtmc|ctmc|pomdp|pta|smg|ma)\s"
-    rb"(?s:.*)\bmodule\b": f"a PRISM program. {_EXPORT}",
-    rb'\s*+\{(?s:.*)"jani-version"': f"a JANI model. {_EXPORT}",
-    rb"(mdp|dtmc)\s++\d+ \d+ ": "in Storm's own explicit format. Export it as DRN",
-}
-_HEAD_BYTES = 1 << 16
 # The families of formats, as errors name them.
-_CHECKERS = "PRISM, DRN and UMB files"
+_CHECKERS = "PRISM, Storm, DRN and UMB files"
 _TABLES = "CSV files"
 _ARRAYS = "files of arrays P and R"
 
@@ -70,32 +63,60 @@ def read(
     duration: str | int | None = None,
     costs: Iterable[str] | None = None,
 ) -> AnyModel:
-    """Read a model from CSV, PRISM's explicit files, DRN, UMB, ``.npz`` or ``.mat``.
+    """Read a model from CSV, PRISM's or Storm's explicit files, DRN, UMB, ``.npz`` or ``.mat``.
 
     The content decides, not the name, and the file may be compressed with gzip, bzip2 or xz. No
     code is run, and nothing is written. ``docs/files.md`` describes each format and its limits.
 
     Args:
-        path: A file name, or an open file. For PRISM, the ``.tra`` file; those beside it that
-            share its stem are read too.
-        reward: The name of a model checker's reward structure. If there is just one and no
-            ``target``, that one.
+        path: A file name, or an open file. Beside a ``.tra`` file, those that share its stem are
+            read too.
+        reward: The name of a model checker's reward structure; by default its only one, unless
+            there is a ``target``. A label pays 1 for each step, or unit of time, in which it
+            holds. ``"time"`` always pays 1, unless the file has a reward of that name.
         target: A label, or several, whose states end the process. Without a ``reward``, arriving
             pays 1, so that `solve_total` gives the probability. A policy that never arrives is
             worth the rewards that it collects, where model checkers count it as infinite.
         minimize: The rewards, or the probability, are a cost.
         initial: The start, in place of the file's, as in `MDP.with_initial`.
         axes: The order of the axes of P, where its shape and its sums leave that open.
-        costs: The names of further costs: a table's columns, or a model checker's rewards.
+        costs: The names of further costs: a table's columns, or a model checker's rewards or
+            labels. The total of a label's cost is the chance of reaching it. If it can be reached
+            twice, the states get one more variable, which remembers the first visit.
 
     The other arguments are those of `read_csv`.
 
+    Returns:
+        An `MDP`; or a `TimedMDP`, for a continuous-time chain, a Markov automaton, or a table with
+        rates or durations.
+
     Raises:
         ModelError: The file is damaged, ambiguous, too large, or holds another kind of model.
+
+    Example:
+        A machine fails at rate 1 and is mended at rate 3, so it is up for 3/4 of the time.
+
+        >>> import io, rsmdp
+        >>> file = io.StringIO('''# Transitions (CTMC)
+        ... 2 2
+        ... 0 1 1
+        ... 1 0 3
+        ... # Labels
+        ... 0="init" 1="up"
+        ... 0: 0 1
+        ... ''')
+        >>> machine = rsmdp.read(file, reward="up")
+        >>> print(f"{rsmdp.solve_average(machine).gain[0]:.6f}")
+        0.750000
     """
     table = TableOptions.among(locals())
     question = Question(
-        reward=reward, target=target, minimize=minimize, normalize=normalize, costs=costs
+        reward=reward,
+        target=target,
+        minimize=minimize,
+        normalize=normalize,
+        costs=costs,
+        initial=initial,
     )
     name = path_of(path)
     if name is not None:
@@ -125,8 +146,7 @@ class _Reader:
             if kind == ZIP:
                 return self._from_npz(io.BytesIO(data))
             if kind == TAR:
-                self._check_options(_CHECKERS, "a UMB file")
-                return self._from_checker(read_umb(data))
+                return self._from_tar(data)
             if kind == MATLAB:
                 variables = read_matlab(data, expansion_limit(len(data), MAX_CSV_BYTES))
                 return self._from_arrays(take_arrays(variables, variables.get), is_matlab=True)
@@ -135,21 +155,41 @@ class _Reader:
         del data
         return self._from_text(text, path)
 
+    def _from_tar(self, data: bytes) -> AnyModel:
+        """Read a UMB file, or the one text in an archive, as which Storm compresses DRN."""
+        archive = open_tar(data)
+        if is_umb(archive):
+            self._check_options(_CHECKERS, "a UMB file")
+            return self._from_checker(read_umb(archive))
+        if len(archive.members) != 1:
+            raise ModelError(
+                f"this tar archive is not a UMB model, since it has no index.json. It holds "
+                f"{some(list(archive.members)) or 'no file'}. Unpack it first"
+            )
+        [member] = archive.members.values()
+        if not archive.is_whole:
+            raise ModelError("the tar archive has no end; it may be truncated")
+        text = contents(io.BytesIO(member), MAX_CSV_BYTES)
+        return self._from_text(HeldBytes(as_utf8(text, self._table.encoding)), None)
+
     def _from_text(self, text: HeldBytes, path: FilePath | None) -> AnyModel:
         if is_drn(text.data):
             self._check_options(_CHECKERS, "a DRN file")
             return self._from_checker(read_drn(text.data))
-        if self._table.columns is None:  # With columns=, rows of bare numbers are a table.
-            if is_prism(text.data):
-                self._check_options(_CHECKERS, "a PRISM file")
-                return self._from_checker(read_prism(text.data, path, self._table.encoding))
-            _refuse_other_texts(text.data[:_HEAD_BYTES])
+        # With columns=, rows of bare numbers are a table.
+        if self._table.columns is None and is_tra(text.data):
+            self._check_options(_CHECKERS, "a file of PRISM's or Storm's transitions")
+            return self._from_checker(read_tra(text.data, path, self._table.encoding))
         if text.data and not text.data.isspace():  # An empty file is just that, whatever was asked.
-            self._check_options(_TABLES, "read as CSV")
+            try:
+                self._check_options(_TABLES, "read as CSV")
+            except Refusal:
+                refuse_other_texts(text.data)
+                raise
         return model_of_table(text, self._table)
 
     def _from_checker(self, explicit: Explicit) -> AnyModel:
-        return self._with_start(explicit.model(self._question))
+        return model_of_explicit(explicit, self._question)
 
     def _from_npz(self, file: IO[bytes]) -> AnyModel:
         with open_archive(file) as archive:
@@ -199,14 +239,4 @@ class _Reader:
         initial = self._table.initial
         if initial is None:
             return model
-        if isinstance(initial, str):
-            place = find_label(initial, model.state_labels)
-            if place is not None:
-                initial = {model.state_labels[place]: 1.0}
-        return model.with_initial(initial)
-
-
-def _refuse_other_texts(head: bytes) -> None:
-    for pattern, kind in _OTHER_TEXTS.items():
-        if re.match(pattern, head):
-            raise ModelError(f"this is not a model that can be read; it is {kind}")
+        return model.with_initial(typed_start(initial, model.state_labels))

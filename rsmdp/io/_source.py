@@ -40,6 +40,7 @@ _BINARY = {
     rb"(?s).{257}ustar(\x00|  \x00)": TAR,
     rb"MATLAB 7\.3 MAT": "a MATLAB 7.3 (HDF5) file. Save it again with save(file, 'P', 'R', '-v7')",
     rb"(?s)MATLAB.{118}(\x00\x01IM|\x01\x00MI)": MATLAB,
+    rb"Octave-1-[LB]": "in Octave's binary format. Save it again with save(file, 'P', 'R', '-v7')",
     rb"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
     rb"\x1f\x8b": "compressed more than once. Unpack it first",
     rb"\x28\xb5\x2f\xfd": "compressed with Zstandard. Unpack it first",
@@ -47,7 +48,7 @@ _BINARY = {
     rb"\x93NUMPY": "a NumPy array. Load it and call MDP.from_arrays",
     rb"PAR1": "a Parquet table. Load it with pandas and call MDP.from_frame",
     rb"ARROW1|FEA1": "an Arrow or Feather table. Load it with pandas and call MDP.from_frame",
-    rb"\x89HDF": "an HDF5 file. Load its arrays and call MDP.from_arrays",
+    rb"\x89HDF": "an HDF5 file. Load its arrays with h5py and call MDP.from_arrays",
     rb"\x80\x02[c(}\]]|\x80\x03[c(}\]]|\x80[\x04\x05]": "a Python pickle, which is never read, "
     "since it could run code",
     rb"RD[XA][23]\n|X\n\x00\x00\x00[\x02\x03]": "an R data file. Save the table as CSV",
@@ -89,9 +90,9 @@ def _is_path(source: object) -> TypeGuard[FilePath]:
 
 
 @contextmanager
-def naming(source: Source) -> Iterator[None]:
+def naming(source: Source, nameless: str = "the input") -> Iterator[None]:
     """Turn a `ValueError` into a `ModelError` that starts with the file's name."""
-    name = os.fsdecode(source) if _is_path(source) else getattr(source, "name", "CSV")
+    name = os.fsdecode(source) if _is_path(source) else getattr(source, "name", nameless)
     try:
         yield
     except ValueError as error:

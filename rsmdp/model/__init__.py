@@ -15,6 +15,7 @@ from rsmdp.model._checks import (
     finish,
     first_bad_reward,
     in_own_terms,
+    read_start,
     twin_advice,
 )
 from rsmdp.model._closing import restarting, with_sink
@@ -67,6 +68,7 @@ from rsmdp.model.tabular import (
     from_set_columns,
     outcome_table,
     set_columns,
+    weights_of_intervals,
     with_set_columns,
 )
 

@@ -3,16 +3,31 @@
 import re
 from array import array
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
 from rsmdp._core import Floats, ModelError
-from rsmdp.io.checkers._explicit import Explicit, Rewards
-from rsmdp.io.checkers._text import HEAD_BYTES, numbered_lines, read_each, read_real, refuse_kind
+from rsmdp._labels import unused_name
+from rsmdp.io.checkers._explicit import Explicit, Rewards, numbered_rewards, pointers_of
+from rsmdp.io.checkers._text import (
+    HEAD_BYTES,
+    numbered_lines,
+    read_each,
+    read_interval,
+    read_reward,
+    refuse_kind,
+)
 
 _START = re.compile(rb"(?:\s*+//[^\r\n]*+)*+\s*+@(type|value_type|parameters|reward_models|nr_)")
+_BY_PRISM = re.compile(rb"(?i)//\s*exported by prism")
+_REWARD_NAMES = re.compile(rb"@reward_models[ \t]*(?:\r\n?|\n)([^\r\n@]*)")
+_EXIT_RATE = re.compile(r"\s*+\d++\s++!\s*+(\[[^\]]*+\]|[^\s\[]++)")
+_DISCRETE = ("DTMC", "MDP", "IDTMC", "IMDP")
+_CONTINUOUS = ("CTMC", "CTMDP")
+_AUTOMATA = ("MA", "MARKOV AUTOMATON", "MARKOVAUTOMATON")
+_UNNAMED = "default"
 _BRACKETS = re.compile(r"\[((?:[^\[\]]|\[[^\[\]]*\])*+)\]")
 _ENTRY = re.compile(r"\s*+\[[^\]]*\]|[^,]+")
 _LABEL = re.compile(r'"([^"]*)"|(\S+)')
@@ -26,13 +41,14 @@ def read_drn(data: bytes) -> Explicit:
     lines = numbered_lines(data, "//")
     header = _header(lines)
     kind = " ".join(header.get("type", []))
-    if kind.upper() not in ("MDP", "DTMC"):
+    if kind.upper() not in (*_DISCRETE, *_CONTINUOUS, *_AUTOMATA):
         refuse_kind(kind)
     values = " ".join(header.get("value_type", []))
     if header.get("parameters") or "parametric" in values:
         raise ModelError("the file holds a parametric model; give its parameters values first")
 
-    body = _Body(_reward_names(data, header.get("reward_models", [])))
+    names = header.get("reward_models", [])
+    body = _Body(len(names), is_automaton=kind.upper() in _AUTOMATA)
     read_each(lines, body.read)
     for section, count in (("nr_states", body.n_states), ("nr_choices", len(body.state))):
         if header.get(section, [str(count)]) != [str(count)]:
@@ -40,7 +56,12 @@ def read_drn(data: bytes) -> Explicit:
             raise ModelError(
                 f"@{section} is {declared}, but the file has {count}; it may be truncated"
             )
-    return body.explicit()
+
+    explicit = body.explicit()
+    if kind.upper() in _CONTINUOUS:
+        explicit.take_numbers_as_rates()
+    _name_rewards(explicit, body, _with_unnamed(names, data, body.n_structures), data)
+    return explicit
 
 
 def _header(lines: Iterator[tuple[int, str]]) -> dict[str, list[str]]:
@@ -63,27 +84,40 @@ def _words(text: str) -> list[str]:
     return [quoted or plain for quoted, plain in _LABEL.findall(text)]
 
 
-def _reward_names(data: bytes, words: list[str]) -> list[str]:
-    """Storm ends each name with a space, so two in a row enclose the one without a name."""
-    line = re.search(rb"@reward_models[ \t]*\r?\n([^\r\n@]*)", data[:HEAD_BYTES])
-    if not line or not words:
-        return words
-    names = line[1].decode(errors="replace").removesuffix(" ").split(" ")
-    if names.count("") != 1 or len(names) != len(words) + 1:
-        return words
-    return [name or "default" for name in names]
+def _with_unnamed(names: list[str], data: bytes, count: int) -> list[str]:
+    """Return a name for each of ``count`` reward structures, which is empty if it has none.
+
+    An empty name shows only as a space too many. Storm ends each name with one, and PRISM puts
+    one between them. An editor may have trimmed those at the end of the line.
+    """
+    if count <= len(names):
+        return names
+    line = _REWARD_NAMES.search(data, 0, HEAD_BYTES)
+    spaced = line[1].decode(errors="replace").split(" ") if line else []
+    spaced = spaced[:count] + [""] * (count - len(spaced))
+    if [name for name in spaced if name] != names:
+        raise ModelError(f"there are {count} rewards, but {len(names)} reward models")
+    return spaced
 
 
-def _interval(text: str) -> tuple[float, float]:
-    """Read ``[lower, upper]``, or a number as both."""
-    if "[" not in text:
-        number = read_real(text)
-        return number, number
-    text = text.strip()
-    if not text.endswith("]"):
-        raise ModelError("a bracket opens and never closes")
-    lower, upper = map(read_real, text[1:-1].split(","))
-    return lower, upper
+def _name_rewards(explicit: Explicit, body: "_Body", names: list[str], data: bytes) -> None:
+    """Give the model its reward structures. One without a name goes by its number."""
+    columns = list(range(len(names)))
+    is_by_prism = _BY_PRISM.search(data, 0, data.find(b"@")) is not None
+    if is_by_prism:  # It lists the last structure of a model first.
+        columns.reverse()
+
+    rewards: dict[str, Callable[[], Rewards]] = {}
+    aliases = {}
+    for number, column in enumerate(columns, 1):
+        name = unused_name(names[column] or str(number), rewards, "other ")
+        rewards[name] = partial(body.structure, column)
+        if not names[column] and names.count("") == 1:
+            aliases[_UNNAMED] = name
+    if is_by_prism:
+        aliases |= numbered_rewards(list(rewards))
+    explicit.rewards = rewards
+    explicit.reward_aliases = aliases
 
 
 def _listed_rewards(entries: "array[float]", structure: int, size: int) -> Floats:
@@ -96,8 +130,12 @@ def _listed_rewards(entries: "array[float]", structure: int, size: int) -> Float
 class _Body:
     """Collects the lines after ``@model``, into compact arrays that grow."""
 
-    def __init__(self, reward_names: list[str]) -> None:
+    def __init__(self, n_named_rewards: int, is_automaton: bool) -> None:
         self.n_states = 0
+        self.n_structures = 0
+        self._n_named_rewards = n_named_rewards
+        self._is_automaton = is_automaton
+        self._exit_rates = array("d")
         self._labels: dict[str, list[int]] = defaultdict(list)
         self._action_names = {"": 0}
         self._first_choice = 0  # Of the state being read.
@@ -112,8 +150,6 @@ class _Body:
         # Triples of the state or the choice, the number of the structure, and the reward.
         self._state_rewards = array("d")
         self._choice_rewards = array("d")
-        self._reward_names = reward_names
-        self._n_structures = 0
 
     def read(self, line: str) -> None:
         if line[0].isdigit():
@@ -122,7 +158,7 @@ class _Body:
                 self._read_action("")
             self._choice.append(len(self.state) - 1)
             self._successor.append(int(successor))
-            lower, upper = _interval(probability)
+            lower, upper = read_interval(probability)
             self._lower.append(lower)
             self._upper.append(upper)
         elif line.startswith("action"):
@@ -133,7 +169,7 @@ class _Body:
             raise ModelError(f"expected a state, an action or a transition, not {line[:60]!r}")
 
     def _read_state(self, text: str) -> None:
-        rest = self._take_rewards(text, self._state_rewards, self.n_states)
+        rest = self._take_rewards(self._take_exit_rate(text), self._state_rewards, self.n_states)
         (_, number), *labels = _LABEL.findall(rest)
         if int(number) != self.n_states:
             raise ModelError(f"expected state {self.n_states}, not {number[:20]}")
@@ -141,6 +177,19 @@ class _Body:
             self._labels[quoted or plain].append(self.n_states)
         self.n_states += 1
         self._first_choice = len(self.state)
+
+    def _take_exit_rate(self, text: str) -> str:
+        """Note the rate after ``!``, if there is one, and return the rest of the line."""
+        match = _EXIT_RATE.match(text)
+        if not match:
+            if self._is_automaton:
+                raise ModelError("a state of a Markov automaton needs an exit rate, such as !0")
+            return text
+        lower, upper = read_interval(match[1])
+        if lower < upper:
+            raise ModelError("a rate is an interval; only probabilities may be")
+        self._exit_rates.append(upper)
+        return f"{text.partition('!')[0]} {text[match.end() :]}"
 
     def _read_action(self, text: str) -> None:
         if not self.n_states:
@@ -158,40 +207,39 @@ class _Body:
         match = _BRACKETS.match(text, text.index("["))
         if not match:
             raise ModelError("a bracket opens and never closes")
-        ends = [_interval(each) for each in _ENTRY.findall(match[1]) if each.strip()]
-        if any(lower < upper for lower, upper in ends):
-            raise ModelError("a reward is an interval; only probabilities may be")
-        rewards = [lower for lower, _ in ends]
-        if len(rewards) == len(self._reward_names) - 1 > 0 and "default" in self._reward_names:
-            self._reward_names.remove("default")  # That was only a stray space.
-        if self._reward_names and len(rewards) != len(self._reward_names):
-            raise ModelError(
-                f"there are {len(rewards)} rewards, but {len(self._reward_names)} reward models"
-            )
-        self._n_structures = max(self._n_structures, len(rewards))
+        rewards = [read_reward(each) for each in _ENTRY.findall(match[1]) if each.strip()]
+        expected = max(self.n_structures, self._n_named_rewards)
+        is_first_list = not self.n_structures  # It shows how many structures have no name.
+        is_wrong = len(rewards) < expected if is_first_list else len(rewards) != expected
+        if self._n_named_rewards and is_wrong:
+            raise ModelError(f"there are {len(rewards)} rewards, but {expected} reward models")
+        self.n_structures = max(self.n_structures, len(rewards))
         for structure, reward in enumerate(rewards):
             if reward:
                 entries.extend((place, structure, reward))
         return f"{text[: match.start()]} {text[match.end() :]}"
 
-    def _structure(self, number: int) -> Rewards:
+    def structure(self, number: int) -> Rewards:
         return Rewards(
             state=_listed_rewards(self._state_rewards, number, self.n_states),
             choice=_listed_rewards(self._choice_rewards, number, len(self.state)),
         )
 
     def explicit(self) -> Explicit:
-        names = self._reward_names or [str(k + 1) for k in range(self._n_structures)]
+        """Return the model without its rewards."""
         has_intervals = self._lower.tobytes() != self._upper.tobytes()
-        return Explicit(
-            n_states=self.n_states,
-            state=np.array(self.state),
-            action=np.array(self._action),
-            action_names=list(self._action_names),
-            choice=np.array(self._choice),
+        explicit = Explicit(
+            state_ptr=pointers_of(np.array(self.state), self.n_states),
+            choice_ptr=pointers_of(np.array(self._choice), len(self.state)),
             successor=np.array(self._successor),
             probability=np.array(self._upper),
-            labels={name: np.array(states) for name, states in self._labels.items()},
-            rewards={name: partial(self._structure, k) for k, name in enumerate(names)},
             lower=np.array(self._lower) if has_intervals else None,
+            action=np.array(self._action),
+            action_names=list(self._action_names),
+            labels={name: np.array(states) for name, states in self._labels.items()},
         )
+        if self._is_automaton:
+            exit_rates = np.array(self._exit_rates)
+            explicit.markovian = exit_rates != 0
+            explicit.set_exit_rates(exit_rates)
+        return explicit

@@ -1,95 +1,82 @@
-"""The Unified Markov Binary format: a tar archive of ``index.json`` and little-endian arrays."""
+"""The Unified Markov Binary format: a tar archive of ``index.json`` and little-endian arrays.
 
-import io
+The specification is at https://github.com/pmc-tools/umb. An array that is left out holds zeros, or
+gives each owner one item.
+"""
+
 import json
-import tarfile
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rsmdp._core import MAX_OUTCOMES, Bools, Floats, Ints, ModelError, owners
+from rsmdp._core import MAX_OUTCOMES, Bools, Floats, Ints, ModelError
 from rsmdp._labels import printable
-from rsmdp.io.checkers._explicit import Explicit, Rewards
-from rsmdp.io.checkers._text import refuse_kind
+from rsmdp.io._tar import Tar
+from rsmdp.io.checkers._explicit import Explicit, Rewards, numbered_rewards
+from rsmdp.io.checkers._text import exact_rewards, refuse_kind
+from rsmdp.io.checkers._umb_types import Json, NumberType, record_bytes, valuations_of
 
-#: An object in ``index.json``. A missing key or a wrong type in it is reported as damage.
-_Json = dict[str, Any]
-
-_MOST_MEMBERS = 100_000
+_INDEX = "index.json"
 _MOST_INDEX_BYTES = 1 << 24
-_MOST_VARIABLE_BITS = 62  # With its offset, a variable's value must fit into an int64.
-# What reading a damaged archive may raise.
+_TIMES = ("discrete", "stochastic", "urgent-stochastic")
+# What an index with a missing key or a wrong type may raise.
 _DAMAGE = (
     ValueError,
-    tarfile.TarError,
     KeyError,
     TypeError,
     AttributeError,
     IndexError,
     OverflowError,
     RecursionError,
-    EOFError,
 )
-_NUMBERS = {
-    ("double", 64): "<f8",
-    ("int", 64): "<i8",
-    ("uint", 64): "<u8",
-    ("int", 32): "<i4",
-    ("uint", 32): "<u4",
-}
 
 
-def read_umb(data: bytes) -> Explicit:
+def is_umb(archive: Tar) -> bool:
+    return _INDEX in archive.members
+
+
+def read_umb(archive: Tar) -> Explicit:
+    with _reporting_damage():
+        return _Reader(archive).explicit()
+
+
+@contextmanager
+def _reporting_damage() -> Iterator[None]:
     try:
-        return _Archive(data).explicit()
+        yield
     except ModelError:
         raise
     except _DAMAGE as error:
-        cause = f"index.json has no {error}" if isinstance(error, KeyError) else error
+        cause = f"{_INDEX} has no {error}" if isinstance(error, KeyError) else error
         raise ModelError(
             f"the UMB file is truncated or damaged: {printable(cause)[:200]}"
         ) from None
 
 
-def _members(data: bytes) -> dict[str, memoryview]:
-    """Return the files of a tar archive, as views of its bytes; nothing is extracted."""
-    members = {}
-    with tarfile.open(fileobj=io.BytesIO(data), mode="r:") as archive:
-        for count, member in enumerate(archive):
-            if count == _MOST_MEMBERS or member.size < 0:
-                raise ModelError(
-                    f"the archive has more than {_MOST_MEMBERS:,} members, or a damaged one"
-                )
-            if member.isreg() and not member.issparse():
-                view = memoryview(data)[member.offset_data :][: member.size]
-                members[member.name.removeprefix("./")] = view
-    return members
-
-
-class _Archive:
+class _Reader:
     """The members of a UMB file, read as its index describes them."""
 
-    def __init__(self, data: bytes) -> None:
-        self._members = _members(data)
-        if not 0 < len(self._members.get("index.json", b"")) <= _MOST_INDEX_BYTES:
-            raise ModelError(
-                "this tar archive is not a UMB model: it has no index.json of up to 16 MiB"
-            )
-        self._index = json.loads(bytes(self._members["index.json"]))
+    def __init__(self, archive: Tar) -> None:
+        self._members, self._is_whole = archive
+        if len(self._members[_INDEX]) > _MOST_INDEX_BYTES:
+            raise ModelError(f"{_INDEX} is beyond the limit of {_MOST_INDEX_BYTES >> 20} MiB")
+        self._index: Json = json.loads(bytes(self._members[_INDEX]))
         version = self._index["format-version"]
         if version != 1:
             raise ModelError(
                 f"the UMB format version is {version!r:.20}; only version 1 can be read"
             )
-        self._system = self._index["transition-system"]
+        self._system: Json = self._index["transition-system"]
         self._refuse_other_kinds()
+
+        most = min(sum(map(len, self._members.values())), MAX_OUTCOMES // 2)
         self._sizes = {name: self._system[f"#{name}"] for name in ("states", "choices", "branches")}
         for name, size in self._sizes.items():
-            if type(size) is not int or not 0 <= size <= min(len(data), MAX_OUTCOMES // 2):
+            if type(size) is not int or not 0 <= size <= most:
                 raise ModelError(f"it declares {size!r:.30} {name}, which the file cannot hold")
 
     def _refuse_other_kinds(self) -> None:
@@ -98,16 +85,58 @@ class _Archive:
             refuse_kind("POMDP")
         if system["#players"] > 1:
             refuse_kind("SMG")
-        if system["time"] == "stochastic":
-            refuse_kind("CTMDP" if system["#players"] else "CTMC")
-        if system["time"] != "discrete":
-            refuse_kind("MA")
+        if system["time"] not in _TIMES:
+            raise ModelError(f"its time is {system['time']!r:.40}; expected one of {_TIMES}")
         if not system.get("branch-probability-type"):
             refuse_kind("LTS")
 
+    def explicit(self) -> Explicit:
+        states, choices, branches = self._sizes.values()
+        number_type = self._system["branch-probability-type"]
+        lower, upper = self._numbers("branch-to-probability.bin", number_type, branches)
+        explicit = Explicit(
+            state_ptr=self._offsets("state-to-choices.bin", states, choices),
+            choice_ptr=self._offsets("choice-to-branches.bin", choices, branches),
+            successor=self._array("branch-to-target.bin", "<i8", branches),
+            probability=upper,
+            lower=None if lower is upper or np.array_equal(lower, upper) else lower,
+        )
+        annotations = self._index.get("annotations") or {}
+        explicit.labels = self._labels(annotations.get("aps") or {})
+        explicit.rewards = {
+            str(entry.get("alias") or key): partial(self._rewards, key, entry)
+            for key, entry in (annotations.get("rewards") or {}).items()
+        }
+        if (self._index.get("file-data") or {}).get("tool") == "PRISM":
+            explicit.reward_aliases = numbered_rewards(list(explicit.rewards))
+        explicit.action, explicit.action_names = self._actions()
+        explicit.variables, explicit.valuations = self._valuations()
+        if self._system["time"] != "discrete":
+            self._add_time(explicit)
+        return explicit
+
+    def _add_time(self, explicit: Explicit) -> None:
+        count = explicit.n_states
+        number_type = self._system["exit-rate-type"]
+        lower, exit_rates = self._numbers("state-to-exit-rate.bin", number_type, count)
+        if self._system["time"] == "urgent-stochastic":
+            explicit.markovian = self._bits("state-is-markovian.bin", count)
+            # The other states may have any rate.
+            lower = np.where(explicit.markovian, lower, 0.0)
+            exit_rates = np.where(explicit.markovian, exit_rates, 0.0)
+        if (lower < exit_rates).any():
+            raise ModelError("a rate is an interval; only probabilities may be")
+        explicit.set_exit_rates(exit_rates)
+
+    def _has(self, name: str) -> bool:
+        """Whether it has a member. One may be missing by design only if nothing was cut off."""
+        if name not in self._members and not self._is_whole:
+            raise ModelError(f"the UMB file has no {name[:100]} and no end; it may be truncated")
+        return name in self._members
+
     def _array(self, name: str, dtype: DTypeLike, count: int) -> np.ndarray:
-        if name not in self._members:
-            raise ModelError(f"the UMB file has no {name[:100]}; it may be truncated")
+        if not self._has(name):
+            return np.zeros(count, dtype)
         size = len(self._members[name])
         if size != count * np.dtype(dtype).itemsize:
             raise ModelError(f"{name[:100]} has {size:,} bytes, which are not {count:,} entries")
@@ -115,60 +144,24 @@ class _Archive:
 
     def _bits(self, name: str, count: int) -> Bools:
         size = max(len(self._members.get(name, b"")), (count + 7) // 8)
-        return np.unpackbits(self._array(name, np.uint8, size), count=count, bitorder="little") != 0
+        bits = np.unpackbits(self._array(name, np.uint8, size), count=count, bitorder="little")
+        return bits.view(bool)
 
-    def _numbers(self, name: str, kind: _Json, count: int) -> Floats:
-        if "interval" in kind["type"]:
-            refuse_kind("IMDP")
-        usual_size = 128 if kind["type"] == "rational" else 64
-        key = kind["type"], kind.get("size", usual_size)
-        if key == ("rational", 128):
-            pairs = self._array(name, [("top", "<i8"), ("bottom", "<u8")], count)
-            with np.errstate(all="ignore"):
-                return pairs["top"] / pairs["bottom"]
-        if key not in _NUMBERS:
-            raise ModelError(
-                f"{name[:100]} holds numbers of type {key!r:.60}; export them as double"
-            )
-        return self._array(name, _NUMBERS[key], count).astype(float)
+    def _numbers(self, name: str, described: Json, count: int) -> tuple[Floats, Floats]:
+        """Return the lower and the upper ends, which are one array for plain numbers."""
+        number_type = NumberType.of(described, name)
+        if not self._has(name):
+            zeros = np.zeros(count)
+            return zeros, zeros
+        return number_type.read(self._array(name, f"V{number_type.n_bytes}", count))
 
     def _offsets(self, name: str, count: int, total: int) -> Ints:
-        """Without the file, each owner has one item."""
         ptr = self._array(name, "<i8", count + 1) if name in self._members else np.arange(count + 1)
         if ptr[0] != 0 or ptr[-1] != total or (ptr[1:] < ptr[:-1]).any():
             raise ModelError(f"{name} must rise from 0 to {total:,}")
         return ptr
 
-    def explicit(self) -> Explicit:
-        states, choices, branches = self._sizes.values()
-        successor = self._array("branch-to-target.bin", "<i8", branches)
-        annotations = self._index.get("annotations") or {}
-        labels = self._labels(annotations.get("aps") or {})
-        rewards = {
-            str(entry.get("alias") or key): self._rewards(key, entry)
-            for key, entry in (annotations.get("rewards") or {}).items()
-        }
-        state = owners(self._offsets("state-to-choices.bin", states, choices))
-        action, action_names = self._actions()
-        choice = owners(self._offsets("choice-to-branches.bin", choices, branches))
-        number_type = self._system["branch-probability-type"]
-        probability = self._numbers("branch-to-probability.bin", number_type, branches)
-        variables, valuations = self._valuations()
-        return Explicit(
-            n_states=states,
-            state=state,
-            action=action,
-            action_names=action_names,
-            choice=choice,
-            successor=successor,
-            probability=probability,
-            labels=labels,
-            rewards=rewards,
-            variables=variables,
-            valuations=valuations,
-        )
-
-    def _labels(self, propositions: _Json) -> dict[str, Ints]:
+    def _labels(self, propositions: Json) -> dict[str, Ints]:
         """Return the states in which each atomic proposition holds, and the initial ones."""
         count = self._sizes["states"]
         labels: dict[str, Ints] = {}
@@ -176,78 +169,47 @@ class _Archive:
             if "states" in entry["applies-to"]:
                 holds = self._bits(f"annotations/aps/{key}/states/values.bin", count)
                 labels[str(entry.get("alias") or key)] = np.flatnonzero(holds)
-        if "state-is-initial.bin" in self._members or self._system.get("#initial-states"):
+        if "state-is-initial.bin" in self._members:
             labels["init"] = np.flatnonzero(self._bits("state-is-initial.bin", count))
+        elif self._system.get("#initial-states"):
+            raise ModelError("the UMB file has no state-is-initial.bin; it may be truncated")
         return labels
 
-    def _rewards(self, key: str, entry: _Json) -> Callable[[], Rewards]:
-        """Read a reward structure now, so that damage in it is reported as such."""
-        if entry.get("probability-type"):
-            raise ModelError(f"the reward {key[:40]!r} is a distribution, which cannot be read")
+    def _rewards(self, key: str, entry: Json) -> Rewards:
         paid = {}
-        for owner, count in self._sizes.items():
-            if owner in entry["applies-to"]:
-                name = f"annotations/rewards/{key}/{owner}/values.bin"
-                paid[owner] = self._numbers(name, entry["type"], count)
-        return partial(Rewards, paid.get("states"), paid.get("choices"), paid.get("branches"))
+        with _reporting_damage():
+            if entry.get("probability-type"):
+                raise ModelError(f"the reward {key[:40]!r} is a distribution, which cannot be read")
+            for owner, count in self._sizes.items():
+                if owner in entry["applies-to"]:
+                    name = f"annotations/rewards/{key}/{owner}/values.bin"
+                    paid[owner] = exact_rewards(*self._numbers(name, entry["type"], count))
+        return Rewards(paid.get("states"), paid.get("choices"), paid.get("branches"))
 
-    def _actions(self) -> tuple[Ints, list[str]]:
+    def _actions(self) -> tuple[Ints | None, list[str]]:
         """Return the number of each choice's action, and the names of the actions."""
         folder = "actions/choices/"
-        choices = self._sizes["choices"]
-        if not {folder + "values.bin", folder + "strings.bin"} <= self._members.keys():
-            return np.zeros(choices, np.int64), [""]
+        if not {folder + "string-mapping.bin", folder + "strings.bin"} <= self._members.keys():
+            return None, []
         text = bytes(self._members[folder + "strings.bin"])
         count = self._system["#choice-actions"]
-        ptr = self._array(folder + "string-mapping.bin", "<i8", count + 1).tolist()
-        action = self._array(folder + "values.bin", "<u4", choices).astype(np.int64)
+        ptr = self._offsets(folder + "string-mapping.bin", count, len(text)).tolist()
+        action = self._array(folder + "values.bin", "<u4", self._sizes["choices"])
         if action.max(initial=0) >= count:
-            raise ModelError(f"a choice has the action {action.max()}, but there are only {count}")
-        return action, [text[start:stop].decode(errors="replace") for start, stop in pairwise(ptr)]
+            raise ModelError(f"a choice has an action beyond the {count} that it declares")
+        names = [text[start:stop].decode(errors="replace") for start, stop in pairwise(ptr)]
+        return action.astype(np.int64), names
 
     def _valuations(self) -> tuple[list[str], list[Hashable]]:
         """Return the state variables and their values, if all are booleans or integers."""
         of_states = (self._index.get("valuations") or {}).get("states") or {}
         classes = of_states.get("classes") or []
-        fields = classes[0]["variables"] if len(classes) == 1 else []
-        variables = [each for each in fields if "padding" not in each]
-        if not variables or not all(map(_is_readable, variables)):
+        name = "valuations/states/valuations.bin"
+        if len(classes) != 1 or name not in self._members:
             return [], []
-
-        # Each state has one record of bits, in which the fields follow each other.
-        starts = np.cumsum([0, *map(_width, fields)]).tolist()
+        fields = classes[0]["variables"]
+        size = record_bytes(fields)
+        if not size:
+            return [], []
         count = self._sizes["states"]
-        size = count * (starts[-1] // 8)
-        packed = self._array("valuations/states/valuations.bin", np.uint8, size)
-        bits = np.unpackbits(packed.reshape(count, -1), axis=1, bitorder="little")
-        columns = [
-            _values(field, bits[:, start:stop])
-            for field, (start, stop) in zip(fields, pairwise(starts), strict=True)
-            if "padding" not in field
-        ]
-        names = [str(each["name"]) for each in variables]
-        if len(columns) == 1:
-            return names, columns[0]
-        return names, list(zip(*columns, strict=True))
-
-
-def _is_readable(variable: _Json) -> bool:
-    return (
-        not variable.get("is-optional")
-        and variable["type"]["type"] in ("bool", "int", "uint")
-        and 0 < variable["type"].get("size", 0) <= _MOST_VARIABLE_BITS
-    )
-
-
-def _width(field: _Json) -> int:
-    return int(field["padding"] if "padding" in field else field["type"]["size"])
-
-
-def _values(variable: _Json, bits: np.ndarray) -> list[Hashable]:
-    """Return a variable's value in each state, from its bits, the least significant first."""
-    kind = variable["type"]["type"]
-    weights = 1 << np.arange(_width(variable))
-    if kind == "int":
-        weights[-1] *= -1  # Two's complement.
-    values = bits @ weights + int(variable.get("offset") or 0)
-    return (values != 0 if kind == "bool" else values).tolist()
+        return valuations_of(fields, self._array(name, np.uint8, count * size).reshape(count, size))

@@ -8,6 +8,7 @@ import numpy as np
 from rsmdp._core import MAX_ACTIONS, SUM_TOLERANCE, Bools, Floats, ModelError
 from rsmdp._labels import Names, unless_default
 from rsmdp.io._labels import Start, find_label
+from rsmdp.io._other_texts import refuse_other_texts
 from rsmdp.io._source import Source, naming
 from rsmdp.io.csv._checks import (
     WrongSum,
@@ -74,7 +75,7 @@ def read_csv(
         ModelError: Something is wrong or ambiguous. The message gives the line and the cause.
     """
     options = TableOptions.among(locals())
-    with naming(path):
+    with naming(path, "CSV"):
         return model_of_table(options.read_text(path), options)
 
 
@@ -101,7 +102,11 @@ def _read_cells(
     text: HeldBytes, mapping: ColumnMapping, required: Sequence[str], options: TableOptions
 ) -> tuple[Cells, Header]:
     """Find the header, scan the rows, and read their numbers. The text is freed on the way."""
-    header = find_header(text.data, mapping, required)
+    try:
+        header = find_header(text.data, mapping, required)
+    except ModelError:
+        refuse_other_texts(text.data)
+        raise
     cells = scan(text.take(), header)
     if not len(cells.lines):
         raise ModelError(f"line {header.line}: the header has no rows below it")
@@ -206,7 +211,7 @@ def _read_rewards(
     source: Source, options: TableOptions, states: Ids, actions: Ids
 ) -> tuple[Floats, str]:
     """Return each outcome's reward from a second table, and the title of its column there."""
-    with naming(source):
+    with naming(source, "the rewards"):
         text = options.read_text(source)
         mapping = options.mapping.where_named()
         cells, header = _read_cells(text, mapping, ("state", "reward"), options)

@@ -9,6 +9,11 @@ from rsmdp.model.tabular._roles import (
     Columns,
     expected,
 )
-from rsmdp.model.tabular._set_columns import from_set_columns, set_columns, with_set_columns
+from rsmdp.model.tabular._set_columns import (
+    from_set_columns,
+    set_columns,
+    weights_of_intervals,
+    with_set_columns,
+)
 from rsmdp.model.tabular._terminal import build_with_terminal_states
 from rsmdp.model.tabular._titles import JUMP_PROBABILITY, NOMINAL

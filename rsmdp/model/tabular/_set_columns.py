@@ -62,7 +62,9 @@ def from_set_columns(
     costs = arguments.pop("costs", None) or {}
     has_probabilities = arguments["probability"] is not None
     if "upper" in sets:
-        arguments["probability"] = _weights(arguments["probability"], sets["lower"], sets["upper"])
+        arguments["probability"] = weights_of_intervals(
+            arguments["probability"], sets["lower"], sets["upper"]
+        )
         if not has_probabilities:
             arguments["normalize"] = True
 
@@ -75,7 +77,7 @@ def from_set_columns(
     return with_set_columns(model, columns, has_probabilities)
 
 
-def _weights(probability: Column | None, lower: Column, upper: Column) -> Floats:
+def weights_of_intervals(probability: Column | None, lower: Column, upper: Column) -> Floats:
     """Return weights by which the builder keeps every outcome whose interval is not [0, 0]."""
     upper = np.asarray(upper, float)
     if probability is None:
