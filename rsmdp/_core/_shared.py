@@ -18,7 +18,7 @@ import numpy as np
 from rsmdp._core._ambiguity import Ambiguity
 from rsmdp._core._errors import ModelError
 from rsmdp._core._jit import kernel
-from rsmdp._core._memory import local_memory
+from rsmdp._core._limits import local_memory
 from rsmdp._core._segments import frozen, gather, pointers
 from rsmdp._core._table import MAX_OUTCOMES, Table
 from rsmdp._core._types import Bools, Floats, Ints

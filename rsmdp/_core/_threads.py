@@ -5,7 +5,6 @@ on the number of threads. Numba's own parallel loops are avoided: depending on t
 layer they abort the process when called from two Python threads or after a fork.
 """
 
-import math
 import os
 from collections import deque
 from collections.abc import Callable
@@ -13,10 +12,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 
+from rsmdp._core._limits import local_cores
 from rsmdp._core._types import Ints
 from rsmdp._core._validation import check_count
 
@@ -48,9 +47,7 @@ def get_num_threads() -> int:
     if text:
         count = int(text) if text.isdecimal() else text
         return check_count(_VARIABLE, count, 1, _MOST_THREADS)
-    if hasattr(os, "sched_getaffinity"):
-        return min(len(os.sched_getaffinity(0)), _container_quota())
-    return os.cpu_count() or 1
+    return min(local_cores(), _MOST_THREADS)
 
 
 def in_blocks(task: Callable[[int, int], object], count: int, work: int) -> None:
@@ -106,15 +103,6 @@ def _run(task: Callable[[int, int], object], edges: list[int], threads: int) -> 
 @cache
 def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="rsmdp")
-
-
-@cache
-def _container_quota() -> int:
-    try:
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return max(1, math.ceil(int(quota) / int(period)))
-    except (OSError, ValueError):
-        return _MOST_THREADS
 
 
 if hasattr(os, "register_at_fork"):

@@ -57,7 +57,7 @@ from rsmdp.model.build import (
     numbered_ids,
     warn_if_ambiguous,
 )
-from rsmdp.model.cluster import Shard, ShardedInternals, ShardedMDP
+from rsmdp.model.cluster import Shard, ShardedInternals, ShardedMDP, check_client, check_versions
 from rsmdp.model.tabular import (
     JUMP_PROBABILITY,
     LABELLED,
@@ -88,8 +88,8 @@ TIMED = ModelKind.TIMED
 SHARDED = ModelKind.SHARDED
 
 __all__ = [
-    "MDP", "AutomatonOutcomes", "AverageSolution", "DiscountedSolution", "HorizonSolution", "Intervals",
-    "KullbackLeibler", "Outcome", "Outcomes",
+    "MDP", "AutomatonOutcomes", "AverageSolution", "DiscountedSolution", "HorizonSolution",
+    "Intervals", "KullbackLeibler", "Outcome", "Outcomes",
     "RateOutcomes", "ShardedMDP", "StaticPolicy", "StaticSolution", "Structure", "TimedMDP",
     "TimedOutcomes", "TotalSolution", "TotalVariation",
 ]  # fmt: skip

@@ -1,12 +1,12 @@
 """Hand a sweep's cells to an executor, and take their results as they arrive."""
 
-import os
 import queue
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from typing import Protocol
 
-from rsmdp.model import Model
+from rsmdp._core import local_cores
+from rsmdp.model import Model, check_client, check_versions
 from rsmdp.sweeps._grid import Cell, Row
 from rsmdp.sweeps._worker import Job, failure, run_cell
 
@@ -22,6 +22,9 @@ def read_executor(executor: Executor | DaskClient | None) -> Executor | None:
     """Return a Dask client's executor, or else what was given, if it takes tasks."""
     if executor is None:
         return None
+    if hasattr(executor, "nthreads"):
+        check_client(executor)
+        check_versions(executor)
     if hasattr(executor, "get_executor"):
         return executor.get_executor()
     if isinstance(executor, type) or not hasattr(executor, "submit"):
@@ -82,4 +85,4 @@ def _workers(executor: Executor) -> int:
     client = getattr(executor, "_client", None)
     if client is not None and hasattr(client, "nthreads"):
         return max(sum(client.nthreads().values()), 1)
-    return getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+    return getattr(executor, "_max_workers", None) or local_cores()

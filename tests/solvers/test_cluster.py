@@ -10,7 +10,9 @@ import pytest
 
 import rsmdp
 from rsmdp import MDP
-from rsmdp.model import _sharded, _size, _waiting
+from rsmdp._core import internals
+from rsmdp.model.build import _from_dynamics
+from rsmdp.model.cluster import _sharded, _waiting
 from rsmdp.model.cluster._shards import Shards
 from tests.solvers.interruptions import agree, at_sweep, interrupt, shop
 
@@ -19,20 +21,33 @@ CRITERIA = [{}, {"discount": 0.9}, {"horizon": 3}]
 
 @pytest.fixture
 def client(tmp_path_factory):
+    with local_client(tmp_path_factory.mktemp("dask"), workers=3) as client:
+        yield client
+
+
+@contextlib.contextmanager
+def local_client(folder, workers, idle_timeout=None, processes=True):
+    """The client is not the default one, so nothing may rely on there being one."""
     distributed = pytest.importorskip("distributed")
     dask = pytest.importorskip("dask")
     with (
         # Or the cluster would give up a worker that happens to be down 15 s after an earlier death.
         dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         distributed.LocalCluster(
-            n_workers=3,
+            n_workers=workers,
             threads_per_worker=1,
+            processes=processes,
+            protocol="tcp://",
             host="127.0.0.1",
             dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            local_directory=tmp_path_factory.mktemp("dask"),
+            scheduler_kwargs={
+                "dashboard": False,
+                "dashboard_address": "127.0.0.1:0",
+                "idle_timeout": idle_timeout,
+            },
+            local_directory=folder,
         ) as cluster,
-        distributed.Client(cluster) as client,
+        distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
 
@@ -60,14 +75,14 @@ def lose_a_worker(client, monkeypatch, gate):
             client.run(os._exit, 1, workers=[victim])
         while sum(future.status != "finished" for future in shards.futures.values()) < 2:
             time.sleep(0.01)
-        wait = shards._wait_for_replacements
-        shards._wait_for_replacements = lambda: (gate.unlink(), wait())
+        wait = shards.wait_for_replacements
+        shards.wait_for_replacements = lambda: (gate.unlink(), wait())
 
     monkeypatch.setattr(_sharded, "_SHARD_SIZE", 20)
     with shop(client, each_day=wait_at_the_gate) as spread:
-        shards = spread._shards
+        shards = internals(spread).shards
         assert list(held().values()) == [2, 2, 2]
-        victim, shards._seconds_to_build = min(held()), np.inf
+        victim, shards.seconds_to_build = min(held()), np.inf
         at_sweep(monkeypatch, 2, kill)
         agree(*(rsmdp.solve_discounted(each, discount=0.9) for each in (spread, shop())))
         assert victim not in client.nthreads()
@@ -112,6 +127,28 @@ def spill_a_shard(client, monkeypatch):
         patch.setattr(Shards, "ask", ask_the_others)
         for criterion in ({}, {"discount": 0.99}):
             agree(*(rsmdp.solve(each, "mean", **criterion) for each in (spread, shop())))
+
+
+def give_a_worker_another_version(client, folder):
+    def change(name, value):
+        import rsmdp
+
+        before = getattr(rsmdp, name)
+        setattr(rsmdp, name, value)
+        return before
+
+    odd = min(client.nthreads())
+    (folder / "__init__.py").write_text("# An older checkout.")
+    for name, value, message in [
+        ("__version__", "0.0.1", "has rsmdp 0.0.1, and this process has"),
+        ("__file__", str(folder / "__init__.py"), "has another version"),
+    ]:
+        before = client.run(change, name, value, workers=[odd])[odd]
+        with pytest.raises(rsmdp.ModelError, match=f"{odd} {message}"):
+            shop(client)
+        with pytest.raises(rsmdp.ModelError, match=message):
+            rsmdp.sweep(shop(), ["mean"], executor=client)
+        client.run(change, name, before, workers=[odd])
 
 
 def test_on_a_cluster(client, monkeypatch, tmp_path):
@@ -168,6 +205,7 @@ def test_on_a_cluster(client, monkeypatch, tmp_path):
         time.sleep(0.05)
     assert not any(client.has_what().values())
 
+    give_a_worker_another_version(client, tmp_path)
     spill_a_shard(client, monkeypatch)
     lose_a_worker(client, monkeypatch, tmp_path / "gate")
 
@@ -196,6 +234,52 @@ def test_on_a_cluster(client, monkeypatch, tmp_path):
         MDP.from_dynamics(lambda s, a, w: (s.x + 1, 0), {"x": range(2)}, {"a": [0]}, client=client)
 
 
+@pytest.mark.parametrize("processes", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
+def test_a_solve_outlives_the_idle_timeout_and_keeps_its_workers(processes, monkeypatch, tmp_path):
+    """The cluster is left alone in mid-solve. Once the solve is over, it must shut down."""
+
+    def wait_for_the_scheduler():
+        cluster.adapt(minimum=1, maximum=2, interval="50ms", wait_count=1)
+        time.sleep(2 * timeout)
+        survivors.extend(client.nthreads())
+
+    def wait_until(condition):
+        deadline = time.monotonic() + 30
+        while not condition():
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
+
+    # The timeout is set only once the model is built, since a busy machine starts slowly.
+    timeout = 1.5
+    survivors = []
+    with local_client(tmp_path, 2, "1h", processes) as client:
+        cluster = client.cluster
+        workers = set(client.nthreads())
+        spread = shop(client)
+        cluster.scheduler.idle_timeout = timeout
+        at_sweep(monkeypatch, 2, wait_for_the_scheduler)
+        found = rsmdp.solve_average(spread, "es:0.8")
+        assert set(survivors) == workers
+
+        wait_until(lambda: len(cluster.scheduler.workers) < 2)
+        wait_until(lambda: cluster.scheduler.status.name == "closed")
+        with pytest.raises((rsmdp.ModelError, ConnectionError), match="lost its scheduler"):
+            rsmdp.solve_average(spread)
+    agree(found, rsmdp.solve_average(shop(), "es:0.8"))
+
+
+def test_a_closed_client(monkeypatch, tmp_path):
+    with local_client(tmp_path, 1, processes=False) as client:
+        spread = shop(client)
+        at_sweep(monkeypatch, 2, client.close)
+        with pytest.raises(ConnectionError, match=r"closed.*while the model was in use"):
+            rsmdp.solve_average(spread)
+        for call in (lambda: rsmdp.solve_horizon(spread, horizon=2), lambda: shop(client)):
+            with pytest.raises(rsmdp.ModelError, match="client is closed"):
+                call()
+        spread.close()
+
+
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("workers", [1, 3])
 @pytest.mark.parametrize("in_the_build", [True, False])
@@ -215,7 +299,7 @@ def test_workers_that_keep_dying_end_in_an_error(client, workers, in_the_build):
 
 
 def test_a_model_too_large_for_memory_is_refused_before_it_is_built(monkeypatch):
-    monkeypatch.setattr(_size, "local_memory", lambda: 8e9)
+    monkeypatch.setattr(_from_dynamics, "local_memory", lambda: 8e9)
     noise = {"d": (range(100), np.full(100, 0.01))}
     with pytest.raises(rsmdp.ModelError, match=r"1e\+09 outcomes and take 20.0 GB.*client="):
         MDP.from_dynamics(lambda s, a, w: (w.d, w.d), {"x": range(10**5)}, {"a": range(100)}, noise)

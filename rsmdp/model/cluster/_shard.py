@@ -1,7 +1,7 @@
 """The outcomes of consecutive states of a model, as one worker of a cluster holds them."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class Shard:
     states: Ints
     size: int
     summary: Summary
-    cache: dict[str, Any] = field(default_factory=dict)
+    cache: dict[str, object] = field(default_factory=dict)
 
     def __sizeof__(self) -> int:
         """Dask moves the smaller input of a task, so it must know that this one is large."""

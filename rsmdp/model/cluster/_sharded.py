@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NoReturn, Self
+from typing import NoReturn, Self
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from rsmdp._core import Floats, ModelError, Table
 from rsmdp.model._base import Model
 from rsmdp.model._internals import ModelInternals, ModelKind, new_model
 from rsmdp.model.build import Dynamics, evaluated_in_a_state
+from rsmdp.model.cluster._checks import check_client
 from rsmdp.model.cluster._shards import Shards
 from rsmdp.model.cluster._waiting import Client
 
@@ -113,20 +114,12 @@ class ShardedMDP(Model):
     def __reduce__(self) -> NoReturn:
         raise self._record.not_plain()
 
-    # FORWARDER: the rest of this class.
-    _shards: Any = property(lambda self: self._record.shards)
-    _n_rows: Any = property(lambda self: self._record.n_rows)
-    _terminates: Any = property(lambda self: self._record.terminates)
-    _outline: Any = property(lambda self: self._record.outline)
-
 
 def build_sharded(
     dynamics: Dynamics, initial: Floats, client: Client, progress: bool | None
 ) -> ShardedMDP:
     """Build a model on a cluster, in equally many shards for each of its threads."""
-    if not hasattr(client, "nthreads"):
-        raise ModelError(f"client must be a dask.distributed.Client, not {client!r:.60}")
-
+    check_client(client)
     n_states = dynamics.states.size
     n_threads = sum(client.nthreads().values()) or 1
     per_thread = math.ceil(n_states * evaluated_in_a_state(dynamics) / _SHARD_SIZE / n_threads)
@@ -135,7 +128,8 @@ def build_sharded(
 
     shards = Shards(client, dynamics, edges.tolist())
     try:
-        shards.build(progress)
+        with shards.in_use():
+            shards.build(progress)
     except BaseException:
         shards.close()
         raise

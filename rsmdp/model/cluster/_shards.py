@@ -11,13 +11,16 @@ import threading
 import time
 import warnings
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import TypeVar
 from uuid import uuid4
 
 from rsmdp._core import ModelError, progress_bar
 from rsmdp.model.build import Dynamics
+from rsmdp.model.cluster._checks import check_client, check_versions
+from rsmdp.model.cluster._leases import Leases
 from rsmdp.model.cluster._shard import Shard, Summary, build_shard
 from rsmdp.model.cluster._waiting import DYING, POLL, Client, Future, Worker, results_of
 
@@ -26,6 +29,10 @@ _LONGEST_RESTART = 15.0
 # How often a sweep may lose its workers, as Dask allows a task; and how many more deaths than there
 # are workers a build may see.
 _MOST_SETBACKS = 3
+_CONNECTION_LOST = (
+    "the Dask client was closed, or lost its scheduler, while the model was in use. Connect a new "
+    "one and build the model again. With checkpoint=, a solve then goes on where it stopped"
+)
 
 # What a job is sent, the same for all shards, and what it answers for one.
 Request = TypeVar("Request")
@@ -55,17 +62,59 @@ class Shards:
         self._dynamics = dask_pickle.dumps(dynamics)
         self._lock = threading.Lock()
         self._n_workers = 0
+        self._leases = Leases(client)
+        self._checked_workers: set[str] = set()
 
     def __len__(self) -> int:
         return len(self.edges) - 1
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Keep the scheduler and the shards' workers up meanwhile, and explain what goes wrong."""
+        from distributed.comm import CommClosedError
+
+        self._check_open()
+        check_client(self.client)
+        try:
+            with self._leases.held():
+                self._enlist(self._holders())
+                yield
+        except Exception as error:
+            if self.client.status != "running" or isinstance(error, CommClosedError):
+                raise ConnectionError(_CONNECTION_LOST) from error
+            # A worker that has just joined may have failed because its rsmdp is another.
+            self._check_versions(self.client.nthreads())
+            raise
+
+    def _check_open(self) -> None:
+        if self.is_closed:
+            raise ModelError("the model has been closed")
+
+    def _enlist(self, workers: Iterable[str | None]) -> None:
+        """Check those of these workers that are new, and keep them all while the model is used."""
+        named = {worker for worker in workers if worker is not None}
+        self._leases.extend_to(named)
+        self._check_versions(named)
+
+    def _check_versions(self, workers: Iterable[str]) -> None:
+        new = set(workers) - self._checked_workers
+        if new:
+            check_versions(self.client, new)
+            self._checked_workers |= new
+
+    def _holders(self) -> list[str]:
+        """Name one worker for each shard that some worker holds."""
+        futures = list(self.futures.values())
+        if not futures:  # Dask would answer for all its tasks.
+            return []
+        return [min(workers) for workers in self.client.who_has(futures).values() if workers]
 
     def build(self, progress: bool | None = False) -> None:
         """Build the shards that no worker holds, and spread them evenly.
 
         Left to itself, Dask would put lost ones on the survivors, which may have no room.
         """
-        if self.is_closed:
-            raise ModelError("the model has been closed")
+        self._check_open()
         with self._lock:
             missing = self._forget_lost()
             if missing:
@@ -90,6 +139,7 @@ class Shards:
                     raise MemoryError(DYING)
         self.seconds_to_build = max(self.seconds_to_build, time.monotonic() - began)
         self._n_workers = len(workers)
+        self._enlist(self._holders())
 
     def _forget_lost(self) -> list[int]:
         """Release the futures of lost shards, and return all that are still to be built."""
@@ -113,8 +163,7 @@ class Shards:
         if not threads:
             return [None for _ in range(len(self))]
 
-        holders = self.client.who_has(list(self.futures.values())).values()
-        held = Counter(min(workers) for workers in holders if workers)
+        held = Counter(self._holders())
         shards_per_thread = len(self) / sum(threads.values())
         free: list[str | None] = []
         for worker, n_threads in threads.items():
@@ -127,6 +176,7 @@ class Shards:
 
         No thread gets two at a time, since an idle worker would steal the second.
         """
+        self._enlist(places.values())
         for k, worker in places.items():
             self.futures[k] = self.client.submit(
                 partial(_build, self._dynamics),
@@ -157,6 +207,7 @@ class Shards:
         futures = self.futures.copy()  # Another thread may be building.
         keys = {k: future.key for k, future in futures.items() if which is None or k in which}
         by_worker = self.client.run(_run_on_local_shards, job, shared, keys, on_error="ignore")
+        self._enlist(worker for worker, local in by_worker.items() if local)  # Shards may move.
 
         replies = {}
         for local in by_worker.values():

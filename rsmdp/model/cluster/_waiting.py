@@ -43,7 +43,7 @@ def _wait_for(client: Client, tasks: list[Future]) -> bool:
         for task in tasks:
             if task.status in ("error", "cancelled"):
                 task.result()  # It raises the task's error.
-        if _finish_within(tasks, POLL):
+        if _finish_within(client, tasks, POLL):
             continue
 
         workers = set(client.nthreads())
@@ -58,11 +58,12 @@ def _wait_for(client: Client, tasks: list[Future]) -> bool:
     return True
 
 
-def _finish_within(tasks: list[Future], seconds: float) -> bool:
+def _finish_within(client: Client, tasks: list[Future], seconds: float) -> bool:
     from distributed import wait
 
     try:
-        wait(tasks, seconds)
+        with client.as_current():  # It need not be the default one, which `wait` would look for.
+            wait(tasks, seconds)
     except TimeoutError:
         return False
     return True

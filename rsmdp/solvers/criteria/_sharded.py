@@ -49,6 +49,12 @@ _FEWEST_SWEEPS = 50
 class _OnACluster(NestedCriterion):
     """What the three criteria share."""
 
+    def run(
+        self, mdp: MDP, measure: MeasureLike, policy: Policy | None, options: Options
+    ) -> Solution:
+        with internals(_sharded(mdp)).shards.in_use():
+            return super().run(mdp, measure, policy, options)
+
     def verify(self, mdp: Model, measures: Measures, solution: Solution) -> NoReturn:
         raise ValueError(f"verify {NEEDS_ONE_PROCESS}")
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from rsmdp._core import Floats, Ints, Table, in_balanced_blocks, kernel
 from rsmdp.solvers.operators._products import Index
-from rsmdp.solvers.operators._tangent import Tangent
+from rsmdp.solvers.operators._tangent import Linearisation, Tangent
 
 NO_FLOATS = np.empty(0)
 
@@ -78,7 +78,7 @@ class Operator(ABC):
         )
         return result
 
-    def tangent(self, rows: Ints, w: Floats) -> Tangent:
+    def tangent(self, rows: Ints, w: Floats) -> Linearisation:
         """Return the derivative of one policy's operator at ``w``, where the last sweep was.
 
         ``rows`` may be those of the first states only.
