@@ -28,6 +28,7 @@ from rsmdp.measures._input import (
     unwrapped,
 )
 from rsmdp.measures._moments import Expectation, MeanSemideviation, MeanVariance
+from rsmdp.measures._nesting import aversion_of, solvable_measure
 from rsmdp.measures._parse import MeasureLike, as_measure, parse_measure
 from rsmdp.measures._quantiles import ExpectedShortfall, ValueAtRisk, WorstCase, check_tail
 from rsmdp.measures._ranks import edge_slack

@@ -33,6 +33,14 @@ from rsmdp.model._internals import (
 )
 from rsmdp.model._mdp import MDP, Outcome, Outcomes, assemble_model, paying, with_table
 from rsmdp.model._model_like import ModelLike, as_mdp, as_model
+from rsmdp.model._steps import (
+    Measures,
+    listed_steps,
+    map_distinct,
+    measure_at,
+    read_measures,
+    read_models,
+)
 from rsmdp.model._structure import Structure
 from rsmdp.model._timed import (
     AnyModel,
