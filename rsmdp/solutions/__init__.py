@@ -6,7 +6,14 @@ from rsmdp.solutions._distribution import ReturnDistribution
 from rsmdp.solutions._internals import Limit, SolutionInternals
 from rsmdp.solutions._nested import DiscountedSolution, HorizonSolution, TotalSolution
 from rsmdp.solutions._report import noun_of_rows
-from rsmdp.solutions._solution import ALL_POLICIES, DETERMINISTIC, THIS_POLICY, Solution, noun_of
+from rsmdp.solutions._solution import (
+    ALL_POLICIES,
+    DETERMINISTIC,
+    PROPER_POLICIES,
+    THIS_POLICY,
+    Solution,
+    noun_of,
+)
 from rsmdp.solutions._static import StaticSolution
 from rsmdp.solutions._timed import TimedAverageSolution, TimedDiscountedSolution, TimedTotalSolution
 

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 #: The values of `Solution.bounds_cover`.
 ALL_POLICIES = "all policies"
 DETERMINISTIC = "deterministic policies"
+PROPER_POLICIES = "policies that surely end or come to rest"
 THIS_POLICY = "this policy"
 
 
@@ -35,7 +36,9 @@ class Solution(ABC):
         lower: The policy earns at least this, rounding included.
         upper: No policy earns more than this, rounding included.
         bounds_cover: The policies that ``upper`` speaks of: ``"all policies"``;
-            ``"deterministic policies"`` under a measure for which randomising can help; or
+            ``"deterministic policies"`` under a measure for which randomising can help;
+            ``"policies that surely end or come to rest"`` for a total within limits, where one that
+            goes on for ever might earn more; or
             ``"this policy"`` for `evaluate`.
         start_value: The value from the model's start. A random start counts as risk, so this is
             the measure of the states' values and not their mean. It is None if there is no such

@@ -95,13 +95,31 @@ def visits_until(chain: Table, start: Floats, ends: Bools) -> Floats:
     return np.where(ends, 0.0, visits[: len(ends)])
 
 
-def reachable_from(chain: Table, start: Floats) -> Bools:
-    """Mark the states that can follow those to which ``start`` gives some probability."""
-    from scipy.sparse.csgraph import dijkstra
+def reachable_from(table: Table, start: Floats, rows: Bools | None = None) -> Bools:
+    """Mark the states that can follow those of ``start``, by all rows or by the marked ``rows``."""
+    from scipy.sparse.csgraph import breadth_first_order
 
-    edges = Graph(chain).adjacency()
-    distance = dijkstra(edges, indices=np.flatnonzero(start), min_only=True, unweighted=True)
-    return distance < np.inf
+    # One more node leads to all the starts.
+    edges = Graph(table).adjacency(rows)
+    origin = table.n_states
+    columns = np.append(edges.indices, np.flatnonzero(start).astype(np.int32))
+    ptr = np.append(edges.indptr, np.int32(len(columns)))
+    graph = sparse.csr_array((np.ones(len(columns)), columns, ptr), shape=(origin + 1, origin + 1))
+
+    reached = np.zeros(origin + 1, bool)
+    reached[breadth_first_order(graph, origin, return_predecessors=False)] = True
+    return reached[:origin]
+
+
+def reachable_part(chain: Table, start: Floats) -> tuple[Table, Ints]:
+    """Return the chain of the states that can follow ``start``, and their numbers in the whole."""
+    is_reachable = reachable_from(chain, start)
+    states = np.flatnonzero(is_reachable)
+    if is_reachable.all():
+        return chain, states
+    part = chain.with_rows(np.arange(len(states) + 1), states)
+    new_number = np.cumsum(is_reachable) - 1
+    return replace(part, successor=new_number[part.successor]), states
 
 
 def step_matrix(chain: Table) -> sparse.csc_array:

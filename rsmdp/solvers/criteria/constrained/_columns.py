@@ -7,6 +7,9 @@ For any prices ``λ ≥ 0`` (Lagrange multipliers), no policy within the limits 
 That maximum is one unconstrained solve, the *pricing problem*. Its policy joins the master
 programme as a *column*. The master's best mixture is the bound from below, and its duals are the
 next prices.
+
+Under the total reward the pricing problem can be unbounded. It then gives a *ray*: a cycle that
+gains at those prices, and that a policy may go round as often as it likes.
 """
 
 from collections.abc import Callable
@@ -15,8 +18,8 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from rsmdp._core import EPS, Floats
-from rsmdp.solvers.criteria.constrained._master import MasterSolution, solve_master
+from rsmdp._core import EPS, Bools, Floats
+from rsmdp.solvers.criteria.constrained._master import MOST_STEPS, MasterSolution, solve_master
 
 #: A cost this close to its limit, relatively, is within it: the rest is rounding.
 COST_ROUNDING = 1e-11
@@ -41,6 +44,14 @@ _MOST_STALLS_WHILE_INFEASIBLE = 2
 _MOST_MISSES = 2
 # Prices closer than this share of their range differ by single actions, which tell no slope.
 _NEAREST = 1e-3
+# While no mixture is feasible, the accuracy asked of a pricing problem as a share of the excess;
+# and the same once only the least excess is sought.
+_ROUGH_EXCESS = 1e-2
+_FINE_EXCESS = 1e-9
+# Prices are moved until each ray loses at least this share of what it pays. Less is rounding.
+_LEAST_RAY_LOSS = 1e-13
+# Where the value is unbounded, the final mixture tries these numbers of steps along rays.
+_SHOWN_STEPS = (1e3, 1e6, 1e9, MOST_STEPS)
 # A fitted curvature is taken as singular below this ratio of its least eigenvalue to its entries.
 _SINGULAR = 1e-9
 
@@ -55,14 +66,25 @@ class Column(NamedTuple, Generic[Plan]):
         totals: Its value, and then its costs.
         plan: The policy.
         prices: Those at which it solved the pricing problem, if they are known.
+        ray_sizes: Only a ray has them: the absolute reward and costs of one step. Its ``totals``
+            are those of one step too.
     """
 
     totals: Floats
     plan: Plan
     prices: Floats | None = None
+    ray_sizes: Floats | None = None
+
+    @property
+    def is_ray(self) -> bool:
+        return self.ray_sizes is not None
+
+    def is_like(self, other: "Column[Plan]") -> bool:
+        return self.is_ray == other.is_ray and np.array_equal(self.totals, other.totals)
 
 
-#: Policies, each with the probability that it is drawn at the start. The likeliest comes first.
+#: Policies, each with the probability that it is drawn at the start, and rays with their numbers of
+#: steps. The greatest weight comes first.
 Mixture = list[tuple[float, Column[Plan]]]
 
 #: The pricing problem. It takes a weight for the value and each cost, and the accuracy wanted. It
@@ -81,7 +103,7 @@ class ColumnGeneration(Generic[Plan]):
 
     Attributes:
         pricing: Solves the pricing problem.
-        columns: The policies found so far. At least one is given, and the search appends.
+        columns: The policies found so far. The search appends to those given, not all rays.
         limits: The most that each cost may be.
         allowed_gap: Gives the gap between the bounds that is wanted at a value.
         cost_sizes: For each cost, about the most that one step pays.
@@ -116,12 +138,25 @@ class ColumnGeneration(Generic[Plan]):
 
         self.prices = np.zeros(len(self.limits))
         self._limits_with_rounding = self.limits + COST_ROUNDING * self.scales
-        self.master = solve_master(self.totals, self._limits_with_rounding, self.scales)
+        self.master = self._best_mixture(self._limits_with_rounding)
 
     @property
     def totals(self) -> Floats:
         """A row for each column: its value, and then its costs."""
         return np.array([column.totals for column in self.columns])
+
+    @property
+    def _is_ray(self) -> Bools:
+        return np.array([column.is_ray for column in self.columns])
+
+    def _best_mixture(self, limits: Floats, most_steps: float = MOST_STEPS) -> MasterSolution:
+        return solve_master(self.totals, self._is_ray, limits, self.scales, most_steps)
+
+    @property
+    def closest_costs(self) -> Floats:
+        """The limits, with the costs of the best mixture in place of those that it exceeds."""
+        excess = self.master.excess
+        return np.where(excess > 0, self._limits_with_rounding + excess, self.limits)
 
     @property
     def attained(self) -> Floats:
@@ -156,9 +191,14 @@ class ColumnGeneration(Generic[Plan]):
             else:
                 stalls += 1
 
-            prices = self.master.prices / (self.master.prices * self.scales).max()
-            accuracy = (1e-9 if closest else 1e-2) * excess / 1e3**stalls
+            share = _FINE_EXCESS if self.is_proven_infeasible else _ROUGH_EXCESS
+            accuracy = share * excess / 1e3**stalls
+            prices = self._duals(ray_loss=_FINE_EXCESS * min(excess, 1.0))
+            prices = prices / (prices * self.scales).max()
+            n_before = len(self.columns)
             unavoidable_excess = -self._add_column(np.append(0.0, -prices), accuracy)
+            if len(self.columns) > n_before and self.columns[-1].is_ray:
+                stalls = 0
             if unavoidable_excess > 0:
                 self.upper = -np.inf
                 if not closest or unavoidable_excess >= excess * (1 - 1e-8):
@@ -170,11 +210,10 @@ class ColumnGeneration(Generic[Plan]):
         stalls = 0
         misses = 0
         least_gap = np.inf
-        bound = self.upper
         while self.find_feasible() and stalls < _MOST_STALLS and len(self.columns) < _MOST_COLUMNS:
             wanted = self.allowed_gap(self.value) / 2
             gap = self.upper - self.value
-            if gap <= wanted or self.upper <= cutoff:
+            if gap <= wanted or self.upper <= cutoff or self.master.is_unbounded:
                 break
             if gap < 0.99 * least_gap:
                 stalls = 0
@@ -183,13 +222,13 @@ class ColumnGeneration(Generic[Plan]):
                 stalls += 1
 
             guess = self._secant_prices(wanted) if misses < _MOST_MISSES else None
-            prices = self.master.prices if guess is None else guess
-            # An unbounded pricing problem may be on the very edge, where a little more is enough.
-            if stalls > 1 and bound == np.inf:
-                prices = prices + wanted / (4 * len(prices) * self.scales)
+            prices = self._duals(self._ray_loss(wanted, stalls)) if guess is None else guess
 
-            # A rough solve will do while the gap is wide. Each stall asks for one more digit.
+            # A rough solve will do while the gap is wide. Each stall asks for one more digit, and
+            # solving again at the same prices is of use only if it settles the matter.
             accuracy = max(min(gap, abs(self.value) / 100) / 30 / 10**stalls, wanted / 8)
+            if np.array_equal(prices, self.prices):
+                accuracy = wanted / 8 / 10**stalls
             n_before = len(self.columns)
             bound = self._add_column(np.append(1.0, -prices), accuracy, prices)
             if bound < self.upper:
@@ -204,6 +243,33 @@ class ColumnGeneration(Generic[Plan]):
             else:
                 misses = self._misses_after_guess(misses, gap, is_new)
 
+    def _duals(self, ray_loss: float) -> Floats:
+        """Return the master's duals, moved so that each ray loses this share of what it pays.
+
+        At the duals themselves a ray in use breaks even, and rounding then spoils every bound.
+        """
+        if not self._is_ray.any():
+            return self.master.prices
+        better = np.append(1.0, -np.ones(len(self.limits)))
+        flattered = self.totals + max(ray_loss, _LEAST_RAY_LOSS) * better * self._ray_sizes()
+        moved = solve_master(flattered, self._is_ray, self._limits_with_rounding, self.scales)
+        if moved.is_feasible != self.master.is_feasible:
+            return self.master.prices
+        return self.master.prices if moved.is_feasible and moved.is_unbounded else moved.prices
+
+    def _ray_loss(self, wanted: float, stalls: int) -> float:
+        """Return a share for `_duals` that costs a small part of the ``wanted`` gap."""
+        paid = self.master.weights @ self._ray_sizes()
+        size = abs(self.value) + paid[0] + self.master.prices @ (paid[1:] + self.scales)
+        return float(wanted / (4 * size + wanted / _ROUGH_EXCESS)) / 4**stalls if wanted else 0.0
+
+    def _ray_sizes(self) -> Floats:
+        """Return a row for each column, which is 0 unless that is a ray."""
+        zeros = np.zeros(len(self.limits) + 1)
+        return np.array(
+            [zeros if each.ray_sizes is None else each.ray_sizes for each in self.columns]
+        )
+
     def _misses_after_guess(self, misses: int, gap_before: float, is_new: bool) -> int:
         """Count the guesses in a row that did not halve the gap. A repeated policy ends them."""
         if self.upper - self.value < gap_before / 2:
@@ -213,10 +279,9 @@ class ColumnGeneration(Generic[Plan]):
     def _add_column(self, weights: Floats, accuracy: float, prices: Floats | None = None) -> float:
         """Solve a pricing problem and keep its policy. Return the Lagrangian bound, rounded up."""
         column, bound = self.pricing(weights, accuracy)
-        is_known = any(np.array_equal(column.totals, known.totals) for known in self.columns)
-        if not is_known:
-            self.columns.append(Column(column.totals, column.plan, prices))
-            self.master = solve_master(self.totals, self._limits_with_rounding, self.scales)
+        if not any(column.is_like(known) for known in self.columns):
+            self.columns.append(column if column.is_ray else column._replace(prices=prices))
+            self.master = self._best_mixture(self._limits_with_rounding)
 
         priced_limits = -weights[1:] * self._limits_with_rounding
         rounding = EPS * len(weights) * np.abs(priced_limits).sum()
@@ -256,7 +321,11 @@ class ColumnGeneration(Generic[Plan]):
         ``margin`` is the share of each limit's scale to leave, if that costs little.
         """
         least_value = self.value - self.allowed_gap(self.value) / 8
-        weights = self._without_negligible_parts(least_value)
+        if self.master.is_unbounded:
+            mixtures = (self._best_mixture(self._limits_with_rounding, n) for n in _SHOWN_STEPS)
+            weights: Floats | None = next(each for each in mixtures if each.is_feasible).weights
+        else:
+            weights = self._without_negligible_parts(least_value)
         if weights is None:
             weights = self._inside_limits(margin, least_value)
         return [
@@ -270,7 +339,7 @@ class ColumnGeneration(Generic[Plan]):
         if not weights[~is_kept].any():
             return None
 
-        trimmed = np.where(is_kept, weights, 0) / weights[is_kept].sum()
+        trimmed = np.where(is_kept, weights, 0) / weights[is_kept & ~self._is_ray].sum()
         attained = trimmed @ self.totals
         if attained[0] >= least_value and (attained[1:] <= self._limits_with_rounding).all():
             return trimmed
@@ -283,10 +352,16 @@ class ColumnGeneration(Generic[Plan]):
         given_up = min(price_of_rounding, _MOST_GIVEN_UP * float(np.ptp(totals[:, 0])))
         attempts = (margin, least_value), (margin / 16, least_value), (0.0, least_value - given_up)
         for share, required in attempts:
-            inside = solve_master(totals, self.limits - share * self.scales, self.scales)
+            inside = self._best_mixture(self.limits - share * self.scales)
             if not inside.excess.any() and inside.weights @ totals[:, 0] >= required:
                 return inside.weights
         return self.master.weights
+
+    def room(self, mixture: Mixture[Plan]) -> Floats:
+        """Return how much of a mixture's value may still be given up, and each cost grow."""
+        costs = np.sum([weight * column.totals[1:] for weight, column in mixture], axis=0)
+        slack = (self.limits - costs).clip(min=COST_ROUNDING * self.scales)
+        return np.append(self.allowed_gap(self.value) / 16, slack / 2)
 
     def final_prices(self) -> Floats:
         """Return the prices that proved the bound, and 0 for a limit that does not bind."""

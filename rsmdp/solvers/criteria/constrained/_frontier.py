@@ -133,6 +133,18 @@ def _point_of(column: Column[Plan]) -> Floats:
     return np.array([cost, mean])
 
 
+def _end_of_frontier(
+    pricing: Pricing[Plan], weights: Floats, tolerance: Tolerance
+) -> tuple[Column[Plan], float]:
+    """Solve a pricing problem roughly, which tells its size, and then again if that is needed."""
+    column, bound = pricing(weights, np.inf)
+    value = float(weights @ column.totals)
+    accuracy = tolerance.allowed(value) / 8
+    if accuracy < bound - value < np.inf:
+        return pricing(weights, accuracy)
+    return column, bound
+
+
 def _corners(
     pricing: Pricing[Plan],
     tolerance: Tolerance,
@@ -143,11 +155,12 @@ def _corners(
 
     ``known_mean`` gives a mean that is attained within a limit. Edges below it are left straight.
     """
-    accuracy = tolerance.allowed(0.0) / 8
-    best_mean, bound = pricing(np.array([1.0, 0.0]), accuracy)
+    best_mean, bound = _end_of_frontier(pricing, np.array([1.0, 0.0]), tolerance)
     if bound == np.inf:
         raise ValueError("without a limit the mean is unbounded, so the frontier has no end")
-    least_cost, _ = pricing(np.array([0.0, -1.0]), accuracy / 1024)
+    least_cost, _ = _end_of_frontier(pricing, np.array([0.0, -1.0]), Tolerance(tolerance.tol, 0))
+    if least_cost.is_ray:
+        raise ValueError("going round some cycle lowers the cost without end, so no limit is least")
 
     points = [_point_of(least_cost), _point_of(best_mean)]
     # A heap of the edges to look at: minus how far the truth may lie above, and the two ends.
@@ -166,6 +179,7 @@ def _corners(
 
         # At this price both ends of the edge are worth ``on_edge``.
         price = rise / run
+        accuracy = tolerance.allowed(min(abs(left_mean), abs(right_mean))) / 8
         column, bound = pricing(np.array([1.0, -price]), accuracy)
         mean, cost = column.totals
         on_edge = left_mean - price * left_limit

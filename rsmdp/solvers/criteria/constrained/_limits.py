@@ -20,6 +20,11 @@ from rsmdp._core import (
 from rsmdp._labels import did_you_mean, printable, some
 from rsmdp.model import MDP
 
+_ENDLESS = (
+    ". Policies that never end do not count under total=True; they do under a discount, a horizon "
+    "or the long run"
+)
+
 
 class CostLimit(NamedTuple):
     """The requirement ``sign · cost ≤ sign · limit``. The sign is −1 for a limit from below."""
@@ -84,24 +89,29 @@ class CostLimits:
         """Return each limit. A cost that has two gets the one from above."""
         return self.at_least | self.at_most
 
-    def not_met(self, signed_costs: Floats, *, is_proven: bool, among: str = "") -> Exception:
+    def not_met(
+        self, signed_costs: Floats, *, is_proven: bool, only_proper: bool = False
+    ) -> Exception:
         """Return the error for limits that were not met, where ``signed_costs`` came closest.
 
-        ``among`` says which policies count, as in ``" that surely ends"``.
+        ``only_proper`` says that policies which never end exist, and were left out.
         """
-        costs = self.costs_by_name(signed_costs)
-        eased = CostLimits(
-            {name: max(limit, costs[name]) for name, limit in self.at_most.items()},
-            {name: min(limit, costs[name]) for name, limit in self.at_least.items()},
-        )
+        eased = CostLimits({}, {})
+        for each, cost in zip(self, signed_costs.tolist(), strict=True):
+            side = eased.at_most if each.sign > 0 else eased.at_least
+            side[each.name] = each.sign * max(cost, each.sign * each.limit) + 0.0
+
+        among = " that surely ends or comes to rest" if only_proper else ""
+        left_out = _ENDLESS if only_proper else ""
         if not is_proven:
             return ConvergenceError(
-                f"no policy{among} was found with {self}, nor proven impossible. {eased} can be met"
+                f"no policy{among} was found with {self}, nor proven impossible. {eased} can be "
+                f"met{left_out}"
             )
 
         lowered = {name: low for name, low in eased.at_least.items() if low < self.at_least[name]}
         return InfeasibleError(
-            f"no policy{among} has {self}. The closest that can be met is {eased}",
+            f"no policy{among} has {self}. The closest that can be met is {eased}{left_out}",
             eased.by_name() | lowered,
         )
 

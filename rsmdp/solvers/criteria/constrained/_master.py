@@ -2,6 +2,9 @@
 
     maximise  Σ xₖ·valueₖ − M·Σ sⱼ/scaleⱼ    with    Σ xₖ·costₖⱼ − sⱼ ≤ limitⱼ,    Σ xₖ = 1.
 
+A *ray* is a column that is left out of the last equation, so any amount of it can be added. Its
+weight counts steps. A last limit, on the sum of those, keeps the programme bounded.
+
 The excesses s keep it feasible, and M is so large that they go first. It has a row for each limit,
 so the revised simplex method runs in exact fractions. HiGHS cannot take its place: its tolerances
 stop at 1e-10, and near the optimum the policies differ by less than that.
@@ -13,10 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import Floats
+from rsmdp._core import Bools, Floats
 
 # M, relative to the largest value.
 _BIG_M = Fraction(2) ** 200
+#: More steps along rays than this mean that the optimum is unbounded.
+MOST_STEPS = 2.0**60
 # A reduced profit is computed exactly unless in floats it is below 0 by this much, relatively.
 _FLOAT_MARGIN = 1e-12
 
@@ -25,21 +30,36 @@ class MasterSolution(NamedTuple):
     """The optimum of the master programme.
 
     Attributes:
-        weights: The probability of each policy in the mixture.
+        weights: The probability of each policy in the mixture, or the steps along a ray.
         excess: How far the mixture's costs are above each limit.
         prices: The dual variable of each limit.
         is_feasible: Whether the mixture meets every limit.
+        is_unbounded: Whether more steps along the rays would do better still.
     """
 
     weights: Floats
     excess: Floats
     prices: Floats
     is_feasible: bool
+    is_unbounded: bool = False
 
 
-def solve_master(totals: Floats, limits: Floats, scales: Floats) -> MasterSolution:
-    """Return the best mixture. ``totals`` has a row for each policy: its value, then its costs."""
-    simplex = _Simplex(totals, limits, scales)
+def solve_master(
+    totals: Floats, is_ray: Bools, limits: Floats, scales: Floats, most_steps: float = MOST_STEPS
+) -> MasterSolution:
+    """Return the best mixture. ``totals`` has a row for each column: its value, then its costs."""
+    if not is_ray.any():
+        return _optimise(totals, is_ray, limits, scales)
+
+    with_steps = np.column_stack([totals, is_ray])
+    best = _optimise(with_steps, is_ray, np.append(limits, most_steps), np.append(scales, 1.0))
+    return best._replace(
+        excess=best.excess[:-1], prices=best.prices[:-1], is_unbounded=bool(best.prices[-1] > 0)
+    )
+
+
+def _optimise(totals: Floats, is_ray: Bools, limits: Floats, scales: Floats) -> MasterSolution:
+    simplex = _Simplex(totals, is_ray, limits, scales)
     while True:
         duals = simplex.duals()
         entering = simplex.entering_variable(duals)
@@ -65,9 +85,10 @@ class _Simplex:
     then the value of its basic variable.
     """
 
-    def __init__(self, totals: Floats, limits: Floats, scales: Floats) -> None:
+    def __init__(self, totals: Floats, is_ray: Bools, limits: Floats, scales: Floats) -> None:
         n_policies, n_limits = len(totals), len(limits)
-        policies = np.column_stack([totals[:, 1:], np.ones(n_policies)])
+        policies = np.column_stack([totals[:, 1:], ~is_ray])
+        last_policy = int(np.flatnonzero(~is_ray)[-1])
         slacks = np.eye(n_limits, n_limits + 1)
         self._float_columns = np.vstack([policies, slacks, -slacks])
         self._columns = [_fractions(column) for column in self._float_columns]
@@ -80,7 +101,7 @@ class _Simplex:
         self.basis: list[int] = []
         self._tableau: list[list[Fraction]] = []
         for index, limit in enumerate(_fractions(limits)):
-            cost = self._columns[n_policies - 1][index]
+            cost = self._columns[last_policy][index]
             if cost > limit:
                 sign = -1
                 self.basis.append(n_policies + n_limits + index)
@@ -90,7 +111,7 @@ class _Simplex:
             row = [*_zeros(n_limits), -sign * cost, sign * (limit - cost)]
             row[index] = Fraction(sign)
             self._tableau.append(row)
-        self.basis.append(n_policies - 1)
+        self.basis.append(last_policy)
         self._tableau.append([*_zeros(n_limits), Fraction(1), Fraction(1)])
         self._was_degenerate = False
 

@@ -61,8 +61,9 @@ def evaluate_mixture(
         prices={},
         converged=bool(tolerance.is_met(value)),
         advice="rsmdp.simulate estimates its value.",
+        bounds_cover=THIS_POLICY,
     )
-    solution = replace(as_solution(outcome, mdp, criterion, measure, 0), bounds_cover=THIS_POLICY)
+    solution = as_solution(outcome, mdp, criterion, measure, iterations=0)
     if strict and not solution.converged:
         raise not_converged(solution, outcome.advice)
     return solution

@@ -5,7 +5,8 @@ Values and costs are linear in it. So a mixture of policies has the mixed measur
 policy that takes each action in proportion to that has it too.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +14,13 @@ from rsmdp._core import EPS, Floats, Graph, Ints, scattered
 from rsmdp.measures import Expectation
 from rsmdp.model import MDP, paying, table_of, with_sink, with_table
 from rsmdp.policies import Policy
-from rsmdp.solutions import AverageSolution, DiscountedSolution, HorizonSolution, TotalSolution
+from rsmdp.solutions import (
+    ALL_POLICIES,
+    AverageSolution,
+    DiscountedSolution,
+    HorizonSolution,
+    TotalSolution,
+)
 from rsmdp.solvers.criteria._criterion import Criterion
 from rsmdp.solvers.criteria._visits import expected_visits, step_matrix, visits_until
 from rsmdp.solvers.criteria.average import stationary_distribution
@@ -84,41 +91,54 @@ class Occupancy:
         self.sweeps = 0
         self.advice = ""
         self._last_solution: _PricedSolution | None = None
+        self._last_size = 0.0
         self._last_visits: Floats | None = None
+
+    @property
+    def bounds_cover(self) -> str:
+        """The policies that a bound from the pricing problem holds for."""
+        return ALL_POLICIES
+
+    @property
+    def leaves_policies_out(self) -> bool:
+        """Whether the pricing problem ignores some policies, since their totals are not finite."""
+        return False
+
+    def any_column(self) -> Column[Rule]:
+        """Return some policy, for a master programme that has none."""
+        column, _ = self.pricing(np.zeros(len(self.payoffs.means)), np.inf)
+        return column
 
     def pricing(self, weights: Floats, accuracy: float) -> tuple[Column[Rule], float]:
         """Return the policy with the best weighted sum of reward and costs, and a bound on that."""
-        rule, bound = self._best_rule(self.payoffs.weighted(weights), accuracy)
-        return Column(self.payoffs.means @ self.row_visits(rule), rule), bound
+        rows, bound = self._solve(paying(self.mdp, self.payoffs.weighted(weights)), accuracy)
+        return self._column(rows), bound
 
-    def _best_rule(self, rewards: Floats, accuracy: float) -> tuple[Rule, float]:
-        """Return the best rule for these rewards by row, and a bound from above on its value."""
-        return self._solve(paying(self.mdp, rewards), accuracy)
+    def _column(self, rule: Rule) -> Column[Rule]:
+        return Column(self.payoffs.means @ self.row_visits(rule), rule)
 
-    def _solve(self, priced: MDP, accuracy: float) -> tuple[Ints, float]:
-        """Return the best rows of a model, and a bound from above on its value from the start."""
+    def _solve(self, priced: MDP, accuracy: float, unit: float = 1.0) -> tuple[Ints, float]:
+        """Return the best rows of a model, and a bound from above on its value from the start.
+
+        The model's rewards are in multiples of ``unit``. The accuracy and the bound are not.
+        """
+        table = table_of(priced)
+        # To turn the accuracy into a tol, suppose that the value is much like the last one.
+        largest = table.largest_reward
+        size = max(self._last_size / unit or largest, min(1.0, largest)) or 1.0
+        tol = float(np.clip(accuracy / unit / size, _FINEST_TOL, _ROUGHEST_TOL))
+
         solution = self.criterion.solve(
-            priced,
-            None,
-            tol=self._relative_tol(priced, accuracy),
-            strict=False,
-            progress=False,
-            **self._warm_start(priced),
+            priced, None, tol=tol, strict=False, progress=False, **self._warm_start(priced)
         )
         self._last_solution = solution
         self.sweeps += solution.iterations
+        if solution.start_value is not None and np.isfinite(solution.start_value):
+            self._last_size = abs(solution.start_value) * unit
 
         states = np.broadcast_to(np.arange(priced.n_states), solution.policy.shape)
-        rows = table_of(priced).find_rows(states, solution.policy).astype(np.int32)
-        return rows, np.inf if solution.start_upper is None else solution.start_upper
-
-    def _relative_tol(self, priced: MDP, accuracy: float) -> float:
-        """Turn an absolute accuracy into a tol, supposing that the value is much like the last."""
-        largest = table_of(priced).largest_reward
-        last = None if self._last_solution is None else self._last_solution.start_value
-        expected = abs(last) if last and np.isfinite(last) else largest
-        size = max(expected, min(1.0, largest)) or 1.0
-        return float(np.clip(accuracy / size, _FINEST_TOL, _ROUGHEST_TOL))
+        rows = table.find_rows(states, solution.policy).astype(np.int32)
+        return rows, np.inf if solution.start_upper is None else solution.start_upper * unit
 
     def _warm_start(self, priced: MDP) -> dict[str, _PricedSolution | Floats]:
         """Return the option that starts a solve from the last one, if the criterion has it."""
@@ -136,29 +156,43 @@ class Occupancy:
         self._last_visits = expected_visits(chain, start, self.discount, self._last_visits)
         return scattered(self.table.n_rows, rule, self._last_visits[: len(rule)], 0.0)
 
-    def markov_policy(self, mixture: Mixture[Rule]) -> Policy:
-        """Return the Markov policy with the mixture's occupancy measure."""
-        return self._in_proportion(mixture, [self.row_visits])
+    def policies(self, mixture: Mixture[Rule], room: Floats) -> Iterator[Policy]:
+        """Yield policies that should attain a mixture's totals, the simplest first.
 
-    def _in_proportion(
-        self, mixture: Mixture[Rule], measures: list[Callable[[Rule], Floats]]
-    ) -> Policy:
-        """Return the policy that takes each row in proportion to the mixture's visits to it.
+        That is the Markov policy with the same occupancy measure. It can fall short, as when the
+        parts settle in different closed classes, and so the draw at the start comes next.
 
-        Each state goes by the first of the ``measures`` that visits it. If none does, it follows
-        the mixture's likeliest policy.
+        Args:
+            mixture: The policies and their weights.
+            room: How much of the value may be given up, and how much each cost may grow.
         """
         _, likeliest = mixture[0]
-        probabilities = self._row_probabilities(likeliest.plan)
-        if len(mixture) == 1:
-            return self.policy_of(probabilities)
+        rule = self._row_probabilities(likeliest.plan)
+        if len(mixture) > 1:
+            for measure in reversed(self._measures()):
+                visits = sum(weight * measure(column.plan) for weight, column in mixture)
+                rule = self._in_proportion(np.asarray(visits), rule)
+        yield self.policy_of(rule)
 
-        for measure in reversed(measures):
-            visits = sum(weight * measure(column.plan) for weight, column in mixture)
-            by_state = np.add.reduceat(visits, self.table.state_ptr[:-1], axis=-1)
-            totals = by_state[..., self.table.row_state]
-            np.divide(visits, totals, out=probabilities, where=totals > 0)
-        return self.policy_of(probabilities)
+        if len(mixture) > 1 and self.criterion.stationary:
+            yield self._drawn_at_start([(weight, column.plan) for weight, column in mixture])
+
+    def _measures(self) -> list[Callable[[Rule], Floats]]:
+        """Return the ways to count visits. A state goes by the first of them that visits it."""
+        return [self.row_visits]
+
+    def _by_state(self, by_row: Floats) -> Floats:
+        return np.add.reduceat(by_row, self.table.state_ptr[:-1], axis=-1)
+
+    def _in_proportion(self, visits: Floats, otherwise: Floats) -> Floats:
+        """Return the rule that takes each row in proportion to the visits, where there are any."""
+        totals = self._by_state(visits)[..., self.table.row_state]
+        return np.divide(visits, totals, out=otherwise.copy(), where=totals > 0)
+
+    def _drawn_at_start(self, rules: list[tuple[float, Rule]]) -> Policy:
+        parts = tuple((weight, self.policy_of(rule)) for weight, rule in rules)
+        _, first = parts[0]
+        return replace(first, mixture=parts)
 
     def _row_probabilities(self, rule: Rule) -> Floats:
         if rule.dtype.kind == "f":
@@ -181,8 +215,8 @@ class HorizonOccupancy(Occupancy):
     def row_visits(self, rule: Rule) -> Floats:
         return self.discount ** np.arange(len(rule)) @ self._visits_by_time(rule)
 
-    def markov_policy(self, mixture: Mixture[Rule]) -> Policy:
-        return self._in_proportion(mixture, [self._visits_by_time])
+    def _measures(self) -> list[Callable[[Rule], Floats]]:
+        return [self._visits_by_time]
 
     def _visits_by_time(self, rule: Rule) -> Floats:
         visits = np.zeros((len(rule), self.table.n_rows))
@@ -201,8 +235,8 @@ class AverageOccupancy(Occupancy):
         chain = with_table(self.mdp, self.table.follow(rule))
         return scattered(self.table.n_rows, rule, stationary_distribution(chain), 0.0)
 
-    def markov_policy(self, mixture: Mixture[Rule]) -> Policy:
-        return self._in_proportion(mixture, [self.row_visits, self._transient_visits])
+    def _measures(self) -> list[Callable[[Rule], Floats]]:
+        return [self.row_visits, self._transient_visits]
 
     def _transient_visits(self, rule: Rule) -> Floats:
         chain, _ = with_restart(self.table.follow(rule), self.mdp.initial, Expectation())

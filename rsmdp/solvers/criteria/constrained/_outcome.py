@@ -48,6 +48,7 @@ class Outcome(NamedTuple):
     advice: str
     risk: RiskReport = RiskReport()
     bound_prices: dict[str, float] | None = None
+    bounds_cover: str = ALL_POLICIES
 
 
 def mean_has_converged(
@@ -73,7 +74,7 @@ def as_solution(
     if criterion.family == "static":
         criterion = nested_criterion(horizon, discount)
     shared = shared_fields(mdp, measure, None)
-    shared["bounds_cover"] = ALL_POLICIES
+    shared["bounds_cover"] = outcome.bounds_cover
     return ConstrainedSolution(
         value=outcome.mean.value,
         lower=outcome.mean.lower,

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from rsmdp._core import EPS, Bounded, Floats, ModelError, internals
+from rsmdp._core import EPS, Bounded, Floats, ModelError, gather_ranges, internals
+from rsmdp._labels import Names
 from rsmdp.measures import RiskMeasure
-from rsmdp.model import MDP, following, table_of, with_table
+from rsmdp.model import MDP, assemble_model, changed, following, table_of, with_table
 from rsmdp.policies import Policy
 from rsmdp.solvers.criteria._criterion import Criterion
+from rsmdp.solvers.criteria._visits import reachable_part
 from rsmdp.solvers.criteria.constrained._arguments import horizon_and_discount
 from rsmdp.solvers.criteria.static import (
     MAX_ATOMS,
@@ -83,7 +85,7 @@ def _of_one_plan(mdp: MDP, policy: Policy, criterion: Criterion, tol: float) -> 
 def _by_policy_evaluation(mdp: MDP, policy: Policy, criterion: Criterion, tol: float) -> Means:
     """Evaluate a Markov policy once for each amount, with that amount as the reward."""
     if criterion.stationary:  # Follow the policy once, for all the amounts.
-        mdp = following(mdp, policy.rules[0])
+        mdp = _reachable_chain(mdp, policy.rules[0])
         policy = Policy(np.zeros((1, mdp.n_states), np.int64))
 
     table = table_of(mdp)
@@ -98,6 +100,16 @@ def _by_policy_evaluation(mdp: MDP, policy: Policy, criterion: Criterion, tol: f
         else:
             means[name] = Bounded(value, lower, upper)
     return means
+
+
+def _reachable_chain(mdp: MDP, rule: np.ndarray) -> MDP:
+    """Return the one-action model of a rule, without the states that cannot follow the start."""
+    whole = following(mdp, rule)
+    chain, states = reachable_part(table_of(whole), mdp.initial)
+    _, outcomes = gather_ranges(table_of(whole).row_ptr, states)
+    costs = {name: cost[outcomes] for name, cost in internals(whole).costs.items()}
+    names = Names(range(len(states)), range(1))
+    return changed(assemble_model(chain, names, mdp.initial[states]), costs=costs)
 
 
 def _by_following_paths(mdp: MDP, policy: Policy, horizon: int | None, discount: float) -> Means:

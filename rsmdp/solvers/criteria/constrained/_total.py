@@ -1,225 +1,218 @@
-"""Limits on expected costs under the total reward, where a policy has to be proper.
+"""Limits on expected costs under the total reward, among the proper policies (see `_proper`).
 
-A *resting* row lies in an end component in which no reward and no limited cost is paid. A *proper*
-policy surely terminates or comes to rest, so its totals are finite. Only those count.
+The occupancy measures of those need not be bounded: a policy may go round a cycle any number of
+times before it ends. A *cycle* is here a closed class of a deterministic policy in which something
+is paid. Where the prices make one gain, the pricing problem is unbounded, and hands the master
+programme that cycle as a *ray*. In the end, the steps that the master spends in each cycle are
+added to the visits of a policy that passes through it, its *host*.
 """
 
+import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import Bools, Floats, Graph, Ints, ModelError, Table, gather_ranges, pointers
+from rsmdp._core import Bools, Floats, Graph, Ints, Table, scattered
 from rsmdp._labels import Names
-from rsmdp.model import MDP, assemble_model, names_of, with_sink
-from rsmdp.policies import followed_table
+from rsmdp.model import MDP, assemble_model, following, names_of, table_of, with_sink
+from rsmdp.policies import Policy
+from rsmdp.solutions import ALL_POLICIES, PROPER_POLICIES
 from rsmdp.solvers.criteria._criterion import Criterion
-from rsmdp.solvers.criteria._visits import reachable_from, visits_until
+from rsmdp.solvers.criteria._visits import reachable_from, reachable_part, visits_until
+from rsmdp.solvers.criteria.average import stationary_distribution
+from rsmdp.solvers.criteria.constrained._columns import Column, Mixture
 from rsmdp.solvers.criteria.constrained._occupancy import Occupancy, Rule
+from rsmdp.solvers.criteria.constrained._proper import ProperPolicies
+from rsmdp.solvers.criteria.constrained._quotient import Quotient
 
-# The first improper policy is given this chance of heading for the end instead. Each later one
-# gets a chance that is smaller by the same factor, down to the least.
-_ESCAPE = 1e-3
-_LEAST_ESCAPE = 1e-12
+# What a cycle pays on balance is taken as 0 below this share of what it pays in either direction.
+_CANCELS = 1e-14
+# The greatest chance with which a policy is drawn only to be a host.
+_MOST_DETOUR = 1e-3
 _NEEDS_MEMORY = (
     "It pays to go on for a while in {} and then to rest for good, which a stationary policy "
     "cannot do. Let the action of resting terminate, or use a horizon."
 )
 
 
-class _Chain(NamedTuple):
-    """The Markov chain of a rule, with termination as a last state.
+class _Part(NamedTuple):
+    """A proper policy in a mixture.
 
     Attributes:
-        paid_for_ever: Marks its recurrent states in which something is paid.
-        reachable: Marks the states that can follow the start.
+        rule: The probability of each row.
+        visits: The visits to each row before it ends or rests, if it is drawn.
+        rests: Marks the states in which it may come to rest.
     """
 
-    table: Table
-    paid_for_ever: Bools
-    reachable: Bools
-
-    @property
-    def improper(self) -> Bools:
-        """The states that keep the rule from being proper."""
-        return self.paid_for_ever & self.reachable
+    weight: float
+    rule: Floats
+    visits: Floats
+    rests: Bools
 
 
 class TotalOccupancy(Occupancy):
-    """Under the total reward.
-
-    The pricing problem may prefer a policy that is not proper. That policy is then made to head
-    for the end now and then, which approaches the same totals for each unit of cost.
-
-    An end component whose costs merely have the price 0 would pass for rest in the pricing
-    problem, so it is collapsed into one state.
-    """
+    """Under the total reward. The plan of a ray is its share of the time in each row."""
 
     def __init__(self, mdp: MDP, criterion: Criterion, costs: list[Floats]) -> None:
         super().__init__(mdp, criterion, costs)
-        n_rows = self.table.n_rows
-        self._escape = 1.0
-        self._graph = Graph(with_sink(self.table))
-        self._pays_nothing = self.payoffs.sizes.sum(axis=0) == 0
+        self._proper = ProperPolicies(mdp, self.payoffs)
+        self._quotient: Quotient | None = None
 
-        closed = self._graph.table
-        label, resting = self._graph.end_components(self._with_sink_row(self._pays_nothing, True))
-        can_end, rows, usable = _surely_reaching(self._graph, np.flatnonzero(label >= 0))
-        stuck = ~can_end[: mdp.n_states] & (mdp.initial > 0)
-        if stuck.any():
-            raise ModelError(
-                f"from {names_of(mdp).state(int(stuck.argmax()))} no policy is sure to end or to "
-                "come to rest, so the totals are not finite. Use a discount, a horizon or the long "
-                "run"
-            )
+    @property
+    def bounds_cover(self) -> str:
+        return PROPER_POLICIES if self._proper.may_leave_better_out else ALL_POLICIES
 
-        # States that cannot end keep their first row, so that each state has one.
-        rows[closed.row_state[resting]] = np.flatnonzero(resting)
-        rows = np.where(rows >= 0, rows, closed.state_ptr[:-1])
-        usable[rows] = True
-        #: The row of each state under one proper policy.
-        self._proper_rows = rows[: mdp.n_states]
-        #: Which rows are resting, and which a proper policy may take.
-        self._resting = resting[:n_rows]
-        self._usable = usable[:n_rows]
+    @property
+    def leaves_policies_out(self) -> bool:
+        return self._proper.leaves_some_out
+
+    def any_column(self) -> Column[Rule]:
+        return self._column(self._proper.rows)
+
+    def pricing(self, weights: Floats, accuracy: float) -> tuple[Column[Rule], float]:
+        rewards = self.payoffs.weighted(weights)
+        unpaid = self._proper.circling & (rewards == 0)
+        if self._quotient is None or not np.array_equal(unpaid, self._quotient.unpaid):
+            self._quotient = Quotient(self._proper, unpaid)
+
+        # Where values cancel, tol is relative to the lesser of 1 and the largest reward. So the
+        # rewards are scaled to at most 1, by a power of two, which loses nothing.
+        unit = 2.0 ** max(0, math.frexp(float(np.abs(rewards).max()))[1])
+        chosen, bound = self._solve(self._quotient.paying(rewards / unit), accuracy, unit)
+        rows = self._quotient.lift(chosen)
+
+        cycle = self._best_cycle(rows, rewards)
+        if cycle is not None:
+            return self._ray(cycle), bound
+        return self._column(rows), bound
 
     def row_visits(self, rule: Rule) -> Floats:
-        chain, recurrent = self._follow(rule)
-        visits = visits_until(chain, chain.padded(self.mdp.initial), ends=recurrent)
-        return visits[self.table.row_state] * rule
+        return self._part(1.0, rule).visits
 
-    def _best_rule(self, rewards: Floats, accuracy: float) -> tuple[Rule, float]:
-        n_states = self.table.n_states
-        unpaid = self._with_sink_row(self._usable & (rewards == 0), False)
-        label, inner = self._graph.end_components(unpaid)
-        inner = inner[: self.table.n_rows]
-
-        kept, leader = self._collapse(label[:n_states], inner)
-        quotient, origins = self._quotient(rewards, kept, leader)
-        chosen, bound = self._solve(quotient, accuracy)
-        rows = self._lift(origins[chosen], inner, leader)
-        return self._made_proper(rows), bound
-
-    def _with_sink_row(self, marks: Bools, sink: bool) -> Bools:
-        """Extend marks on the model's rows to the sink's row, if there is one."""
-        extended = np.full(self._graph.table.n_rows, sink)
-        extended[: len(marks)] = marks
-        return extended
-
-    def _collapse(self, label: Ints, inner: Bools) -> tuple[Ints, Ints]:
-        """Return the rows to keep, and for each state the first state of its end component.
-
-        Of the ``inner`` rows, which stay in an end component, only the resting ones are kept.
-        """
-        states = np.arange(self.table.n_states)
-        if not (inner & ~self._resting).any():
-            return np.flatnonzero(self._usable), states
-
-        _, first, place = np.unique(label, return_index=True, return_inverse=True)
-        leader = np.where(label >= 0, first[place], states)
-        kept: Ints = np.flatnonzero(self._usable & (~inner | self._resting))
-        if not np.isin(leader, leader[self.table.row_state[kept]]).all():
-            kept = np.union1d(kept, self._proper_rows)  # States that cannot end keep their row.
-        return kept, leader
-
-    def _quotient(self, rewards: Floats, rows: Ints, leader: Ints) -> tuple[MDP, Ints]:
-        """Return the model of these rows with one state for each leader, and its rows' origins.
-
-        In a collapsed state, a resting row terminates.
-        """
-        table = self.table
-        _, new_state = np.unique(leader, return_inverse=True)
-        rows = rows[np.argsort(new_state[table.row_state[rows]], kind="stable")]
-        n_actions = np.bincount(new_state[table.row_state[rows]])
-        state_ptr = pointers(n_actions)
-        row_ptr, outcomes = gather_ranges(table.row_ptr, rows)
-
-        successor = new_state[table.successor[outcomes]]
-        is_collapsed = np.bincount(new_state) > 1
-        is_resting = np.repeat(self._resting[rows], np.diff(row_ptr))
-        quotient = Table(
-            state_ptr=state_ptr,
-            row_action=np.arange(len(rows)) - np.repeat(state_ptr[:-1], n_actions),
-            row_ptr=row_ptr,
-            successor=successor.astype(table.successor.dtype),
-            probability=table.probability[outcomes],
-            row_reward=rewards[rows],
-            terminated=table.terminations()[outcomes] | (is_resting & is_collapsed[successor]),
-        )
-        names = Names(range(len(n_actions)), range(int(n_actions.max())))
-        initial = np.bincount(new_state, self.mdp.initial).astype(float)
-        return assemble_model(quotient, names, initial), rows
-
-    def _lift(self, chosen: Ints, inner: Bools, leader: Ints) -> Ints:
-        """Return a row for every state, given the one ``chosen`` for each collapsed state.
-
-        The other states of an end component move inside it, towards the chosen row's state.
-        """
-        exits = self.table.row_state[chosen]
-        inside = self._with_sink_row(inner, False)
-        _, towards = self._graph.backward_search(exits, np.zeros(len(exits)), inside)
-        towards = towards[: self.table.n_states]
-        rows = np.where(towards >= 0, towards, self._proper_rows)
-        rows[exits] = chosen
-
-        # A collapsed state that chooses to rest does so at the first place where it can.
-        resting_leaders = leader[exits[self._resting[chosen]]]
-        is_collapsed = np.bincount(leader)[resting_leaders] > 1
-        rests = np.isin(leader, resting_leaders[is_collapsed]) & self._resting[self._proper_rows]
-        return np.where(rests, self._proper_rows, rows)
-
-    def _made_proper(self, rows: Ints) -> Floats:
-        """Return the probability of each row under a proper policy that is close to ``rows``."""
-        wanted = self._row_probabilities(rows)
-        chain = self._chain(wanted)
-        if not chain.improper.any():
-            return wanted
-
-        # A chance in each state on the way out would multiply. So only the states that the policy
-        # visits anyway mix the two rules, and the others on the way follow the proper one.
-        self._escape = max(self._escape * _ESCAPE, _LEAST_ESCAPE)
-        at_risk = Graph(chain.table).reaches(chain.paid_for_ever)[: len(rows)]
-        kept_share = np.where(at_risk, 0.0, 1.0)
-        kept_share[at_risk & chain.reachable[: len(rows)]] = 1 - self._escape
-        kept_share = kept_share[self.table.row_state]
-        proper = self._row_probabilities(self._proper_rows)
-        mixed = kept_share * wanted + (1 - kept_share) * proper
-
-        improper = self._chain(mixed).improper
-        if not improper.any():
-            return mixed
-        self.advice = _NEEDS_MEMORY.format(names_of(self.mdp).state(int(improper.argmax())))
-        return proper
-
-    def _follow(self, probabilities: Floats) -> tuple[Table, Bools]:
-        """Return the chain of a rule, and mark its recurrent states."""
-        chain = with_sink(followed_table(self.mdp, self.policy_of(probabilities).rules[0]))
+    def _best_cycle(self, rows: Ints, rewards: Floats) -> Floats | None:
+        """Return the best cycle that these rows lead to, as a share of the time for each row."""
+        proper = self._proper
+        if not (proper.circling[rows] & ~proper.resting[rows]).any():
+            return None
+        chain = with_sink(self.table.follow(rows))
         label, _ = Graph(chain).end_components()
-        return chain, label >= 0
+        is_reached = reachable_from(chain, chain.padded(self.mdp.initial))
+        pays = chain.padded(~proper.pays_nothing[rows])
+        in_cycle = np.isin(label, label[(label >= 0) & is_reached & pays])
+        if not in_cycle.any():
+            return None
 
-    def _chain(self, probabilities: Floats) -> _Chain:
-        chain, recurrent = self._follow(probabilities)
-        paying = np.where(self._pays_nothing, 0.0, probabilities)
-        pays = np.add.reduceat(paying, self.table.state_ptr[:-1]) > 0
-        reachable = reachable_from(chain, chain.padded(self.mdp.initial))
-        return _Chain(chain, recurrent & chain.padded(pays), reachable)
+        # Started in the cycles, the chain has the stationary distribution of each, in proportion.
+        cycles, states = reachable_part(chain, in_cycle.astype(float))
+        start = np.full(len(states), 1 / len(states))
+        names = Names(range(len(states)), range(self.mdp.n_actions))
+        shares = stationary_distribution(assemble_model(cycles, names, start))
+        _, cycle = np.unique(label[states], return_inverse=True)
+        shares /= np.bincount(cycle, shares)[cycle]
 
+        best = np.bincount(cycle, shares * rewards[rows[states]]).argmax()
+        return scattered(self.table.n_rows, rows[states], np.where(cycle == best, shares, 0), 0.0)
 
-def _surely_reaching(graph: Graph, targets: Ints) -> tuple[Bools, Ints, Bools]:
-    """Find where some policy reaches the ``targets`` with probability 1.
+    def _ray(self, cycle: Floats) -> Column[Rule]:
+        means = self.payoffs.means @ cycle
+        sizes = self.payoffs.sizes @ cycle
+        means[np.abs(means) <= _CANCELS * sizes] = 0
+        return Column(means, cycle, ray_sizes=sizes)
 
-    Returns marks on those states, such a policy's row in each (−1 if none), and marks on the rows
-    that never leave those states.
-    """
-    table = graph.table
-    if not len(targets):
-        no_rows = np.full(table.n_states, -1)
-        return np.zeros(table.n_states, bool), no_rows, np.zeros(table.n_rows, bool)
+    def policies(self, mixture: Mixture[Rule], room: Floats) -> Iterator[Policy]:
+        parts = [self._part(weight, each.plan) for weight, each in mixture if not each.is_ray]
+        cycles = [steps * each.plan for steps, each in mixture if each.is_ray]
+        for cycle in cycles:
+            parts = self._with_cycle(parts, cycle, room / len(cycles))
 
-    usable = np.ones(table.n_rows, bool)
-    while True:
-        target, rows = graph.backward_search(targets, np.zeros(len(targets)), usable)
-        least_target, _ = graph.successor_range(target)
-        staying = usable & (least_target >= 0)
-        if np.array_equal(staying, usable):
-            return target >= 0, rows, usable
-        usable = staying
+        visits = np.sum([part.weight * part.visits for part in parts], axis=0)
+        likeliest_last = sorted(parts, key=lambda part: part.weight)
+        rule = likeliest_last[-1].rule.copy()
+        for part in likeliest_last:
+            resting = part.rests[self.table.row_state]
+            rule[resting] = part.rule[resting]
+        yield self.policy_of(self._in_proportion(visits, rule))
+        if len(parts) > 1:
+            yield self._drawn_at_start([(part.weight, part.rule) for part in parts])
+
+    def _with_cycle(self, parts: list[_Part], visits: Floats, room: Floats) -> list[_Part]:
+        """Add the ``visits`` of a cycle to a host. A new host may move the totals by ``room``."""
+        in_cycle = self._by_state(visits) > 0
+        passages = [part.weight * self._passages(part, in_cycle) for part in parts]
+        if not max(passages):
+            detour = self._detour(in_cycle)
+            if detour is None:
+                state = names_of(self.mdp).state(int(in_cycle.argmax()))
+                self.advice = _NEEDS_MEMORY.format(state)
+                return parts
+            parts = self._with_a_little_of(detour, parts, room)
+            passages.append(1.0)
+
+        place = int(np.argmax(passages))
+        host = parts[place]
+        more = host.visits + visits / host.weight
+        host = host._replace(visits=more, rule=self._in_proportion(more, host.rule))
+        return [*parts[:place], host, *parts[place + 1 :]]
+
+    def _passages(self, part: _Part, in_cycle: Bools) -> float:
+        """Return its visits to a cycle; or 0 if it rests there, which it could then not keep to."""
+        if (part.rests & in_cycle).any():
+            return 0.0
+        return float(self._by_state(part.visits)[in_cycle].sum())
+
+    def _with_a_little_of(self, new: _Part, parts: list[_Part], room: Floats) -> list[_Part]:
+        """Append a part, with a weight at which the value and the costs stay within ``room``."""
+        visits = np.sum([part.weight * part.visits for part in parts], axis=0)
+        harm = self.payoffs.means @ (new.visits - visits)
+        harm[0] = -harm[0]
+        weight = float((room[harm > 0] / harm[harm > 0]).min(initial=_MOST_DETOUR))
+        # The cycles that the others are hosts to lose this weight too, which ``harm`` includes.
+        others = [part._replace(weight=part.weight * (1 - weight)) for part in parts]
+        return [*others, new._replace(weight=weight)]
+
+    def _detour(self, in_cycle: Bools) -> _Part | None:
+        """Return a proper policy that goes to a cycle and then on to an end, if one is found."""
+        proper = self._proper
+        elsewhere = proper.end_components(proper.resting & ~in_cycle[self.table.row_state]).rows
+        can_end, leaving, _ = proper.ending(elsewhere)
+        leaving = np.where(can_end, leaving, proper.rows)
+        towards = proper.towards(np.flatnonzero(in_cycle), proper.usable)
+
+        # First the visits on the way there, and then those on the way out.
+        has_arrived = towards < 0
+        there = np.where(has_arrived, leaving, towards)
+        chain = with_sink(self.table.follow(there))
+        start = chain.padded(self.mdp.initial)
+        ends = np.append(has_arrived, np.ones(chain.n_states - len(there), bool))
+        on_the_way = visits_until(chain, start, ends)
+        inflow = np.bincount(chain.successor, chain.probability * on_the_way[chain.sources()])
+        arrivals = np.where(ends, start + chain.padded(inflow), 0.0)[: len(there)]
+        visits = scattered(self.table.n_rows, there, on_the_way[: len(there)], 0.0)
+        visits += self._part(1.0, leaving, arrivals).visits
+
+        detour = self._part(1.0, self._in_proportion(visits, self._row_probabilities(leaving)))
+        resting_rows = detour.rests[self.table.row_state] & (detour.rule > 0)
+        is_proper = proper.pays_nothing[resting_rows].all()
+        return detour if is_proper and self._passages(detour, in_cycle) else None
+
+    def _part(self, weight: float, rule: Rule, start: Floats | None = None) -> _Part:
+        """Follow a rule from the model's start, or from this one."""
+        n_states = self.table.n_states
+        whole = with_sink(self._chain(rule))
+        start = whole.padded(self.mdp.initial if start is None else start)
+        chain, states = reachable_part(whole, start)
+        label, _ = Graph(chain).end_components()
+        visits = visits_until(chain, start[states], ends=label >= 0)
+
+        by_state = scattered(whole.n_states, states, visits, 0.0)[:n_states]
+        rests = np.zeros(whole.n_states, bool)
+        rests[states] = label >= 0
+        probabilities = self._row_probabilities(rule)
+        by_row = by_state[self.table.row_state] * probabilities
+        return _Part(weight, probabilities, by_row, rests[:n_states])
+
+    def _chain(self, rule: Rule) -> Table:
+        if rule.dtype.kind == "f":
+            return table_of(following(self.mdp, self.policy_of(rule).rules[0]))
+        return self.table.follow(rule)

@@ -4,7 +4,6 @@ Column generation finds the best mixture of deterministic policies. The Markov p
 mixture's occupancy measure is then evaluated afresh, which gives the bound from below.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -44,8 +43,10 @@ OCCUPANCIES: dict[str, type[Occupancy]] = {
 
 # The share of tol to which the final policy is evaluated.
 _EVALUATION_SHARE = 1 / 128
-_UNBOUNDED = (
-    "The value may be unbounded: some cycle pays or breaks even, and no limit holds it back."
+_UNBOUNDED = "The value is unbounded: some cycle pays, and no limit holds it back."
+_CANCELS = (
+    "Round some cycle the rewards cancel, with the costs at their prices, so it cannot be proven "
+    "that going round does not pay. Charge a little for each step, or use a discount or a horizon."
 )
 
 
@@ -64,7 +65,11 @@ def within_costs(
     occupancy = OCCUPANCIES[criterion.family](mdp, criterion, limits.signed_costs(mdp))
     search = _start_search(occupancy, limits, tolerance, monitor)
     if not search.find_feasible(closest=True):
-        raise limits.not_met(search.attained[1:], is_proven=search.is_proven_infeasible)
+        raise limits.not_met(
+            search.closest_costs,
+            is_proven=search.is_proven_infeasible,
+            only_proper=occupancy.leaves_policies_out,
+        )
     search.run()
 
     mixture = search.final_mixture(LIMIT_MARGIN * tolerance.tol)
@@ -80,10 +85,11 @@ def within_costs(
     mean = Bounded(reward.value, lower, max(search.upper, reward.value))
 
     def scale() -> float:
-        visits = sum(weight * occupancy.row_visits(column.plan) for weight, column in mixture)
+        visits = np.zeros(occupancy.table.n_rows)
+        for weight, column in mixture:
+            visits += weight * (column.plan if column.is_ray else occupancy.row_visits(column.plan))
         return float(occupancy.payoffs.sizes[0] @ visits + prices @ search.scales)
 
-    advice = _UNBOUNDED if search.upper == np.inf else "Raise tol."
     return Outcome(
         mean=mean,
         policy=_policy_field(policy, criterion),
@@ -92,7 +98,8 @@ def within_costs(
         prices=limits.prices_by_name(prices),
         bound_prices=limits.prices_by_name(search.prices),
         converged=mean_has_converged(tolerance, mean, scale),
-        advice=occupancy.advice or advice,
+        advice=_advice(occupancy, search),
+        bounds_cover=occupancy.bounds_cover,
     )
 
 
@@ -107,10 +114,15 @@ def _start_search(
         monitor.add(occupancy.sweeps - sweeps_before, accuracy)
         return column, bound
 
-    first, upper = pricing(value_only(len(limits)), tolerance.allowed(0.0) / 8)
+    # The size of the value is not known yet, and a rough solve tells it.
+    first, upper = pricing(value_only(len(limits)), np.inf)
+    if first.is_ray:
+        columns = [occupancy.any_column(), first]
+    else:
+        columns = [first._replace(prices=np.zeros(len(limits)))]
     return ColumnGeneration(
         pricing=pricing,
-        columns=[Column(first.totals, first.plan, prices=np.zeros(len(limits)))],
+        columns=columns,
         limits=limits.signed_limits,
         allowed_gap=tolerance.allowed,
         cost_sizes=occupancy.payoffs.largest[1:],
@@ -125,10 +137,7 @@ def _best_form(
     limits: CostLimits,
     tolerance: Tolerance,
 ) -> _Evaluated:
-    """Evaluate the mixture's Markov policy and, if that falls short, the mixture itself.
-
-    A stationary policy can fall short, as when the policies settle in different closed classes.
-    """
+    """Return the simplest policy that attains the mixture's totals, or else the last one tried."""
     slack = max(tolerance.tol / 4, 2 * COST_ROUNDING) * search.scales
 
     def evaluated(policy: Policy) -> _Evaluated:
@@ -137,15 +146,20 @@ def _best_form(
         least_costs = np.array([each.signed(means[each.name]).lower for each in limits])
         return _Evaluated(policy, means, bool((least_costs <= search.limits + slack).all()))
 
-    markov = evaluated(occupancy.markov_policy(mixture))
     required = search.value - tolerance.allowed(search.value) / 4
-    is_good = markov.meets_limits and markov.means[REWARD].upper >= required
-    if is_good or len(mixture) == 1 or not occupancy.criterion.stationary:
-        return markov
+    for policy in occupancy.policies(mixture, search.room(mixture)):
+        tried = evaluated(policy)
+        if tried.meets_limits and tried.means[REWARD].upper >= required:
+            break
+    return tried
 
-    parts = tuple((weight, occupancy.policy_of(column.plan)) for weight, column in mixture)
-    _, likeliest = parts[0]
-    return evaluated(replace(likeliest, mixture=parts))
+
+def _advice(occupancy: Occupancy, search: ColumnGeneration[Rule]) -> str:
+    if search.master.is_unbounded:
+        return _UNBOUNDED
+    if search.upper == np.inf:
+        return _CANCELS
+    return occupancy.advice or "Raise tol."
 
 
 def _policy_field(policy: Policy, criterion: Criterion) -> Floats | MixedPolicy:
