@@ -126,6 +126,11 @@ def real_array(name: str, values: object) -> np.ndarray:
             f"{name} must be a rectangular array of numbers, but it holds other things "
             "or its rows differ in length"
         ) from None
+    if array.dtype.kind == "m":
+        raise ModelError(
+            f"{name} holds spans of time; expected numbers. Choose the unit of time and divide "
+            "by it, as in spans / numpy.timedelta64(1, 'h')"
+        )
     if array.dtype.kind not in "biuf":
         found = "text" if array.dtype.kind in "SU" else f"values of type {array.dtype}"
         raise ModelError(f"{name} must hold real numbers, but it holds {found}")

@@ -16,6 +16,7 @@ _AS_FLAGS: tuple[tuple[str, str | Callable[[re.Match[str]], str]], ...] = (
     (r"\baxes='(\w+), (\w+), (\w+)'", r"--axes \1,\2,\3"),
     (r"columns=\{'(\w+)': '([^']*)'\}", r"--columns \1=\2"),
     (r"needs a horizon or a discount", "needs --horizon or --discount"),
+    (r"\bat_least=(?= |$)|\bat_least\b(?!=)", "--at-least"),
     (r"\b(risk_limit|least_risk|mean_at_least)\b", lambda match: "--" + match[1].replace("_", "-")),
     # After a bracket or a quote, these words belong to a call or to the user's own text.
     (r"(?<![('\w/-])(decimal|idoutcome|discount|horizon|tol|resolution)=", r"--\1 "),

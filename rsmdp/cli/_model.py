@@ -25,7 +25,10 @@ _FILE_SUFFIXES = (
     ".gz",
     ".mat",
     ".tra",
+    ".pexp",
     ".drn",
+    ".prism",
+    ".jani",
     ".umb",
     ".xz",
     ".bz2",
@@ -42,8 +45,8 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "model",
         metavar="MODEL",
-        help="a Gymnasium id (see rsmdp envs), a file (CSV, PRISM, DRN, UMB, .npz or .mat), or - "
-        "for standard input",
+        help="a Gymnasium id (see rsmdp envs), a file (CSV, .tra, .pexp, DRN, UMB, .npz or .mat), "
+        "or - for standard input",
     )
     add = parser.add_argument_group("model").add_argument
     add(
@@ -79,7 +82,11 @@ def add_model_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--axes", metavar="ORDER", help="the axes of P in a file of arrays, as in state,action,next"
     )
-    add("--reward", metavar="NAME", help="the reward structure of a PRISM, DRN or UMB file")
+    add(
+        "--reward",
+        metavar="NAME",
+        help="a reward of a model checker's file; or a label, which pays 1 while it holds; or time",
+    )
     add(
         "--target",
         action="append",
@@ -185,7 +192,14 @@ def load_model(args: argparse.Namespace, **overrides: Argument) -> "AnyModel":
     else:
         mdp = _from_file(args)
     mdp = _with_ambiguity(mdp, args)
-    return mdp if args.start is None else _with_start(mdp, args.start)
+    is_started = is_file(args.model) and _limited_costs(args)
+    return mdp if args.start is None or is_started else _with_start(mdp, args.start)
+
+
+def _limited_costs(args: argparse.Namespace) -> list[str]:
+    """Return the names in ``--limit`` and ``--at-least``, which only some commands have."""
+    limits = [*getattr(args, "limit", ()), *getattr(args, "at_least", ())]
+    return list(dict.fromkeys(name for name, _ in limits))
 
 
 def _with_start(mdp: "AnyModel", start: str) -> "AnyModel":
@@ -217,7 +231,9 @@ def _from_file(args: argparse.Namespace) -> "AnyModel":
         guess = f"; did you mean {path.parent / close[0]}?" if close else ""
         raise OSError(errno.ENOENT, f"no such file{guess}", args.model)
     options = {name: getattr(args, name) for name in (*_FILE_FLAGS, "normalize")}
-    options["costs"] = [name for name, _ in getattr(args, "limit", ())]
+    options["costs"] = _limited_costs(args)
+    if options["costs"]:  # The chance of reaching a label depends on the start.
+        options["initial"] = args.start
     return read(sys.stdin.buffer if args.model == "-" else args.model, **options)
 
 

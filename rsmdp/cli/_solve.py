@@ -1,6 +1,7 @@
 """``rsmdp solve``: solve one model."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,6 +19,7 @@ _EXAMPLES = """examples:
   rsmdp solve model.csv --risk es:0.1 --discount 0.95 --out policy.csv
   rsmdp solve model.csv --risk evar:0.1 --horizon 100 --static --start 1
   rsmdp solve model.drn --reward time --target goal --minimize
+  rsmdp solve model.umb --target goal --limit crash=0.1 --at-least served=3
   rsmdp solve rsmdp/HazardGrid-v0 --total --limit hazard=0.5"""
 
 
@@ -46,7 +48,16 @@ def add_command(commands: Commands) -> None:
         default=[],
         type=_limit,
         metavar="COST=X",
-        help="the most that a further cost may be on average, as in fuel=3; repeat for more",
+        help="the most that a further cost may be on average, as in fuel=3; repeat for more. In a "
+        "model checker's file, COST is a reward, or a label for the chance of reaching it",
+    )
+    add(
+        "--at-least",
+        action="append",
+        default=[],
+        type=_least,
+        metavar="COST=X",
+        help="the least that such a quantity must be on average, as in served=3; repeat for more",
     )
     add(
         "--risk-limit",
@@ -74,7 +85,21 @@ def add_command(commands: Commands) -> None:
 
 
 def _limit(text: str) -> tuple[str, float]:
-    name, _, number = text.replace("<=", "=").rpartition("=")
+    if re.search(r">=[^=]*$", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is a limit from below; use --at-least")
+    return _name_and_number(text, "<")
+
+
+def _least(text: str) -> tuple[str, float]:
+    if re.search(r"<=[^=]*$", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is a limit from above; use --limit")
+    return _name_and_number(text, ">")
+
+
+def _name_and_number(text: str, sign: str) -> tuple[str, float]:
+    """Read ``NAME=X``, where ``sign`` may come before the equals sign."""
+    name, _, number = text.rpartition("=")
+    name = name.removesuffix(sign)
     if not name.strip():
         raise argparse.ArgumentTypeError(
             f"expected a name and a limit, as in fuel=3 or es:0.1=20, not {text!r}"
@@ -82,13 +107,22 @@ def _limit(text: str) -> tuple[str, float]:
     return name.strip(), _options.number(number)
 
 
+def _limits_on_costs(args: argparse.Namespace) -> dict[str, Argument]:
+    given = {}
+    for flag, keyword, pairs in (
+        ("--limit", "limits", args.limit),
+        ("--at-least", "at_least", args.at_least),
+    ):
+        if len(dict(pairs)) < len(pairs):
+            raise ValueError(f"{flag} names a cost twice")
+        if pairs:
+            given[keyword] = dict(pairs)
+    return given
+
+
 def _limits(args: argparse.Namespace, arguments: dict[str, Argument]) -> dict[str, Argument]:
     """Return the arguments of `rsmdp.solve_constrained`, or none if no limit is given."""
-    if len(dict(args.limit)) < len(args.limit):
-        raise ValueError("--limit names a cost twice")
-    given: dict[str, Argument] = {}
-    if args.limit:
-        given["limits"] = dict(args.limit)
+    given = _limits_on_costs(args)
     if args.risk_limit is not None:
         measure, limit = args.risk_limit
         given["risk_limit"] = (_options.read_measure(measure), limit)

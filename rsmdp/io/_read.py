@@ -23,7 +23,13 @@ from rsmdp.io._source import (
     path_of,
 )
 from rsmdp.io._tar import open_tar
-from rsmdp.io.arrays import ModelArrays, arrays_of_npz, model_of_arrays, read_matlab, take_arrays
+from rsmdp.io.arrays import (
+    ModelArrays,
+    arrays_of_matlab,
+    arrays_of_npz,
+    model_of_arrays,
+    read_matlab,
+)
 from rsmdp.io.checkers import (
     Explicit,
     Question,
@@ -149,7 +155,7 @@ class _Reader:
                 return self._from_tar(data)
             if kind == MATLAB:
                 variables = read_matlab(data, expansion_limit(len(data), MAX_CSV_BYTES))
-                return self._from_arrays(take_arrays(variables, variables.get), is_matlab=True)
+                return self._from_arrays(arrays_of_matlab(variables), is_matlab=True)
 
         text = HeldBytes(as_utf8(data, self._table.encoding))
         del data

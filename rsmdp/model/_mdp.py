@@ -429,7 +429,7 @@ class MDP(Model):
         normalize: bool = False,
         costs: str | Iterable[str] | None = None,
     ) -> "MDP":
-        """Build a model from a pandas data frame with one outcome in each row.
+        """Build a model from a pandas or polars frame with one outcome in each row.
 
         It has the columns of a CSV file, and the other arguments are those of `read_csv`. As
         there, ids are labels even if they are numbers.

@@ -35,6 +35,7 @@ from rsmdp.model.tabular import (
     build_with_terminal_states,
     frame_arguments,
     from_set_columns,
+    has_durations,
 )
 from rsmdp.policies import PolicyLike
 
@@ -227,8 +228,7 @@ class TimedMDP(Model):
         The arguments are those of `read_csv`. By default that column is the one of this name.
         """
         mapping = ColumnMapping(columns, duration)
-        titles = getattr(frame, "columns", ())
-        if "duration" not in mapping.sources and {"duration", "probability"} <= set(titles):
+        if "duration" not in mapping.sources and has_durations(frame):
             mapping = ColumnMapping(columns, "duration")
 
         model = model_of_columns(**frame_arguments(frame, mapping, initial, normalize))

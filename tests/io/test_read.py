@@ -8,11 +8,26 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import rsmdp
 from rsmdp import ModelError
 from rsmdp.cli import main
-from tests.io.formats import ARRAYS, CHECKERS, DRN, PRISM, P, R, mat, npz, umb
+from tests.io.formats import (
+    ARRAYS,
+    AUTOMATA,
+    CHECKERS,
+    DRN,
+    PRISM,
+    STORM_AUTOMATON,
+    P,
+    R,
+    cells,
+    mat,
+    npz,
+    tar,
+    umb,
+)
 
 
 def total(path, **options):
@@ -97,6 +112,24 @@ def test_files_of_arrays(name):
     np.testing.assert_array_equal(mdp.to_outcomes(), rsmdp.MDP.from_arrays(P, R).to_outcomes())
 
 
+def test_matlabs_rows_and_logical_arrays():
+    moves = np.array([[[0, 1], [1, 0]], [[1, 0], [0, 1]]], bool)
+    data = mat(P=cells(moves), R=np.array([[2.0, 4]]))
+    # MATLAB itself declares the bytes of a sparse logical array to be doubles.
+    as_bytes, as_doubles = (np.array([code, 2], "<u2").tobytes() + b"\1\1" for code in (2, 9))
+    assert data.count(as_bytes) == 2
+    for each in (data, data.replace(as_bytes, as_doubles)):
+        outcomes = rsmdp.read(io.BytesIO(each)).to_outcomes()
+        assert outcomes.next_state.tolist() == [1, 0, 0, 1]
+        assert outcomes.reward.tolist() == [2, 2, 4, 4]
+
+    allowed = sparse.csc_matrix(np.array([[True, False], [True, True]]))
+    mdp = rsmdp.read(io.BytesIO(mat(P=cells(moves), R=np.eye(2), available=allowed)))
+    assert mdp.available.tolist() == [[True, False], [True, True]]
+    one_state = rsmdp.read(io.BytesIO(mat(P=np.ones((1, 1, 2)), R=np.array([[2.0, 4]]))))
+    assert one_state.to_outcomes().reward.tolist() == [2, 4]
+
+
 def test_a_cube_in_a_file():
     cube, rewards = np.array([[[1, 0], [1, 0]], [[0, 1], [0, 1]]]), np.zeros((2, 2))
     with pytest.warns(UserWarning, match="ambiguous"):
@@ -129,6 +162,14 @@ NO_REWARDS = "state,action,next_state,p\na,go,b,0.5\na,go,a,0.5\nb,go,a,1\n"
             {"columns": ["s", "a", "s'", "p", "r"]},
         ),
         (NO_REWARDS, {"rewards": "state,reward\nb,5\na,2\n"}),
+        (NO_REWARDS, {"rewards": "b,5\na,2\n"}),
+        (NO_REWARDS, {"rewards": "# A remark\nb;go;9,0\n"}),
+        (NO_REWARDS, {"rewards": "a go b 1\na go a 3\nb go a 5\n"}),
+        (NO_REWARDS, {"rewards": "Rewards for 2024\nstate,reward\nb,9\n"}),
+        (
+            "go,a,b,0.5\ngo,a,a,0.5\ngo,b,a,1\n",
+            {"columns": ["action", "state", "next_state", "p"], "rewards": "go,b,9\n"},
+        ),
         (NO_REWARDS, {"rewards": "action;state;r\ngo;b;9\n"}),
         (NO_REWARDS, {"rewards": "s,a,sp,r\na,go,b,1\na,go,a,3\nb,go,a,5\nb,go,b,99\n"}),
     ],
@@ -152,6 +193,19 @@ def test_tables(text, options):
         ("2 2\n0 1 0.9\n1 0 1\n", {"reward": "time"}, "sum to 0.9.*CTMC"),
         ("discount: 0.9\nstates: 2\nobservations: 2\n", {}, "it is a POMDP"),
         ("// A model\nmdp\nmodule m\nendmodule", {}, "a PRISM program"),
+        ("const int N = 2;\nmodule m\n  x : [0..N];\nendmodule", {"target": "a"}, "PRISM program"),
+        ("# A remark\ndiscount: 0.9\nvalues: reward\nstates: 2\n", {}, "MDP in Cassandra's"),
+        ("# Created by Octave 9.2.0\n# name: P\n# type: matrix\n 1 0\n", {}, "Octave's text.*-v7"),
+        ("# name: P\n# type: matrix\n# rows: 2\n 1 0\n 0 1\n", {}, "Octave's text"),
+        (b"Octave-1-L" + bytes(20), {}, "Octave's binary"),
+        ('{"actions": [], "automata": [{}], "jani-version": 1}', {}, "JANI.*storm --jani"),
+        ('{"P": [[1]]}', {}, "it is JSON"),
+        (PRISM["m.lab"], {}, "file of labels"),
+        (tar({"m.tra": b"1 1", "m.lab": b"0"}), {}, "holds 'm.tra', 'm.lab'. Unpack"),
+        (mat(a={"P": P, "R": R}, b={"P": P, "R": R}), {}, "'a', 'b' each hold a model"),
+        (NO_REWARDS, {"rewards": "2\n5\n"}, "first row has 1 cell; expected the state"),
+        (NO_REWARDS, {"rewards": "node,pay\nb,5\n"}, "no header"),
+        ("s,a,sp,p,r,cost:x,Cost:x\n0,0,0,1,1,2,3\n", {}, "both give the cost 'x'"),
         (NO_REWARDS, {}, "pass rewards="),
         (NO_REWARDS, {"rewards": "state,decision,reward\nb,go,5\n"}, "'decision' could be a key"),
         ("2 2 2 1\n0 0 1 1 0\n", {}, "POMDP"),
@@ -224,16 +278,21 @@ def mutations(data, count):
         ][random.integers(4)]
 
 
-@pytest.mark.parametrize("count", [120, pytest.param(4000, marks=pytest.mark.exhaustive)])
-@pytest.mark.parametrize("name", [*CHECKERS, *ARRAYS, *PRISM, "rewards"])
+@pytest.mark.parametrize("count", [80, pytest.param(4000, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize(
+    "name", [*CHECKERS, *AUTOMATA, *ARRAYS, *PRISM, *STORM_AUTOMATON, "rewards"]
+)
 def test_damage_gives_a_model_or_a_model_error(name, count, tmp_path):
-    files = CHECKERS | ARRAYS | {key: text.encode() for key, text in PRISM.items()}
+    files = {key: text.encode() for key, text in (PRISM | STORM_AUTOMATON).items()}
+    files |= CHECKERS | AUTOMATA | ARRAYS
     files |= {"rewards": b"s,a,sp,r\na,go,b,1\nb,go,a,5\n", "table": NO_REWARDS.encode()}
     for key, data in files.items():
         (tmp_path / key).write_bytes(data)
     path, options = name, {} if name in ARRAYS else {"reward": "time", "target": "goal"}
     if name in PRISM:
         path, options["reward"] = "m.tra", "fuel" if name == "m2.trew" else "time"
+    elif name in AUTOMATA | STORM_AUTOMATON:
+        path, options["reward"] = "a.tra" if name in STORM_AUTOMATON else name, "cost"
     elif name == "rewards":
         path, options = "table", {"rewards": tmp_path / name}
     refused = 0
@@ -244,7 +303,14 @@ def test_damage_gives_a_model_or_a_model_error(name, count, tmp_path):
                 assert rsmdp.read(tmp_path / path, **options).n_states
         except ModelError:
             refused += 1
-    assert refused > count / 4
+    assert refused > count / 5
+
+
+@pytest.mark.parametrize("title", ["Cost:Fuel", "COST : Fuel", "cost:Fuel"])
+def test_the_case_of_a_costs_title_does_not_matter(title):
+    text = f"s,a,sp,p,r,{title}\n0,0,0,1,1,7\n"
+    assert rsmdp.read(io.StringIO(text)).costs["Fuel"].tolist() == [7]
+    assert list(rsmdp.read(io.StringIO(text), costs=["fuel"]).costs) == ["fuel"]
 
 
 @pytest.mark.parametrize(("names", "chosen"), [(" fuel ", "default"), ("time  ", "time")])

@@ -1,4 +1,4 @@
-"""The numeric, sparse and cell arrays of a MATLAB file of versions 5 to 7.
+"""The numeric, sparse and cell arrays, and the structs, of a MATLAB file of versions 5 to 7.
 
 ``scipy.io.loadmat`` trusts a file's type codes and sizes: changing single bytes of a small file at
 random crashed the interpreter within twenty tries (SciPy 1.17). This reader checks each of them.
@@ -31,15 +31,21 @@ _TYPES = {
     12: "i8",
     13: "u8",
 }
-# The classes of matrix, in the low byte of its flags, and the flag of a complex one.
+# The classes of matrix, in the low byte of its flags, and two of the other flags.
 _CELL = 1
+_STRUCT = 2
 _SPARSE = 5
 _NUMERIC = range(6, 16)
 _COMPLEX = 0x800
+_LOGICAL = 0x200
+# Structs within structs are followed this far.
+_MOST_DEPTH = 8
 
 
 def read_matlab(data: bytes, limit: int) -> dict[str, Contents]:
     """Return each variable by name: an array, a sparse matrix, a list of those, or else None.
+
+    A struct is a dictionary of these. In an array of structs, each field is a list.
 
     ``limit`` is the most bytes that the compressed variables may expand to.
     """
@@ -56,7 +62,7 @@ def read_matlab(data: bytes, limit: int) -> dict[str, Contents]:
                     )
                 kind, body = next(_elements(memoryview(unpacked), order))
             if kind == _MATRIX:
-                name, value = _matrix(body, order, nested=False)
+                name, value = _matrix(body, order, depth=0)
                 variables[name] = value
     except ModelError:
         raise
@@ -92,35 +98,50 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
         at = start + room
 
 
-def _matrix(body: memoryview, order: str, nested: bool) -> tuple[str, Contents]:
-    """Return the name and the contents of a matrix element. ``nested`` is for one in a cell."""
+def _matrix(body: memoryview, order: str, depth: int) -> tuple[str, Contents]:
+    """Return the name and the contents of a matrix element, inside ``depth`` cells or structs."""
     if not len(body):
         return "", None
     parts = _elements(body, order)
     flags = int(_integers(next(parts), order)[0])
     kind = flags & 0xFF
-    if kind not in (_CELL, _SPARSE, *_NUMERIC) or flags & _COMPLEX:
+    if kind not in (_CELL, _STRUCT, _SPARSE, *_NUMERIC) or flags & _COMPLEX or depth > _MOST_DEPTH:
         return "", None
 
     shape = tuple(_integers(next(parts), order).tolist())
     name = bytes(next(parts)[1]).decode(errors="replace")
     if min(shape) < 0:
         raise ValueError
+    rest = list(parts)
+    if kind == _STRUCT:
+        return name, _struct(rest, order, depth)
+    if kind == _CELL:
+        return name, [_matrix(cell, order, depth + 1)[1] for _, cell in rest]
     if kind == _SPARSE:
-        return name, _sparse_matrix(parts, shape, order)
-    if kind != _CELL:
-        return name, _numbers(next(parts), order).reshape(shape, order="F").astype(float)
-    if nested:
-        return name, None
-    return name, [_matrix(cell, order, nested=True)[1] for _, cell in parts]
+        return name, _sparse_matrix(rest, shape, order, is_logical=bool(flags & _LOGICAL))
+    return name, _numbers(rest[0], order).reshape(shape, order="F").astype(float)
+
+
+def _struct(parts: list[tuple[int, memoryview]], order: str, depth: int) -> dict[str, Contents]:
+    """Read the width of a field's name, the padded names, and then the fields of each struct."""
+    width = int(_integers(parts[0], order)[0])
+    text = bytes(parts[1][1])
+    padded = [text[start : start + width] for start in range(0, len(text), max(width, 1))]
+    names = [each.partition(b"\0")[0].decode(errors="replace") for each in padded]
+    values = [_matrix(body, order, depth + 1)[1] for _, body in parts[2:]]
+    if len(values) == len(names):
+        return dict(zip(names, values, strict=True))
+    return {name: values[place :: len(names)] for place, name in enumerate(names)}
 
 
 def _sparse_matrix(
-    parts: Iterator[tuple[int, memoryview]], shape: tuple[int, ...], order: str
+    parts: list[tuple[int, memoryview]], shape: tuple[int, ...], order: str, is_logical: bool
 ) -> sparse.csc_array:
-    rows = _integers(next(parts), order)
-    column_ptr = _integers(next(parts), order)
-    values = _numbers(next(parts), order)
+    rows = _integers(parts[0], order)
+    column_ptr = _integers(parts[1], order)
+    # MATLAB gives each logical value one byte, and yet declares them as doubles.
+    has_bytes = is_logical and len(parts[2][1]) <= len(rows)
+    values = np.frombuffer(parts[2][1], np.uint8) if has_bytes else _numbers(parts[2], order)
     if len(shape) != 2 or (np.diff(column_ptr) < 0).any():
         raise ValueError
     count = column_ptr[-1]

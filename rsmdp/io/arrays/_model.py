@@ -1,6 +1,6 @@
 """A model from a file of named arrays, ``.npz`` or ``.mat``, that has P and R among them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from rsmdp._labels import some
 from rsmdp.io.stored import Archive, Refusal
 from rsmdp.model import MATLAB_AXES, MDP, OUR_AXES, QUANTECON_AXES, axis_order, warn_if_ambiguous
 
-#: An array, one of SciPy's untyped sparse matrices, or a list of those. None if it is none of them.
+#: An array, one of SciPy's untyped sparse matrices, a list or a dictionary of those, or else None.
 Contents = Any
 
 # The names that each array may have, in either case, the likeliest first.
@@ -23,6 +23,8 @@ _NAMES = {
     "available": ("available",),
 }
 _REQUIRED = ("P", "R")
+# A sparse matrix can declare any shape at no cost. One with more entries than this stays sparse.
+_MOST_DENSE_ENTRIES = 1 << 28
 
 
 class NamedArray(NamedTuple):
@@ -52,6 +54,38 @@ def take_arrays(names: Iterable[str], fetch: Callable[[str], Contents]) -> Model
     return found
 
 
+def arrays_of_matlab(variables: dict[str, Contents]) -> ModelArrays:
+    """Take the arrays that make a model from a file's variables, or from the struct that has P."""
+    holders = dict(_holders_of_transitions(variables, ""))
+    if "" not in holders and len(holders) > 1:
+        raise ModelError(
+            f"the structs {some(list(holders))} each hold a model. Save the fields of one, as in "
+            f"save(file, '-struct', '{next(iter(holders)).partition('.')[0]}')"
+        )
+    chosen = variables | next(iter(holders.values()), {})
+    names = [name for name, contents in chosen.items() if not isinstance(contents, dict)]
+    if not holders:  # Let the error list what there is.
+        names = [f"{name} (a struct)" if name not in names else name for name in chosen]
+    return take_arrays(names, chosen.get)
+
+
+def _holders_of_transitions(
+    fields: dict[str, Contents], path: str
+) -> Iterator[tuple[str, dict[str, Contents]]]:
+    """Yield each struct that has an array named as P may be, with its path such as ``a.b``."""
+    structs = {name: each for name, each in fields.items() if isinstance(each, dict)}
+    arrays = [name for name in fields if name not in structs and not _is_scalar(fields[name])]
+    if any(name.lower() in _NAMES["P"] for name in arrays):
+        yield path, fields
+    for name, struct in structs.items():
+        yield from _holders_of_transitions(struct, f"{path}.{name}".lstrip("."))
+
+
+def _is_scalar(contents: Contents) -> bool:
+    """Whether it is one number, such as a horizon called T."""
+    return isinstance(contents, np.ndarray) and contents.size == 1
+
+
 def arrays_of_npz(archive: Archive) -> ModelArrays:
     """Fetch the arrays that make a model from an ``.npz`` file."""
     return take_arrays(archive, partial(_numeric_array, archive))
@@ -79,7 +113,12 @@ def model_of_arrays(
     if sparse.issparse(P) or _has_dimensions(P, 2):
         P = [P]  # One action. MATLAB drops a last axis of length 1.
 
+    if isinstance(R, list) and _has_dimensions(P, 3):
+        fitting = axes or _fitting_axes(P, R, MATLAB_AXES) or MATLAB_AXES
+        P = list(P.transpose(axis_order(fitting)))
+
     if isinstance(P, list):
+        R = _columns_as_matrix(R, P)
         _check_matrices(P, R, p_name, r_name)
         R = _rewards_by_action(P, R, is_matlab)
         axes = OUR_AXES
@@ -88,11 +127,11 @@ def model_of_arrays(
         if axes is None and isinstance(R, np.ndarray) and np.isinf(R).any():
             warn_if_ambiguous(P, None)
             axes = OUR_AXES
-    if is_matlab and _has_dimensions(R, 2) and R.shape[1] == 1:
-        R = R[:, 0]  # MATLAB has no vectors.
+    if is_matlab:
+        R = _as_vector_if_one(R, P)
 
-    available = arrays["available"].contents if "available" in arrays else None
-    initial = arrays["initial"].contents if "initial" in arrays else None
+    available = _dense(arrays["available"].contents) if "available" in arrays else None
+    initial = _dense(arrays["initial"].contents) if "initial" in arrays else None
     if isinstance(initial, np.ndarray):
         initial = initial.ravel()
     holds_costs = minimize or r_name.lower().startswith("c")
@@ -105,10 +144,42 @@ def _has_dimensions(contents: Contents, count: int) -> bool:
     return isinstance(contents, np.ndarray) and contents.ndim == count
 
 
+def _dense(contents: Contents) -> Contents:
+    """Spell out a sparse matrix that has an entry for each state, or each state and action."""
+    if not sparse.issparse(contents):
+        return contents
+    if contents.shape[0] * contents.shape[1] > _MOST_DENSE_ENTRIES:
+        raise ModelError(f"a sparse matrix has shape {contents.shape}; expected (S, A) or (S, 1)")
+    return contents.toarray()
+
+
+def _as_vector_if_one(R: Contents, P: Contents) -> Contents:
+    """MATLAB has no vectors: a reward for each state is a column, or a row."""
+    if isinstance(R, list) or R.ndim != 2:
+        return R
+    R = _dense(R)
+    # A model with one state has the (S, A) rewards in a row too.
+    has_one_state = (
+        all(each.shape == (1, 1) for each in P) if isinstance(P, list) else P.size == R.size
+    )
+    is_vector = R.shape[1] == 1 or (R.shape[0] == 1 and not has_one_state)
+    return R.ravel() if is_vector else R
+
+
+def _columns_as_matrix(R: Contents, P: list[Contents]) -> Contents:
+    """Join rewards that are a cell array of vectors, one for each action, into an (S, A) array."""
+    if not (isinstance(R, list) and R and P):
+        return R
+    n_states = P[0].shape[0]
+    if n_states > 1 and all(each.shape in ((n_states, 1), (1, n_states)) for each in R):
+        return np.column_stack([_dense(each).ravel() for each in R])
+    return R
+
+
 def _check_real(arrays: ModelArrays) -> None:
     for name, contents in arrays.values():
         parts = contents if isinstance(contents, list) else [contents]
-        if any(part is None for part in parts):
+        if not all(isinstance(part, np.ndarray) or sparse.issparse(part) for part in parts):
             raise ModelError(f"{name} must be a real array, or a cell array of real matrices")
 
 

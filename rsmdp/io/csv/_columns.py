@@ -253,7 +253,7 @@ def variable_title(kind: str, name: str) -> str:
 def variables_in(header: Header, kind: str, labels: Labels) -> list[str] | None:
     """Return the variables that `variable_title` named, if every label has a part for each."""
     prefix = variable_title(kind, "")
-    names = [name.removeprefix(prefix) for name in header.names if name.startswith(prefix)]
+    names = [name[len(prefix) :] for name in header.names if name.lower().startswith(prefix)]
     if not names or len(set(names)) < len(names):
         return None
     return names if all(len(parts_of(label)) == len(names) for label in labels) else None

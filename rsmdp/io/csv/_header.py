@@ -68,6 +68,20 @@ def find_header(data: bytes, mapping: ColumnMapping, required: Sequence[str] = R
     raise _no_header(data, required)
 
 
+def width_without_header(data: bytes) -> int | None:
+    """Count the cells of the first row, if it ends in a number and so is no header."""
+    for _, match in _lines(data):
+        text = match[1].decode(errors="replace")
+        if text.startswith("#") or not text.strip(_SEPARATORS):
+            continue
+        for separator in _SEPARATORS_AMONG_NUMBERS:
+            cells = split_cells(text, separator)
+            if len(cells) > 1:
+                return None if parse_number(cells[-1])[1] in (OTHER, EMPTY) else len(cells)
+        return None if parse_number(text)[1] == OTHER else 1
+    return None
+
+
 def _is_prose(text: str, other_words: int) -> bool:
     """Whether a line is a title in words, such as "state, action, next state, ..."."""
     return other_words > _MOST_OTHER_WORDS or re.search("[,;\t]", text) is not None

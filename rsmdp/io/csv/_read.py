@@ -1,12 +1,13 @@
 """Read a model from a table with one outcome in each row, in any order."""
 
 from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from rsmdp._core import MAX_ACTIONS, SUM_TOLERANCE, Bools, Floats, ModelError
-from rsmdp._labels import Names, unless_default
+from rsmdp._labels import Names, counted, unless_default
 from rsmdp.io._labels import Start, find_label
 from rsmdp.io._other_texts import refuse_other_texts
 from rsmdp.io._source import Source, naming
@@ -27,11 +28,14 @@ from rsmdp.io.csv._columns import (
     shown,
     variables_in,
 )
-from rsmdp.io.csv._header import Header, find_header, holds_numbers
+from rsmdp.io.csv._header import Header, find_header, holds_numbers, width_without_header
 from rsmdp.io.csv._options import ColumnsArgument, HeldBytes, TableOptions
 from rsmdp.io.csv._rewards import rewards_by_outcome
 from rsmdp.io.csv._scan import Cells, scan
 from rsmdp.model import REQUIRED, AnyModel, ColumnMapping, model_of_columns
+
+_REQUIRED_OF_REWARDS = ("state", "reward")
+_WIDTHS_OF_REWARDS = (2, 3, 4)
 
 
 def read_csv(
@@ -65,7 +69,8 @@ def read_csv(
         columns: The name or the position of some columns, as in ``{"state": "node", "cost": 4}``.
             A list of them in order, or positions for all, also serves a file without a header.
         rewards: A second table that gives the rewards by state, action and next state, or by the
-            first one or two of these. What it leaves out pays nothing.
+            first one or two of these; without a header, in that order. What it leaves out pays
+            nothing.
         minimize: The rewards are costs, whatever their column is called.
         duration: The column that says how long each outcome takes. That, or a ``rate`` column in
             place of the probability, gives a `TimedMDP`.
@@ -213,9 +218,26 @@ def _read_rewards(
     """Return each outcome's reward from a second table, and the title of its column there."""
     with naming(source, "the rewards"):
         text = options.read_text(source)
-        mapping = options.mapping.where_named()
-        cells, header = _read_cells(text, mapping, ("state", "reward"), options)
+        mapping = _mapping_of_rewards(text.data, options.mapping)
+        cells, header = _read_cells(text, mapping, _REQUIRED_OF_REWARDS, options)
         return rewards_by_outcome(cells, header, states, actions), header.meaning.titles["reward"]
+
+
+def _mapping_of_rewards(data: bytes, of_outcomes: ColumnMapping) -> ColumnMapping:
+    """Take the columns of a table of rewards by their titles, or by position if it has none."""
+    by_title = of_outcomes.where_named()
+    width = width_without_header(data)
+    if width is None:
+        return by_title
+    with suppress(ModelError):  # The first line may be a title that ends in a number.
+        find_header(data, by_title, _REQUIRED_OF_REWARDS)
+        return by_title
+    if width not in _WIDTHS_OF_REWARDS:
+        raise ModelError(
+            f"there is no header, and the first row has {counted(width, 'cell')}; expected the "
+            "state, then perhaps the action and the next state, and last the reward"
+        )
+    return of_outcomes.for_bare_rewards(width)
 
 
 def _read_start(cells: Cells, header: Header, states: Ids, options: TableOptions) -> Start | None:

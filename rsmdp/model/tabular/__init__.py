@@ -1,6 +1,12 @@
 """A model as named columns with one outcome in each row: data frames and CSV files."""
 
-from rsmdp.model.tabular._frames import frame_arguments, outcome_frame, outcome_html, outcome_table
+from rsmdp.model.tabular._frames import (
+    frame_arguments,
+    has_durations,
+    outcome_frame,
+    outcome_html,
+    outcome_table,
+)
 from rsmdp.model.tabular._roles import (
     LABELLED,
     REQUIRED,

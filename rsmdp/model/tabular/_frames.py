@@ -1,6 +1,7 @@
 """A model as a table with one outcome in each row, for pandas, notebooks and CSV files."""
 
-from typing import Any, NamedTuple, TypeAlias
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from rsmdp._labels import (
     data_frame,
     heading,
     html_table,
-    import_pandas,
     label_array,
     natural_order,
     shown_rows,
@@ -23,14 +23,12 @@ from rsmdp._labels import (
 from rsmdp.model._ambiguity import sets_of
 from rsmdp.model._internals import HasModelInternals, ModelInternals, names_of
 from rsmdp.model.build import BuilderArguments, numbered
+from rsmdp.model.tabular._frame_columns import FrameColumn, contents_of
 from rsmdp.model.tabular._roles import LABELLED, ColumnMapping
 from rsmdp.model.tabular._terminal import NO_DECISION
-from rsmdp.model.tabular._titles import is_reserved
+from rsmdp.model.tabular._titles import RATE_KEYS, is_reserved, key_of, role_of
 
-# A column of a data frame. pandas has no types.
-_Series: TypeAlias = Any
-
-_FLAGS = {"yes": 1, "no": 0, "true": 1, "false": 0, "y": 1, "n": 0}
+_FLAG_ROLES = ("terminated", "instant", "optimistic", NO_DECISION)
 _VARIABLES = ("state_variables", "action_variables")
 # The probabilities of a state and action sum to 1 in one model, and to 2 or more in several.
 _MOST_TOTAL_OF_ONE_MODEL = 1.5
@@ -165,26 +163,33 @@ def _sorting_restores(labels: Labels) -> bool:
     return None not in labels and list(labels) == sorted(labels, key=natural_order)
 
 
+def has_durations(frame: DataFrame) -> bool:
+    """Whether a frame has a column called duration, and probabilities in place of rates."""
+    titles = [column.title for column in contents_of(frame).columns]
+    keys = [key_of(title) for title in titles]
+    weights = [key_of(title) for title in titles if role_of(title) == "probability"]
+    return "duration" in keys and not set(weights) <= set(RATE_KEYS)
+
+
 def frame_arguments(
     frame: DataFrame, mapping: ColumnMapping, initial: PerState, normalize: bool
 ) -> BuilderArguments:
     """Return the arguments of a builder from columns, for those of `MDP.from_frame`."""
-    if not hasattr(frame, "iloc") or not hasattr(frame, "columns"):
-        raise ModelError(f"expected a pandas data frame, not {type(frame).__name__}")
-    if any(name is not None for name in frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
-    columns = mapping.roles([str(name) for name in frame.columns])
+    contents = contents_of(frame)
+    columns = mapping.roles([column.title for column in contents.columns])
     if not len(frame):
         raise ModelError("the frame has no rows")
 
-    given = {role: frame.iloc[:, place] for role, place in columns.places.items()}
+    given = {role: contents.columns[place] for role, place in columns.places.items()}
     [state, successor], states = _ids(given, "state", "next_state")
     [action], actions = _ids(given, "action")
-    if "terminated" in given:
-        given["terminated"] = _words_as_flags(given["terminated"])
-    numbers = {role: _floats(column) for role, column in given.items() if role not in LABELLED}
+    numbers = {
+        role: column.flags() if role in _FLAG_ROLES else column.floats()
+        for role, column in given.items()
+        if role not in LABELLED
+    }
 
-    if "idoutcome" in given and given["idoutcome"].nunique() > 1:
+    if "idoutcome" in given and _count_distinct(given["idoutcome"]) > 1:
         # The column may number the models, or only the outcomes of each state and action.
         _, row = np.unique(state * np.int64(len(actions)) + action, return_inverse=True)
         totals = np.bincount(row, numbers["probability"])
@@ -208,16 +213,17 @@ def frame_arguments(
         "state_labels": unless_default(states),
         "action_labels": unless_default(actions),
         "normalize": normalize,
-        **{name: frame.attrs.get(name) for name in _VARIABLES},
+        **{name: contents.attributes.get(name) for name in _VARIABLES},
     }
 
 
-def _ids(given: dict[str, _Series], *roles: str) -> tuple[list[Ints], Labels]:
+def _ids(given: dict[str, FrameColumn], *roles: str) -> tuple[list[Ints], Labels]:
     """Number the labels of these columns. With a column for their order, None is a label too."""
-    columns = {role: given[role] for role in roles}
+    columns = {role: given[role].cells() for role in roles}
     order = given.get(f"{roles[0]}_order")
     if order is None:
-        _refuse_missing(columns)
+        for role in roles:
+            _refuse_missing(role, given[role])
         return numbered(columns, None, roles[0], "row")
 
     ids, labels = numbered(columns, None, roles[0], "row")
@@ -226,36 +232,19 @@ def _ids(given: dict[str, _Series], *roles: str) -> tuple[list[Ints], Labels]:
     return [new_id[column] for column in ids], [labels[k] for k in ranking]
 
 
-def _refuse_missing(columns: dict[str, _Series]) -> None:
-    for role, column in columns.items():
-        is_missing = column.isna().to_numpy()
-        if is_missing.any():
-            row = is_missing.argmax()
-            raise ModelError(f"row {row}: the {role} is missing; every row needs one")
+def _refuse_missing(role: str, column: FrameColumn) -> None:
+    is_missing = column.is_missing()
+    if is_missing.any():
+        raise ModelError(f"row {is_missing.argmax()}: the {role} is missing; every row needs one")
 
 
-def _words_as_flags(column: _Series) -> _Series:
-    """Replace words such as yes and no by 1 and 0, and leave other cells as they are."""
-    if column.dtype.kind in "biuf":
-        return column
-    flags = column.astype(str).str.strip().str.lower().map(_FLAGS)
-    return flags.where(flags.notna(), column)
+def _count_distinct(column: FrameColumn) -> int:
+    return len(set(compress(column.cells(), ~column.is_missing())))
 
 
-def _floats(column: _Series) -> Floats:
-    try:
-        return column.to_numpy(float, na_value=np.nan)
-    except (TypeError, ValueError):
-        is_unreadable = import_pandas().to_numeric(column, errors="coerce").isna()
-        row = is_unreadable.to_numpy().argmax()
-        raise ModelError(
-            f"row {row}: the {column.name} is {column.iloc[row]!r:.60}; expected a number"
-        ) from None
-
-
-def _value_of_each_label(column: _Series, ids: Ints, labels: Labels) -> Floats:
+def _value_of_each_label(column: FrameColumn, ids: Ints, labels: Labels) -> Floats:
     """Return the value that a column gives each label, or NaN. ``ids`` has each row's label."""
-    values = _floats(column)
+    values = column.floats()
     rows = np.flatnonzero(~np.isnan(values))
     by_label = np.full(len(labels), np.nan)
     by_label[ids[rows]] = values[rows]
@@ -263,6 +252,6 @@ def _value_of_each_label(column: _Series, ids: Ints, labels: Labels) -> Floats:
     if disagrees.any():
         row = rows[disagrees.argmax()]
         raise ModelError(
-            f"row {row}: the {column.name} of {labels[ids[row]]!r} has two values; give one"
+            f"row {row}: the {column.title} of {labels[ids[row]]!r} has two values; give one"
         )
     return by_label

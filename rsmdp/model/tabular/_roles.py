@@ -19,6 +19,7 @@ from rsmdp.model.tabular._titles import (
     RATE_KEYS,
     REWARD_RATE_KEYS,
     TITLED_ROLES,
+    cost_named_by,
     find_roles,
     is_cost,
     key_of,
@@ -200,6 +201,17 @@ class ColumnMapping:
         }
         return ColumnMapping(named, may_be_absent=True)
 
+    def for_bare_rewards(self, n_cells: int) -> "ColumnMapping":
+        """Return the mapping of a table of rewards that has no header, and 2 to 4 cells in a row.
+
+        Its keys are the first of state, action and next state. They come in that order, unless
+        this mapping gives their positions.
+        """
+        keys = list(REQUIRED[: n_cells - 1])
+        if all(is_index(self.sources.get(key)) for key in keys):
+            keys.sort(key=self.sources.__getitem__)
+        return ColumnMapping([*keys, self.titles.get("reward", "reward")])
+
     def places(self, header: Sequence[str]) -> dict[str, int]:
         """Return the place of each of its roles that a table with this header has."""
         found = {role: _place_of(source, header) for role, source in self.sources.items()}
@@ -253,14 +265,24 @@ class ColumnMapping:
         """Add the further costs that the user named, and those whose title marks them."""
         for name in self._costs:
             spellings = (COST_PREFIX + name, name, f"cost_{name}", f"{name}_cost")
-            present = [each for each in spellings if each in header]
+            exact = [header.index(each) for each in spellings if each in header]
+            alike = [_place_of(each, header) for each in spellings]
+            present = [place for place in (*exact, *alike) if place is not None]
             if not present:
                 raise ModelError(f"there is no column for the cost {name!r}, only {_shown(header)}")
-            chosen[COST_PREFIX + name] = header.index(present[0])
+            chosen[COST_PREFIX + name] = present[0]
         taken = set(chosen.values())
         for place, title in enumerate(header):
-            if title.startswith(COST_PREFIX) and place not in taken:
-                chosen[title] = place
+            cost = cost_named_by(title)
+            if cost is None or place in taken:
+                continue
+            if COST_PREFIX + cost in chosen:
+                first = header[chosen[COST_PREFIX + cost]]
+                raise ModelError(
+                    f"the columns {first!r} and {title!r} both give the cost {cost!r}; remove or "
+                    "rename one"
+                )
+            chosen[COST_PREFIX + cost] = place
 
 
 def _titles_and_sources(given: object) -> list[tuple[Label, Label]]:

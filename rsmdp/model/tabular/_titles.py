@@ -112,10 +112,23 @@ _LEAST_SIMILARITY = 0.75
 _LONGEST_TITLE = 100
 
 
-def key_of(title: str) -> str:
-    """Return the form in which titles are compared. That of a further cost stays as it is."""
+def cost_named_by(title: str) -> str | None:
+    """Return the name in a title such as ``cost:fuel`` or ``Cost : Fuel``, if it is one."""
     if title.startswith(COST_PREFIX):
-        return title
+        return title.removeprefix(COST_PREFIX).strip()
+    word, _, name = title.replace("\N{FULLWIDTH COLON}", ":").partition(":")
+    # With only a unit after its colon, it is the title of the model's own cost.
+    is_further = word.strip().lower() == "cost" and _plain_key(name) != ""
+    return name.strip() if is_further else None
+
+
+def key_of(title: str) -> str:
+    """Return the form in which titles are compared. That of a further cost keeps its colon."""
+    name = cost_named_by(title)
+    return _plain_key(title) if name is None else COST_PREFIX + _plain_key(name)
+
+
+def _plain_key(title: str) -> str:
     title = title[:_LONGEST_TITLE].lower()
     primed = _PRIMED.fullmatch(title)
     return f"{primed[1]}'" if primed else re.sub(r"\(.*\)|\[.*\]|[\W_]", "", title)
