@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypedDict, Unpack, overload
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias, TypedDict, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -36,15 +36,20 @@ from rsmdp.model.build import (
     QUANTECON_AXES,
     STEPS,
     USUAL_STATES,
-    check_fits,
+    Arguments,
+    Built,
+    Dynamics,
     explore,
+    in_one_stage,
     in_our_order,
     is_discrete_dp,
     pair_outcomes,
     read_dynamics,
+    read_stages,
     table_from_arrays,
     table_from_dynamics,
     table_from_outcomes,
+    table_from_stages,
     warn_if_ambiguous,
 )
 from rsmdp.model.cluster import Client, ShardedMDP, build_sharded
@@ -76,6 +81,8 @@ ColumnRoles: TypeAlias = Mapping[str, Label]
 Matrices: TypeAlias = ArrayLike | Foreign
 #: The arrays of some named variables, such as ``s.stock``. The user chooses the attributes.
 Variables: TypeAlias = Any
+#: What to do with a next value that is not on its grid: for all variables, or for each by name.
+OffGrid: TypeAlias = Literal["split", "nearest"] | Mapping[str, Literal["split", "nearest"]]
 
 
 class BuildOptions(TypedDict, total=False):
@@ -167,7 +174,7 @@ class MDPInternals(ModelInternals):
 class MDP(Model):
     """A finite Markov decision process: an immutable, sparse list of outcomes.
 
-    Build one with `from_function`, `from_dynamics`, `from_arrays` or another ``from_`` method.
+    Build one with `from_function`, `from_dynamics`, `from_stages` or another ``from_`` method.
     Arrays number the states and actions from 0, and each has a label too. Rewards are maximised.
     """
 
@@ -222,6 +229,8 @@ class MDP(Model):
         initial: Start | None = None,
         minimize: bool = False,
         cuts: Mapping[str, float | tuple[float, float]] | None = None,
+        points: Mapping[str, int] | int | None = None,
+        off_grid: OffGrid | None = None,
         merge: bool = True,
         action_labels: Iterable[Hashable] | None = None,
         client: None = None,
@@ -241,6 +250,8 @@ class MDP(Model):
         initial: Start | None = None,
         minimize: bool = False,
         cuts: Mapping[str, float | tuple[float, float]] | None = None,
+        points: Mapping[str, int] | int | None = None,
+        off_grid: OffGrid | None = None,
         merge: bool = True,
         action_labels: Iterable[Hashable] | None = None,
         client: Client,
@@ -259,6 +270,8 @@ class MDP(Model):
         initial: Start | None = None,
         minimize: bool = False,
         cuts: Mapping[str, float | tuple[float, float]] | None = None,
+        points: Mapping[str, int] | int | None = None,
+        off_grid: OffGrid | None = None,
         merge: bool = True,
         action_labels: Iterable[Hashable] | None = None,
         client: Client | None = None,
@@ -267,7 +280,9 @@ class MDP(Model):
         """Build a model from named variables and one vectorised function.
 
         The states are all combinations of their variables' values, the last changing fastest, and
-        so are the actions. A label is the tuple of values; with one variable, its value.
+        so are the actions. A label is the tuple of values; with one variable, its value. In a
+        large model, actions whose outcomes differ only by a sure reward share them, as in
+        `from_stages`.
 
         Args:
             dynamics: ``dynamics(s, a, w)`` gets arrays that broadcast, such as ``s.stock``,
@@ -276,7 +291,7 @@ class MDP(Model):
                 costs. It only sees actions that are available.
             states: The values of each state variable: numbers, or text.
             actions: The values of each action variable.
-            noise: For each variable a discrete SciPy distribution, or ``(values, probabilities)``.
+            noise: For each variable a SciPy distribution, or ``(values, probabilities)``.
                 The probabilities may be a function of ``(s, a, w)``; otherwise the variables are
                 independent.
             available: ``available(s, a)`` says whether the state offers the action.
@@ -284,23 +299,163 @@ class MDP(Model):
             minimize: ``dynamics`` returns costs, as in `from_arrays`.
             cuts: For a SciPy distribution, its greatest value or ``(least, greatest)``. By default
                 an unbounded one is cut where 1e-10 lies beyond. That mass goes to the last value.
+            points: For a continuous distribution, the number of points that stand in for it. One
+                number serves all of them.
+            off_grid: For a next value between the points of its grid, ``"split"`` shares its
+                probability between both neighbours so as to keep the mean, and ``"nearest"``
+                rounds it. With either, a value beyond an end goes to that end. A mapping gives
+                each variable its own rule. By default such a value is an error.
             merge: Merge the outcomes of an action that differ only in their probability.
             action_labels: A label for each action, in place of its variables' values.
             client: A Dask client. Each worker then builds and keeps its own states' outcomes, and
                 the result is a `ShardedMDP`.
             progress: Show progress; by default, only on a terminal and for long builds.
         """
-        checked = read_dynamics(
-            dynamics, states, actions, noise, available, cuts, merge, action_labels, minimize
+        given = Arguments(
+            states,
+            actions,
+            noise,
+            available,
+            cuts,
+            points,
+            off_grid,
+            merge,
+            action_labels,
+            minimize,
         )
-        every_state = np.ones(checked.states.size, bool)
-        start = start_or_uniform(initial, checked.names, every_state, False)
+        checked = read_dynamics(dynamics, given)
+        start = _start_of(checked, initial)
         if client is not None:
             return build_sharded(checked, start, client, progress)
+        return _built_model(table_from_dynamics(checked, progress), checked.names, start)
 
-        check_fits(checked)
-        table, where_cut, costs = table_from_dynamics(checked, progress)
-        return changed(assemble_model(table, checked.names, start), cuts=where_cut, costs=costs)
+    @overload
+    @classmethod
+    def from_stages(
+        cls,
+        decide: Callable[[Variables, Variables], Sequence[object]],
+        chance: Callable[[Variables, Variables], Sequence[object]],
+        states: Mapping[str, Iterable[Label]],
+        actions: Mapping[str, Iterable[Label]],
+        noise: Mapping[str, Foreign] | None = None,
+        *,
+        available: Callable[[Variables, Variables], ArrayLike] | None = None,
+        initial: Start | None = None,
+        minimize: bool = False,
+        cuts: Mapping[str, float | tuple[float, float]] | None = None,
+        points: Mapping[str, int] | int | None = None,
+        off_grid: OffGrid | None = None,
+        merge: bool = True,
+        action_labels: Iterable[Hashable] | None = None,
+        client: None = None,
+        progress: bool | None = None,
+    ) -> "MDP": ...
+
+    @overload
+    @classmethod
+    def from_stages(
+        cls,
+        decide: Callable[[Variables, Variables], Sequence[object]],
+        chance: Callable[[Variables, Variables], Sequence[object]],
+        states: Mapping[str, Iterable[Label]],
+        actions: Mapping[str, Iterable[Label]],
+        noise: Mapping[str, Foreign] | None = None,
+        *,
+        available: Callable[[Variables, Variables], ArrayLike] | None = None,
+        initial: Start | None = None,
+        minimize: bool = False,
+        cuts: Mapping[str, float | tuple[float, float]] | None = None,
+        points: Mapping[str, int] | int | None = None,
+        off_grid: OffGrid | None = None,
+        merge: bool = True,
+        action_labels: Iterable[Hashable] | None = None,
+        client: Client,
+        progress: bool | None = None,
+    ) -> ShardedMDP: ...
+
+    @classmethod
+    def from_stages(
+        cls,
+        decide: Callable[[Variables, Variables], Sequence[object]],
+        chance: Callable[[Variables, Variables], Sequence[object]],
+        states: Mapping[str, Iterable[Label]],
+        actions: Mapping[str, Iterable[Label]],
+        noise: Mapping[str, Foreign] | None = None,
+        *,
+        available: Callable[[Variables, Variables], ArrayLike] | None = None,
+        initial: Start | None = None,
+        minimize: bool = False,
+        cuts: Mapping[str, float | tuple[float, float]] | None = None,
+        points: Mapping[str, int] | int | None = None,
+        off_grid: OffGrid | None = None,
+        merge: bool = True,
+        action_labels: Iterable[Hashable] | None = None,
+        client: Client | None = None,
+        progress: bool | None = None,
+    ) -> "MDP | ShardedMDP":
+        """Build a model in which a sure decision is followed by chance.
+
+        A decision leads to a *post-decision state*, such as the stock once an order has arrived,
+        and chance acts on that alone. Its outcomes are stored once, and measured once a sweep,
+        however many states and actions lead to it. The result is an `MDP` like any other, in which
+        both stages together are one step.
+
+        Args:
+            decide: ``decide(s, a)`` returns ``({"stock": ...}, reward)``: the post-decision state,
+                and what the decision pays. Its variables may have any names, and need no grid. An
+                optional third entry says which decisions terminate, and no chance follows those.
+            chance: ``chance(p, w)`` gets the post-decision state and the noise. It returns the
+                next state and a further reward, just as the function of `from_dynamics` does.
+            noise: As in `from_dynamics`, but probabilities that are a function take ``(p, w)``.
+
+        The other arguments are those of `from_dynamics`. Either stage may return a dictionary of
+        further costs last; those of one name add up.
+
+        Returns:
+            The model; given a ``client``, a `ShardedMDP`, whose outcomes are not shared.
+
+        Raises:
+            ModelError: An argument is wrong, the model would not fit in memory, or a function
+                returned a bad value. The message names the stage, the state and the variable.
+
+        Examples:
+            Order up to two units at 1 each, and then sell one for 3 with probability 0.8.
+
+            >>> import numpy as np
+            >>> import rsmdp
+            >>> def decide(s, a):
+            ...     return {"shelf": s.stock + a.order}, -a.order
+            >>> def chance(p, w):
+            ...     sold = np.minimum(p.shelf, w.demand)
+            ...     return {"stock": p.shelf - sold}, 3 * sold
+            >>> shop = rsmdp.MDP.from_stages(
+            ...     decide,
+            ...     chance,
+            ...     states={"stock": range(3)},
+            ...     actions={"order": range(3)},
+            ...     noise={"demand": ([0, 1], [0.2, 0.8])},
+            ...     available=lambda s, a: s.stock + a.order <= 2,
+            ... )
+            >>> round(float(rsmdp.solve_average(shop).gain[0]), 6)
+            1.6
+        """
+        given = Arguments(
+            states,
+            actions,
+            noise,
+            available,
+            cuts,
+            points,
+            off_grid,
+            merge,
+            action_labels,
+            minimize,
+        )
+        checked = read_stages(decide, chance, given)
+        start = _start_of(checked, initial)
+        if client is not None:
+            return build_sharded(in_one_stage(decide, checked), start, client, progress)
+        return _built_model(table_from_stages(decide, checked, progress), checked.names, start)
 
     @classmethod
     def from_arrays(
@@ -592,6 +747,15 @@ def assemble_model(
         local_table=table, names=names, initial=initial, terminal=np.asarray(terminal, np.int64)
     )
     return new_model(MDP, record)
+
+
+def _start_of(dynamics: Dynamics, initial: Start | None) -> Floats:
+    every_state = np.broadcast_to(True, dynamics.states.size)
+    return start_or_uniform(initial, dynamics.names, every_state, False)
+
+
+def _built_model(built: Built, names: Names, initial: Floats) -> MDP:
+    return changed(assemble_model(built.table, names, initial), cuts=built.cuts, costs=built.costs)
 
 
 def with_table(model: Model, table: Table, *cautions: Caution) -> MDP:

@@ -30,7 +30,7 @@ def backlog(mean, low=-40, high=60, **options):
 
 @pytest.mark.parametrize("chunk", [1, 7, 10**6])
 def test_it_matches_a_loop_over_all_combinations(chunk, monkeypatch):
-    monkeypatch.setattr("rsmdp.model.build._evaluation._CHUNK", chunk)
+    monkeypatch.setattr("rsmdp.model.build._dynamics._CHUNK", chunk)
     states = {"level": [0.3, 0.1, 0.2], "mood": ["up", "down"]}
     actions = {"push": range(-1, 2), "twice": [False, True]}
 

@@ -1,7 +1,7 @@
-"""The arguments of `MDP.from_dynamics`, checked, and the calling of the user's functions."""
+"""The arguments of `MDP.from_dynamics` and `MDP.from_stages`, and the calling of the functions."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -16,6 +16,13 @@ from rsmdp.model.build._variables import Grid, Values
 
 #: At some 3·10⁷ a second, this many evaluated outcomes take an hour.
 MAX_EVALUATED = 10**11
+#: What may be done with a next value that is not on its grid, other than refuse it.
+SPLIT = "split"
+NEAREST = "nearest"
+# Outcomes evaluated at a time: enough to hide Python's overhead, few enough to stay in cache.
+_CHUNK = 1 << 17
+# Most variables that may be split stay on their grids, so a chunk leaves room for only so many.
+_EXPECTED_SPLITS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,18 +31,22 @@ class Dynamics:
 
     Attributes:
         function: Gives the next state and the reward for the arrays ``(s, a, w)``: the variables
-            of the state, of the action and of the noise.
+            of the state, of the action and of the noise. As ``chance``, it takes ``(p, w)``.
+        stage: What the user calls that function.
         noise: The random variables.
         available: Gives, for ``(s, a)``, whether the state offers the action. None if all do.
         merge: Whether outcomes of a row that differ only in their probability become one.
+        off_grid: `SPLIT` or `NEAREST`, for the state variables that may leave their grids.
     """
 
-    function: Callable[[Values, Values, Values], object]
+    function: Callable[..., object]
+    stage: str
     states: Grid
     actions: Grid
     noise: list[Noise]
     available: Callable[[Values, Values], object] | None
     merge: bool
+    off_grid: Mapping[str, str]
     names: Names
 
     @cached_property
@@ -47,6 +58,25 @@ class Dynamics:
     def noise_size(self) -> int:
         """The number of combinations of their values."""
         return math.prod(self.noise_shape)
+
+    @property
+    def most_outcomes_of_a_row(self) -> int:
+        """Each variable that is split may double them."""
+        return self.noise_size << self._n_splittable
+
+    @property
+    def _n_splittable(self) -> int:
+        return list(self.off_grid.values()).count(SPLIT)
+
+    @property
+    def states_at_once(self) -> int:
+        """For how many states ``available`` is called at a time."""
+        return max(_CHUNK // self.actions.size, 1)
+
+    @property
+    def rows_at_once(self) -> int:
+        """For how many rows the function is called at a time."""
+        return max(_CHUNK // (self.noise_size << min(self._n_splittable, _EXPECTED_SPLITS)), 1)
 
     @cached_property
     def noise_at_cut(self) -> Bools:
@@ -83,39 +113,92 @@ class Dynamics:
 
 def evaluated_in_a_state(dynamics: Dynamics) -> int:
     """Return the most outcomes that one state has before any are dropped or merged."""
-    return dynamics.actions.size * dynamics.noise_size
+    return dynamics.actions.size * dynamics.most_outcomes_of_a_row
 
 
-def read_dynamics(
-    function: object,
-    states: object,
-    actions: object,
-    noise: object,
-    available: object,
-    cuts: object,
-    merge: bool,
-    action_labels: Iterable[Label] | None,
-    minimize: bool,
-) -> Dynamics:
+class Arguments(NamedTuple):
+    """What `MDP.from_dynamics` and `MDP.from_stages` both take, not yet checked."""
+
+    states: object
+    actions: object
+    noise: object
+    available: object
+    cuts: object
+    points: object
+    off_grid: object
+    merge: bool
+    action_labels: Iterable[Label] | None
+    minimize: bool
+
+
+def read_dynamics(function: object, given: Arguments) -> Dynamics:
     """Check the arguments of `MDP.from_dynamics`, without calling the functions."""
     if not callable(function):
         raise ModelError(f"dynamics must be a function of (s, a, w), not {function!r:.60}")
+    dynamics = _read(function, "dynamics", given)
+    check_evaluations(dynamics)
+    return dynamics
+
+
+def read_stages(decide: object, chance: object, given: Arguments) -> Dynamics:
+    """Check the arguments of `MDP.from_stages`, and return the dynamics of ``chance``."""
+    if not callable(decide):
+        raise ModelError(f"decide must be a function of (s, a), not {decide!r:.60}")
+    if not callable(chance):
+        raise ModelError(f"chance must be a function of (p, w), not {chance!r:.60}")
+    return _read(chance, "chance", given)
+
+
+def _read(function: Callable[..., object], stage: str, given: Arguments) -> Dynamics:
+    available = given.available
     if not (available is None or callable(available)):
         raise ModelError(f"available must be a function of (s, a), not {available!r:.60}")
-    state_grid = Grid.of(states, "states", MAX_OUTCOMES)
-    action_grid = Grid.of(actions, "actions", MAX_ACTIONS)
-    names = _names(state_grid, action_grid, action_labels, minimize)
-    variables = read_noise(noise, cuts)
-    dynamics = Dynamics(function, state_grid, action_grid, variables, available, bool(merge), names)
+    states = Grid.of(given.states, "states", MAX_OUTCOMES)
+    actions = Grid.of(given.actions, "actions", MAX_ACTIONS)
+    return Dynamics(
+        function=function,
+        stage=stage,
+        states=states,
+        actions=actions,
+        names=_names(states, actions, given.action_labels, given.minimize),
+        noise=read_noise(given.noise, given.cuts, given.points),
+        available=available,
+        merge=bool(given.merge),
+        off_grid=_read_off_grid(given.off_grid, states),
+    )
 
-    count = state_grid.size * evaluated_in_a_state(dynamics)
+
+def check_evaluations(dynamics: Dynamics) -> None:
+    """Refuse to call the function for hours."""
+    n_states = dynamics.states.size
+    count = n_states * dynamics.actions.size * dynamics.noise_size
     if count > MAX_EVALUATED:
         raise ModelError(
-            f"{state_grid.size:,} states, {action_grid.size:,} actions and "
+            f"{n_states:,} states, {dynamics.actions.size:,} actions and "
             f"{dynamics.noise_size:,} values of the noise make {count:,} outcomes to evaluate; "
             f"the limit is {MAX_EVALUATED:,}"
         )
-    return dynamics
+
+
+def _read_off_grid(given: object, states: Grid) -> dict[str, str]:
+    """Read one choice for all the numeric variables, or a mapping with one for some of them."""
+    if given is None:
+        return {}
+    choices = given.values() if isinstance(given, Mapping) else [given]
+    for choice in choices:
+        if not (isinstance(choice, str) and choice in (SPLIT, NEAREST)):
+            raise ModelError(f"off_grid must be {SPLIT!r}, {NEAREST!r} or None, not {choice!r:.60}")
+
+    numeric = [each.name for each in states.variables if not each.is_text]
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(numeric, str(given))
+    for name in given:
+        if name not in numeric:
+            raise ModelError(
+                f"off_grid has {name!r:.60}, which is not a numeric state variable; those are "
+                f"{', '.join(numeric) or 'none'}"
+            )
+    return dict(given)
 
 
 def _names(

@@ -260,7 +260,14 @@ def _copy_outcomes(
         rewards: Floats = np.empty(0)
         if reward_matrices:
             rewards = _entry_rewards(entries, reward_matrices[action], action, mask, names)
-        copy = partial(_scatter, tuple(entries), frozen(rewards, float), row_starts, action, out)
+        copy = partial(
+            _scatter,
+            (entries.ptr, entries.columns, entries.data),
+            frozen(rewards, float),
+            row_starts,
+            action,
+            out,
+        )
         in_blocks(copy, len(mask), len(entries.data))
     return out
 

@@ -1,5 +1,6 @@
 """Find a model's states by following a function from the start, breadth first."""
 
+import dataclasses
 import itertools
 import math
 import sys
@@ -7,6 +8,7 @@ from array import array
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextlib import suppress
+from numbers import Rational
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +25,16 @@ MAX_FOUND_OUTCOMES = 10**8
 MAX_ACTION_OUTCOMES = 10**6
 # Labels that grow, as a history does, would fill the memory long before there are too many.
 _MOST_LABEL_BYTES = 1 << 30
+# And each takes longer to handle than the last. A label has *grown* by the parts that it has
+# beyond twice those of a start and this many more.
+_FREE_PARTS = 1000
+# All labels together may grow by this many parts for each state allowed: a few seconds of work.
+_GROWTH_PER_STATE = 3
+# From so many states on, only one in so many is measured.
+_MEASURED_STATES = 10_000
+_MEASURING_STRIDE = 16
+
+_CAP = "If the states never end, cap what grows, and round any floats in them"
 
 _StepFunction = Callable[[Label, Label], object]
 # The actions of every state, or a function that gives those of one.
@@ -58,7 +70,7 @@ def explore(
     search = _Search(step, actions, check_count("max_states", max_states, 1), form)
     initial = _start_distribution(start)
     for label in initial:
-        search.reach(label, terminated=False)
+        search.start_at(label)
 
     with progress_bar("exploring", None, 0, progress, "states", delay=1.0) as bar:
         for state in search.queue:  # It grows meanwhile.
@@ -101,6 +113,8 @@ class _Search:
         self._state_index: dict[Hashable, int] = {}
         self._state_labels: list[Hashable] = []
         self._label_bytes = 0
+        self._usual_parts = 0
+        self._growth = 0
 
         self._action_function: Callable[[Label], Iterable[Label]] | None = None
         self._fixed_actions: list[Hashable] = []
@@ -117,19 +131,35 @@ class _Search:
         # For each further cost, its amount by outcome. Outcomes that leave it out pay 0.
         self._costs: dict[str, dict[int, object]] = defaultdict(dict)
 
+    def start_at(self, label: Hashable) -> None:
+        """Queue a start, whose size is then no sign of growth."""
+        self._usual_parts = max(self._usual_parts, _FREE_PARTS + 2 * _count_parts(label))
+        self.reach(label, terminated=False)
+
     def reach(self, label: Hashable, terminated: bool) -> int:
         """Return a state's index, and queue the state if the process goes on from it."""
         state = self._state_index.get(label)
         if state is None:
             state = len(self._state_labels)
             self._state_index[label] = state
-            self._state_labels.append(without_numpy(label))
+            self._record_label(label)
             self._is_queued.append(False)
-            self._label_bytes += sys.getsizeof(label)
         if not (terminated or self._is_queued[state]):
             self._is_queued[state] = True
             self.queue.append(state)
         return state
+
+    def _record_label(self, label: Hashable) -> None:
+        """Keep the label of a new state, and add up its size."""
+        count = len(self._state_labels)
+        stride = 1 if count < _MEASURED_STATES else _MEASURING_STRIDE
+        try:
+            self._state_labels.append(without_numpy(label))
+            if count % stride == 0:
+                self._growth += stride * max(_count_parts(label) - self._usual_parts, 0)
+        except RecursionError:
+            raise _StepError(f"the labels keep growing: they are nested too deep. {_CAP}") from None
+        self._label_bytes += sys.getsizeof(label)
 
     def expand(self, state: int) -> None:
         """Record the outcomes of each action of a state."""
@@ -149,13 +179,13 @@ class _Search:
     def _actions_of(self, label: Hashable) -> list[Hashable]:
         if self._action_function is None:
             return self._fixed_actions
-        name = f"actions({label!r:.100})"
+        name = f"actions({_shown(label)})"
         try:
             return _listed_actions(self._action_function(label), name)
         except (ModelError, MemoryError):
             raise
         except Exception as error:
-            raise ModelError(f"state {label!r:.100}: actions raised {error!r:.200}") from error
+            raise ModelError(f"state {_shown(label)}: actions raised {error!r:.200}") from error
 
     def _add_row(self, state: int, action: int, outcomes: object) -> None:
         """Record what ``step`` gave for one state and action."""
@@ -199,11 +229,13 @@ class _Search:
             limit = f"more than {MAX_FOUND_OUTCOMES:,} outcomes, the limit (see MDP.from_dynamics)"
         elif self._label_bytes > _MOST_LABEL_BYTES:
             limit = f"labels of more than {_MOST_LABEL_BYTES >> 30} GiB in all, the limit"
+        elif self._growth > _GROWTH_PER_STATE * max(self._max_states, USUAL_STATES):
+            limit = "labels that keep growing, past a limit that a larger max_states raises"
         else:
             return
         raise _StepError(
-            f"the search has found {limit}. The latest state is {self._state_labels[-1]!r:.100}. "
-            "If the states never end, cap what grows, and round any floats in them"
+            f"the search has found {limit}. The latest state is {_shown(self._state_labels[-1])}. "
+            f"{_CAP}"
         )
 
     def arguments(self) -> BuilderArguments:
@@ -233,7 +265,30 @@ class _Search:
 
 
 def _place(state: Hashable, action: Hashable) -> str:
-    return f"state {state!r:.100}, action {action!r:.100}"
+    return f"state {_shown(state)}, action {_shown(action)}"
+
+
+def _shown(label: Hashable) -> str:
+    try:
+        return f"{label!r:.100}"
+    except (ValueError, RecursionError):  # Python prints no huge integer, and no deep nesting.
+        return "(too large to show)"
+
+
+def _count_parts(label: object) -> int:
+    """Measure a label: 1 for each item in it, and for every few letters or bits of one."""
+    if isinstance(label, int):
+        return 1 + label.bit_length() // 4
+    if isinstance(label, str | bytes):
+        return 1 + len(label) // 4
+    if isinstance(label, tuple | frozenset):
+        return 1 + sum(map(_count_parts, label))
+    if isinstance(label, Rational):
+        return _count_parts((int(label.numerator), int(label.denominator)))
+    if dataclasses.is_dataclass(label) and not isinstance(label, type):
+        compared = [field.name for field in dataclasses.fields(label) if field.compare]
+        return 1 + sum(_count_parts(getattr(label, name)) for name in compared)
+    return 1
 
 
 def _ends_with_costs(outcome: object) -> bool:

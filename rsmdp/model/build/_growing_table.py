@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rsmdp._core import MAX_OUTCOMES, Floats, ModelError, Table, frozen
+from rsmdp._core import MAX_OUTCOMES, Floats, Ints, ModelError, SharedTable, Table, frozen
 from rsmdp._labels import Names
 from rsmdp.model._checks import finish
 from rsmdp.model.build._evaluation import Chunk
@@ -11,7 +11,7 @@ from rsmdp.model.build._evaluation import Chunk
 _GROWTH = 1.125
 
 
-class _Column:
+class GrowingColumn:
     """An array that grows in place, which large allocations do without being copied."""
 
     def __init__(self, dtype: type) -> None:
@@ -20,15 +20,59 @@ class _Column:
 
     def extend(self, values: np.ndarray) -> None:
         new_size = self.size + len(values)
-        if new_size > len(self._array):
-            self._array.resize(int(_GROWTH * new_size), refcheck=False)
-        self._array[self.size : new_size] = values
+        self.with_room(len(values))[self.size : new_size] = values
         self.size = new_size
+
+    def with_room(self, count: int) -> np.ndarray:
+        """Return the whole array, with room for ``count`` more entries after the first `size`."""
+        if self.size + count > len(self._array):
+            self._array.resize(int(_GROWTH * (self.size + count)), refcheck=False)
+        return self._array
 
     def trimmed(self) -> np.ndarray:
         """Give back the spare memory, and return the entries."""
         self._array.resize(self.size, refcheck=False)
         return self._array
+
+
+class GrowingRows:
+    """The rows of a `SharedTable`, which are added in order."""
+
+    def __init__(self, n_states: int) -> None:
+        self._state_ptr = np.zeros(n_states + 1, np.int32)
+        self._action = GrowingColumn(np.int32)
+        self._sure_reward = GrowingColumn(float)
+        self._lottery = GrowingColumn(np.int32)
+
+    def __len__(self) -> int:
+        return self._action.size
+
+    def add(self, state: Ints, action: Ints, sure_reward: Floats, lottery: Ints) -> None:
+        """Append some rows."""
+        if len(self) + len(state) > MAX_OUTCOMES:
+            raise ModelError(
+                f"the model has more than {MAX_OUTCOMES:,} state–action pairs, the limit"
+            )
+        states = np.arange(state[0], state[-1] + 1)
+        self._state_ptr[states + 1] = len(self) + np.searchsorted(state, states, "right")
+        self._action.extend(action)
+        self._sure_reward.extend(sure_reward)
+        self._lottery.extend(lottery)
+
+    def lotteries(self) -> Ints:
+        """Return the lottery of each row, once all are added. Changing it changes them."""
+        return self._lottery.trimmed()
+
+    def pairs(self, rows: Ints | np.integer) -> tuple[Ints, Ints]:
+        """Return the state and the action of some rows, once all are added."""
+        states = np.searchsorted(self._state_ptr, np.asarray(rows), "right") - 1
+        return states, self._action.trimmed()[rows]
+
+    def table(self, lotteries: Table) -> SharedTable:
+        """Return the finished table."""
+        action = self._action.trimmed()
+        sure_reward = self._sure_reward.trimmed()
+        return SharedTable.of(self._state_ptr, action, sure_reward, self.lotteries(), lotteries)
 
 
 class GrowingTable:
@@ -39,17 +83,17 @@ class GrowingTable:
         self._has_cuts = has_cuts
         self._state_ptr = np.zeros(stop - start + 1, np.int32)
 
-        self._row_action = _Column(np.int32)
-        self._row_reward = _Column(float)
-        self._row_ptr = _Column(np.int32)
+        self._row_action = GrowingColumn(np.int32)
+        self._row_reward = GrowingColumn(float)
+        self._row_ptr = GrowingColumn(np.int32)
         self._row_ptr.extend(np.zeros(1))
 
-        self._successor = _Column(np.int32)
-        self._probability = _Column(float)
-        self._outcome_reward = _Column(float)
-        self._terminated = _Column(bool)
-        self._cut_share = _Column(np.float16)
-        self._costs: dict[str, _Column] = {}
+        self._successor = GrowingColumn(np.int32)
+        self._probability = GrowingColumn(float)
+        self._outcome_reward = GrowingColumn(float)
+        self._terminated = GrowingColumn(bool)
+        self._cut_share = GrowingColumn(np.float16)
+        self._costs: dict[str, GrowingColumn] = {}
 
     def add(self, chunk: Chunk) -> None:
         """Append the rows of a chunk."""
@@ -79,7 +123,7 @@ class GrowingTable:
                 return
             earlier_counts = np.diff(self._row_ptr.trimmed())
             self._outcome_reward.extend(np.repeat(self._row_reward.trimmed(), earlier_counts))
-            self._row_reward = _Column(float)
+            self._row_reward = GrowingColumn(float)
         self._outcome_reward.extend(chunk.reward)
 
     def _add_terminations(self, chunk: Chunk, outcomes_before: int) -> None:
@@ -90,9 +134,9 @@ class GrowingTable:
 
     def _add_costs(self, chunk: Chunk, outcomes_before: int) -> None:
         if outcomes_before and list(chunk.costs) != list(self._costs):
-            raise ModelError("dynamics must return the same further costs each time")
+            raise ModelError("dynamics or chance must return the same further costs each time")
         for name, cost in chunk.costs.items():
-            self._costs.setdefault(name, _Column(float)).extend(cost)
+            self._costs.setdefault(name, GrowingColumn(float)).extend(cost)
 
     def table(self, names: Names) -> Table:
         """Return the finished table, whose rows sum to 1."""
