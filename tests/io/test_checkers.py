@@ -1,4 +1,4 @@
-"""The dialects of model checkers' files, and the questions about them. Values are worked by hand."""
+"""The dialects of model checkers' files, and questions about them, with values in closed form."""
 
 import io
 import json
@@ -196,8 +196,8 @@ def test_the_order_of_the_lines_does_not_matter():
         assert outcomes.next_state.tolist() == [1, 0, 1, 0, 2]
 
 
-# "short" reaches the goal in a step, or else passes the rough state 2 and starts again. "long" takes
-# four steps' time. So the short way takes 3 on average, and is rough with probability 1/2.
+# "short" reaches the goal in a step, or else passes the rough state 2 and starts again. "long"
+# takes 4. So the short way takes 3 on average, and is rough with probability 1/2.
 ROUTES = """@type: MDP
 @reward_models
 time

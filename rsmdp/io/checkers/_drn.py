@@ -10,7 +10,7 @@ import numpy as np
 
 from rsmdp._core import Floats, ModelError
 from rsmdp._labels import unused_name
-from rsmdp.io.checkers._explicit import Explicit, Rewards, numbered_rewards, pointers_of
+from rsmdp.io.checkers._explicit import UNNAMED, Explicit, Rewards, numbered_rewards, pointers_of
 from rsmdp.io.checkers._text import (
     HEAD_BYTES,
     numbered_lines,
@@ -27,7 +27,6 @@ _EXIT_RATE = re.compile(r"\s*+\d++\s++!\s*+(\[[^\]]*+\]|[^\s\[]++)")
 _DISCRETE = ("DTMC", "MDP", "IDTMC", "IMDP")
 _CONTINUOUS = ("CTMC", "CTMDP")
 _AUTOMATA = ("MA", "MARKOV AUTOMATON", "MARKOVAUTOMATON")
-_UNNAMED = "default"
 _BRACKETS = re.compile(r"\[((?:[^\[\]]|\[[^\[\]]*\])*+)\]")
 _ENTRY = re.compile(r"\s*+\[[^\]]*\]|[^,]+")
 _LABEL = re.compile(r'"([^"]*)"|(\S+)')
@@ -113,7 +112,7 @@ def _name_rewards(explicit: Explicit, body: "_Body", names: list[str], data: byt
         name = unused_name(names[column] or str(number), rewards, "other ")
         rewards[name] = partial(body.structure, column)
         if not names[column] and names.count("") == 1:
-            aliases[_UNNAMED] = name
+            aliases[UNNAMED] = name
     if is_by_prism:
         aliases |= numbered_rewards(list(rewards))
     explicit.rewards = rewards

@@ -8,6 +8,8 @@ import numpy as np
 
 from rsmdp._core import Bools, Floats, Ints, ModelError, pointers, segment_of
 
+#: A reward structure without a name answers to this, as well as to its number.
+UNNAMED = "default"
 # States that no transition mentions stay put. Far more of them than this mean a wrong count.
 _MOST_UNMENTIONED = 1000
 

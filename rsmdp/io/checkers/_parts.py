@@ -15,6 +15,7 @@ from typing import NamedTuple
 from rsmdp._files import FilePath
 from rsmdp._labels import natural_order, unused_name
 from rsmdp.io._source import as_utf8, contents, naming
+from rsmdp.io.checkers._explicit import UNNAMED
 from rsmdp.io.checkers._text import MAX_TEXT_BYTES
 
 # The two parts of a reward structure.
@@ -149,6 +150,8 @@ def _companions(transitions: Path, encoding: str | None) -> Parts:
 
     for tag, structure in structures.items():
         parts.add_rewards(structure, tag or "1")
+        if not tag:
+            parts.reward_aliases[UNNAMED] = parts.reward_aliases["1"]
         # Storm is told which of these files to take, and its examples hold one reward both ways.
         files = [str(part.file).lower() for part in structure.values()]
         if len(structure) > 1 and all(".rew." in f"{file}." for file in files):

@@ -8,12 +8,12 @@ import numpy as np
 from rsmdp._core import Bools, ModelError, warn
 from rsmdp._labels import did_you_mean, some
 from rsmdp.io._labels import Start
-from rsmdp.io.checkers._explicit import Explicit, Rewards
+from rsmdp.io.checkers._explicit import UNNAMED, Explicit, Rewards
 
 #: The reward that counts steps, or time, unless the file has one of this name.
 CLOCK = "time"
 # A file's only reward structure answers to any of these if it has no name of its own.
-_UNNAMED = ("1", "default", "")
+_NO_NAMES = ("1", UNNAMED, "")
 _MOST_LISTED = 12
 
 
@@ -108,7 +108,7 @@ def _structure_name(explicit: Explicit, name: str) -> str | None:
     if name in explicit.reward_aliases:
         return explicit.reward_aliases[name]
     own_names = list(explicit.rewards)
-    if name in _UNNAMED and len(own_names) == 1 and own_names[0] in _UNNAMED:
+    if name in _NO_NAMES and len(own_names) == 1 and own_names[0] in _NO_NAMES:
         return own_names[0]
     return None
 

@@ -26,6 +26,7 @@ _PRISM_START = re.compile(
     rb"(?:[\r\n]" + _REMARKS + rb"(?:\d+(?::\d+)?(?:[ \t]+[\d.\[]|[ \t]*[\r\n])|-|\Z)|\Z)"
 )
 _STORM_START = re.compile(_REMARKS + rb"(?i:(dtmc|ctmc|mdp|ma))[ \t]*+[\r\n]" + _REMARKS + rb"\d")
+_OCTAVE_MATRIX = re.compile(rb"# name: \w+\s+# type: ")  # Remarks, and then rows of numbers.
 _KIND = re.compile(rb"(?<![^\r\n])[ \t]*# *Transitions *\((\w+)\)")
 _TITLE_BYTES = 4096  # The remark that names the kind of model comes within these.
 _DISCRETE = ("DTMC", "MDP", "IDTMC", "IMDP")
@@ -39,6 +40,8 @@ _NAME_THE_KIND = "begin the file with the line '# Transitions (CTMC)'"
 
 def is_tra(data: bytes) -> bool:
     """Whether a text starts as either tool's file of transitions does."""
+    if _OCTAVE_MATRIX.search(data, 0, _TITLE_BYTES):
+        return False
     return any(start.match(data, 0, HEAD_BYTES) for start in (_PRISM_START, _STORM_START))
 
 
