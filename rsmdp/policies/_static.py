@@ -110,13 +110,6 @@ class StaticPolicy:
             f"horizon={self.horizon}, discount={self.discount:g})"
         )
 
-    # FORWARDER: these two methods.
-    def _counted(self, time: int, rewards: Floats) -> Floats:
-        return self._record.counted(time, rewards)
-
-    def _passed(self, time: int, states: Ints, accumulated: Floats) -> Ints:
-        return self._record.switches_passed(time, states, accumulated)
-
 
 class PlanInternals:
     """The look-ups in a `StaticPolicy` that other packages use, on arguments that need no check.

@@ -18,11 +18,3 @@ from rsmdp.solvers.criteria.static._paths import (
 from rsmdp.solvers.criteria.static._problem import EXACT_TOL, ROUNDED_TOL, StaticProblem
 from rsmdp.solvers.criteria.static._solve import Static, solve_static
 from rsmdp.solvers.criteria.static._unrolled import Unrolled, unrollings
-
-# FORWARDER
-bounds_from_law = bounds_from_distribution
-
-
-# FORWARDER
-def tolerance_on(graph: Unrolled):  # type: ignore[no-untyped-def]
-    return graph.tolerance

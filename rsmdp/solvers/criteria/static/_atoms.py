@@ -5,11 +5,10 @@ their least and greatest accumulated reward, so the error of merging is known ra
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Floats, Ints, kernel
+from rsmdp._core import Bools, Floats, Ints, kernel
 
 # DOUBT is the part of MASS that the policy might have sent another way.
 AT, LOW, HIGH, MASS, DOUBT = range(5)
@@ -18,26 +17,37 @@ ENDED = -1
 #: A floor on probabilities, which keeps a possible return possible when they underflow.
 LEAST_MASS = 1e-300
 
+#: ``row_ptr, successor, probability, rewards, terminated``
+OutcomeArrays = tuple[Ints, Ints, Floats, Floats, Bools]
+
 
 @kernel
 def advance(
-    table: tuple[Any, ...], rows: Ints, atoms: Floats, weight: float, width: float, room: int
+    table: OutcomeArrays, rows: Ints, atoms: Floats, weight: float, width: float, room: int
 ) -> tuple[Ints, Floats]:
     """Return the next states and atoms, or empty arrays if there are more than ``room``.
 
     Atoms of one state merge if they round to the same multiple of ``width``; with width 0, if
     they are equal.
     """
-    (row_ptr, successor, probability, rewards, terminated), most = table, 0
+    row_ptr, successor, probability, rewards, terminated = table
+    most = 0
     for row in rows:
         most += 1 if row == ENDED else row_ptr[row + 1] - row_ptr[row]
-    room, bits = min(room, most), 2
+    room = min(room, most)
+
+    # A hash table with linear probing, at most half full, finds the atom of a state and a key.
+    bits = 2
     while 1 << bits < 2 * room:
         bits += 1
-    slots, count = np.full(1 << bits, -1, np.int32), 0
-    states, keys, merged = np.empty(room, np.int64), np.empty(room), np.empty((room, 5))
-    key_bits, spare = keys.view(np.uint64), np.empty(1)
+    slots = np.full(1 << bits, -1, np.int32)
+    states = np.empty(room, np.int64)
+    keys = np.empty(room)
+    merged = np.empty((room, 5))
+    spare = np.empty(1)  # A key is written here so that its bits can be read.
+    key_bits = keys.view(np.uint64)
     spare_bits = spare.view(np.uint64)
+    count = 0
     for i, row in enumerate(rows):
         first, stop = (
             (0, 1) if row == ENDED else (np.int64(row_ptr[row]), np.int64(row_ptr[row + 1]))
@@ -61,10 +71,8 @@ def advance(
                 merged[j, MASS] += mass
                 merged[j, DOUBT] += doubt
                 merged[j, AT] += (at - merged[j, AT]) * (mass / merged[j, MASS])
-                merged[j, LOW], merged[j, HIGH] = (
-                    min(merged[j, LOW], low),
-                    max(merged[j, HIGH], high),
-                )
+                merged[j, LOW] = min(merged[j, LOW], low)
+                merged[j, HIGH] = max(merged[j, HIGH], high)
                 continue
             if count == room:
                 return states[:0], merged[:0]

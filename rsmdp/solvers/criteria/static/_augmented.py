@@ -13,7 +13,7 @@ the bounds hold on any grid, and they meet when nothing needed to be dropped.
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,11 @@ from rsmdp.solvers.criteria.static._problem import StaticProblem
 _ABOVE, _BELOW, _ROUNDING = range(3)
 # What a step costs in Python, in knots.
 _STEP_WORK = 2000
+
+# A table for the kernels: state_ptr, row_ptr, successor, probability, and each outcome's reward.
+_Arrays = tuple[Ints, Ints, Ints, Floats, Floats]
+# One function for each state: pointers to its knots, the knots, their values, and its errors.
+_Functions = tuple[Ints, Floats, Floats, Floats]
 
 
 class GridPlan(NamedTuple):
@@ -61,7 +66,7 @@ class Augmented:
         return self.lattice.step if self.lattice else 1.0
 
     @cached_property
-    def _arrays(self) -> tuple[Any, ...]:
+    def _arrays(self) -> _Arrays:
         rewards = self.problem.table.rewards()
         return _arrays(
             self.problem.table, np.rint(rewards / self.unit) if self.lattice else rewards
@@ -123,13 +128,14 @@ class Augmented:
         """Return the greedy policy of a pass for one threshold, with only the switches in reach."""
         problem, (cells, levels, rows) = self.problem, found.switches
         # Half way between lattice points, the rounding of a running sum changes nothing.
-        levels = levels + threshold - 0.5 * bool(self.lattice)
+        levels = levels + threshold - (0.5 if self.lattice else 0.0)
         actions, place = problem.actions(found.rows), np.divmod(cells, problem.mdp.n_states)
         _, low, high = self._ranges(len(found.rows), 0.0, 0.0)
         passed = levels <= low[place]
         last = passed & ~np.append(passed[1:] & (cells[1:] == cells[:-1]), False)
         actions[place[0][last], place[1][last]] = problem.table.row_action[rows[last]]
-        if not (kept := ~passed & (levels <= high[place])).any():
+        kept = ~passed & (levels <= high[place])
+        if not kept.any():
             return problem.policy(actions)
         return StaticPolicy(
             actions=actions,
@@ -156,7 +162,7 @@ class Augmented:
         level = max(-knots.min(), knots.max()) + max(-window[0], window[1])
         return float(EPS * level * (1 - self.weight + self.weight / self.tail))
 
-    def _utilities(self, low: Floats, high: Floats, shift: Floats) -> tuple[Any, ...]:
+    def _utilities(self, low: Floats, high: Floats, shift: Floats) -> _Functions:
         """Return ``u(y + shift)`` for the states in reach, as `_back_up` takes functions."""
         inside = low <= high
         kink = inside & (low < -shift) & (-shift < high)
@@ -168,13 +174,13 @@ class Augmented:
 
     def _step(
         self,
-        later: tuple[Any, ...],
+        later: _Functions,
         low: Floats,
         high: Floats,
         rows: Ints,
         options: tuple[float, float, float],
         cost: int,
-    ) -> tuple[tuple[Any, ...], tuple[Ints, Floats, Ints]]:
+    ) -> tuple[_Functions, tuple[Ints, Floats, Ints]]:
         """Return the functions one step earlier, and the state, level and row of each switch."""
         size = len(low)
         errors, counts, parts = np.zeros((size, 3)), np.zeros((2, size), np.int64), {}
@@ -186,14 +192,14 @@ class Augmented:
         return (pointers(counts[0]), x, v, errors), (states, levels, chosen)
 
 
-def _arrays(table: Table, rewards: Floats) -> tuple[Any, ...]:
+def _arrays(table: Table, rewards: Floats) -> _Arrays:
     totals = np.add.reduceat(table.probability, table.row_ptr[:-1])
     probability = table.probability / np.repeat(totals, np.diff(table.row_ptr))
     return table.state_ptr, table.row_ptr, table.successor, probability, frozen(rewards, float)
 
 
 @kernel
-def _reach(table: tuple[Any, ...], weights: Floats, low: Floats, high: Floats) -> None:
+def _reach(table: _Arrays, weights: Floats, low: Floats, high: Floats) -> None:
     """Fill in the range of y at each later time and state. It stays empty where out of reach."""
     state_ptr, row_ptr, successor, _, rewards = table
     for time in range(len(low) - 1):
@@ -217,9 +223,30 @@ def _with_room(array: np.ndarray, size: int) -> np.ndarray:
 
 
 @kernel
+def _carried(table: _Arrays, later: _Functions, state: int) -> tuple[Floats, float, int]:
+    """Return each row's mean of the later errors; the size of the values; and the longest row."""
+    state_ptr, row_ptr, successor, probability, _ = table
+    ptr, _, later_v, later_errors = later
+    first = state_ptr[state]
+    carried = np.zeros((state_ptr[state + 1] - first, 3))
+    size = 0.0
+    longest = 0
+    for row in range(first, state_ptr[state + 1]):
+        longest = max(longest, row_ptr[row + 1] - row_ptr[row])
+        row_size = 0.0
+        for k in range(row_ptr[row], row_ptr[row + 1]):
+            to = successor[k]
+            for column in range(3):
+                carried[row - first, column] += probability[k] * later_errors[to, column]
+            row_size += probability[k] * max(abs(later_v[ptr[to]]), abs(later_v[ptr[to + 1] - 1]))
+        size = max(size, row_size)
+    return carried, size, longest
+
+
+@kernel
 def _back_up(
-    table: tuple[Any, ...],
-    later: tuple[Any, ...],
+    table: _Arrays,
+    later: _Functions,
     low: Floats,
     high: Floats,
     rows: Ints,
@@ -236,25 +263,15 @@ def _back_up(
     wins ties, and receives the row that is in force below the first switch.
     """
     state_ptr, row_ptr, successor, probability, rewards = table
-    (ptr, later_x, later_v, later_errors), (weight, allowed, drift) = later, options
+    ptr, later_x, later_v, _ = later
+    weight, allowed, drift = options
     all_x, all_v, levels, chosen = np.empty(0), np.empty(0), np.empty(0), np.empty(0, np.int32)
     knots = switches = 0
     for state in range(start, stop):
         if low[state] > high[state]:
             continue
         first, count = state_ptr[state], state_ptr[state + 1] - state_ptr[state]
-        carried, longest = np.zeros((count, 4)), 0
-        for row in range(first, first + count):
-            longest = max(longest, row_ptr[row + 1] - row_ptr[row])
-            for k in range(row_ptr[row], row_ptr[row + 1]):
-                to, p = successor[k], probability[k]
-                for column in range(3):
-                    carried[row - first, column] += p * later_errors[to, column]
-                ends = abs(later_v[ptr[to]]), abs(later_v[ptr[to + 1] - 1])
-                carried[row - first, 3] += p * max(ends[0], ends[1])
-        size = 0.0
-        for turn in range(count):
-            size = max(size, carried[turn, 3])
+        carried, size, longest = _carried(table, later, state)
         margin = EPS * size * (6 + longest) + 2 * drift
         rounding = 2 * margin + EPS * size * (4 + 2 * count) + drift * count
         x, v, labels = all_x[:0], all_v[:0], chosen[:0]

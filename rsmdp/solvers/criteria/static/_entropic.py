@@ -54,8 +54,10 @@ def planned_steps(problem: StaticProblem, aversion: float, gap: float = 0.0) -> 
     factor = max(share, math.sqrt(8 * share / max(abs(aversion) * span, 1e-300)))
     if problem.continuation.error:
         factor = min(factor, share * span / problem.continuation.error)
-    steps, size = problem.steps_until(factor), problem.table.n_states
-    if steps > (longest := min(MAX_HORIZON, MAX_ENTRIES // size)):
+    steps = problem.steps_until(factor)
+    size = problem.table.n_states
+    longest = min(MAX_HORIZON, MAX_ENTRIES // size)
+    if steps > longest:
         found = f"horizon is {steps:,}"
         if problem.horizon is None:
             found = f"discount {problem.discount} needs a plan of {steps:,} steps"
@@ -119,7 +121,7 @@ def _stages(
     rows: Ints,
     rounding: float,
 ) -> float:
-    """RowStep ``now`` back through all the times in ``aversions``; return its rounding error."""
+    """Step ``now`` back through all the times in ``aversions``; return its rounding error."""
     size, zero = now.shape[1], np.int64(0)
     later, errors = np.empty((3, size)), np.empty(size)
     for time in range(len(aversions) - 1, -1, -1):

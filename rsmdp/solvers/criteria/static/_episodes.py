@@ -3,13 +3,12 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from rsmdp._core import Bools, Floats, Graph, Ints, check_count, gather_ranges, owners
-from rsmdp._labels import state_values
-from rsmdp.model import MDP, with_sink
+from rsmdp._core import Bools, Floats, Graph, Ints, check_count, gather_ranges, internals, owners
+from rsmdp._labels import PerState, state_values
+from rsmdp.model import MDP, following, names_of, table_of, with_sink
 from rsmdp.policies import Policy, StaticPolicy, available_rows
 
 MAX_EPISODE_STEPS = 10**7
@@ -29,17 +28,23 @@ class Episodes:
 
     @classmethod
     def of(
-        cls, mdp: MDP, policy: Policy, horizon: int | None, discount: float, paid: Any = None
+        cls,
+        mdp: MDP,
+        policy: Policy,
+        horizon: int | None,
+        discount: float,
+        paid: PerState | None = None,
     ) -> "Episodes":
         """``paid`` is the reward for each state reached at the horizon."""
         assert not policy.mixture
+        terminal_reward = None
         if paid is not None:
             if horizon is None:
                 raise ValueError("terminal_reward is paid at the horizon, but there is no horizon")
-            paid = state_values("terminal_reward", paid, mdp._names)
+            terminal_reward = state_values("terminal_reward", paid, names_of(mdp))
         if policy.is_stationary:
-            return cls(mdp._following(policy.rules[0]), None, horizon, discount, paid)
-        return cls(mdp, policy, horizon, discount, paid)
+            return cls(following(mdp, policy.rules[0]), None, horizon, discount, terminal_reward)
+        return cls(mdp, policy, horizon, discount, terminal_reward)
 
     @property
     def memory(self) -> StaticPolicy | None:
@@ -66,9 +71,9 @@ class Episodes:
 
     def going_on(self, time: int, states: Ints) -> Bools | None:
         """Mark the episodes that must take another step; None means all of them."""
-        covered = (
-            np.inf if self.policy is None or self.policy.horizon is None else self.policy.horizon
-        )
+        covered = np.inf
+        if self.policy is not None and self.policy.horizon is not None:
+            covered = self.policy.horizon
         if self.horizon is not None and time < covered:
             return None
         going = ~self._at_rest[states]
@@ -85,57 +90,80 @@ class Episodes:
         if policy is None:
             return mdp, states
         if policy.is_random:
-            return mdp._following(policy.rule(time), time), states
+            return following(mdp, policy.rule(time), time), states
         actions = policy.actions(time, states, accumulated)
-        if mdp._table.n_rows == mdp.n_states * mdp.n_actions:
+        if table_of(mdp).n_rows == mdp.n_states * mdp.n_actions:
             return mdp, states * mdp.n_actions + actions
         return mdp, available_rows(mdp, states, actions, time).astype(np.int64)
 
     @cached_property
     def _graph(self) -> Graph:
         """The graph in which a terminating outcome leads nowhere new."""
-        table = self.mdp._table
+        table = table_of(self.mdp)
         successor = np.where(table.terminations(), table.sources(), table.successor)
         return Graph(replace(table, successor=successor))
 
     @cached_property
     def _at_rest(self) -> Bools:
         """The states from which neither a reward nor termination can follow."""
-        table = self.mdp._table
-        costly = np.any([cost != 0 for cost in self.mdp._costs.values()], axis=0)
-        return ~self._graph.reaches(
-            self._has((table.rewards() != 0) | table.terminations() | costly)
-        )
+        table = table_of(self.mdp)
+        return ~self._graph.reaches(self._has(_pays(self.mdp) | table.terminations()))
 
     def _surely_ends(self) -> bool:
-        may_end = self._graph.reaches(self._has(self.mdp._table.terminations()) | self._at_rest)
+        may_end = self._graph.reaches(self._has(table_of(self.mdp).terminations()) | self._at_rest)
         return not self.mdp.initial[self._graph.reaches(~may_end)].any()
 
     def _has(self, outcomes: Bools) -> Bools:
-        return np.logical_or.reduceat(outcomes, self.mdp._table.outcome_ptr[:-1])
+        return np.logical_or.reduceat(outcomes, table_of(self.mdp).outcome_ptr[:-1])
+
+
+def _pays(mdp: MDP) -> Bools:
+    """Mark the outcomes that have a reward or a further cost."""
+    pays = table_of(mdp).rewards() != 0
+    for cost in internals(mdp).costs.values():
+        pays |= cost != 0
+    return pays
+
+
+def reachable_states(graph: Graph, starts: Ints, alive: Bools | None = None) -> Bools:
+    """Mark the states that some path of ``alive`` rows leads to from the ``starts``."""
+    from scipy.sparse.csgraph import dijkstra
+
+    distance = dijkstra(graph.adjacency(alive), indices=starts, unweighted=True, min_only=True)
+    return np.isfinite(distance)
+
+
+def episode_length(mdp: MDP) -> int | None:
+    """Return the most steps until any episode has ended or come to rest, or None if unbounded."""
+    table = table_of(mdp)
+    graph = Graph(with_sink(table))
+    may_pay = np.logical_or.reduceat(_pays(mdp), table.outcome_ptr[:-1])
+    active = graph.reaches(graph.table.padded(may_pay))
+    starts = np.flatnonzero(mdp.initial)
+
+    edges = graph.adjacency()
+    component = graph.strong_components()
+    source = owners(edges.indptr)
+    on_cycle = source[component[source] == component[edges.indices]]
+    if (active & reachable_states(graph, starts))[on_cycle].any():
+        return None
+
+    states = starts[active[starts]]
+    steps = 0
+    while len(states):
+        _, out_edges = gather_ranges(edges.indptr, states)
+        successors = np.unique(edges.indices[out_edges])
+        states = successors[active[successors]]
+        steps += 1
+    return max(steps, 1)
 
 
 def longest_episode(mdp: MDP) -> int:
-    """Return the most steps until any episode has ended or come to rest; raise if unbounded."""
-    table = mdp._table
-    busy = (table.rewards() != 0) | np.any([cost != 0 for cost in mdp._costs.values()], axis=0)
-    graph = Graph(with_sink(table))
-    active = graph.reaches(graph.table.padded(np.logical_or.reduceat(busy, table.outcome_ptr[:-1])))
-    edges, states = graph.adjacency(), np.flatnonzero((mdp.initial > 0) & active[: mdp.n_states])
-    from scipy.sparse.csgraph import dijkstra
-
-    label, source = graph.strong_components(), owners(edges.indptr)
-    in_reach = active & (
-        dijkstra(edges, indices=np.flatnonzero(mdp.initial), min_only=True) < np.inf
-    )
-    if (cyclic := in_reach[source] & (label[source] == label[edges.indices])).any():
+    """Return the `episode_length`, and raise if there is none."""
+    steps = episode_length(mdp)
+    if steps is None:
         raise ValueError(
-            "the whole return needs a horizon or a discount, since episodes can return to "
-            f"{mdp._names.state(int(source[cyclic.argmax()]))} and so have no bounded length; "
-            "solve_total needs neither"
+            "the whole return needs a horizon or a discount here, since episodes can return to "
+            "a state and so have no bounded length; solve_total needs neither"
         )
-    steps = 0
-    while len(states):
-        after = np.unique(edges.indices[gather_ranges(edges.indptr, states)[1]])
-        steps, states = steps + 1, after[active[after]]
-    return max(steps, 1)
+    return steps

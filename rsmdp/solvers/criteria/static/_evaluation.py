@@ -6,8 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from rsmdp._core import EPS, Bounded
+from rsmdp._core import EPS, Bounded, internals
 from rsmdp.measures import Entropic, RiskMeasure
+from rsmdp.model import following
 from rsmdp.policies import Policy
 from rsmdp.solutions import ReturnDistribution
 from rsmdp.solvers.algorithms import backward_induction
@@ -23,7 +24,8 @@ from rsmdp.solvers.operators import aversion_of
 
 def value_of_plan(problem: StaticProblem, policy: Policy, measure: RiskMeasure) -> StaticOptimum:
     """Enclose the value by a recursion where the measure has one, and else by following paths."""
-    if (aversion := aversion_of(measure)) is not None and policy.memory is None:
+    aversion = aversion_of(measure)
+    if aversion is not None and policy.memory is None:
         return _by_recursion(problem, policy, aversion)
     return _by_distribution(problem, policy, measure)
 
@@ -34,7 +36,7 @@ def _by_recursion(problem: StaticProblem, policy: Policy, aversion: float) -> St
     if steps is not None:
         rest = problem.continuation
     else:
-        chain = replace(problem, mdp=mdp._following(policy.rules[-1]))
+        chain = replace(problem, mdp=following(mdp, policy.rules[-1]))
         rest, risky = chain.continuation, aversion and chain.span
         steps = max(len(policy.rules) - 1, planned_steps(chain, aversion) if risky else 0)
     measure_of = lru_cache(1)(lambda level: Entropic(aversion=level))
@@ -54,22 +56,28 @@ def _by_distribution(problem: StaticProblem, policy: Policy, measure: RiskMeasur
     """A monotone, cash-additive measure moves by no more than the returns have been moved."""
     run = Episodes.of(problem.mdp, policy, problem.horizon, problem.discount)
     # With a tol, give up as soon as the paths that were merged are too far apart to meet it.
-    hopeless = problem.allowed(max(map(abs, problem.return_range))) if problem.tol else math.inf
-    law, steps = follow_paths(run, most_error=hopeless)
+    hopeless = problem.allowed(problem.largest_return) if problem.tol else math.inf
+    distribution, steps = follow_paths(run, most_error=hopeless)
     problem.monitor.count += steps
     advice = "The policy has too many possible returns; rsmdp.simulate estimates its value."
-    found = bounds_from_distribution(law, steps, measure)
+    found = bounds_from_distribution(distribution, steps, measure)
     tolerance = problem.grid_tolerance
     if policy.memory and policy.memory.step and not problem.tol:
         tolerance = Tolerance(ROUNDED_TOL, tolerance.unit)
-    return StaticOptimum(found, policy.plan(), tolerance, law.exact, advice)
+    return StaticOptimum(found, policy.plan(), tolerance, distribution.exact, advice)
 
 
-def bounds_from_distribution(law: ReturnDistribution, steps: int, measure: RiskMeasure) -> Bounded:
+def bounds_from_distribution(
+    distribution: ReturnDistribution, steps: int, measure: RiskMeasure
+) -> Bounded:
     """Return the measure of a distribution that took ``steps`` to compute, with bounds."""
-    value = float(measure.value(*law))
-    rounding = (16 * EPS * (steps + 1) + measure._accuracy) * float(np.abs(law.outcomes).max())
-    error = law.error + rounding
-    if law.error_probability or (law.error and not (measure.monotone and measure.cash_additive)):
+    value = float(measure.value(*distribution))
+    rounding = (16 * EPS * (steps + 1) + internals(measure).accuracy) * float(
+        np.abs(distribution.outcomes).max()
+    )
+    error = distribution.error + rounding
+    if distribution.error_probability or (
+        distribution.error and not (measure.monotone and measure.cash_additive)
+    ):
         error = math.inf
     return Bounded(value, value - error, value + error)

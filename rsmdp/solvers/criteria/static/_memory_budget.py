@@ -4,7 +4,7 @@ Everything here is decided before the grid is allocated.
 """
 
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,8 @@ _USEFUL, _HIGHEST = 128, 10**6
 # successive times, and of the outcomes of the state being backed up.
 _CELL, _POLICY, _FUNCTION, _OUTCOME = 32, 12, 64, 96
 
+_Steps = TypeVar("_Steps", float, Floats)
+
 
 class Lattice(NamedTuple):
     """Every reward is within ``error`` of a whole multiple of ``step``."""
@@ -32,7 +34,7 @@ class Lattice(NamedTuple):
     error: float
     multiples: int  # From the least reward to the greatest.
 
-    def points(self, steps: Any) -> Any:
+    def points(self, steps: _Steps) -> _Steps:
         """Return a resolution at which a plan of ``steps`` steps is sure to be exact."""
         return steps * float(self.multiples) + LEAST_RESOLUTION
 
@@ -51,7 +53,8 @@ def find_lattice(problem: StaticProblem) -> Lattice | None:
             multiples = round(np.ptp(problem.table.reward_range) / step)
             return Lattice(step, float(misses.max()) + 2 * EPS * largest, multiples)
         stray = Fraction(float(rewards[np.argmax(misses)]) / step)
-        if (finer := stray.limit_denominator(10**6).denominator) == 1:
+        finer = stray.limit_denominator(10**6).denominator
+        if finer == 1:
             break
         parts *= finer
     return None
@@ -72,8 +75,8 @@ def choose_resolution(
     decay = np.cbrt(problem.discount) ** np.arange(len(states))
     point = _POLICY * np.cumsum(states * decay) + _FUNCTION * np.maximum.accumulate(states)
     point += _OUTCOME * np.diff(table.outcome_ptr).max()
-    lengths = np.arange(1, len(states) + 1)
-    fits = (MAX_BYTES - _CELL * table.n_states * lengths.astype(float)) // point
+    lengths = np.arange(1.0, len(states) + 1)
+    fits = (MAX_BYTES - _CELL * table.n_states * lengths) // point
     work = np.cumsum(outcomes * decay)
     exact = lattice.points(lengths) if lattice else np.full(len(states), np.inf)
     room = fits

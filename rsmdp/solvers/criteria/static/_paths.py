@@ -7,12 +7,11 @@ while there are at most ``max_atoms`` such pairs. Beyond that, nearby ones merge
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
-from rsmdp._core import EPS, Ints
-from rsmdp.model import MDP
+from rsmdp._core import EPS, Floats, Ints, internals
+from rsmdp.model import MDP, table_of
 from rsmdp.solutions import ReturnDistribution
 from rsmdp.solvers.criteria.static._atoms import (
     AT,
@@ -21,6 +20,7 @@ from rsmdp.solvers.criteria.static._atoms import (
     HIGH,
     LOW,
     MASS,
+    OutcomeArrays,
     advance,
     power_of_two,
 )
@@ -43,24 +43,21 @@ def follow_mixture(
     runs: Sequence[tuple[float, Episodes]], max_atoms: int = USUAL_ATOMS
 ) -> tuple[ReturnDistribution, int]:
     """Likewise for several runs, each with its chance."""
-    laws, steps = zip(*(follow_paths(run, max_atoms) for _, run in runs), strict=True)
-    if len(laws) == 1:
-        return laws[0], steps[0]
-    outcomes = np.concatenate([law.outcomes for law in laws])
-    masses = np.concatenate(
-        [chance * law.probabilities for (chance, _), law in zip(runs, laws, strict=True)]
-    )
+    parts, steps = zip(*(follow_paths(run, max_atoms) for _, run in runs), strict=True)
+    if len(parts) == 1:
+        return parts[0], steps[0]
+
+    weighted = [(chance, part) for (chance, _), part in zip(runs, parts, strict=True)]
+    outcomes = np.concatenate([part.outcomes for part in parts])
+    masses = np.concatenate([chance * part.probabilities for chance, part in weighted])
     order = np.argsort(outcomes, kind="stable")
-    starts = np.flatnonzero(
-        np.diff(outcomes[order], prepend=-np.inf) > 8 * EPS * np.abs(outcomes).max()
-    )
+    gaps = np.diff(outcomes[order], prepend=-np.inf)
+    starts = np.flatnonzero(gaps > 8 * EPS * np.abs(outcomes).max())
     mixed = ReturnDistribution(
         outcomes=outcomes[order][starts],
         probabilities=np.add.reduceat(masses[order], starts),
-        error=max(law.error for law in laws),
-        error_probability=sum(
-            chance * law.error_probability for (chance, _), law in zip(runs, laws, strict=True)
-        ),
+        error=max(part.error for part in parts),
+        error_probability=sum(chance * part.error_probability for chance, part in weighted),
     )
     return mixed, max(steps)
 
@@ -84,69 +81,108 @@ def _followed(
         )
     paths, steps = _Paths(run, max_atoms), run.steps()
     if with_sums:
-        paths.sums = dict.fromkeys([None, *run.mdp._costs], 0.0)
+        paths.sums = dict.fromkeys([None, *internals(run.mdp).costs], 0.0)
     while paths.time < steps and paths.step():
         if paths.grid and (paths.atoms[:, HIGH] - paths.atoms[:, LOW]).max() > most_error:
             break
     return paths
 
 
-def _arrays(mdp: MDP) -> tuple[Any, ...]:
-    table = mdp._table
-    return *table.arrays[1:4], table.rewards(), np.array(table.terminations())
+def _arrays(mdp: MDP) -> OutcomeArrays:
+    table = table_of(mdp)
+    terminates = np.array(table.terminations())
+    return table.row_ptr, table.successor, table.probability, table.rewards(), terminates
 
 
 class _Paths:
-    """The atoms at one time."""
+    """The atoms at one time.
+
+    Attributes:
+        room: The most atoms that are kept.
+        grid: Atoms merge if they round to the same multiple of this; 0 while all have room.
+        size: The largest accumulated reward so far, which sets the rounding level.
+        slip: How far a plan that rounds its rewards has moved any return.
+        sums: The expected sums that are asked for, by name; the reward's name is None.
+    """
 
     def __init__(self, run: Episodes, max_atoms: int) -> None:
-        self.run, self.table, self.time = run, (table := run.mdp._table), 0
-        self.room, self.grid = max_atoms + 3 * (table.n_states + 1), 0.0
-        self.plan, self.arrays_of = run.memory, lru_cache(1)(_arrays)
+        self.run = run
+        self.table = table_of(run.mdp)
+        self.plan = run.memory
+        self.arrays_of = lru_cache(1)(_arrays)
+        self.time = 0
         self.states: Ints = np.flatnonzero(run.mdp.initial)
         self.atoms = np.zeros((len(self.states), 5))
         self.atoms[:, MASS] = run.mdp.initial[self.states]
-        self.size = 0.0  # The largest accumulated reward so far, which sets the rounding level.
-        self.slip = 0.0  # How far a plan that rounds its rewards has moved any return.
+        self.room = max_atoms + 3 * (self.table.n_states + 1)
+        self.grid = 0.0
+        self.size = 0.0
+        self.slip = 0.0
         self.sums: dict[str | None, float] = {}
 
     def step(self) -> bool:
         """Advance by one step, unless nothing is left that matters."""
-        run, atoms, live = self.run, self.atoms, np.flatnonzero(self.states != ENDED)
-        if (going := run.going_on(self.time, self.states[live])) is not None:
-            self.states[live[~going]] = ENDED
-            live = live[going]
+        live = self._end_those_at_rest()
         if not len(live) or self._rest_is_negligible(live):
             return False
-        rows, states = np.full(len(atoms), ENDED), self.states[live]
-        model, rows[live] = run.rows(self.time, states, atoms[live, AT])
-        if self.plan is not None and self.grid:
-            low, high = (self.plan._passed(self.time, states, atoms[live, k]) for k in (LOW, HIGH))
-            atoms[live[low != high], DOUBT] = atoms[live[low != high], MASS]
-        # Sums that differ by rounding stay apart if the policy might treat them differently.
-        width = max(self.grid, 0.0 if self.plan else power_of_two(4 * EPS * self.size))
-        weight = run.discount**self.time
-        arrays, table = self.arrays_of(model), model._table
-        for name in self.sums:
-            means = np.add.reduceat(
-                table.probability * (arrays[3] if name is None else model._costs[name]),
-                table.row_ptr[:-1],
-            )
-            self.sums[name] += weight * float(atoms[live, MASS] @ means[rows[live]])
-        if self.plan is not None and self.plan.step is not None:
-            counted = self.plan._counted(self.time, arrays[3])
-            self.slip += float(np.abs(counted - weight * arrays[3]).max())
-            arrays, weight = (*arrays[:3], counted, arrays[4]), 1.0
-        while True:
-            found = advance(arrays, rows, atoms, weight, width, self.room)
-            if len(found[0]):
-                break
-            reach = np.ptp(atoms[:, AT]) or weight * self.table.largest_reward
-            self.grid = width = max(2 * width, power_of_two(reach / (4 * self.room)), 1e-300)
-        self.states, self.atoms = found
+
+        rows = np.full(len(self.atoms), ENDED)
+        model, rows[live] = self.run.rows(self.time, self.states[live], self.atoms[live, AT])
+        self._doubt_those_across_a_switch(live)
+        self._add_to_sums(model, rows[live], self.atoms[live, MASS])
+        self._advance(model, rows)
         self.size = max(self.size, float(np.abs(self.atoms[:, AT]).max()))
         self.time += 1
         return True
+
+    def _end_those_at_rest(self) -> Ints:
+        """Return the atoms that go on."""
+        live = np.flatnonzero(self.states != ENDED)
+        going = self.run.going_on(self.time, self.states[live])
+        if going is None:
+            return live
+        self.states[live[~going]] = ENDED
+        return live[going]
+
+    def _doubt_those_across_a_switch(self, live: Ints) -> None:
+        if self.plan is None or not self.grid:
+            return
+        passed = internals(self.plan).switches_passed
+        states = self.states[live]
+        at_low = passed(self.time, states, self.atoms[live, LOW])
+        at_high = passed(self.time, states, self.atoms[live, HIGH])
+        across = live[at_low != at_high]
+        self.atoms[across, DOUBT] = self.atoms[across, MASS]
+
+    def _add_to_sums(self, model: MDP, rows: Ints, masses: Floats) -> None:
+        table = table_of(model)
+        for name in self.sums:
+            paid = table.rewards() if name is None else internals(model).costs[name]
+            means = np.add.reduceat(table.probability * paid, table.row_ptr[:-1])
+            self.sums[name] += self.run.discount**self.time * float(masses @ means[rows])
+
+    def _advance(self, model: MDP, rows: Ints) -> None:
+        """Move the atoms along their rows, on a grid that is widened until they have room."""
+        row_ptr, successor, probability, rewards, terminates = self.arrays_of(model)
+        weight = self.run.discount**self.time
+        if self.plan is not None and self.plan.step is not None:
+            counted = internals(self.plan).counted(self.time, rewards)
+            self.slip += float(np.abs(counted - weight * rewards).max())
+            rewards = counted
+            weight = 1.0
+        arrays = row_ptr, successor, probability, rewards, terminates
+
+        width = self.grid
+        if self.plan is None:  # A plan might treat sums differently that differ only by rounding.
+            width = max(width, power_of_two(4 * EPS * self.size))
+        states, atoms = advance(arrays, rows, self.atoms, weight, width, self.room)
+        while not len(states):
+            spread = np.ptp(self.atoms[:, AT]) or weight * self.table.largest_reward
+            width = max(2 * width, power_of_two(spread / (4 * self.room)), 1e-300)
+            self.grid = width
+            states, atoms = advance(arrays, rows, self.atoms, weight, width, self.room)
+        self.states = states
+        self.atoms = atoms
 
     def distribution(self) -> ReturnDistribution:
         """Merge the states, and account for what has not been followed."""

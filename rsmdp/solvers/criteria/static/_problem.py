@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rsmdp._core import EPS, Bounded, Floats, Ints, Table
-from rsmdp.model import MDP, with_sink
+from rsmdp.model import MDP, table_of, with_sink
 from rsmdp.policies import StaticPolicy
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._convergence import Tolerance
@@ -60,7 +60,7 @@ class StaticProblem:
     @cached_property
     def table(self) -> Table:
         """The model's table, with termination as a last state."""
-        return with_sink(self.mdp._table)
+        return with_sink(table_of(self.mdp))
 
     @cached_property
     def start(self) -> Table:
@@ -109,15 +109,15 @@ class StaticProblem:
 
     @cached_property
     def tolerance(self) -> Tolerance:
+        """What is asked of an exact result."""
         return Tolerance(self.tol or EXACT_TOL, min(1.0, self.scale or self.table.largest_reward))
 
     @property
     def grid_tolerance(self) -> Tolerance:
-        return (
-            self.tolerance
-            if self.tol
-            else Tolerance(GRID_TOL, self.scale or self.table.largest_reward)
-        )
+        """What is asked of a result that needs a grid for the accumulated reward."""
+        if self.tol:
+            return self.tolerance
+        return Tolerance(GRID_TOL, self.scale or self.table.largest_reward)
 
     def allowed(self, value: float) -> float:
         """Return the gap that ``tol`` allows at this value."""

@@ -25,6 +25,10 @@ _CHEAP, _CHEAP_ON_LATTICE = 2e7, 1e8
 _STRIDE = 25.0
 # Beyond this share of the returns, a gap that rounding explains is the fault of a tiny tail.
 _MOST_ROUNDING = 1e-6
+# A refinement aims at this share of the gap that it needs, and is not worth less.
+_AIM = 0.7
+# A grid that a refinement has made less than this many times larger has stopped growing.
+_STALLED = 1.2
 
 
 def solve_shortfall(
@@ -47,10 +51,15 @@ def solve_shortfall(
     )
     if search.at_rounding_level(math.inf):
         advice = f"Rounding grows as 1/tail. tol={met:.1e} would be met; see also WorstCase()."
-    grid, (best, threshold) = search.grid, search.best
-    found = Bounded(min(search.value, search.upper), search.lower, search.upper)
-    outcome = problem.grid_tolerance, search.at_rounding_level(_MOST_ROUNDING), advice
-    return StaticOptimum(found, grid.policy(best, threshold), *outcome, None, threshold * grid.unit)
+    best, threshold = search.best
+    return StaticOptimum(
+        Bounded(min(search.value, search.upper), search.lower, search.upper),
+        search.grid.policy(best, threshold),
+        problem.grid_tolerance,
+        search.at_rounding_level(_MOST_ROUNDING),
+        advice,
+        threshold=threshold * search.grid.unit,
+    )
 
 
 def _effective_tail(problem: StaticProblem, tail: float) -> float:
@@ -76,10 +85,13 @@ class _Search:
     best: tuple[GridPlan, float]
 
     def __init__(self, grid: Augmented) -> None:
-        self.grid, self.problem = grid, (problem := grid.problem)
-        self.value, self.lower, self.upper = math.nan, -math.inf, math.inf
+        self.grid = grid
+        self.problem = grid.problem
+        self.value = math.nan
+        self.lower = -math.inf
+        self.upper = math.inf
         self.rounding = 0.0
-        low, high = problem.return_range
+        low, high = self.problem.return_range
         # A window this wide keeps its two ends apart whatever is added to them.
         self._pad = 1.0 if grid.lattice else 1e-9 * max(-low, high)
         self.window = low - self._pad, high + self._pad
@@ -95,62 +107,98 @@ class _Search:
         """The gap that counts as converged."""
         return float(self.problem.grid_tolerance.allowed(self.value))
 
+    @property
+    def wanted(self) -> float:
+        """The gap that counts as exact."""
+        return self.problem.allowed(self.value)
+
     def needed(self) -> float:
-        """Bounded the resolution that would converge."""
+        """Estimate the resolution that would converge."""
         return self.best[0].most_knots * math.sqrt(self.gap / self.required)
 
     def at_rounding_level(self, most: float) -> bool:
         """Whether the gap is all rounding, and below the fraction ``most`` of the returns."""
-        return self.gap <= min(3 * self.rounding, most * max(map(abs, self.problem.return_range)))
+        return self.gap <= min(3 * self.rounding, most * self.problem.largest_return)
 
     def refine(self, *, thrifty: bool) -> None:
         """Run finer and finer passes. A ``thrifty`` search does little more than is required."""
-        target, points = self.problem.span / 50, self.grid.resolution
-        while (found := self._attempt(target)) is None:
-            target *= 8
-        growth, leapt, lattice = math.sqrt(_STRIDE), False, self.grid.lattice
-        complete = lattice is not None and lattice.points(self.problem.horizon) <= points
-        cheap = _CHEAP_ON_LATTICE if lattice else _CHEAP
-        while self.gap > (wanted := self.problem.allowed(self.value)):
-            if self.at_rounding_level(math.inf):
-                break
+        target, found = self._first_pass()
+        lattice = self.grid.lattice
+        is_complete = (
+            lattice is not None
+            and lattice.points(self.problem.horizon or 0) <= self.grid.resolution
+        )
+        growth = math.sqrt(_STRIDE)
+        has_tried_exact = False
+        while self.gap > self.wanted and not self.at_rounding_level(math.inf):
             # A grid that has stopped growing may well be complete too.
-            if not leapt and (complete or growth < 1.2):
-                leapt, budget = True, math.inf if complete else max(2 * _CHEAP, 4 * found.work)
-                if self._attempt(wanted / 16, budget):
+            if not has_tried_exact and (is_complete or growth < _STALLED):
+                has_tried_exact = True
+                budget = math.inf if is_complete else max(2 * _CHEAP, 4 * found.work)
+                exact = self._attempt(self.wanted / 16, budget)
+                if exact is not None:
                     continue
-            short = self.gap > self.required
-            shrink = max(0.7 * (self.required if short else wanted) / self.gap, 1 / _STRIDE)
-            shrink = max(shrink, (1.15 * found.most_knots / points) ** 2)
-            if thrifty and not short:
-                shrink = max(shrink, (found.work / cheap) ** 2)
-            hopeless = found.work > _CHEAP and growth > 2 and self.needed() > 3 * points
-            if shrink > 0.7 + 1e-9 or (thrifty and hopeless):
-                break
-            target, before = shrink * min(target, self.gap), found.most_knots
-            if target < EPS * wanted or (found := self._attempt(target)) is None:
-                break
-            growth = found.most_knots / before
+
+            shrink = self._shrink(found, thrifty)
+            is_hopeless = (
+                found.work > _CHEAP and growth > 2 and self.needed() > 3 * self.grid.resolution
+            )
+            target = shrink * min(target, self.gap)
+            if shrink > _AIM + 1e-9 or (thrifty and is_hopeless) or target < EPS * self.wanted:
+                return
+            finer = self._attempt(target)
+            if finer is None:
+                return
+            growth = finer.most_knots / found.most_knots
+            found = finer
+
+    def _first_pass(self) -> tuple[float, GridPlan]:
+        """Return the error aimed at by a coarse pass that fits, and that pass."""
+        target = self.problem.span / 50
+        found = self._attempt(target)
+        while found is None:
+            target *= 8
+            found = self._attempt(target)
+        return target, found
+
+    def _shrink(self, last: GridPlan, thrifty: bool) -> float:
+        """Return the factor by which the next pass can reduce the error. Knots go as its root."""
+        is_short = self.gap > self.required
+        goal = self.required if is_short else self.wanted
+        fitting = (1.15 * last.most_knots / self.grid.resolution) ** 2
+        shrink = max(_AIM * goal / self.gap, 1 / _STRIDE, fitting)
+        if thrifty and not is_short:
+            cheap = _CHEAP_ON_LATTICE if self.grid.lattice else _CHEAP
+            shrink = max(shrink, (last.work / cheap) ** 2)
+        return shrink
 
     def _attempt(self, target: float, budget: float = math.inf) -> GridPlan | None:
-        grid, unit = self.grid, self.grid.unit
+        """Run a pass that aims at this error, and learn from it. Return None if it does not fit."""
         steps = _steps(self.problem, target)
-        if steps > (longest := longest_plan(self.problem)):
-            if self.lower > -math.inf:
-                return None
-            steps = longest
-        if (found := grid.run(steps, self.window, target / unit, budget)) is None:
+        longest = longest_plan(self.problem)
+        if steps > longest and self.lower > -math.inf:
             return None
-        thresholds, objective = found.thresholds, found.objective * unit
+        found = self.grid.run(min(steps, longest), self.window, target / self.grid.unit, budget)
+        if found is not None:
+            self._tighten(found)
+        return found
+
+    def _tighten(self, found: GridPlan) -> None:
+        """Improve the bounds, and narrow the window to the thresholds that may still be best."""
+        unit = self.grid.unit
+        thresholds = found.thresholds
+        objective = found.objective * unit
         top = int(np.argmax(objective))
         value = float(objective[top])
-        self.upper, self.rounding = (
-            min(self.upper, value + found.above * unit),
-            found.rounding * unit,
-        )
-        if (lower := value - found.below * unit) > self.lower:
-            self.value, self.lower, self.best = value, float(lower), (found, float(thresholds[top]))
-        open_ = np.flatnonzero(objective + found.above * unit >= min(self.lower, value))
-        first, last = max(open_[0] - 1, 0), min(open_[-1] + 1, len(thresholds) - 1)
+        lower = float(value - found.below * unit)
+        self.upper = min(self.upper, value + found.above * unit)
+        self.rounding = found.rounding * unit
+        if lower > self.lower:
+            self.value = value
+            self.lower = lower
+            self.best = found, float(thresholds[top])
+
+        candidates = np.flatnonzero(objective + found.above * unit >= min(self.lower, value))
+        first = max(candidates[0] - 1, 0)
+        last = min(candidates[-1] + 1, len(thresholds) - 1)
         self.window = float(thresholds[first]) - self._pad, float(thresholds[last]) + self._pad
-        return found

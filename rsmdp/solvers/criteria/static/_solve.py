@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -21,22 +20,20 @@ from rsmdp.measures import (
     as_measure,
     mixture_parts,
 )
-from rsmdp.model import MDP, ModelLike, with_sink
+from rsmdp.model import MDP, Model, ModelLike, as_mdp, table_of, with_sink, with_table
 from rsmdp.policies import Policy, StaticPolicy
 from rsmdp.solutions import StaticSolution
 from rsmdp.solvers.algorithms import Monitor, backward_induction
-from rsmdp.solvers.criteria._criterion import Criterion
-from rsmdp.solvers.criteria._horizon import Horizon
+from rsmdp.solvers.criteria._criterion import Criterion, Option
 from rsmdp.solvers.criteria._one_step import BellmanStep, step_from_values
 from rsmdp.solvers.criteria._start import shared_fields
-from rsmdp.solvers.criteria.discounted import Discounted
 from rsmdp.solvers.criteria.static._capping import largest_paid, solve_with_capped_penalties
 from rsmdp.solvers.criteria.static._entropic import solve_entropic
 from rsmdp.solvers.criteria.static._episodes import longest_episode
 from rsmdp.solvers.criteria.static._evaluation import value_of_plan
 from rsmdp.solvers.criteria.static._evar import solve_evar
 from rsmdp.solvers.criteria.static._memory_budget import LEAST_RESOLUTION
-from rsmdp.solvers.criteria.static._nested import solve_nested
+from rsmdp.solvers.criteria.static._nested import nested_criterion, solve_nested
 from rsmdp.solvers.criteria.static._problem import StaticOptimum, StaticProblem
 from rsmdp.solvers.criteria.static._quantile import solve_quantile
 from rsmdp.solvers.criteria.static._shortfall import solve_shortfall
@@ -99,28 +96,25 @@ class Static(Criterion):
     risk, risk_in_words = "whole return", " of the whole return (static, not nested)"
     stationary = False
 
-    def on(self, model: Any) -> Any:
+    def on(self, model: Model) -> "Static":
         """With neither a horizon nor a discount, plan for the longest episode."""
-        criterion = super().on(model)
-        return (
-            Static(longest_episode(model), 1.0)
-            if self.horizon is None and self.discount == 1
-            else criterion
-        )
+        super().on(model)  # This refuses the kinds of model that have no whole return.
+        if self.horizon is None and self.discount == 1:
+            return Static(longest_episode(as_mdp(model)), 1.0)
+        return self
 
     def describe(self, mdp: MDP) -> str:
-        horizon, discount = self.horizon, self.discount
-        return (Discounted(discount) if horizon is None else Horizon(horizon, discount)).describe(
-            mdp
-        )
+        return nested_criterion(self.horizon, self.discount).describe(mdp)
 
     def check_measure(self, measure: MeasureLike) -> RiskMeasure:
         return as_measure(measure)
 
-    def solve(self, model: ModelLike, measure: MeasureLike, **options: Any) -> StaticSolution:
+    def solve(self, model: ModelLike, measure: MeasureLike, **options: Option) -> StaticSolution:
         return solve_static(model, measure, **self.flags, **options)
 
-    def evaluate(self, mdp: MDP, policy: Policy, measure: MeasureLike, **options: Any) -> Any:
+    def evaluate(
+        self, mdp: MDP, policy: Policy, measure: MeasureLike, **options: Option
+    ) -> StaticSolution:
         policy.require_steps(self.horizon)
         if policy.is_stationary and _can_optimise(as_measure(measure)):
             return super().evaluate(mdp, policy, measure, **options)
@@ -129,13 +123,17 @@ class Static(Criterion):
     def _policy_field(self, policy: Policy) -> StaticPolicy:
         return replace(policy.plan(), horizon=self.horizon, discount=self.discount)
 
-    def _tilt(self, mdp: MDP, measure: RiskMeasure, solution: Any, time: int) -> BellmanStep:
+    def _tilt(
+        self, mdp: MDP, measure: RiskMeasure, solution: StaticSolution, time: int
+    ) -> BellmanStep:
         """There is no value by state, so a few steps of the nested problem stand in for one."""
-        if (aversion := solution.aversion or aversion_of(measure)) is not None:
+        aversion = solution.aversion or aversion_of(measure)
+        if aversion is not None:
             measure = Entropic(aversion=aversion * self.discount**time)
         elif not (measure.monotone and measure.cash_additive):
             measure = Expectation()
-        operator, later = bellman_operator(measure, with_sink(mdp._table)), np.zeros(mdp.n_states)
+        operator = bellman_operator(measure, with_sink(table_of(mdp)))
+        later = np.zeros(mdp.n_states)
         steps = min(_STEPS_AHEAD, (self.horizon or _STEPS_AHEAD + 1) - time - 1)
         for stage in backward_induction(lambda _: operator, later, steps, self.discount):
             later = self.discount * stage.value
@@ -157,11 +155,16 @@ class Static(Criterion):
         if resolution is not None:
             resolution = check_count("resolution", resolution, LEAST_RESOLUTION)
         # A horizon so far away that it changes no digit is treated as none, at this cost.
-        beyond, planned = 0.0, horizon
-        if horizon and discount < 1 and (weight := discount ** min(horizon, 2**62)) < EPS**2:
-            beyond, planned = 2 * weight * mdp._table.largest_reward / (1 - discount), None
+        table = table_of(mdp)
+        last_weight = discount ** min(horizon or 0, 2**62)
+        planned = horizon
+        beyond = 0.0
+        if last_weight < EPS**2:
+            planned = None
+            beyond = 2 * last_weight * table.largest_reward / (1 - discount)
+
         with Monitor(progress=progress) as monitor:
-            problem = StaticProblem(mdp._with_table(mdp._table), planned, discount, tol, monitor)
+            problem = StaticProblem(with_table(mdp, table), planned, discount, tol, monitor)
             if policy is None:
                 best = _dispatch(problem, measure, resolution, progress)
             else:

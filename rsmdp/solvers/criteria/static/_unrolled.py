@@ -78,11 +78,6 @@ class Unrolled:
         """The table that the rows belong to."""
         return table_of(self.problem.mdp)
 
-    # FORWARDER
-    @property
-    def beyond(self) -> float:
-        return self.unplanned_length
-
     @property
     def n_steps(self) -> int:
         return len(self.time_ptr) - 1
