@@ -18,7 +18,7 @@ _STATES_LISTED = 6
 
 
 def until_time_passes(model: HasModelInternals, instant: Bools, restarts: bool) -> Table:
-    """Return the table in which each row that takes time terminates. Nothing is paid.
+    """Return the table in which each row that takes time terminates.
 
     If the process ``restarts``, termination leads back to the start, which takes no time.
     """
@@ -28,12 +28,8 @@ def until_time_passes(model: HasModelInternals, instant: Bools, restarts: bool) 
         table, _ = restarting(table, record.initial, shared=True)
     takes_time = np.zeros(table.n_rows, bool)
     takes_time[: len(instant)] = ~instant
-    return replace(
-        table,
-        row_reward=np.zeros(table.n_rows),
-        outcome_reward=np.empty(0),
-        terminated=table.terminations() | np.repeat(takes_time, np.diff(table.row_ptr)),
-    )
+    ends = table.terminations() | np.repeat(takes_time, np.diff(table.row_ptr))
+    return replace(table, terminated=ends)
 
 
 def check_time_passes(model: HasModelInternals, instant: Bools, restarts: bool = False) -> None:

@@ -77,6 +77,14 @@ def folded(model, policy, a):
     return generator, mean_flow[~instant], entering
 
 
+def explodes(model, policy, a):
+    """Whether the tilted weights of the instant steps sum to infinity."""
+    o = model.to_outcomes()
+    instant = model.instant[np.arange(model.n_states), policy]
+    weights = oracles.matrices(model, policy)(o.rate * np.exp(-a * o.reward))
+    return np.abs(np.linalg.eigvals(weights * instant[:, None])).max() >= 1
+
+
 def gains(model, policy, a):
     generator, mean_flow, entering = folded(model, policy, a)
     size = len(generator)
@@ -111,13 +119,51 @@ def discounted(model, policy, discount):
 def test_against_enumeration(cycles, family, seeds):
     for seed in seeds:
         model = random_automaton(seed, family, cycles)
-        for a in [0] if cycles else [0, 0.3, -0.7]:
+        for a in (0, 0.3, -0.7):
+            if any(explodes(model, each, a) for each in oracles.policies(model)):
+                continue
             solution = rsmdp.solve_average(model, Entropic(aversion=a))
             best = np.max([gains(model, each, a) for each in oracles.policies(model)], axis=0)
             assert_encloses(solution, best, gains(model, solution.policy, a))
         solution = rsmdp.solve_discounted(model, discount=0.8)
         best = np.max([discounted(model, each, 0.8) for each in oracles.policies(model)], axis=0)
         assert_encloses(solution, best, discounted(model, solution.policy, 0.8))
+
+
+def totals(model, policy, a):
+    """Solve for the mean of ``exp(−a · total)``. Where that is infinite, return None."""
+    o, size = model.to_outcomes(), model.n_states
+    if not a:
+        return discounted(model, policy, 1)
+    own, moves = policy[o.state] == o.action, np.zeros((size, size))
+    weights = o.rate * own * np.exp(-a * o.reward)
+    np.add.at(moves, (o.state, o.next_state), weights * ~o.terminated)
+    leaving = np.bincount(o.state, o.rate * own) + a * o.reward_rate[np.arange(size), policy]
+    if leaving.min() <= 0 or np.abs(np.linalg.eigvals(moves / leaving[:, None])).max() >= 1:
+        return None
+    ending = np.bincount(o.state, weights * o.terminated)
+    return -np.log(np.linalg.solve(np.diag(leaving) - moves, ending)) / a
+
+
+@pytest.mark.parametrize(
+    "seeds", [range(1), pytest.param(range(1, 40), marks=pytest.mark.exhaustive)]
+)
+@pytest.mark.parametrize("family", discrete.FAMILIES)
+def test_totals_against_enumeration(family, seeds):
+    for seed in seeds:
+        model = random_automaton(seed, family, cycles=True)
+        # Every action with rates also ends the process, at rate 3.
+        o = model.to_outcomes()
+        state, action = np.nonzero(model.available & ~model.instant)
+        ends = np.broadcast_arrays(state, action, state, 3, 0, True, False)
+        jumps = *o[:5], o.terminated, model.instant[o.state, o.action]
+        *columns, terminated, instant = map(np.append, jumps, ends)
+        model = TimedMDP.from_rates(*columns, o.reward_rate, terminated, instant=instant)
+        for a in (0, 0.1, -0.1):
+            values = [totals(model, each, a) for each in oracles.policies(model)]
+            if all(each is not None for each in values):
+                solution = rsmdp.solve_total(model, Entropic(aversion=a))
+                assert_encloses(solution, np.max(values, axis=0), totals(model, solution.policy, a))
 
 
 @pytest.mark.parametrize("a", [0, 1e-9, 0.2, 1, -0.5])
@@ -156,6 +202,54 @@ def test_the_total_of_retries(a):
     solution = rsmdp.solve_total(RETRIES, Entropic(aversion=a))
     assert solution.lower[0] <= truth <= solution.upper[0]
     assert solution.value[0] == pytest.approx(truth, rel=1e-8)
+
+
+@pytest.mark.parametrize("a", [0, 0.1, 0.287, -2])
+def test_retries_in_the_long_run(a):
+    """Each piece of work ends with the cost of the tries for the next."""
+    truth = -3 - 2 * ((0.25 / (math.exp(-a) - 0.75) - 1) / a if a else 4)
+    solution = rsmdp.solve_average(RETRIES, Entropic(aversion=a))
+    assert_encloses(solution, np.full(2, truth), truth)
+
+
+def test_retries_that_are_worth_minus_infinity():
+    with pytest.raises(ModelError, match=r"state 0 leads to a cycle that takes no time"):
+        rsmdp.solve_average(RETRIES, "entropic:0.3")
+
+
+def stiff_ring(size, instant):
+    """A tour of fast and slow stays, each of which may end in a jump home."""
+    random = np.random.default_rng(size)
+    here = np.arange(size)
+    at_once = instant & (here % 3 == 1)
+    rate = np.where(at_once, 0.5, 10 ** random.uniform(-2, 2, size))
+    ahead = np.column_stack([here + 1, np.where(at_once, here + 2, 0)]) % size
+    ends = np.column_stack([here == size - 1, np.zeros(size, bool)])
+    return TimedMDP.from_rates(
+        here.repeat(2),
+        0,
+        ahead.ravel(),
+        rate.repeat(2),
+        random.normal(size=2 * size),
+        random.normal(size=size),
+        ends.ravel(),
+        initial=5,
+        instant=at_once.repeat(2),
+    )
+
+
+@pytest.mark.parametrize("instant", [False, True])
+def test_a_large_stiff_model_takes_few_sweeps(instant):
+    model = stiff_ring(1002, instant)
+    generator, mean_flow, _ = folded(model, np.zeros(1002, int), 0)
+    generator[:, 0] = 1
+    truth = np.linalg.solve(generator, mean_flow)[0]
+    solution = rsmdp.solve_average(model)
+    assert_encloses(solution, np.full(1002, truth), truth)
+    assert solution.iterations < 150
+    assert len(solution.history) in (0, solution.iterations)
+    assert rsmdp.verify(model, None, solution)
+    assert rsmdp.solve_average(model, max_iterations=12, strict=False).iterations <= 12
 
 
 def test_simulation_and_environments_spend_no_time_on_an_instant_action():

@@ -10,7 +10,7 @@ import numpy as np
 
 from rsmdp._core import Floats, Ints, ModelError, Table, kernel, ordered_components, pointers
 from rsmdp._labels import Names
-from rsmdp.measures import RiskMeasure
+from rsmdp.measures import Expectation, RiskMeasure
 from rsmdp.model import (
     TimedMDP,
     assemble_model,
@@ -20,18 +20,20 @@ from rsmdp.model import (
     until_time_passes,
     with_durations,
 )
+from rsmdp.solutions import TotalSolution
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria._nested import Options
-from rsmdp.solvers.criteria.timed._durations import gains_by_charges
+from rsmdp.solvers.criteria.timed._durations import ChargedOutcomes, gains_by_charges
 from rsmdp.solvers.criteria.timed._estimate import Estimate
 from rsmdp.solvers.criteria.timed._gains import TimedGains
 from rsmdp.solvers.criteria.timed._model import instant_rows_of
+from rsmdp.solvers.criteria.timed._roots import GainBounds
 from rsmdp.solvers.criteria.timed._uniformisation import power_of_two, slowest_clocks, uniformised
 from rsmdp.solvers.criteria.total import solve_total
 from rsmdp.solvers.operators import aversion_of
 
-# The number of steps only limits a slope, so two digits of it are enough.
-_COUNTING_TOL = 0.01
+# The totals until time passes only limit a search, so two digits of them are enough.
+_ROUGH_TOL = 0.01
 
 
 def gains_per_tick(
@@ -55,13 +57,18 @@ def gains_per_tick(
     row_durations = np.where(instant_rows_of(model), 0.0, clock / clocks)
     durations = np.repeat(row_durations, np.diff(table_of(ticks).row_ptr))
     timed = with_durations(ticks, durations)
-    return gains_by_charges(timed, measure, tolerance, options, most_steps, estimate.gain / clock)
+    problem = ChargedOutcomes(
+        timed, measure, options, most_steps, first_charge=estimate.gain / clock
+    )
+    if most_steps < np.inf:
+        return gains_by_charges(problem, tolerance)
+    return gains_by_charges(problem, tolerance, _crude_bounds(model, measure, table_of(ticks)))
 
 
 def most_steps_to_a_tick(model: TimedMDP, aversion: float) -> float:
     """Bound how many steps pass on average until one has taken time, counting restarts.
 
-    Under risk that must hold however the probabilities are tilted, so no instant row may repeat.
+    Under risk that must hold however the probabilities are tilted, so a cycle makes it infinite.
     """
     instant = instant_rows_of(model)
     if not instant.any():
@@ -78,22 +85,40 @@ def most_steps_to_a_tick(model: TimedMDP, aversion: float) -> float:
 
     check_time_passes(model, instant, restarts=True)
     if aversion:
-        on_cycle = order[np.isinf(steps[order]) & (order < model.n_states)][0]
+        return np.inf
+    counting = replace(table, row_reward=np.ones(table.n_rows), outcome_reward=np.empty(0))
+    return float(_rough_totals(model, counting, Expectation()).upper.max())
+
+
+def _crude_bounds(model: TimedMDP, measure: RiskMeasure, ticks: Table) -> GainBounds:
+    """Bound the gains per tick by what can be earned from one tick to the next.
+
+    Take as the bias each state's best total until time passes. No instant row improves on that, and
+    a tick's residual is at most its reward and the span of those totals.
+    """
+    table = until_time_passes(model, instant_rows_of(model), restarts=True)
+    totals = _rough_totals(model, table, measure)
+    sizes = np.maximum(-totals.lower, totals.upper)
+    unbounded = ~np.isfinite(sizes[: model.n_states])
+    if unbounded.any():
         raise ModelError(
-            f"{names_of(model).state(int(on_cycle))} is on a cycle that takes no time. Chance is "
-            "sure to leave it, which is enough for the mean and for solve_total, but not for the "
-            "long run under risk. Give one of its actions rates"
+            f"{names_of(model).state(int(unbounded.argmax()))} leads to a cycle that takes no "
+            f"time, and under {measure!r} the rewards of going round it add up to no finite "
+            "value. Bring the aversion closer to 0, or give one of the cycle's actions rates"
         )
-    return _most_expected_steps(model, table)
+
+    # Twice as much leaves room for a solve to improve on it, and so to give a policy.
+    most = 2 * (2 * sizes.max() + ticks.largest_reward)
+    policy = table.row_action[table.state_ptr[: model.n_states]].astype(np.int64)
+    return GainBounds(np.full(model.n_states, -most), np.full(model.n_states, most), policy)
 
 
-def _most_expected_steps(model: TimedMDP, table: Table) -> float:
-    """Bound the mean number of steps until ``table`` terminates, from any state by any policy."""
+def _rough_totals(model: TimedMDP, table: Table, measure: RiskMeasure) -> TotalSolution:
+    """Solve a table of `until_time_passes`, which may have one more state for the restart."""
     size = table.n_states
-    counting = replace(table, row_reward=np.ones(table.n_rows))
     names = Names(range(size), names_of(model).actions)
-    steps = assemble_model(counting, names, np.full(size, 1 / size))
-    return float(solve_total(steps, tol=_COUNTING_TOL, strict=False, progress=False).upper.max())
+    mdp = assemble_model(table, names, np.full(size, 1 / size))
+    return solve_total(mdp, measure, tol=_ROUGH_TOL, strict=False, progress=False)
 
 
 @kernel

@@ -45,7 +45,7 @@ class _EndComponents(NamedTuple):
 
 
 @dataclass
-class _ChargedOutcomes(ChargedModel):
+class ChargedOutcomes(ChargedModel):
     """If ``components`` are given, no row may be taken that leaves one."""
 
     components: _EndComponents | None = None
@@ -92,22 +92,19 @@ def gains_by_durations(
 ) -> TimedGains:
     """Enclose the gains per unit of time of a model with durations."""
     check_durations(model, durations_of(model), restarts=True)
-    return gains_by_charges(model, measure, tolerance, options, most_steps_until_time_passes(model))
+    problem = ChargedOutcomes(model, measure, options, most_steps_until_time_passes(model))
+    return gains_by_charges(problem, tolerance)
 
 
 def gains_by_charges(
-    model: TimedMDP,
-    measure: RiskMeasure,
-    tolerance: Tolerance,
-    options: Options,
-    most_steps: float,
-    first_charge: float = 0.0,
+    problem: ChargedOutcomes, tolerance: Tolerance, known: GainBounds | None = None
 ) -> TimedGains:
-    """Do so for a model in which, on average, one step in ``most_steps`` or fewer takes time."""
-    problem = _ChargedOutcomes(model, measure, options, most_steps, first_charge=first_charge)
+    """Search for the gains. Under risk it needs ``known`` bounds if ``most_steps`` is infinite."""
+    model = problem.model
+    measure = problem.measure
     if aversion_of(measure):
         one_group = np.zeros(model.n_states, int)
-        bounds = find_roots(problem, one_group, tolerance)
+        bounds = find_roots(problem, one_group, tolerance, known)
     else:
         bounds = _neutral_gains(problem, tolerance)
 
@@ -124,7 +121,7 @@ def gains_by_charges(
     )
 
 
-def _neutral_gains(problem: _ChargedOutcomes, tolerance: Tolerance) -> GainBounds:
+def _neutral_gains(problem: ChargedOutcomes, tolerance: Tolerance) -> GainBounds:
     """Find the gain of each end component, and then the best way into them."""
     table = table_of(problem.model)
     restarting, _ = with_restart(table, problem.model.initial, Expectation())
@@ -149,7 +146,7 @@ def _neutral_gains(problem: _ChargedOutcomes, tolerance: Tolerance) -> GainBound
 
 
 def _choose_components(
-    problem: _ChargedOutcomes,
+    problem: ChargedOutcomes,
     restarting: Table,
     components: _EndComponents,
     within: GainBounds,
@@ -187,7 +184,7 @@ def _choose_components(
 def _bias(model: TimedMDP, measure: RiskMeasure, bounds: GainBounds) -> Floats:
     """Return the policy's bias: that of the discrete model in which each state pays its gain."""
     chain = following(model, bounds.policy)
-    problem = _ChargedOutcomes(chain, measure, Options(progress=False))
+    problem = ChargedOutcomes(chain, measure, Options(progress=False))
     table = problem.charged_table((bounds.lower + bounds.upper) / 2, round_up=False)
     if aversion_of(measure):
         rank = gain_groups(bounds.lower, bounds.upper)[table.sources()]

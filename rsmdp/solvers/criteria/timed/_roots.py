@@ -3,7 +3,7 @@
 Charge ``g`` for each unit of time. The discrete gain ``h(g)``, per step, then falls as ``g`` rises,
 and is 0 at the gain per unit of time. Its slope is a mean time of a step, which lies between known
 limits, so each solve bounds the root on both sides. Under an entropic measure that holds for every
-state, since one class decides each gain.
+state, since one class decides each gain. If the least slope is 0, a solve bounds one side only.
 """
 
 from abc import ABC, abstractmethod
@@ -31,6 +31,8 @@ _STALLED = 0.9
 _MOST_STALLS = 4
 # One solve in this many bisects, so that the bracket closes even if the secant steps creep.
 _BISECT_EVERY = 4
+# Where a step may take no time at all, the search still expects this share of the longest.
+_LEAST_LIKELY_SLOPE = 1e-4
 
 
 class GainBounds(NamedTuple):
@@ -116,7 +118,8 @@ def find_roots(
         guess = np.full(size, problem.first_charge)
     else:
         guess = (known.lower + known.upper) / 2
-    search = ChargeSearch(known.lower, known.upper, np.full(size, longest), (shortest, longest))
+    slopes = shortest or _LEAST_LIKELY_SLOPE * longest, longest
+    search = ChargeSearch(known.lower, known.upper, np.full(size, longest), slopes)
     policy = known.policy
     stalls = np.zeros(size, int)
     solves = 0
@@ -158,8 +161,11 @@ def _bounds_on_root(
     charge: Floats, h: Bounded[Floats], shortest: float, longest: float
 ) -> tuple[Floats, Floats]:
     """Enclose ``charge + h / slope`` for slopes from ``shortest`` to ``longest``, with rounding."""
-    least = h.lower / np.where(h.lower > 0, longest, shortest) * (1 - 4 * EPS * np.sign(h.lower))
-    most = h.upper / np.where(h.upper > 0, shortest, longest) * (1 + 4 * EPS * np.sign(h.upper))
+    with np.errstate(divide="ignore"):
+        least = h.lower / np.where(h.lower >= 0, longest, shortest)
+        most = h.upper / np.where(h.upper > 0, shortest, longest)
+    least *= 1 - 4 * EPS * np.sign(least)
+    most *= 1 + 4 * EPS * np.sign(most)
     rounding = EPS * np.abs(charge)
     return charge + least - rounding, charge + most + rounding
 
