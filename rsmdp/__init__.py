@@ -15,7 +15,7 @@ _EXPORTS = {
         ProportionalHazard RiskMeasure Spectral UtilityShortfall ValueAtRisk WorstCase WorstOf
         WorstScenario check_axioms parse_measure
     """,
-    "policies": "MixedPolicy PolicyRun StaticPolicy",
+    "policies": "ByLabel MixedPolicy PolicyRun StaticPolicy",
     "model": "MDP Intervals KullbackLeibler Outcome Outcomes RateOutcomes Structure TimedMDP "
     "AutomatonOutcomes ShardedMDP TimedOutcomes TotalVariation",
     "trees": "BinomialLattice Consistency Reversal ScenarioTree Stability Violation Violations",
@@ -29,7 +29,7 @@ _EXPORTS = {
         solve_discounted solve_horizon solve_static solve_total verify worst_case_model
         constrained_frontier expected_costs solve_constrained
     """,
-    "gym": "MDPEnv MDPVectorEnv",
+    "gym": "FeatureObservation MDPEnv MDPVectorEnv ReturnObservation",
     "io": "load read read_csv save write_csv",
     "simulation": "ReturnDistribution Simulation return_distribution simulate",
     "stats": "",
@@ -41,6 +41,7 @@ _SUBPACKAGES = [name for name in _EXPORTS if name != "_core"]
 _HOMES = {name: home for home, names in _EXPORTS.items() for name in names.split()}
 
 if _typing.TYPE_CHECKING:
+    from rsmdp import gym as gym
     from rsmdp import learning as learning
     from rsmdp import plots as plots
     from rsmdp import stats as stats

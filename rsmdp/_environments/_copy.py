@@ -55,7 +55,7 @@ class EnvCopy:
     """
 
     def __init__(self, layers: list[Layer]) -> None:
-        self.layers = _copy_layers(layers)
+        self.layers = copy_layers(layers)
         self._first_state = first_index(layers, "observation_space")
         self._first_action = first_index(layers, "action_space")
         self._n_envs = layers[-1].num_envs if _is_vector(layers[-1]) else None
@@ -137,14 +137,21 @@ class EnvCopy:
 
 @contextmanager
 def private_copy(layers: list[Layer]) -> Iterator[EnvCopy]:
-    """Yield a copy. Meanwhile the global generators are seeded, and what is printed is dropped."""
+    """Yield a copy, to be played `quietly`."""
+    with quietly():
+        yield EnvCopy(layers)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Seed the global generators for a while, and meanwhile drop what is printed."""
     with _globals_lock, redirect_stdout(io.StringIO()):
         python_state = random.getstate()
         numpy_state = np.random.get_state()  # noqa: NPY002 (older environments draw from it)
         try:
             random.seed(0)
             np.random.seed(0)  # noqa: NPY002
-            yield EnvCopy(layers)
+            yield
         finally:
             random.setstate(python_state)
             np.random.set_state(numpy_state)  # noqa: NPY002
@@ -154,7 +161,7 @@ def _is_vector(env: Layer) -> bool:
     return any(kind.__name__ == "VectorEnv" for kind in type(env).__mro__)
 
 
-def _copy_layers(layers: list[Layer]) -> list[Layer]:
+def copy_layers(layers: list[Layer]) -> list[Layer]:
     """Copy each layer that can matter, attribute by attribute, with rendering turned off.
 
     `copy.deepcopy` alone would keep the wrappers that record, build an ``EzPickle`` anew from its

@@ -30,6 +30,8 @@ from rsmdp.model import (
 Entries: TypeAlias = dict[str, Any]
 
 METADATA: Entries = {"render_modes": ["ansi"], "render_fps": 4}
+#: ``info["action_taken"]`` after a reset.
+NO_ACTION = -1
 
 
 class MDPEnv(gymnasium.Env[int, int]):
@@ -44,6 +46,8 @@ class MDPEnv(gymnasium.Env[int, int]):
 
     For a `TimedMDP` a step lasts until the next jump. ``info["duration"]`` is the time that it
     took, and ``info["elapsed"]`` the time since the reset.
+
+    `reset` gives the same keys as `step`, with −1 for the action and 0 for the costs and times.
 
     Args:
         mdp: The model.
@@ -79,6 +83,10 @@ class MDPEnv(gymnasium.Env[int, int]):
     def _sampler(self) -> Sampler:
         return Sampler(self.mdp)
 
+    @cached_property
+    def _extra_names(self) -> list[str]:
+        return extra_names(self.mdp)
+
     @property
     def P(self) -> Mapping[int, dict[int, list[Outcome]]]:
         """``P[state][action]`` lists (probability, next state, reward, terminated).
@@ -106,7 +114,10 @@ class MDPEnv(gymnasium.Env[int, int]):
             self.state = self._sampler.start(self.np_random.random())
         self._last_step = None
         self._elapsed = 0.0
-        return self.state, {"action_mask": self._sampler.mask(self.state)}
+        info = {"action_mask": self._sampler.mask(self.state), "action_taken": NO_ACTION}
+        if self._has_extras:
+            info.update(dict.fromkeys(self._extra_names, 0.0))
+        return self.state, info
 
     def step(self, action: int) -> tuple[int, float, bool, bool, Entries]:
         """Draw one outcome of ``action``."""
@@ -185,6 +196,15 @@ class _ToyTextTable(Mapping[int, dict[int, list[Outcome]]]):
 
     def __len__(self) -> int:
         return self._mdp.n_states
+
+
+def extra_names(mdp: Model) -> list[str]:
+    """Return the keys of the further costs or times in a step's ``info``."""
+    no_outcomes = np.empty(0, np.int64)
+    names = list(internals(mdp).draw_extras(no_outcomes, np.random.default_rng(0)).info)
+    if isinstance(mdp, TimedMDP):
+        names.append("elapsed")
+    return names
 
 
 def _index_space(count: int) -> Space[Any]:

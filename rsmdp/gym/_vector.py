@@ -11,7 +11,7 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
 from rsmdp._core import Bools, Floats, Ints, check_count, check_seed
-from rsmdp.gym._env import METADATA, Entries, check_render_mode, state_text
+from rsmdp.gym._env import METADATA, NO_ACTION, Entries, check_render_mode, extra_names, state_text
 from rsmdp.gym._sampling import Sampler
 from rsmdp.model import MDP, ModelLike, TimedMDP, as_model, internals, table_of
 
@@ -106,6 +106,12 @@ class MDPVectorEnv(VectorEnv[Ints, ArrayLike, np.ndarray]):
         self._elapsed[chosen] = 0
         self._finished[chosen] = False
         info = {"action_mask": self._sampler.masks(states), "_action_mask": chosen}
+        # These keys are those of a step. No copy has taken one, so none is marked as having them.
+        info["action_taken"] = np.where(chosen, NO_ACTION, 0)
+        info["_action_taken"] = np.zeros(self.num_envs, bool)
+        for name in extra_names(self.mdp) if self._has_extras else ():
+            info[name] = np.zeros(self.num_envs)
+            info[f"_{name}"] = np.zeros(self.num_envs, bool)
         return states.copy(), info
 
     def step(self, actions: ArrayLike) -> tuple[Ints, Floats, Bools, Bools, Entries]:
@@ -132,7 +138,7 @@ class MDPVectorEnv(VectorEnv[Ints, ArrayLike, np.ndarray]):
             self._restart(states, waiting)
             rewards[waiting] = 0
             terminated[waiting] = False
-            taken[waiting] = 0
+            taken[waiting] = NO_ACTION
         truncated = self._steps_taken >= (self.max_episode_steps or np.inf)
         self._finished = terminated | truncated
         if self.autoreset_mode is AutoresetMode.SAME_STEP and self._finished.any():
@@ -194,6 +200,7 @@ class MDPVectorEnv(VectorEnv[Ints, ArrayLike, np.ndarray]):
             final_info[f"_{name}"] = done.copy()
             info[name][done] = 0
             info[f"_{name}"] = ~done
+        info["action_taken"][done] = NO_ACTION
 
         info.update(
             final_obs=final_obs, _final_obs=done, final_info=final_info, _final_info=done.copy()

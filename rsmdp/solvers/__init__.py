@@ -12,6 +12,7 @@ from rsmdp.solvers.criteria import (
     MAX_EPISODE_STEPS,
     USUAL_ATOMS,
     AnySolution,
+    Constrained,
     Criterion,
     Episodes,
     Option,

@@ -22,6 +22,8 @@ def certain():
 
 def assert_same(ours, theirs):
     if isinstance(theirs, dict):
+        if "action_taken" in theirs:  # Ours marks only the copies that took an action.
+            theirs["_action_taken"] &= theirs["action_taken"] != -1
         for key in theirs:
             assert_same(ours[key], theirs[key])
         for key in ours.keys() - theirs.keys():

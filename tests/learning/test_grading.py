@@ -72,7 +72,9 @@ def test_value_and_regret_of_the_coin(criterion, steps):
 def test_discounted_and_the_default_measure():
     result = grade([0], GAMBLE, discount=0.9)
     assert (result.value, result.optimum, result.regret) == pytest.approx((10, 15, 5))
-    assert repr(result) == "Grade(Expectation(), value 10, optimum 15, regret 5)"
+    assert repr(result) == (
+        "Grade(Expectation(), nested, discount 0.9, value 10, optimum 15, regret 5)"
+    )
 
 
 def test_a_random_choice_counts_as_risk():

@@ -10,6 +10,7 @@ from rsmdp.solvers.criteria._steps import listed_steps, measure_at
 from rsmdp.solvers.criteria._variants import VARIANTS
 from rsmdp.solvers.criteria.average import PolicyStatistics, policy_statistics, solve_average
 from rsmdp.solvers.criteria.constrained import (
+    Constrained,
     constrained_frontier,
     evaluate_mixture,
     expectations,

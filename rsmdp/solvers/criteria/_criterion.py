@@ -123,6 +123,10 @@ class Criterion(ABC):
         """Return the measure, provided that a policy can be evaluated under it."""
         return solvable_measure(measure)
 
+    def can_optimise(self, measure: MeasureLike) -> bool:
+        """Whether its solver takes this measure, given that a policy can be evaluated under it."""
+        return True
+
     def read_policy(self, source: PolicyLike, mdp: Model, env: object = None) -> Policy:
         """Read a user's policy, as one for this criterion's number of steps."""
         return read_policy(source, mdp, self.flags.get("horizon", math.inf), env=env)

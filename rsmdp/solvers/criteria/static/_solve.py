@@ -109,6 +109,10 @@ class Static(Criterion):
     def check_measure(self, measure: MeasureLike) -> RiskMeasure:
         return as_measure(measure)
 
+    def can_optimise(self, measure: MeasureLike) -> bool:
+        parsed = as_measure(measure)
+        return type(parsed) is ValueAtRisk or _can_optimise(parsed)
+
     def solve(self, model: ModelLike, measure: MeasureLike, **options: Option) -> StaticSolution:
         return solve_static(model, measure, **self.flags, **options)
 
