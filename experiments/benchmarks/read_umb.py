@@ -88,7 +88,9 @@ def main(argv: Sequence[str] | None = None) -> None:
             paths = sorted(path for each in args.folders for path in each.glob("*.umb"))
             if not paths:
                 sizes = [20] if args.quick else [100, 400]
-                paths = [write_grid(Path(folder), n, named) for n in sizes for named in (False, True)]
+                paths = [
+                    write_grid(Path(folder), n, named) for n in sizes for named in (False, True)
+                ]
             ratios = np.array([compare(path, 1 if args.quick else ROUNDS) for path in paths])
     finally:
         rsmdp.set_num_threads(threads)

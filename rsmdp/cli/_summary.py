@@ -178,7 +178,7 @@ def _plan(policy: Policy, model: Model) -> list[str]:
 
 def _mixture(policy: Policy, model: Model) -> list[str]:
     """List the first decisions of each plan that the policy draws among."""
-    lines = []
+    lines: list[str] = []
     for number, (weight, part) in enumerate(policy.parts, 1):
         if not len(part.rules):
             return [*lines, "", _NO_DECISION]

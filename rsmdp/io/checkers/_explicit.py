@@ -42,7 +42,7 @@ class Explicit:
         labels: The states that carry each label.
         rewards: Reads each reward structure, by its name.
         reward_aliases: Other names, such as its number, for some of those.
-        variables: The names of the state variables, which ``valuations`` gives for each state.
+        variables: The names of the state variables, whose distinct ``valuations`` label the states.
         advice_on_sums: What to say if the probabilities of a choice do not sum to 1.
     """
 

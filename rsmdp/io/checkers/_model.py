@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from rsmdp._core import Bools, Floats, Graph, ModelError, Table
-from rsmdp._labels import Labels, Names, unless_default
+from rsmdp._labels import Labels, Names, some, unless_default
 from rsmdp.io._labels import typed_start
 from rsmdp.io.checkers._explicit import Explicit, Rewards
 from rsmdp.io.checkers._layout import lay_out
@@ -52,7 +52,8 @@ def model_of_explicit(explicit: Explicit, question: Question) -> AnyModel:
             "about one reward at a time"
         )
 
-    explicit = _with_usable_variables(explicit)
+    if len(set(explicit.variables)) < len(explicit.variables):
+        raise ModelError(f"the state variables {some(explicit.variables)} repeat a name")
     start = _start(explicit, question)
     rewards = objective(explicit, question)
     for name in listed(question.costs):
@@ -60,14 +61,6 @@ def model_of_explicit(explicit: Explicit, question: Question) -> AnyModel:
             explicit, rewards, start = _with_chance_of(name, explicit, question, rewards, start)
     with np.errstate(all="ignore"):  # What is not finite is refused with the model.
         return _Builder(explicit, question, rewards).model(start)
-
-
-def _with_usable_variables(explicit: Explicit) -> Explicit:
-    """Forget the variables unless they have names of their own, and tell all states apart."""
-    have_own_names = 0 < len(set(explicit.variables)) == len(explicit.variables)
-    if have_own_names and len(set(explicit.valuations)) == explicit.n_states:
-        return explicit
-    return replace(explicit, variables=(), valuations=())
 
 
 def _names(explicit: Explicit, actions: Labels, minimize: bool) -> Names:

@@ -280,7 +280,10 @@ def _storm_labels(text: Text) -> "dict[str, array[int]]":
 
 
 def _valuations(text: Text, n_states: int) -> tuple[list[str], list[Hashable]]:
-    """Read a line with the variables' names, then a state and their values a line."""
+    """Read a line with the variables' names, then a state and their values a line.
+
+    There are none unless they tell all states apart.
+    """
     variables: list[str] = []
     labels: list[Hashable] = []
 
@@ -298,4 +301,4 @@ def _valuations(text: Text, n_states: int) -> tuple[list[str], list[Hashable]]:
     read_each(_lines(text), read)
     if len(labels) != n_states:
         raise ModelError(f"it lists {len(labels):,} states, but the model has {n_states:,}")
-    return variables, labels
+    return (variables, labels) if len(set(labels)) == n_states else ([], [])

@@ -20,6 +20,7 @@ _DTYPES = {
     ("uint", 32): "<u4",
 }
 _WORD_BITS = 64
+_DIGEST_FACTOR = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, which mixes well.
 
 
 class NumberType(NamedTuple):
@@ -87,18 +88,28 @@ def record_bytes(fields: list[Json]) -> int:
 
 
 def valuations_of(fields: list[Json], records: np.ndarray) -> tuple[list[str], list[Hashable]]:
-    """Return the variables' names, and each state's values from its row of bytes."""
+    """Return the variables' names, and each state's values from its row of bytes.
+
+    There are none unless they tell all states apart.
+    """
     names = []
     columns = []
+    digests = np.zeros(len(records), np.uint64)
     start = 0
     for field in fields:
         if "padding" not in field:
             names.append(str(field["name"]))
-            columns.append(_values(field, _bit_field(records, start, _width(field))))
+            words = _bit_field(records, start, _width(field))
+            columns.append(_values(field, words))
+            digests = digests * _DIGEST_FACTOR + words
         start += _width(field)
-    if len(columns) == 1:
-        return names, columns[0]
-    return names, list(zip(*columns, strict=True))
+
+    valuations: list[Hashable] = columns[0]
+    if len(columns) > 1:
+        valuations = list(zip(*columns, strict=True))
+    # Sorting digests is ten times as quick as a set of tuples, and nearly always settles it.
+    are_distinct = np.diff(np.sort(digests)).all() or len(set(valuations)) == len(valuations)
+    return (names, valuations) if are_distinct else ([], [])
 
 
 def _type_of(variable: Json) -> Json:
