@@ -13,7 +13,18 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from rsmdp._core import Bools, ConvergenceError, Floats, Graph, Ints, Table, scattered
+from rsmdp._core import (
+    Bools,
+    ConvergenceError,
+    Floats,
+    Graph,
+    Ints,
+    Table,
+    inlined_kernel,
+    kernel,
+    ordered_components,
+    scattered,
+)
 from rsmdp.model import with_sink
 from rsmdp.solvers.linalg import LinearSolver, assemble, bicgstab, bordered, eliminate
 from rsmdp.solvers.operators import Blocks
@@ -22,6 +33,12 @@ from rsmdp.solvers.operators import Blocks
 _ACCURACY = 1e-14
 # Up to this many states a direct solve is quicker than power iteration.
 _FEW_STATES = 200
+# From this many on, a chain is first cut into its components. Those up to this size are solved as
+# dense matrices.
+_MANY_STATES = 5000
+_SMALL_COMPONENT = 48
+# A larger one gets at most this many Gauss–Seidel passes before a linear solve.
+_MOST_PASSES = 200
 # Power iteration takes at most this many steps. After the first few, each must shrink the error by
 # this factor.
 _MOST_POWER_STEPS = 150
@@ -36,6 +53,10 @@ _INVERSE_ITERATIONS = 6
 _MOST_DEFECT = 1e-11
 # A stationary distribution is trusted if two first guesses lead this close together.
 _AGREEMENT = 1e-9
+
+# A chain's row_ptr, successor and probability; its states by component, where each component
+# begins among those, and each state's place among them.
+_OrderedChain = tuple[Ints, Ints, Floats, Ints, Ints, Ints]
 
 
 class _BalanceSolver:
@@ -77,15 +98,14 @@ def expected_visits(
     if discount == 0:
         return start
 
-    if discount == 1:
-        visits = _refined_visits(_BalanceSolver(chain, 0.0, ends_in_sink=True), start)
-        visits[-1] = 0
-    else:
+    if discount < 1:
         iterated = _by_power_iteration(chain, start, discount, guess)
         if iterated is not None:
             return iterated
-        visits = _refined_visits(_BalanceSolver(chain, 1 / discount - 1), start / discount)
-    return np.where(reachable_from(chain, start), visits.clip(min=0), 0.0)
+    if chain.n_states >= _MANY_STATES:
+        return _by_components(chain, start, discount)
+    visits = _by_balance(chain, start, discount)
+    return np.where(reachable_from(chain, start), visits, 0.0)
 
 
 def visits_until(chain: Table, start: Floats, ends: Bools) -> Floats:
@@ -153,6 +173,131 @@ def _by_power_iteration(
             break
         last_change = change
     return None
+
+
+def _by_components(chain: Table, start: Floats, discount: float) -> Floats:
+    """Return the expected visits, one strongly connected component at a time.
+
+    Each is solved once all its inflow is known. Runs of small ones go to one kernel.
+    """
+    order, ptr = ordered_components(chain.row_ptr, chain.successor)
+    place = np.empty(chain.n_states, np.int32)
+    place[order] = np.arange(chain.n_states)
+    arrays = (chain.row_ptr, chain.successor, chain.probability, order, ptr, place)
+    work = np.zeros((_SMALL_COMPONENT + 1, _SMALL_COMPONENT + 1))
+
+    # An entry is a state's inflow so far, until its component is solved, and then its visits.
+    visits = start.astype(float)
+    stop = len(ptr) - 1  # A component leads only to earlier ones.
+    for large in np.flatnonzero(np.diff(ptr) > _SMALL_COMPONENT)[::-1]:
+        _solve_small_components(arrays, discount, int(large) + 1, stop, visits, work)
+        members = order[ptr[large] : ptr[large + 1]]
+        if visits[members].any():
+            _solve_large_component(chain, discount, members, visits)
+        stop = int(large)
+    _solve_small_components(arrays, discount, 0, stop, visits, work)
+    return visits
+
+
+def _solve_large_component(chain: Table, discount: float, members: Ints, visits: Floats) -> None:
+    """Turn the inflow of the ``members`` into visits, and add their outflow to the rest."""
+    part = chain.with_rows(np.arange(len(members) + 1), members)
+    by_number = np.argsort(members)
+    found = np.searchsorted(members, part.successor, sorter=by_number)
+    local = by_number[found.clip(max=len(members) - 1)]
+    leaves = members[local] != part.successor
+    alone = with_sink(replace(part, successor=local, terminated=leaves))
+
+    # Most edges point to earlier members, so passes from the last to the first may settle it.
+    waiting = alone.padded(visits[members])
+    own = np.zeros(len(members))
+    for _ in range(_MOST_PASSES):
+        before = waiting[: len(members)].sum()
+        _push_on(alone.row_ptr, alone.successor, alone.probability, discount, waiting, own)
+        left = waiting[: len(members)].sum()
+        is_settled = left <= _ACCURACY * visits[members].sum() / len(members)
+        if is_settled or left > _SLOWEST_RATE * before:
+            break
+    if not is_settled:
+        waiting[len(members) :] = 0
+        own += _by_balance(alone, waiting, discount)[: len(members)]
+
+    visits[members] = own
+    outflow = discount * own[part.sources()] * part.probability
+    np.add.at(visits, part.successor[leaves], outflow[leaves])
+
+
+@kernel
+def _push_on(
+    row_ptr: Ints,
+    successor: Ints,
+    probability: Floats,
+    discount: float,
+    waiting: Floats,
+    visits: Floats,
+) -> None:
+    """Count the mass that is ``waiting`` in each state as a visit, and move it one step on."""
+    for state in range(len(visits) - 1, -1, -1):
+        mass = waiting[state]
+        waiting[state] = 0.0
+        visits[state] += mass
+        for k in range(row_ptr[state], row_ptr[state + 1]):
+            waiting[successor[k]] += discount * probability[k] * mass
+
+
+@kernel
+def _solve_small_components(
+    chain: _OrderedChain, discount: float, first: int, stop: int, visits: Floats, work: Floats
+) -> None:
+    """Do as `_solve_large_component` for the components ``first:stop``, the last one first."""
+    row_ptr, successor, probability, order, ptr, place = chain
+    for component in range(stop - 1, first - 1, -1):
+        begin = ptr[component]
+        size = ptr[component + 1] - begin
+        # Row i has member i's chance of each member, then of leaving. The last row is the inflow.
+        for i in range(size):
+            state = order[begin + i]
+            for j in range(size):
+                work[i, j] = 0.0
+            work[i, size] = 1 - discount
+            work[size, i] = visits[state]
+            for k in range(row_ptr[state], row_ptr[state + 1]):
+                j = place[successor[k]] - begin
+                work[i, size if j < 0 else j] += discount * probability[k]
+
+        _eliminate_members(work, size)
+        for i in range(size):
+            state = order[begin + i]
+            visits[state] = work[size, i]
+            for k in range(row_ptr[state], row_ptr[state + 1]):
+                if place[successor[k]] < begin:
+                    visits[successor[k]] += discount * probability[k] * work[size, i]
+
+
+@inlined_kernel
+def _eliminate_members(work: Floats, size: int) -> None:
+    """Turn the inflow into visits without subtracting, as Grassmann, Taksar and Heyman do."""
+    for k in range(size):
+        way_out = 0.0
+        for j in range(k + 1, size + 1):
+            way_out += work[k, j]
+        for i in range(k + 1, size + 1):
+            work[i, k] = work[i, k] / way_out if way_out else 0.0  # A sink gets no visits.
+            for j in range(k + 1, size + 1):
+                work[i, j] += work[i, k] * work[k, j]
+    for k in range(size - 2, -1, -1):
+        for i in range(k + 1, size):
+            work[size, k] += work[size, i] * work[i, k]
+
+
+def _by_balance(chain: Table, start: Floats, discount: float) -> Floats:
+    """Return the expected visits by one linear system."""
+    if discount == 1:
+        visits = _refined_visits(_BalanceSolver(chain, 0.0, ends_in_sink=True), start)
+        visits[-1] = 0
+    else:
+        visits = _refined_visits(_BalanceSolver(chain, 1 / discount - 1), start / discount)
+    return visits.clip(min=0)
 
 
 def _refined_visits(solver: _BalanceSolver, inflow: Floats) -> Floats:

@@ -48,6 +48,8 @@ _NEAREST = 1e-3
 # and the same once only the least excess is sought.
 _ROUGH_EXCESS = 1e-2
 _FINE_EXCESS = 1e-9
+# Prices this much smaller than the greatest then come from the value, which is not yet at stake.
+_VALUE_PRICE = 1e-30
 # Prices are moved until each ray loses at least this share of what it pays. Less is rounding.
 _LEAST_RAY_LOSS = 1e-13
 # Where the value is unbounded, the final mixture tries these numbers of steps along rays.
@@ -195,6 +197,7 @@ class ColumnGeneration(Generic[Plan]):
             accuracy = share * excess / 1e3**stalls
             prices = self._duals(ray_loss=_FINE_EXCESS * min(excess, 1.0))
             prices = prices / (prices * self.scales).max()
+            prices[prices * self.scales < _VALUE_PRICE] = 0
             n_before = len(self.columns)
             unavoidable_excess = -self._add_column(np.append(0.0, -prices), accuracy)
             if len(self.columns) > n_before and self.columns[-1].is_ray:
@@ -238,10 +241,12 @@ class ColumnGeneration(Generic[Plan]):
             is_new = len(self.columns) > n_before
             if is_new and stalls <= 1:
                 stalls = 0
-            if guess is None:
-                misses = max(misses - 1, 0)
-            else:
+            if guess is not None:
                 misses = self._misses_after_guess(misses, gap, is_new)
+            elif is_new or bound < np.inf:
+                misses = max(misses - 1, 0)
+            else:  # The same duals would again give no bound.
+                break
 
     def _duals(self, ray_loss: float) -> Floats:
         """Return the master's duals, moved so that each ray loses this share of what it pays.

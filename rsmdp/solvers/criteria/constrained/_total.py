@@ -28,6 +28,8 @@ from rsmdp.solvers.criteria.constrained._quotient import Quotient
 
 # What a cycle pays on balance is taken as 0 below this share of what it pays in either direction.
 _CANCELS = 1e-14
+# This share of what each row pays makes a cycle that breaks even gain beyond doubt.
+_BONUS = 1e-6
 # The greatest chance with which a policy is drawn only to be a host.
 _MOST_DETOUR = 1e-3
 _NEEDS_MEMORY = (
@@ -58,6 +60,7 @@ class TotalOccupancy(Occupancy):
         super().__init__(mdp, criterion, costs)
         self._proper = ProperPolicies(mdp, self.payoffs)
         self._quotient: Quotient | None = None
+        self._even_cycles: set[bytes] = set()
 
     @property
     def bounds_cover(self) -> str:
@@ -76,16 +79,33 @@ class TotalOccupancy(Occupancy):
         if self._quotient is None or not np.array_equal(unpaid, self._quotient.unpaid):
             self._quotient = Quotient(self._proper, unpaid)
 
+        rows, cycle, bound = self._solve_quotient(self._quotient, rewards, accuracy)
+        if bound == np.inf and (cycle is None or cycle @ rewards <= 0):
+            # Some cycle nearly breaks even, and only the finest solve can tell whether it loses.
+            rows, cycle, bound = self._solve_quotient(self._quotient, rewards, 0.0)
+        if bound == np.inf and cycle is None:
+            cycle = self._new_even_cycle(self._quotient, rewards, weights)
+        return self._column(rows) if cycle is None else self._ray(cycle), bound
+
+    def _solve_quotient(
+        self, quotient: Quotient, rewards: Floats, accuracy: float
+    ) -> tuple[Ints, Floats | None, float]:
+        """Return the best rows, the best cycle that they lead to if any, and the bound."""
         # Where values cancel, tol is relative to the lesser of 1 and the largest reward. So the
         # rewards are scaled to at most 1, by a power of two, which loses nothing.
         unit = 2.0 ** max(0, math.frexp(float(np.abs(rewards).max()))[1])
-        chosen, bound = self._solve(self._quotient.paying(rewards / unit), accuracy, unit)
-        rows = self._quotient.lift(chosen)
+        chosen, bound = self._solve(quotient.paying(rewards / unit), accuracy, unit)
+        rows = quotient.lift(chosen)
+        return rows, self._best_cycle(rows, rewards), bound
 
-        cycle = self._best_cycle(rows, rewards)
-        if cycle is not None:
-            return self._ray(cycle), bound
-        return self._column(rows), bound
+    def _new_even_cycle(self, quotient: Quotient, rewards: Floats, weights: Floats) -> Floats | None:
+        """Return a cycle that breaks even, unless it was returned before. A bonus shows it."""
+        bonus = _BONUS * (np.abs(weights) @ self.payoffs.sizes)
+        _, cycle, _ = self._solve_quotient(quotient, rewards + bonus, 0.0)
+        if cycle is None or cycle.tobytes() in self._even_cycles:
+            return None
+        self._even_cycles.add(cycle.tobytes())
+        return cycle
 
     def row_visits(self, rule: Rule) -> Floats:
         return self._part(1.0, rule).visits
