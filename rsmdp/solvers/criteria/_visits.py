@@ -8,6 +8,7 @@ Both kinds of visit frequency solve balance equations, "what flows in flows out"
 `_BalanceSolver` solves them by a factorisation where that is cheap, and by BiCGSTAB otherwise.
 """
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -37,8 +38,10 @@ _FEW_STATES = 200
 # dense matrices.
 _MANY_STATES = 5000
 _SMALL_COMPONENT = 48
-# A larger one gets at most this many Gauss–Seidel passes before a linear solve.
-_MOST_PASSES = 200
+# On a larger one, slow Gauss–Seidel passes may cost as much as this many over the whole chain. A
+# pass costs as much as this many further outcomes.
+_FREE_PASSES = 20
+_OUTCOMES_PER_CALL = 2000
 # Power iteration takes at most this many steps. After the first few, each must shrink the error by
 # this factor.
 _MOST_POWER_STEPS = 150
@@ -46,9 +49,11 @@ _FIRST_POWER_STEPS = 20
 _SLOWEST_RATE = 0.8
 # One run of BiCGSTAB shrinks the defect by this factor. Restarts reach the digits that it loses.
 _KRYLOV_REDUCTION = 1e-7
-_REFINEMENTS = 4
+_REFINEMENTS = 6
 _KRYLOV_RESTARTS = 5
 _INVERSE_ITERATIONS = 6
+# The defect, relative to the visits, above which BiCGSTAB has failed to find them.
+_MOST_RELATIVE_DEFECT = 1e-13
 # The defect for each block above which BiCGSTAB has failed to find a stationary distribution.
 _MOST_DEFECT = 1e-11
 # A stationary distribution is trusted if two first guesses lead this close together.
@@ -208,23 +213,35 @@ def _solve_large_component(chain: Table, discount: float, members: Ints, visits:
     leaves = members[local] != part.successor
     alone = with_sink(replace(part, successor=local, terminated=leaves))
 
-    # Most edges point to earlier members, so passes from the last to the first may settle it.
-    waiting = alone.padded(visits[members])
-    own = np.zeros(len(members))
-    for _ in range(_MOST_PASSES):
-        before = waiting[: len(members)].sum()
-        _push_on(alone.row_ptr, alone.successor, alone.probability, discount, waiting, own)
-        left = waiting[: len(members)].sum()
-        is_settled = left <= _ACCURACY * visits[members].sum() / len(members)
-        if is_settled or left > _SLOWEST_RATE * before:
-            break
-    if not is_settled:
-        waiting[len(members) :] = 0
-        own += _by_balance(alone, waiting, discount)[: len(members)]
+    n_passes = _FREE_PASSES * chain.n_outcomes // (part.n_outcomes + _OUTCOMES_PER_CALL)
+    own = _by_gauss_seidel(alone, alone.padded(visits[members]), discount, n_passes)[: len(members)]
 
     visits[members] = own
     outflow = discount * own[part.sources()] * part.probability
     np.add.at(visits, part.successor[leaves], outflow[leaves])
+
+
+def _by_gauss_seidel(chain: Table, start: Floats, discount: float, free_passes: int) -> Floats:
+    """Push mass along a chain until none is left, and solve for the rest if that is slow.
+
+    The passes go from the last state to the first, which is the way that most edges point in a
+    component. After the ``free_passes``, each must remove a good share of the mass.
+    """
+    waiting = start.copy()
+    visits = np.zeros(chain.n_states)
+    left = float(waiting.sum())
+    negligible = _ACCURACY * left / chain.n_states
+    for count in itertools.count():
+        before = left
+        _push_on(chain.row_ptr, chain.successor, chain.probability, discount, waiting, visits)
+        if discount == 1:
+            waiting[-1] = visits[-1] = 0  # The sink.
+        left = float(waiting.sum())
+        if left <= negligible:
+            return visits
+        if count > free_passes and left > _SLOWEST_RATE * before:
+            break
+    return visits + _by_balance(chain, waiting, discount)
 
 
 @kernel
@@ -301,22 +318,24 @@ def _by_balance(chain: Table, start: Floats, discount: float) -> Floats:
 
 
 def _refined_visits(solver: _BalanceSolver, inflow: Floats) -> Floats:
-    """Solve for the visits by iterative refinement."""
+    """Solve for the visits by iterative refinement. Factorise after all if BiCGSTAB fails."""
     transposed = solver.system.matrix().T
     visits = np.zeros(len(inflow))
     for _ in range(_REFINEMENTS):
         change = solver.correction(transposed, visits, inflow)
-        if change is not None:
-            visits += change
-            if np.abs(change).sum() <= _ACCURACY * visits.sum():
-                break
-        elif visits.any():
+        if change is None:
             break
-        else:
-            solver.force_factorisation()
-            if solver.solve_directly is None:
-                raise ConvergenceError("a policy mixes too slowly for its visits to be computed")
-    return visits
+        visits += change
+        if np.abs(change).sum() <= _ACCURACY * visits.sum():
+            return visits
+
+    defect = np.abs(inflow - transposed @ visits).sum()
+    if solver.solve_directly is not None or defect <= _MOST_RELATIVE_DEFECT * visits.sum():
+        return visits
+    solver.force_factorisation()
+    if solver.solve_directly is None:
+        raise ConvergenceError("a policy mixes too slowly for its visits to be computed")
+    return _refined_visits(solver, inflow)
 
 
 def stationary_visits(chain: Table, blocks: Blocks, ill_conditioned: Ints | None = None) -> Floats:

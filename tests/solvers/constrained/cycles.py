@@ -16,7 +16,9 @@ def random_cycles(seed):
         chances = rng.dirichlet([2] * count) if seed % 2 else np.full(count, 1 / count)
         np.add.at(P[s, a], rng.integers(states + 1, size=count), chances)
     R = rng.integers(-3, 3, (states, actions, 1)) * np.ones(states + 1)
-    C = rng.integers(4, size=(costs, states, actions)) * (rng.random((costs, states, actions)) < 0.7)
+    C = rng.integers(4, size=(costs, states, actions)) * (
+        rng.random((costs, states, actions)) < 0.7
+    )
     limits = rng.integers(0, 13, costs) / 2
     signs = np.where(rng.random(costs) < 0.25, -1, 1)
     return Dense(P, R, C.astype(float), np.eye(states)[0]), limits, signs

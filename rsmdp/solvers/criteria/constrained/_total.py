@@ -98,7 +98,9 @@ class TotalOccupancy(Occupancy):
         rows = quotient.lift(chosen)
         return rows, self._best_cycle(rows, rewards), bound
 
-    def _new_even_cycle(self, quotient: Quotient, rewards: Floats, weights: Floats) -> Floats | None:
+    def _new_even_cycle(
+        self, quotient: Quotient, rewards: Floats, weights: Floats
+    ) -> Floats | None:
         """Return a cycle that breaks even, unless it was returned before. A bonus shows it."""
         bonus = _BONUS * (np.abs(weights) @ self.payoffs.sizes)
         _, cycle, _ = self._solve_quotient(quotient, rewards + bonus, 0.0)
@@ -222,13 +224,16 @@ class TotalOccupancy(Occupancy):
         whole = with_sink(self._chain(rule))
         start = whole.padded(self.mdp.initial if start is None else start)
         chain, states = reachable_part(whole, start)
-        label, _ = Graph(chain).end_components()
-        visits = visits_until(chain, start[states], ends=label >= 0)
+        probabilities = self._row_probabilities(rule)
+        if probabilities[self._proper.circling].any():
+            is_recurrent = Graph(chain).end_components()[0] >= 0
+        else:
+            is_recurrent = states == n_states  # Only the sink is.
+        visits = visits_until(chain, start[states], ends=is_recurrent)
 
         by_state = scattered(whole.n_states, states, visits, 0.0)[:n_states]
         rests = np.zeros(whole.n_states, bool)
-        rests[states] = label >= 0
-        probabilities = self._row_probabilities(rule)
+        rests[states] = is_recurrent
         by_row = by_state[self.table.row_state] * probabilities
         return _Part(weight, probabilities, by_row, rests[:n_states])
 
