@@ -8,7 +8,7 @@ from rsmdp.cli._policy_table import WHOLE, first_rule_table, rule_table
 from rsmdp.cli._text import aligned, at_most, bounds, estimate, label_text
 from rsmdp.model import Model, in_words, table_of
 from rsmdp.policies import Policy
-from rsmdp.solutions import DETERMINISTIC, Limit, Solution
+from rsmdp.solutions import DETERMINISTIC, PROPER_POLICIES, Limit, Solution
 from rsmdp.solvers import criterion_of
 
 #: The lines at the top of a summary, by their first word.
@@ -60,6 +60,8 @@ def _status_facts(solution: Solution) -> Facts:
     facts = {}
     if solution.bounds_cover == DETERMINISTIC:
         facts["Covers"] = f"{DETERMINISTIC}; under this measure a random one may do better"
+    if solution.bounds_cover == PROPER_POLICIES:
+        facts["Covers"] = f"{PROPER_POLICIES}; one that goes on for ever may do better"
     status = "converged" if solution.converged else "NOT converged"
     facts["Status"] = f"{status} after {counted(solution.iterations, 'iteration')}"
     if hasattr(solution, "method"):

@@ -8,7 +8,7 @@ import numpy as np
 from rsmdp._core import Floats, Ints
 from rsmdp._labels import counted
 from rsmdp.policies import MixedPolicy, StaticPolicy
-from rsmdp.solutions import DETERMINISTIC, ReturnDistribution
+from rsmdp.solutions import DETERMINISTIC, PROPER_POLICIES, ReturnDistribution
 
 # An error below this share of the values does not show in their six digits.
 _UNSEEN_ERROR = 1e-5
@@ -76,8 +76,8 @@ class Grade:
             parts.append("optimum not known")
         else:
             parts += [f"optimum {sign * self.optimum + 0.0:.6g}", f"regret {self.regret:.6g}"]
-        if self.bounds_cover == DETERMINISTIC:
-            parts[-1] += f" against {DETERMINISTIC}"
+        if self.bounds_cover in (DETERMINISTIC, PROPER_POLICIES):
+            parts[-1] += f" against {self.bounds_cover}"
         if self.error > _UNSEEN_ERROR * max(1, abs(self.value), abs(self.optimum)):
             parts.append(f"each within {self.error:.2g}")
         if self.violations is not None:

@@ -76,8 +76,18 @@ class _BalanceSolver:
         self.system = assemble(chain, chain.probability, rate)
         if ends_in_sink:
             self.system.data[self.system.ptr[-2]] = 1.0
+        self._rate = rate
         self._solver = LinearSolver()
         self.solve_directly = self._solver.factorise(self.system, left=True)
+
+    def exact_matrix(self) -> sparse.csr_array:
+        """Return the matrix without the slight excess that keeps its diagonal dominant."""
+        matrix = self.system.matrix().copy()
+        diagonal = self.system.ptr[:-1]
+        matrix.data[diagonal] = 0
+        exact = self._rate - np.add.reduceat(matrix.data, diagonal)
+        matrix.data[diagonal] = np.where(exact > 0, exact, self.system.data[diagonal])
+        return matrix
 
     def force_factorisation(self) -> None:
         """Factorise the matrix although that is dear, unless it cannot be done at all."""
@@ -319,7 +329,7 @@ def _by_balance(chain: Table, start: Floats, discount: float) -> Floats:
 
 def _refined_visits(solver: _BalanceSolver, inflow: Floats) -> Floats:
     """Solve for the visits by iterative refinement. Factorise after all if BiCGSTAB fails."""
-    transposed = solver.system.matrix().T
+    transposed = solver.exact_matrix().T
     visits = np.zeros(len(inflow))
     for _ in range(_REFINEMENTS):
         change = solver.correction(transposed, visits, inflow)

@@ -39,7 +39,7 @@ def _reaching(dense, rows, targets):
 
 
 def best_proper_total(dense, limits, signs):
-    """Return HiGHS's result over the policies that surely end or rest, or None if there are none."""
+    """Return HiGHS's result over the policies that surely end or rest; None if none do."""
     n, m = dense.C.shape[1:]
     can_rest = _staying(dense, ~dense.amounts.any(axis=0)).any(axis=1)
     usable = np.ones((n, m), bool)

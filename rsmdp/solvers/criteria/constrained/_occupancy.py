@@ -30,7 +30,7 @@ from rsmdp.solvers.operators import with_restart
 
 # A pricing problem is solved no finer than rounding allows, and no rougher than tells policies
 # apart.
-_FINEST_TOL = 1e-14
+FINEST_TOL = 1e-14
 _ROUGHEST_TOL = 1e-4
 
 #: A Markov policy. Integers give the row taken in each state, with a leading axis for time under a
@@ -91,7 +91,7 @@ class Occupancy:
         self.sweeps = 0
         self.advice = ""
         self._last_solution: _PricedSolution | None = None
-        self._last_size = 0.0
+        self._last_totals = np.zeros(len(self.payoffs.means))
         self._last_visits: Floats | None = None
 
     @property
@@ -111,34 +111,35 @@ class Occupancy:
 
     def pricing(self, weights: Floats, accuracy: float) -> tuple[Column[Rule], float]:
         """Return the policy with the best weighted sum of reward and costs, and a bound on that."""
-        rows, bound = self._solve(paying(self.mdp, self.payoffs.weighted(weights)), accuracy)
+        rewards = self.payoffs.weighted(weights)
+        least_size = min(1.0, float(np.abs(rewards).max()))
+        tol = self._tol_for(accuracy, weights, least_size)
+        rows, bound = self._solve(paying(self.mdp, rewards), tol)
         return self._column(rows), bound
 
     def _column(self, rule: Rule) -> Column[Rule]:
-        return Column(self.payoffs.means @ self.row_visits(rule), rule)
+        self._last_totals = self.payoffs.means @ self.row_visits(rule)
+        return Column(self._last_totals, rule)
 
-    def _solve(self, priced: MDP, accuracy: float, unit: float = 1.0) -> tuple[Ints, float]:
-        """Return the best rows of a model, and a bound from above on its value from the start.
+    def _tol_for(self, accuracy: float, weights: Floats, least_size: float) -> float:
+        """Turn an absolute accuracy into a tol, supposing that the last policy is nearly best.
 
-        The model's rewards are in multiples of ``unit``. The accuracy and the bound are not.
+        ``least_size`` is what the solver's tol is relative to where the value is smaller.
         """
-        table = table_of(priced)
-        # To turn the accuracy into a tol, suppose that the value is much like the last one.
-        largest = table.largest_reward
-        size = max(self._last_size / unit or largest, min(1.0, largest)) or 1.0
-        tol = float(np.clip(accuracy / unit / size, _FINEST_TOL, _ROUGHEST_TOL))
+        size = max(abs(float(weights @ self._last_totals)), least_size) or 1.0
+        return float(np.clip(accuracy / size, FINEST_TOL, _ROUGHEST_TOL))
 
+    def _solve(self, priced: MDP, tol: float) -> tuple[Ints, float]:
+        """Return the best rows of a model, and a bound from above on its value from the start."""
         solution = self.criterion.solve(
             priced, None, tol=tol, strict=False, progress=False, **self._warm_start(priced)
         )
         self._last_solution = solution
         self.sweeps += solution.iterations
-        if solution.start_value is not None and np.isfinite(solution.start_value):
-            self._last_size = abs(solution.start_value) * unit
 
         states = np.broadcast_to(np.arange(priced.n_states), solution.policy.shape)
-        rows = table.find_rows(states, solution.policy).astype(np.int32)
-        return rows, np.inf if solution.start_upper is None else solution.start_upper * unit
+        rows = table_of(priced).find_rows(states, solution.policy).astype(np.int32)
+        return rows, np.inf if solution.start_upper is None else solution.start_upper
 
     def _warm_start(self, priced: MDP) -> dict[str, _PricedSolution | Floats]:
         """Return the option that starts a solve from the last one, if the criterion has it."""

@@ -22,7 +22,7 @@ from rsmdp.solvers.criteria._criterion import Criterion
 from rsmdp.solvers.criteria._visits import reachable_from, reachable_part, visits_until
 from rsmdp.solvers.criteria.average import stationary_distribution
 from rsmdp.solvers.criteria.constrained._columns import Column, Mixture
-from rsmdp.solvers.criteria.constrained._occupancy import Occupancy, Rule
+from rsmdp.solvers.criteria.constrained._occupancy import FINEST_TOL, Occupancy, Rule
 from rsmdp.solvers.criteria.constrained._proper import ProperPolicies
 from rsmdp.solvers.criteria.constrained._quotient import Quotient
 
@@ -79,31 +79,32 @@ class TotalOccupancy(Occupancy):
         if self._quotient is None or not np.array_equal(unpaid, self._quotient.unpaid):
             self._quotient = Quotient(self._proper, unpaid)
 
-        rows, cycle, bound = self._solve_quotient(self._quotient, rewards, accuracy)
+        tol = self._tol_for(accuracy, weights, float(np.abs(rewards).max()))
+        rows, cycle, bound = self._solve_quotient(self._quotient, rewards, tol)
         if bound == np.inf and (cycle is None or cycle @ rewards <= 0):
             # Some cycle nearly breaks even, and only the finest solve can tell whether it loses.
-            rows, cycle, bound = self._solve_quotient(self._quotient, rewards, 0.0)
+            rows, cycle, bound = self._solve_quotient(self._quotient, rewards, FINEST_TOL)
         if bound == np.inf and cycle is None:
             cycle = self._new_even_cycle(self._quotient, rewards, weights)
         return self._column(rows) if cycle is None else self._ray(cycle), bound
 
     def _solve_quotient(
-        self, quotient: Quotient, rewards: Floats, accuracy: float
+        self, quotient: Quotient, rewards: Floats, tol: float
     ) -> tuple[Ints, Floats | None, float]:
         """Return the best rows, the best cycle that they lead to if any, and the bound."""
         # Where values cancel, tol is relative to the lesser of 1 and the largest reward. So the
         # rewards are scaled to at most 1, by a power of two, which loses nothing.
         unit = 2.0 ** max(0, math.frexp(float(np.abs(rewards).max()))[1])
-        chosen, bound = self._solve(quotient.paying(rewards / unit), accuracy, unit)
+        chosen, bound = self._solve(quotient.paying(rewards / unit), tol)
         rows = quotient.lift(chosen)
-        return rows, self._best_cycle(rows, rewards), bound
+        return rows, self._best_cycle(rows, rewards), bound * unit
 
     def _new_even_cycle(
         self, quotient: Quotient, rewards: Floats, weights: Floats
     ) -> Floats | None:
         """Return a cycle that breaks even, unless it was returned before. A bonus shows it."""
         bonus = _BONUS * (np.abs(weights) @ self.payoffs.sizes)
-        _, cycle, _ = self._solve_quotient(quotient, rewards + bonus, 0.0)
+        _, cycle, _ = self._solve_quotient(quotient, rewards + bonus, _BONUS**2)
         if cycle is None or cycle.tobytes() in self._even_cycles:
             return None
         self._even_cycles.add(cycle.tobytes())
