@@ -9,16 +9,19 @@ A lease ends when its future is released. That also happens if the client dies, 
 paid by the hour is never kept up by mistake.
 """
 
+import asyncio
 import threading
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from uuid import uuid4
 
-from rsmdp.model.cluster._waiting import Client, Future
+from rsmdp.model.cluster._waiting import Client, Future, Worker
 
 # Seconds between a lease's looks at whether it is still wanted.
-_LEASE_POLL = 0.1
+_LEASE_POLL = 0.01
+# The most seconds to wait for a lease to end.
+_LONGEST_ENDING = 1.0
 
 
 class Leases:
@@ -39,9 +42,19 @@ class Leases:
         finally:
             with self._lock:
                 self._n_holders -= 1
-                while self._futures and not self._n_holders:
-                    _, future = self._futures.popitem()
-                    future.release()
+                if not self._n_holders:
+                    self._end()
+
+    def _end(self) -> None:
+        """Wait for the leases to end, since a worker warns if it is closed with a task running."""
+        futures = list(self._futures.values())
+        self._futures = {}
+        for future in futures:
+            future.release()
+        if futures and self._client.status == "running":
+            keys = [future.key for future in futures]
+            with suppress(OSError):  # The scheduler has gone, and the leases with it.
+                self._client.run(_wait_until_ended, keys, on_error="ignore")
 
     def extend_to(self, workers: Iterable[str]) -> None:
         """Give a lease to each of these workers that has none."""
@@ -66,3 +79,10 @@ def _wait_until_released(encoded_key: bytes) -> None:
         if worker.status.name not in ("running", "paused"):
             return
         time.sleep(_LEASE_POLL)
+
+
+async def _wait_until_ended(keys: list[str], dask_worker: Worker) -> None:
+    """Run on a worker's event loop, until it has forgotten these tasks."""
+    deadline = time.monotonic() + _LONGEST_ENDING
+    while any(key in dask_worker.state.tasks for key in keys) and time.monotonic() < deadline:
+        await asyncio.sleep(_LEASE_POLL)

@@ -83,6 +83,7 @@ UNEVEN_RATES = 8  # With rates closer than this factor, sweeps with one clock do
 JUMP_DAMPING = 0.9  # Sweeps in place can be periodic too, but seldom strongly. [cluster32]
 SWEEPS_FOR_A_CHARGE = 5  # A correction of the charge costs about half a sweep.
 FIRST_JUMP_REVIEW = 160  # Until the policy has settled, the rate of progress misleads. [dpm]
+FIRST_AUTOMATON_REVIEW = 1280  # There, losing the bet costs several solves. [queues in series]
 MOST_JUMP_SWEEPS = 3000  # About what the linear solves of policy iteration take. [cluster32]
 
 # The local search for better classes under aversion. [band]

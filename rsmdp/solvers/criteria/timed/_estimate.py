@@ -18,7 +18,12 @@ from rsmdp.model import TimedMDP, restarting, table_of
 from rsmdp.solvers.algorithms import tuning
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria._nested import Options
-from rsmdp.solvers.criteria.timed._model import exit_rates_of, instant_rows_of, reward_rates_of
+from rsmdp.solvers.criteria.timed._model import (
+    exit_rates_of,
+    instant_rows_of,
+    is_automaton,
+    reward_rates_of,
+)
 
 # Values that change by this many roundings of the largest have stopped improving.
 _NOISE = 16 * EPS
@@ -41,14 +46,17 @@ def is_worth_estimating(model: TimedMDP, options: Options) -> bool:
     exit_rates = exit_rates_of(model)
     slowest = exit_rates[exit_rates > 0].min(initial=np.inf)
     rates_differ = exit_rates.max() > tuning.UNEVEN_RATES * slowest
-    return bool(rates_differ or instant_rows_of(model).any())
+    return bool(rates_differ) or is_automaton(model)
 
 
 def estimate_gain(model: TimedMDP, per_jump: Tolerance, most_sweeps: int) -> Estimate:
     """Sweep until no jump's equation is off by more than ``per_jump`` allows of the gain."""
     sweeper = _Sweeper(model)
     budget = min(most_sweeps, tuning.MOST_JUMP_SWEEPS)
-    next_review = tuning.FIRST_JUMP_REVIEW // 2
+    first_review = (
+        tuning.FIRST_AUTOMATON_REVIEW if is_automaton(model) else tuning.FIRST_JUMP_REVIEW
+    )
+    next_review = first_review // 2  # That one only notes the error.
     error_at_review = math.inf
 
     while sweeper.sweeps + tuning.SWEEPS_FOR_A_CHARGE <= budget:
