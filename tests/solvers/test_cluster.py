@@ -11,7 +11,7 @@ import pytest
 import rsmdp
 from rsmdp import MDP
 from rsmdp._core import internals
-from rsmdp.model.build import _from_dynamics
+from rsmdp.model.build import _size
 from rsmdp.model.cluster import _sharded, _waiting
 from rsmdp.model.cluster._shards import Shards
 from tests.solvers.interruptions import agree, at_sweep, interrupt, shop
@@ -303,7 +303,7 @@ def test_workers_that_keep_dying_end_in_an_error(client, workers, in_the_build):
 
 
 def test_a_model_too_large_for_memory_is_refused_before_it_is_built(monkeypatch):
-    monkeypatch.setattr(_from_dynamics, "local_memory", lambda: 8e9)
+    monkeypatch.setattr(_size, "local_memory", lambda: 8e9)
     noise = {"d": (range(100), np.full(100, 0.01))}
     with pytest.raises(rsmdp.ModelError, match=r"1e\+09 outcomes and take 20.0 GB.*client="):
         MDP.from_dynamics(lambda s, a, w: (w.d, w.d), {"x": range(10**5)}, {"a": range(100)}, noise)

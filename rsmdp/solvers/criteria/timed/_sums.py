@@ -14,7 +14,7 @@ import numpy as np
 from rsmdp._core import EPS, Bounded, ConvergenceError, Floats, Table, difference, pointers
 from rsmdp.measures import RiskMeasure
 from rsmdp.model import MDP, TimedMDP, durations_of, following, table_of
-from rsmdp.solutions import Solution, TotalSolution
+from rsmdp.solutions import DiscountedSolution, TotalSolution
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria._nested import Options
 from rsmdp.solvers.criteria.discounted import solve_discounted
@@ -45,7 +45,7 @@ class TimedSums(NamedTuple):
     """The values, the discrete solution behind them, and the message of any solve that failed."""
 
     found: Bounded[Floats]
-    discrete: Solution
+    discrete: DiscountedSolution | TotalSolution
     failure: str | None = None
 
 

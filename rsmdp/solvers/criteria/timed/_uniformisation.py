@@ -117,8 +117,9 @@ def uniformised(
         reward=np.zeros(0 if by_row else size),
         terminated=np.zeros(size if ending or table.terminated.size else 0, bool),
     )
-    jumps = table.arrays, jump_rates_of(model), table.terminated
-    in_balanced_blocks(partial(_copy_jumps, *jumps, stays.divisor, row_ptr, *new), table.row_ptr)
+    rates = jump_rates_of(model)
+    copy = partial(_copy_jumps, table.arrays, rates, table.terminated, stays.divisor, row_ptr, new)
+    in_balanced_blocks(copy, table.row_ptr)
 
     rows = np.flatnonzero(timed)
     place = row_ptr[rows + 1] - 1
@@ -174,15 +175,13 @@ def _copy_jumps(
     terminated: Bools,
     divisors: Floats,
     new_row_ptr: Ints,
-    new_successor: Ints,
-    new_probability: Floats,
-    new_reward: Floats,
-    new_terminated: Bools,
+    new: _Outcomes,
     start: int,
     stop: int,
 ) -> None:
     """Write the jumps of each row to the beginning of its place in the discrete table."""
     _, row_ptr, successor, _, row_reward, outcome_reward = table
+    new_successor, new_probability, new_reward, new_terminated = new
     for row in range(start, stop):
         offset = new_row_ptr[row] - row_ptr[row]
         for k in range(row_ptr[row], row_ptr[row + 1]):
