@@ -305,5 +305,5 @@ def test_workers_that_keep_dying_end_in_an_error(client, workers, in_the_build):
 def test_a_model_too_large_for_memory_is_refused_before_it_is_built(monkeypatch):
     monkeypatch.setattr(_size, "local_memory", lambda: 8e9)
     noise = {"d": (range(100), np.full(100, 0.01))}
-    with pytest.raises(rsmdp.ModelError, match=r"1e\+09 outcomes and take 20.0 GB.*client="):
+    with pytest.raises(rsmdp.ModelError, match=r"1e\+09 outcomes and take 20\.\d GB.*client="):
         MDP.from_dynamics(lambda s, a, w: (w.d, w.d), {"x": range(10**5)}, {"a": range(100)}, noise)

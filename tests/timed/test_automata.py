@@ -313,5 +313,11 @@ def test_round_trips(model, tmp_path):
     assert_same(model, TimedMDP.from_frame(model.to_frame()))
 
 
+def test_a_table_may_spell_its_flags(tmp_path):
+    lines = ["state,action,next_state,rate,reward,Instant", "a,x,b,2,0,no", "b,x,a,1,-3,TRUE"]
+    (tmp_path / "m.csv").write_text("\n".join(lines))
+    assert rsmdp.solve_average(rsmdp.read(tmp_path / "m.csv")).gain[0] == pytest.approx(-6)
+
+
 def test_a_stored_automaton_still_loads():
     assert_same(rsmdp.load(folder(3) / "automaton.npz"), RETRIES)

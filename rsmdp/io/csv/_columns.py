@@ -116,9 +116,9 @@ def _read_other_cells(cells: Cells, header: Header, role: str) -> None:
     values[rows[found == EMPTY]] = np.nan
 
 
-def read_flags(cells: Cells, header: Header) -> Bools:
-    """Return the ``terminated`` column. Empty means false, if no cell spells false out."""
-    codes = cells.values["terminated"]
+def read_flags(cells: Cells, header: Header, role: str = "terminated") -> Bools:
+    """Return a column of flags. Empty means false, if no cell spells false out."""
+    codes = cells.values[role]
     distinct = _distinct([codes])
     words = [label_of(cells.text(code).lower()) for code in distinct.tolist()]
     valid = _TRUE | (_FALSE if _FALSE.intersection(words) else {""})
@@ -128,7 +128,7 @@ def read_flags(cells: Cells, header: Header) -> Bools:
         text = cells.text(int(codes[row])).strip()
         raise cells.error(
             row,
-            f"the {header.name('terminated')} cell is {shown(text) if text else 'empty'}; "
+            f"the {header.name(role)} cell is {shown(text) if text else 'empty'}; "
             "expected true or false, or 1 or 0",
         )
     return _translate(codes, distinct, np.array([word in _TRUE for word in words]))

@@ -35,7 +35,7 @@ class Header:
 
 
 def holds_numbers(role: str) -> bool:
-    return role not in (*LABELLED, "terminated")
+    return role not in (*LABELLED, "terminated", "instant")
 
 
 def find_header(data: bytes, mapping: ColumnMapping, required: Sequence[str] = REQUIRED) -> Header:

@@ -153,6 +153,8 @@ def _build(cells: Cells, header: Header, options: TableOptions) -> AnyModel:
 
     meaning = header.meaning
     numbers = {role: cells.values[role] for role in header.columns if holds_numbers(role)}
+    if "instant" in header.columns:
+        numbers["instant"] = read_flags(cells, header, "instant").astype(float)
     if options.rewards is not None:
         if "reward" in numbers:
             raise ModelError(
