@@ -145,8 +145,9 @@ def _limits(args: argparse.Namespace, arguments: dict[str, Argument]) -> dict[st
 
 def _run(args: argparse.Namespace) -> None:
     from rsmdp._core import set_num_threads
+    from rsmdp.cli._notes import note_surprises
     from rsmdp.cli._summary import summary
-    from rsmdp.io import can_idle, solution_json
+    from rsmdp.io import solution_json
     from rsmdp.solvers import solve, solve_constrained
 
     measure = _options.read_measure(args.risk)
@@ -161,11 +162,7 @@ def _run(args: argparse.Namespace) -> None:
         set_num_threads(args.threads)
 
     mdp = _model.load_model(args)
-    if args.target and args.reward and args.total and can_idle(mdp):
-        complain(
-            "note: a policy can avoid the target for ever at no cost. It is worth the rewards that "
-            "it collects, where PRISM and Storm count it as infinite"
-        )
+    note_surprises(mdp, args)
 
     solution: Solution
     limits = _limits(args, arguments)

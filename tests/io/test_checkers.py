@@ -84,7 +84,7 @@ def test_prism_lists_its_last_reward_first(names, first, second):
         "state 0 [40, 4] init\naction 0 [0, 0]\n1 : 1\nstate 1 [0, 0] goal\naction 0 [0, 0]\n1 : 1"
     )
     assert total(text, reward=first, target="goal") == pytest.approx(4)
-    assert total(text, reward=second, target="goal") == pytest.approx(40)
+    assert total(text.replace(" by ", "\xa0by "), reward=second, target="goal") == pytest.approx(40)
 
 
 def test_storms_dialect(tmp_path):
@@ -252,3 +252,5 @@ def test_several_objectives_on_the_command_line(tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["value"] == pytest.approx(-3.5)
     assert main([*flags, "--limit", "rough>=0.1"]) == 2
     assert "use --at-least" in capsys.readouterr().err
+    assert main(["solve", path, "--reward", "goal", "--limit", "rough=0.1"]) == 0
+    assert "in the long run its average is 0" in capsys.readouterr().err

@@ -18,6 +18,7 @@ from rsmdp.io.checkers._text import (
     read_interval,
     read_reward,
     refuse_kind,
+    with_plain_spaces,
 )
 
 _START = re.compile(rb"(?:\s*+//[^\r\n]*+)*+\s*+@(type|value_type|parameters|reward_models|nr_)")
@@ -37,6 +38,7 @@ def is_drn(data: bytes) -> bool:
 
 
 def read_drn(data: bytes) -> Explicit:
+    data = with_plain_spaces(data)
     lines = numbered_lines(data, "//")
     header = _header(lines)
     kind = " ".join(header.get("type", []))

@@ -16,7 +16,7 @@ from rsmdp._files import FilePath
 from rsmdp._labels import natural_order, unused_name
 from rsmdp.io._source import as_utf8, contents, naming
 from rsmdp.io.checkers._explicit import UNNAMED
-from rsmdp.io.checkers._text import MAX_TEXT_BYTES
+from rsmdp.io.checkers._text import MAX_TEXT_BYTES, with_plain_spaces
 
 # The two parts of a reward structure.
 STATE = "state"
@@ -161,7 +161,7 @@ def _companions(transitions: Path, encoding: str | None) -> Parts:
 
 
 def _read_text(file: Path, encoding: str | None) -> Text:
-    return Text(as_utf8(contents(file, MAX_TEXT_BYTES), encoding))
+    return Text(with_plain_spaces(as_utf8(contents(file, MAX_TEXT_BYTES), encoding)))
 
 
 def _files_beside(transitions: Path) -> Iterator[tuple[Path, str, str]]:

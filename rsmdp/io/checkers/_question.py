@@ -84,6 +84,9 @@ def reward_structure(explicit: Explicit, name: str) -> Rewards:
     """Read the reward structure of this name, or return the clock."""
     own_name = _structure_name(explicit, name)
     if own_name is None and name == CLOCK:
+        for other in explicit.rewards:
+            if other.lower() == CLOCK:
+                warn(f"{CLOCK!r} is the clock, and not the file's reward {other!r}")
         return Rewards(state=np.ones(explicit.n_states))
     if own_name is None:
         guess = did_you_mean(name, [*explicit.rewards, *explicit.labels, CLOCK])

@@ -75,6 +75,11 @@ def exact_rewards(lower: Floats, upper: Floats) -> Floats:
     return upper
 
 
+def with_plain_spaces(data: bytes) -> bytes:
+    """Replace no-break spaces, which text that was copied from a web page has."""
+    return data.replace("\N{NO-BREAK SPACE}".encode(), b" ")
+
+
 def numbered_lines(
     data: bytes, remark: str | tuple[str, ...], first: int = 1
 ) -> Iterator[tuple[int, str]]:

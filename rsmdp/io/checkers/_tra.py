@@ -17,7 +17,14 @@ from rsmdp._files import FilePath
 from rsmdp.io._labels import label_of
 from rsmdp.io.checkers._explicit import Explicit, Rewards
 from rsmdp.io.checkers._parts import BRANCH, STATE, Part, Text, find_parts
-from rsmdp.io.checkers._text import HEAD_BYTES, numbered_lines, read_each, read_reward, refuse_kind
+from rsmdp.io.checkers._text import (
+    HEAD_BYTES,
+    numbered_lines,
+    read_each,
+    read_reward,
+    refuse_kind,
+    with_plain_spaces,
+)
 from rsmdp.io.checkers._transitions import DELAY, Entries, Lines
 
 _REMARKS = rb"(?:\s*+#[^\r\n]*+)*+\s*+"
@@ -47,6 +54,7 @@ def is_tra(data: bytes) -> bool:
 
 def read_tra(data: bytes, path: FilePath | None, encoding: str | None) -> Explicit:
     """Read the transitions, and any later sections or else the files beside ``path``."""
+    data = with_plain_spaces(data)
     text, parts = find_parts(data, path, encoding)
     is_storms = _STORM_START.match(data, 0, HEAD_BYTES) is not None
     dialect = _Storm(text) if is_storms else _Prism(text)

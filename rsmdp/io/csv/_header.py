@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from rsmdp._core import ModelError
+from rsmdp._labels import some
 from rsmdp.io.csv._numbers import EMPTY, OTHER, parse_number
 from rsmdp.model import LABELLED, REQUIRED, ColumnMapping, Columns, expected
 
@@ -16,6 +17,9 @@ _MOST_LINES = 1000
 _MOST_BYTES = 1 << 20
 # A line with more words than this beside the required names is a title, and no header.
 _MOST_OTHER_WORDS = 3
+# How much of another table's header an error shows.
+_MOST_SHOWN_TITLES = 8
+_MOST_SHOWN_CHARACTERS = 40
 _LINE = re.compile(rb"([^\r\n]*)(?:\r\n?|\n|\Z)")
 
 
@@ -58,7 +62,7 @@ def find_header(data: bytes, mapping: ColumnMapping, required: Sequence[str] = R
                 continue
             if found == len(required):
                 return _header(line, match.end(), separator, names, mapping, required)
-            if found > most_found:
+            if found > most_found and not any(map(_is_number, names)):
                 most_found = found
                 nearest_line = line
                 nearest_names = names
@@ -69,17 +73,23 @@ def find_header(data: bytes, mapping: ColumnMapping, required: Sequence[str] = R
 
 
 def width_without_header(data: bytes) -> int | None:
-    """Count the cells of the first row, if it ends in a number and so is no header."""
+    """Count the cells of the first row that ends in a number, unless a header may be above it."""
+    widest_title = 0
     for _, match in _lines(data):
         text = match[1].decode(errors="replace")
-        if text.startswith("#") or not text.strip(_SEPARATORS):
+        if text.startswith(("#", "sep=")):
             continue
-        for separator in _SEPARATORS_AMONG_NUMBERS:
-            cells = split_cells(text, separator)
-            if len(cells) > 1:
-                return None if parse_number(cells[-1])[1] in (OTHER, EMPTY) else len(cells)
-        return None if parse_number(text)[1] == OTHER else 1
+        splits = [split_cells(text, separator) for separator in _SEPARATORS_AMONG_NUMBERS]
+        rows = [cells for cells in splits if cells and _is_number(cells[-1])]
+        if rows:
+            width = next((len(cells) for cells in rows if len(cells) > 1), 1)
+            return width if widest_title < max(width, 2) else None
+        widest_title = max(widest_title, *map(len, splits))
     return None
+
+
+def _is_number(cell: str) -> bool:
+    return parse_number(cell)[1] not in (OTHER, EMPTY)
 
 
 def _is_prose(text: str, other_words: int) -> bool:
@@ -91,8 +101,26 @@ def _no_header(data: bytes, required: Sequence[str]) -> ModelError:
     lines = data[:_MOST_BYTES].strip().splitlines()
     if not lines:
         return ModelError(f"the file is empty; {expected(required)}")
+    titles = _titles_of_table(lines)
+    if titles:
+        return ModelError(
+            f"this table has the columns {some(titles, _MOST_SHOWN_TITLES)}, which are no header "
+            f"of a model; {expected(required)}"
+        )
     start = lines[0][:60].decode(errors="replace")
     return ModelError(f"there is no header (the file starts with {start!r}); {expected(required)}")
+
+
+def _titles_of_table(lines: list[bytes]) -> list[str]:
+    """Return the first line's cells if they are words, above as many cells with some number."""
+    first, second, *_ = [line.decode(errors="replace") for line in (*lines[:2], b"")]
+    for separator in _SEPARATORS_AMONG_NUMBERS.strip():
+        titles = split_cells(first, separator)
+        cells = split_cells(second, separator)
+        is_table = len(titles) == len(cells) > 1 and any(map(_is_number, cells))
+        if is_table and not any(map(_is_number, titles)):
+            return [title[:_MOST_SHOWN_CHARACTERS] for title in titles]
+    return []
 
 
 def _lines(data: bytes) -> Iterator[tuple[int, re.Match[bytes]]]:
@@ -127,8 +155,8 @@ def _by_position(data: bytes, mapping: ColumnMapping) -> Header:
             cells = split_cells(text, separator, keep_empty=True)
             if len(cells) < needed:
                 continue
-            if any(parse_number(cells[k])[1] not in (OTHER, EMPTY) for k in numeric):
-                names = [f"column {k}" for k in range(len(cells))]
+            if any(_is_number(cells[k]) for k in numeric):
+                names = [f"column {k}" if cell else "" for k, cell in enumerate(cells)]
                 for role, place in places.items():
                     names[place] = mapping.titles[role]
                 return _header(line - 1, match.start(), separator, names, mapping, ())
