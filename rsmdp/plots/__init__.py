@@ -1,7 +1,8 @@
 """Plots of solutions, sweeps and returns. Each takes ``ax=`` and returns matplotlib axes."""
 
-from rsmdp.plots._curves import frontier, gain, regret
+from rsmdp.plots._curves import frontier, gain
 from rsmdp.plots._policy import policy
+from rsmdp.plots._regret import regret
 from rsmdp.plots._returns import returns
 from rsmdp.plots._rows import Rows
 from rsmdp.plots._solution import convergence, solution

@@ -1,6 +1,6 @@
 """What the plots share: new axes, literal text, labelled ticks and checked numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 
 import numpy as np
 from matplotlib import font_manager, rcParams
@@ -14,6 +14,8 @@ from rsmdp._labels import printable, short_floats
 
 MOST_POINTS = 2000  # More than this cannot be told apart across one figure.
 
+# A line of more points than this has no markers, which would run together.
+_MOST_MARKERS = 30
 # A legend gets a second column past the first count of entries, and is left out past the second.
 _MOST_IN_A_COLUMN = 12
 _MOST_IN_A_LEGEND = 24
@@ -104,6 +106,11 @@ def finite(values: Floats) -> Floats:
 def spread(count: int, most: int = MOST_POINTS) -> Ints:
     """Return up to ``most`` evenly spaced indices below ``count``, with both ends."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(np.int64)
+
+
+def marker(points: Sized) -> str:
+    """Return the marker for a line through these points."""
+    return "o" if len(points) <= _MOST_MARKERS else ""
 
 
 def note(ax: Axes, text: str) -> None:

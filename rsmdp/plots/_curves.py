@@ -1,20 +1,17 @@
-"""Curves over aversions and over training: gain, the mean–risk frontier and regret."""
+"""Curves over aversions: the gain, and the mean–risk frontier."""
 
-from collections.abc import Iterable, Mapping, Sequence, Sized
-from typing import NamedTuple, Protocol, runtime_checkable
+from collections.abc import Iterable, Sequence, Sized
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from rsmdp._core import Floats, Ints, internals
-from rsmdp._labels import Label
-from rsmdp.plots._axes import axes, finite, legend, legend_name, literal, numbers, spread
+from rsmdp.plots._axes import axes, finite, legend, legend_name, literal, marker, numbers
 from rsmdp.plots._rows import Row, Rows, RowsLike, as_records, column, has_columns
 from rsmdp.solutions import Solution
 
-# A line of more points than this has no markers, which would run together.
-_MOST_MARKERS = 30
 # The longest name in a legend.
 _NAME_WIDTH = 60
 # States whose values differ by less than this, relatively, get no band.
@@ -29,14 +26,6 @@ class _Switch(Protocol):
 
     @property
     def aversion(self) -> float: ...
-
-
-class _Runs(NamedTuple):
-    """The (runs, steps) regrets of one agent."""
-
-    name: object
-    steps: Floats
-    regrets: Floats
 
 
 def gain(
@@ -74,7 +63,7 @@ def gain(
     y = finite(y.reshape(len(x), -1)[order])
 
     ax = axes(ax)
-    (line,) = ax.plot(x, y.mean(axis=1), marker=_marker(x), label=_name(label))
+    (line,) = ax.plot(x, y.mean(axis=1), marker=marker(x), label=_name(label))
     low = y.min(axis=1)
     high = y.max(axis=1)
     if (high - low > _SAME_VALUE * np.abs(high)).any():
@@ -118,57 +107,6 @@ def frontier(
     return _draw_frontier(axes(ax), x, y, 1, names, label)
 
 
-def regret(
-    steps: ArrayLike | Mapping[Label, ArrayLike],
-    regrets: ArrayLike | Mapping[Label, ArrayLike] | None = None,
-    *,
-    label: object = None,
-    ax: Axes | None = None,
-) -> Axes:
-    """Plot how far an agent is from the optimum as it trains.
-
-    Args:
-        steps: When the regret was measured. Or, alone, the regrets, numbered from 1.
-        regrets: One number for each step; or (runs, steps), drawn as the median and a band over
-            the range; or a mapping from names to either.
-        label: The line's name in the legend.
-        ax: Where to draw; a new figure by default.
-    """
-    when = None if regrets is None else steps
-    given = steps if regrets is None else regrets
-    by_name = given if isinstance(given, Mapping) else {label: given}
-    curves = [_read_runs(name, when, values) for name, values in by_name.items()]
-
-    ax = axes(ax)
-    for name, x, runs in curves:
-        with np.errstate(invalid="ignore"):
-            middle = finite(np.median(runs, axis=0))
-        (line,) = ax.plot(x, middle, marker=_marker(x), label=_name(name))
-        if len(runs) > 1:
-            low = finite(runs.min(axis=0))
-            high = finite(runs.max(axis=0))
-            ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, lw=0)
-    ax.axhline(0, color="0.6", lw=0.8, zorder=1)
-    ax.set(xlabel="training steps", ylabel="regret")
-    legend(ax)
-    return ax
-
-
-def _read_runs(name: object, steps: object, regrets: object) -> _Runs:
-    """Check one agent's regrets, and return those to draw, in order of the steps."""
-    given = numbers(regrets, "regrets", 1, 2)
-    runs = np.atleast_2d(given)
-    count = runs.shape[1]
-    x = np.arange(1.0, count + 1) if steps is None else numbers(steps, "steps", 1)
-    if len(x) != count:
-        raise ValueError(
-            f"regrets has shape {given.shape}; expected ({len(x)},) or (runs, {len(x)}), "
-            "to match steps"
-        )
-    shown = np.argsort(x, kind="stable")[spread(count)]
-    return _Runs(name, x[shown], runs[:, shown])
-
-
 def _aversion_of(switch: _Switch | float) -> float:
     return switch.aversion if isinstance(switch, _Switch) else switch
 
@@ -207,7 +145,7 @@ def _gain_of_rows(
         x = column(group, against)
         values = rows.sign * column(group, rows.noun) + 0.0
         means = rows.sign * column(group, "mean") + 0.0
-        (line,) = ax.plot(x, values, marker=_marker(x), label=_name(name or "optimum"))
+        (line,) = ax.plot(x, values, marker=marker(x), label=_name(name or "optimum"))
         mean_name = "mean of its policy" if count == len(lines) else None
         ax.plot(x, means, "--", lw=1, color=line.get_color(), label=mean_name)
         if marks_new_policies:
@@ -254,7 +192,7 @@ def _draw_frontier(
     beaten = order[~is_efficient]
 
     y = sign * means
-    (line,) = ax.plot(risks[efficient], y[efficient], marker=_marker(efficient), label=_name(label))
+    (line,) = ax.plot(risks[efficient], y[efficient], marker=marker(efficient), label=_name(label))
     if len(beaten):
         ax.plot(risks[beaten], y[beaten], "o", ms=5, mfc="none", color=line.get_color(), zorder=1)
     _annotate(ax, risks, y, names, np.append(efficient, beaten))
@@ -266,7 +204,7 @@ def _draw_frontier(
 def _frontier_of_limits(rows: Sequence[Row], label: object, ax: Axes) -> Axes:
     are_costs = "cost" in rows[0]
     means = column(rows, "cost" if are_costs else "mean")
-    ax.plot(column(rows, "limit"), means, marker=_marker(rows), ms=4, label=_name(label))
+    ax.plot(column(rows, "limit"), means, marker=marker(rows), ms=4, label=_name(label))
     ax.set_xlabel(f"limit on {literal(rows[0]['on'], _NAME_WIDTH)}")
     ax.set_ylabel("least mean cost" if are_costs else "best mean")
     legend(ax)
@@ -361,10 +299,6 @@ def _same_length(**arrays: Sized) -> None:
     if len({len(array) for array in arrays.values()}) > 1:
         found = ", ".join(f"{len(array)} {name}" for name, array in arrays.items())
         raise ValueError(f"found {found}; expected as many of each")
-
-
-def _marker(points: Sized) -> str:
-    return "o" if len(points) <= _MOST_MARKERS else ""
 
 
 def _name(label: object) -> str | None:

@@ -1,10 +1,12 @@
 """The distribution of a return, with its value at risk and expected shortfall."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
+from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.typing import ColorType
+from matplotlib.collections import Collection
+from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
 from rsmdp._core import Floats
@@ -13,6 +15,8 @@ from rsmdp.plots._axes import axes, legend_name, numbers
 from rsmdp.solutions import ReturnDistribution
 
 _MOST_ATOMS = 40
+# The most bins over the range of distributions of both kinds.
+_SHARED_BINS = 25
 # Outcomes closer than this, relatively, differ only by rounding: no histogram can part them.
 _ROUNDING = 1e-12
 # Outcomes count as a lattice if they span at most this many of their smallest step.
@@ -26,6 +30,19 @@ class _Sample(Protocol):
     def returns(self) -> Floats: ...
 
 
+class _Drawn(NamedTuple):
+    """A distribution on some axes, and the stems or the fill that go with its line."""
+
+    atoms: Floats
+    mass: Floats
+    is_few: bool
+    shading: ref[Collection]
+
+
+# What each line shows, so that it can be drawn anew when another distribution joins it.
+_DRAWN: WeakKeyDictionary[Line2D, _Drawn] = WeakKeyDictionary()
+
+
 def returns(
     outcomes: ArrayLike | ReturnDistribution | _Sample,
     probabilities: ArrayLike | None = None,
@@ -37,7 +54,8 @@ def returns(
     """Plot a distribution of returns, and mark its mean, VaR and ES as returns, not as losses.
 
     Up to 40 distinct outcomes are drawn one by one, and more as a histogram. The marks come from
-    the outcomes themselves, not from the bins.
+    the outcomes themselves, not from the bins. If both kinds meet on the same axes, all become
+    histograms with the same bins, so that their heights can be compared.
 
     Args:
         outcomes: A sample, the possible returns, or a result of `simulate` or
@@ -62,10 +80,15 @@ def returns(
     mass = np.bincount(atom_of, weights[possible]) / weights.sum()
 
     ax = axes(ax)
-    if len(atoms) <= _MOST_ATOMS or np.ptp(atoms) < _ROUNDING * np.abs(atoms).max():
-        colour = _draw_atoms(ax, atoms, mass, legend_name(label))
+    (line,) = ax.plot([], [], label=legend_name(label))
+    colour = line.get_color()
+    is_few = len(atoms) <= _MOST_ATOMS or bool(np.ptp(atoms) < _ROUNDING * np.abs(atoms).max())
+    if is_few:
+        shading = _draw_atoms(ax, line, atoms, mass)
     else:
-        colour = _draw_histogram(ax, atoms, mass, legend_name(label))
+        shading = _draw_histogram(ax, line, atoms, mass, _edges(atoms))
+    _DRAWN[line] = _Drawn(atoms, mass, is_few, ref(shading))
+    _make_comparable(ax)
 
     percent = f"{100 * float(tail):.3g}%"
     marks = [
@@ -82,25 +105,50 @@ def returns(
     return ax
 
 
-def _draw_atoms(ax: Axes, atoms: Floats, mass: Floats, name: str | None) -> ColorType:
-    """Draw a stem for each outcome, and return their colour."""
-    (dots,) = ax.plot(atoms, mass, "o", label=name)
-    ax.vlines(atoms, 0, mass, color=dots.get_color(), lw=4, alpha=0.45)
+def _draw_atoms(ax: Axes, line: Line2D, atoms: Floats, mass: Floats) -> Collection:
+    """Make the line a dot for each outcome, and return the stems under them."""
+    line.set(data=(atoms, mass), marker="o", linestyle="none")
     ax.set_ylabel("probability")
-    ax.update_datalim([(atoms[0], 0)])
-    return dots.get_color()
+    return ax.vlines(atoms, 0, mass, color=line.get_color(), lw=4, alpha=0.45)
 
 
-def _draw_histogram(ax: Axes, atoms: Floats, mass: Floats, name: str | None) -> ColorType:
-    """Draw the density, and return its colour."""
-    edges = _edges(atoms)
+def _draw_histogram(
+    ax: Axes, line: Line2D, atoms: Floats, mass: Floats, edges: Floats
+) -> Collection:
+    """Make the line the outline of the density, and return the fill under it."""
     density = np.histogram(atoms, edges, weights=mass)[0] / np.diff(edges)
     x = np.repeat(edges, 2)
     y = np.pad(np.repeat(density, 2), 1)
-    (outline,) = ax.plot(x, y, lw=1, label=name)
-    ax.fill_between(x, y, color=outline.get_color(), alpha=0.25, lw=0)
+    line.set(data=(x, y), marker="", linestyle="-", linewidth=1)
     ax.set_ylabel("density")
-    return outline.get_color()
+    return ax.fill_between(x, y, color=line.get_color(), alpha=0.25, lw=0)
+
+
+def _make_comparable(ax: Axes) -> None:
+    """A stem's height is a probability and a bin's a density, so both cannot share an axis."""
+    drawn = {line: _DRAWN[line] for line in ax.lines if line in _DRAWN}
+    if len({each.is_few for each in drawn.values()}) < 2:
+        return
+    many = np.concatenate([each.atoms for each in drawn.values() if not each.is_few])
+    every = np.concatenate([each.atoms for each in drawn.values()])
+    edges = _wide_edges(_edges(np.unique(many)), every.min(), every.max())
+    for line, each in drawn.items():
+        old = each.shading()
+        if old is not None and old.axes is not None:
+            old.remove()
+        shading = _draw_histogram(ax, line, each.atoms, each.mass, edges)
+        _DRAWN[line] = each._replace(shading=ref(shading))
+    ax.relim()
+    ax.autoscale_view()
+
+
+def _wide_edges(edges: Floats, least: float, most: float) -> Floats:
+    """Join bins, so that a sure outcome does not dwarf the rest, and extend them over a range."""
+    narrow = edges[1] - edges[0]
+    width = narrow * np.ceil((most - least) / _SHARED_BINS / narrow)
+    first = np.floor((least - edges[0]) / width)
+    last = np.floor((most - edges[0]) / width)
+    return edges[0] + width * np.arange(first, last + 2)
 
 
 def _edges(atoms: Floats) -> Floats:

@@ -42,3 +42,18 @@ def test_a_sure_return():
 def test_bad_input(arguments, options):
     with pytest.raises(ValueError, match=r"outcomes|probabilities|tail"):
         draw(*arguments, **options)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_few_outcomes_beside_a_histogram_share_its_unit(order):
+    ax = Figure().subplots()
+    wide = np.random.default_rng(0).normal(0, 30, 5000)
+    for label, sample in [("wide", wide), ("sure", [-2, -2])][::order]:
+        plots.returns(sample, label=label, ax=ax)
+    outlines = {line.get_label(): line.get_data() for line in ax.lines}
+    for label in ("wide", "sure"):
+        x, y = outlines[label]
+        assert np.trapezoid(y, x) == pytest.approx(1)
+    assert outlines["wide"][0].tolist() == outlines["sure"][0].tolist()
+    assert outlines["wide"][1].max() > 0.1 * ax.get_ylim()[1]
+    assert (ax.get_ylabel(), len(ax.collections)) == ("density", 2)
