@@ -24,8 +24,10 @@ from rsmdp._core import (
 )
 from rsmdp._labels import counted
 from rsmdp.learning._confidence import robust_model
+from rsmdp.learning._datasets import is_dataset, log_of_dataset
 from rsmdp.learning._exploration import play
-from rsmdp.learning._log import Log, checked_transitions
+from rsmdp.learning._hidden_state import warn_of_hidden_state
+from rsmdp.learning._log import Log, Transitions, checked_transitions
 from rsmdp.learning._spaces import check_pairs
 from rsmdp.model import (
     MAX_REWARD,
@@ -44,6 +46,9 @@ from rsmdp.solutions import Solution
 Logged: TypeAlias = Any
 
 MAX_STATES = 10**7
+# Columns are taken to be in time order if at least this share of the transitions that could go on
+# from the one before do so. The others follow a truncation.
+_LEAST_LINKED = 0.7
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -110,11 +115,14 @@ def estimate_model(
     seed: int | None = 0,
     progress: bool | None = None,
 ) -> EstimatedModel:
-    """Estimate a model from columns with one entry for each logged transition, or by playing.
+    """Estimate a model from logged transitions, or by playing an environment.
+
+    It warns if a log in time order shows that the observation is not the whole state.
 
     Args:
         state: A column of indices, or of other labels, as in `MDP.from_outcomes`. Or, alone, an
             environment to explore: its observations become the labels, and its resets the start.
+            Or, alone, a Minari dataset or a replay buffer of Stable-Baselines3, likewise.
         terminated: Whether the transition terminated. Truncation does not count.
         n_states: The number of states; by default, as many as the log mentions.
         n_actions: The number of actions, likewise.
@@ -126,6 +134,18 @@ def estimate_model(
         steps: The number of steps to take in the environment.
         seed: Seeds the exploration and the environment's first reset.
         progress: Show progress; by default, only on a terminal and for long explorations.
+
+    Returns:
+        The model, with the counts behind it and what the log leaves unknown.
+
+    Raises:
+        ModelError: The columns differ in length or hold a bad entry, the actions are not discrete,
+            or the observations look continuous.
+
+    Examples:
+        >>> estimate = estimate_model([0, 0], [0, 0], [0, 0], reward=[1, -3])
+        >>> [(each.probability, each.reward) for each in estimate.mdp.outcomes(0, 0)]
+        [(0.5, -3.0), (0.5, 1.0)]
     """
     fallback = check_number("unvisited_reward", unvisited_reward, -MAX_REWARD, MAX_REWARD, "[]")
     if hasattr(state, "step"):
@@ -138,11 +158,18 @@ def estimate_model(
         log = play(state, steps, seed, progress)
     elif steps is not None:
         raise ValueError("steps is for exploring an environment, but the first argument is not one")
+    elif is_dataset(state):
+        if any(each is not None for each in (action, next_state, reward, terminated)):
+            raise ValueError(f"a {type(state).__name__} is a whole log, so pass no other column")
+        log = log_of_dataset(state)
     else:
         log = _log_of_columns(state, action, next_state, reward, terminated)
 
     offered = _offered_actions(log, available, n_states, n_actions)
-    return _estimate(log, offered, initial, fallback)
+    estimate = _estimate(log, offered, initial, fallback)
+    if log.opens is not None:
+        warn_of_hidden_state(log.transitions, log.opens, names_of(estimate.mdp))
+    return estimate
 
 
 def _log_of_columns(
@@ -154,7 +181,22 @@ def _log_of_columns(
 ) -> Log:
     *ids, states, actions = numbered_ids(state, action, next_state, None, None, "transition")
     transitions = checked_transitions(*ids, reward, terminated)
-    return Log(transitions=transitions, state_labels=states, action_labels=actions)
+    opens = _openings(transitions)
+    return Log(transitions=transitions, opens=opens, state_labels=states, action_labels=actions)
+
+
+def _openings(transitions: Transitions) -> Bools | None:
+    """Mark where episodes begin, if the columns are in time order.
+
+    Columns that are sorted by state would pass for that, if states mostly stay as they are.
+    """
+    state = transitions.state
+    goes_on = ~transitions.terminated[:-1]
+    is_linked = goes_on & (state[1:] == transitions.next_state[:-1])
+    is_sorted = (state[1:] >= state[:-1]).all()
+    if is_sorted or is_linked.sum() <= _LEAST_LINKED * goes_on.sum():
+        return None
+    return np.append(True, ~is_linked)
 
 
 def _offered_actions(
