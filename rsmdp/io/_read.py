@@ -72,7 +72,8 @@ def read(
     """Read a model from CSV, PRISM's or Storm's explicit files, DRN, UMB, ``.npz`` or ``.mat``.
 
     The content decides, not the name, and the file may be compressed with gzip, bzip2 or xz. No
-    code is run, and nothing is written. ``docs/files.md`` describes each format and its limits.
+    code is run, and nothing is written. ``docs/files.md`` and ``docs/model-checkers.md`` describe
+    each format and its limits.
 
     Args:
         path: A file name, or an open file. Beside a ``.tra`` file, those that share its stem are
