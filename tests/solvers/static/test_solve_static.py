@@ -261,7 +261,6 @@ def test_too_large_a_grid_is_refused_with_settings_that_fit():
     [
         (rsmdp.Expectile(level=0.1), {"horizon": 2}, "solve_static takes"),
         (rsmdp.Mixture([ES, ExpectedShortfall(tail=0.5)]), {"horizon": 2}, "solve_static takes"),
-        (ES, {}, "solve_total"),
         (ES, {"horizon": -1}, "horizon must be"),
         (ES, {"horizon": 2, "discount": 1.1}, "discount must be"),
         (ES, {"horizon": 2, "tol": 0}, "tol must be"),

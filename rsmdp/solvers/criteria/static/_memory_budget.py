@@ -23,6 +23,8 @@ _USEFUL, _HIGHEST = 128, 10**6
 # Bytes: for each time and state; and for each grid point of the policy, of the functions of two
 # successive times, and of the outcomes of the state being backed up.
 _CELL, _POLICY, _FUNCTION, _OUTCOME = 32, 12, 64, 96
+# A lattice divides the median reward into at most this many parts. Any numbers fit a finer one.
+_MOST_PARTS = 10**6
 
 _Steps = TypeVar("_Steps", float, Floats)
 
@@ -54,6 +56,30 @@ def find_lattice(problem: StaticProblem) -> Lattice | None:
             return Lattice(step, float(misses.max()) + 2 * EPS * largest, multiples)
         stray = Fraction(float(rewards[np.argmax(misses)]) / step)
         finer = stray.limit_denominator(10**6).denominator
+        if finer == 1:
+            break
+        parts *= finer
+    return None
+
+
+def common_step(rewards: Floats) -> float | None:
+    """Return the largest number of which all rewards are whole multiples, but for rounding."""
+    sizes = np.unique(np.abs(rewards[rewards != 0]))
+    if not len(sizes):
+        return 1.0
+    # A reward may be a difference of larger ones, and has their rounding.
+    noise = 64 * EPS * np.maximum(sizes, np.median(sizes))
+    is_real = sizes > noise
+    sizes, noise = sizes[is_real], noise[is_real]
+    unit = float(sizes[(len(sizes) - 1) // 2])
+    parts = 1
+    while parts <= _MOST_PARTS:
+        step = unit / parts
+        misses = np.abs(sizes - step * np.rint(sizes / step)) > noise
+        if not misses.any():
+            return step
+        stray = Fraction(float(sizes[misses.argmax()]) / step)
+        finer = stray.limit_denominator(_MOST_PARTS).denominator
         if finer == 1:
             break
         parts *= finer

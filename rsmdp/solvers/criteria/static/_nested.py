@@ -9,11 +9,14 @@ from rsmdp.solvers.criteria._criterion import Criterion
 from rsmdp.solvers.criteria._horizon import Horizon
 from rsmdp.solvers.criteria.discounted import Discounted
 from rsmdp.solvers.criteria.static._problem import StaticOptimum, StaticProblem
+from rsmdp.solvers.criteria.total import Total
 
 
 def nested_criterion(horizon: int | None, discount: float) -> Criterion:
     """Return the criterion that adds up the same rewards, with the risk nested step by step."""
-    return Discounted(discount) if horizon is None else Horizon(horizon, discount)
+    if horizon is not None:
+        return Horizon(horizon, discount)
+    return Total() if discount == 1 else Discounted(discount)
 
 
 def solve_nested(

@@ -18,6 +18,8 @@ from rsmdp.solvers.criteria.discounted import solve_discounted
 EXACT_TOL, GRID_TOL = 1e-8, 1e-3
 #: The default tol where returns are rounded. The error falls only in proportion to the step.
 ROUNDED_TOL = 1e-2
+#: A chance that took many steps to compute counts as equal to a tail within this share of it.
+TAIL_SLACK = 1e-11
 
 
 class StaticOptimum(NamedTuple):
@@ -68,6 +70,11 @@ class StaticProblem:
         states = np.flatnonzero(self.mdp.initial)
         one = np.arange(2)
         return Table(one, one[:1], one * len(states), states, self.mdp.initial[states], np.zeros(1))
+
+    @property
+    def is_until_termination(self) -> bool:
+        """Whether nothing but termination bounds the return. It then has no `length` or range."""
+        return self.horizon is None and self.discount == 1
 
     @property
     def length(self) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 
 from rsmdp._core import EPS, Bounded
 from rsmdp.solvers.criteria.static._augmented import Augmented, GridPlan
+from rsmdp.solvers.criteria.static._measures import check_tail
 from rsmdp.solvers.criteria.static._memory_budget import (
     choose_resolution,
     find_lattice,
@@ -16,8 +17,6 @@ from rsmdp.solvers.criteria.static._memory_budget import (
 )
 from rsmdp.solvers.criteria.static._problem import StaticOptimum, StaticProblem
 
-# The objective has slope 1/tail, which multiplies the rounding errors.
-LEAST_TAIL = 1e-12
 # Unless told otherwise, refining goes on beyond GRID_TOL only while passes cost less than this.
 # On a lattice the exact answer is worth more.
 _CHEAP, _CHEAP_ON_LATTICE = 2e7, 1e8
@@ -67,12 +66,7 @@ def _effective_tail(problem: StaticProblem, tail: float) -> float:
     if problem.horizon is not None:
         rarest = float(problem.table.probability.min()) ** problem.horizon
         tail = max(tail, rarest * float(problem.start.probability.min()) / 2)
-    if tail < LEAST_TAIL:
-        raise ValueError(
-            f"tail is {tail:g}, but the least for the whole return is {LEAST_TAIL:g}. "
-            "WorstCase() is the limit at 0"
-        )
-    return tail
+    return check_tail(tail)
 
 
 def _steps(problem: StaticProblem, gap: float) -> int:

@@ -11,14 +11,10 @@ from rsmdp.measures import (
     Entropic,
     EVaR,
     Expectation,
-    ExpectedShortfall,
     MeasureLike,
-    Mixture,
     RiskMeasure,
     ValueAtRisk,
-    WorstCase,
     as_measure,
-    mixture_parts,
 )
 from rsmdp.model import MDP, Model, ModelLike, as_mdp, table_of, with_sink, with_table
 from rsmdp.policies import Policy, StaticPolicy
@@ -29,18 +25,22 @@ from rsmdp.solvers.criteria._one_step import BellmanStep, step_from_values
 from rsmdp.solvers.criteria._start import shared_fields
 from rsmdp.solvers.criteria.static._capping import largest_paid, solve_with_capped_penalties
 from rsmdp.solvers.criteria.static._entropic import solve_entropic
-from rsmdp.solvers.criteria.static._episodes import longest_episode
+from rsmdp.solvers.criteria.static._episodes import episode_length
 from rsmdp.solvers.criteria.static._evaluation import value_of_plan
 from rsmdp.solvers.criteria.static._evar import solve_evar
+from rsmdp.solvers.criteria.static._measures import as_shortfall, can_optimise, is_neutral
 from rsmdp.solvers.criteria.static._memory_budget import LEAST_RESOLUTION
 from rsmdp.solvers.criteria.static._nested import nested_criterion, solve_nested
 from rsmdp.solvers.criteria.static._problem import StaticOptimum, StaticProblem
 from rsmdp.solvers.criteria.static._quantile import solve_quantile
 from rsmdp.solvers.criteria.static._shortfall import solve_shortfall
+from rsmdp.solvers.criteria.static.termination import solve_until_termination
 from rsmdp.solvers.operators import aversion_of, bellman_operator
 
 # How far the check of the cuts looks for the effect of one step's noise.
 _STEPS_AHEAD = 4
+# Episodes of bounded length get a rule for each time, unless that makes more decisions than this.
+_MOST_CELLS = 10**7
 
 
 def solve_static(
@@ -97,11 +97,14 @@ class Static(Criterion):
     stationary = False
 
     def on(self, model: Model) -> "Static":
-        """With neither a horizon nor a discount, plan for the longest episode."""
+        """With neither a horizon nor a discount, plan for the longest episode if there is one."""
         super().on(model)  # This refuses the kinds of model that have no whole return.
-        if self.horizon is None and self.discount == 1:
-            return Static(longest_episode(as_mdp(model)), 1.0)
-        return self
+        if self.horizon is not None or self.discount < 1:
+            return self
+        steps = episode_length(as_mdp(model))
+        if steps is None or steps * model.n_states > _MOST_CELLS:
+            return self
+        return Static(steps, 1.0)
 
     def describe(self, mdp: MDP) -> str:
         return nested_criterion(self.horizon, self.discount).describe(mdp)
@@ -110,8 +113,7 @@ class Static(Criterion):
         return as_measure(measure)
 
     def can_optimise(self, measure: MeasureLike) -> bool:
-        parsed = as_measure(measure)
-        return type(parsed) is ValueAtRisk or _can_optimise(parsed)
+        return can_optimise(as_measure(measure))
 
     def solve(self, model: ModelLike, measure: MeasureLike, **options: Option) -> StaticSolution:
         return solve_static(model, measure, **self.flags, **options)
@@ -120,7 +122,7 @@ class Static(Criterion):
         self, mdp: MDP, policy: Policy, measure: MeasureLike, **options: Option
     ) -> StaticSolution:
         policy.require_steps(self.horizon)
-        if policy.is_stationary and _can_optimise(as_measure(measure)):
+        if policy.is_stationary and self.can_optimise(measure):
             return super().evaluate(mdp, policy, measure, **options)
         return self.search(mdp, policy, measure, **options)
 
@@ -182,7 +184,7 @@ class Static(Criterion):
             converged=best.tolerance.has_converged(
                 best.found,
                 best.at_rounding,
-                lambda: problem.length * largest_paid(problem, best.policy),
+                lambda: max(problem.length, 1.0) * largest_paid(problem, best.policy),
             ),
             iterations=monitor.count,
             horizon=horizon,
@@ -193,56 +195,41 @@ class Static(Criterion):
         )
         if policy is not None:
             solution = self._as_evaluation(solution, mdp, policy)
-        return self.deliver(
-            mdp, measure, solution, strict, f"They are {lower:.10g} and {upper:.10g}. {best.advice}"
-        )
-
-
-def _can_optimise(measure: RiskMeasure) -> bool:
-    exact = isinstance(measure, Expectation | Entropic | EVaR | WorstCase)
-    return exact or _as_shortfall(measure) is not None
+        advice = best.advice
+        if not math.isnan(value):
+            advice = f"They are {lower:.10g} and {upper:.10g}. {advice}"
+        return self.deliver(mdp, measure, solution, strict, advice)
 
 
 def _dispatch(
     problem: StaticProblem, measure: RiskMeasure, resolution: int | None, progress: bool | None
 ) -> StaticOptimum:
-    aversion, shortfall = aversion_of(measure), _as_shortfall(measure)
-    if type(measure) is ValueAtRisk:
-        return solve_quantile(problem, measure.tail, resolution)
-    if not _can_optimise(measure):
+    if not can_optimise(measure):
         raise ValueError(
             f"the whole return cannot be optimised for {measure!r}. solve_static takes "
             "Expectation, Entropic, EVaR, ExpectedShortfall, MeanES, ValueAtRisk and WorstCase. "
-            "solve_horizon "
-            "and solve_discounted nest any monotone, cash-additive measure step by step, and "
-            "evaluate, or return_distribution, scores a given policy under any measure"
+            "solve_horizon and solve_discounted nest any monotone, cash-additive measure step by "
+            "step, and evaluate, or return_distribution, scores a given policy under any measure"
         )
+    if problem.is_until_termination:
+        return solve_until_termination(problem, measure, resolution)
+
     low, high = problem.table.reward_range
-    certain = problem.horizon == 0 or low == high
-    neutral = aversion == 0 or (shortfall is not None and shortfall[1] == 0)
-    if certain or neutral or (isinstance(measure, EVaR) and measure.tail == 1):
+    is_certain = problem.horizon == 0 or low == high
+    if is_certain or is_neutral(measure):
         return solve_nested(problem, Expectation(), progress)
+    if isinstance(measure, ValueAtRisk):
+        return solve_quantile(problem, measure.tail, resolution)
+
+    aversion = aversion_of(measure)
+    shortfall = as_shortfall(measure)
     if shortfall is not None:
-        return solve_with_capped_penalties(
-            problem, lambda capped: solve_shortfall(capped, *shortfall, resolution)
-        )
-    if isinstance(measure, EVaR):
-        return solve_with_capped_penalties(problem, partial(solve_evar, tail=measure.tail))
-    if aversion is None or problem.discount == 1:
+        tail, weight = shortfall
+        solve = partial(solve_shortfall, tail=tail, weight=weight, resolution=resolution)
+    elif isinstance(measure, EVaR):
+        solve = partial(solve_evar, tail=measure.tail)
+    elif aversion is not None and problem.discount < 1:
+        solve = partial(solve_entropic, aversion=aversion)
+    else:
         return solve_nested(problem, measure, progress)
-    return solve_with_capped_penalties(problem, partial(solve_entropic, aversion=aversion))
-
-
-def _as_shortfall(measure: RiskMeasure) -> tuple[float, float] | None:
-    """Return the tail and the weight of a mixture of the mean and one expected shortfall."""
-    parts = [(measure, 1.0)]
-    if isinstance(measure, Mixture):
-        parts = mixture_parts(measure)
-    tails, weights = set(), []
-    for part, weight in parts:
-        if isinstance(part, ExpectedShortfall) and part.tail < 1:
-            tails.add(part.tail)
-            weights.append(weight)
-        elif not isinstance(part, Expectation | ExpectedShortfall):
-            return None
-    return (min(tails, default=1.0), min(math.fsum(weights), 1.0)) if len(tails) < 2 else None
+    return solve_with_capped_penalties(problem, solve)
