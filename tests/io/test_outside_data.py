@@ -55,8 +55,11 @@ def test_totals(shared_data, name, question, expected):
     ("name", "label", "expected", "digits"),
     [
         ("storm/cluster2.drn", "premium", 0.999961, 6),
-        slow("qvbs_more/cluster32.umb", "tgt", 0.9992831, 7),
-        slow("qvbs_more/dpm.umb", "tgt", 0.99999975, 7),
+        # The listed figures are Storm's, which it computes to six digits.
+        slow("qvbs_more/cluster32.umb", "tgt", 0.9992831, 6),
+        slow("qvbs_more/dpm.umb", "tgt", 0.99999975, 6),
+        # By power iteration on the file's arrays, in SciPy.
+        slow("qvbs_more/cluster32.umb", "tgt", 0.99928336843, 8),
     ],
 )
 def test_shares_of_time(shared_data, name, label, expected, digits):

@@ -142,9 +142,9 @@ def _ranges(starts: Ints, counts: Ints) -> tuple[Ints, Ints]:
     ptr = pointers(counts)
     shift = starts - ptr[:-1]
     moves = np.flatnonzero(shift[1:] != shift[:-1]) + 1
-    runs = np.concatenate([[0], moves])  # Ranges that follow each other are shifted as one.
+    runs = np.concatenate([[0], moves, [len(shift)]])  # Adjacent ranges are shifted as one.
     items = np.arange(ptr[-1])
-    items += np.repeat(shift[runs], np.diff(ptr[runs], append=ptr[-1]))
+    items += np.repeat(shift[runs[:-1]], np.diff(ptr[runs]))
     return ptr, items
 
 
@@ -160,7 +160,7 @@ def _order_within(ptr: Ints, key: Ints, *later_keys: np.ndarray) -> Ints | None:
     """Return the order that sorts each segment by the keys, or None if it is the present one."""
     if _rises_within(ptr, key):
         return None
-    combined = owners(ptr) * (key.max().astype(np.int64) + 1) + key
+    combined = owners(ptr).astype(np.int64) * (int(key.max()) + 1) + key
     order = np.argsort(combined, kind="stable")
     if later_keys and not np.diff(combined[order]).all():
         return np.lexsort((*reversed(later_keys), combined))
