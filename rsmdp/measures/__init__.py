@@ -31,7 +31,7 @@ from rsmdp.measures._moments import Expectation, MeanSemideviation, MeanVariance
 from rsmdp.measures._nesting import aversion_of, solvable_measure
 from rsmdp.measures._parse import MeasureLike, as_measure, parse_measure
 from rsmdp.measures._quantiles import ExpectedShortfall, ValueAtRisk, WorstCase, check_tail
-from rsmdp.measures._ranks import edge_slack
+from rsmdp.measures._ranks import AT, THROUGH, cumulative, edge_slack
 from rsmdp.measures._scenarios import WorstScenario
 from rsmdp.measures._signatures import Outcomes
 from rsmdp.measures._spectral import Spectral

@@ -146,7 +146,8 @@ class _Outcomes(NamedTuple):
         )
 
     def select(self, index: Ints | Bools) -> Self:
-        return type(self)(*(column[index] for column in self))
+        columns: list[np.ndarray] = [column[index] for column in self]
+        return type(self)(*columns)
 
 
 def _tilted_draws(

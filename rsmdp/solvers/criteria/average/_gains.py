@@ -107,7 +107,8 @@ def find_one_gain(
     advice = (
         "The gain probably depends on the start. Without ambiguity solve_average handles that only "
         "for Expectation and Entropic, and for shortfall and other measures that weigh by rank; "
-        "with it, only for the expectation over total-variation balls and intervals. "
+        "with it, for the same measures over total-variation balls and intervals, though "
+        "for those that weigh by rank only in the worst case. "
         "solve_discounted takes any measure on any model."
     )
     before, gains = np.inf, None

@@ -21,10 +21,13 @@ from rsmdp.measures import (
     WorstCase,
 )
 from rsmdp.solvers.algorithms import Monitor
-from rsmdp.solvers.operators import aversion_of, natures_choice
+from rsmdp.solvers.criteria.games._rounding import probability_errors, unit_errors, weight_errors
+from rsmdp.solvers.operators import EntropicOperator, aversion_of, natures_choice
 
 # A utility with a larger exponent than this is as good as infinite, and its sums stay finite.
 _LARGEST_EXPONENT = 600.0
+# Weights that agree this closely, relatively, were computed alike and have the same error.
+_ALIKE = 1e-4
 
 
 class Position(NamedTuple):
@@ -34,6 +37,8 @@ class Position(NamedTuple):
         w: Finite values; in the long run, the bias.
         level: What counts before ``w``: the gain, or the sign of an infinite total.
         level_error: How far each state's ``level`` may be off.
+        charge: In the long run, what a step from each state must earn to keep its gain.
+        shaping: Added to ``w``, when that needs more digits than one float.
     """
 
     found: Bounded[Floats]
@@ -41,12 +46,24 @@ class Position(NamedTuple):
     w: Floats
     level: Floats
     level_error: Floats
+    charge: Floats | None = None
+    shaping: Floats | None = None
+
+    @property
+    def whole_w(self) -> Floats:
+        """``w`` with its shaping, rounded to one float."""
+        return self.w if self.shaping is None else self.w + self.shaping
 
     def negated(self) -> "Position":
         """Return the position as the other player sees it."""
         value, lower, upper = (0.0 - each for each in self.found)
-        found = Bounded(value, upper, lower)
-        return Position(found, self.rows, -self.w, -self.level, self.level_error)
+        return self._replace(
+            found=Bounded(value, upper, lower),
+            w=-self.w,
+            level=-self.level,
+            charge=None if self.charge is None else -self.charge,
+            shaping=None if self.shaping is None else -self.shaping,
+        )
 
     def with_upper(self, upper: Floats) -> "Position":
         return self._replace(found=self.found._replace(upper=upper))
@@ -97,8 +114,7 @@ class Choices:
         """Return the weight that nature gives each outcome, if they are worth ``outcomes``."""
         table = self.table
         outcomes = self.sign * outcomes
-        aversion = self.sign * (aversion_of(self.measure) or 0.0)
-        probability = natures_choice(table, outcomes, aversion)
+        probability = self._probabilities(outcomes)
         if self.coherent is None:  # What a tilt leaves of an outcome that it would bar is none.
             return np.where(probability < EPS**2 * table.probability, 0.0, probability)
 
@@ -114,7 +130,23 @@ class Choices:
         """Return nature's best choice at a position; see `Rules.by_order`."""
         return self.at(self._ranking(position, by_order))
 
-    def sums(self, terms: Floats) -> Floats:
+    def rounded(self, weights: Floats, position: Position, by_order: bool, side: int) -> Floats:
+        """Move each weight by its error, so that the position gains if ``side`` is 1, or loses.
+
+        No exact choice that the weights stand for is then better, or worse, than the result.
+        """
+        errors = self._errors(weights, self._ranking(position, by_order))
+        surplus = self.outcomes_at(position)
+        if position.charge is not None:
+            surplus -= position.charge[self._sources]
+        rises = self.steps(position.level)
+        direction = np.sign(np.where(rises != 0, rises, surplus))
+        moved = np.maximum(weights + side * direction * errors, 0.0)
+
+        total = self.for_outcomes(self.sums(moved))
+        return np.divide(moved, total, out=weights.copy(), where=total > 0)
+
+    def sums(self, terms: Floats | Bools) -> Floats:
         """Add up one term for each outcome, row by row."""
         return np.bincount(self._rows, terms, self.table.n_rows).astype(float, copy=False)
 
@@ -129,6 +161,12 @@ class Choices:
     def outcomes(self, w: Floats) -> Floats:
         """Return ``r + w(s′) − w(s)`` for each outcome."""
         return self.table.rewards() + self.steps(w)
+
+    def outcomes_at(self, position: Position) -> Floats:
+        """Return the `outcomes` at a position's values, with all their digits."""
+        if position.shaping is None:
+            return self.outcomes(position.w)
+        return self.outcomes(position.shaping) + self.steps(position.w)
 
     def worth(self, weights: Floats, outcomes: Floats) -> Floats:
         """Return, for each row, a number that rises with its value, and has its sign."""
@@ -146,8 +184,17 @@ class Choices:
         """Score each row under these weights."""
         table = self.table
         rounding = 4 * EPS * (np.diff(table.row_ptr) + 2)
-        outcomes = self.outcomes(position.w)
-        sizes = np.abs(outcomes) + np.abs(position.w[table.successor]) / table.longest_row
+        outcomes = self.outcomes_at(position)
+        # A step to another state has the rounding of the values at its ends.
+        moves = table.successor != self._sources
+        stored = np.where(moves, np.abs(position.w[table.successor]), 0.0)
+        sizes = np.abs(outcomes) + stored / table.longest_row
+        if position.shaping is not None:
+            sizes += np.abs(self.steps(position.shaping))
+        aversion = aversion_of(self.measure)
+        if aversion and position.charge is not None:
+            return self._entropic_scores(aversion, weights, position, sizes)
+
         worth = self.worth(weights, outcomes)
         worth_error = rounding * self.sums(weights * sizes)
         if not np.ptp(position.level):
@@ -158,6 +205,34 @@ class Choices:
         rise_error = self.sums(weights * np.where(rises != 0, errors, 0.0))
         rise_error += rounding * self.sums(weights * np.abs(rises))
         return Scores(self.worth(weights, rises), rise_error, worth, worth_error)
+
+    def _entropic_scores(
+        self, aversion: float, weights: Floats, position: Position, sizes: Floats
+    ) -> Scores:
+        """Score the rows in the long run, where only the successors of one gain count.
+
+        That is the least possible gain under aversion, and the greatest otherwise.
+        """
+        table = self.table
+        sign = np.sign(aversion)
+        badness = np.where(weights > 0, -sign * position.level[table.successor], -np.inf)
+        ruling = np.maximum.reduceat(badness, table.row_ptr[:-1])
+        rise = -sign * ruling - position.level[table.row_state]
+        counts = badness == self.for_outcomes(ruling)
+
+        paying = replace(
+            table,
+            probability=weights,
+            row_reward=np.zeros(table.n_rows),
+            outcome_reward=self.outcomes_at(position),
+        )
+        operator = EntropicOperator(paying.conditioned_on(counts), aversion)
+        values, errors, tilt = operator.row_values(np.zeros(table.n_states), weights=True)
+        lost = self.sums(np.where(counts, 0.0, weights))
+        leak = np.log1p(lost / self.sums(np.where(counts, weights, 0.0))) / aversion
+        size = np.add.reduceat(tilt * sizes[counts], operator.table.row_ptr[:-1]) + np.abs(leak)
+        errors = errors + 4 * EPS * (np.diff(table.row_ptr) + 2) * size
+        return Scores(rise, np.zeros(table.n_rows), values + leak, errors)
 
     def from_natures_side(self, measure: RiskMeasure) -> "Choices":
         """Return the choices with the rewards negated, so that nature maximises ``measure``."""
@@ -170,7 +245,7 @@ class Choices:
 
         If the choice depends on the order alone, they are ranks, which lose no digits.
         """
-        outcomes = self.outcomes(position.w)
+        outcomes = self.outcomes_at(position)
         if not np.ptp(position.level):
             return outcomes
         rises = self.steps(position.level)
@@ -182,6 +257,32 @@ class Choices:
         ranks = np.empty(len(outcomes))
         ranks[order] = np.arange(len(outcomes))
         return ranks - self.table.row_ptr[self._rows]
+
+    def _probabilities(self, outcomes: Floats) -> Floats:
+        """Return nature's choice from the sets, given the outcomes as the policy sees them."""
+        aversion = self.sign * (aversion_of(self.measure) or 0.0)
+        return natures_choice(self.table, outcomes, aversion)
+
+    def _errors(self, weights: Floats, ranking: Floats) -> Floats:
+        """Bound the errors of ``weights``, which are mostly those that `at` gives this ranking."""
+        outcomes = self.sign * ranking
+        probability = self._probabilities(outcomes)
+        errors = probability_errors(self.table, probability)
+        if self.coherent is not None:
+            kept = probability > 0
+            errors[kept] = weight_errors(
+                self.coherent,
+                outcomes[kept],
+                probability[kept],
+                errors[kept],
+                self._pointers_of(kept),
+            )
+
+        # Where a tie was broken otherwise, any weight may be a difference.
+        is_alike = np.abs(weights - self.at(ranking)) <= _ALIKE * weights
+        errors = np.where(is_alike, errors, 2 * unit_errors(self.table.row_ptr))
+        has_several = self.for_outcomes(self.sums(weights > 0) > 1)
+        return np.where(has_several & (weights > 0), errors, 0.0)
 
     def _pointers_of(self, kept: Bools) -> Ints:
         """Return the boundaries of the rows among the ``kept`` outcomes."""

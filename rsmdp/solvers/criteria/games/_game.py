@@ -4,6 +4,9 @@ A policy earns at least its value against nature's best response. No policy earn
 optimum against one fixed choice of nature. Improving one step at a time can stall at ties, such as
 a choice between waiting and going on. A discount near 1 breaks them the right way (Blackwell,
 1962), so the search starts again from such solutions until the bounds meet.
+
+The search takes nature's weights as they are rounded. At its end each side is solved once more,
+with every weight moved outward by its error.
 """
 
 from collections.abc import Callable
@@ -19,7 +22,7 @@ from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._checking import contains, rows_of_rule
 from rsmdp.solvers.criteria.discounted import find_values
 from rsmdp.solvers.criteria.games._choices import Choices, Position, Rules, Scores
-from rsmdp.solvers.criteria.games._response import best_response
+from rsmdp.solvers.criteria.games._response import Response, best_response
 from rsmdp.solvers.operators import aversion_of
 
 # One minus each discount to start again from. Beyond these, a step is lost in the values' rounding.
@@ -49,9 +52,7 @@ def game_tol(tol: float) -> float:
 def solve_game(table: Table, measure: RiskMeasure, rules: Rules, w: Floats) -> Result:
     """Solve a table without termination, from the guess ``w``."""
     if table.ambiguity is not None and table.ambiguity.optimistic:  # Both are on one side.
-        choices = Choices(table, None, measure)
-        position, _ = best_response(choices, rules, choices.at(choices.outcomes(w)))
-        return Result(position.found, position.rows, position.w)
+        return _solve_together(Choices(table, None, measure), rules, w)
 
     if aversion_of(measure) is None:
         choices = Choices(table, measure, Expectation())
@@ -68,6 +69,17 @@ def solve_game(table: Table, measure: RiskMeasure, rules: Rules, w: Floats) -> R
         greedy = first_least(-choices.worth(weights, outcomes), table.state_ptr)
         is_over = search.run(weights, greedy)
     return search.result()
+
+
+def _solve_together(choices: Choices, rules: Rules, w: Floats) -> Result:
+    """Maximise over the policy and nature's choices alike."""
+    response = best_response(choices, rules, choices.at(choices.outcomes(w)))
+    position = response.position
+    weights = choices.rounded(response.weights, position, rules.by_order, -1)
+    followed = choices.table.with_probabilities(weights).follow(position.rows)
+    lower = np.minimum(position.found.lower, rules.solve(followed, choices.measure).found.lower)
+    found = Bounded(position.found.value, lower, response.proven(rules))
+    return Result(found, position.rows, position.whole_w)
 
 
 def patient_values(
@@ -88,15 +100,18 @@ class _StrategyIteration:
         self._choices = choices
         self._rules = rules
         self._best: Position | None = None
+        self._best_response: Response | None = None
         self._upper = np.full(choices.table.n_states, np.inf)
+        #: The choices of nature that give ``_upper`` in some state, each with its solution.
+        self._replies: list[tuple[Position, Floats]] = []
         self._tried: set[int] = set()
 
     def run(self, weights: Floats, rows: Ints | None) -> bool:
         """Let the players improve in turn. Return False if they stall before the search is over."""
         choices, rules = self._choices, self._rules
         for _ in range(_MOST_IMPROVEMENTS):
-            reply, weights = _improved_nature(choices, rules, weights)
-            self._upper = np.minimum(self._upper, reply.found.upper)
+            reply, solved, weights = _improved_nature(choices, rules, weights)
+            self._keep(reply, solved)
             if self._best is not None and (self._is_closed() or rules.monitor.left < 1):
                 return True
 
@@ -106,20 +121,41 @@ class _StrategyIteration:
                 return False
             self._tried.add(_fingerprint(rows))
 
-            position, weights = _guaranteed(choices, rules, rows, weights)
+            position, weights, response = _guaranteed(choices, rules, rows, weights)
             if self._best is None or self._open_gaps(position) <= self._open_gaps(self._best):
                 self._best = position
+                self._best_response = response
             if self._is_closed():
                 return True
             rows = _improved_policy(choices, position, weights)
         return False
 
     def result(self) -> Result:
+        """Return the best policy, with bounds that include the rounding of nature's weights."""
         assert self._best is not None
-        return Result(self._bounds(self._best), self._best.rows, self._best.w)
+        assert self._best_response is not None
+        value = self._bounds(self._best).value
+        lower = 0.0 - self._best_response.proven(self._rules)
+        upper = np.full(len(lower), np.inf)
+        for reply, weights in reversed(self._replies):
+            upper = np.minimum(upper, _proven_upper(self._choices, self._rules, reply, weights))
+            if self._rules.is_closed(Bounded(value, lower, upper)).all():
+                break
+        found = Bounded(value.clip(lower, upper), lower, upper)
+        return Result(found, self._best.rows, self._best.whole_w)
+
+    def _keep(self, reply: Position, weights: Floats) -> None:
+        self._upper = np.minimum(self._upper, reply.found.upper)
+        replies = [*self._replies, (reply, weights)]
+        self._replies = [each for each in replies if self._gives_upper(each[0])]
+
+    def _gives_upper(self, reply: Position) -> bool:
+        upper = reply.found.upper
+        return bool(((upper == self._upper) & (upper < np.inf)).any())
 
     def _is_closed(self) -> bool:
-        return bool(self._rules.is_closed(self.result().found).all())
+        assert self._best is not None
+        return bool(self._rules.is_closed(self._bounds(self._best)).all())
 
     def _bounds(self, position: Position) -> Bounded[Floats]:
         value, lower, _ = position.found
@@ -136,9 +172,24 @@ def _fingerprint(rows: Ints) -> int:
     return hash(rows.astype(np.int64).tobytes())
 
 
-def _improved_nature(choices: Choices, rules: Rules, weights: Floats) -> tuple[Position, Floats]:
-    """Improve nature's choice against the best policy for it, while single steps show how."""
+def _proven_upper(choices: Choices, rules: Rules, reply: Position, weights: Floats) -> Floats:
+    """Bound the optimum against the exact choice of nature that ``weights`` stand for."""
+    rounded = choices.rounded(weights, reply, rules.by_order, 1)
+    if np.array_equal(rounded, weights):
+        return reply.found.upper
+    again = rules.solve(choices.table.with_probabilities(rounded), choices.measure)
+    return np.maximum(reply.found.upper, again.found.upper)
+
+
+def _improved_nature(
+    choices: Choices, rules: Rules, weights: Floats
+) -> tuple[Position, Floats, Floats]:
+    """Improve nature's choice against the best policy for it, while single steps show how.
+
+    Returns the last solution, the weights that it is of, and those to go on from.
+    """
     for _ in range(_MOST_REPLIES):
+        solved = weights
         position = rules.solve(choices.table.with_probabilities(weights), choices.measure)
         chosen = choices.against(position, rules.by_order)
         before = _scores_within_bounds(choices, weights, position)
@@ -146,7 +197,7 @@ def _improved_nature(choices: Choices, rules: Rules, weights: Floats) -> tuple[P
         weights = np.where(choices.for_outcomes(is_worse), chosen, weights)
         if rules.monitor.left < 1 or not is_worse[position.rows].any():
             break
-    return position, weights
+    return position, solved, weights
 
 
 def _scores_within_bounds(choices: Choices, weights: Floats, position: Position) -> Scores:
@@ -160,17 +211,17 @@ def _scores_within_bounds(choices: Choices, weights: Floats, position: Position)
 
 def _guaranteed(
     choices: Choices, rules: Rules, rows: Ints, weights: Floats
-) -> tuple[Position, Floats]:
-    """Return a policy's value against nature's best, and nature's choice in all rows."""
+) -> tuple[Position, Floats, Response]:
+    """Return a policy's value against nature's best, nature's choice in all rows, and its side."""
     _, own_outcomes = gather_ranges(choices.table.row_ptr, rows)
     aversion = aversion_of(choices.measure)
     measure = Entropic(aversion=-aversion) if aversion else choices.measure
     nature = replace(choices, table=choices.table.follow(rows)).from_natures_side(measure)
-    position, response = best_response(nature, rules, weights[own_outcomes])
-    position = position.negated()._replace(rows=rows)
+    response = best_response(nature, rules, weights[own_outcomes])
+    position = response.position.negated()._replace(rows=rows)
     weights = choices.against(position, rules.by_order).copy()
-    weights[own_outcomes] = response
-    return position, weights
+    weights[own_outcomes] = response.weights
+    return position, weights, response
 
 
 def _improved_policy(choices: Choices, position: Position, weights: Floats) -> Ints:

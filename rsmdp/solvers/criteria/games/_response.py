@@ -1,10 +1,11 @@
 """The best of all nature's choices and all rows together: a model with very many actions.
 
 Only a few choices are listed at first. The model of those is solved, and any choice that is better
-at its upper bound joins them. When there is none, that bound holds for them all.
+at its upper bound joins them. When there is none, that bound holds for them all, once
+`Response.proven` has allowed for the rounding of the weights.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,10 +19,10 @@ _MOST_ROUNDS = 200
 class _Listed:
     """The choices so far. Each layer has weights for all rows, and marks the rows that count."""
 
-    def __init__(self, choices: Choices, first: Floats) -> None:
+    def __init__(self, choices: Choices, weights: list[Floats], rows: list[Bools]) -> None:
         self._choices = choices
-        self._weights = [first]
-        self._rows = [np.ones(choices.table.n_rows, bool)]
+        self._weights = weights
+        self._rows = rows
 
     def add(self, weights: Floats, rows: Bools | bool = True) -> bool:
         """Add those of these rows' weights that are new; return whether there were any."""
@@ -34,6 +35,12 @@ class _Listed:
             self._rows.append(new)
         return bool(new.any())
 
+    def rounded_up(self, position: Position, by_order: bool) -> "_Listed":
+        """Return the choices, each moved by its rounding error so that the position gains."""
+        choices = self._choices
+        weights = [choices.rounded(each, position, by_order, 1) for each in self._weights]
+        return _Listed(choices, weights, list(self._rows))
+
     def model(self) -> tuple[Table, Ints]:
         """Return their table, which may have zero probabilities, and its rows' originals."""
         table = self._choices.table
@@ -45,10 +52,36 @@ class _Listed:
         return replace(listed, probability=weights), origin
 
 
-def best_response(choices: Choices, rules: Rules, first: Floats) -> tuple[Position, Floats]:
-    """Maximise, from the weights ``first``. Also return weights with each state's best."""
+@dataclass(frozen=True)
+class Response:
+    """The best of the listed choices.
+
+    Attributes:
+        position: Its bounds take the weights as they were rounded.
+        weights: The first weights, with the best of each state put in.
+    """
+
+    position: Position
+    weights: Floats
+    choices: Choices
+    listed: _Listed
+
+    def proven(self, rules: Rules) -> Floats:
+        """Return an upper bound that holds for the exact weights too."""
+        upper = self.position.found.upper
+        if (upper == np.inf).all():
+            return upper
+        # A choice that is better by less than rounding may be so at very many steps.
+        self.listed.add(self.choices.against(self.position, rules.by_order))
+        model, _ = self.listed.rounded_up(self.position, rules.by_order).model()
+        again = rules.solve(model.with_probabilities(model.probability), self.choices.measure)
+        return np.maximum(upper, again.found.upper)
+
+
+def best_response(choices: Choices, rules: Rules, first: Floats) -> Response:
+    """Maximise, from the weights ``first``."""
     table = choices.table
-    listed = _Listed(choices, first)
+    listed = _Listed(choices, [first], [np.ones(table.n_rows, bool)])
     for _ in range(_MOST_ROUNDS):
         position, best = _solve_listed(choices, rules, listed, first)
         if rules.monitor.left < 1:
@@ -60,8 +93,8 @@ def best_response(choices: Choices, rules: Rules, first: Floats) -> tuple[Positi
             continue
         added = [listed.add(each) for each in rules.further_choices(choices, position)]
         if not any(added):
-            return rules.proven(choices, position), best
-    return position.without_upper(), best
+            return Response(rules.proven(choices, position), best, choices, listed)
+    return Response(position.without_upper(), best, choices, listed)
 
 
 def _solve_listed(

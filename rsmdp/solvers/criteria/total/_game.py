@@ -2,14 +2,26 @@
 
 Three kinds of choice look no better for one step, and are searched for apart: resting for ever
 instead of losing, a sure way out of states that seem to lose without bound, and barring the way out
-of states that gain.
+of states that gain. And where the values are too large to show the order of a row's outcomes, every
+order is tried.
 """
 
+import itertools
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from rsmdp._core import EPS, KULLBACK_LEIBLER, Bools, Bounded, Floats, Graph, Table, difference
+from rsmdp._core import (
+    EPS,
+    KULLBACK_LEIBLER,
+    Bools,
+    Bounded,
+    Floats,
+    Graph,
+    Table,
+    difference,
+    owners,
+)
 from rsmdp.measures import Entropic, RiskMeasure
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._checking import best_of_rows
@@ -33,6 +45,10 @@ _IMPATIENCE = 1e-6
 _RUNAWAY = 1e6
 # For each ordinary model, as in `solve_total`.
 _MOST_SWEEPS = 1_000_000
+# Every order is tried only in rows of up to this many outcomes, which have 24.
+_MOST_ORDERED = 4
+# The difference of two values is known to this share of their size.
+_STEP_ROUNDING = 4 * EPS
 
 
 def is_game(table: Table, measure: RiskMeasure) -> bool:
@@ -95,10 +111,13 @@ class _Total(Rules):
         if is_running_away and not self.by_order:
             further.append(_barring(choices, choices.outcomes(position.w)))
             further.append(_barring(choices, self._patient_outcomes(choices)))
+        if self.by_order and _needed_more_digits(choices, position):
+            further += _every_order(choices, position)
         return further
 
     def proven(self, choices: Choices, position: Position) -> Position:
         """With no sure way out, the loss is unbounded if every step in there loses strictly."""
+        position = _allowing_for_order(choices, position, self.by_order)
         lost = position.found.upper == -np.inf
         if not lost.any():
             return position
@@ -118,6 +137,71 @@ class _Total(Rules):
             w = patient_values(own.table, measure, _IMPATIENCE, start, self.monitor)
             self._patient = choices, choices.sign * w
         return choices.outcomes(self._patient[1])
+
+
+def _needed_more_digits(choices: Choices, position: Position) -> bool:
+    """Whether one step raises a finite upper bound, which float64 then cannot have proven."""
+    outcomes = choices.outcomes(position.w)
+    weights = choices.against(position, by_order=True)
+    rounding = _STEP_ROUNDING * choices.table.longest_row * choices.sums(weights * np.abs(outcomes))
+    rises = choices.worth(weights, outcomes) > rounding
+    return bool(rises[np.isfinite(position.found.upper)[choices.table.row_state]].any())
+
+
+def _rows_in_doubt(choices: Choices, position: Position) -> Bools:
+    """Mark the rows in which two successors are closer in value than those values are known."""
+    table = choices.table
+    gap = difference(position.found.upper, position.found.lower)
+    is_finite = (position.level == 0) & (gap < np.inf)
+    doubt = np.where(is_finite, gap + _STEP_ROUNDING * np.abs(position.w), -np.inf)
+
+    row = owners(table.row_ptr)
+    outcomes = choices.outcomes(position.w)
+    order = np.lexsort((outcomes, row))
+    successor = table.successor[order]
+    are_neighbours = (row[1:] == row[:-1]) & (successor[1:] != successor[:-1])
+    are_close = np.diff(outcomes[order]) < doubt[successor[1:]] + doubt[successor[:-1]]
+    in_doubt = np.zeros(table.n_rows, bool)
+    in_doubt[row[1:][are_neighbours & are_close]] = True
+    return in_doubt
+
+
+def _every_order(choices: Choices, position: Position) -> list[Floats]:
+    """Return all of nature's choices in the short rows whose order is in doubt."""
+    table = choices.table
+    lengths = np.diff(table.row_ptr)
+    chosen = _rows_in_doubt(choices, position) & (lengths <= _MOST_ORDERED)
+    if not chosen.any():
+        return []
+
+    longest = int(lengths[chosen].max())
+    place = np.arange(table.n_outcomes) - choices.for_outcomes(table.row_ptr[:-1])
+    best = choices.against(position, by_order=True)
+    every = []
+    for order in itertools.permutations(range(longest)):
+        ranks = np.array(order, float)[place.clip(max=longest - 1)]
+        every.append(np.where(choices.for_outcomes(chosen), choices.at(ranks), best))
+    return every
+
+
+def _allowing_for_order(choices: Choices, position: Position, by_order: bool) -> Position:
+    """Raise the upper bound for the rows in doubt whose orders were not all tried.
+
+    A wrong order there loses the rounding of a value at each step, where a reward is earned.
+    """
+    table = choices.table
+    in_doubt = _rows_in_doubt(choices, position)
+    if by_order:
+        in_doubt &= np.diff(table.row_ptr) > _MOST_ORDERED
+    if not (in_doubt.any() and table.largest_reward):
+        return position
+
+    size = np.abs(position.w[table.row_state[in_doubt]]).max()
+    share = _STEP_ROUNDING * size / table.largest_reward
+    if share > 1 / 2:
+        return position.without_upper()
+    upper = position.found.upper
+    return position.with_upper(upper * (1 + 2 * share * np.sign(upper)))
 
 
 def _can_bar_outcomes(choices: Choices) -> bool:
