@@ -62,6 +62,7 @@ class InconsistencyTree(CatalogueEnv):
         )
 
     def text(self, state: int) -> str:
+        assert isinstance(self.mdp, MDP)
         lines = ["root"]
         for node in range(1, self.mdp.n_states - 1):
             leaves = ", ".join(f"{outcome.reward:g}" for outcome in self.mdp.outcomes(node, 0))

@@ -123,7 +123,7 @@ class EnvCopy:
         """Return an observation's index, and narrow down the attributes that hold the state."""
         value = operator.index(observation if self._n_envs is None else observation[0])
         if not self._visited:
-            self._holders = [(vars(each), name) for each in self.layers for name in vars(each)]
+            self._holders = [(each.__dict__, name) for each in self.layers for name in vars(each)]
         self._holders = [pair for pair in self._holders if self._holds(*pair, value)]
         self._visited.add(value)
         return value - self._first_state
@@ -178,7 +178,7 @@ def copy_layers(layers: list[Layer]) -> list[Layer]:
         kept.append(layer)
 
     for layer in kept:
-        attributes = vars(memo[id(layer)])
+        attributes = memo[id(layer)].__dict__
         for name, value in vars(layer).items():
             attributes[name] = _copy_attribute(name, value, memo)
     return [memo[id(layer)] for layer in layers]

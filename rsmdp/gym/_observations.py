@@ -1,6 +1,6 @@
 """Wrappers that show an agent features, the time and the reward so far, in place of an index."""
 
-from typing import Any, SupportsFloat
+from typing import Any, SupportsFloat, TypeAlias
 
 import gymnasium
 from gymnasium.utils import RecordConstructorArgs
@@ -17,10 +17,10 @@ from rsmdp.gym._vector_observations import (
 )
 
 #: What the wrapped environment shows, or takes as an action.
-Inner = Any
+Inner: TypeAlias = Any
 
 
-class _MaskedWrapper(gymnasium.ObservationWrapper[Features, Inner, Inner]):
+class _MaskedWrapper(gymnasium.ObservationWrapper[Any, Inner, Inner]):
     """An observation wrapper that hands on the action masks."""
 
     def __init__(self, env: gymnasium.Env[Inner, Inner]) -> None:

@@ -193,7 +193,7 @@ def _after_reset(old: Entries, fresh: Entries) -> Entries:
 
 def _with_entries_of(info: Entries, other: Entries, copies: Bools) -> Entries:
     """Return a vector ``info`` in which these copies have the entries of ``other``."""
-    merged = {}
+    merged: Entries = {}
     for name in {**info, **other}:
         ours = info.get(name)
         theirs = other.get(name)

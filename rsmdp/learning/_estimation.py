@@ -182,7 +182,12 @@ def _log_of_columns(
     *ids, states, actions = numbered_ids(state, action, next_state, None, None, "transition")
     transitions = checked_transitions(*ids, reward, terminated)
     opens = _openings(transitions)
-    return Log(transitions=transitions, opens=opens, state_labels=states, action_labels=actions)
+    return Log(
+        transitions=transitions,
+        opens=opens,
+        state_labels=None if states is None else list(states),
+        action_labels=None if actions is None else list(actions),
+    )
 
 
 def _openings(transitions: Transitions) -> Bools | None:

@@ -1,11 +1,14 @@
 """Notice that a log is not of a Markov model: its outcomes depend on what came before the state.
 
-Each test compares two predictions of the outcomes of a state and an action. One learns them apart
-for each *context*, such as an early or a late step, from a Dirichlet prior. The other ignores the
-context, and is given the best frequencies in hindsight. If the context tells nothing, the ratio of
-their likelihoods has a mean of at most about 1, whatever policy wrote the log (Wasserman, Ramdas
-and Balakrishnan, *Universal inference*, 2020). So a large ratio is all but never a false alarm.
+One test counts the orders in which rewards could follow the time by chance. Each of the others
+compares two predictions of the outcomes of a state and an action. One learns them apart for each
+*context*, such as an early or a late step, from a Dirichlet prior. The other ignores the context,
+and is given the best frequencies in hindsight. If the context tells nothing, the ratio of their
+likelihoods has a mean of at most about 1, whatever policy wrote the log (this is the likelihood
+ratio of universal inference). So a large ratio is all but never a false alarm.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,17 +20,39 @@ from rsmdp.learning._log import Transitions
 _ODDS = 1e5
 # Jeffreys' prior for each outcome.
 _PRIOR = 0.5
-# The tests read this many transitions, which takes them about half a second.
+# The tests read this many transitions, which keeps them to about a second.
 _MOST_TRANSITIONS = 200_000
 # Rewards that differ by less than this, relatively, differ only by rounding.
 _ROUNDING = 1e-6
+_TIME = "the number of steps since the episode began"
+
+
+class _Finding(NamedTuple):
+    """What depends on what, and a transition in which it does."""
+
+    subject: str
+    cause: str
+    example: int
 
 
 def warn_of_hidden_state(transitions: Transitions, opens: Bools, names: Names) -> None:
     """Warn if what came before a state tells what follows it. The log is in time order."""
-    state, action, next_state, reward, terminated = (
-        column[:_MOST_TRANSITIONS] for column in transitions
+    finding = _find_dependence(transitions, opens)
+    if finding is None:
+        return
+    state = int(transitions.state[finding.example])
+    action = int(transitions.action[finding.example])
+    warn(
+        f"the observation is not the whole state: in the log, the {finding.subject} depends on "
+        f"{finding.cause}, as in {_shortened(names.pair(state, action))}. The estimate averages "
+        "over what is hidden, so its values and policies may be far off. Add that to the "
+        "observation, or build the model with MDP.from_function"
     )
+
+
+def _find_dependence(transitions: Transitions, opens: Bools) -> _Finding | None:
+    first = Transitions._make(column[:_MOST_TRANSITIONS] for column in transitions)
+    state, action, next_state, reward, terminated = first
     opens = opens[:_MOST_TRANSITIONS]
     pair = _codes(state, action)
     landing = _codes(np.where(terminated, -1, next_state))
@@ -36,26 +61,51 @@ def warn_of_hidden_state(transitions: Transitions, opens: Bools, names: Names) -
     row = np.arange(len(pair))
     time = row - np.maximum.accumulate(np.where(opens, row, 0))
 
+    trend = _group_with_trend(move, time, reward)
+    if trend is not None:
+        return _Finding("reward", _TIME, int(np.argmax(move == trend)))
+
     questions = {"reward": (move, pays_more), "next state": (pair, landing)}
     for subject, (group, outcome) in questions.items():
         contexts = {
-            "the number of steps since the episode began": _is_above_mean(time, group),
+            _TIME: _is_above_mean(time, group),
             "the step before": np.where(opens, -1, np.roll(pair, 1)),
             "the reward before": np.where(opens, -1, np.roll(pays_more, 1)),
         }
         for cause, context in contexts.items():
             found = _implausible_group(group, context, outcome)
-            if found is None:
-                continue
-            example = int(np.argmax(group == found))
-            place = names.pair(int(state[example]), int(action[example]))
-            warn(
-                f"the observation is not the whole state: in the log, the {subject} depends on "
-                f"{cause}, as in {_shortened(place)}. The estimate averages over what is hidden, "
-                "so its values and policies may be far off. Add that to the observation, or build "
-                "the model with MDP.from_function"
-            )
-            return
+            if found is not None:
+                return _Finding(subject, cause, int(np.argmax(group == found)))
+    return None
+
+
+def _group_with_trend(group: Ints, time: Ints, reward: Floats) -> int | None:
+    """Return a group whose rewards only rise, or only fall, with time, if chance cannot do that.
+
+    This needs a dozen visits, where the likelihoods need some thirty.
+    """
+    from scipy.special import gammaln
+
+    # The number of orders of a group's rewards, for each one in which they rise.
+    reward_group, reward_count = _cells(group, np.unique(reward, return_inverse=True)[1])
+    time_group, time_count = _cells(group, time)
+    log_odds = gammaln(np.bincount(group) + 1) - np.bincount(
+        reward_group, gammaln(reward_count + 1)
+    )
+    log_odds -= np.bincount(time_group, gammaln(time_count + 1))
+    varies = np.bincount(reward_group) > 1
+    if not varies.any():
+        return None
+
+    for sign in (1, -1):
+        order = np.lexsort((sign * reward, time, group))
+        falls = (np.diff(sign * reward[order]) < 0) & (np.diff(group[order]) == 0)
+        rises = varies & (np.bincount(group[order][1:], falls, len(varies)) == 0)
+        evidence = np.where(rises, log_odds, 0)
+        together = evidence.sum() if (rises == varies).all() else 0
+        if max(together, evidence.max() - np.log(varies.sum())) >= np.log(_ODDS):
+            return int(evidence.argmax())
+    return None
 
 
 def _implausible_group(group: Ints, context: np.ndarray, outcome: np.ndarray) -> int | None:

@@ -57,7 +57,7 @@ class Atoms(NamedTuple):
         return float(np.abs(self.accumulated).max(initial=0))
 
     def take(self, chosen: np.ndarray | slice) -> "Atoms":
-        return self._make(column[chosen] for column in self)
+        return Atoms._make(column[chosen] for column in self)
 
     def merged(self, width: float) -> "Atoms":
         """Merge the atoms of a state that round to one multiple of ``width``; at 0, equal ones."""

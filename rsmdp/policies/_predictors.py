@@ -48,7 +48,7 @@ class Predictor:
                 )
             return
 
-        self._policy = getattr(agent, "policy", agent)
+        self._policy: Agent = getattr(agent, "policy", agent)
         if hasattr(self._policy, "lstm_actor"):
             raise ModelError(_RECURRENT)
         if normalizer is None and hasattr(agent, "get_vec_normalize_env"):
@@ -84,7 +84,7 @@ class Predictor:
         answers = []
         for size in (1, 2, 3):
             rows = np.arange(size) % len(observations)
-            batch = [observations[row] for row in rows]
+            batch = [observations[row] for row in rows.tolist()]
             try:
                 answer = self.together(batch, None if masks is None else masks[rows])
             except Exception:  # Any real fault comes up again when it is asked one by one.

@@ -120,6 +120,11 @@ def test_a_hidden_state_is_noticed(hidden, message):
         estimate_model(Corridor(hidden), steps=3000)
 
 
+def test_a_dozen_episodes_show_a_reward_that_falls_with_time():
+    with pytest.warns(UserWarning, match="reward depends on the number of steps"):
+        estimate_model(Corridor("count"), steps=200)
+
+
 def test_a_hidden_state_is_noticed_in_columns():
     env = Corridor("count")
     state, _ = env.reset(seed=0)
