@@ -10,8 +10,8 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from rsmdp._core import Bools, Floats, Ints, kernel
-from rsmdp.model import Model, table_of
+from rsmdp._core import Bools, Floats, Ints, SharedTable, internals, kernel
+from rsmdp.model import Model
 
 #: 1 for each available action, in the type that Gymnasium's ``Discrete.sample`` takes.
 Mask: TypeAlias = NDArray[np.int8]
@@ -23,15 +23,22 @@ _FEW_ACTIONS = 4
 class Sampler:
     """Turns uniform numbers in [0, 1) into a model's starts and outcomes, singly or in batches.
 
+    An outcome is known by its place in the table's ``lotteries``. Further costs are listed for
+    each outcome of each row, so a model that has them is spelled out.
+
     Attributes:
-        cumulative: For each outcome, the probability of it and of those before it in its row.
+        cumulative: For each outcome, the probability of it and of those before it in its lottery.
     """
 
     def __init__(self, mdp: Model) -> None:
-        table = table_of(mdp)
+        record = internals(mdp)
+        table = record.table.spelled_out() if record.has_extras else record.table
+        lotteries = table.lotteries
+        shared = table if isinstance(table, SharedTable) else None
         self._mdp = mdp
         self._table = table
-        self.cumulative: Floats = _running_sums(table.probability, table.row_ptr)
+        self._shared = shared
+        self.cumulative: Floats = _running_sums(lotteries.probability, lotteries.row_ptr)
         self._starts = np.flatnonzero(mdp.initial)
         self._start_sums = np.cumsum(mdp.initial[self._starts])[:-1]
         self._full_mask = np.ones(mdp.n_actions, np.int8)
@@ -39,12 +46,13 @@ class Sampler:
         # Indexing a memoryview gives a Python number, several times faster than an array does.
         self._state_ptr = table.state_ptr.data
         self._row_action = table.row_action.data
-        self._row_ptr = table.row_ptr.data
+        self._row_lottery = None if shared is None else shared.row_lottery.data
+        self._row_ptr = lotteries.row_ptr.data
         self._sums = self.cumulative.data
-        self._successor = table.successor.data
-        self._terminated = table.terminated.data
-        self._row_reward = table.row_reward.data
-        self._outcome_reward = table.outcome_reward.data
+        self._successor = lotteries.successor.data
+        self._terminated = lotteries.terminated.data
+        self._row_reward = (table.row_reward if shared is None else shared.sure_reward).data
+        self._outcome_reward = lotteries.outcome_reward.data
 
     def __reduce__(self) -> tuple[type["Sampler"], tuple[Model]]:
         """A memoryview cannot be pickled, so a copy is made anew from the model."""
@@ -70,7 +78,9 @@ class Sampler:
             row = first_row
             action = self._row_action[first_row]
 
-        outcome = bisect_right(self._sums, uniform, self._row_ptr[row], self._row_ptr[row + 1] - 1)
+        lottery = row if self._row_lottery is None else self._row_lottery[row]
+        ptr = self._row_ptr
+        outcome = bisect_right(self._sums, uniform, ptr[lottery], ptr[lottery + 1] - 1)
         reward: float = self._row_reward[row]
         if self._outcome_reward:
             reward += self._outcome_reward[outcome]
@@ -83,16 +93,16 @@ class Sampler:
 
     def draw(self, rows: Ints, uniforms: Floats) -> Ints:
         """Return the place of an outcome of each row."""
-        return _draw_each(self.cumulative, self._table.row_ptr, rows, uniforms)
+        if self._shared is not None:
+            rows = self._shared.row_lottery[rows].astype(np.int64)
+        return _draw_each(self.cumulative, self._table.lotteries.row_ptr, rows, uniforms)
 
     def results(self, rows: Ints, drawn: Ints) -> tuple[Ints, Floats, Bools]:
         """Return the next state, the reward and the termination of outcomes of these rows."""
         table = self._table
-        rewards = table.row_reward[rows]
-        if table.outcome_reward.size:
-            rewards += table.outcome_reward[drawn]
-        ended = table.terminated[drawn] if table.terminated.size else np.zeros(len(rows), bool)
-        return table.successor[drawn].astype(np.int64), rewards, ended
+        lotteries = table.lotteries
+        ended = lotteries.terminated[drawn] if table.terminates else np.zeros(len(rows), bool)
+        return lotteries.successor[drawn].astype(np.int64), table.rewards_at(rows, drawn), ended
 
     def mask(self, state: int) -> Mask:
         """Return a new array with 1 for each action that the state offers."""

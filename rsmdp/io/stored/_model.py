@@ -9,6 +9,7 @@ from rsmdp._core import (
     Ambiguity,
     Floats,
     Ints,
+    SharedTable,
     Table,
     check_indices,
     internals,
@@ -58,14 +59,16 @@ def model_entries(model: Model) -> _Entries:
     if record.cuts is not None:
         entries["cuts"] = json_entry(record.cuts.text)
         entries["cut_shares"] = record.cuts.shares
+        entries["cut_weight"] = record.cuts.least_weight
     if record.costs:
         entries["cost_names"] = json_entry(list(record.costs))
         entries["costs"] = np.array(list(record.costs.values()))
     if isinstance(model, TimedMDP):
         entries |= _timing_entries(model)
-    if record.table.ambiguity is not None:
+    sets = record.table.lotteries.ambiguity
+    if sets is not None:
         sets_of(model)  # It refuses the sets of a random policy, which have no columns.
-        entries |= _set_entries(record.table.ambiguity)
+        entries |= _set_entries(sets)
     return entries
 
 
@@ -84,15 +87,20 @@ def _name_entries(model: Model) -> _Entries:
 
 
 def _table_entries(table: Table) -> _Entries:
-    return {
+    lotteries = table.lotteries
+    entries: _Entries = {
         "state_offsets": table.state_ptr,
         "action": table.row_action,
-        "outcome_offsets": table.row_ptr,
-        "next_state": table.successor,
-        "probability": table.probability,
-        "reward": table.rewards() if table.outcome_reward.size else table.row_reward,
-        "terminated": table.terminated,
+        "outcome_offsets": lotteries.row_ptr,
+        "next_state": lotteries.successor,
+        "probability": lotteries.probability,
+        "reward": lotteries.rewards() if lotteries.outcome_reward.size else lotteries.row_reward,
+        "terminated": lotteries.terminated,
     }
+    if isinstance(table, SharedTable):
+        entries["lottery"] = table.row_lottery
+        entries["sure_reward"] = table.sure_reward
+    return entries
 
 
 def _timing_entries(model: TimedMDP) -> _Entries:
@@ -120,14 +128,12 @@ def stored_model(archive: Archive) -> AnyModel:
     costs = _read_columns(archive, "cost_names", "costs", table.n_outcomes)
     if costs is not None:
         mdp = mdp.with_costs(**costs)
-    sets = _read_columns(archive, "set_names", "sets", table.n_outcomes)
+    n_stored = table.lotteries.n_outcomes
+    sets = _read_columns(archive, "set_names", "sets", n_stored)
     if sets is not None:
-        if set(sets) - {"optimistic"} not in _SET_NAMES:
-            raise ValueError("set_names names no kind of ambiguity")
-        mdp = with_set_columns(mdp, sets, True)
+        mdp = _with_stored_sets(mdp, sets)
     if "cuts" in archive:
-        shares = archive.vector("cut_shares", "f", table.n_outcomes).clip(0, 1).astype(np.float16)
-        mdp = changed(mdp, cuts=Cuts(printable(archive.json("cuts")), shares))
+        mdp = changed(mdp, cuts=_read_cuts(archive, n_stored))
 
     if "duration" in archive:
         return _with_stored_durations(archive, mdp)
@@ -136,16 +142,64 @@ def stored_model(archive: Archive) -> AnyModel:
     return mdp
 
 
+def _with_stored_sets(mdp: MDP, sets: dict[str, Floats]) -> MDP:
+    if set(sets) - {"optimistic"} not in _SET_NAMES:
+        raise ValueError("set_names names no kind of ambiguity")
+    table = table_of(mdp)
+    if not isinstance(table, SharedTable):
+        return with_set_columns(mdp, sets, True)
+
+    # Check them on a stand-in whose states are the lotteries.
+    lotteries = table.lotteries
+    n_states = max(lotteries.n_rows, table.n_states)
+    alone = assemble_model(lotteries, Names(range(n_states), range(1)), np.ones(1))
+    return changed(mdp, table=table.with_lotteries(table_of(with_set_columns(alone, sets, True))))
+
+
+def _read_cuts(archive: Archive, n_stored: int) -> Cuts:
+    shares = archive.vector("cut_shares", "f", n_stored).clip(0, 1).astype(np.float16)
+    cuts = Cuts(printable(archive.json("cuts")), shares)
+    if "cut_weight" in archive:
+        return cuts._replace(least_weight=float(archive.array("cut_weight", "f").item()))
+    return cuts
+
+
 def _read_table(archive: Archive) -> tuple[Table, Names]:
     action = archive.vector("action", "iu")
+    state_ptr = _offsets(archive, "state_offsets", len(action))
+    names = _read_names(archive, len(state_ptr) - 1)
+    _check_actions(action, state_ptr, names)
+    if "lottery" not in archive:
+        return _read_outcomes(archive, state_ptr, action, names, len(names.states)), names
+
+    if any(name in archive for name in ("rate", "duration", "terminal_states")):
+        raise ValueError("a model with lotteries has no rates, durations or terminal states")
+    lottery = archive.vector("lottery", "iu", len(action))
+    n_lotteries = len(archive.vector("outcome_offsets", "iu")) - 1
+    check_indices("lottery", lottery, n_lotteries)
+    if not np.bincount(lottery.astype(np.int64), minlength=n_lotteries).all():
+        raise ValueError("no action leads to one of the lotteries")
+    sure_reward = archive.vector("sure_reward", "f", len(action))
+    if first_bad_reward(sure_reward) is not None:
+        raise ValueError("a sure reward is not finite, or too large")
+
+    # In an error, each lottery is called a state.
+    n_states = len(names.states)
+    stand_ins = Names(range(max(n_lotteries, n_states)), range(1))
+    one_each = np.arange(n_lotteries + 1)
+    lotteries = _read_outcomes(archive, one_each, np.zeros(n_lotteries, int), stand_ins, n_states)
+    return SharedTable.of(state_ptr, action, sure_reward, lottery, lotteries), names
+
+
+def _read_outcomes(
+    archive: Archive, state_ptr: Ints, action: Ints, names: Names, n_states: int
+) -> Table:
+    """Return the table of the given rows, with the outcomes that the file lists for them."""
     successor = archive.vector("next_state", "iu")
     if len(successor) > MAX_OUTCOMES:
         raise ValueError(f"there are {len(successor):,} outcomes; the limit is {MAX_OUTCOMES:,}")
-    state_ptr = _offsets(archive, "state_offsets", len(action))
     row_ptr = _offsets(archive, "outcome_offsets", len(successor), len(action) + 1)
-    names = _read_names(archive, len(state_ptr) - 1)
-    _check_actions(action, state_ptr, names)
-    check_indices("next_state", successor, len(names.states))
+    check_indices("next_state", successor, n_states)
 
     probability = archive.vector("probability", "f", len(successor))
     if not probability.all():
@@ -162,7 +216,7 @@ def _read_table(archive: Archive) -> tuple[Table, Names]:
         outcome_reward=np.empty(0) if is_by_row else reward,
         terminated=archive.vector("terminated", "b", len(successor), 0).view(np.uint8) != 0,
     )
-    return finish(table, probability, names, False, hint="Save the model again"), names
+    return finish(table, probability, names, False, hint="Save the model again")
 
 
 def _read_names(archive: Archive, n_states: int) -> Names:

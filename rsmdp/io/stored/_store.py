@@ -27,7 +27,7 @@ FORMAT_VERSION = 3
 _SECOND_ENTRIES = ("rate", "duration", "costs", "sets", "policy.step")
 _FIRST_KINDS = ("model", "average", "discounted", "horizon", "total", "static")
 # What came with version 3.
-_THIRD_ENTRIES = ("instant", "at_least")
+_THIRD_ENTRIES = ("lottery", "instant", "at_least")
 _ENTRY_OVERHEAD = 1024  # More bytes than the headers of one entry take.
 # A result of `evaluate` has a kind of its own, so that no reader can take it for an optimum.
 _EVALUATION = "_evaluation"

@@ -4,8 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from rsmdp._core import Bools, Floats, Ints, ModelError
-from rsmdp.model.build._distinct import DistinctKeys
+from rsmdp._core import Bools, DistinctKeys, Floats, Ints, ModelError
 from rsmdp.model.build._dynamics import VARIABLE_VALUES, broadcastable
 from rsmdp.model.build._evaluation import Rows
 from rsmdp.model.build._variables import Grid, Values

@@ -12,7 +12,9 @@ import numpy as np
 
 from rsmdp._core import (
     EPS,
+    Bits,
     Bools,
+    DistinctKeys,
     Floats,
     Ints,
     ModelError,
@@ -20,11 +22,11 @@ from rsmdp._core import (
     Table,
     inlined_kernel,
     lean_kernel,
+    mixed,
     pointers,
 )
 from rsmdp._labels import Names
 from rsmdp.model._checks import finish
-from rsmdp.model.build._distinct import Bits, DistinctKeys, mixed
 from rsmdp.model.build._dynamics import Dynamics, evaluated_in_a_state
 from rsmdp.model.build._evaluation import Chunk, evaluate_states
 from rsmdp.model.build._growing_table import GrowingColumn, GrowingRows

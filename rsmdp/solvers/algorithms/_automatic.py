@@ -175,7 +175,7 @@ def _implicit_steps(
     """
     operator = equation.operator
     rate = equation.rate
-    longest = tuning.longest_time(float(operator.table.probability.min()))
+    longest = tuning.longest_time(float(operator.table.lotteries.probability.min()))
     time = np.inf if rate else tuning.first_time(len(state.w), state.work, operator.linear)
     failures = idle_steps = 0
 

@@ -111,7 +111,7 @@ class Equation:
         """Its name in a checkpoint. Bounds hold for any values, so a clash loses only time."""
         table = self.operator.table
         digest = zlib.crc32(np.float64(self.rate).tobytes())
-        for column in table.arrays:
+        for column in table.lotteries.arrays:
             digest = zlib.crc32(np.ascontiguousarray(column).data, digest)
         return f"w_{table.n_states}_{digest:x}"
 

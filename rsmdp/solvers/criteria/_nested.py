@@ -12,16 +12,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._core import ConvergenceError, Floats, check_count, check_tol
+from rsmdp._core import ConvergenceError, Floats, SharedTable, check_count, check_tol
 from rsmdp._files import FilePath
 from rsmdp._labels import Label
 from rsmdp.measures import MeasureLike, RiskMeasure
-from rsmdp.model import MDP, ModelLike, changed, following, model_at
+from rsmdp.model import MDP, ModelLike, changed, following, model_at, table_of, with_sink
 from rsmdp.policies import Policy
 from rsmdp.solutions import Solution
 from rsmdp.solvers.algorithms import Checkpoint, check_method
 from rsmdp.solvers.criteria._criterion import Criterion, Option, OwnSolution
-from rsmdp.solvers.criteria._one_step import BellmanStep, step_from_values
+from rsmdp.solvers.criteria._one_step import BellmanStep, lottery_step, step_from_values
 from rsmdp.solvers.criteria._resuming import WarmStart, checkpoint_of
 from rsmdp.solvers.criteria._steps import Measures, measure_at
 from rsmdp.solvers.operators import solvable_measure
@@ -167,4 +167,14 @@ class NestedCriterion(Criterion):
         return self.flags.get("discount", 1.0) * solution.value
 
     def _tilt(self, mdp: MDP, measure: RiskMeasure, solution: Solution, time: int) -> BellmanStep:
-        return self.step(changed(mdp, steps=()), measure, solution, time)
+        model = changed(mdp, steps=())
+        step = None
+        if isinstance(table_of(model), SharedTable):
+            step = self._tilt_of_lotteries(model, measure, solution, time)
+        return self.step(model, measure, solution, time) if step is None else step
+
+    def _tilt_of_lotteries(
+        self, mdp: MDP, measure: RiskMeasure, solution: OwnSolution, time: int
+    ) -> BellmanStep | None:
+        later = self._later_values(solution, time)
+        return lottery_step(mdp, with_sink(table_of(mdp)), measure, later)

@@ -11,6 +11,7 @@ from rsmdp.solutions import Solution
 from rsmdp.solvers.operators import (
     EntropicOperator,
     Operator,
+    SharedOperator,
     aversion_of,
     bellman_operator,
     natures_choice,
@@ -23,7 +24,8 @@ _FAR = 1e4
 class BellmanStep(NamedTuple):
     """The value of each row of ``table``, and the worst case's weight of each outcome and start.
 
-    Under ambiguity, ``chances`` are the probabilities that nature chooses.
+    Under ambiguity, ``chances`` are the probabilities that nature chooses. If
+    ``by_lottery``, the weights are those of the outcomes of ``table.lotteries``.
     """
 
     table: Table
@@ -31,6 +33,17 @@ class BellmanStep(NamedTuple):
     weights: Floats
     initial: Floats
     chances: Floats | None = None
+    by_lottery: bool = False
+
+
+def lottery_step(mdp: MDP, closed: Table, measure: RiskMeasure, w: Floats) -> BellmanStep | None:
+    """Back up ``w`` on the model's ``closed`` table by its lotteries. None if that is no gain."""
+    operator = bellman_operator(measure, closed)
+    if not (isinstance(operator, SharedOperator) and np.isfinite(w).all()):
+        return None
+    values, _, weights = operator.row_values_by_lottery(closed.padded(w), weights=True)
+    shown = closed if closed.n_states == mdp.n_states else table_of(mdp)
+    return BellmanStep(shown, values, weights, mdp.initial, by_lottery=True)
 
 
 def step_from_values(

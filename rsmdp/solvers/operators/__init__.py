@@ -9,4 +9,6 @@ from rsmdp.solvers.operators._operator import NO_FLOATS, Operator, RowValues, ch
 from rsmdp.solvers.operators._row import RowStep, row_residual
 from rsmdp.solvers.operators._selection import bellman_operator, with_restart
 from rsmdp.solvers.operators._sharded import ShardedOperator
+from rsmdp.solvers.operators._shared import SharedOperator
+from rsmdp.solvers.operators._shared_products import SharedEntropicOperator
 from rsmdp.solvers.operators._tangent import Linearisation, Singles

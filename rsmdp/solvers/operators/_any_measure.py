@@ -35,6 +35,10 @@ class MeasureOperator(Operator):
     def follow(self, rows: Ints) -> "MeasureOperator":
         return type(self)(self.table.follow(rows), self.measure)
 
+    @property
+    def relative_error(self) -> float:
+        return super().relative_error + 2 * self._accuracy
+
     def row_values(self, w: Floats, *, weights: bool = False) -> RowValues:
         return self._evaluate(w, np.arange(self.table.n_rows, dtype=np.int32), weights)
 

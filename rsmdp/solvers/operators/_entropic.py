@@ -125,7 +125,8 @@ class EntropicOperator(Operator):
         table = self.table
         tilted = np.empty(table.n_outcomes) if weights else NO_FLOATS
         result = RowValues(np.empty(table.n_rows), np.empty(table.n_rows), tilted)
-        work = partial(back_up, table.arrays, self.aversion, w, tuple(result), reach)
+        out = (result.values, result.errors, result.weights)
+        work = partial(back_up, table.arrays, self.aversion, w, out, reach)
         in_balanced_blocks(work, table.outcome_ptr)
         if self.row_error is not None:
             np.add(result.errors, self.row_error, out=result.errors)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import Floats, Ints, Table, in_balanced_blocks, kernel
+from rsmdp._core import EPS, Floats, Ints, Table, in_balanced_blocks, kernel
 from rsmdp.solvers.operators._products import Index
 from rsmdp.solvers.operators._tangent import Linearisation, Tangent
 
@@ -70,13 +70,15 @@ class Operator(ABC):
 
     def greedy(self, values: Floats, errors: Floats) -> Sweep:
         """Pick the best row of each state."""
-        table = self.table
-        size = table.n_states
-        result = Sweep(np.empty(size), np.empty(size, np.int32), np.empty(size))
+        state_ptr = self.table.state_ptr
+        size = self.table.n_states
+        residual = np.empty(size)
+        rows = np.empty(size, np.int32)
+        error = np.empty(size)
         in_balanced_blocks(
-            partial(choose, table.state_ptr, values, errors, *result), table.state_ptr
+            partial(choose, state_ptr, values, errors, residual, rows, error), state_ptr
         )
-        return result
+        return Sweep(residual, rows, error)
 
     def tangent(self, rows: Ints, w: Floats) -> Linearisation:
         """Return the derivative of one policy's operator at ``w``, where the last sweep was.
@@ -86,6 +88,11 @@ class Operator(ABC):
         every = np.append(rows, self.table.state_ptr[len(rows) : -1])
         weights = self.follow(every).row_values(w, weights=True).weights
         return Tangent.of_weights(self.table.row_ptr, rows, self.table.successor, weights)
+
+    @property
+    def relative_error(self) -> float:
+        """Times the size of a term that all of a row's outcomes have, this bounds its error."""
+        return (2 * self.table.longest_row + 16) * EPS
 
     @property
     def policy_share(self) -> float:

@@ -6,7 +6,7 @@ from rsmdp._core import Bools, Floats, Graph
 from rsmdp.measures import RiskMeasure
 from rsmdp.model import MDP, table_of
 from rsmdp.solutions import AverageSolution
-from rsmdp.solvers.criteria._one_step import BellmanStep, falling_short, ranked_step
+from rsmdp.solvers.criteria._one_step import BellmanStep, falling_short, lottery_step, ranked_step
 from rsmdp.solvers.criteria.average._bias import gain_groups
 from rsmdp.solvers.operators import aversion_of, bellman_operator, with_restart
 
@@ -16,6 +16,8 @@ _GAIN_ROUNDING = 1e-12
 _BIAS_SAFETY = 100
 # With a larger error than this, in largest rewards, the bias cannot tell actions apart.
 _LARGEST_BIAS_ERROR = 1e-5
+# A greater gain counts as this many times the range of the bias and the rewards.
+_FAR = 1e4
 
 
 def step_from_bias(mdp: MDP, measure: RiskMeasure, solution: AverageSolution) -> BellmanStep:
@@ -55,6 +57,16 @@ def step_from_bias(mdp: MDP, measure: RiskMeasure, solution: AverageSolution) ->
     has_more_outcomes = restart < 0 and table.n_outcomes > own_table.n_outcomes
     shown = table if has_more_outcomes else own_table
     return BellmanStep(shown, values, weights, initial, chances if table.ambiguity else None)
+
+
+def tilt_from_bias(mdp: MDP, measure: RiskMeasure, solution: AverageSolution) -> BellmanStep | None:
+    """Return the `lottery_step` at the bias."""
+    table, restart = with_restart(table_of(mdp), mdp.initial, measure)
+    rank = gain_groups(solution.lower, solution.upper)
+    w = solution.bias + rank * _FAR * (np.ptp(solution.bias) + table.largest_reward)
+    if restart >= 0:
+        w = np.append(w, measure.value(w, mdp.initial))
+    return lottery_step(mdp, table, measure, w)
 
 
 def start_gain(initial: Floats, aversion: float | None, gains: Floats) -> float:

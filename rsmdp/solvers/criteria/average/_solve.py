@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._core import Bools, Bounded, Floats, Ints, Table
+from rsmdp._core import Bools, Bounded, Floats, Ints, SharedTable, Table
 from rsmdp._files import FilePath
 from rsmdp.measures import MeasureLike, RiskMeasure
 from rsmdp.model import MDP, Model, ModelLike, names_of, table_of
@@ -27,10 +27,17 @@ from rsmdp.solvers.criteria.average._one_step import (
     beaten_in_the_long_run,
     start_gain,
     step_from_bias,
+    tilt_from_bias,
 )
+from rsmdp.solvers.criteria.average._two_steps import TwoSteps, find_shared_gains
 from rsmdp.solvers.criteria.average._verify import verify_gains
 from rsmdp.solvers.criteria.games import Result, game_tol, verify_game
-from rsmdp.solvers.operators import aversion_of, bellman_operator, with_restart
+from rsmdp.solvers.operators import (
+    SharedEntropicOperator,
+    aversion_of,
+    bellman_operator,
+    with_restart,
+)
 
 # Plain relative value iteration cannot tell slow from hopeless, so it gives up sooner.
 _MOST_PLAIN_SWEEPS = 100_000
@@ -94,7 +101,7 @@ class Average(NestedCriterion):
 
     def describe(self, mdp: MDP) -> str:
         text = f"long-run average {names_of(mdp).paid} per step"
-        if table_of(mdp).terminated.size:
+        if table_of(mdp).terminates:
             text += ", restarting after termination"
         return text
 
@@ -120,6 +127,11 @@ class Average(NestedCriterion):
     ) -> BellmanStep:
         return step_from_bias(mdp, measure_at(measures, 0), solution)
 
+    def _tilt_of_lotteries(
+        self, mdp: MDP, measure: RiskMeasure, solution: AverageSolution, time: int
+    ) -> BellmanStep | None:
+        return tilt_from_bias(mdp, measure, solution)
+
     def beaten_rows(
         self, mdp: MDP, measure: RiskMeasure, solution: AverageSolution, margin: float
     ) -> Bools | None:
@@ -142,6 +154,8 @@ def long_run(
     monitor = Monitor(options.users_limit or default_limit, options.progress)
 
     def find(accuracy: Accuracy) -> LongRun:
+        if isinstance(operator, SharedEntropicOperator):
+            return find_shared_gains(operator, restart, origin, accuracy, monitor, method, w)
         if method == "rvi" or not is_finite_game(table, measure):
             return find_gains(operator, restart, origin, accuracy, monitor, method, w)
         game = partial(_by_game, table, restart, measure, accuracy.tolerance, monitor)
@@ -207,6 +221,9 @@ def _by_game(
     table: Table, restart: int, measure: RiskMeasure, tolerance: Tolerance, monitor: Monitor
 ) -> Gains:
     """Find the gains by solving the game against nature."""
+    if isinstance(table, SharedTable):
+        steps = TwoSteps(table, restart)
+        return steps.own_gains(_by_game(steps.table, steps.restart, measure, tolerance, monitor))
     tol = game_tol(tolerance.tol)
     found, rows, w = gains_of_game(table, restart, measure, tolerance, tol, monitor)
     return Gains(rows, Bound(found.lower, w), Bound(found.upper, w), monitor.left > 0)

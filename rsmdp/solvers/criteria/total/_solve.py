@@ -98,7 +98,7 @@ class Total(NestedCriterion):
 
     def compute(self, mdp: MDP, task: Task) -> Attempt:
         options = task.options
-        table = table_of(mdp)
+        table = table_of(mdp).spelled_out()
         tolerance = Tolerance.of(options.tol, table)
         with Monitor(options.max_iterations, options.progress) as monitor:
             totals = _find(table, task.measure, options.tol, monitor)

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from rsmdp._core import Ints, inlined_kernel, lean_kernel
+from rsmdp._core._jit import inlined_kernel, lean_kernel
+from rsmdp._core._types import Ints
 
 #: 64 bits for each entry, such as those of a float.
 Bits = NDArray[np.uint64]
