@@ -17,6 +17,9 @@ from pathlib import Path, PurePosixPath
 
 _ROOT = Path("/")
 
+#: So few bytes need no look at the limits, which takes a millisecond or two.
+SURELY_FITS = 1 << 25
+
 
 def local_memory() -> float:
     """Return the bytes that this process may use; infinity if that is not known."""

@@ -18,7 +18,7 @@ import numpy as np
 from rsmdp._core._ambiguity import Ambiguity
 from rsmdp._core._errors import ModelError
 from rsmdp._core._jit import kernel
-from rsmdp._core._limits import local_memory
+from rsmdp._core._limits import SURELY_FITS, local_memory
 from rsmdp._core._segments import frozen, gather, pointers
 from rsmdp._core._table import MAX_OUTCOMES, Table
 from rsmdp._core._types import Bools, Floats, Ints
@@ -254,6 +254,8 @@ class SharedTable(Table):
         lotteries = self.lotteries
         columns = [lotteries.successor, lotteries.probability, lotteries.outcome_reward]
         needed = self.n_outcomes * sum(each.itemsize for each in columns if each.size)
+        if needed < SURELY_FITS:
+            return
         memory = local_memory()
         if needed > memory:
             limit = f"this machine has {memory / 1e9:,.1f} GB"

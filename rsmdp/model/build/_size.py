@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import MAX_OUTCOMES, Ints, ModelError, local_memory
+from rsmdp._core import MAX_OUTCOMES, SURELY_FITS, Ints, ModelError, local_memory
 
 # A state has its chance as a start, a pointer, and at least one row of one outcome.
 BYTES_OF_A_STATE = 40
@@ -25,6 +25,8 @@ class Size(NamedTuple):
     n_bytes: float
 
     def fits(self) -> bool:
+        if self.n_bytes < SURELY_FITS:
+            return True
         return self.count <= MAX_OUTCOMES and self.n_bytes <= local_memory()
 
     def require_room(self, noun: str, advice: str) -> None:

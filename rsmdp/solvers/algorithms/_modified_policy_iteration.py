@@ -56,7 +56,7 @@ def _evaluate_in_part(
     goal = max(min(tuning.LEAST_EVALUATION, changed), enough, tuning.SINGLE_PRECISION)
     most = tuning.MOST_POLICY_SWEEPS
     if not operator.linear:
-        most = int(min(most, 1 + tuning.STRIDE_UNDER_RISK / (changed + EPS)))
+        most = int(min(most, 1 + operator.stride * tuning.STRIDE_UNDER_RISK / (changed + EPS)))
 
     centred = latest.residual - blocks.spread((latest.low + latest.high) / 2)
     residual = (centred / span * blocks.spread(pending)).astype(np.float32)

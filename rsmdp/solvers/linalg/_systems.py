@@ -101,6 +101,9 @@ class LinearSolver:
 
     def can_afford(self, table: Table, rows: Ints, budget: float) -> bool:
         """Predict if solving for a policy is quicker than a product of ``budget`` entries."""
+        policy_entries = table.n_outcomes * table.n_states / table.n_rows
+        if budget < policy_entries:  # With shared lotteries, that may be more than a whole sweep.
+            return False
         if budget > self._cost:  # Predicting is not free, so the last figure stands until then.
             policy = table.follow(rows)
             self._cost = self._predict_cost(assemble(policy, policy.probability, 1.0), budget)

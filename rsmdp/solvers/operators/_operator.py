@@ -48,6 +48,8 @@ class Operator(ABC):
     newton_is_safe = False
     #: Roughly how many sparse products a sweep costs.
     sweep_cost = 4.0
+    #: Under risk, how many times longer than usual a policy's sweeps may keep to one `tangent`.
+    stride = 1.0
     #: Whether the table is so small that sweeps should go through `sweep_repeatedly`.
     small = False
     #: The ``aversion`` and the ``tail`` with which `row_residual` is this operator, if any.

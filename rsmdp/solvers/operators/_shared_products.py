@@ -27,6 +27,8 @@ from rsmdp.solvers.operators._tangent import Linearisation, Singles, Tangent
 _LEAST_AVERSION = 1e-100
 # A term of a tail's mean costs this many terms of a plain one.
 _COST_OF_A_TAIL = 3
+# A dense sweep of one policy costs so little beside a full one that going too far hardly matters.
+_DENSE_STRIDE = 100.0
 
 
 def _relative_error(table: SharedTable) -> float:
@@ -66,6 +68,8 @@ class SharedEntropicOperator(SharedOperator):
         self._keeps_probabilities = not (aversion and lotteries.outcome_reward.size)
         self._dense = dense_lotteries(lotteries) if self._keeps_probabilities else None
         super().__init__(table, operator_of)
+        if self._dense is not None:
+            self.stride = _DENSE_STRIDE
         self._fold: _Fold | None = None
         self._previous: Floats | None = None
 
