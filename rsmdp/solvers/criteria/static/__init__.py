@@ -7,7 +7,7 @@ from rsmdp.solvers.criteria.static._episodes import (
     longest_episode,
 )
 from rsmdp.solvers.criteria.static._evaluation import bounds_from_distribution
-from rsmdp.solvers.criteria.static._memory_budget import LEAST_RESOLUTION
+from rsmdp.solvers.criteria.static._memory_budget import LEAST_RESOLUTION, find_lattice
 from rsmdp.solvers.criteria.static._nested import nested_criterion
 from rsmdp.solvers.criteria.static._paths import (
     MAX_ATOMS,
@@ -17,4 +17,4 @@ from rsmdp.solvers.criteria.static._paths import (
 )
 from rsmdp.solvers.criteria.static._problem import EXACT_TOL, ROUNDED_TOL, StaticProblem
 from rsmdp.solvers.criteria.static._solve import Static, solve_static
-from rsmdp.solvers.criteria.static._unrolled import Unrolled, unrollings
+from rsmdp.solvers.criteria.static._unrolled import Unrolled, exact_graph, unrollings

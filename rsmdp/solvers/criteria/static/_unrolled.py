@@ -184,7 +184,7 @@ def unrollings(problem: StaticProblem, resolution: int | None) -> Iterator[Unrol
         yield _rounded_graph(problem, (problem.span or largest) / resolution)
         return
 
-    exact = _exact_graph(problem)
+    exact = exact_graph(problem)
     if exact is not None:
         yield exact
         return
@@ -202,7 +202,7 @@ def _planned_steps(problem: StaticProblem) -> int:
     return problem.steps_until(tol * (1 - problem.discount) * _UNPLANNED_SHARE)
 
 
-def _exact_graph(problem: StaticProblem) -> Unrolled | None:
+def exact_graph(problem: StaticProblem) -> Unrolled | None:
     if problem.horizon is None:
         return None
     lattice = find_lattice(problem) if problem.table.largest_reward else None
