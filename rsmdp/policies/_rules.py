@@ -91,8 +91,6 @@ def available_rows(model: Choices, states: Ints, actions: Ints, time: int | None
 
 def followed_table(model: Choices, rule: np.ndarray, time: int | None = None) -> Table:
     """Return `table_under_rule` of a model."""
-    if not hasattr(model, "__internals__"):  # FORWARDER
-        return table_under_rule(vars(model)["_table"], Names((), ()), rule, time)
     record = internals(model)
     return table_under_rule(record.table, record.names, rule, time)
 

@@ -97,7 +97,7 @@ def choose_resolution(
     """Return the most grid points for one time and state, or refuse a problem that is too large."""
     table, planned = problem.table, min(steps, longest_plan(problem))
     # Entry i describes a plan of i + 1 steps. Later steps need fewer points, by the discount.
-    states, outcomes = _in_reach(problem, max(planned, 1))
+    states, outcomes = _reachable_sizes(problem, max(planned, 1))
     decay = np.cbrt(problem.discount) ** np.arange(len(states))
     point = _POLICY * np.cumsum(states * decay) + _FUNCTION * np.maximum.accumulate(states)
     point += _OUTCOME * np.diff(table.outcome_ptr).max()
@@ -131,7 +131,7 @@ def choose_resolution(
     )
 
 
-def _in_reach(problem: StaticProblem, steps: int) -> tuple[Floats, Floats]:
+def _reachable_sizes(problem: StaticProblem, steps: int) -> tuple[Floats, Floats]:
     """Bound the number of states in reach at each time, and of their outcomes."""
     table, counts = problem.table, np.diff(problem.table.outcome_ptr)
     states, outcomes = np.full(steps, float(table.n_states)), np.full(steps, float(counts.sum()))

@@ -178,8 +178,10 @@ class OneWay:
     def _choices(self, sweep: "_Sweep", grid: Grid, threshold: float, level: float) -> Choices:
         """Return the choices at the levels that can be reached from this one."""
         index, node, old_row, new_row = np.concatenate(sweep.changes, axis=1)
-        in_reach = self._direction * self._level(index) <= self._direction * level
-        index, node, old_row, new_row = (each[in_reach] for each in (index, node, old_row, new_row))
+        reachable = self._direction * self._level(index) <= self._direction * level
+        index, node, old_row, new_row = (
+            each[reachable] for each in (index, node, old_row, new_row)
+        )
         lowest_rows = self._outlook.rule.copy()
         if self._direction == UP:
             levels, rows = self._level(index), new_row
