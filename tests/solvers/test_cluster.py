@@ -272,6 +272,14 @@ def test_a_solve_outlives_the_idle_timeout_and_keeps_its_workers(processes, monk
     agree(found, rsmdp.solve_average(shop(), "es:0.8"))
 
 
+@pytest.mark.exhaustive
+def test_an_adaptive_cluster_that_starts_with_no_worker(tmp_path):
+    with local_client(tmp_path, 0) as client:
+        client.cluster.adapt(minimum=0, maximum=2, interval="100ms", wait_count=1)
+        with shop(client) as spread:
+            agree(rsmdp.solve_average(spread), rsmdp.solve_average(shop()))
+
+
 def test_a_closed_client(monkeypatch, tmp_path):
     with local_client(tmp_path, 1, processes=False) as client:
         spread = shop(client)

@@ -317,6 +317,9 @@ def test_a_table_may_spell_its_flags(tmp_path):
     lines = ["state,action,next_state,rate,reward,Instant", "a,x,b,2,0,no", "b,x,a,1,-3,TRUE"]
     (tmp_path / "m.csv").write_text("\n".join(lines))
     assert rsmdp.solve_average(rsmdp.read(tmp_path / "m.csv")).gain[0] == pytest.approx(-6)
+    (tmp_path / "m.csv").write_text("state,action,next_state,rate_or_probability,reward\na,x,a,1,0")
+    with pytest.raises(ModelError, match="no instant column"):
+        rsmdp.read(tmp_path / "m.csv")
 
 
 def test_a_stored_automaton_still_loads():

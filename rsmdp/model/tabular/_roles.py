@@ -371,6 +371,8 @@ def _add_time(columns: Columns, header: Sequence[str]) -> None:
     if columns.has_rates:
         assign_first("reward_rate", REWARD_RATE_KEYS)
         assign_first("instant", ["instant"])
+        if columns.key("probability") == "rateorprobability" and "instant" not in columns.places:
+            raise ModelError("the table has no instant column to tell its rates from probabilities")
         if "duration" in columns.places:
             raise ModelError("the table has rates, which leave no room for durations")
     else:
