@@ -135,3 +135,17 @@ def test_positions_count_where_one_side_has_no_labels():
     for first, second in (labelled, bare), (bare, labelled):
         solution = rsmdp.solve_average(first, AVERSE)
         assert_array_equal(rsmdp.evaluate(second, solution).policy, solution.policy)
+
+
+def test_a_mixture_of_plans_follows_the_labels():
+    def bets(states, actions):
+        columns = ["a", "a", "a", "b"], ["safe", "bold", "bold", "safe"], "b", [1, 0.5, 0.5, 1]
+        labels = {"state_labels": states, "action_labels": actions}
+        return MDP.from_outcomes(*columns, [1, -2, 6, 0], initial="a", **labels)
+
+    first = bets(["a", "b"], ["safe", "bold"])
+    plans = [rsmdp.solve_static(first, each, horizon=2).policy for each in ("mean", "es:0.5")]
+    mixed = rsmdp.MixedPolicy(weights=np.array([0.25, 0.75]), plans=tuple(plans))
+    solution = rsmdp.evaluate(first, mixed, horizon=2)
+    followed = rsmdp.evaluate(bets(["b", "a"], ["bold", "safe"]), solution, horizon=2)
+    assert followed.start_value == pytest.approx(0.25 * 2 + 0.75 * 1)

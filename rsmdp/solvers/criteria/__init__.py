@@ -1,12 +1,12 @@
 """One module or folder for each criterion, which owns all that differs between them."""
 
+from rsmdp.model import listed_steps, measure_at
 from rsmdp.solvers.criteria._criterion import Criterion, Option, OwnSolution
 from rsmdp.solvers.criteria._horizon import solve_horizon
 from rsmdp.solvers.criteria._nested import NestedCriterion
 from rsmdp.solvers.criteria._one_step import BellmanStep
 from rsmdp.solvers.criteria._resuming import WarmStart
 from rsmdp.solvers.criteria._selection import CRITERIA, AnySolution, criterion_for, criterion_of
-from rsmdp.solvers.criteria._steps import listed_steps, measure_at
 from rsmdp.solvers.criteria._variants import VARIANTS
 from rsmdp.solvers.criteria.average import PolicyStatistics, policy_statistics, solve_average
 from rsmdp.solvers.criteria.constrained import (

@@ -14,13 +14,12 @@ import numpy as np
 
 from rsmdp._core import Bools, ConvergenceError, ModelError, internals, warn
 from rsmdp.measures import MeasureLike, RiskMeasure
-from rsmdp.model import MDP, Model, ModelLike, as_model, following, model_at
+from rsmdp.model import MDP, Measures, Model, ModelLike, as_model, following, measure_at, model_at
 from rsmdp.policies import Policy, PolicyLike, StaticPolicy, read_policy
 from rsmdp.solutions import THIS_POLICY, Solution, noun_of
 from rsmdp.solvers.criteria._convergence import not_converged
 from rsmdp.solvers.criteria._cuts import warn_if_cut_matters
 from rsmdp.solvers.criteria._one_step import BellmanStep
-from rsmdp.solvers.criteria._steps import Measures, measure_at
 from rsmdp.solvers.operators import aversion_of, solvable_measure
 
 S = TypeVar("S", bound=Solution)

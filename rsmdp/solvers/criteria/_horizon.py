@@ -22,7 +22,21 @@ from rsmdp._core import (
 from rsmdp._files import FilePath
 from rsmdp._labels import Label, counted, state_values
 from rsmdp.measures import MeasureLike, RiskMeasure
-from rsmdp.model import MDP, Model, ModelLike, model_at, names_of, steps_of, table_of, with_sink
+from rsmdp.model import (
+    MDP,
+    Measures,
+    Model,
+    ModelLike,
+    listed_steps,
+    measure_at,
+    model_at,
+    names_of,
+    read_measures,
+    read_models,
+    steps_of,
+    table_of,
+    with_sink,
+)
 from rsmdp.policies import Policy, followed_table
 from rsmdp.solutions import THIS_POLICY, HorizonSolution, Solution
 from rsmdp.solvers.algorithms import Checkpoint, Monitor, backward_induction
@@ -33,13 +47,6 @@ from rsmdp.solvers.criteria._nested import Attempt, NestedCriterion, Options, Ta
 from rsmdp.solvers.criteria._one_step import falling_short
 from rsmdp.solvers.criteria._scales import wider_than_tol
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
-from rsmdp.solvers.criteria._steps import (
-    Measures,
-    listed_steps,
-    measure_at,
-    read_measures,
-    read_models,
-)
 from rsmdp.solvers.operators import Operator, bellman_operator
 
 MAX_HORIZON = 10**7

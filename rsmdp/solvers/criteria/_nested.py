@@ -16,14 +16,23 @@ from rsmdp._core import ConvergenceError, Floats, SharedTable, check_count, chec
 from rsmdp._files import FilePath
 from rsmdp._labels import Label
 from rsmdp.measures import MeasureLike, RiskMeasure
-from rsmdp.model import MDP, ModelLike, changed, following, model_at, table_of, with_sink
+from rsmdp.model import (
+    MDP,
+    Measures,
+    ModelLike,
+    changed,
+    following,
+    measure_at,
+    model_at,
+    table_of,
+    with_sink,
+)
 from rsmdp.policies import Policy
 from rsmdp.solutions import Solution
 from rsmdp.solvers.algorithms import Checkpoint, check_method
 from rsmdp.solvers.criteria._criterion import Criterion, Option, OwnSolution
 from rsmdp.solvers.criteria._one_step import BellmanStep, lottery_step, step_from_values
 from rsmdp.solvers.criteria._resuming import WarmStart, checkpoint_of
-from rsmdp.solvers.criteria._steps import Measures, measure_at
 from rsmdp.solvers.operators import solvable_measure
 
 

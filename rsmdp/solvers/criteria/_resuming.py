@@ -11,10 +11,9 @@ from rsmdp._core import Floats, internals
 from rsmdp._files import FilePath
 from rsmdp._labels import Label, match_states, require_states, state_values
 from rsmdp.measures import RiskMeasure
-from rsmdp.model import Model, names_of
+from rsmdp.model import Model, map_distinct, names_of
 from rsmdp.solutions import Solution
 from rsmdp.solvers.algorithms import Checkpoint
-from rsmdp.solvers.criteria._steps import map_distinct
 
 #: An earlier solution, or a value for each state.
 WarmStart = Solution | ArrayLike | Mapping[Label, float] | None

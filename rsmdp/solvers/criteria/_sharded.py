@@ -11,7 +11,7 @@ import numpy as np
 
 from rsmdp._core import Floats, internals
 from rsmdp.measures import MeasureLike, RiskMeasure
-from rsmdp.model import MDP, Model, ShardedMDP
+from rsmdp.model import MDP, Measures, Model, ShardedMDP
 from rsmdp.policies import Policy
 from rsmdp.solutions import Solution
 from rsmdp.solvers.algorithms import Enclosure, Equation, Monitor, stages, tuning
@@ -20,7 +20,6 @@ from rsmdp.solvers.criteria._criterion import Option
 from rsmdp.solvers.criteria._horizon import Horizon
 from rsmdp.solvers.criteria._nested import Attempt, NestedCriterion, Options, Task
 from rsmdp.solvers.criteria._resuming import first_values
-from rsmdp.solvers.criteria._steps import Measures
 from rsmdp.solvers.criteria.average import Accuracy, Average, average_solution, one_gain
 from rsmdp.solvers.criteria.discounted import (
     Discounted,

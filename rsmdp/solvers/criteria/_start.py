@@ -8,9 +8,8 @@ import numpy as np
 
 from rsmdp._core import Bounded, Floats, Ints, internals
 from rsmdp.measures import RiskMeasure
-from rsmdp.model import Model, steps_of
+from rsmdp.model import Measures, Model, steps_of
 from rsmdp.solutions import ALL_POLICIES, DETERMINISTIC
-from rsmdp.solvers.criteria._steps import Measures
 from rsmdp.solvers.operators import aversion_of, bellman_operator
 
 # Under an entropic measure a value this large has the same effect as an infinite one.

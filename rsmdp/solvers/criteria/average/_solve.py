@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from rsmdp._core import Bools, Bounded, Floats, Ints, SharedTable, Table
 from rsmdp._files import FilePath
 from rsmdp.measures import MeasureLike, RiskMeasure
-from rsmdp.model import MDP, Model, ModelLike, names_of, table_of
+from rsmdp.model import MDP, Measures, Model, ModelLike, measure_at, names_of, table_of
 from rsmdp.solutions import AverageSolution, Certificate, on_demand
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._convergence import Tolerance, between, largest_reachable_reward
@@ -19,7 +19,6 @@ from rsmdp.solvers.criteria._one_step import BellmanStep
 from rsmdp.solvers.criteria._resuming import first_values
 from rsmdp.solvers.criteria._scales import MUCH_SMALLER, wider_than_tol
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
-from rsmdp.solvers.criteria._steps import Measures, measure_at
 from rsmdp.solvers.criteria.average._accuracy import Accuracy, Bound, Gains
 from rsmdp.solvers.criteria.average._gains import LongRun, find_gains, find_one_gain
 from rsmdp.solvers.criteria.average._game import gains_of_game, is_finite_game

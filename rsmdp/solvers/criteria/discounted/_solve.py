@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from rsmdp._core import Bools, Bounded, Floats, Ints, Table, check_discount, internals
 from rsmdp._files import FilePath
 from rsmdp.measures import MeasureLike, RiskMeasure
-from rsmdp.model import MDP, Model, ModelLike, names_of, table_of, with_sink
+from rsmdp.model import MDP, Measures, Model, ModelLike, measure_at, names_of, table_of, with_sink
 from rsmdp.solutions import DiscountedSolution
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._checking import brackets_the_fixed_point, contains, rows_of_rule
@@ -22,7 +22,6 @@ from rsmdp.solvers.criteria._nested import DEFAULT_SWEEPS, Attempt, NestedCriter
 from rsmdp.solvers.criteria._one_step import falling_short
 from rsmdp.solvers.criteria._resuming import first_values
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
-from rsmdp.solvers.criteria._steps import Measures, measure_at
 from rsmdp.solvers.criteria.discounted._values import (
     Values,
     find_values,

@@ -8,7 +8,7 @@ import numpy as np
 
 from rsmdp._core import EPS, ConvergenceError, check_number, difference, internals
 from rsmdp.measures import MeasureLike, RiskMeasure
-from rsmdp.model import MDP, Model, TimedMDP, table_of
+from rsmdp.model import MDP, Measures, Model, TimedMDP, measure_at, table_of
 from rsmdp.policies import Policy
 from rsmdp.solutions import (
     Solution,
@@ -21,7 +21,6 @@ from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria._criterion import Option, OwnSolution
 from rsmdp.solvers.criteria._nested import Attempt, NestedCriterion, Task
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
-from rsmdp.solvers.criteria._steps import Measures, measure_at
 from rsmdp.solvers.criteria.average import Average, long_run_start
 from rsmdp.solvers.criteria.discounted import Discounted
 from rsmdp.solvers.criteria.timed._durations import gains_by_durations

@@ -11,7 +11,7 @@ import numpy as np
 from rsmdp._core import Bools, Floats, Table
 from rsmdp._files import FilePath
 from rsmdp.measures import MeasureLike, RiskMeasure
-from rsmdp.model import MDP, ModelLike, names_of, table_of, with_sink
+from rsmdp.model import MDP, Measures, ModelLike, measure_at, names_of, table_of, with_sink
 from rsmdp.solutions import TotalSolution
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._convergence import (
@@ -22,7 +22,6 @@ from rsmdp.solvers.criteria._convergence import (
 )
 from rsmdp.solvers.criteria._nested import DEFAULT_SWEEPS, Attempt, NestedCriterion, Task
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
-from rsmdp.solvers.criteria._steps import Measures, measure_at
 from rsmdp.solvers.criteria.games import Result, verify_game
 from rsmdp.solvers.criteria.total._bounds import Totals
 from rsmdp.solvers.criteria.total._game import is_game, totals_of_game
