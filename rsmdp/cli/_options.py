@@ -62,8 +62,8 @@ def add_criterion_arguments(
     add(
         "--static",
         action="store_true",
-        help="measure the risk of the whole return, not nested step by step; needs --horizon or "
-        "--discount, unless episodes have a bounded length",
+        help="measure the risk of the whole return, not nested step by step; without "
+        "--horizon or --discount, until termination",
     )
 
     solver = parser.add_argument_group("solver")

@@ -77,6 +77,12 @@ def test_json_has_labels_and_infinities(run):
     assert found["start_dependent"] is found["converged"] is True
 
 
+def test_the_whole_return_until_termination(run):
+    """It pays 1, and ends with probability 1/2. The worst 80% of the sums have the mean 1.4375."""
+    Path("coin.csv").write_text("s,a,sp,p,r,done\n0,0,0,0.5,1,0\n0,0,0,0.5,1,1\n")
+    assert run("coin.csv --static --risk es:4/5 --json")["value"] == pytest.approx(1.4375)
+
+
 def test_the_summary(run):
     text = run("linger.csv --risk entropic:1")
     for part in ("long-run average", "nested", "depends on the start", "from 0.693147"):
@@ -190,7 +196,6 @@ def test_no_strict_gives_the_best_so_far(capsys):
         ("linger.csv --horizon 2.5", "expected a whole number"),
         ("linger.csv --tol 0", "--tol must be"),
         ("linger.csv --threads 0", "threads must be"),
-        ("linger.csv --static", "needs --horizon or --discount"),
         ("linger.csv --total --horizon 2", "cannot be combined"),
         ("linger.csv --horizon 2 --method rvi", "long-run average only"),
         ("linger.csv --horizon 2 --max-iterations 2", "does not apply"),
