@@ -32,10 +32,10 @@ def action_values(
     label, and `ModelError` is raised if that cannot be done.
     """
     mdp, criterion, solution = _read(model, solution)
-    step = criterion.step(mdp, criterion.read_measure(measure), solution, time)
+    by_row = criterion.row_values(mdp, criterion.read_measure(measure), solution, time)
     table = table_of(model_at(mdp, time))
     values = np.full((mdp.n_states, mdp.n_actions), -np.inf)
-    values[table.row_state, table.row_action] = step.values[: table.n_rows]
+    values[table.row_state, table.row_action] = by_row[: table.n_rows]
     return values
 
 

@@ -13,8 +13,8 @@ import re
 
 import numpy as np
 
-from rsmdp._core import internals
-from rsmdp.model import MDP, table_of
+from rsmdp._core import SharedTable, internals
+from rsmdp.model import MDP, spelled_out, table_of, with_table
 from rsmdp.sweeps._models import digest
 
 _ULPS = 1024  # About 2e-13 of each number. Cancellation and exp magnify a last bit that much.
@@ -23,6 +23,7 @@ _LARGEST_WEIGHT = 2**15
 _DROPPED_BITS = 24  # Of each sum; they lie below the least tolerance.
 _MODULUS = 2 ** (64 - _DROPPED_BITS)
 _BLOCK = 2**16  # Numbers weighted at a time, so that their weights stay in cache.
+_MOST_SPELLED_OUT = 2 * 10**8  # Some gigabytes.
 _FIRST_RELEASES_FIELDS = (
     "state_ptr",
     "row_action",
@@ -38,6 +39,16 @@ _FORMAT = re.compile(r"(s[0-9a-f]{15})_(\d{1,3})_([0-9a-f]{40})")
 
 def fingerprint(mdp: MDP) -> str:
     """Return the hash of the structure, the scale of the rewards, and the sums."""
+    return _fingerprint(_as_stored(mdp))
+
+
+def _as_stored(mdp: MDP) -> MDP:
+    """Stand in for a model with shared lotteries by a plain one of the size that it stores."""
+    table = table_of(mdp)
+    return with_table(mdp, table.in_two_steps()) if isinstance(table, SharedTable) else mdp
+
+
+def _fingerprint(mdp: MDP) -> str:
     sizes = np.abs(table_of(mdp).rewards())
     typical = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
     halvings = min(max(-math.frexp(typical)[1], 0), 999)
@@ -46,6 +57,15 @@ def fingerprint(mdp: MDP) -> str:
 
 def has_fingerprint(mdp: MDP, stored: str | None) -> bool:
     """Whether ``stored`` names this model, up to rounding."""
+    compact = _as_stored(mdp)
+    if _has_fingerprint(compact, stored):
+        return True
+    # Earlier releases spelled out every model that they could hold.
+    may_be_older = compact is not mdp and mdp.n_outcomes <= _MOST_SPELLED_OUT
+    return may_be_older and _has_fingerprint(spelled_out(mdp), stored)
+
+
+def _has_fingerprint(mdp: MDP, stored: str | None) -> bool:
     table = table_of(mdp)
     match = _FORMAT.fullmatch(stored or "")
     if match is None:  # Release 0.1.0 hashed every bit.

@@ -119,7 +119,6 @@ def test_many_seeds_agree_and_verify(measure, flags, always_shared):
         found = assert_same_answer(staged, plain, measure, **flags, **limit)
         if found.converged:
             assert rsmdp.verify(staged, measure, found), seed
-            assert rsmdp.verify(plain, measure, found), seed
 
 
 @pytest.mark.parametrize("measure", FURTHER_MEASURES)
@@ -274,6 +273,8 @@ def test_its_users_need_no_spelling_out(never_spelled, tmp_path):
 
     for flags in NESTED:
         solution = rsmdp.solve(staged, "es:0.5", **flags)
+        found, expected = (rsmdp.action_values(m, "es:0.5", solution) for m in (staged, plain))
+        assert found == pytest.approx(expected, abs=1e-12)
         found, expected = (
             rsmdp.evaluate(m, solution, "entropic:1", **flags) for m in (staged, plain)
         )

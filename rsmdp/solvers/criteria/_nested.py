@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._core import ConvergenceError, Floats, SharedTable, check_count, check_tol
+from rsmdp._core import ConvergenceError, Floats, SharedTable, check_count, check_tol, internals
 from rsmdp._files import FilePath
 from rsmdp._labels import Label
 from rsmdp.measures import MeasureLike, RiskMeasure
@@ -170,6 +170,14 @@ class NestedCriterion(Criterion):
         later = self._later_values(solution, time)
         model = model_at(mdp, time)
         return step_from_values(model, measure_at(measures, time), later, solution)
+
+    def row_values(self, mdp: MDP, measures: Measures, solution: OwnSolution, time: int) -> Floats:
+        """Return the values of `step`, without spelling out shared lotteries for its weights."""
+        step = None
+        is_stationary = not (internals(mdp).steps or isinstance(measures, tuple))
+        if is_stationary and isinstance(table_of(mdp), SharedTable):
+            step = self._tilt_of_lotteries(mdp, measure_at(measures, 0), solution, time)
+        return (self.step(mdp, measures, solution, time) if step is None else step).values
 
     def _later_values(self, solution: OwnSolution, time: int) -> Floats:
         """Return what each state is worth, seen from one step earlier."""

@@ -41,7 +41,9 @@ def lottery_step(mdp: MDP, closed: Table, measure: RiskMeasure, w: Floats) -> Be
     operator = bellman_operator(measure, closed)
     if not (isinstance(operator, SharedOperator) and np.isfinite(w).all()):
         return None
-    values, _, weights = operator.row_values_by_lottery(closed.padded(w), weights=True)
+    w = closed.padded(w)
+    values, _, weights = operator.row_values_by_lottery(w, weights=True)
+    values += w[closed.row_state]
     shown = closed if closed.n_states == mdp.n_states else table_of(mdp)
     return BellmanStep(shown, values, weights, mdp.initial, by_lottery=True)
 

@@ -60,13 +60,16 @@ def step_from_bias(mdp: MDP, measure: RiskMeasure, solution: AverageSolution) ->
 
 
 def tilt_from_bias(mdp: MDP, measure: RiskMeasure, solution: AverageSolution) -> BellmanStep | None:
-    """Return the `lottery_step` at the bias."""
+    """Return the `lottery_step` at the bias. Its values hold only if there is one gain."""
     table, restart = with_restart(table_of(mdp), mdp.initial, measure)
     rank = gain_groups(solution.lower, solution.upper)
     w = solution.bias + rank * _FAR * (np.ptp(solution.bias) + table.largest_reward)
     if restart >= 0:
         w = np.append(w, measure.value(w, mdp.initial))
-    return lottery_step(mdp, table, measure, w)
+    step = lottery_step(mdp, table, measure, w)
+    if step is None:
+        return None
+    return step._replace(values=step.values - table.padded(solution.gain)[table.row_state])
 
 
 def start_gain(initial: Floats, aversion: float | None, gains: Floats) -> float:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rsmdp._core import Bools, Bounded, Floats, Ints, SharedTable, Table
+from rsmdp._core import Bools, Bounded, Floats, Ints, Table
 from rsmdp._files import FilePath
 from rsmdp.measures import MeasureLike, RiskMeasure
 from rsmdp.model import MDP, Measures, Model, ModelLike, measure_at, names_of, table_of
@@ -21,14 +21,14 @@ from rsmdp.solvers.criteria._scales import MUCH_SMALLER, wider_than_tol
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
 from rsmdp.solvers.criteria.average._accuracy import Accuracy, Bound, Gains
 from rsmdp.solvers.criteria.average._gains import LongRun, find_gains, find_one_gain
-from rsmdp.solvers.criteria.average._game import gains_of_game, is_finite_game
+from rsmdp.solvers.criteria.average._game import is_finite_game
 from rsmdp.solvers.criteria.average._one_step import (
     beaten_in_the_long_run,
     start_gain,
     step_from_bias,
     tilt_from_bias,
 )
-from rsmdp.solvers.criteria.average._two_steps import TwoSteps, find_shared_gains
+from rsmdp.solvers.criteria.average._two_steps import find_shared_gains, gains_of_any_game
 from rsmdp.solvers.criteria.average._verify import verify_gains
 from rsmdp.solvers.criteria.games import Result, game_tol, verify_game
 from rsmdp.solvers.operators import (
@@ -117,9 +117,10 @@ class Average(NestedCriterion):
 
         def solve_again(part: Table, tol: float) -> Result:
             tolerance = Tolerance.of(_GAME_TOL_FACTOR * tol, table)
-            return gains_of_game(part, restart, measure, tolerance, tol, Monitor())
+            return gains_of_any_game(part, restart, measure, tolerance, tol, Monitor())
 
-        return is_finite_game(table, measure) and verify_game(table, solution, solve_again)
+        swept = bellman_operator(measure, table).table
+        return is_finite_game(table, measure) and verify_game(swept, solution, solve_again)
 
     def step(
         self, mdp: MDP, measures: Measures, solution: AverageSolution, time: int
@@ -130,6 +131,13 @@ class Average(NestedCriterion):
         self, mdp: MDP, measure: RiskMeasure, solution: AverageSolution, time: int
     ) -> BellmanStep | None:
         return tilt_from_bias(mdp, measure, solution)
+
+    def row_values(
+        self, mdp: MDP, measures: Measures, solution: AverageSolution, time: int
+    ) -> Floats:
+        if solution.start_dependent:
+            return self.step(mdp, measures, solution, time).values
+        return super().row_values(mdp, measures, solution, time)
 
     def beaten_rows(
         self, mdp: MDP, measure: RiskMeasure, solution: AverageSolution, margin: float
@@ -157,7 +165,7 @@ def long_run(
             return find_shared_gains(operator, restart, origin, accuracy, monitor, method, w)
         if method == "rvi" or not is_finite_game(table, measure):
             return find_gains(operator, restart, origin, accuracy, monitor, method, w)
-        game = partial(_by_game, table, restart, measure, accuracy.tolerance, monitor)
+        game = partial(_by_game, operator.table, restart, measure, accuracy.tolerance, monitor)
         return find_one_gain(operator, restart, accuracy, monitor, method, w, game)
 
     with monitor:
@@ -220,11 +228,8 @@ def _by_game(
     table: Table, restart: int, measure: RiskMeasure, tolerance: Tolerance, monitor: Monitor
 ) -> Gains:
     """Find the gains by solving the game against nature."""
-    if isinstance(table, SharedTable):
-        steps = TwoSteps(table, restart)
-        return steps.own_gains(_by_game(steps.table, steps.restart, measure, tolerance, monitor))
     tol = game_tol(tolerance.tol)
-    found, rows, w = gains_of_game(table, restart, measure, tolerance, tol, monitor)
+    found, rows, w = gains_of_any_game(table, restart, measure, tolerance, tol, monitor)
     return Gains(rows, Bound(found.lower, w), Bound(found.upper, w), monitor.left > 0)
 
 

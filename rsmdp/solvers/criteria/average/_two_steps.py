@@ -12,10 +12,13 @@ from functools import cached_property
 import numpy as np
 
 from rsmdp._core import Floats, Ints, SharedTable, Table
+from rsmdp.measures import RiskMeasure
 from rsmdp.solvers.algorithms import Equation, Monitor, stages, tuning
-from rsmdp.solvers.criteria._convergence import MORE_SWEEPS
+from rsmdp.solvers.criteria._convergence import MORE_SWEEPS, Tolerance, select
 from rsmdp.solvers.criteria.average._accuracy import Accuracy, Bound, Gains
 from rsmdp.solvers.criteria.average._gains import LongRun, find_gains, one_gain
+from rsmdp.solvers.criteria.average._game import gains_of_game
+from rsmdp.solvers.criteria.games import Result
 from rsmdp.solvers.operators import Blocks, EntropicOperator, SharedEntropicOperator
 
 
@@ -61,6 +64,23 @@ class TwoSteps:
         correction = np.broadcast_to(bound.correction, len(bound.level))
         own = slice(self.shift, None)
         return Bound(bound.level[own], self.own_values(bound.potential), correction[own])
+
+
+def gains_of_any_game(
+    table: Table,
+    restart: int,
+    measure: RiskMeasure,
+    tolerance: Tolerance,
+    tol: float,
+    monitor: Monitor,
+) -> Result:
+    """Call `gains_of_game`, in two steps if the table is shared."""
+    if not isinstance(table, SharedTable):
+        return gains_of_game(table, restart, measure, tolerance, tol, monitor)
+    steps = TwoSteps(table, restart)
+    found, rows, w = gains_of_game(steps.table, steps.restart, measure, tolerance, tol, monitor)
+    own = select(found, slice(steps.shift, None))
+    return Result(own, steps.own_rows(rows), steps.own_values(w))
 
 
 def find_shared_gains(
