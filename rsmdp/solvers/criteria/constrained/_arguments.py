@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from rsmdp._core import check_number
+from rsmdp._core import check_count, check_number
 from rsmdp.measures import (
     Entropic,
     Expectation,
@@ -16,7 +16,7 @@ from rsmdp.measures import (
 from rsmdp.model import MDP, ModelLike, as_model
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._criterion import Criterion, variant_for
-from rsmdp.solvers.criteria.static import StaticProblem, longest_episode
+from rsmdp.solvers.criteria.static import LEAST_RESOLUTION, StaticProblem, longest_episode
 
 # One over a smaller tail would overflow in a product with a price.
 _LEAST_TAIL = 1e-100
@@ -81,6 +81,10 @@ def read_limited_measure(given: MeasureLike) -> RiskMeasure:
             f"a limit on risk takes a tail of at least {_LEAST_TAIL:g}, not {measure!r}"
         )
     return measure
+
+
+def read_resolution(resolution: int | None) -> int | None:
+    return None if resolution is None else check_count("resolution", resolution, LEAST_RESOLUTION)
 
 
 def horizon_and_discount(criterion: Criterion) -> tuple[int | None, float]:

@@ -288,9 +288,12 @@ class ColumnGeneration(Generic[Plan]):
             self.columns.append(column if column.is_ray else column._replace(prices=prices))
             self.master = self._best_mixture(self._limits_with_rounding)
 
-        priced_limits = -weights[1:] * self._limits_with_rounding
-        rounding = EPS * len(weights) * np.abs(priced_limits).sum()
-        return bound + float(priced_limits.sum() + rounding)
+        return bound + self.priced_limits(weights)
+
+    def priced_limits(self, weights: Floats) -> float:
+        """Return what the Lagrangian bound adds to that of a pricing problem, rounded up."""
+        terms = -weights[1:] * self._limits_with_rounding
+        return float(terms.sum() + EPS * len(weights) * np.abs(terms).sum())
 
     def _secant_prices(self, wanted: float) -> Floats | None:
         """Guess the optimal prices from how the costs have answered to the nearest ones so far.

@@ -21,13 +21,16 @@ from rsmdp.solvers.criteria._families import family_for
 from rsmdp.solvers.criteria.constrained._arguments import (
     plain_model,
     read_limited_measure,
+    read_resolution,
     whole_return_problem,
 )
+from rsmdp.solvers.criteria.constrained._augmented import ReturnGraph
 from rsmdp.solvers.criteria.constrained._columns import COST_ROUNDING, Column, Plan, Pricing
 from rsmdp.solvers.criteria.constrained._limits import CostLimits, check_cost
 from rsmdp.solvers.criteria.constrained._risk_problem import RiskProblem
 from rsmdp.solvers.criteria.constrained._within_costs import OCCUPANCIES
-from rsmdp.solvers.criteria.constrained._within_risk import risk_problems
+from rsmdp.solvers.criteria.constrained._within_risk import risk_problem
+from rsmdp.solvers.criteria.static import unrollings
 from rsmdp.solvers.operators import aversion_of
 
 #: With more possible returns than this, a frontier of risk takes too many passes.
@@ -101,11 +104,12 @@ def constrained_frontier(
             measure = read_limited_measure(risk)
             limited = repr(measure)
             whole_return = whole_return_problem(mdp, criterion, check_tol(tol), monitor)
-            problem = next(risk_problems(whole_return, measure, CostLimits({}, {}), resolution))
+            graph = next(unrollings(whole_return, read_resolution(resolution)))
+            problem = risk_problem(ReturnGraph(graph), measure, CostLimits({}, {}))
             _check_few_returns(problem, resolution)
             points, gap = _risk_curve(problem, tolerance, max_points)
-            if not problem.graph.is_exact:
-                points = points + np.array([problem.graph.error, -problem.graph.unplanned_reward])
+            if problem.model.error:
+                points = points + np.array([problem.model.error, -problem.model.unplanned_reward])
                 gap = None
 
     rows = []
@@ -119,9 +123,9 @@ def constrained_frontier(
 
 
 def _check_few_returns(problem: RiskProblem, resolution: int | None) -> None:
-    is_rounded_unasked = not problem.graph.is_exact and resolution is None
+    is_rounded_unasked = problem.model.error > 0 and resolution is None
     tries_each_return = aversion_of(problem.measure) is None
-    if is_rounded_unasked or (tries_each_return and len(problem.graph.returns) > MAX_THRESHOLDS):
+    if is_rounded_unasked or (tries_each_return and len(problem.model.returns) > MAX_THRESHOLDS):
         raise ValueError(
             "the model has too many possible returns for an exact frontier; the limit is "
             f"{MAX_THRESHOLDS:,}. Round them, with resolution=200 for example"
@@ -220,7 +224,7 @@ def _risk_curve(problem: RiskProblem, tolerance: Tolerance, max_points: int) -> 
 def _quantile_curve(problem: RiskProblem, tolerance: Tolerance) -> _Curve:
     """Return the staircase of value-at-risk, which can step only at a possible return."""
     points, gaps = [], []
-    for level in reversed(problem.graph.returns.tolist()):
+    for level in reversed(problem.model.returns.tolist()):
         search, upper = problem.best_mean(level)
         if search is not None:
             points.append((-level, search.value))
@@ -253,7 +257,7 @@ def _shortfall_curve(problem: RiskProblem, tolerance: Tolerance, max_points: int
 
     Most of a threshold's curve lies below plans that are already known, and is skipped.
     """
-    returns = problem.graph.returns
+    returns = problem.model.returns
     attained = np.empty((0, 2))
 
     def known_mean(limit: float) -> float:

@@ -2,98 +2,130 @@
 
 Where returns are rounded, the policy meets a limit that is tighter by the rounding, and the bound
 from above comes from one that is looser by as much.
+
+The best mean can be steep in the limit, and can jump, so no grid is sure to bring those bounds
+together. The same two searches also bound the least risk at which the policy's mean can be had, and
+those bounds are never further apart than twice the rounding. With the default ``tol``, either pair
+may be the one that converges.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import EPS, Bounded, ConvergenceError, InfeasibleError, check_count, internals
+from rsmdp._core import EPS, Bounded, ConvergenceError, InfeasibleError, internals
 from rsmdp.measures import RiskMeasure, ValueAtRisk
 from rsmdp.policies import MixedPolicy, Policy
-from rsmdp.solvers.criteria.constrained._arguments import RiskRequest
-from rsmdp.solvers.criteria.constrained._columns import LIMIT_MARGIN, Mixture
+from rsmdp.solvers.criteria._convergence import Tolerance
+from rsmdp.solvers.criteria.constrained._arguments import RiskRequest, read_resolution
+from rsmdp.solvers.criteria.constrained._augmented import AugmentedModel
+from rsmdp.solvers.criteria.constrained._columns import LIMIT_MARGIN
+from rsmdp.solvers.criteria.constrained._counting import augmented_models
 from rsmdp.solvers.criteria.constrained._limits import CostLimits
 from rsmdp.solvers.criteria.constrained._occupancy import RowPayoffs
 from rsmdp.solvers.criteria.constrained._outcome import Outcome, RiskReport, mean_has_converged
 from rsmdp.solvers.criteria.constrained._risk_problem import (
-    BestSearch,
-    GraphPlan,
+    NO_LOSS,
+    Aim,
     RiskProblem,
     RiskSearch,
     mixed_probabilities,
 )
 from rsmdp.solvers.criteria.constrained._scoring import cost_values, expectations
-from rsmdp.solvers.criteria.static import (
-    EXACT_TOL,
-    LEAST_RESOLUTION,
-    Static,
-    StaticProblem,
-    Unrolled,
-    unrollings,
-)
+from rsmdp.solvers.criteria.static import EXACT_TOL, ROUNDED_TOL, Static, StaticProblem
 
 # Where returns are rounded, a search gets this share of the gap, and the rounding gets the rest.
 _SEARCH_SHARE = 1 / 16
+# Each grid is about this many times as fine as the one before.
+_REFINEMENT = 10
+# A result that has converged only by its risk is improved on no more than this many grids in all.
+_AFFORDABLE_GRIDS = 3
+
+
+class _Attempt(NamedTuple):
+    """The outcome on one model, and how many times too wide the bounds on its aim are."""
+
+    outcome: Outcome
+    excess: float
+
+    def is_worth_refining(self, n_grids: int) -> bool:
+        """Whether to try another grid after this many. The second one costs next to nothing."""
+        if not self.outcome.converged:
+            return True
+        if self.excess <= 1:
+            return False
+        return n_grids == 1 or self.excess <= _REFINEMENT ** (_AFFORDABLE_GRIDS - n_grids)
 
 
 def within_risk(
     problem: StaticProblem, request: RiskRequest, limits: CostLimits, resolution: int | None
 ) -> Outcome:
     """Maximise the mean under the ``request``, and the ``limits`` on further costs."""
-    if limits and problem.horizon is None:
-        raise ValueError("limits on costs go with one on risk only over a horizon")
+    if limits and problem.horizon is None and problem.discount < 1:
+        raise ValueError("limits on costs go with one on risk only over a horizon or until the end")
 
-    for risk_problem in risk_problems(problem, request.measure, limits, resolution):
-        outcome = _on_one_graph(risk_problem, request, limits)
-        if outcome is not None and outcome.converged:
+    best = None
+    models = augmented_models(problem, request.measure, read_resolution(resolution))
+    for count, model in enumerate(models, 1):
+        on_model = risk_problem(model, request.measure, limits)
+        best = _on_one_model(on_model, request, limits) or best
+        if best is not None and not best.is_worth_refining(count):
             break
-    if outcome is None:
+    if best is None:
+        closest = model.error - _highest_level(on_model, request.least_mean, limits).value
         raise ConvergenceError(
-            "no policy was found within the limit, nor proven impossible. "
-            f"{risk_problem.graph.rounding_advice}"
+            "no policy was found within the limit, nor proven impossible: it is too near the least "
+            f"risk. A limit of {closest:.9g} can be met. {_rounding_advice(model)}"
         )
-    return outcome
+    return best.outcome
 
 
-def risk_problems(
-    problem: StaticProblem, measure: RiskMeasure, limits: CostLimits, resolution: int | None
-) -> Iterator[RiskProblem]:
-    """Yield the problem on the exact unrolled model, or else on ever finer rounded ones."""
-    payoffs = RowPayoffs(problem.mdp, limits.signed_costs(problem.mdp))
-    cost_limits = limits.signed_limits
-    if resolution is not None:
-        resolution = check_count("resolution", resolution, LEAST_RESOLUTION)
-    for graph in unrollings(problem, resolution):
-        yield RiskProblem(graph, payoffs, measure, cost_limits, partial(_allowed_gap, graph))
+def risk_problem(model: AugmentedModel, measure: RiskMeasure, limits: CostLimits) -> RiskProblem:
+    """Pose the searches on an augmented model."""
+    mdp = model.problem.mdp
+    payoffs = RowPayoffs(mdp, limits.signed_costs(mdp))
+    return RiskProblem(model, payoffs, measure, limits.signed_limits, partial(_allowed_gap, model))
 
 
-def _allowed_gap(graph: Unrolled, value: float) -> float:
-    gap = float(graph.tolerance.allowed(value))
-    return gap if graph.is_exact else gap * _SEARCH_SHARE
+def _tolerance(model: AugmentedModel) -> Tolerance:
+    """Return what is aimed for on this model."""
+    if model.problem.tol or not model.error:
+        return model.problem.tolerance
+    return Tolerance(ROUNDED_TOL, model.problem.table.largest_reward)
 
 
-def _return_error(graph: Unrolled) -> float:
-    """Return how far rounding to the graph's step may move a return."""
-    return 0.0 if graph.is_exact else graph.error
+def _allowed_gap(model: AugmentedModel, value: float) -> float:
+    gap = float(_tolerance(model).allowed(value))
+    return gap * _SEARCH_SHARE if model.error else gap
 
 
-def _on_one_graph(problem: RiskProblem, request: RiskRequest, limits: CostLimits) -> Outcome | None:
+def _rounding_advice(model: AugmentedModel) -> str:
+    return (
+        f"Rewards are counted in multiples of {model.step:.2g}, which may move a return by "
+        f"{model.error:.2g}. Raise the resolution or tol."
+    )
+
+
+def _on_one_model(
+    problem: RiskProblem, request: RiskRequest, limits: CostLimits
+) -> _Attempt | None:
     """Return the best policy, or None if rounding leaves it open whether there is one."""
-    error = _return_error(problem.graph)
+    error = problem.model.error
     highest = None
     if request.limit is None:
-        found = _highest_level(problem, request.least_mean + problem.graph.unplanned_reward, limits)
+        found = _highest_level(problem, request.least_mean + problem.model.unplanned_reward, limits)
         highest = Bounded(found.value, found.lower - error, found.upper + error)
         level = found.value
     else:
         level = error - request.limit
 
-    search, upper = _best_mean(problem, level, error)
+    search, upper = problem.best_mean(level)
+    if error:
+        upper = problem.best_mean(level - 2 * error).upper
     if search is not None:
-        return _outcome(problem, search, upper, request, limits, highest)
+        return _attempt(problem, search, upper, request, limits, highest)
     if upper > -np.inf or request.limit is None:
         return None
 
@@ -105,14 +137,6 @@ def _on_one_graph(problem: RiskProblem, request: RiskRequest, limits: CostLimits
     )
 
 
-def _best_mean(problem: RiskProblem, level: float, error: float) -> BestSearch:
-    """Search at ``level``. Where returns have an ``error``, the bound needs a looser level."""
-    best = problem.best_mean(level)
-    if error:
-        return BestSearch(best.search, problem.best_mean(level - 2 * error).upper)
-    return best
-
-
 def _highest_level(problem: RiskProblem, least_mean: float, limits: CostLimits) -> Bounded[float]:
     """Return `RiskProblem.highest_level`, or say which of the other limits cannot be met."""
     finer = replace(problem, allowed_gap=lambda value: problem.allowed_gap(value) / 4)
@@ -120,10 +144,9 @@ def _highest_level(problem: RiskProblem, least_mean: float, limits: CostLimits) 
     if highest is not None:
         return highest
 
-    no_loss = np.zeros(len(problem.graph.returns))
-    search = problem.search_for_mean(no_loss, 1.0)
+    search = problem.search(NO_LOSS, Aim(1.0))
     if not search.find_feasible(closest=True):
-        raise limits.not_met(search.attained[2:], is_proven=search.is_proven_infeasible)
+        raise limits.not_met(search.closest_costs[1:], is_proven=search.is_proven_infeasible)
     search.run()
     raise InfeasibleError(
         f"no policy has a mean of at least {least_mean:.9g}. The closest that can be met is "
@@ -132,17 +155,17 @@ def _highest_level(problem: RiskProblem, least_mean: float, limits: CostLimits) 
     )
 
 
-def _outcome(
+def _attempt(
     problem: RiskProblem,
     search: RiskSearch,
     upper: float,
     request: RiskRequest,
     limits: CostLimits,
     highest: Bounded[float] | None,
-) -> Outcome:
+) -> _Attempt:
     """Describe the best mixture of a search. ``highest`` is the level, if that was maximised."""
-    graph = problem.graph
-    tolerance = graph.tolerance
+    model = problem.model
+    tolerance = _tolerance(model)
     mixture = search.final_mixture(LIMIT_MARGIN * min(tolerance.tol, EXACT_TOL))
     policy = problem.policy_of(mixture)
     prices = search.final_prices()
@@ -151,48 +174,59 @@ def _outcome(
 
     # What rounding takes a total past its limit is paid for at the limit's price.
     excess = (totals[1:] - search.limits).clip(min=0)
-    size = _mean_absolute_rewards(problem, mixture)
-    rounding = 8 * EPS * len(graph.time_ptr) * (graph.table.longest_row + 2) * size
-    lower = value - rounding - graph.unplanned_reward - float(prices @ excess)
-    mean = Bounded(value, lower, max(upper, value) + graph.unplanned_reward)
-
-    scale = size + float(prices @ search.scales)
-    if highest is not None:
-        # At the least risk the best mean can be arbitrarily steep in the limit: the risk decides.
-        converged = tolerance.has_converged(highest, at_rounding=False, scale=lambda: scale)
-    elif graph.is_exact:
-        converged = mean_has_converged(tolerance, mean, lambda: scale)
-    else:
-        converged = tolerance.has_converged(mean, at_rounding=False, scale=lambda: scale)
+    size = sum(weight * column.plan.mean_size for weight, column in mixture)
+    lower = value - model.rounding * size - model.unplanned_reward - float(prices @ excess)
+    mean = Bounded(value, lower, max(upper, value) + model.unplanned_reward)
 
     measure = problem.measure
     if isinstance(measure, ValueAtRisk) and excess[0]:  # Rounding must not move it by a whole atom.
         measure = ValueAtRisk(tail=min(mean_loss, 1 - EPS))
-    level = float(measure.value(graph.returns, mixed_probabilities(mixture)))
-    return Outcome(
+    risk = model.error - float(measure.value(model.returns, mixed_probabilities(mixture)))
+
+    # At the least risk, the risk decides.
+    aim = mean if highest is None else highest
+    scale = size + float(prices @ search.scales)
+    if highest is None and not model.error:
+        converged = mean_has_converged(tolerance, mean, lambda: scale)
+    else:
+        converged = tolerance.has_converged(aim, at_rounding=False, scale=lambda: scale)
+    if model.error and not model.problem.tol and not converged:
+        converged = _risk_has_converged(problem, search, risk, highest)
+
+    outcome = Outcome(
         mean=mean,
         policy=policy,
         limits=limits,
-        costs=_all_costs(graph.problem, policy, limits.costs_by_name(totals[2:])),
+        costs=_all_costs(model.problem, policy, limits.costs_by_name(totals[2:])),
         prices=limits.prices_by_name(prices[1:]),
         converged=converged,
-        advice="Raise tol." if graph.is_exact else graph.rounding_advice,
+        advice=_rounding_advice(model) if model.error else "Raise tol.",
         risk=RiskReport(
             measure=repr(problem.measure),
             limit=request.limit,
-            attained=_return_error(graph) - level,
+            attained=risk,
             price=float(prices[0]),
             least=None if highest is None else 0.0 - highest.upper,
         ),
     )
+    if not model.error:
+        return _Attempt(outcome, 0.0)
+    return _Attempt(outcome, (aim.upper - aim.lower) / tolerance.allowed(aim.value))
 
 
-def _mean_absolute_rewards(problem: RiskProblem, mixture: Mixture[GraphPlan]) -> float:
-    """Return the mixture's mean of the sum of the absolute rewards."""
-    visits = np.zeros(problem.graph.table.n_rows)
-    for weight, column in mixture:
-        visits += weight * problem.graph.follow(problem.rows_of(column.plan)).visits
-    return float(problem.payoffs.sizes[0] @ visits)
+def _risk_has_converged(
+    problem: RiskProblem, search: RiskSearch, risk: float, highest: Bounded[float] | None
+) -> bool:
+    """Apply the default tol, relative to the range of the returns, to the bounds on the risk.
+
+    Under a limit, those are on the least risk at which the search's value can be beaten.
+    """
+    model = problem.model
+    tolerance = Tolerance(ROUNDED_TOL, max(model.problem.span, model.problem.largest_return))
+    bounds = highest
+    if bounds is None:
+        bounds = Bounded(risk, risk - 2 * model.error, risk)
+    return tolerance.has_converged(bounds, at_rounding=False, scale=lambda: 0.0)
 
 
 def _all_costs(

@@ -1,0 +1,126 @@
+"""What the searches under a limit on risk ask of a model with the reward so far in its state.
+
+On such an *augmented model*, the mean of any function of the whole return is an ordinary
+expectation. There are three of them:
+
+    `ReturnGraph`   lists the reachable states one by one; exact, for small problems
+    `ReturnGrid`    has a dense range of rewards so far for each time and state
+    `ReturnChain`   has no time in its state, for episodes of unbounded length
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from rsmdp._core import EPS, Floats, Ints
+from rsmdp.policies import StaticPolicy
+from rsmdp.solvers.criteria.static import StaticProblem, Unrolled
+
+
+class ReturnFunction(NamedTuple):
+    """A function of the return, which is a straight line below some returns and level above them.
+
+    Attributes:
+        first: The place of the least of those among all returns.
+        values: Its values from there on.
+        slope: Its slope below.
+    """
+
+    first: int
+    values: Floats
+    slope: float = 0.0
+
+    @property
+    def last(self) -> int:
+        return self.first + len(self.values) - 1
+
+    def at(self, returns: Floats) -> Floats:
+        """Return its value at each of all the ``returns``."""
+        below = self.values[0] + self.slope * (returns[: self.first] - returns[self.first])
+        above = np.full(len(returns) - self.last - 1, self.values[-1])
+        return np.concatenate([below, self.values, above])
+
+    def times(self, factor: float) -> "ReturnFunction":
+        return ReturnFunction(self.first, factor * self.values, factor * self.slope)
+
+
+class Flow(NamedTuple):
+    """What a deterministic plan leads to: discounted visits by row, and probabilities by return."""
+
+    visits: Floats
+    probabilities: Floats
+
+
+class AugmentedModel(ABC):
+    """A model in which the reward so far is counted. A *plan* has a row for each of its states.
+
+    Attributes:
+        returns: The counted returns, in increasing order.
+        step: Rewards are counted in whole multiples of this.
+        error: How far any true return may lie from the counted one; 0 if only by floating point.
+        unplanned_reward: The most that steps after the planned ones add to the mean, or take away.
+        rounding: A bound on the relative error of a `Flow`.
+    """
+
+    problem: StaticProblem
+    returns: Floats
+    step: float
+    error: float = 0.0
+    unplanned_reward: float = 0.0
+    rounding: float
+
+    #: Whether the returns are evenly spaced, and `best` takes any ``shifts``.
+    can_shift = False
+
+    @property
+    def largest_return(self) -> float:
+        """The size that the rounding of a return is relative to."""
+        return float(max(-self.returns[0], self.returns[-1]))
+
+    @abstractmethod
+    def best(
+        self, row_rewards: Floats, utility: ReturnFunction, shifts: range = range(1)
+    ) -> tuple[Ints, Floats]:
+        """Maximise the mean of the discounted ``row_rewards`` plus the ``utility`` of the return.
+
+        Returns the best plan. Also returns a bound from above on that maximum for each of the
+        ``shifts``, which include 0: by so many returns, the utility is moved to the right.
+        """
+
+    @abstractmethod
+    def follow(self, plan: Ints) -> Flow:
+        """Return what a plan leads to."""
+
+    @abstractmethod
+    def policy(self, plan: Ints) -> StaticPolicy:
+        """Return a plan in the form that users run."""
+
+
+class ReturnGraph(AugmentedModel):
+    """The model unrolled over every reachable time, state and reward so far."""
+
+    def __init__(self, graph: Unrolled) -> None:
+        self._graph = graph
+        self.problem = graph.problem
+        self.returns = graph.returns
+        self.step = graph.step
+        self.error = 0.0 if graph.is_exact else graph.error
+        self.unplanned_reward = graph.unplanned_reward
+        self.rounding = 8 * EPS * len(graph.time_ptr) * (graph.table.longest_row + 2)
+
+    def best(
+        self, row_rewards: Floats, utility: ReturnFunction, shifts: range = range(1)
+    ) -> tuple[Ints, Floats]:
+        values = utility.at(self.returns)
+        sizes = np.abs(values)
+        if utility.slope:  # The straight line is a sum, which may cancel.
+            sizes += np.abs(utility.values[0])
+        rows, bound = self._graph.best(row_rewards, values + 4 * EPS * sizes)
+        return rows, np.array([bound])
+
+    def follow(self, plan: Ints) -> Flow:
+        return Flow(*self._graph.follow(plan))
+
+    def policy(self, plan: Ints) -> StaticPolicy:
+        return self._graph.policy(plan)
