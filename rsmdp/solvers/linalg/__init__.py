@@ -2,6 +2,7 @@
 
 from rsmdp.solvers.linalg._elimination import eliminate
 from rsmdp.solvers.linalg._krylov import bicgstab
+from rsmdp.solvers.linalg._ordered import OrderedChain
 from rsmdp.solvers.linalg._state_elimination import (
     CLOSED,
     SOLVED,
