@@ -6,6 +6,7 @@ iteration algorithms*, 2011). The whole loop is compiled.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -42,8 +43,9 @@ _BETWEEN_CHECKS = 2_000_000
 # A radius this small is only the allowance for underflow.
 _NEGLIGIBLE = 1e-290
 
-#: Given a component's states and the bounds so far, writes better ones and a policy, or says no.
-Rescue = Callable[[Ints, Floats, Floats, Ints], bool]
+# How a component has left the compiled loop. It is settled; or it has a policy, with bounds that
+# are too wide or with none; or it has no policy, after a full try or a brief one.
+_SETTLED, _WIDE, _NO_POLICY, _CUT_SHORT = range(4)
 
 
 class _Options(NamedTuple):
@@ -55,6 +57,7 @@ class _Options(NamedTuple):
         proves: Whether bounds are wanted.
         has_rescue: Whether to stop at a component that is unproven, or wider than ``tol``.
         unit: ``tol`` is relative to the larger of this and the value.
+        is_brief: Whether a large component gets only a brief try, since sweeps can take over.
     """
 
     pessimistic_value: float
@@ -63,13 +66,80 @@ class _Options(NamedTuple):
     has_rescue: bool = False
     tol: float = np.inf
     unit: float = 0.0
+    is_brief: bool = False
+
+
+@dataclass
+class Component:
+    """A component that the compiled loop has not settled, as other routes see it.
+
+    Attributes:
+        arrays: The whole table, whose last state is the end.
+        states: The component's states. The bounds of all that they lead to are known.
+    """
+
+    arrays: Arrays
+    states: Ints
+    _step: RowStep
+    _work: Work
+    _options: _Options
+    _status: int
+
+    @property
+    def lower(self) -> Floats:
+        return self._work.vectors[LOWER]
+
+    @property
+    def upper(self) -> Floats:
+        return self._work.vectors[UPPER]
+
+    @property
+    def rows(self) -> Ints:
+        return self._work.rows[POLICY]
+
+    @property
+    def is_settled(self) -> bool:
+        return self._status == _SETTLED
+
+    @property
+    def has_policy(self) -> bool:
+        """Whether `rows` are a policy that leaves, and probably the best."""
+        return self._status == _WIDE
+
+    @property
+    def was_cut_short(self) -> bool:
+        return self._status == _CUT_SHORT
+
+    def eliminate_at_length(self) -> None:
+        """Give the compiled loop its full try."""
+        ptr = np.array([0, len(self.states)], np.int32)
+        options = self._options._replace(is_brief=False)
+        arguments = self.arrays, self._step, self.states, ptr, 0, self._work, options
+        _, self._status = _solve_from(*arguments)
+
+    def adopt(self, states: Ints, lower: Floats, upper: Floats, rows: Ints) -> None:
+        """Take proven bounds for all its ``states``, and centre the values between them."""
+        middle = (lower + upper) / 2
+        radius = np.maximum(upper - middle, middle - lower)
+        self._work.vectors[VALUE : RADIUS + 1, states] = middle, lower, upper, radius
+        self.rows[states] = rows
+        self._status = _SETTLED
+
+    def mark_lost(self, states: Ints) -> None:
+        """Give these states an upper bound of −inf. The others stay unsolved."""
+        self.upper[states] = -np.inf
+        self._status = _SETTLED
+
+
+#: Tries other routes on a component.
+Rescue = Callable[[Component], None]
 
 
 def by_components(
     parts: Components,
     step: tuple[float, float, float, float],
     monitor: Monitor,
-    rescue_for: Callable[[Arrays], Rescue] | None = None,
+    rescue: Rescue | None = None,
     tol: float = np.inf,
     unit: float = 0.0,
 ) -> tuple[Bounded[Floats], Ints]:
@@ -82,11 +152,12 @@ def by_components(
     options = _Options(
         _pessimistic_value(parts.table, row_step),
         proves=True,
-        has_rescue=rescue_for is not None,
+        has_rescue=rescue is not None,
         tol=float(tol),
         unit=float(unit),
+        is_brief=True,
     )
-    return _solve(parts, row_step, monitor, options, None, rescue_for)
+    return _solve(parts, row_step, monitor, options, None, rescue)
 
 
 def guess_by_components(
@@ -113,10 +184,11 @@ def _solve(
     monitor: Monitor,
     options: _Options,
     start: Ints | None,
-    rescue_for: Callable[[Arrays], Rescue] | None,
+    rescue: Rescue | None,
 ) -> tuple[Bounded[Floats], Ints]:
     """Run the compiled loop to the end, and rescue the components at which it stops."""
-    renumbered = parts.renumbered()
+    is_swept = options.is_brief and parts.table.n_outcomes >= tuning.THICK * len(parts.order)
+    renumbered = None if is_swept else parts.renumbered()
     if renumbered is None:
         arrays = parts.arrays
         order = parts.order
@@ -130,29 +202,20 @@ def _solve(
         choice = start - parts.table.state_ptr[:-1]
         rows[:-1] += choice if renumbered is None else choice[parts.order]
 
-    rescue = None if rescue_for is None else rescue_for(arrays)
     ptr = parts.ptr
     done = 0
     while done < len(ptr) - 1:
-        done, needs_rescue = _solve_from(arrays, step, order, ptr, done, work, options)
-        if needs_rescue and rescue is not None:
-            _try_rescue(rescue, order[ptr[done - 1] : ptr[done]], work)
-    monitor.add(int(work.rounds[MOST_NEEDED]), 0.0)
+        done, status = _solve_from(arrays, step, order, ptr, done, work, options)
+        if status != _SETTLED and rescue is not None:
+            states = order[ptr[done - 1] : ptr[done]]
+            rescue(Component(arrays, states, step, work, options, status))
+    monitor.add(int(min(work.rounds[MOST_NEEDED], monitor.left)), 0.0)
 
     found = work.vectors[VALUE : UPPER + 1]
     if renumbered is None:
         return Bounded(*found[:, :-1].copy()), rows[:-1]
     place = renumbered.new_state
     return Bounded(*found.take(place, axis=1)), renumbered.old_row[rows[place]]
-
-
-def _try_rescue(rescue: Rescue, states: Ints, work: Work) -> None:
-    """If the rescue finds bounds, centre the values between them."""
-    lower, upper = work.vectors[LOWER], work.vectors[UPPER]
-    if rescue(states, lower, upper, work.rows[POLICY]):
-        middle = (lower[states] + upper[states]) / 2
-        work.vectors[VALUE, states] = middle
-        work.vectors[RADIUS, states] = np.maximum(upper[states] - middle, middle - lower[states])
 
 
 def _work_for(table: Table, arrays: Arrays, monitor: Monitor) -> Work:
@@ -185,13 +248,15 @@ def _work_for(table: Table, arrays: Arrays, monitor: Monitor) -> Work:
 @lean_kernel
 def _solve_from(
     table: Arrays, step: RowStep, order: Ints, ptr: Ints, done: int, work: Work, options: _Options
-) -> tuple[int, bool]:
-    """Solve components from number ``done`` on. Return how far it got, and if one needs rescue."""
+) -> tuple[int, int]:
+    """Solve components from number ``done`` on. Return how far it got, and how the last ended."""
     v = work.vectors[VALUE]
     budget = _BETWEEN_CHECKS
     while done < len(ptr) - 1 and budget > 0:
         states = order[ptr[done] : ptr[done + 1]]
         done += 1
+        for state in states:
+            v[state] = 0.0
         n_outcomes, has_self_loop, exits_are_solved = _inspect(table, states, v)
         budget -= n_outcomes
 
@@ -200,10 +265,10 @@ def _solve_from(
         elif len(states) == 1 and not has_self_loop:
             back_up_alone(table, step, states[0], work)
         else:
-            is_good_enough = _solve_cyclic(table, step, states, work, options)
-            if options.has_rescue and not is_good_enough:
-                return done, True
-    return done, False
+            status = _solve_cyclic(table, step, states, n_outcomes, work, options)
+            if options.has_rescue and status != _SETTLED:
+                return done, status
+    return done, _SETTLED
 
 
 @inlined_kernel
@@ -225,28 +290,40 @@ def _inspect(table: Arrays, states: Ints, v: Floats) -> tuple[int, bool, bool]:
 
 @inlined_kernel
 def _solve_cyclic(
-    table: Arrays, step: RowStep, states: Ints, work: Work, options: _Options
-) -> bool:
-    """Solve a component that has a cycle. False means that more digits might do better."""
+    table: Arrays, step: RowStep, states: Ints, n_outcomes: int, work: Work, options: _Options
+) -> int:
+    """Solve a component that has a cycle, and say how it ended."""
     vectors = work.vectors
     v = vectors[VALUE]
-    if not options.has_policy:
-        first_policy(table, step, states, work, options.pessimistic_value)
-    status = policy_iteration_in_component(table, step, states, v, work.rows[POLICY], work)
+    is_brief = options.is_brief and len(states) >= tuning.LARGE_COMPONENT
+    work.space.is_brief[0] = is_brief
+    status = UNSOLVED
+    if not (is_brief and n_outcomes >= tuning.THICK * len(states)):
+        if not options.has_policy:
+            first_policy(table, step, states, work, options.pessimistic_value)
+        status = policy_iteration_in_component(table, step, states, v, work.rows[POLICY], work)
 
     if not options.proves and status != UNSOLVED:
         for state in states:
             vectors[LOWER, state] = vectors[UPPER, state] = v[state]
-        return True
+        return _SETTLED
 
     if status == PROVEN:
         status = _prove(table, step, states, work)
-    if status != PROVEN:
-        _mark_unsolved(states, work)
-        return status != UNPROVEN
+    if status == PROVEN:
+        return _SETTLED if _is_narrow(states, work, options) else _WIDE
 
+    _mark_unsolved(states, work)
+    if is_brief:
+        return _CUT_SHORT
+    return _WIDE if status == UNPROVEN else _NO_POLICY
+
+
+@inlined_kernel
+def _is_narrow(states: Ints, work: Work, options: _Options) -> bool:
+    vectors = work.vectors
     for state in states:
-        allowed = options.tol * max(abs(v[state]), options.unit) + _NEGLIGIBLE
+        allowed = options.tol * max(abs(vectors[VALUE, state]), options.unit) + _NEGLIGIBLE
         if vectors[RADIUS, state] > allowed:
             return False
     return True

@@ -143,18 +143,21 @@ class HighPrecision:
                     return low, high, first_rows + policy
         return None
 
+    def can_afford(self, states: Ints) -> bool:
+        """Whether the work that is left suffices at least to read these states."""
+        state_ptr, row_ptr = self.arrays[:2]
+        outcomes = (row_ptr[state_ptr[states + 1]] - row_ptr[state_ptr[states]]).sum()
+        return bool(outcomes <= min(_MOST_OUTCOMES, self.work / _PRODUCTS_TO_READ))
+
     def _first_rows(self, states: Ints) -> Ints:
         state_ptr = self.arrays[0]
         return state_ptr[states]
 
     def _precisions(self, states: Ints) -> Iterator[int]:
         """Yield the numbers of digits to try, while that is affordable and may help."""
-        state_ptr, row_ptr = self.arrays[:2]
-        outcomes = (row_ptr[state_ptr[states + 1]] - row_ptr[state_ptr[states]]).sum()
         self._diverges = False
         for digits in _DIGITS:
-            affordable = outcomes <= min(_MOST_OUTCOMES, self.work / _PRODUCTS_TO_READ)
-            if affordable and not self._diverges:
+            if self.can_afford(states) and not self._diverges:
                 yield digits
 
     def _allowed_width(self, states: Ints, relative: Floats, gaps: Floats) -> Floats:

@@ -101,7 +101,9 @@ def policy_iteration_in_component(
         exact, bounded = _add_correction(states, v, x, not settled)
 
         closed_in_a_row = closed_in_a_row + 1 if status == CLOSED else 0
-        if status == TOO_DENSE or closed_in_a_row > tuning.MOST_CLOSED_POLICIES or not bounded:
+        is_overdue = work.space.is_brief[0] and turn >= tuning.MOST_BRIEF_ROUNDS
+        is_endless = closed_in_a_row > tuning.MOST_CLOSED_POLICIES or not bounded
+        if status == TOO_DENSE or is_overdue or is_endless:
             return UNSOLVED
         settled = status == SOLVED and (settled or (linear and exact))
 
@@ -228,13 +230,20 @@ def check_bounds(table: Arrays, step: RowStep, states: Ints, work: Work) -> int:
 
     for state in states:
         value, error, _ = row_residual(table, step, rows[state], state, lower, -1.0, weights)
-        holds = value >= error
+        holds = _is_proof(value, error, step)
         for row in range(state_ptr[state], state_ptr[state + 1]):
             value, error, _ = row_residual(table, step, np.int32(row), state, upper, 1.0, weights)
-            holds &= value <= -error
+            holds &= _is_proof(-value, error, step)
         if not holds:
             return UNPROVEN
     return PROVEN
+
+
+@inlined_kernel
+def _is_proof(margin: float, error: float, step: RowStep) -> bool:
+    """An exact tie is no proof of a total under expected shortfall: the tail may stay in it."""
+    may_tie = step.tail == 1 or step.discount < 1
+    return margin > error or (may_tie and margin == error)
 
 
 @inner_kernel

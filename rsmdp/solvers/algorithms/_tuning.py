@@ -98,6 +98,25 @@ SIMILAR_HORIZONS = 100  # Blocks whose horizons are within this factor share a s
 USUAL_LOCAL_STEPS = 8  # Only a block that has shown nothing better goes on after these.
 MOST_LOCAL_STEPS = 40
 
+# Sweeps in place, on a large component. The families are those of benchmarks/_textbook.py.
+LARGE_COMPONENT = 400  # With fewer states, eliminating them costs less than the calls. [grid]
+THICK = 8  # With this many outcomes a state, elimination is not even tried first. [grid]
+MOST_BRIEF_ROUNDS = 60  # Of policy iteration by elimination, before sweeps take over. [consensus]
+FIRST_SWEEPS_IN_PLACE = 12  # Between two improvements. [racetrack]
+MOST_SWEEPS_IN_PLACE = 60  # [draining]
+SLOW_ROUND = 0.1  # If a round leaves more than this of the residuals, the next has more sweeps.
+MORE_SWEEPS = 1.25
+COST_OF_ORDERING = 15  # Taking a policy's chain and ordering it, in sweeps over it.
+ROUND_OVERHEAD = 10 * CALL_OVERHEAD  # The calls of one round, in outcomes.
+FIRST_REVIEW = 3  # The round at which progress is first measured; then whenever work doubles.
+SLOW_DOUBLING = 0.05  # With less progress than this, linear solves are considered. [stopping]
+MOST_SOLVES_IN_A_BET = 40  # Policy iteration seldom takes half as many. [gambler]
+ROUNDS_TO_CROSS = 60  # Residuals stay level until the sweeps have crossed the model. [draining]
+SPARE_ROUNDS = 5  # For a proof, beyond those that the values took.
+ROOM_IN_TOL = 8  # Sweeps aim this far within tol, for tied policies and for later components.
+MOST_SLACK_REDUCTION = 1e3
+SWEEPS_FOR_A_CEILING = 300  # [lake]
+
 # Inside one component. The families are those of benchmarks/structured.py.
 FIRST_GAUSS_SEIDEL = 2  # Sweeps that choose the first policy. [resource]
 MORE_GAUSS_SEIDEL = 2  # Sweeps after an improvement, each far cheaper than a solve. [consensus]
@@ -116,6 +135,11 @@ def most_improvements(n_states: int, safe: bool) -> int:
 def first_time(n_states: int, work: float, linear: bool) -> float:
     """Return the length of the first step. Under risk a long one overshoots. [queue]"""
     return float(CROSSING_TIME * n_states) if linear else CROSSING_TIME + 10 * work
+
+
+def time_of_solve(number: int, sweeps: float) -> float:
+    """Return the length of the ``number``-th implicit step of a total, after so many sweeps."""
+    return min(sweeps * 10.0**number, 1e14)
 
 
 def longest_time(rarest: float) -> float:

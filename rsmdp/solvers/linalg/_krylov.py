@@ -1,6 +1,7 @@
 """SciPy's BiCGSTAB, for systems on graphs too well connected to factorise."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +17,13 @@ _LEAST_DIAGONAL = 1e-3
 _USEFUL_REDUCTION = 0.1
 
 
-def bicgstab(matrix: sparse.csr_array, b: Floats, accuracy: float) -> Floats | None:
+def bicgstab(
+    matrix: sparse.csr_array,
+    b: Floats,
+    accuracy: float,
+    most_steps: float = _MOST_STEPS,
+    on_step: Callable[[Floats], None] | None = None,
+) -> Floats | None:
     """Solve until no residual exceeds ``accuracy``; None unless they fall at least tenfold."""
     from scipy.sparse import linalg
 
@@ -31,10 +38,11 @@ def bicgstab(matrix: sparse.csr_array, b: Floats, accuracy: float) -> Floats | N
     )
     goal = max(accuracy / scale, 16 * EPS * math.sqrt(len(b)))
 
+    steps = int(np.clip(most_steps, 1, _MOST_STEPS))
     with np.errstate(all="ignore"):
         for _ in range(_MOST_RUNS):
             x, status = linalg.bicgstab(
-                scaled, b / scale, x, rtol=0, atol=goal, maxiter=_MOST_STEPS
+                scaled, b / scale, x, rtol=0, atol=goal, maxiter=steps, callback=on_step
             )
             if status >= 0:  # No breakdown.
                 break

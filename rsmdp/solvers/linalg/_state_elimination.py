@@ -13,6 +13,7 @@ from rsmdp._core import (
     EPS,
     MAX_OUTCOMES,
     Arrays,
+    Bools,
     Floats,
     Ints,
     find_components,
@@ -31,8 +32,12 @@ _FILL = 48
 _MOST_ENTRIES = 10**8
 _SPARE_ENTRIES = 1024
 # Elimination is given up after this many operations for each entry, or on a small chain in all.
-_MOST_WORK = 600
+_MOST_WORK = 600.0
 _SMALL_WORK = 1e6
+# The same for a brief try, after which sweeps take over. Chains of model checkers take under ten
+# operations an entry, and grids hundreds.
+_BRIEF_WORK = 16.0
+_SMALL_BRIEF_WORK = 3e4
 # A pass eliminates the states that make at most a limit of entries, which starts at this. The limit
 # grows after a pass that removes less than one state in so many.
 _FIRST_FILL_LIMIT = 2
@@ -67,6 +72,7 @@ class Workspace(NamedTuple):
     """Arrays by state or by member, and pools of entries. Most of the room is never touched.
 
     Like arrays are stacked as the rows named above, since each array adds to the cost of a call.
+    ``is_brief`` holds one flag, which makes elimination give up early.
     """
 
     search: Ints
@@ -74,6 +80,7 @@ class Workspace(NamedTuple):
     floats: Floats
     entries: Ints
     values: Floats
+    is_brief: Bools
 
     @classmethod
     def of(cls, n_states: int, n_outcomes: int) -> "Workspace":
@@ -87,6 +94,7 @@ class Workspace(NamedTuple):
             floats=np.empty((_WAY_OUT + 1, n_states)),
             entries=np.empty((_NEXT + 1, room), np.int32),
             values=np.empty(room),
+            is_brief=np.zeros(1, bool),
         )
 
 
@@ -170,7 +178,7 @@ def _solve_component(
         place[state] = -1
 
     b = space.floats[_RIGHT_SIDE]
-    if status == TOO_DENSE:
+    if status == TOO_DENSE and not space.is_brief[0]:
         for i, state in enumerate(members):
             b[i] = x[state]
             x[state] = 0.0
@@ -250,6 +258,8 @@ def _eliminate(size: int, used: int, space: Workspace) -> int:
 
     linked = used
     work_left = max(_MOST_WORK * used, _SMALL_WORK)
+    if space.is_brief[0]:
+        work_left = max(_BRIEF_WORK * used, _SMALL_BRIEF_WORK)
     fill_limit = _FIRST_FILL_LIMIT
     status = SOLVED
     done = 0

@@ -35,6 +35,11 @@ _BANDED_COST = 30
 _DENSE_COST = 10
 _SPARSE_COST = 150
 _KRYLOV_COST = 50
+# What a step of BiCGSTAB costs beside its two products: for each state, and for its calls.
+_KRYLOV_VECTORS = 20
+_KRYLOV_CALLS = 40_000
+# A rough solve leaves this share of its right side.
+_ROUGH = 1e-2
 # How much arithmetic fits in that unit, in LAPACK and in SuperLU.
 _DENSE_SPEED = 30
 _SPARSE_SPEED = 8
@@ -91,13 +96,24 @@ def assemble(policy: Table, weights: Floats, rate: float, restart: int = -1) -> 
 
 
 class LinearSolver:
-    """Solves a series of similar systems, and remembers which method suits them."""
+    """Solves a series of similar systems, and remembers which method suits them.
+
+    Attributes:
+        work: The work so far, in entries of a sparse product.
+        limit: No solve is started that would take the work beyond this.
+    """
 
     def __init__(self) -> None:
+        self.work = 0.0
+        self.limit = np.inf
         self._cost = 0.0
         self._prefers_krylov = False
         self._krylov_failed = False
         self._predicted: tuple[System, Fill] | None = None
+
+    @property
+    def is_spent(self) -> bool:
+        return self.work >= self.limit
 
     def can_afford(self, table: Table, rows: Ints, budget: float) -> bool:
         """Predict if solving for a policy is quicker than a product of ``budget`` entries."""
@@ -137,15 +153,54 @@ class LinearSolver:
         self, system: System, blocks: Blocks, b: Floats, accuracy: float
     ) -> SplitSolution | None:
         """Return ``x`` and ``c``, or None if no affordable method comes near ``accuracy``."""
+        if self.is_spent:
+            return None
         solve = self.factorise(system)
         if solve is None:
-            result = _krylov(system, blocks, b, accuracy)
+            result = self._krylov(system, blocks, b, accuracy)
             if result is not None:
                 return result
             solve = self.factorise(system, insist=True)
         if solve is None:
             return None
         return _split_off_constant(solve, blocks, b)
+
+    def solve_roughly(self, system: System, right_sides: list[Floats]) -> list[Floats] | None:
+        """Solve ``A x = b`` as it stands, for a step of an iteration that corrects its errors."""
+        solve = self.factorise(system)
+        if solve is not None:
+            found = list(solve(np.array(right_sides).T).T)
+            return found if np.abs(found).max() < _LARGEST_SOLUTION else None
+
+        found = []
+        for b in right_sides:
+            x = self._iterate(system.matrix(), b, _ROUGH * np.abs(b).max())
+            if x is None:
+                return None
+            found.append(x)
+        return found
+
+    def _krylov(
+        self, system: System, blocks: Blocks, b: Floats, accuracy: float
+    ) -> SplitSolution | None:
+        middle = blocks.middle(b)
+        centred = b - blocks.spread(middle) * blocks.durations()
+        x = self._iterate(bordered(system, blocks), centred, accuracy / 4)
+        if x is None:
+            return None
+        constant = x[blocks.last] + middle
+        x[blocks.last] = 0
+        return SplitSolution(x, constant)
+
+    def _iterate(self, matrix: sparse.csr_array, b: Floats, accuracy: float) -> Floats | None:
+        """Run BiCGSTAB for as many steps as the limit allows."""
+        step_cost = 2 * matrix.nnz + _KRYLOV_VECTORS * len(b) + _KRYLOV_CALLS
+        self.work += _KRYLOV_COST * matrix.nnz
+
+        def count_step(_: Floats) -> None:
+            self.work += step_cost
+
+        return bicgstab(matrix, b, accuracy, (self.limit - self.work) / step_cost, count_step)
 
     def factorise(
         self, system: System, *, insist: bool = False, left: bool = False
@@ -154,19 +209,23 @@ class LinearSolver:
 
         ``insist`` says that iterating has failed, so anything short of ruinous will do.
         """
-        if _is_banded(system):
-            return _banded(system, left)
-        if _is_dense(system):
-            return _dense(system, left)
+        if _is_banded(system) or _is_dense(system):
+            self.work += self._predict_cost(system, np.inf)
+            return _banded(system, left) if _is_banded(system) else _dense(system, left)
         if self._prefers_krylov and not insist:
             return None
 
         self._krylov_failed |= insist
         matrix = system.matrix()
         operations, hubs = self._fill(system)
+        cost = _SPARSE_COST * matrix.nnz + operations / _SPARSE_SPEED
         affordable = self._krylov_failed and operations <= _RUINOUS
+        affordable &= self.work + cost <= self.limit
         self._prefers_krylov = not (affordable or _is_cheap(operations, matrix.nnz))
-        return None if self._prefers_krylov else _sparse(matrix, hubs, left)
+        if self._prefers_krylov:
+            return None
+        self.work += cost
+        return _sparse(matrix, hubs, left)
 
 
 def bordered(system: System, blocks: Blocks) -> sparse.csr_array:
@@ -275,17 +334,6 @@ def _sparse(matrix: sparse.csr_array, hubs: Bools, left: bool) -> Solve | None:
         return x
 
     return solve
-
-
-def _krylov(system: System, blocks: Blocks, b: Floats, accuracy: float) -> SplitSolution | None:
-    middle = blocks.middle(b)
-    centred = b - blocks.spread(middle) * blocks.durations()
-    x = bicgstab(bordered(system, blocks), centred, accuracy / 4)
-    if x is None:
-        return None
-    constant = x[blocks.last] + middle
-    x[blocks.last] = 0
-    return SplitSolution(x, constant)
 
 
 @kernel

@@ -33,6 +33,7 @@ class EntropicOperator(Operator):
         super().__init__(table)
         self.aversion = float(aversion)
         self.linear = aversion == 0
+        self.exponential_aversion = self.aversion
         self.row_error = row_error
         self.small = table.n_outcomes <= (_SMALL_WITHOUT_RISK if self.linear else _SMALL)
         self._underflows = 0 < abs(aversion) < _LEAST_FACTORED_AVERSION

@@ -54,6 +54,8 @@ class Operator(ABC):
     small = False
     #: The ``aversion`` and the ``tail`` with which `row_residual` is this operator, if any.
     compiled_form: tuple[float, float] | None = None
+    #: The ``a`` for which a policy's operator is linear in ``exp(−a·w)``, or 0 if there is none.
+    exponential_aversion = 0.0
 
     def __init__(self, table: Table) -> None:
         self.table = table

@@ -68,6 +68,22 @@ class Tangent(NamedTuple):
         span = slice(self.ptr[state], self.ptr[state + 1])
         return float((self.weight[span] * r[self.successor[span]]).sum())
 
+    def mean_change(self, x: Floats) -> Floats:
+        """Return ``P x − x``, in double precision."""
+        out = np.empty(len(x))
+        _mean_change(self, x, out)
+        return out
+
+
+@kernel
+def _mean_change(tangent: Tangent, x: Floats, out: Floats) -> None:
+    ptr, successor, weight = tangent
+    for state in range(len(out)):
+        total = 0.0
+        for k in range(np.uint32(ptr[state]), np.uint32(ptr[state + 1])):
+            total += weight[k] * (x[np.uint32(successor[k])] - x[state])
+        out[state] = total
+
 
 @kernel
 def _copy(

@@ -14,11 +14,11 @@ import numpy as np
 
 from rsmdp._core import Bools, Floats, Ints
 from rsmdp.solvers.algorithms import Enclosure, Iterate, tuning
-from rsmdp.solvers.criteria._transient import LEAST_TOL
 from rsmdp.solvers.criteria.average._accuracy import Bound, Gains
 from rsmdp.solvers.criteria.average._ascent import Classes, search_locally
 from rsmdp.solvers.criteria.average._levels import Levels
 from rsmdp.solvers.criteria.average._problem import GainProblem, proven_floors
+from rsmdp.solvers.criteria.transient import LEAST_TOL
 from rsmdp.solvers.operators import Subproblem
 
 

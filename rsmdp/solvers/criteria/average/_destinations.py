@@ -12,7 +12,7 @@ import numpy as np
 from rsmdp._core import EPS, Bools, Floats, Graph, Ints, Table, first_least, pointers, scattered
 from rsmdp.solvers.algorithms import Monitor, decompose, tuning
 from rsmdp.solvers.criteria._convergence import Tolerance
-from rsmdp.solvers.criteria._transient import (
+from rsmdp.solvers.criteria.transient import (
     Quotient,
     solve_transient,
     strict_solution,
@@ -75,7 +75,9 @@ def _as_total_reward(
     components = decompose(replace(table, row_reward=reward, outcome_reward=np.empty(0)), True)
     monitor.require_a_sweep()
     tolerance = Tolerance(wanted / size, size)
-    found, rows, in_float64 = totals_by_components(components, 0.0, tolerance, monitor, patient)
+    found, rows, _, in_float64 = totals_by_components(
+        components, tolerance, monitor, patient=patient
+    )
     is_close = (found.upper - found.lower).max() <= wanted
     if not (is_close and (in_float64 or patient)):
         return None

@@ -26,7 +26,6 @@ from rsmdp.solvers.algorithms import (
     tuning,
 )
 from rsmdp.solvers.criteria._convergence import MORE_SWEEPS
-from rsmdp.solvers.criteria._transient import LEAST_TOL
 from rsmdp.solvers.criteria.average._accuracy import Accuracy, Bound, Gains
 from rsmdp.solvers.criteria.average._averse import averse_gains, separated
 from rsmdp.solvers.criteria.average._bias import solve_bias
@@ -39,6 +38,7 @@ from rsmdp.solvers.criteria.average._traps import (
     gains_beside_traps,
     gains_in_the_best_trap,
 )
+from rsmdp.solvers.criteria.transient import LEAST_TOL
 from rsmdp.solvers.operators import Blocks, EntropicOperator, Operator
 
 # Plain iteration that has stalled after this many sweeps is checked for gains that differ.

@@ -11,10 +11,10 @@ import numpy as np
 
 from rsmdp._core import Bools, Floats, Ints, Table, scattered
 from rsmdp.solvers.algorithms import HighPrecision, tuning
-from rsmdp.solvers.criteria._transient import collapse
 from rsmdp.solvers.criteria.average._accuracy import Bound, Gains
 from rsmdp.solvers.criteria.average._destinations import choose_destinations
 from rsmdp.solvers.criteria.average._problem import GainProblem, best_parts
+from rsmdp.solvers.criteria.transient import collapse
 from rsmdp.solvers.linalg import eliminate
 from rsmdp.solvers.operators import Subproblem
 

@@ -12,10 +12,10 @@ import numpy as np
 from rsmdp._core import Bools, Graph, Ints, Table, scattered
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._convergence import Tolerance
-from rsmdp.solvers.criteria._transient import CRITICAL, collapse
 from rsmdp.solvers.criteria.average import Accuracy, GainProblem, gains_by_parts
 from rsmdp.solvers.criteria.total._bounds import enclose
 from rsmdp.solvers.criteria.total._record import Totals
+from rsmdp.solvers.criteria.transient import CRITICAL, collapse
 from rsmdp.solvers.operators import EntropicOperator, restrict_to_components
 
 

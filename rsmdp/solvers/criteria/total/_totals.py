@@ -17,9 +17,9 @@ from rsmdp.solvers.criteria._scales import (
     smaller_problem,
     wider_than_tol,
 )
-from rsmdp.solvers.criteria._transient import LEAST_TOL, totals_by_components
 from rsmdp.solvers.criteria.total._any_model import on_quotient, totals_by_gains
 from rsmdp.solvers.criteria.total._record import Totals
+from rsmdp.solvers.criteria.transient import LEAST_TOL, totals_by_components
 from rsmdp.solvers.operators import EntropicOperator, aversion_of
 
 # With rewards of one sign the accuracy is relative to each value, down to this, near underflow.

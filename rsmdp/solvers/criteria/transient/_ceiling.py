@@ -40,7 +40,7 @@ def raise_to_ceiling(
 ) -> Floats | None:
     """Raise ``start`` until ``Tw ≤ w``, strictly on the ``cyclic`` rows, or give up after ``work``.
 
-    The last state is the sink, and stays at 0.
+    The last state is the sink, and stays at 0. Any other absorbing state stays as it is.
     """
     table = operator.table
     w = start.copy()
