@@ -54,6 +54,7 @@ class Equation:
 
     Attributes:
         records: Receives a `Record` for each sweep.
+        is_relative: Whether a sweep first makes ``w`` 0 at the last state of each block.
     """
 
     operator: Operator
@@ -62,11 +63,13 @@ class Equation:
     target: Target
     monitor: Monitor
     records: list[Record] = field(default_factory=list)
+    is_relative: bool = True
 
     def sweep(self, w: Floats, allowance: float = 0.0) -> Iterate:
-        """Apply ``T`` once. ``w`` is made *relative* first: 0 at the last state of each block."""
+        """Apply ``T`` once."""
         blocks = self.blocks
-        w = w - blocks.spread(w[blocks.last])
+        if self.is_relative:
+            w = w - blocks.spread(w[blocks.last])
         self.settle_restart(w)
         checkpoint = open_checkpoint()
         if checkpoint is not None:

@@ -32,12 +32,14 @@ class Evaluation(NamedTuple):
         change: What to add to ``w``.
         collected: The load that the policy collects.
         drift: What the last sweep added to each of the two, as an (S, 2) array in any order.
+        unfinished: How much the last sweep changed, over the mean of all of them.
         work: The entries touched.
     """
 
     change: Floats
     collected: Floats
     drift: Floats
+    unfinished: float
     work: float
 
 
@@ -71,6 +73,7 @@ def evaluate_in_place(
     ordered.sweep(b, x, earlier, sweeps - 1)
     ordered.sweep(b, x, drift, 1)
     with np.errstate(all="ignore"):
+        unfinished = float(sweeps * np.abs(drift[:, 0]).sum() / np.abs(x[:, 0]).sum())
         change, collected = (
             ordered.by_state(x[:, i] + _geometric_rest(earlier[:, i], drift[:, i])) for i in (0, 1)
         )
@@ -79,7 +82,8 @@ def evaluate_in_place(
             collected = np.nan_to_num(collected / factor, nan=0.0, posinf=0.0)
 
     entries = int(ordered.ptr[-1]) + len(residual)
-    return Evaluation(change, collected, drift, (sweeps + tuning.COST_OF_ORDERING) * entries)
+    work = (sweeps + tuning.COST_OF_ORDERING) * entries
+    return Evaluation(change, collected, drift, unfinished, work)
 
 
 def _geometric_rest(earlier: Floats, last: Floats) -> Floats | float:
@@ -95,7 +99,7 @@ def _geometric_rest(earlier: Floats, last: Floats) -> Floats | float:
 
 
 def _from_utility(y: Floats, residual: Floats, aversion: float) -> tuple[Floats, Floats]:
-    """Return ``x``, and ``exp(−a·x)``. Out of range, ``x`` goes at least as far as a plain sweep."""
+    """Return ``x``, and ``exp(−a·x)``. Out of range, ``x`` goes as far as a plain sweep."""
     growth = np.fmin(-aversion * y, _MOST_FACTOR).clip(min=_LEAST_FACTOR - 1)
     x = np.log1p(growth) / -aversion
     is_clipped = (growth == _LEAST_FACTOR - 1) | (np.abs(aversion * residual) > _MOST_EXPONENT)

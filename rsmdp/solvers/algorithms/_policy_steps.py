@@ -1,4 +1,4 @@
-"""The steps of modified policy iteration on a problem that ends, and the choice of how to take them.
+"""The steps of modified policy iteration on a problem that ends, and how to take them.
 
 Each step evaluates the greedy policy: by ordered sweeps in place while those make progress, and by
 a linear solve once the sweeps so far have cost more than solves would.
@@ -13,15 +13,13 @@ from rsmdp.solvers.algorithms._in_place import Chain, evaluate_in_place
 from rsmdp.solvers.linalg import LinearSolver, assemble
 from rsmdp.solvers.operators import Operator, Tangent
 
-# A step that is meant to lower every value stops short of the last sweep's fall by this share.
-_HELD_BACK = 0.1
-
 
 class PolicySteps:
     """Moves the values of one problem, and watches their progress.
 
     Attributes:
         collected: The load that the latest policy collects until it exits.
+        work: The outcomes touched so far.
         has_stalled: Whether the work has just doubled without halving the residuals.
         is_hopeless: Whether more steps are unlikely to help.
     """
@@ -30,19 +28,24 @@ class PolicySteps:
         self._operator = operator
         self._exits = exits
         self.collected = np.zeros(operator.table.n_states)
+        self.work = 0.0
         self.has_stalled = False
         self.is_hopeless = False
 
-        self._solver = LinearSolver()
         self._tangent: Tangent | None = None
         self._sweeps = float(tuning.FIRST_SWEEPS_IN_PLACE)
-        self._work = 0.0
         self._n_rounds = 0
-        self._n_solves = 0
-        self._wants_solves = False
         self._last_residual = np.inf
+        # Whether the policy changes by a few states a round, though each is evaluated well.
+        self._creeps = False
+        self._is_unfinished = False
         # The work, the largest residual and the largest relative one, when last reviewed.
         self._reviewed = 0.0, np.inf, np.inf
+
+        self._solver = LinearSolver()
+        self._has_just_solved = False
+        self._solves_pay = False
+        self._time = 0.0
 
     @property
     def rounds_for_a_proof(self) -> int:
@@ -52,20 +55,26 @@ class PolicySteps:
     def note(self, residual: float, relative_residual: float) -> None:
         """Take note of the largest residual, and decide how to go on."""
         self._n_rounds += 1
-        is_slow = residual > tuning.SLOW_ROUND * self._last_residual
-        if is_slow:
-            self._sweeps = min(self._sweeps * tuning.MORE_SWEEPS, tuning.MOST_SWEEPS_IN_PLACE)
+        progress = residual / self._last_residual
         self._last_residual = residual
+        self._creeps = progress > tuning.CREEPING and not self._is_unfinished
+        self._solves_pay = self._has_just_solved and progress < tuning.CREEPING
+        if self._solves_pay:
+            self._time = min(self._time * tuning.TIME_GROWTH, tuning.LONGEST_SOLVE)
 
+        self._review(residual, relative_residual)
+        is_fading = relative_residual > tuning.FADING and self._n_rounds > tuning.ROUNDS_TO_SPREAD
+        self.is_hopeless |= is_fading
+
+    def _review(self, residual: float, relative_residual: float) -> None:
         self.has_stalled = False
         work, earlier, earlier_relative = self._reviewed
-        if self._work < 2 * work or self._n_rounds < tuning.FIRST_REVIEW:
+        if self.work < 2 * work or self._n_rounds < tuning.FIRST_REVIEW:
             return
-        self._reviewed = self._work, residual, relative_residual
-        progress = min(residual / earlier, relative_residual / earlier_relative)
-        self.has_stalled = progress > 1 / 2
-        self._wants_solves |= progress > tuning.SLOW_DOUBLING
-        self.is_hopeless = self.has_stalled and self._n_rounds > tuning.ROUNDS_TO_CROSS
+        self._reviewed = self.work, residual, relative_residual
+        self.has_stalled = residual > earlier / 2
+        is_stuck = self.has_stalled and relative_residual > earlier_relative / 2
+        self.is_hopeless = is_stuck and self._n_rounds > tuning.ROUNDS_TO_CROSS
 
     def change(self, iterate: Iterate, residual: Floats, load: Floats) -> Floats:
         """Return what to add to the values, so that the greedy policy's ``residual`` vanishes."""
@@ -73,37 +82,55 @@ class PolicySteps:
         tangent = operator.tangent(iterate.rows, iterate.w)
         assert isinstance(tangent, Tangent), "shared lotteries are spelled out for a total"
         self._tangent = tangent
-        self._work += operator.sweep_cost * operator.table.n_outcomes + tuning.ROUND_OVERHEAD
+        self.work += operator.sweep_cost * operator.table.n_outcomes + tuning.ROUND_OVERHEAD
         residual = residual.copy()
         residual[self._exits] = 0.0
 
-        change = self._by_solving(iterate.rows, residual, load) if self._wants_solves else None
+        change = self._by_solving(tangent, residual, load) if self._is_solve_due(iterate) else None
+        self._has_just_solved = change is not None
         if change is None:
-            chain = Chain(tangent, operator.exponential_aversion)
-            found = evaluate_in_place(chain, residual, load, self.collected, int(self._sweeps))
-            change, self.collected = found.change, found.collected
-            self._work += found.work
+            change = self._by_sweeping(tangent, residual, load)
         change[self._exits] = 0.0
         return change
 
-    def _by_solving(self, rows: Ints, residual: Floats, load: Floats) -> Floats | None:
-        """Take an implicit step, each longer than the last, if the bet on solves is affordable."""
-        assert self._tangent is not None
-        budget = self._work / tuning.SETTLED_SOLVES
-        if self._n_solves >= tuning.MOST_SOLVES_IN_A_BET:
-            return None
-        if not self._n_solves and not self._solver.can_afford(self._operator.table, rows, budget):
-            return None
+    def improved(self, w: Floats) -> Floats:
+        """If the policy creeps, carry its improvements along by sweeps over all rows, in place."""
+        if not self._creeps:
+            return w
+        self.work += tuning.COST_OF_IMPROVING * self._operator.table.n_outcomes
+        zeros = np.zeros(len(w))
+        return self._operator.gauss_seidel(w, zeros, zeros)
 
-        self._n_solves += 1
-        time = tuning.time_of_solve(self._n_solves, self._n_rounds * self._sweeps)
-        policy = _as_table(self._tangent)
-        system = assemble(policy, policy.probability, 1 / time)
+    def _by_sweeping(self, tangent: Tangent, residual: Floats, load: Floats) -> Floats:
+        chain = Chain(tangent, self._operator.exponential_aversion)
+        found = evaluate_in_place(chain, residual, load, self.collected, int(self._sweeps))
+        self.collected = found.collected
+        self.work += found.work
+
+        self._is_unfinished = found.unfinished > tuning.UNFINISHED
+        factor = tuning.MORE_SWEEPS if self._is_unfinished else 1 / tuning.MORE_SWEEPS
+        limits = tuning.FIRST_SWEEPS_IN_PLACE, tuning.MOST_SWEEPS_IN_PLACE
+        self._sweeps = float(np.clip(self._sweeps * factor, *limits))
+        return found.change
+
+    def _is_solve_due(self, iterate: Iterate) -> bool:
+        """Solves go on while they pay. Otherwise they get as much work as the sweeps have had."""
+        if self._solves_pay:
+            return True
+        budget = self.work - 2 * self._solver.work
+        if not self._is_unfinished or self._sweeps < tuning.MOST_SWEEPS_IN_PLACE:
+            return False
+        return self._solver.can_afford(self._operator.table, iterate.rows, budget)
+
+    def _by_solving(self, tangent: Tangent, residual: Floats, load: Floats) -> Floats | None:
+        """Take an implicit step. It is short until solves have paid, in case the values diverge."""
+        self._time = max(self._time, tuning.FIRST_SOLVE * self._n_rounds * self._sweeps)
+        policy = _as_table(tangent)
+        system = assemble(policy, policy.probability, 1 / self._time)
         spent = self._solver.work
-        found = self._solver.solve_roughly(system, [residual, load + self.collected / time])
-        self._work += self._solver.work - spent
+        found = self._solver.solve_roughly(system, [residual, load + self.collected / self._time])
+        self.work += self._solver.work - spent
         if found is None:
-            self._n_solves = tuning.MOST_SOLVES_IN_A_BET
             return None
         change, self.collected = found
         self.collected[self._exits] = 0.0
@@ -115,19 +142,6 @@ class PolicySteps:
             return np.inf
         errors = np.abs(load + self._tangent.mean_change(self.collected))
         return float(np.fmax.reduce(errors / load, where=load > 0, initial=0.0))
-
-    def falling_everywhere(self, iterate: Iterate) -> Floats:
-        """Return values near those of ``iterate``, which ``T`` lowers wherever they keep falling.
-
-        A sweep in place leaves many residuals at zero. Holding every step back a little makes them
-        negative.
-        """
-        residual = iterate.residual
-        held_back = _HELD_BACK * np.abs(residual[residual < 0].sum()) / len(residual)
-        collected = self.collected
-        w = iterate.w + self.change(iterate, residual + held_back, np.zeros(len(residual)))
-        self.collected = collected
-        return w
 
 
 def _as_table(tangent: Tangent) -> Table:

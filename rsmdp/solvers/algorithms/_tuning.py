@@ -104,17 +104,23 @@ THICK = 8  # With this many outcomes a state, elimination is not even tried firs
 MOST_BRIEF_ROUNDS = 60  # Of policy iteration by elimination, before sweeps take over. [consensus]
 FIRST_SWEEPS_IN_PLACE = 12  # Between two improvements. [racetrack]
 MOST_SWEEPS_IN_PLACE = 60  # [draining]
-SLOW_ROUND = 0.1  # If a round leaves more than this of the residuals, the next has more sweeps.
-MORE_SWEEPS = 1.25
+UNFINISHED = 0.05  # The last sweep's change over the mean one. Above it, make more of them.
+MORE_SWEEPS = 1.5
+CREEPING = 0.5  # A round that leaves more than this of the residuals is slow. [stopping]
 COST_OF_ORDERING = 15  # Taking a policy's chain and ordering it, in sweeps over it.
+COST_OF_IMPROVING = 6  # Two sweeps in place over all rows, in sparse products.
 ROUND_OVERHEAD = 10 * CALL_OVERHEAD  # The calls of one round, in outcomes.
 FIRST_REVIEW = 3  # The round at which progress is first measured; then whenever work doubles.
-SLOW_DOUBLING = 0.05  # With less progress than this, linear solves are considered. [stopping]
-MOST_SOLVES_IN_A_BET = 40  # Policy iteration seldom takes half as many. [gambler]
+FIRST_SOLVE = 30  # The length of an implicit step, over the sweeps so far. [gambler]
+LONGEST_SOLVE = 1e14
+FADING = 1e30  # Residuals this many times their values show values that tend to zero. [lake]
+ROUNDS_TO_SPREAD = 6  # Before that, the values may only not have arrived yet.
 ROUNDS_TO_CROSS = 60  # Residuals stay level until the sweeps have crossed the model. [draining]
 SPARE_ROUNDS = 5  # For a proof, beyond those that the values took.
 ROOM_IN_TOL = 8  # Sweeps aim this far within tol, for tied policies and for later components.
 MOST_SLACK_REDUCTION = 1e3
+WITNESS_SHARE = 1 / 8  # Of the work so far, for each of two searches for an endless loss.
+SWEEPS_FOR_A_LOCAL_WITNESS = 100  # The states that fall fastest get this many. [draining]
 SWEEPS_FOR_A_CEILING = 300  # [lake]
 
 # Inside one component. The families are those of benchmarks/structured.py.
@@ -135,11 +141,6 @@ def most_improvements(n_states: int, safe: bool) -> int:
 def first_time(n_states: int, work: float, linear: bool) -> float:
     """Return the length of the first step. Under risk a long one overshoots. [queue]"""
     return float(CROSSING_TIME * n_states) if linear else CROSSING_TIME + 10 * work
-
-
-def time_of_solve(number: int, sweeps: float) -> float:
-    """Return the length of the ``number``-th implicit step of a total, after so many sweeps."""
-    return min(sweeps * 10.0**number, 1e14)
 
 
 def longest_time(rarest: float) -> float:

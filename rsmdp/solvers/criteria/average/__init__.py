@@ -1,6 +1,6 @@
 """The long-run average criterion."""
 
-from rsmdp.solvers.criteria.average._accuracy import Accuracy, Bound
+from rsmdp.solvers.criteria.average._accuracy import Accuracy, Bound, Gains
 from rsmdp.solvers.criteria.average._bias import gain_groups
 from rsmdp.solvers.criteria.average._gains import gains_by_parts, one_gain
 from rsmdp.solvers.criteria.average._problem import GainProblem

@@ -75,9 +75,7 @@ def _as_total_reward(
     components = decompose(replace(table, row_reward=reward, outcome_reward=np.empty(0)), True)
     monitor.require_a_sweep()
     tolerance = Tolerance(wanted / size, size)
-    found, rows, _, in_float64 = totals_by_components(
-        components, tolerance, monitor, patient=patient
-    )
+    found, rows, in_float64 = totals_by_components(components, tolerance, monitor, patient=patient)
     is_close = (found.upper - found.lower).max() <= wanted
     if not (is_close and (in_float64 or patient)):
         return None

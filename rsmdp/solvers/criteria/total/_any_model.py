@@ -6,17 +6,22 @@
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from rsmdp._core import Bools, Graph, Ints, Table, scattered
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._convergence import Tolerance
-from rsmdp.solvers.criteria.average import Accuracy, GainProblem, gains_by_parts
+from rsmdp.solvers.criteria.average import Accuracy, GainProblem, Gains, gains_by_parts
 from rsmdp.solvers.criteria.total._bounds import enclose
 from rsmdp.solvers.criteria.total._record import Totals
 from rsmdp.solvers.criteria.transient import CRITICAL, collapse
 from rsmdp.solvers.operators import EntropicOperator, restrict_to_components
+
+# A gain is wanted to this relative accuracy, down to this share of the rewards.
+_TOL_OF_A_SIGN = 1e-2
+_ROUNDING_OF_A_GAIN = 1e-15
 
 
 def totals_by_gains(
@@ -77,15 +82,32 @@ def _solve(operator: EntropicOperator, monitor: Monitor, tolerance: Tolerance) -
     return edge
 
 
+def signs_of_gains(table: Table, aversion: float, monitor: Monitor) -> Ints:
+    """Return the sign of each state's long-run gain where that is proven, and else 0."""
+    return _sign_of(_gains_for_their_sign(table, aversion, monitor))
+
+
+def _sign_of(gains: Gains) -> Ints:
+    low, high = gains.interval()
+    return (low > 0).astype(int) - (high < 0)
+
+
+def _gains_for_their_sign(table: Table, aversion: float, monitor: Monitor) -> Gains:
+    """Find each gain to a few digits. Only one that is nearly zero is followed down to rounding."""
+    exact = Accuracy.of(_ROUNDING_OF_A_GAIN, table)
+    unit = exact.tolerance.unit * _ROUNDING_OF_A_GAIN / _TOL_OF_A_SIGN
+    accuracy = replace(exact, tolerance=Tolerance(_TOL_OF_A_SIGN, unit))
+    problem = GainProblem(EntropicOperator(table, aversion), -1, accuracy, monitor)
+    return gains_by_parts(problem, np.zeros(table.n_states), table.state_ptr[:-1])
+
+
 def _growth(table: Table, aversion: float, monitor: Monitor) -> tuple[Ints, Ints]:
     """Return the sign of each node's gain where that is proven, else 0, and a policy earning it."""
-    problem = GainProblem(EntropicOperator(table, aversion), -1, Accuracy.of(1e-15, table), monitor)
-    gains = gains_by_parts(problem, np.zeros(table.n_states), table.state_ptr[:-1])
-    low, high = gains.interval()
-    sign = (low > 0).astype(int) - (high < 0)
+    gains = _gains_for_their_sign(table, aversion, monitor)
+    sign = _sign_of(gains)
     rows = gains.rows
     if aversion == 0:  # A chance too small to show in the gain still makes the sum unbounded.
-        graph = problem.graph
+        graph = Graph(table)
         winners = np.flatnonzero(sign > 0)
         safe = (graph.successor_range(sign)[0] >= 0) | (sign[table.row_state] > 0)
         lost = ~graph.prune(safe)

@@ -7,7 +7,7 @@ import numpy as np
 from rsmdp._core import EPS, Graph
 from rsmdp.solvers.algorithms import Enclosure, Monitor
 from rsmdp.solvers.criteria._convergence import Tolerance
-from rsmdp.solvers.criteria.total._record import Totals  # FORWARDER
+from rsmdp.solvers.criteria.total._record import Totals
 from rsmdp.solvers.criteria.transient import raise_to_ceiling, solve_transient, strict_solution
 from rsmdp.solvers.operators import EntropicOperator
 

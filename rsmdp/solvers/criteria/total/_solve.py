@@ -23,8 +23,9 @@ from rsmdp.solvers.criteria._convergence import (
 from rsmdp.solvers.criteria._nested import DEFAULT_SWEEPS, Attempt, NestedCriterion, Task
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
 from rsmdp.solvers.criteria.games import Result, verify_game
-from rsmdp.solvers.criteria.total._bounds import Totals
+from rsmdp.solvers.criteria.total._against_nature import totals_against_nature
 from rsmdp.solvers.criteria.total._game import is_game, totals_of_game
+from rsmdp.solvers.criteria.total._record import Totals
 from rsmdp.solvers.criteria.total._totals import find_totals
 from rsmdp.solvers.criteria.total._verify import verify_totals
 from rsmdp.solvers.operators import aversion_of, solvable_measure
@@ -136,10 +137,7 @@ def _find(table: Table, measure: RiskMeasure, tol: float, monitor: Monitor) -> T
     if not is_game(table, measure):
         return find_totals(table, measure, tol, monitor).with_sign_of(table)
 
-    found, rows, _ = totals_of_game(with_sink(table), measure, tol, monitor)
-    lacks_upper_bound = np.isfinite(found.lower) & (found.upper == np.inf)
-    provable = monitor.left < 1 or not lacks_upper_bound.any()
-    return Totals(*found, rows, provable, finished=monitor.left > 0).first(table.n_states)
+    return totals_against_nature(table, measure, tol, monitor).with_sign_of(table)
 
 
 def _has_converged(table: Table, totals: Totals, tolerance: Tolerance, ignored: Bools) -> bool:

@@ -16,7 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import EPS, Bools, Floats, Graph, Ints
+from rsmdp._core import EPS, Bools, Floats, Graph, Ints, Table
+from rsmdp.measures import RiskMeasure
 from rsmdp.solvers.algorithms import (
     Equation,
     Iterate,
@@ -27,13 +28,14 @@ from rsmdp.solvers.algorithms import (
 )
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria.transient._ceiling import raise_to_ceiling
-from rsmdp.solvers.criteria.transient._witness import endless_losses
-from rsmdp.solvers.operators import Blocks, EntropicOperator, Operator
+from rsmdp.solvers.criteria.transient._cutting import cut_out
+from rsmdp.solvers.criteria.transient._witness import can_prove_losses, no_target, search_for_losses
+from rsmdp.solvers.operators import Blocks, EntropicOperator, bellman_operator
 
 # The residuals, and the error of the load, must be within this share of the slack's.
 _SETTLED = 0.3
 # The slack is at least this many times the rounding of a step.
-_ABOVE_ROUNDING = 12
+_ABOVE_ROUNDING = 8
 # A step's load is at least this share of its value, since storing that value rounds it.
 _LOAD_PER_VALUE = 1e-4
 # Bounds that come out too wide are tried again with less slack, this many times in all.
@@ -41,7 +43,7 @@ _MOST_SLACKS = 3
 
 
 class Exits(NamedTuple):
-    """The absorbing states, the last state among them, with bounds on their values."""
+    """The absorbing states that pay nothing, with bounds on the values that they stand for."""
 
     states: Ints
     lower: Floats
@@ -58,28 +60,36 @@ class Swept(NamedTuple):
 
 
 def bounds_by_sweeps(
-    operator: Operator, exits: Exits, tolerance: Tolerance, monitor: Monitor
+    table: Table, measure: RiskMeasure, exits: Exits, tolerance: Tolerance, monitor: Monitor
 ) -> Swept | None:
     """Return None if the sweeps stop making progress, or run out."""
     with np.errstate(all="ignore"):
-        return _Iteration(operator, exits, tolerance, monitor).run()
+        return _Iteration(table, measure, exits, tolerance, monitor).run()
 
 
 class _Iteration:
     """The equation, the steps that move ``w``, and the slack."""
 
     def __init__(
-        self, operator: Operator, exits: Exits, tolerance: Tolerance, monitor: Monitor
+        self,
+        table: Table,
+        measure: RiskMeasure,
+        exits: Exits,
+        tolerance: Tolerance,
+        monitor: Monitor,
     ) -> None:
-        table = operator.table
+        operator = bellman_operator(measure, table)
+        self._measure = measure
         self._exits = exits
         self._tolerance = tolerance
-        self._equation = Equation(operator, Blocks.whole(table), 0.0, _no_target, monitor)
+        blocks = Blocks.whole(table)
+        self._equation = Equation(operator, blocks, 0.0, no_target, monitor, is_relative=False)
         self._steps = PolicySteps(operator, exits.states)
         self._is_inside = np.ones(table.n_states, bool)
         self._is_inside[exits.states] = False
         self._lost = np.zeros(table.n_states, bool)
         self._slack = np.inf
+        self._least_slack = 0.0
 
     def run(self) -> Swept | None:
         exits = self._exits
@@ -98,8 +108,10 @@ class _Iteration:
     def _load(self, w: Floats) -> Floats:
         """Return each step's share of the slack: the size of its rewards, or of a small value."""
         size = np.maximum(np.abs(w), self._tolerance.unit)
-        largest_reward = self._equation.operator.table.largest_reward
-        return (np.minimum(size, largest_reward) + _LOAD_PER_VALUE * size) * self._is_inside
+        most = self._equation.operator.table.largest_reward
+        if self._tolerance.unit > EPS * most:  # Small values need no digits of their own.
+            most = self._tolerance.unit
+        return (np.minimum(size, most) + _LOAD_PER_VALUE * size) * self._is_inside
 
     def _per_load(self, amounts: Floats, load: Floats) -> float:
         """Return the greatest of ``amounts / load`` over the states that are no exits."""
@@ -109,6 +121,7 @@ class _Iteration:
         """Iterate until the residuals are well within the slack that ``tol`` allows."""
         steps = self._steps
         allowance = np.inf
+        change = np.zeros(len(w))
         while self._equation.monitor.left > 2 and np.isfinite(w).all():
             iterate = self._equation.sweep(w, allowance)
             load = self._load(w)
@@ -119,36 +132,59 @@ class _Iteration:
 
             steps.note(float(np.abs(iterate.residual).max()), excess)
             if steps.has_stalled:
-                self._look_for_losses(iterate)
+                self._look_for_losses(w, change)
             if steps.is_hopeless or self._lost.any():
                 return None
-            w = w + steps.change(iterate, iterate.residual, load)
+            change = steps.change(iterate, iterate.residual, load)
+            w = steps.improved(w + change)
             allowance = self._allowance(max(self._slack, excess / tuning.BEST_CONTRACTION), load)
         return None
 
     def _slack_for(self, iterate: Iterate, load: Floats) -> float:
-        """Return the slack at which the bounds just meet ``tol``, or the least that rounding lets."""
+        """Return the slack at which the bounds just meet ``tol``, if rounding allows it."""
         collected = np.maximum(self._steps.collected, load)
         by_tol = 1 / (2 * self._per_load(collected, self._tolerance.allowed(iterate.w)))
         rounding = EPS * np.abs(iterate.w)
         if np.ndim(iterate.error):  # A rough sweep's one bound says nothing of what is possible.
             rounding += iterate.error
-        return max(by_tol, _ABOVE_ROUNDING * self._per_load(rounding, load))
+        self._least_slack = _ABOVE_ROUNDING * self._per_load(rounding, load)
+        return max(by_tol, self._least_slack)
 
     def _allowance(self, slack: float, load: Floats) -> float:
         least_load = load.min(where=self._is_inside, initial=np.inf)
         return float(slack * least_load * tuning.ROUNDING_SHARE)
 
-    def _look_for_losses(self, iterate: Iterate) -> None:
-        if iterate.residual.min() < 0:
-            w = self._steps.falling_everywhere(iterate)
-            self._lost = endless_losses(self._equation.operator, w, self._is_inside)
+    def _look_for_losses(self, w: Floats, change: Floats) -> None:
+        """Look among the states that fall fastest, and then among all.
+
+        Without risk there is nothing to find, since every state of a component can reach an exit.
+        """
+        operator = self._equation.operator
+        if operator.linear or not can_prove_losses(operator) or -change.min() <= change.max():
+            return
+        table = operator.table
+        sweep_cost = operator.sweep_cost * table.n_outcomes
+        sweeps = tuning.WITNESS_SHARE * self._steps.work / sweep_cost
+
+        n_local = int(table.n_states * sweeps / tuning.SWEEPS_FOR_A_LOCAL_WITNESS)
+        if 0 < n_local < self._is_inside.sum():
+            fastest = np.argpartition(change, n_local)[:n_local].astype(np.int32)
+            part = cut_out(table.arrays, fastest[self._is_inside[fastest]])
+            lost = search_for_losses(
+                bellman_operator(self._measure, part.table),
+                np.append(w, 0.0)[part.states],
+                np.arange(len(part.states)) < part.n_inside,
+                tuning.SWEEPS_FOR_A_LOCAL_WITNESS,
+            )
+            self._lost[part.states[lost]] = True
+        if not self._lost.any():
+            self._lost = search_for_losses(operator, w, self._is_inside, sweeps)
 
     def _prove(self, settled: Iterate) -> Swept | None:
         """Find both bounds. Tied policies may collect more load, and then need less slack."""
         exits = self._exits
         allowed = self._tolerance.allowed(settled.w) + (exits.upper - exits.lower).max()
-        least_slack = self._slack / tuning.MOST_SLACK_REDUCTION
+        least_slack = max(self._slack / tuning.MOST_SLACK_REDUCTION, self._least_slack)
         found = None
         for _ in range(_MOST_SLACKS):
             below = self._strict_solution(settled.w, -1)
@@ -200,8 +236,3 @@ class _Iteration:
                 return iterate
             w = w + self._steps.change(iterate, iterate.residual + side * self._slack * load, load)
         return None
-
-
-def _no_target(_: Iterate) -> Floats:
-    """The span of the residuals is not what stops this iteration."""
-    return np.zeros(1)

@@ -33,9 +33,8 @@ def cut_out(arrays: Arrays, component: Ints) -> CutOut:
     end = len(old_state_ptr) - 1
     inside = np.sort(component)
     state_ptr, rows = gather_ranges(old_state_ptr, inside)
-    n_outcomes = int(
-        (old_row_ptr[old_state_ptr[inside + 1]] - old_row_ptr[old_state_ptr[inside]]).sum()
-    )
+    counts = old_row_ptr[old_state_ptr[inside + 1]] - old_row_ptr[old_state_ptr[inside]]
+    n_outcomes = int(counts.sum())
     most_exits = min(n_outcomes, end - len(inside)) + 1
 
     place = np.full(end + 1, -1, np.int32)

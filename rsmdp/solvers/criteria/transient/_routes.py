@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import Arrays, Bools, Bounded, Floats, Graph, Ints
+from rsmdp._core import Arrays, Bounded, Floats, Graph, Ints
 from rsmdp.measures import Expectation, RiskMeasure
 from rsmdp.solvers.algorithms import (
     Component,
@@ -22,7 +22,7 @@ from rsmdp.solvers.algorithms import (
 )
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria.transient._by_sweeps import Exits, bounds_by_sweeps
-from rsmdp.solvers.criteria.transient._cutting import cut_out
+from rsmdp.solvers.criteria.transient._cutting import CutOut, cut_out
 from rsmdp.solvers.operators import bellman_operator
 
 #: An aversion this near to the one at which a value becomes unbounded counts as having reached it.
@@ -34,16 +34,16 @@ _SHARE_OF_TOL = 1 / 2
 
 
 class ComponentTotals(NamedTuple):
-    """Bounds, which are NaN where there are none, and a policy.
+    """Bounds and a policy.
 
     Attributes:
-        lost: The states that a witness shows to be worth −inf. Their bounds are NaN too.
+        found: All three are NaN at a state that leads to an unsolved one. In a component that
+            failed by itself the upper bound is +inf, or −inf where a witness proves that.
         in_float64: Whether no component needed more digits.
     """
 
     found: Bounded[Floats]
     rows: Ints
-    lost: Bools
     in_float64: bool
 
 
@@ -68,9 +68,7 @@ def totals_by_components(
 
     step = *form, 1.0, 0.0
     found, rows = by_components(parts, step, monitor, search.rescue, share.tol / 2, share.unit)
-    lost = found.upper == -np.inf
-    found.upper[lost] = np.nan
-    return ComponentTotals(found, rows, lost, not search.took_more_digits)
+    return ComponentTotals(found, rows, not search.took_more_digits)
 
 
 @dataclass
@@ -96,6 +94,8 @@ class _Search:
         for route in ROUTES:
             if not component.is_settled and route.applies(self, component):
                 route.run(self, component)
+        if np.isnan(component.upper[component.states[0]]) and not component.is_settled:
+            component.upper[component.states] = np.inf
 
     def precise(self, arrays: Arrays) -> HighPrecision:
         """Return the one solver with more digits, whose budget all components share."""
@@ -106,14 +106,15 @@ class _Search:
 
 def _sweep(search: _Search, component: Component) -> None:
     part = cut_out(component.arrays, component.states)
+    if not _has_exit(part):
+        return
     inside, outside = np.split(part.states, [part.n_inside])
     places = np.arange(part.n_inside, len(part.states))
     exits = Exits(places, component.lower[outside], component.upper[outside])
     share = search.tolerance.tol / (tuning.ROOM_IN_TOL * search.n_large)
-    operator = bellman_operator(search.measure, part.table)
     tolerance = Tolerance(share, search.tolerance.unit)
 
-    found = bounds_by_sweeps(operator, exits, tolerance, search.monitor)
+    found = bounds_by_sweeps(part.table, search.measure, exits, tolerance, search.monitor)
     if found is None:
         return
     if found.lost.any():
@@ -121,6 +122,11 @@ def _sweep(search: _Search, component: Component) -> None:
         return
     lower, upper = found.lower[: part.n_inside], found.upper[: part.n_inside]
     component.adopt(inside, lower, upper, part.original_rows(found.rows))
+
+
+def _has_exit(part: CutOut) -> bool:
+    inner_outcomes = part.table.outcome_ptr[part.n_inside]
+    return bool(part.table.successor[:inner_outcomes].max() >= part.n_inside)
 
 
 def _eliminate(_: _Search, component: Component) -> None:
@@ -131,7 +137,7 @@ def _use_more_digits(search: _Search, component: Component) -> None:
     """A value on the very edge of divergence counts as unbounded, whatever digits may say."""
     precise = search.precise(component.arrays)
     states = component.states
-    if not precise.can_afford(states):
+    if not (component.has_policy or search.patient) or not precise.can_afford(states):
         return
     if not component.has_policy and not _head_for_exits(component):
         return

@@ -8,44 +8,77 @@ under expected shortfall it takes the mass of the tail.
 
 import numpy as np
 
-from rsmdp._core import EPS, Bools, Floats, Graph, Table
-from rsmdp.solvers.operators import Operator
+from rsmdp._core import EPS, Bools, Floats, Graph
+from rsmdp.solvers.algorithms import Equation, Iterate, Monitor, stages
+from rsmdp.solvers.operators import Blocks, Operator
 
 # Dropping states may spoil the rows of others. A set that is still crumbling after this is none.
-_MOST_TRIALS = 4
+_MOST_TRIALS = 3
 # An outcome that is better by this much over the aversion has a weight far below rounding, even
 # beside one of the least probability.
 _NO_WEIGHT = 800.0
+# While a witness is sought, the exits lie this many spans of the values above them.
+_OUT_OF_REACH = 100
+# States that fall by less than this share of the fastest fall are no part of a first guess.
+_SLOW_FALL = 1e-3
+
+
+def can_prove_losses(operator: Operator) -> bool:
+    """Whether this module knows the measure's witnesses."""
+    return operator.compiled_form is not None and operator.compiled_form[0] >= 0
+
+
+def search_for_losses(operator: Operator, w: Floats, inside: Bools, sweeps: float) -> Bools:
+    """Iterate from ``w`` with the exits out of reach, until a witness shows or the sweeps end."""
+    lost = np.zeros(len(w), bool)
+    if sweeps < 2:
+        return lost
+
+    start = np.where(inside, w, _OUT_OF_REACH * _far_above(operator, w))
+    blocks = Blocks.whole(operator.table)
+    equation = Equation(operator, blocks, 0.0, no_target, Monitor(int(sweeps)), is_relative=False)
+    for stage in stages(equation, start):
+        latest = stage.latest
+        is_falling = latest.residual < _SLOW_FALL * min(latest.residual.min(), 0.0)
+        lost = endless_losses(operator, latest.w, inside & is_falling)
+        if lost.any():
+            break
+    return lost
+
+
+def no_target(_: Iterate) -> Floats:
+    """For an equation whose iteration does not stop by the span of its residuals."""
+    return np.zeros(1)
 
 
 def endless_losses(operator: Operator, w: Floats, candidates: Bools) -> Bools:
-    """Mark the largest witness among the ``candidates`` that a few sweeps find. It may be empty."""
-    nothing = np.zeros(len(w), bool)
-    form = operator.compiled_form
-    if form is None or form[0] < 0 or not np.isfinite(w).all():
-        return nothing
-
-    aversion, tail = form
-    table = operator.table
-    far_above = 2 * (np.abs(w).max() + table.largest_reward)
-    if aversion:
-        far_above += _NO_WEIGHT / aversion
-
-    sweep = operator.sweep(w, np.inf)
-    inside = candidates & (sweep.residual < 0)
+    """Mark a witness among the ``candidates``, with the values ``w``. It may be empty."""
+    inside = candidates.copy()
     for _ in range(_MOST_TRIALS):
-        if not inside.any():
+        if not inside.any() or not np.isfinite(w).all():
             break
-        sweep = operator.sweep(np.where(inside, w, far_above))
-        holds = (sweep.residual + sweep.error < 0) & _can_be_held(table, inside, aversion, tail)
+        holds = _can_be_held(operator, inside)
+        if holds[inside].all():
+            sweep = operator.sweep(np.where(inside, w, _far_above(operator, w[inside])))
+            holds = sweep.residual + sweep.error < 0
         if holds[inside].all():
             return inside
         inside &= holds
-    return nothing
+    return np.zeros(len(w), bool)
 
 
-def _can_be_held(table: Table, inside: Bools, aversion: float, tail: float) -> Bools:
+def _far_above(operator: Operator, w: Floats) -> float:
+    """Return a value that the measure gives no weight beside any of ``w``, if it can help it."""
+    aversion = operator.exponential_aversion
+    above_all = 2 * (float(np.abs(w).max()) + operator.table.largest_reward)
+    return above_all + _NO_WEIGHT / aversion if aversion else above_all
+
+
+def _can_be_held(operator: Operator, inside: Bools) -> Bools:
     """Mark the states in all of whose rows the measure can ignore the outcomes outside."""
+    assert operator.compiled_form is not None
+    aversion, tail = operator.compiled_form
+    table = operator.table
     least, most = Graph(table).successor_range(inside)
     if aversion:
         is_held = most > 0
