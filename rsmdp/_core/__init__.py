@@ -4,7 +4,7 @@ from rsmdp._core._ambiguity import INTERVALS, KULLBACK_LEIBLER, TOTAL_VARIATION,
 from rsmdp._core._components import find_components, ordered_components, search_space
 from rsmdp._core._distinct import Bits, DistinctKeys, mixed
 from rsmdp._core._errors import ConvergenceError, InfeasibleError, ModelError, warn
-from rsmdp._core._graph import Graph
+from rsmdp._core._graph import Graph, absorbing_states
 from rsmdp._core._instructions import Compiler, compiled_as, prefetch
 from rsmdp._core._internals import HasInternals, internals
 from rsmdp._core._jit import inlined_kernel, inner_kernel, kernel, lean_kernel, summing_kernel

@@ -269,6 +269,17 @@ class _SharedGraph(Graph):
         return self._two_steps.distances_to(targets + shift)[shift:] / 2
 
 
+def absorbing_states(table: Table) -> Bools:
+    """Mark the states that no action leaves."""
+    first_successor = table.successor[table.outcome_ptr[:-1]]
+    absorbing = first_successor == np.arange(table.n_states)
+    if absorbing.any():
+        candidates = table.select_rows(np.flatnonzero(absorbing[table.row_state]))
+        source = candidates.sources()
+        absorbing[source[candidates.successor != source]] = False
+    return absorbing
+
+
 @kernel
 def _reverse(row_ptr: Ints, successor: Ints, ptr: Ints, rows: Ints) -> None:
     for state in successor:

@@ -11,12 +11,24 @@ import numpy as np
 
 from rsmdp._core import EPS, Bools, Floats, Table
 from rsmdp.solvers.algorithms import _tuning as tuning
-from rsmdp.solvers.algorithms._enclosure import Enclosure, accept, begin, is_over, notice_rounding
+from rsmdp.solvers.algorithms._enclosure import (
+    Enclosure,
+    accept,
+    begin,
+    from_the_best,
+    is_over,
+    notice_rounding,
+)
 from rsmdp.solvers.algorithms._equation import Equation, Iterate
 from rsmdp.solvers.algorithms._modified_policy_iteration import modified_policy_iteration
 from rsmdp.solvers.algorithms._policy_evaluation import ImplicitStep
 from rsmdp.solvers.algorithms._policy_iteration import policy_iteration
 from rsmdp.solvers.algorithms._relative_value_iteration import is_small, relative_value_iteration
+from rsmdp.solvers.algorithms._sweeps_in_place import (
+    can_sweep_in_place,
+    has_blown_up,
+    recurrent_sweeps,
+)
 from rsmdp.solvers.linalg import LinearSolver
 
 #: Marks the blocks that are not worth more work.
@@ -52,14 +64,11 @@ def stages(
     solver = LinearSolver()
 
     if method != "policy_iteration":
-        state = yield from _sweeps(equation, state, method, solver, give_up)
+        state = yield from _sweeps_and_bets(equation, state, method, solver, give_up)
     elif not is_over(equation, state):
         state = _without_hopeless_blocks(state, give_up)
         yield state
-
-    if not is_over(equation, state):
-        state = replace(state, method="policy_iteration")
-        state = yield from _implicit_steps(equation, state, solver, give_up)
+        state = yield from _implicit_steps(equation, state, solver, give_up, np.inf)
     yield state
 
 
@@ -76,19 +85,27 @@ class _SweepSettings:
     Attributes:
         follows_policy: Whether to use modified policy iteration.
         changed: The share of the states whose action the last improvement changed.
+        in_place: Whether to evaluate policies by ordered sweeps in place.
+        may_try_in_place: Whether that bet is still open.
     """
 
     follows_policy: bool
     damping: float = 1.0
     changed: float = 1.0
+    in_place: bool = False
+    may_try_in_place: bool = False
 
 
-def _sweeps(
+def _sweeps_and_bets(
     equation: Equation, state: Enclosure, method: str, solver: LinearSolver, give_up: GiveUp | None
 ) -> Generator[Enclosure, None, Enclosure]:
-    """Sweep in ever longer stretches, until the end or until linear solves look cheaper."""
+    """Sweep in ever longer stretches. Whenever linear solves look cheaper, give them a budget.
+
+    If they spend it, the sweeps go on from their values, for as long again as all work so far.
+    """
     if method == "auto":
         settings = _SweepSettings(_is_worth_following(equation.operator.table))
+        settings.may_try_in_place = can_sweep_in_place(equation)
     else:
         settings = _SweepSettings(method == "modified_policy_iteration")
 
@@ -99,8 +116,15 @@ def _sweeps(
             continue
         state = _without_hopeless_blocks(state, give_up)
         yield state
-        if method == "auto" and _solves_are_cheaper(equation, state, before, remaining, solver):
-            break
+        if method != "auto" or is_over(equation, state):
+            continue
+
+        budget = _budget_for_solves(equation, state, before, remaining, solver)
+        waits = settings.in_place and state.work < tuning.WORK_IN_PLACE_FIRST
+        if budget and (solver.is_predictable or not waits):
+            state = yield from _implicit_steps(equation, state, solver, give_up, budget)
+            if not solver.is_spent:
+                break
     return state
 
 
@@ -119,7 +143,12 @@ def _sweep_for_a_stretch(
     """Double the work so far. Also predict the sweeps that remain, or 0 if they are few."""
     small = is_small(equation)
     work = max(before.work, tuning.FIRST_SMALL_STRETCH if small else tuning.FIRST_STRETCH)
-    if settings.follows_policy:
+    if settings.in_place:
+        state = recurrent_sweeps(equation, before, work)
+        if has_blown_up(state) or state.work < before.work + work:
+            state = from_the_best(state)
+            settings.in_place = False
+    elif settings.follows_policy:
         state, settings.changed = modified_policy_iteration(
             equation, before, work, settings.damping, settings.changed
         )
@@ -130,6 +159,9 @@ def _sweep_for_a_stretch(
         return state, 0.0
 
     remaining = _predict_sweeps(before, state)
+    if settings.may_try_in_place and remaining > tuning.SLOW_ENOUGH_FOR_ORDER:
+        settings.in_place = state.work >= tuning.WORK_BEFORE_ORDER
+        settings.may_try_in_place = not settings.in_place
     if remaining > tuning.MAYBE_PERIODIC and settings.damping == 1:
         settings.damping = tuning.DAMPING
         if small:
@@ -148,10 +180,10 @@ def _predict_sweeps(before: Enclosure, state: Enclosure) -> float:
     return (state.work - before.work) * float((to_go / progress).max())
 
 
-def _solves_are_cheaper(
+def _budget_for_solves(
     equation: Equation, state: Enclosure, before: Enclosure, remaining: float, solver: LinearSolver
-) -> bool:
-    """Weigh the ``remaining`` sweeps against the linear solves of policy iteration."""
+) -> float:
+    """Return the work to stake on policy iteration; 0 if the ``remaining`` sweeps are cheaper."""
     operator = equation.operator
     rows = state.latest.rows
     solves = tuning.LINEAR_SOLVES if operator.linear else tuning.NEWTON_SOLVES
@@ -163,11 +195,23 @@ def _solves_are_cheaper(
     # From sweeps to matrix entries, less the sweep and the calls that go with each solve.
     entries = operator.table.n_outcomes + tuning.CALL_OVERHEAD
     budget = (sweeps_per_solve - 1) * operator.sweep_cost * entries - tuning.SOLVE_OVERHEAD
-    return budget > 0 and not state.done.all() and solver.can_afford(operator.table, rows, budget)
+    if budget <= 0 or not solver.can_afford(operator.table, rows, budget):
+        return 0.0
+
+    # Level residuals make any forecast of the sweeps infinite, so that of the solves caps the bet.
+    overrun = tuning.OVERRUN_OF_BANDS if solver.is_predictable else tuning.OVERRUN
+    cap = overrun * max(
+        solves * (solver.predicted_cost + tuning.SOLVE_OVERHEAD), state.work * equation.sweep_work
+    )
+    return min(max(remaining, stake) * operator.sweep_cost * entries, cap)
 
 
 def _implicit_steps(
-    equation: Equation, state: Enclosure, solver: LinearSolver, give_up: GiveUp | None
+    equation: Equation,
+    state: Enclosure,
+    solver: LinearSolver,
+    give_up: GiveUp | None,
+    budget: float,
 ) -> Generator[Enclosure, None, Enclosure]:
     """Run policy iteration on ever longer implicit steps; after a failure, sweep and try a shorter.
 
@@ -178,14 +222,22 @@ def _implicit_steps(
     longest = tuning.longest_time(float(operator.table.lotteries.probability.min()))
     time = np.inf if rate else tuning.first_time(len(state.w), state.work, operator.linear)
     failures = idle_steps = 0
+    monitor = equation.monitor
+    solver.limit = solver.work + min(budget, monitor.most_work - monitor.work)
+    state = replace(state, method="policy_iteration")
 
-    while not is_over(equation, state):
+    while not is_over(equation, state) and not solver.is_spent:
         is_hopeless = idle_steps >= tuning.MOST_IDLE_STEPS or failures >= tuning.MOST_FAILURES
         if is_hopeless and not rate:
             break
 
         width_before = state.width
+        work_before = solver.work
         result, time_taken = _take_step(equation, state, time, solver)
+        monitor.work += solver.work - work_before
+        if solver.is_spent:
+            return _handed_back(equation, state, result, budget)
+
         failed = result is None
         if result is not None:
             state = accept(equation, state, result)
@@ -208,6 +260,18 @@ def _implicit_steps(
             state = _without_hopeless_blocks(state, give_up)
             yield state
     return state
+
+
+def _handed_back(
+    equation: Equation, state: Enclosure, result: Iterate | None, spent: float
+) -> Enclosure:
+    """End a lost bet. The sweeps go on from its last values, unless those have blown up."""
+    state = replace(
+        state, work=state.work + min(spent, equation.monitor.work) / equation.sweep_work
+    )
+    if result is not None:
+        state = accept(equation, state, result)
+    return from_the_best(state) if has_blown_up(state) else state
 
 
 def _take_step(

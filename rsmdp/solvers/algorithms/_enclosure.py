@@ -80,6 +80,7 @@ def is_over(equation: Equation, state: Enclosure) -> bool:
 
 def move_to(equation: Equation, state: Enclosure, w: Floats, work: float = 0.0) -> Enclosure:
     """Sweep at ``w``, which it took ``work`` to find."""
+    equation.monitor.work += work * equation.sweep_work
     return accept(equation, state, equation.sweep(w, state.allowance), 1 + work)
 
 
@@ -107,6 +108,12 @@ def accept(equation: Equation, state: Enclosure, new: Iterate, work: float = 0.0
         work=state.work + work,
         method=state.method,
     )
+
+
+def from_the_best(state: Enclosure) -> Enclosure:
+    """Go on from the best iterate, in place of the latest."""
+    best = Iterate(state.w, state.residual, state.error, state.rows, state.low, state.high)
+    return replace(state, latest=best)
 
 
 def _mix(equation: Equation, takes_new: Bools, new: Iterate, old: Iterate) -> Iterate:

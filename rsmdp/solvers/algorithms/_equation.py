@@ -118,9 +118,15 @@ class Equation:
             digest = zlib.crc32(np.ascontiguousarray(column).data, digest)
         return f"w_{table.n_states}_{digest:x}"
 
+    @cached_property
+    def sweep_work(self) -> float:
+        """What one sweep costs, in outcomes touched."""
+        return self.operator.sweep_cost * self.operator.table.n_outcomes
+
     def record(self, records: list[Record]) -> None:
         """Count sweeps, and keep what they found on the first block."""
         self.records += records
+        self.monitor.work += len(records) * self.sweep_work
         low, high, _, _ = records[-1]
         self.monitor.add(len(records), (high - low) / (self.rate or 1))
 

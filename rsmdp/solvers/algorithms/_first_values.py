@@ -9,8 +9,8 @@ import numpy as np
 from rsmdp._core import Arrays, Bools, Floats, Graph, Ints, Table, inlined_kernel, lean_kernel
 
 
-def values_from_exits(table: Table, w: Floats, exits: Ints, rate: float = 0.0) -> Floats:
-    """Keep ``w`` at the ``exits``, and where none can be reached; guess ``Tw = w + rate · w``."""
+def values_from_exits(table: Table, w: Floats, exits: Ints, rate: float = 0.0) -> Floats | None:
+    """Keep ``w`` at the ``exits``, and guess ``Tw = w + rate · w``. None if any state is shut in."""
     w = w.copy()
     queue = np.empty(table.n_states, np.int32)
     queue[: len(exits)] = exits
@@ -19,7 +19,7 @@ def values_from_exits(table: Table, w: Floats, exits: Ints, rate: float = 0.0) -
     into_ptr, into = Graph(table).reverse
     search = into_ptr, into, table.row_state, queue
     _spread(table.arrays, search, len(exits), is_known, is_known.copy(), float(rate), w)
-    return w
+    return w if is_known.all() else None
 
 
 @lean_kernel

@@ -31,14 +31,14 @@ class Evaluation(NamedTuple):
     Attributes:
         change: What to add to ``w``.
         collected: The load that the policy collects.
-        drift: What the last sweep added to each of the two, as an (S, 2) array in any order.
+        drift: What the last sweep added to each of the two, by state.
         unfinished: How much the last sweep changed, over the mean of all of them.
         work: The entries touched.
     """
 
     change: Floats
     collected: Floats
-    drift: Floats
+    drift: tuple[Floats, Floats]
     unfinished: float
     work: float
 
@@ -49,12 +49,14 @@ class Chain(NamedTuple):
     Attributes:
         aversion: That of an entropic measure, or 0 for a Newton step.
         restart: The state that takes no time, or −1.
+        ends: Whether the changes die away, so that their tail can be summed.
     """
 
     tangent: Tangent
     aversion: float = 0.0
     rate: float = 0.0
     restart: int = -1
+    ends: bool = True
 
 
 def evaluate_in_place(
@@ -74,16 +76,17 @@ def evaluate_in_place(
     ordered.sweep(b, x, drift, 1)
     with np.errstate(all="ignore"):
         unfinished = float(sweeps * np.abs(drift[:, 0]).sum() / np.abs(x[:, 0]).sum())
-        change, collected = (
-            ordered.by_state(x[:, i] + _geometric_rest(earlier[:, i], drift[:, i])) for i in (0, 1)
-        )
+        if chain.ends:
+            x[:, 0] += _geometric_rest(earlier[:, 0], drift[:, 0])
+            x[:, 1] += _geometric_rest(earlier[:, 1], drift[:, 1])
+        change, collected = ordered.by_state(x)
         if growth.size:
             change, factor = _from_utility(change, residual, aversion)
             collected = np.nan_to_num(collected / factor, nan=0.0, posinf=0.0)
 
     entries = int(ordered.ptr[-1]) + len(residual)
     work = (sweeps + tuning.COST_OF_ORDERING) * entries
-    return Evaluation(change, collected, drift, unfinished, work)
+    return Evaluation(change, collected, ordered.by_state(drift), unfinished, work)
 
 
 def _geometric_rest(earlier: Floats, last: Floats) -> Floats | float:

@@ -23,13 +23,23 @@ class Monitor:
     """Counts sweeps against a limit, and shows progress on long solves.
 
     ``progress=None`` shows it on a terminal only.
+
+    Attributes:
+        work: The outcomes touched so far, by sweeps and by linear solves alike.
+        most_work: The budget of a route that is a bet. Once it is spent, no sweep is `left`.
     """
 
     def __init__(
-        self, limit: float | None = None, progress: bool | None = False, total: int = 0
+        self,
+        limit: float | None = None,
+        progress: bool | None = False,
+        total: int = 0,
+        most_work: float = np.inf,
     ) -> None:
         self.limit = np.inf if limit is None else check_count("max_iterations", limit, 1)
         self.count = 0
+        self.work = 0.0
+        self.most_work = most_work
         self._progress = progress
         self._total = total
         self._shown_from = time.monotonic() + (0 if progress else _QUIET_SECONDS)
@@ -38,7 +48,7 @@ class Monitor:
     @property
     def left(self) -> float:
         """The number of sweeps that may still be made."""
-        return self.limit - self.count
+        return self.limit - self.count if self.work < self.most_work else 0
 
     def require_a_sweep(self) -> None:
         """Raise `OutOfIterationsError` if none is left."""

@@ -59,6 +59,7 @@ def evaluate_policy(
     for count in range(most_steps):
         equation.settle_restart(w)
         values, errors, weights = policy.row_values(w, weights=True)
+        step.solver.work += tuning.newton_work(policy.sweep_cost * policy.table.n_outcomes)
         left = step.left_side(values - equation.rate * w, w)
         if count > 0:
             unmet = step.active & (blocks.span(left) > np.maximum(goal, equation.noise(w, errors)))
@@ -89,6 +90,7 @@ def propagate(step: ImplicitStep, operator: Operator, values: PolicyValues, wher
     """
     blocks = step.equation.blocks
     durations = blocks.durations()
+    step.solver.work += tuning.COST_OF_IMPROVING * operator.table.n_outcomes
     source = (step.anchor / step.time - blocks.spread(values.constant)) * durations
     w = operator.gauss_seidel(values.w, step.rate * durations, source)
     return np.where(blocks.spread(where), w, values.w)

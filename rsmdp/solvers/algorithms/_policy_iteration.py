@@ -27,7 +27,8 @@ def policy_iteration(
 ) -> tuple[Iterate | None, float]:
     """Solve until the left side spans at most ``goal``. None means failure.
 
-    Also returns the step's time, which grows during a long search.
+    If the solver's budget is spent first, return the latest iterate. Also return the step's time,
+    which grows during a long search.
     """
     equation = step.equation
     blocks = equation.blocks
@@ -66,6 +67,7 @@ def policy_iteration(
 
         # Improve.
         iterate = equation.sweep(w, allowance)
+        step.solver.work += equation.sweep_work
         span_before = span
         span = blocks.span(step.left_side(iterate.residual, iterate.w))
         unmet = step.active & (span > np.maximum(goal, equation.noise(iterate.w, iterate.error)))
@@ -73,7 +75,8 @@ def policy_iteration(
             return iterate, step.time
         if revisited and (span >= span_before)[unmet].all():
             break
-    return None, step.time
+    is_interrupted = step.solver.is_spent and iterate is not start
+    return iterate if is_interrupted else None, step.time
 
 
 def _is_in_pieces(step: ImplicitStep, values: PolicyValues, first_span: Floats) -> bool:

@@ -24,7 +24,8 @@ class PolicySteps:
         is_hopeless: Whether more steps are unlikely to help.
     """
 
-    def __init__(self, operator: Operator, exits: Ints) -> None:
+    def __init__(self, operator: Operator, exits: Ints, rate: float = 0.0) -> None:
+        self._rate = rate
         self._operator = operator
         self._exits = exits
         self.collected = np.zeros(operator.table.n_states)
@@ -59,7 +60,7 @@ class PolicySteps:
         self._last_residual = residual
         self._creeps = progress > tuning.CREEPING and not self._is_unfinished
         self._solves_pay = self._has_just_solved and progress < tuning.CREEPING
-        if self._solves_pay:
+        if self._has_just_solved and progress < tuning.NARROWED:
             self._time = min(self._time * tuning.TIME_GROWTH, tuning.LONGEST_SOLVE)
 
         self._review(residual, relative_residual)
@@ -79,9 +80,7 @@ class PolicySteps:
     def change(self, iterate: Iterate, residual: Floats, load: Floats) -> Floats:
         """Return what to add to the values, so that the greedy policy's ``residual`` vanishes."""
         operator = self._operator
-        tangent = operator.tangent(iterate.rows, iterate.w)
-        assert isinstance(tangent, Tangent), "shared lotteries are spelled out for a total"
-        self._tangent = tangent
+        tangent = self._tangent = operator.chain(iterate.rows, iterate.w)
         self.work += operator.sweep_cost * operator.table.n_outcomes + tuning.ROUND_OVERHEAD
         residual = residual.copy()
         residual[self._exits] = 0.0
@@ -93,16 +92,16 @@ class PolicySteps:
         change[self._exits] = 0.0
         return change
 
-    def improved(self, w: Floats) -> Floats:
+    def improved(self, w: Floats, iterate: Iterate) -> Floats:
         """If the policy creeps, carry its improvements along by sweeps over all rows, in place."""
         if not self._creeps:
             return w
         self.work += tuning.COST_OF_IMPROVING * self._operator.table.n_outcomes
-        zeros = np.zeros(len(w))
-        return self._operator.gauss_seidel(w, zeros, zeros)
+        source = np.full(len(w), -iterate.residual[self._exits[0]])
+        return self._operator.gauss_seidel(w, np.full(len(w), self._rate), source)
 
     def _by_sweeping(self, tangent: Tangent, residual: Floats, load: Floats) -> Floats:
-        chain = Chain(tangent, self._operator.exponential_aversion)
+        chain = Chain(tangent, self._operator.exponential_aversion, self._rate)
         found = evaluate_in_place(chain, residual, load, self.collected, int(self._sweeps))
         self.collected = found.collected
         self.work += found.work
@@ -126,7 +125,7 @@ class PolicySteps:
         """Take an implicit step. It is short until solves have paid, in case the values diverge."""
         self._time = max(self._time, tuning.FIRST_SOLVE * self._n_rounds * self._sweeps)
         policy = _as_table(tangent)
-        system = assemble(policy, policy.probability, 1 / self._time)
+        system = assemble(policy, policy.probability, self._rate + 1 / self._time)
         spent = self._solver.work
         found = self._solver.solve_roughly(system, [residual, load + self.collected / self._time])
         self.work += self._solver.work - spent

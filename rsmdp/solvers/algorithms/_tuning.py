@@ -35,7 +35,18 @@ SINGLE_PRECISION = 1e-6  # What the tangent's sweeps resolve.
 ONE_MODE = 0.03  # Residuals this close to a geometric series are summed as one. [traps]
 POLICY_SWEEP_OVERHEAD = 0.05  # The work on vectors, beside that on the policy's rows. [garnet]
 
+# Ordered sweeps in place, on a chain that never ends.
+SLOW_ENOUGH_FOR_ORDER = 80  # With fewer sweeps to go, ordering the states does not pay. [garnet]
+WORK_BEFORE_ORDER = 8  # Until then the policy changes too much for its order to last. [reservoirs]
+RECURRENT_SWEEPS = 30  # Between two improvements. [tandem]
+BLOWN_UP = 100  # Residuals this many times the best have lost the bet. [battery]
+WORK_IN_PLACE_FIRST = (
+    300  # They have this long before sparse linear solves get a turn. [reservoirs]
+)
+
 # From sweeps to policy iteration.
+OVERRUN = 2  # A bet on sparse solves may cost this many times its forecast. [reservoirs]
+OVERRUN_OF_BANDS = 200  # Banded and dense ones are cheap, and chains need very many. [river]
 FEW_SWEEPS = 120  # With fewer to go, linear solves are not considered. [garnet, traps]
 FEW_SMALL_SWEEPS = 480  # The same in compiled code. [inventory]
 LINEAR_SOLVES = 10  # What policy iteration takes without risk.
@@ -136,6 +147,11 @@ PESSIMISTIC_START = 1e9
 def most_improvements(n_states: int, safe: bool) -> int:
     """Return the limit for one step. On a chain each state may need one of its own. [river]"""
     return 100 + 2 * n_states if safe else 4 * UNSAFE_NEWTON_STEPS
+
+
+def newton_work(sweep_work: float) -> float:
+    """Return what a Newton step costs beside its linear solve: weights, a matrix and the calls."""
+    return 10 * sweep_work + SOLVE_OVERHEAD
 
 
 def first_time(n_states: int, work: float, linear: bool) -> float:

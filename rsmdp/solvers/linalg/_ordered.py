@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import Floats, Ints, lean_kernel, take_into
+from rsmdp._core import Floats, Ints, lean_kernel
 from rsmdp.solvers.operators import Singles, Tangent
 
 # A state's own value is solved for as if it left at least this often. A longer stay is left to
@@ -65,19 +65,32 @@ class OrderedChain(NamedTuple):
     def ordered(self, first: Floats, second: Floats) -> Floats:
         """Return two vectors over the states as one (S, 2) array over the places."""
         pair = np.empty((len(first), 2))
-        take_into(first, self.order, pair[:, 0])
-        take_into(second, self.order, pair[:, 1])
+        _interleave(first, second, self.order, pair)
         return pair
 
-    def by_state(self, column: Floats) -> Floats:
-        """Undo `ordered`, for one of the two."""
-        result = np.empty(len(column))
-        take_into(column, self.place, result)
-        return result
+    def by_state(self, pair: Floats) -> tuple[Floats, Floats]:
+        """Undo `ordered`."""
+        first, second = np.empty(len(pair)), np.empty(len(pair))
+        _separate(pair, self.place, first, second)
+        return first, second
 
     def sweep(self, b: Floats, x: Floats, change: Floats, times: int) -> None:
         """Sweep in place. ``change`` receives what the last sweep added. All three are (S, 2)."""
         _sweep(self, b.ravel(), x.ravel(), change.ravel(), times)
+
+
+@lean_kernel
+def _interleave(first: Floats, second: Floats, order: Ints, pair: Floats) -> None:
+    for i in range(len(order)):
+        pair[i, 0] = first[np.uint32(order[i])]
+        pair[i, 1] = second[np.uint32(order[i])]
+
+
+@lean_kernel
+def _separate(pair: Floats, place: Ints, first: Floats, second: Floats) -> None:
+    for state in range(len(place)):
+        first[state] = pair[np.uint32(place[state]), 0]
+        second[state] = pair[np.uint32(place[state]), 1]
 
 
 @lean_kernel

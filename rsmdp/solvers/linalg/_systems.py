@@ -100,16 +100,23 @@ class LinearSolver:
 
     Attributes:
         work: The work so far, in entries of a sparse product.
-        limit: No solve is started that would take the work beyond this.
+        limit: No solve is started beyond this much work, and an iterative one stops there.
+        is_predictable: Whether the systems are banded or dense, so that their cost is known.
     """
 
     def __init__(self) -> None:
         self.work = 0.0
         self.limit = np.inf
+        self.is_predictable = False
         self._cost = 0.0
         self._prefers_krylov = False
         self._krylov_failed = False
         self._predicted: tuple[System, Fill] | None = None
+
+    @property
+    def predicted_cost(self) -> float:
+        """What `can_afford` last took one solve to cost."""
+        return self._cost
 
     @property
     def is_spent(self) -> bool:
@@ -127,6 +134,7 @@ class LinearSolver:
 
     def _predict_cost(self, system: System, budget: float) -> float:
         entries = len(system.data)
+        self.is_predictable = _is_banded(system) or _is_dense(system)
         if _is_banded(system):
             return _BANDED_COST * entries
         if _is_dense(system):

@@ -11,5 +11,4 @@ from rsmdp.solvers.operators._selection import bellman_operator, with_restart
 from rsmdp.solvers.operators._sharded import ShardedOperator
 from rsmdp.solvers.operators._shared import SharedOperator
 from rsmdp.solvers.operators._shared_products import SharedEntropicOperator
-from rsmdp.solvers.operators._tangent import Linearisation, Singles
 from rsmdp.solvers.operators._tangent import Linearisation, Singles, Tangent

@@ -56,6 +56,8 @@ class Operator(ABC):
     compiled_form: tuple[float, float] | None = None
     #: The ``a`` for which a policy's operator is linear in ``exp(−a·w)``, or 0 if there is none.
     exponential_aversion = 0.0
+    #: Whether `tangent` is a matrix in compressed rows, which `chain` then returns.
+    has_chain = True
 
     def __init__(self, table: Table) -> None:
         self.table = table
@@ -97,6 +99,12 @@ class Operator(ABC):
     def relative_error(self) -> float:
         """Times the size of a term that all of a row's outcomes have, this bounds its error."""
         return (2 * self.table.longest_row + 16) * EPS
+
+    def chain(self, rows: Ints, w: Floats) -> Tangent:
+        """Return the `tangent` of an operator that `has_chain`."""
+        tangent = self.tangent(rows, w)
+        assert isinstance(tangent, Tangent)
+        return tangent
 
     @property
     def policy_share(self) -> float:

@@ -30,6 +30,8 @@ class ShardedOperator(Operator):
     ``restarts``, to the start. With a ``rule`` it is the operator of that policy.
     """
 
+    has_chain = False
+
     def __init__(
         self, model: ShardedMDP, measure: RiskMeasure, rule: np.ndarray | None, restarts: bool
     ) -> None:

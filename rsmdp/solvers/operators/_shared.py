@@ -60,6 +60,7 @@ class SharedOperator(Operator):
     """Serves any measure. A subclass may add a quicker way to all values, `rough_values`."""
 
     table: SharedTable
+    has_chain = False
 
     def __init__(self, table: SharedTable, operator_of: OperatorOf) -> None:
         super().__init__(table)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import Floats, Ints
+from rsmdp._core import Floats, Ints, absorbing_states
 from rsmdp.solvers.algorithms import (
     Enclosure,
     Equation,
@@ -33,11 +33,7 @@ from rsmdp.solvers.criteria.average._levels import policy_levels
 from rsmdp.solvers.criteria.average._neutral import neutral_gains
 from rsmdp.solvers.criteria.average._problem import GainProblem
 from rsmdp.solvers.criteria.average._seeking import seeking_gains
-from rsmdp.solvers.criteria.average._traps import (
-    absorbing_states,
-    gains_beside_traps,
-    gains_in_the_best_trap,
-)
+from rsmdp.solvers.criteria.average._traps import gains_beside_traps, gains_in_the_best_trap
 from rsmdp.solvers.criteria.transient import LEAST_TOL
 from rsmdp.solvers.operators import Blocks, EntropicOperator, Operator
 

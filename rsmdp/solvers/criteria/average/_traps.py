@@ -8,21 +8,10 @@ import itertools
 
 import numpy as np
 
-from rsmdp._core import Bools, Graph, Ints, Table, first_least, gather_ranges, scattered
+from rsmdp._core import Bools, Graph, Ints, first_least, gather_ranges, scattered
 from rsmdp.solvers.algorithms import Enclosure, tuning
 from rsmdp.solvers.criteria.average._accuracy import Bound, Gains
 from rsmdp.solvers.criteria.average._problem import GainProblem
-
-
-def absorbing_states(table: Table) -> Bools:
-    """Mark the states that no action leaves."""
-    first_successor = table.successor[table.outcome_ptr[:-1]]
-    absorbing = first_successor == np.arange(table.n_states)
-    if absorbing.any():
-        candidates = table.select_rows(np.flatnonzero(absorbing[table.row_state]))
-        source = candidates.sources()
-        absorbing[source[candidates.successor != source]] = False
-    return absorbing
 
 
 def gains_in_the_best_trap(problem: GainProblem, whole: Enclosure, trap: Bools) -> Gains | None:

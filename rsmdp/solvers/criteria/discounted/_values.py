@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import EPS, Bools, Bounded, Floats, Graph, Ints, Table
+from rsmdp._core import EPS, Bools, Bounded, Floats, Graph, Ints, Table, absorbing_states
 from rsmdp.measures import RiskMeasure
 from rsmdp.solvers.algorithms import (
     Equation,
@@ -25,8 +25,11 @@ from rsmdp.solvers.algorithms import (
     Monitor,
     Record,
     by_components,
+    can_sweep_in_place,
     decompose,
+    is_over,
     stages,
+    towards_exits,
     tuning,
 )
 from rsmdp.solvers.criteria._checking import best_of_rows, row_residuals
@@ -125,15 +128,26 @@ def _iterate(
     w: Floats,
     may_split: bool,
 ) -> Values:
-    table, rate = operator.table, rate_of(discount)
-
+    """Sweep. If that is slow, try the routes that suit the graph, and then sweep on."""
+    table = operator.table
+    rate = rate_of(discount)
     equation = discounted_equation(operator, rate, tolerance, monitor)
     later = stages(equation, w)
     best = next(later)
-    if may_split and not best.done[0] and monitor.left >= 1:
+
+    exits = np.empty(0, np.int64)
+    if can_sweep_in_place(equation) and not best.done[0]:
+        exits = np.flatnonzero(absorbing_states(table))
+    is_swept = exits.size > 0 and table.n_outcomes >= tuning.THICK * table.n_states
+    if may_split and not (is_swept or is_over(equation, best)):
         values = values_by_components(operator, discount, monitor)
         if values and not wider_than_tol(values.found, tolerance, table, values.rows).any():
             return values._replace(history=history_of(equation.records, rate))
+
+    nearer = towards_exits(equation, best, exits) if exits.size else best
+    if nearer is not best:
+        best = nearer
+        later = iter(()) if is_over(equation, best) else stages(equation, best.w)
     best = deque(itertools.chain([best], later), maxlen=1)[0]
     found = enclose(best, rate, best.low, best.high)
     if not tolerance.is_met(found).all():

@@ -62,7 +62,7 @@ class Swept(NamedTuple):
 def bounds_by_sweeps(
     table: Table, measure: RiskMeasure, exits: Exits, tolerance: Tolerance, monitor: Monitor
 ) -> Swept | None:
-    """Return None if the sweeps stop making progress, or run out."""
+    """Return None if some state has no way out, or if the sweeps stop making progress."""
     with np.errstate(all="ignore"):
         return _Iteration(table, measure, exits, tolerance, monitor).run()
 
@@ -96,9 +96,11 @@ class _Iteration:
         table = self._equation.operator.table
         w = np.zeros(table.n_states)
         w[exits.states] = (exits.lower + exits.upper) / 2
-        w = self._equation.resumed(values_from_exits(table, w, exits.states))
+        guess = values_from_exits(table, w, exits.states)
+        if guess is None:
+            return None
 
-        settled = self._settle(w)
+        settled = self._settle(self._equation.resumed(guess))
         if settled is not None:
             return self._prove(settled)
         if self._lost.any():
@@ -136,7 +138,7 @@ class _Iteration:
             if steps.is_hopeless or self._lost.any():
                 return None
             change = steps.change(iterate, iterate.residual, load)
-            w = steps.improved(w + change)
+            w = steps.improved(w + change, iterate)
             allowance = self._allowance(max(self._slack, excess / tuning.BEST_CONTRACTION), load)
         return None
 
@@ -166,7 +168,8 @@ class _Iteration:
         sweep_cost = operator.sweep_cost * table.n_outcomes
         sweeps = tuning.WITNESS_SHARE * self._steps.work / sweep_cost
 
-        n_local = int(table.n_states * sweeps / tuning.SWEEPS_FOR_A_LOCAL_WITNESS)
+        affordable = sweeps / tuning.SWEEPS_FOR_A_LOCAL_WITNESS * table.n_outcomes
+        n_local = int((affordable - tuning.CALL_OVERHEAD) * table.n_states / table.n_outcomes)
         if 0 < n_local < self._is_inside.sum():
             fastest = np.argpartition(change, n_local)[:n_local].astype(np.int32)
             part = cut_out(table.arrays, fastest[self._is_inside[fastest]])

@@ -22,7 +22,7 @@ from rsmdp.solvers.algorithms import (
 )
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria.transient._by_sweeps import Exits, bounds_by_sweeps
-from rsmdp.solvers.criteria.transient._cutting import CutOut, cut_out
+from rsmdp.solvers.criteria.transient._cutting import cut_out
 from rsmdp.solvers.operators import bellman_operator
 
 #: An aversion this near to the one at which a value becomes unbounded counts as having reached it.
@@ -106,8 +106,6 @@ class _Search:
 
 def _sweep(search: _Search, component: Component) -> None:
     part = cut_out(component.arrays, component.states)
-    if not _has_exit(part):
-        return
     inside, outside = np.split(part.states, [part.n_inside])
     places = np.arange(part.n_inside, len(part.states))
     exits = Exits(places, component.lower[outside], component.upper[outside])
@@ -122,11 +120,6 @@ def _sweep(search: _Search, component: Component) -> None:
         return
     lower, upper = found.lower[: part.n_inside], found.upper[: part.n_inside]
     component.adopt(inside, lower, upper, part.original_rows(found.rows))
-
-
-def _has_exit(part: CutOut) -> bool:
-    inner_outcomes = part.table.outcome_ptr[part.n_inside]
-    return bool(part.table.successor[:inner_outcomes].max() >= part.n_inside)
 
 
 def _eliminate(_: _Search, component: Component) -> None:

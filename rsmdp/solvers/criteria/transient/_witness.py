@@ -36,7 +36,8 @@ def search_for_losses(operator: Operator, w: Floats, inside: Bools, sweeps: floa
 
     start = np.where(inside, w, _OUT_OF_REACH * _far_above(operator, w))
     blocks = Blocks.whole(operator.table)
-    equation = Equation(operator, blocks, 0.0, no_target, Monitor(int(sweeps)), is_relative=False)
+    monitor = Monitor(most_work=sweeps * operator.sweep_cost * operator.table.n_outcomes)
+    equation = Equation(operator, blocks, 0.0, no_target, monitor, is_relative=False)
     for stage in stages(equation, start):
         latest = stage.latest
         is_falling = latest.residual < _SLOW_FALL * min(latest.residual.min(), 0.0)
