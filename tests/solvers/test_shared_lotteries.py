@@ -11,6 +11,7 @@ import rsmdp
 from rsmdp import MDP, ModelError
 from rsmdp._core import Graph, SharedTable
 from rsmdp.model import table_of
+from rsmdp.solvers.algorithms import tuning
 from rsmdp.solvers.operators import _selection, bellman_operator
 from rsmdp.solvers.operators._dense_lotteries import dense_lotteries
 
@@ -29,6 +30,8 @@ FURTHER_MEASURES = [
 def always_shared(monkeypatch):
     """Sweep even the smallest table by its lotteries."""
     monkeypatch.setattr(_selection, "_is_better_spelled_out", lambda measure, table: False)
+    monkeypatch.setattr(tuning, "TWO_STEP_SAVING", 0)
+    monkeypatch.setattr(tuning, "SHARED_PATIENCE", 0)
 
 
 @pytest.fixture
@@ -197,8 +200,10 @@ def test_sets_that_differ_between_the_rows_of_a_lottery_are_kept(always_shared, 
 
 
 @pytest.mark.parametrize(("measure", "gains"), [(None, [0.5, 0, 1]), ("entropic:2", [0, 0, 1])])
-def test_gains_that_differ_are_proven(measure, gains, always_shared):
+@pytest.mark.parametrize("least_saving", [0, 100], ids=["in two steps", "spelled out"])
+def test_gains_that_differ_are_proven(measure, gains, least_saving, always_shared, monkeypatch):
     """From state 0 a coin decides between two traps, which pay 0 and 1."""
+    monkeypatch.setattr(tuning, "TWO_STEP_SAVING", least_saving)
     mdp = MDP.from_stages(
         lambda s, a: (s.x, (s.x == 2) - a.waste),
         lambda p, w: (np.where(p.x == 0, w.trap, p.x), 0),

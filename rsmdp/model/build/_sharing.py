@@ -206,7 +206,8 @@ def _summarise(
         likeliest = first
         hashed = np.uint64(0)
         for k in range(first, last):
-            hashed += mixed(np.uint64(successor[k]), probability_bits[k])
+            after = np.uint64(successor[k])
+            hashed += mixed(mixed(after, probability_bits[k]), after)
             if probability[k] > probability[likeliest]:
                 likeliest = k
 

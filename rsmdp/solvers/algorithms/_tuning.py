@@ -82,7 +82,12 @@ VERY_FEW_STATES = 100  # The same for the routes of long, thin models under risk
 SPARSE = 12  # With more outcomes a state, sweeps tend to beat searches of the graph. [traps]
 SWEEPS_BEFORE_DIAGNOSIS = 200  # Then stalled plain iteration is checked for gains that differ.
 STALLS_BESIDE_TRAPS = 5  # Then the guess at which absorbing states are best is given up. [traps]
-SHARED_PATIENCE = 32  # Work after which a stall sends shared lotteries to those routes. [savings]
+
+# Shared lotteries, whose sweeps are so cheap that a stall at first says little. [stages.py]
+SHARED_PATIENCE = 16  # Sweeps over all outcomes that their cost must equal before a stall counts.
+SHARED_STALLS = 3  # Steps of policy iteration in a row that must stall.
+TWO_STEP_SAVING = 25  # With less, the model spelled out is quicker to take apart.
+MOST_SPELLED_OUT = 10**8  # Outcomes. More take gigabytes.
 
 # Episodes: the search for the charge a step at which one episode is worth 0. [lake]
 EPISODE_LARGEST_SHARE = 1 / 2  # Of the states, in one component of the cut model. More is no gain.

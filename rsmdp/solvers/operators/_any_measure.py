@@ -40,11 +40,16 @@ class MeasureOperator(Operator):
         return super().relative_error + 2 * self._accuracy
 
     def row_values(self, w: Floats, *, weights: bool = False) -> RowValues:
-        return self._evaluate(w, np.arange(self.table.n_rows, dtype=np.int32), weights)
+        table = self.table
+        all_outcomes_are_0 = not (table.outcome_reward.size or w.any())
+        if all_outcomes_are_0 and self.measure.coherent and not weights:
+            reward = np.array(table.row_reward)
+            return RowValues(reward, 4 * EPS * np.abs(reward), NO_FLOATS)
+        return self.evaluate(w, np.arange(table.n_rows, dtype=np.int32), weights)
 
     def sweep(self, w: Floats, allowance: float = 0.0) -> Sweep:
         if self._last is None:
-            values, errors, _ = self._first_values(w)
+            values, errors, _ = self.row_values(w)
             self._ceiling = values + errors
             result = self.greedy(values, errors)
         else:
@@ -58,32 +63,25 @@ class MeasureOperator(Operator):
         table = self.table
         rounding = table.largest_reward + np.abs(w).max() + np.abs(change).max()
         rise = (change.max() + 16 * EPS * rounding) - change
-        value, error, _ = self._evaluate(w, favourites, False)
+        value, error, _ = self.evaluate(w, favourites, False)
         best = (value, favourites.copy(), error)
 
         rivals = np.empty(table.n_rows, np.int32)
         n_rivals = _find_rivals(table.state_ptr, self._ceiling, rise, best, rivals)
         rivals = rivals[:n_rivals]
-        values, errors, _ = self._evaluate(w, rivals, False)
+        values, errors, _ = self.evaluate(w, rivals, False)
         _challenge(table.row_state, self._ceiling, rivals, values, errors, best)
         return Sweep(*best)
 
     def tangent(self, rows: Ints, w: Floats) -> Tangent:
-        weights = self._evaluate(w, rows, True).weights
+        weights = self.evaluate(w, rows, True).weights
         return Tangent.of_weights(self.table.row_ptr, rows, self.table.successor, weights)
 
     def state_residual(self, w: Floats, state: int) -> float:
-        return float(self._evaluate(w, self.table.state_ptr[[state]], False).values[0])
+        return float(self.evaluate(w, self.table.state_ptr[[state]], False).values[0])
 
-    def _first_values(self, w: Floats) -> RowValues:
-        table = self.table
-        if self.measure.coherent and not (table.outcome_reward.size or w.any()):
-            return RowValues(
-                np.array(table.row_reward), 4 * EPS * np.abs(table.row_reward), NO_FLOATS
-            )
-        return self.row_values(w)
-
-    def _evaluate(self, w: Floats, rows: Ints, weights: bool) -> RowValues:
+    def evaluate(self, w: Floats, rows: Ints, weights: bool) -> RowValues:
+        """Like `row_values`, for the given ``rows`` alone."""
         table = self.table
         rows = rows.astype(np.int32, copy=False)
         ptr = np.zeros(len(rows) + 1, np.int64)

@@ -22,10 +22,10 @@ from rsmdp._core import (
     Ints,
     SharedTable,
     Table,
-    first_least,
     in_balanced_blocks,
     lean_kernel,
 )
+from rsmdp.solvers.operators._any_measure import MeasureOperator
 from rsmdp.solvers.operators._operator import NO_FLOATS, Operator, RowValues, Sweep
 from rsmdp.solvers.operators._products import Index
 from rsmdp.solvers.operators._tangent import Linearisation, Singles, Tangent
@@ -122,17 +122,24 @@ class SharedOperator(Operator):
         """Measure the ``chosen`` lotteries, which are in order, or all. Also give the weights."""
         base = w.take(self._likeliest)
         extended = np.append(w, base)
-        operator = self._chance
-        if chosen is not None and len(chosen) < len(base):
-            operator = self._operator_of(operator.table.select_rows(chosen))
+        chance = self._chance
+        if chosen is None or len(chosen) == len(base):
+            values, errors, gradient = chance.row_values(extended, weights=weights)
+        elif isinstance(chance, MeasureOperator):
+            values, errors, gradient = chance.evaluate(extended, chosen, weights)
+        else:
+            part = self._operator_of(chance.table.select_rows(chosen))
+            values, errors, gradient = part.row_values(extended, weights=weights)
+        if chosen is not None:
             base = base[chosen]
-        values, errors, gradient = operator.row_values(extended, weights=weights)
         return Measured(base, values, errors), gradient if weights else NO_FLOATS
 
     @cached_property
     def _likeliest(self) -> Ints:
         lotteries = self.table.lotteries
-        return lotteries.successor[first_least(-lotteries.probability, lotteries.row_ptr)]
+        likeliest = np.empty(lotteries.n_rows, np.int64)
+        _find_likeliest(lotteries.row_ptr, lotteries.probability, likeliest)
+        return lotteries.successor[likeliest]
 
     def sweep(self, w: Floats, allowance: float = 0.0) -> Sweep:
         rough = self.rough_values(w, allowance)
@@ -237,6 +244,16 @@ class SharedTangent:
 
     def mean(self, r: Singles, state: int) -> float:
         return self.lotteries.mean(r, int(self.place[state]))
+
+
+@lean_kernel
+def _find_likeliest(row_ptr: Ints, probability: Floats, out: Ints) -> None:
+    for row in range(len(out)):
+        greatest = 0.0
+        for k in range(np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1])):
+            if probability[k] > greatest:
+                greatest = probability[k]
+                out[row] = k
 
 
 @lean_kernel

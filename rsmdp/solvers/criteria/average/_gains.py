@@ -111,6 +111,7 @@ def find_one_gain(
     for whole in stages(equation, w, method):
         stalled, before = whole.width[0] >= tuning.NARROWED * before, whole.width[0]
         is_due = stalled and not (gains or whole.done[0]) and monitor.left
+        is_due = is_due and has_had_time(operator, whole)
         if by_state and is_due and accuracy.accepts(gains := by_state()):
             break
     run = one_gain(equation, whole, advice if monitor.left else MORE_SWEEPS)
@@ -119,6 +120,12 @@ def find_one_gain(
     if gains and accuracy.excess(gains) < accuracy.excess(run.gains):
         return _with_parts(run, gains, monitor)._replace(advice="Raise tol.")
     return run
+
+
+def has_had_time(operator: Operator, whole: Enclosure) -> bool:
+    """Whether a stall says something. Sweeps of shared lotteries are given many more tries."""
+    cost = whole.work * operator.sweep_cost
+    return cost >= tuning.SHARED_PATIENCE or whole.method == "policy_iteration"
 
 
 def gains_by_parts(problem: GainProblem, w: Floats, rows: Ints) -> Gains:

@@ -3,7 +3,8 @@
 The routes that take a model apart need a plain table. `SharedTable.in_two_steps` gives one of the
 same size as the shared one, in which a decision and its lottery are a step each. With every reward
 doubled and the aversion halved it has the same gains, and twice the bias. Two of its inequalities
-in a row give one of the model's, so its proof carries over as well.
+in a row give one of the model's, so its proof carries over as well. But its chains are periodic
+and lose their bands, so a model that shares little is spelled out instead.
 """
 
 from dataclasses import dataclass, replace
@@ -13,10 +14,10 @@ import numpy as np
 
 from rsmdp._core import Floats, Ints, SharedTable, Table
 from rsmdp.measures import RiskMeasure
-from rsmdp.solvers.algorithms import Equation, Monitor, stages, tuning
+from rsmdp.solvers.algorithms import Enclosure, Equation, Monitor, stages, tuning
 from rsmdp.solvers.criteria._convergence import MORE_SWEEPS, Tolerance, select
 from rsmdp.solvers.criteria.average._accuracy import Accuracy, Bound, Gains
-from rsmdp.solvers.criteria.average._gains import LongRun, find_gains, one_gain
+from rsmdp.solvers.criteria.average._gains import LongRun, find_gains, has_had_time, one_gain
 from rsmdp.solvers.criteria.average._game import gains_of_game
 from rsmdp.solvers.criteria.games import Result
 from rsmdp.solvers.operators import Blocks, EntropicOperator, SharedEntropicOperator
@@ -54,16 +55,25 @@ class TwoSteps:
     def own_rows(self, rows: Ints) -> Ints:
         return rows[self.shift :] - self.shift
 
-    def own_gains(self, gains: Gains) -> Gains:
-        """Return what the gains of `table` say of the shared table."""
-        lower = self._own_bound(gains.lower)
-        upper = self._own_bound(gains.upper)
-        return Gains(self.own_rows(gains.rows), lower, upper, gains.finished)
+    def own_run(self, run: LongRun) -> LongRun:
+        """Return what a solve of `table` says of the shared table."""
+        rows, lower, upper, finished = run.gains
+        gains = Gains(self.own_rows(rows), self._own_bound(lower), self._own_bound(upper), finished)
+        return run._replace(
+            gains=gains,
+            bias=lambda: self.own_values(run.bias()),
+            shaping=None if run.shaping is None else self.own_values(run.shaping),
+        )
 
     def _own_bound(self, bound: Bound) -> Bound:
         correction = np.broadcast_to(bound.correction, len(bound.level))
         own = slice(self.shift, None)
         return Bound(bound.level[own], self.own_values(bound.potential), correction[own])
+
+
+def _is_better_in_two_steps(table: SharedTable) -> bool:
+    size = table.n_rows + table.lotteries.n_outcomes
+    return table.n_outcomes > min(tuning.TWO_STEP_SAVING * size, tuning.MOST_SPELLED_OUT)
 
 
 def gains_of_any_game(
@@ -75,8 +85,8 @@ def gains_of_any_game(
     monitor: Monitor,
 ) -> Result:
     """Call `gains_of_game`, in two steps if the table is shared."""
-    if not isinstance(table, SharedTable):
-        return gains_of_game(table, restart, measure, tolerance, tol, monitor)
+    if not (isinstance(table, SharedTable) and _is_better_in_two_steps(table)):
+        return gains_of_game(table.spelled_out(), restart, measure, tolerance, tol, monitor)
     steps = TwoSteps(table, restart)
     found, rows, w = gains_of_game(steps.table, steps.restart, measure, tolerance, tol, monitor)
     own = select(found, slice(steps.shift, None))
@@ -92,33 +102,42 @@ def find_shared_gains(
     method: str,
     w: Floats,
 ) -> LongRun:
-    """Like `find_gains`: look for one gain, and if its bounds stall, solve in two steps."""
+    """Like `find_gains`: look for one gain, and if its bounds stall, take the model apart."""
     blocks = Blocks.whole(operator.table, restart)
     equation = Equation(operator, blocks, 0.0, accuracy.target, monitor)
-    last_width = np.inf
-    for whole in stages(equation, w, method):
-        has_stalled = whole.width[0] >= tuning.NARROWED * last_width
-        last_width = whole.width[0]
-        has_had_time = whole.work >= tuning.SHARED_PATIENCE or whole.method == "policy_iteration"
-        if has_stalled and has_had_time:
-            break
+    whole = _until_stalled(equation, w, method)
     run = one_gain(equation, whole, MORE_SWEEPS)
     is_solved = whole.done[0] and accuracy.accepts(run.gains)
     if is_solved or monitor.left < 1:
         return run
 
-    steps = TwoSteps(operator.table, restart)
-    (base, value, _), _ = operator.measure(whole.w)
-    gain = (whole.low[0] + whole.high[0]) / 2
-    start = np.append(2 * (base + value) - gain, 2 * whole.w)
-    plain = EntropicOperator(steps.table, operator.aversion / 2)
-    inner = find_gains(plain, steps.restart, origin + steps.shift, accuracy, monitor, method, start)
-    gains = steps.own_gains(inner.gains)
-    if accuracy.excess(gains) > accuracy.excess(run.gains):
-        return run._replace(advice=inner.advice)
-    return inner._replace(
-        gains=gains,
-        bias=lambda: steps.own_values(inner.bias()),
-        records=run.records,
-        shaping=None if inner.shaping is None else steps.own_values(inner.shaping),
-    )
+    if _is_better_in_two_steps(operator.table):
+        steps = TwoSteps(operator.table, restart)
+        plain = EntropicOperator(steps.table, operator.aversion / 2)
+        (base, value, _), _ = operator.measure(whole.w)
+        gain = (whole.low[0] + whole.high[0]) / 2
+        start = np.append(2 * (base + value) - gain, 2 * whole.w)
+        origin += steps.shift
+        parts = steps.own_run(
+            find_gains(plain, steps.restart, origin, accuracy, monitor, method, start)
+        )
+    else:
+        plain = EntropicOperator(operator.table.spelled_out(), operator.aversion)
+        parts = find_gains(plain, restart, origin, accuracy, monitor, method, whole.w)
+
+    if accuracy.excess(parts.gains) > accuracy.excess(run.gains):
+        return run._replace(advice=parts.advice)
+    return parts._replace(records=run.records)
+
+
+def _until_stalled(equation: Equation, w: Floats, method: str) -> Enclosure:
+    """Return the last of the `stages`, or the first that suggests gains that differ."""
+    last_width = np.inf
+    stalls = 0
+    for whole in stages(equation, w, method):
+        has_stalled = whole.width[0] >= tuning.NARROWED * last_width
+        last_width = whole.width[0]
+        stalls = stalls + 1 if has_stalled and has_had_time(equation.operator, whole) else 0
+        if stalls >= (tuning.SHARED_STALLS if whole.method == "policy_iteration" else 1):
+            break
+    return whole
