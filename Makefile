@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OUT ?= results
-EXPERIMENTS := risk_aversion binomial_tree_es precommitment q_learning backtest deep_rl gallery shortfall_limit guarantee
+EXPERIMENTS := risk_aversion binomial_tree_es precommitment q_learning backtest deep_rl betting_agents gallery shortfall_limit guarantee
 
 .PHONY: demo test test-floors test-rl test-exhaustive lint docs bench baseline experiments clean
 

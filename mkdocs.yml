@@ -20,6 +20,7 @@ plugins:
             filters: public
 nav:
   - Home: index.md
+  - Tutorials: [tutorials/agent.md]
   - Problems: [gallery.md, models.md, measures.md, policies.md, files.md, model-checkers.md, environments.md]
   - Solving: [long-run.md, criteria.md, time.md, whole-return.md, constraints.md, ambiguity.md, trees.md, command-line.md, sweeps.md, cluster.md]
   - Judging: [learning.md, statistics.md, plots.md]

@@ -7,20 +7,38 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def python_blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if python_blocks(p)], ids=lambda p: p.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def trains(block):
+    return "sb3_contrib" in block or "stable_baselines3" in block
+
+
+def examples():
+    """Blocks that train run apart, under the marker rl. A tutorial's later blocks need theirs."""
+    for page in PAGES:
+        blocks = python_blocks(page)
+        training = list(filter(trains, blocks))
+        if training and page.parent.name == "tutorials":
+            training = blocks
+        others = [block for block in blocks if block not in training]
+        if others:
+            yield pytest.param(page, others, id=page.name)
+        if training:
+            yield pytest.param(page, training, id=f"{page.name}-rl", marks=pytest.mark.rl)
+
+
+@pytest.mark.parametrize(("page", "blocks"), list(examples()))
+def test_examples_run(page, blocks, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     namespace = {"__name__": "__main__"}
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
-    for block in python_blocks(page):
+    for block in blocks:
         if ">>>" in block:
             test = doctest.DocTestParser().get_doctest(block, namespace, page.name, str(page), 0)
             assert runner.run(test, clear_globs=False).failed == 0

@@ -113,7 +113,7 @@ class Actions(StatePicture):
     ) -> ScalarMappable:
         """Colour each cell by its action. An action keeps its colour from one plot to the next."""
         if self._has_colour_scale:
-            values = self._actions.positions[table]
+            values: np.ndarray = self._actions.positions[table]
             cmap, norm = self._colour_scale()
         else:
             values = np.searchsorted(self._used, table)

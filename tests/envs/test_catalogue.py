@@ -2,8 +2,10 @@
 
 import inspect
 import pickle
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import gymnasium
 import numpy as np
@@ -165,3 +167,21 @@ def test_the_grid_image_marks_the_walker():
     assert before.shape == (5 * 48, 8 * 48, 3)
     changed = np.argwhere((before != env.render()).any(axis=2)) // 48
     assert set(map(tuple, changed.tolist())) == {(4, 0), (3, 0)}
+
+
+def listed_optima():
+    """Yield each entry of the manual's table. Those of Trading's shortfall take seconds."""
+    page = (Path(__file__).parents[2] / "docs" / "environments.md").read_text("utf-8")
+    for name, *values in re.findall(
+        r"^\| `(\w+)` \| (\S+\d) \| (\S+\d) \| (\S+\d) \|$", page, re.M
+    ):
+        for measure, value in zip(("mean", "es:0.2", "es:0.05"), values, strict=True):
+            is_slow = name == "Trading" and measure != "mean"
+            marks = [pytest.mark.exhaustive] if is_slow else []
+            yield pytest.param(name, measure, float(value), marks=marks)
+
+
+@pytest.mark.parametrize(("name", "measure", "value"), list(listed_optima()))
+def test_the_bounds_prove_the_manuals_optima(name, measure, value):
+    solution = rsmdp.solve_static(gymnasium.make(f"rsmdp/{name}-v0"), measure)
+    assert round(solution.lower, 4) == value == round(solution.upper, 4)
