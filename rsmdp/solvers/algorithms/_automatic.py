@@ -86,14 +86,16 @@ class _SweepSettings:
         follows_policy: Whether to use modified policy iteration.
         changed: The share of the states whose action the last improvement changed.
         in_place: Whether to evaluate policies by ordered sweeps in place.
-        may_try_in_place: Whether that bet is still open.
+        next_bet_in_place: The work after which those may be tried.
+        plain_rate: The progress for each sweep that they have to beat.
     """
 
     follows_policy: bool
     damping: float = 1.0
     changed: float = 1.0
     in_place: bool = False
-    may_try_in_place: bool = False
+    next_bet_in_place: float = np.inf
+    plain_rate: float = 0.0
 
 
 def _sweeps_and_bets(
@@ -105,7 +107,8 @@ def _sweeps_and_bets(
     """
     if method == "auto":
         settings = _SweepSettings(_is_worth_following(equation.operator.table))
-        settings.may_try_in_place = can_sweep_in_place(equation)
+        if can_sweep_in_place(equation):
+            settings.next_bet_in_place = tuning.WORK_BEFORE_ORDER
     else:
         settings = _SweepSettings(method == "modified_policy_iteration")
 
@@ -120,8 +123,7 @@ def _sweeps_and_bets(
             continue
 
         budget = _budget_for_solves(equation, state, before, remaining, solver)
-        waits = settings.in_place and state.work < tuning.WORK_IN_PLACE_FIRST
-        if budget and (solver.is_predictable or not waits):
+        if budget and not (settings.in_place and _is_early_for_solves(equation, state, solver)):
             state = yield from _implicit_steps(equation, state, solver, give_up, budget)
             if not solver.is_spent:
                 break
@@ -145,9 +147,10 @@ def _sweep_for_a_stretch(
     work = max(before.work, tuning.FIRST_SMALL_STRETCH if small else tuning.FIRST_STRETCH)
     if settings.in_place:
         state = recurrent_sweeps(equation, before, work)
-        if has_blown_up(state) or state.work < before.work + work:
+        if not is_over(equation, state) and _has_lost(state, before, work, settings.plain_rate):
             state = from_the_best(state)
             settings.in_place = False
+            settings.next_bet_in_place = tuning.WAIT_AFTER_A_LOSS * state.work
     elif settings.follows_policy:
         state, settings.changed = modified_policy_iteration(
             equation, before, work, settings.damping, settings.changed
@@ -159,15 +162,29 @@ def _sweep_for_a_stretch(
         return state, 0.0
 
     remaining = _predict_sweeps(before, state)
-    if settings.may_try_in_place and remaining > tuning.SLOW_ENOUGH_FOR_ORDER:
-        settings.in_place = state.work >= tuning.WORK_BEFORE_ORDER
-        settings.may_try_in_place = not settings.in_place
+    is_due = not settings.in_place and state.work >= settings.next_bet_in_place
+    if is_due and remaining > tuning.SLOW_ENOUGH_FOR_ORDER:
+        settings.in_place = True
+        settings.plain_rate = _rate(before, state)
     if remaining > tuning.MAYBE_PERIODIC and settings.damping == 1:
         settings.damping = tuning.DAMPING
         if small:
             return state, 0.0
     few = tuning.FEW_SMALL_SWEEPS if small else tuning.FEW_SWEEPS
     return state, 0.0 if remaining <= few else remaining
+
+
+def _rate(before: Enclosure, state: Enclosure) -> float:
+    """Return by how much the logarithm of the one block's width fell for each sweep."""
+    return float(np.log(before.width[0] / state.width[0])) / max(state.work - before.work, 1.0)
+
+
+def _has_lost(state: Enclosure, before: Enclosure, work: float, plain_rate: float) -> bool:
+    """Whether a stretch in place broke off, went in circles, or was slower than plain sweeps."""
+    latest = state.latest
+    is_circling = latest.high[0] - latest.low[0] > tuning.CIRCLING * before.width[0]
+    is_slower = _rate(before, state) < plain_rate / 2
+    return bool(state.work < before.work + work or is_circling or is_slower)
 
 
 def _predict_sweeps(before: Enclosure, state: Enclosure) -> float:
@@ -204,6 +221,14 @@ def _budget_for_solves(
         solves * (solver.predicted_cost + tuning.SOLVE_OVERHEAD), state.work * equation.sweep_work
     )
     return min(max(remaining, stake) * operator.sweep_cost * entries, cap)
+
+
+def _is_early_for_solves(equation: Equation, state: Enclosure, solver: LinearSolver) -> bool:
+    """Sweeps in place end level residuals suddenly, so they get as long as sparse solves take."""
+    if solver.is_predictable:
+        return False
+    solves = tuning.LINEAR_SOLVES if equation.operator.linear else tuning.NEWTON_SOLVES
+    return state.work * equation.sweep_work < tuning.SHARE_IN_PLACE * solves * solver.predicted_cost
 
 
 def _implicit_steps(
