@@ -41,6 +41,10 @@ def _with_restarts_spelled_out(table: Table, starts: Ints, chances: Floats) -> T
     if isinstance(table, SharedTable):
         return table.with_lotteries(_with_restarts_spelled_out(table.lotteries, starts, chances))
 
+    if len(starts) == 1:
+        successor = np.where(table.terminated, np.int32(starts[0]), table.successor)
+        return replace(table, successor=successor, terminated=np.empty(0, bool))
+
     ptr = pointers(np.where(table.terminated, len(starts), 1))
     if ptr[-1] - table.n_outcomes > _MOST_RESTART_OUTCOMES:
         raise ModelError(

@@ -15,7 +15,7 @@ import rsmdp
 from experiments.benchmarks._families import band
 from experiments.benchmarks.structured import absorbing
 from rsmdp.solvers.algorithms import _decomposition, tuning
-from rsmdp.solvers.criteria.average import _gains
+from rsmdp.solvers.criteria.average import _routes
 from tests.solvers.models import from_rows, garnet, tangle
 from tests.solvers.oracles import FAMILIES, entropic, random_model
 from tests.solvers.test_any_model import ORDINARY, check
@@ -182,8 +182,8 @@ def test_a_good_trap_in_a_random_graph_needs_one_sweep():
 
 def test_the_bias_waits_until_it_is_read(monkeypatch, tmp_path):
     """Walk to the end at a cost of 1 a step, by steps of one or two."""
-    size, calls, solve_bias = 1501, [], _gains.solve_bias
-    monkeypatch.setattr(_gains, "solve_bias", lambda *given: calls.append(1) or solve_bias(*given))
+    size, calls, solve_bias = 1501, [], _routes.solve_bias
+    monkeypatch.setattr(_routes, "solve_bias", lambda *given: calls.append(1) or solve_bias(*given))
     rows = [(s, a, max(s - 1 - a, 0), 1, -(s > 0)) for s, a in np.ndindex(size, 2)]
     found, bias = rsmdp.solve_average(mdp := from_rows(rows)), -np.ceil(np.arange(size) / 2)
     assert rsmdp.verify(mdp, None, found)

@@ -11,7 +11,7 @@ textbook's cure, mixing the transitions with the identity, would change an answe
 
 import numpy as np
 
-from rsmdp._core import Floats
+from rsmdp._core import Floats, Table
 from rsmdp.solvers.algorithms import _tuning as tuning
 from rsmdp.solvers.algorithms._enclosure import Enclosure, is_over, move_to
 from rsmdp.solvers.algorithms._equation import Equation
@@ -34,7 +34,13 @@ def relative_value_iteration(
 
 def is_small(equation: Equation) -> bool:
     """Whether a sweep costs less than the Python calls around it."""
-    return equation.operator.small and len(equation.blocks) == 1
+    operator = equation.operator
+    return operator.small and len(equation.blocks) == 1 and not is_large(operator.table)
+
+
+def is_large(table: Table) -> bool:
+    """Whether ordering the states may pay for its calls."""
+    return table.n_states >= tuning.LARGE_COMPONENT and table.n_outcomes > tuning.FEW_OUTCOMES
 
 
 def _sweep_in_one_call(

@@ -14,14 +14,15 @@ from rsmdp.solvers.algorithms._equation import Equation, Iterate
 from rsmdp.solvers.algorithms._first_values import values_from_exits
 from rsmdp.solvers.algorithms._in_place import Chain, evaluate_in_place
 from rsmdp.solvers.algorithms._policy_steps import PolicySteps
+from rsmdp.solvers.algorithms._relative_value_iteration import is_large
 
 
 def can_sweep_in_place(equation: Equation) -> bool:
     """Whether the operator allows it, and the model is large and sparse enough to gain."""
     operator = equation.operator
     table = operator.table
-    is_large = table.n_states >= tuning.LARGE_COMPONENT and not operator.small
-    return is_large and operator.has_chain and len(equation.blocks) == 1 and not table.is_dense
+    is_one_chain = operator.has_chain and len(equation.blocks) == 1
+    return is_one_chain and is_large(table) and not table.is_dense
 
 
 def towards_exits(equation: Equation, state: Enclosure, exits: Ints) -> Enclosure:

@@ -22,6 +22,7 @@ FIRST_STRETCH = 4  # Sweeps before the rate of contraction is first judged. [que
 FIRST_SMALL_STRETCH = 48  # The same in compiled code, which most small models need. [tiny]
 SWEEPS_IN_ONE_CALL = 1000  # So that Ctrl-C is noticed.
 ONE_CALL_GOAL = 1 / 8  # Of the width wanted: overshooting costs less than another call. [tiny]
+FEW_OUTCOMES = 4000  # With more, and many states, compiled sweeps lose to ordered ones. [gambler]
 MAYBE_PERIODIC = 40  # With more sweeps than this to go, damp them. [cycle]
 DAMPING = 0.7  # Enough for any period, and only 30% slower where there is none. [cycle]
 
@@ -40,9 +41,9 @@ SLOW_ENOUGH_FOR_ORDER = 80  # With fewer sweeps to go, ordering the states does 
 WORK_BEFORE_ORDER = 8  # Until then the policy changes too much for its order to last. [reservoirs]
 RECURRENT_SWEEPS = 30  # Between two improvements. [tandem]
 BLOWN_UP = 100  # Residuals this many times the best have lost the bet. [battery]
-WORK_IN_PLACE_FIRST = (
-    300  # They have this long before sparse linear solves get a turn. [reservoirs]
-)
+CIRCLING = 2  # So have those that end a stretch this many times wider than they began it.
+WAIT_AFTER_A_LOSS = 3  # Times the work so far. By then the policy may have settled. [three_queues]
+SHARE_IN_PLACE = 1  # Of the forecast cost of sparse solves, what they get first. [tandem]
 
 # From sweeps to policy iteration.
 OVERRUN = 2  # A bet on sparse solves may cost this many times its forecast. [reservoirs]
@@ -81,6 +82,8 @@ FEW_STATES = 1000  # Up to this many, such a route saves less than its calls cos
 VERY_FEW_STATES = 100  # The same for the routes of long, thin models under risk. [band]
 SPARSE = 12  # With more outcomes a state, sweeps tend to beat searches of the graph. [traps]
 SWEEPS_BEFORE_DIAGNOSIS = 200  # Then stalled plain iteration is checked for gains that differ.
+SWEEPS_BEFORE_PARTS = 30  # About what the searches of a thick graph cost. [fishery]
+SWEEPS_BEFORE_A_GAME = 500  # The same for a game against nature, on a large model. [two_products]
 STALLS_BESIDE_TRAPS = 5  # Then the guess at which absorbing states are best is given up. [traps]
 
 # Shared lotteries, whose sweeps are so cheap that a stall at first says little. [stages.py]

@@ -15,12 +15,13 @@ import numpy as np
 
 from rsmdp._core import EPS, KULLBACK_LEIBLER, Bools, Bounded, Floats, Table
 from rsmdp.measures import RiskMeasure
-from rsmdp.solvers.algorithms import Monitor
+from rsmdp.solvers.algorithms import Monitor, tuning
 from rsmdp.solvers.criteria._checking import best_of_rows
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria.average._accuracy import Accuracy
 from rsmdp.solvers.criteria.average._bias import gain_groups
-from rsmdp.solvers.criteria.average._gains import LongRun, find_gains
+from rsmdp.solvers.criteria.average._gains import find_gains
+from rsmdp.solvers.criteria.average._run import LongRun
 from rsmdp.solvers.criteria.games import Choices, Position, Result, Rules, is_ranked, solve_game
 from rsmdp.solvers.operators import EntropicOperator, aversion_of
 
@@ -50,10 +51,16 @@ def gains_of_game(
     tolerance: Tolerance,
     inner_tol: float,
     monitor: Monitor,
+    guess: Floats | None = None,
 ) -> Result:
-    """Solve a table without termination. ``inner_tol`` is that of the ordinary models."""
+    """Solve a table without termination. ``inner_tol`` is that of the ordinary models.
+
+    On a large model, nature's first choice is the one against the ``guess`` at the bias.
+    """
     rules = _LongRun(tolerance, inner_tol, restart, monitor)
-    return solve_game(table, measure, rules, np.zeros(table.n_states))
+    if guess is None or table.n_states <= tuning.FEW_STATES:
+        guess = np.zeros(table.n_states)
+    return solve_game(table, measure, rules, guess)
 
 
 @dataclass
@@ -94,7 +101,8 @@ class _LongRun(Rules):
         own = Monitor(_MOST_SWEEPS)
         origin = max(self.restart, 0)
         start = np.zeros(operator.table.n_states)
-        run = find_gains(operator, self.restart, origin, accuracy, own, "policy_iteration", start)
+        method = "auto" if len(start) > tuning.FEW_STATES else "policy_iteration"
+        run = find_gains(operator, self.restart, origin, accuracy, own, method, start)
         self.monitor.add(int(min(own.count, self.monitor.left)), np.inf)
         return run
 

@@ -99,6 +99,11 @@ class GainProblem:
         """Cut out a block for each label; see `restrict_to_components`."""
         return restrict_to_components(self.operator, self.restart, label, alive, leak_limit)
 
+    def whole_equation(self) -> Equation:
+        """Pose the equation of one gain for all states."""
+        blocks = Blocks.whole(self.table, self.restart)
+        return Equation(self.operator, blocks, 0.0, self.accuracy.target, self.monitor)
+
     def equation(self, part: Subproblem, target: Target | None = None) -> Equation:
         """Pose the equation of ``part``, if a sweep is left for it."""
         self.monitor.require_a_sweep()

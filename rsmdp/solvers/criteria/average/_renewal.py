@@ -6,19 +6,13 @@ renewal–reward theorem; Dinkelbach, *On nonlinear fractional programming*, 196
 entropic risk too. The result is only a guess: the next sweep proves it, or does not.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from rsmdp._core import Floats
-from rsmdp.solvers.algorithms import Enclosure, Equation, decompose, guess_by_components
-
-# The cut is worth using if no component that it leaves has more than this share of the states.
-_LARGEST_SHARE = 1 / 2
-# The secant method takes five to ten totals. A charge at which they are infinite is a failure.
-_MOST_TOTALS, _MOST_FAILURES = 30, 4
-# The first two charges lie this share of the bounds' width inside them, and apart.
-_NUDGE = 1e-3
+from rsmdp.solvers.algorithms import Enclosure, Equation, decompose, guess_by_components, tuning
 
 
 def bias_by_renewal(
@@ -30,32 +24,68 @@ def bias_by_renewal(
     inside = blocks.each(np.arange(len(blocks)) == block)
     ends = (table.successor == origin) | ~inside[table.successor]
     parts = decompose(replace(table, terminated=ends), aversion == 0, may_rest=False)
-    if np.diff(parts.ptr).max() > _LARGEST_SHARE * blocks.sizes[block]:
+    if np.diff(parts.ptr).max() > tuning.EPISODE_LARGEST_SHARE * blocks.sizes[block]:
         return None
-    low, high = found.low[block], found.high[block]
-    nudge = _NUDGE * (high - low)
-    # Under aversion, too high a charge makes never ending worth −inf. Else, too low a one, +inf.
-    charge, other = (low + nudge, high) if aversion > 0 else (high, None)
-    last, failures, w, worth = None, 0, None, np.inf
-    for _ in range(int(min(_MOST_TOTALS, equation.monitor.left - 1))):
-        values, _ = guess_by_components(parts, (aversion, 1.0, 1.0, float(charge)))
+
+    search = _ChargeSearch(float(found.low[block]), float(found.high[block]), aversion)
+    w = None
+    worth = np.inf
+    for _ in range(int(min(tuning.EPISODE_MOST_TOTALS, equation.monitor.left - 1))):
+        values, _ = guess_by_components(parts, (aversion, 1.0, 1.0, search.charge))
         equation.record(equation.records[-1:])
         if np.isnan(values).any():
-            failures += 1
-            if failures > _MOST_FAILURES or (last is None and other is None):
+            if not search.retreat():
                 return None
-            charge, other = other if last is None else (charge + last[0]) / 2, None
             continue
-        worth = values[origin] + charge * (origin == blocks.restart)
+
+        worth = float(values[origin]) + (search.charge if origin == blocks.restart else 0.0)
         values[origin] = 0.0
         w = np.where(inside, values, found.w)
-        if abs(worth) <= found.wanted[block] / 4 or (
-            last and (last[0] == charge or last[1] == worth)
-        ):
+        if abs(worth) <= found.wanted[block] / 4 or not search.advance(worth):
             break
-        low, high = (charge, high) if worth > 0 else (low, charge)
-        step = worth * (charge - last[0]) / (last[1] - worth) if last else np.sign(worth) * nudge
-        last = charge, worth
-        charge = charge + step if low <= charge + step <= high else (low + high) / 2
-    # Where a transient class sets the gain, no charge makes an episode worth 0.
-    return w if abs(worth) <= nudge else None
+    # Where the gain is set by a class that never returns, no charge makes an episode worth 0.
+    return w if abs(worth) <= search.nudge else None
+
+
+class _ChargeSearch:
+    """The secant method within a bracket, for the charge at which an episode is worth 0."""
+
+    def __init__(self, low: float, high: float, aversion: float) -> None:
+        self._low, self._high = low, high
+        self.nudge = tuning.EPISODE_NUDGE * (high - low)
+        # Under aversion, too high a charge makes staying infinitely bad. Else, too low a one pays.
+        self.charge = low + self.nudge if aversion > 0 else high
+        self._spare_charge = high if aversion > 0 else None
+        self._last: tuple[float, float] | None = None
+        self._failures = 0
+
+    def retreat(self) -> bool:
+        """Leave a charge at which the totals are infinite. False means that there is no other."""
+        self._failures += 1
+        if self._last is not None:
+            self.charge = (self.charge + self._last[0]) / 2
+        elif self._spare_charge is not None:
+            self.charge = self._spare_charge
+        else:
+            return False
+        self._spare_charge = None
+        return self._failures <= tuning.EPISODE_MOST_FAILURES
+
+    def advance(self, worth: float) -> bool:
+        """Go on from what an episode is worth at the charge. False means that nothing changes."""
+        charge = self.charge
+        step = math.copysign(self.nudge, worth)
+        if self._last is not None:
+            last_charge, last_worth = self._last
+            if last_charge == charge or last_worth == worth:
+                return False
+            step = worth * (charge - last_charge) / (last_worth - worth)
+
+        if worth > 0:
+            self._low = charge
+        else:
+            self._high = charge
+        self._last = charge, worth
+        is_inside = self._low <= charge + step <= self._high
+        self.charge = charge + step if is_inside else (self._low + self._high) / 2
+        return True

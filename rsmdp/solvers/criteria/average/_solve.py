@@ -20,7 +20,7 @@ from rsmdp.solvers.criteria._resuming import first_values
 from rsmdp.solvers.criteria._scales import MUCH_SMALLER, wider_than_tol
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
 from rsmdp.solvers.criteria.average._accuracy import Accuracy, Bound, Gains
-from rsmdp.solvers.criteria.average._gains import LongRun, find_gains, find_one_gain
+from rsmdp.solvers.criteria.average._gains import find_gains, find_one_gain
 from rsmdp.solvers.criteria.average._game import is_finite_game
 from rsmdp.solvers.criteria.average._one_step import (
     beaten_in_the_long_run,
@@ -28,6 +28,7 @@ from rsmdp.solvers.criteria.average._one_step import (
     step_from_bias,
     tilt_from_bias,
 )
+from rsmdp.solvers.criteria.average._run import LongRun
 from rsmdp.solvers.criteria.average._two_steps import find_shared_gains, gains_of_any_game
 from rsmdp.solvers.criteria.average._verify import verify_gains
 from rsmdp.solvers.criteria.games import Result, game_tol, verify_game
@@ -225,11 +226,16 @@ def average_solution(
 
 
 def _by_game(
-    table: Table, restart: int, measure: RiskMeasure, tolerance: Tolerance, monitor: Monitor
+    table: Table,
+    restart: int,
+    measure: RiskMeasure,
+    tolerance: Tolerance,
+    monitor: Monitor,
+    bias: Floats,
 ) -> Gains:
     """Find the gains by solving the game against nature."""
     tol = game_tol(tolerance.tol)
-    found, rows, w = gains_of_any_game(table, restart, measure, tolerance, tol, monitor)
+    found, rows, w = gains_of_any_game(table, restart, measure, tolerance, tol, monitor, bias)
     return Gains(rows, Bound(found.lower, w), Bound(found.upper, w), monitor.left > 0)
 
 

@@ -17,8 +17,9 @@ from rsmdp.measures import RiskMeasure
 from rsmdp.solvers.algorithms import Enclosure, Equation, Monitor, stages, tuning
 from rsmdp.solvers.criteria._convergence import MORE_SWEEPS, Tolerance, select
 from rsmdp.solvers.criteria.average._accuracy import Accuracy, Bound, Gains
-from rsmdp.solvers.criteria.average._gains import LongRun, find_gains, has_had_time, one_gain
+from rsmdp.solvers.criteria.average._gains import find_gains, has_had_time
 from rsmdp.solvers.criteria.average._game import gains_of_game
+from rsmdp.solvers.criteria.average._run import LongRun, one_gain
 from rsmdp.solvers.criteria.games import Result
 from rsmdp.solvers.operators import Blocks, EntropicOperator, SharedEntropicOperator
 
@@ -83,10 +84,12 @@ def gains_of_any_game(
     tolerance: Tolerance,
     tol: float,
     monitor: Monitor,
+    guess: Floats | None = None,
 ) -> Result:
     """Call `gains_of_game`, in two steps if the table is shared."""
     if not (isinstance(table, SharedTable) and _is_better_in_two_steps(table)):
-        return gains_of_game(table.spelled_out(), restart, measure, tolerance, tol, monitor)
+        plain = table.spelled_out()
+        return gains_of_game(plain, restart, measure, tolerance, tol, monitor, guess)
     steps = TwoSteps(table, restart)
     found, rows, w = gains_of_game(steps.table, steps.restart, measure, tolerance, tol, monitor)
     own = select(found, slice(steps.shift, None))

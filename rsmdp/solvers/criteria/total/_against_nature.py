@@ -15,7 +15,7 @@ from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria.total._game import totals_of_game
 from rsmdp.solvers.criteria.total._record import Totals
 from rsmdp.solvers.criteria.total._totals import Route, TotalProblem, by_components, follow_routes
-from rsmdp.solvers.criteria.transient import Exits, bounds_by_sweeps
+from rsmdp.solvers.criteria.transient import LEAST_TOL, Exits, bounds_by_sweeps
 
 
 def totals_against_nature(
@@ -57,8 +57,14 @@ def _is_large(problem: TotalProblem) -> bool:
     return problem.table.n_states >= tuning.LARGE_COMPONENT
 
 
+def _is_open(problem: TotalProblem, totals: Totals) -> bool:
+    """On a small model strategy iteration is quick, and has more digits near a critical tail."""
+    aim = problem.aim
+    return problem.is_open(totals, aim if _is_large(problem) else replace(aim, tol=LEAST_TOL))
+
+
 ROUTES = (
     Route(by_components, lambda problem, _: problem.has_compiled_form),
     Route(_by_sweeps, lambda problem, _: _is_large(problem) and not problem.has_compiled_form),
-    Route(_by_strategy_iteration, lambda problem, totals: problem.is_open(totals, problem.aim)),
+    Route(_by_strategy_iteration, _is_open),
 )
