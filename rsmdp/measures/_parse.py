@@ -4,7 +4,7 @@ import difflib
 import functools
 import inspect
 import re
-from collections.abc import Callable
+from typing import cast
 
 from rsmdp.measures._base import RiskMeasure
 from rsmdp.measures._checks import check_measure
@@ -93,7 +93,7 @@ def _class_named(name: str, text: str) -> type[RiskMeasure]:
 
 def _read_arguments(kind: type[RiskMeasure], listed: str, text: str) -> dict[str, float]:
     """Read ``listed``, the part of ``text`` that holds the parameters, as keyword arguments."""
-    is_required = _parameters(kind)
+    is_required = _parameters(cast(type, kind))
     parts = re.split("[,:]", listed.replace("−", "-")) if listed.strip() else []
     problem = f"the risk measure {text!r} should be written {_usage(kind)}"
     if len(parts) > len(is_required):
@@ -121,20 +121,18 @@ def _simplified(name: str) -> str:
     return re.sub(r"[\s_–-]", "", name.lower())
 
 
-def _read_parameters(kind: type[RiskMeasure]) -> dict[str, bool]:
+@functools.cache
+def _parameters(kind: type) -> dict[str, bool]:
     """Return the names of a measure's parameters, in order, and whether each is required."""
     parameters = inspect.signature(kind).parameters
     return {name: each.default is each.empty for name, each in parameters.items()}
-
-
-_parameters: Callable[[type[RiskMeasure]], dict[str, bool]] = functools.cache(_read_parameters)
 
 
 def _usage(kind: type[RiskMeasure]) -> str:
     """Return how a measure is written, such as ``mean-semideviation:WEIGHT[,ORDER]``."""
     usage = _NAMES[kind][0]
     separator = ":"
-    for name, required in _parameters(kind).items():
+    for name, required in _parameters(cast(type, kind)).items():
         part = separator + name.upper()
         usage += part if required else f"[{part}]"
         separator = ","

@@ -96,7 +96,7 @@ def test_one_state_that_nature_can_nearly_keep_from_ending(kind, gap):
     sign = 1 if kind == "optimist" else -1
     waiting = MDP.from_outcomes(0, 0, 0, [0.1, 0.9], sign, [True, False])
     mdp, measure = near_critical(kind, waiting, gap)
-    found = rsmdp.solve_total(mdp, measure, strict=False)
+    found = rsmdp.solve_total(mdp, measure, tol=1e-10, strict=False)
     assert_encloses(found, exact_totals(mdp, measure, kind == "optimist"))
     assert found.upper[0] - found.lower[0] <= (1e-10 + 1e-14 / gap) * abs(found.value[0])
     assert found.converged or gap < 1e-10
