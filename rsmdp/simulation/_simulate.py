@@ -201,7 +201,7 @@ def _run_episodes(
     running = _Running(result, draw_starts(random.random(count)))
 
     for time in range(steps):
-        going_on = run.going_on(time, running.states)
+        going_on = run.going_on(time, running.states, running.accumulated)
         if going_on is not None and not going_on.all():
             running.end(~going_on, time)
         if not running:

@@ -162,7 +162,6 @@ def test_a_warm_start_saves_sweeps():
         ({"horizon": 10**12}, "the limit for 3 states"),
         ({"horizon": 2, "terminal_reward": [1]}, "terminal_reward has shape"),
         ({"total": True, "discount": 0.9}, "cannot be combined"),
-        ({"static": True}, "needs a horizon or a discount"),
     ],
 )
 def test_bad_options(options, message):

@@ -129,31 +129,17 @@ class Augmented:
         problem, (cells, levels, rows) = self.problem, found.switches
         # Half way between lattice points, the rounding of a running sum changes nothing.
         levels = levels + threshold - (0.5 if self.lattice else 0.0)
-        actions, place = problem.actions(found.rows), np.divmod(cells, problem.mdp.n_states)
         _, low, high = self._ranges(len(found.rows), 0.0, 0.0)
-        passed = levels <= low[place]
-        last = passed & ~np.append(passed[1:] & (cells[1:] == cells[:-1]), False)
-        actions[place[0][last], place[1][last]] = problem.table.row_action[rows[last]]
-        kept = ~passed & (levels <= high[place])
-        if not kept.any():
-            return problem.policy(actions)
-        return StaticPolicy(
-            actions=actions,
-            horizon=problem.horizon,
-            discount=problem.discount,
-            switch_cell=cells[kept],
-            switch_level=levels[kept] * self.unit,
-            switch_action=problem.table.row_action[rows[kept]],
-        )
+        low *= self.unit
+        high *= self.unit
+        actions = problem.actions(found.rows)
+        after = problem.table.row_action[rows]
+        return problem.plan_within((low, high), actions, cells, levels * self.unit, after)
 
     def _ranges(self, steps: int, least: float, most: float) -> tuple[Floats, Floats, Floats]:
         """Return each time's discount, and the range of y by time and state, given that at 0."""
-        problem, shape = self.problem, (steps + 1, self.problem.table.n_states)
-        weights = np.array([problem.discount**time for time in range(steps + 1)])
-        low, high = np.full(shape, np.inf), np.full(shape, -np.inf)
-        low[0, problem.start.successor], high[0, problem.start.successor] = least, most
-        _reach(self._arrays, weights, low, high)
-        return weights, low, high
+        weights = np.array([self.problem.discount**time for time in range(steps + 1)])
+        return weights, *_ranges_from(self._arrays, self.problem, weights, least, most)
 
     def _drift(self, knots: Floats, window: tuple[float, float]) -> float:
         """Bound what rounding the knots, and the policy's running sum, does to one step."""
@@ -190,6 +176,23 @@ class Augmented:
         x, v, levels, chosen = map(np.concatenate, zip(*ordered, strict=True))
         states = np.repeat(np.arange(size), counts[1])
         return (pointers(counts[0]), x, v, errors), (states, levels, chosen)
+
+
+def reward_ranges(problem: StaticProblem, weights: Floats) -> tuple[Floats, Floats]:
+    """Return the least and the most reward so far, by time and state, given each time's weight."""
+    return _ranges_from(_arrays(problem.table, problem.table.rewards()), problem, weights, 0, 0)
+
+
+def _ranges_from(
+    table: _Arrays, problem: StaticProblem, weights: Floats, least: float, most: float
+) -> tuple[Floats, Floats]:
+    shape = (len(weights), problem.table.n_states)
+    low = np.full(shape, np.inf)
+    high = np.full(shape, -np.inf)
+    low[0, problem.start.successor] = least
+    high[0, problem.start.successor] = most
+    _reach(table, weights, low, high)
+    return low, high
 
 
 def _arrays(table: Table, rewards: Floats) -> _Arrays:

@@ -1,15 +1,16 @@
 """The episodes of a policy on a model, which are simulated or enumerated."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from rsmdp._core import Bools, Floats, Graph, Ints, check_count, gather_ranges, internals, owners
+from rsmdp._core import Bools, Floats, Graph, Ints, check_count, gather_ranges, owners
 from rsmdp._labels import PerState, state_values
 from rsmdp.model import MDP, following, names_of, table_of, with_sink
 from rsmdp.policies import Policy, StaticPolicy, available_rows
+from rsmdp.solvers.criteria.static._ending import Ending, graph_until_termination, paying_outcomes
 
 MAX_EPISODE_STEPS = 10**7
 # Without a horizon, episodes are cut once the discount has shrunk the rewards by this factor.
@@ -61,15 +62,21 @@ class Episodes:
             )
             if steps <= MAX_EPISODE_STEPS:
                 return steps
+        if self.ending is not None:  # `going_on` notices an episode that will never end.
+            return MAX_EPISODE_STEPS
         if self.policy is not None or not self._surely_ends():
-            raise ValueError(
-                f"with discount {self.discount!r} and no horizon, episodes run until they "
-                "terminate, but under this policy some may never. Pass a horizon, or a discount "
-                "further below 1"
-            )
+            raise self._endless()
         return MAX_EPISODE_STEPS
 
-    def going_on(self, time: int, states: Ints) -> Bools | None:
+    @cached_property
+    def ending(self) -> Ending | None:
+        """For a policy with time or memory whose episodes nothing cuts off, when they are over."""
+        policy = self.policy
+        if policy is None or policy.horizon is not None or self.horizon is not None:
+            return None
+        return Ending(self.mdp, policy) if self.discount == 1 else None
+
+    def going_on(self, time: int, states: Ints, accumulated: Floats) -> Bools | None:
         """Mark the episodes that must take another step; None means all of them."""
         covered = np.inf
         if self.policy is not None and self.policy.horizon is not None:
@@ -82,7 +89,22 @@ class Episodes:
                 f"horizon is {self.horizon:,}, but the policy covers only {covered:,} steps and "
                 "some episodes go on. Leave the horizon out, or solve for a longer one"
             )
+        if self.ending is not None and self.has_last_rule(time):
+            if self.ending.never_end(states, accumulated).any():
+                raise self._endless()
+            going &= ~self.ending.at_rest(states, accumulated)
         return going
+
+    def has_last_rule(self, time: int) -> bool:
+        """Whether the policy no longer changes with time."""
+        return self.policy is None or time >= len(self.policy.rules) - 1
+
+    def _endless(self) -> ValueError:
+        return ValueError(
+            f"with discount {self.discount!r} and no horizon, episodes run until they "
+            "terminate, but under this policy some may never. Pass a horizon, or a discount "
+            "further below 1"
+        )
 
     def rows(self, time: int, states: Ints, accumulated: Floats) -> tuple[MDP, Ints]:
         """Return a model for this time, and the row of it that the policy takes in each state."""
@@ -98,16 +120,13 @@ class Episodes:
 
     @cached_property
     def _graph(self) -> Graph:
-        """The graph in which a terminating outcome leads nowhere new."""
-        table = table_of(self.mdp)
-        successor = np.where(table.terminations(), table.sources(), table.successor)
-        return Graph(replace(table, successor=successor))
+        return graph_until_termination(self.mdp)
 
     @cached_property
     def _at_rest(self) -> Bools:
         """The states from which neither a reward nor termination can follow."""
         table = table_of(self.mdp)
-        return ~self._graph.reaches(self._has(_pays(self.mdp) | table.terminations()))
+        return ~self._graph.reaches(self._has(paying_outcomes(self.mdp) | table.terminations()))
 
     def _surely_ends(self) -> bool:
         may_end = self._graph.reaches(self._has(table_of(self.mdp).terminations()) | self._at_rest)
@@ -115,14 +134,6 @@ class Episodes:
 
     def _has(self, outcomes: Bools) -> Bools:
         return np.logical_or.reduceat(outcomes, table_of(self.mdp).outcome_ptr[:-1])
-
-
-def _pays(mdp: MDP) -> Bools:
-    """Mark the outcomes that have a reward or a further cost."""
-    pays = table_of(mdp).rewards() != 0
-    for cost in internals(mdp).costs.values():
-        pays |= cost != 0
-    return pays
 
 
 def reachable_states(graph: Graph, starts: Ints, alive: Bools | None = None) -> Bools:
@@ -137,7 +148,7 @@ def episode_length(mdp: MDP) -> int | None:
     """Return the most steps until any episode has ended or come to rest, or None if unbounded."""
     table = table_of(mdp)
     graph = Graph(with_sink(table))
-    may_pay = np.logical_or.reduceat(_pays(mdp), table.outcome_ptr[:-1])
+    may_pay = np.logical_or.reduceat(paying_outcomes(mdp), table.outcome_ptr[:-1])
     active = graph.reaches(graph.table.padded(may_pay))
     starts = np.flatnonzero(mdp.initial)
 

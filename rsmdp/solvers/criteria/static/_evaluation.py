@@ -19,11 +19,14 @@ from rsmdp.solvers.criteria.static._entropic import planned_steps
 from rsmdp.solvers.criteria.static._episodes import Episodes
 from rsmdp.solvers.criteria.static._paths import follow_paths
 from rsmdp.solvers.criteria.static._problem import ROUNDED_TOL, StaticOptimum, StaticProblem
+from rsmdp.solvers.criteria.static.termination import value_until_termination
 from rsmdp.solvers.operators import aversion_of
 
 
 def value_of_plan(problem: StaticProblem, policy: Policy, measure: RiskMeasure) -> StaticOptimum:
     """Enclose the value by a recursion where the measure has one, and else by following paths."""
+    if problem.is_until_termination:
+        return value_until_termination(problem, policy, measure)
     aversion = aversion_of(measure)
     if aversion is not None and policy.memory is None:
         return _by_recursion(problem, policy, aversion)

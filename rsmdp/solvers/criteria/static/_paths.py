@@ -5,12 +5,13 @@ while there are at most ``max_atoms`` such pairs. Beyond that, nearby ones merge
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import EPS, Floats, Ints, internals
+from rsmdp._core import EPS, Bools, Floats, Ints, internals
 from rsmdp.model import MDP, table_of
 from rsmdp.solutions import ReturnDistribution
 from rsmdp.solvers.criteria.static._atoms import (
@@ -71,14 +72,58 @@ def expected_sums(run: Episodes) -> tuple[dict[str | None, float], float]:
     return paths.sums, float(paths.atoms[:, DOUBT].sum())
 
 
-def _followed(
-    run: Episodes, max_atoms: int, most_error: float, with_sums: bool = False
-) -> "_Paths":
+class Unfinished(NamedTuple):
+    """Groups of paths after ``time`` steps, with their mean, least and greatest reward so far.
+
+    Attributes:
+        states: Where each group is; negative if it has ended.
+        is_endless: Whether it never will.
+        is_in_doubt: Whether merging may have changed an action.
+    """
+
+    time: int
+    states: Ints
+    at: Floats
+    low: Floats
+    high: Floats
+    mass: Floats
+    is_endless: Bools
+    is_in_doubt: bool
+
+
+def follow_towards_the_end(run: Episodes, left_overs: Sequence[float]) -> Iterator[Unfinished]:
+    """Yield the paths each time that less than the next of these masses may still end."""
+    ending = run.ending
+    assert ending is not None
+    _check_discount(run)
+    paths = _Paths(run, USUAL_ATOMS)
+    aside: list[tuple[Ints, Floats]] = []
+    for left_over in left_overs:
+        paths.left_over = left_over
+        is_going = True
+        while is_going and paths.time < run.steps():
+            if run.has_last_rule(paths.time):
+                is_endless = ending.never_end(paths.states, paths.atoms[:, AT])
+                aside.extend(paths.take_out(is_endless & (paths.states != ENDED)))
+            is_going = paths.step()
+        states, atoms = map(np.concatenate, zip((paths.states, paths.atoms), *aside, strict=True))
+        is_endless = np.arange(len(states)) >= len(paths.states)
+        columns = atoms[:, [AT, LOW, HIGH, MASS]].T
+        yield Unfinished(paths.time, states, *columns, is_endless, bool(atoms[:, DOUBT].any()))
+
+
+def _check_discount(run: Episodes) -> None:
     if run.memory is not None and run.memory.discount != run.discount:
         raise ValueError(
             f"discount is {run.discount}, but the policy acts on the reward accumulated with "
             f"discount {run.memory.discount}. Leave the discount out, or use simulate"
         )
+
+
+def _followed(
+    run: Episodes, max_atoms: int, most_error: float, with_sums: bool = False
+) -> "_Paths":
+    _check_discount(run)
     paths, steps = _Paths(run, max_atoms), run.steps()
     if with_sums:
         paths.sums = dict.fromkeys([None, *internals(run.mdp).costs], 0.0)
@@ -102,6 +147,7 @@ class _Paths:
         grid: Atoms merge if they round to the same multiple of this; 0 while all have room.
         size: The largest accumulated reward so far, which sets the rounding level.
         slip: How far a plan that rounds its rewards has moved any return.
+        left_over: With no horizon and no discount, the mass that is not followed further.
         sums: The expected sums that are asked for, by name; the reward's name is None.
     """
 
@@ -118,6 +164,7 @@ class _Paths:
         self.grid = 0.0
         self.size = 0.0
         self.slip = 0.0
+        self.left_over = _LEFT_OVER
         self.sums: dict[str | None, float] = {}
 
     def step(self) -> bool:
@@ -135,10 +182,19 @@ class _Paths:
         self.time += 1
         return True
 
+    def take_out(self, marked: Bools) -> list[tuple[Ints, Floats]]:
+        """Stop following these atoms. Return their states and themselves, if there are any."""
+        if not marked.any():
+            return []
+        taken = self.states[marked], self.atoms[marked]
+        self.states = self.states[~marked]
+        self.atoms = self.atoms[~marked]
+        return [taken]
+
     def _end_those_at_rest(self) -> Ints:
         """Return the atoms that go on."""
         live = np.flatnonzero(self.states != ENDED)
-        going = self.run.going_on(self.time, self.states[live])
+        going = self.run.going_on(self.time, self.states[live], self.atoms[live, AT])
         if going is None:
             return live
         self.states[live[~going]] = ENDED
@@ -216,5 +272,6 @@ class _Paths:
     def _rest_is_negligible(self, live: Ints) -> bool:
         run = self.run
         if run.discount == 1:
-            return run.horizon is None and self.atoms[live, MASS].sum() < _LEFT_OVER
+            is_settled = run.horizon is None and run.has_last_rule(self.time)
+            return is_settled and self.atoms[live, MASS].sum() < self.left_over
         return run.terminal_reward is None and self._still_to_come() < self.grid / 100

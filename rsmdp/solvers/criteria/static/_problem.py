@@ -151,3 +151,31 @@ class StaticProblem:
             changes = np.flatnonzero((actions[1:] != actions[:-1]).any(axis=1))
             actions = actions[: changes.max(initial=-1) + 2].copy()
         return StaticPolicy(actions=actions, horizon=self.horizon, discount=self.discount)
+
+    def plan_within(
+        self, reach: tuple[Floats, Floats], actions: Ints, cells: Ints, levels: Floats, after: Ints
+    ) -> StaticPolicy:
+        """Return the plan with those of these switches that the reward so far can reach.
+
+        Args:
+            reach: The least and the most reward so far, by time and state.
+            actions: By time and state, below the first switch. This array is changed.
+            cells: For each switch, as in `StaticPolicy`.
+            levels: Likewise.
+            after: The action from each switch up.
+        """
+        times, states = np.divmod(cells, self.mdp.n_states)
+        passed = levels <= reach[0][times, states]
+        is_last = passed & ~np.append(passed[1:] & (cells[1:] == cells[:-1]), False)
+        actions[times[is_last], states[is_last]] = after[is_last]
+        kept = ~passed & (levels <= reach[1][times, states])
+        if not kept.any():
+            return self.policy(actions)
+        return StaticPolicy(
+            actions=actions,
+            horizon=self.horizon,
+            discount=self.discount,
+            switch_cell=cells[kept],
+            switch_level=levels[kept],
+            switch_action=after[kept],
+        )

@@ -1,7 +1,8 @@
 """Value-at-risk of the whole return: the greatest return that is missed rarely enough.
 
 For each candidate, one pass finds the least chance of falling short of it. That chance rises with
-the candidate, so bisection finds the last one within the tail.
+the candidate, so bisection finds the last one within the tail. That is for a graph of all the
+sums that can occur; where there are too many, `_quantile_grid` takes over.
 """
 
 from bisect import bisect_left
@@ -9,26 +10,29 @@ from bisect import bisect_left
 import numpy as np
 
 from rsmdp._core import EPS, Bounded, Ints
-from rsmdp.measures import Expectation, edge_slack
-from rsmdp.solvers.criteria.static._nested import solve_nested
+from rsmdp.measures import edge_slack
 from rsmdp.solvers.criteria.static._problem import StaticOptimum, StaticProblem
-from rsmdp.solvers.criteria.static._unrolled import Unrolled, unrollings
+from rsmdp.solvers.criteria.static._quantile_grid import solve_quantile_on_grid
+from rsmdp.solvers.criteria.static._unrolled import Unrolled, exact_graph, unrollings
 
 # The mean gets this weight beside the chance, relative to the tail, so that it only breaks ties.
 _TIE_BREAK = 1e-10
+# A larger graph than this is slower than a grid, which holds only two times at once.
+_MOST_EDGES = 5e6
 
 
 def solve_quantile(problem: StaticProblem, tail: float, resolution: int | None) -> StaticOptimum:
     """Maximise the value-at-risk of the whole return."""
-    if problem.horizon == 0:
-        return solve_nested(problem, Expectation(), progress=False)
+    if resolution is not None:
+        graph: Unrolled | None = next(unrollings(problem, resolution))
+    else:
+        graph = exact_graph(problem, _MOST_EDGES)
+    if graph is None:
+        return solve_quantile_on_grid(problem, tail)
 
-    for graph in unrollings(problem, resolution):
-        value, rows = _best_quantile(graph, tail + edge_slack(tail))
-        error = graph.error + 4 * EPS * abs(value)
-        found = Bounded(value, value - error, value + error)
-        if graph.tolerance.is_met(found):
-            break
+    value, rows = _best_quantile(graph, tail + edge_slack(tail))
+    error = graph.error + 4 * EPS * abs(value)
+    found = Bounded(value, value - error, value + error)
     policy = graph.policy(rows)
     return StaticOptimum(found, policy, graph.tolerance, graph.is_exact, graph.rounding_advice)
 

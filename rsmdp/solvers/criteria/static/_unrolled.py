@@ -202,13 +202,15 @@ def _planned_steps(problem: StaticProblem) -> int:
     return problem.steps_until(tol * (1 - problem.discount) * _UNPLANNED_SHARE)
 
 
-def exact_graph(problem: StaticProblem) -> Unrolled | None:
+def exact_graph(problem: StaticProblem, most_edges: float = MAX_EDGES) -> Unrolled | None:
+    """Return the graph on which nothing is rounded, if it has at most so many edges."""
     if problem.horizon is None:
         return None
     lattice = find_lattice(problem) if problem.table.largest_reward else None
     step = lattice.step if lattice else power_of_two(_finest_step(problem))
-    fits = _edges_at(problem, problem.horizon, step) <= MAX_EDGES
-    most_edges = MAX_EDGES if fits else _TRIAL_EDGES
+    fits = _edges_at(problem, problem.horizon, step) <= most_edges
+    if not fits:
+        most_edges = min(most_edges, _TRIAL_EDGES)
     return _unroll(problem, problem.horizon, step, most_edges, is_lattice=lattice is not None)
 
 

@@ -43,6 +43,7 @@ class Pass(NamedTuple):
         n_levels: The number of levels that were solved.
         work: The number of outcomes that were visited.
         room: How many times finer a grid would still fit in memory.
+        is_cut_short: Whether the upper bound is that of the thresholds beyond the levels.
     """
 
     lower: float
@@ -52,3 +53,4 @@ class Pass(NamedTuple):
     n_levels: int
     work: float
     room: float
+    is_cut_short: bool

@@ -111,6 +111,7 @@ class OneWay:
 
         bounds = at_edge[None]
         reading = self._read(bounds, ceilings, grid)
+        gap_left = math.inf
         for indices in sweep.chunks(min(most_levels, _MOST_LEVELS)):
             utility = self._goal.utility(self._level(indices))
             bounds = np.vstack([bounds, sweep.solve(utility, precision)])
@@ -134,6 +135,7 @@ class OneWay:
             n_levels=n_levels,
             work=sweep.work * needed / n_levels,
             room=min(MAX_GRID_BYTES / sweep.window.values.nbytes, _MOST_LEVELS / 2 / needed),
+            is_cut_short=reading.beyond > reading.upper or gap_left == math.inf,
         )
 
     def _level(self, indices: Ints) -> Floats:

@@ -120,19 +120,19 @@ class _Search:
         has_room = found.room > 2 and found.work < MAX_WORK / 4
         if self._resolution is not None:
             has_room &= 2 * found.n_levels < self._resolution
+        # The gap is in proportion to the step, unless the window is to blame.
         if grid.is_exact:
             has_stalled = before is not None and before[0].is_exact and gap > before[1] / 2
-            if has_room and (gap == math.inf or not has_stalled) and self._route.widen():
-                return grid
-            self.is_at_rounding = has_room
-            return None
-
-        # The gap is in proportion to the step, unless the window is to blame.
-        expected = math.inf if before is None else before[1] * grid.step / before[0].step
-        is_too_narrow = gap == math.inf or gap > 2 * expected
-        if is_too_narrow and has_room and self._route.widen():
-            self._last = grid, math.inf
+            is_too_narrow = not has_stalled
+        else:
+            is_too_narrow = before is not None and gap > 2 * before[1] * grid.step / before[0].step
+        if (is_too_narrow or found.is_cut_short) and has_room and self._route.widen():
+            if found.is_cut_short or not grid.is_exact:
+                self._last = grid, math.inf
             return grid
+        if grid.is_exact:
+            self.is_at_rounding = has_room and not found.is_cut_short
+            return None
         return self._finer(grid, found)
 
     def _wanted(self) -> float:

@@ -83,6 +83,7 @@ class TwoWay:
             n_levels=len(levels),
             work=work,
             room=fitting / len(levels),
+            is_cut_short=reading.beyond > reading.upper or gap_left == math.inf,
         )
 
     def _ends(self) -> tuple[float, float]:

@@ -1,0 +1,361 @@
+"""Value-at-risk on a grid, by one backward pass for all thresholds at once.
+
+With y the reward so far less the threshold, the least chance of falling short is
+
+    F_t(s, y) = min over actions of E[F_{t+1}(s′, y + discount^t · r)].
+
+Rewards are rounded down to the grid. F falls as y rises, so the plan does at least as well on the
+true rewards; and no plan does better by more than all the roundings together. Under a discount
+later rewards span less, and so get a finer grid. Only two times are held at once.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rsmdp._core import EPS, Bounded, Floats, Ints, Table, kernel, pointers
+from rsmdp.policies import StaticPolicy
+from rsmdp.solvers.criteria._convergence import Tolerance
+from rsmdp.solvers.criteria.static._augmented import reward_ranges
+from rsmdp.solvers.criteria.static._entropic import entropic_pass
+from rsmdp.solvers.criteria.static._memory_budget import (
+    MAX_BYTES,
+    MAX_SWITCHES,
+    find_lattice,
+    longest_plan,
+)
+from rsmdp.solvers.criteria.static._problem import (
+    ROUNDED_TOL,
+    TAIL_SLACK,
+    StaticOptimum,
+    StaticProblem,
+)
+
+# Outcomes times grid points, at about a nanosecond each: for a first pass; for one that gets closer
+# than is required; for one that is exact; and at most.
+_FIRST_WORK = 1e6
+_CHEAP_WORK = 5e7
+_EXACT_WORK = 1e10
+_MOST_WORK = 1e11
+# Two chances and a row, for each grid point of one time.
+_BYTES_PER_POINT = 24
+# A pass aims at this share of the gap that it needs, and divides the gap by at most this.
+_AIM = 0.8
+_STRIDE = 64.0
+_MOST_PASSES = 30
+# The steps that are not planned may take this share of the gap that is required.
+_UNPLANNED_SHARE = 1 / 16
+
+
+class _Layer(NamedTuple):
+    """The chances at one time. State ``s`` has the levels from ``first[s]`` on, at ``ptr[s]``.
+
+    Below them the threshold is surely missed. Above them the risk-neutral plan surely meets it.
+    """
+
+    first: Ints
+    ptr: Ints
+    chances: Floats
+
+
+class _Switches(NamedTuple):
+    """From the value ``y`` up, the plan takes a ``row`` in a ``cell``: a time with a state."""
+
+    cell: Ints
+    y: Floats
+    row: Ints
+
+
+def solve_quantile_on_grid(problem: StaticProblem, tail: float) -> StaticOptimum:
+    """Refine the grid until the bounds are as close as is required, and further as is cheap."""
+    tolerance = Tolerance(ROUNDED_TOL, problem.scale or problem.table.largest_reward)
+    if problem.tol:
+        tolerance = problem.tolerance
+    search = _Search(problem, tail, _planned_steps(problem, tolerance))
+    step = max(search.work_at(1.0) / _FIRST_WORK, search.least_step())
+    search.run(step)
+    for _ in range(_MOST_PASSES):
+        gap = search.upper - search.lower
+        nearest_zero = max(search.lower, -search.upper, 0.0)
+        if gap <= problem.allowed(nearest_zero) or search.is_exact:
+            break
+        needed = step * _AIM * max(tolerance.allowed(nearest_zero) / gap, 1 / _STRIDE)
+        cheap = search.work_at(1.0) / _CHEAP_WORK
+        is_met = tolerance.is_met(search.found)
+        finer = max(cheap if is_met else min(needed, cheap), search.least_step())
+        if finer > step * (0.5 if is_met else _AIM) and not search.can_be_exact():
+            break
+        step = finer
+        search.run(step)
+
+    advice = f"Returns are rounded to multiples of {step:.2g}, the finest that fit. Raise tol."
+    return StaticOptimum(search.found, search.policy, tolerance, search.is_exact, advice)
+
+
+def _planned_steps(problem: StaticProblem, tolerance: Tolerance) -> int:
+    """Return the time after which the rewards matter little, or else the horizon."""
+    steps = problem.horizon or 0
+    if problem.discount < 1:
+        gap = _UNPLANNED_SHARE * float(tolerance.allowed(0.0))
+        enough = replace(problem, horizon=None).steps_until(gap / problem.span)
+        steps = min(enough, problem.horizon or enough)
+    longest = longest_plan(problem)
+    if steps > longest:
+        raise ValueError(
+            f"value-at-risk needs a plan of {steps:,} steps here, but the limit for "
+            f"{problem.mdp.n_states:,} states is {longest:,}. horizon={longest} would fit"
+        )
+    return steps
+
+
+class _Search:
+    """The best bounds so far, which are also the thresholds that may still be optimal.
+
+    Attributes:
+        policy: The plan that earns ``lower``.
+        is_exact: Whether the last pass was on the lattice of the rewards.
+    """
+
+    policy: StaticPolicy
+
+    def __init__(self, problem: StaticProblem, tail: float, steps: int) -> None:
+        self._problem = problem
+        self._table = problem.table
+        self._tail = tail
+        self._steps = steps
+        self._lattice = find_lattice(problem)
+        self._neutral = entropic_pass(problem, 0.0, steps).rows
+        self._weights = problem.discount ** np.arange(steps + 1.0)
+        self._least, self._most = reward_ranges(problem, self._weights)
+        self._worst, self._best = self._returns_to_come()
+        # Points go as the reward to come over the step, so these steps need the fewest.
+        halvings = np.floor(-np.log2(np.maximum(self._weights, EPS)) / 2)
+        self._shares = 0.5**halvings
+
+        starts = problem.start.successor
+        self.lower = float(self._worst[0, starts].min())
+        self.upper = float(self._best[0, starts].max())
+        self.is_exact = False
+        self._has_plan = False
+
+    @property
+    def found(self) -> Bounded[float]:
+        slop = 1024 * EPS * max(abs(self.lower), abs(self.upper), self._problem.tolerance.unit)
+        return Bounded((self.lower + self.upper) / 2, self.lower - slop, self.upper + slop)
+
+    def _returns_to_come(self) -> tuple[Floats, Floats]:
+        """Return by time and state the risk-neutral plan's worst return, and any plan's best."""
+        problem, table = self._problem, self._table
+        shape = (self._steps + 1, table.n_states)
+        worst, best = np.zeros(shape), np.zeros(shape)
+        if self._steps != problem.horizon:
+            length = self._weights[-1] / (1 - problem.discount)
+            worst[-1] = length * min(table.reward_range[0], 0)
+            best[-1] = length * max(table.reward_range[1], 0)
+        rewards = table.rewards()
+        for time in reversed(range(self._steps)):
+            paid = self._weights[time] * rewards
+            by_row = np.minimum.reduceat(
+                paid + worst[time + 1, table.successor], table.row_ptr[:-1]
+            )
+            worst[time] = by_row[self._neutral[time]]
+            outcomes = paid + best[time + 1, table.successor]
+            best[time] = np.maximum.reduceat(outcomes, table.outcome_ptr[:-1])
+        return worst, best
+
+    def _widths(self) -> Floats:
+        """Return the span of y that needs a grid, by time and state, in that time's steps at 1."""
+        low = np.maximum(self._least - self.upper, -self._best)
+        high = np.minimum(self._most - self.lower, -self._worst)
+        return np.maximum(high - low, 0)[:-1] / self._shares[:-1, None]
+
+    def work_at(self, step: float) -> float:
+        """Estimate the work of a pass whose first step is this."""
+        return float(self._widths().sum(axis=0) @ np.diff(self._table.outcome_ptr)) / step
+
+    def least_step(self) -> float:
+        """Return the finest first step that time, memory and float64 allow."""
+        by_memory = self._widths().sum(axis=1).max() * _BYTES_PER_POINT / (MAX_BYTES / 2)
+        size = max(abs(self.lower), abs(self.upper), self._problem.tolerance.unit)
+        by_digits = 4096 * EPS * size / self._shares[-1]
+        return float(max(self.work_at(1.0) / _MOST_WORK, by_memory, by_digits))
+
+    def can_be_exact(self) -> bool:
+        """Whether the rewards have a lattice, and a pass on it is affordable."""
+        if self._lattice is None or self._lattice.step < self.least_step():
+            return False
+        return self.work_at(self._lattice.step) <= _EXACT_WORK
+
+    def run(self, step: float) -> None:
+        """Make a pass whose first step is this, or else the lattice's, and tighten the bounds."""
+        if self._lattice is not None:
+            is_narrowed = self._has_plan and self.can_be_exact()
+            self.is_exact = is_narrowed or step <= self._lattice.step
+            step = self._lattice.step if self.is_exact else step
+        steps = step * self._shares
+        unplanned = float((self._best[-1] - self._worst[-1]).max())
+        most_error = float(steps.sum() + steps[-1]) + unplanned
+        lowest = math.floor(-self.upper / step)
+        highest = math.ceil((most_error - self.lower) / step)
+        passed = self._backward(steps, lowest * step, highest * step)
+        if passed is None:
+            self.is_exact = False
+            return
+
+        later, rows, switches, rounded = passed
+        start = self._problem.start
+        now = _empty_layer(np.array([lowest]), np.array([highest + 1]))
+        no_shifts = np.zeros(start.n_outcomes, np.int64)
+        _choose(start, no_shifts, 1, later, now, np.zeros(1, np.int32))
+        level = lowest + int(np.argmax(now.chances <= self._tail * (1 + TAIL_SLACK)))
+        threshold = -level * step
+        error = 0.0 if self.is_exact else step + rounded + unplanned + steps[-1]
+        self.upper = min(self.upper, threshold + error)
+        if threshold >= self.lower or not self._has_plan:
+            self.lower = threshold
+            self.policy = self._plan(rows, switches, threshold, step)
+            self._has_plan = True
+        self.upper = max(self.upper, self.lower)
+
+    def _backward(
+        self, steps: Floats, lowest: float, highest: float
+    ) -> tuple[_Layer, Ints, _Switches, float] | None:
+        """Return the chances at time 0, the rows below the switches, those, and the rounding.
+
+        Returns None if the switches do not fit in memory.
+        """
+        table = self._table
+        rewards = table.rewards()
+        # Rounding down takes y below its true range, by less than two steps at each time.
+        margins = 2 * np.cumsum(steps)
+        nudge = 0.25 if self.is_exact else 0.0  # Sums on a lattice have only rounding errors.
+        first = np.ceil(-self._worst[-1] / steps[-1] - nudge).astype(np.int64)
+        later = _empty_layer(first, first)
+        rows = self._neutral.copy()
+        switches = []
+        n_switches = 0
+        rounded = 0.0
+        for time in reversed(range(self._steps)):
+            low = np.maximum(self._least[time] + lowest - margins[time], -self._best[time])
+            high = np.minimum(self._most[time] + highest, -self._worst[time])
+            cells = np.floor(np.array([low, high]) / steps[time] + 0.5 * self.is_exact)
+            first, last = cells.clip(-(2.0**52), 2.0**52).astype(np.int64)
+            now = _empty_layer(first, last + 1)
+
+            multiples = self._weights[time] * rewards / steps[time + 1]
+            shifts = np.floor(multiples + nudge)
+            rounded += float((multiples - shifts).max()) * steps[time + 1]
+            ratio = round(steps[time] / steps[time + 1])
+            whole_shifts = shifts.clip(-(2.0**61), 2.0**61).astype(np.int64)
+            chosen = _choose(table, whole_shifts, ratio, later, now, self._neutral[time])
+            state, level, row = _switches_of(now, chosen, rows[time])
+            y = np.minimum(level * steps[time], -self._worst[time, state])
+            switches.append((time * self._problem.mdp.n_states + state, y, row))
+            n_switches += len(state)
+            if n_switches > MAX_SWITCHES:
+                return None
+            later = now
+            self._problem.monitor.add(1, self.upper - self.lower)
+        joined = (np.concatenate(parts) for parts in zip(*reversed(switches), strict=True))
+        return later, rows, _Switches(*joined), rounded
+
+    def _plan(self, rows: Ints, switches: _Switches, threshold: float, step: float) -> StaticPolicy:
+        """Return the plan for one threshold, with only the switches that it can reach."""
+        problem = self._problem
+        # A sum that rounding has left just short of a level counts as on it.
+        early = 512 * EPS * max(abs(threshold), problem.tolerance.unit)
+        levels = switches.y + threshold - (step / 2 if self.is_exact else early)
+        actions = problem.actions(rows)
+        if problem.horizon is not None and self._steps < problem.horizon:
+            actions = np.vstack([actions, problem.actions(self._neutral[:1])])
+        actions_after = self._table.row_action[switches.row]
+        reach = self._least, self._most
+        return problem.plan_within(reach, actions, switches.cell, levels, actions_after)
+
+
+def _empty_layer(first: Ints, stop: Ints) -> _Layer:
+    ptr = pointers(np.maximum(stop - first, 0))
+    return _Layer(first, ptr, np.empty(ptr[-1]))
+
+
+def _choose(table: Table, shifts: Ints, ratio: int, later: _Layer, now: _Layer, rows: Ints) -> Ints:
+    """Fill in the chances ``now``, and return the best row at each of its points."""
+    chosen = np.empty(len(now.chances), np.int32)
+    spare = np.empty(np.diff(now.ptr).max())
+    arrays = table.state_ptr, table.row_ptr, table.successor, table.probability
+    tie = 1 - 2 * EPS * (table.longest_row + 2)
+    _back_up(arrays, shifts, ratio, later, now, rows, tie, chosen, spare)
+    return chosen
+
+
+def _switches_of(layer: _Layer, chosen: Ints, rows: Ints) -> tuple[Ints, Ints, Ints]:
+    """Return the state, the level and the row of each switch.
+
+    ``rows`` holds the risk-neutral rows, which apply above the layer. It receives those below.
+    """
+    states = np.flatnonzero(np.diff(layer.ptr))
+    padded = np.insert(chosen, layer.ptr[states + 1], rows[states])
+    starts = layer.ptr[states] + np.arange(len(states))
+    rows[states] = padded[starts]
+    differs = np.diff(padded, prepend=-1) != 0
+    differs[starts] = False
+    places = np.flatnonzero(differs)
+    owner = np.searchsorted(starts, places, "right") - 1
+    return states[owner], layer.first[states[owner]] + places - starts[owner], padded[places]
+
+
+@kernel
+def _add_outcome(chances: Floats, later: Floats, base: int, ratio: int, probability: float) -> None:
+    """Point ``i`` leads to ``later[base + ratio * i]``; before those it misses, after it meets."""
+    missing = min(max(-(base // ratio), 0), len(chances))
+    undecided = min(max(-((base - len(later)) // ratio), 0), len(chances))
+    for i in range(np.uint32(missing)):
+        chances[i] += probability
+    if missing == undecided:
+        return
+    targets = chances[missing:undecided]
+    sources = later[base + ratio * missing :]
+    if ratio == 1:  # This loop can use vector instructions.
+        for i in range(len(targets)):
+            targets[i] += probability * sources[i]
+    else:
+        for i in range(len(targets)):
+            targets[i] += probability * sources[ratio * i]
+
+
+@kernel
+def _back_up(
+    table: tuple[Ints, Ints, Ints, Floats],
+    shifts: Ints,
+    ratio: int,
+    later: _Layer,
+    now: _Layer,
+    rows: Ints,
+    tie: float,
+    chosen: Ints,
+    spare: Floats,
+) -> None:
+    """Another row than that in ``rows`` is chosen only if its chance is below the share ``tie``."""
+    state_ptr, row_ptr, successor, probability = table
+    for state in range(len(rows)):
+        least = now.chances[now.ptr[state] : now.ptr[state + 1]]
+        if not len(least):
+            continue
+        best = chosen[now.ptr[state] : now.ptr[state + 1]]
+        chances = spare[: len(least)]
+        first = state_ptr[state]
+        count = state_ptr[state + 1] - first
+        for turn in range(count):
+            row = first + (rows[state] - first + turn) % count
+            chances[:] = 0.0
+            for k in range(row_ptr[row], row_ptr[row + 1]):
+                to = successor[k]
+                base = now.first[state] * ratio + shifts[k] - later.first[to]
+                theirs = later.chances[later.ptr[to] : later.ptr[to + 1]]
+                _add_outcome(chances, theirs, base, ratio, probability[k])
+            for i in range(len(least)):
+                if turn == 0 or chances[i] < tie * least[i]:
+                    least[i] = chances[i]
+                    best[i] = row

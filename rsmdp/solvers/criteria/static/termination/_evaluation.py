@@ -1,0 +1,180 @@
+"""The measure of a given policy's return until termination.
+
+Paths are followed until few go on. What those few may still earn is bounded from the rows that the
+policy can take, as if it chose among them in the worst way, and in the best.
+"""
+
+import math
+
+import numpy as np
+
+from rsmdp._core import EPS, Bounded, Floats, internals
+from rsmdp.measures import Entropic, EVaR, RiskMeasure
+from rsmdp.model import table_of
+from rsmdp.policies import Policy
+from rsmdp.solvers.criteria._convergence import Tolerance
+from rsmdp.solvers.criteria.static._ending import Ending
+from rsmdp.solvers.criteria.static._episodes import Episodes
+from rsmdp.solvers.criteria.static._measures import as_shortfall
+from rsmdp.solvers.criteria.static._paths import Unfinished, follow_towards_the_end
+from rsmdp.solvers.criteria.static._problem import ROUNDED_TOL, StaticOptimum, StaticProblem
+from rsmdp.solvers.criteria.static.termination._tables import totals_of, with_rewards
+from rsmdp.solvers.operators import aversion_of
+
+# The mass that may be left over, in turn. An exponential measure can weigh very rare paths.
+_LEFT_OVER = 1e-14, 1e-40, 1e-150
+# This stands for an infinite return, and a measure beyond the second number is infinite too.
+_HUGE = 1e100
+_SURELY_INFINITE = 1e60
+_FUTURE_TOL = 1e-10
+# Aversions to try for a bound on the losses, times the largest reward.
+_AVERSIONS = 1e-1, 1e-2, 1e-3, 1e-4
+
+
+def value_until_termination(
+    problem: StaticProblem, policy: Policy, measure: RiskMeasure
+) -> StaticOptimum:
+    """Enclose the value of a policy that may depend on the time or on the reward so far."""
+    run = Episodes(problem.mdp, policy, None, 1.0, None)
+    tolerance = problem.tolerance
+    if not problem.tol:
+        tolerance = Tolerance(ROUNDED_TOL, problem.table.largest_reward)
+    for paths in follow_towards_the_end(run, _LEFT_OVER):
+        found = _enclose(paths, _Future(problem, Ending(problem.mdp, policy), paths), measure)
+        is_hopeless = paths.is_in_doubt or math.isinf(found.upper - found.lower)
+        is_merged = bool((paths.high - paths.low > problem.allowed(found.value)).any())
+        if problem.tolerance.is_met(found) or is_hopeless or is_merged:
+            break
+    problem.monitor.count += paths.time
+    advice = (
+        "The policy has too many possible returns, or the measure depends on episodes of any "
+        "length; rsmdp.simulate estimates its value."
+    )
+    return StaticOptimum(found, policy.plan(), tolerance, False, advice)
+
+
+class _Future:
+    """Bounds, for each path, on what it may still earn. They are 0 for a path that has ended."""
+
+    def __init__(self, problem: StaticProblem, ending: Ending, paths: Unfinished) -> None:
+        self._monitor = problem.monitor
+        self._going = np.flatnonzero(paths.states >= 0)
+        self._states = paths.states[self._going]
+        self._n_paths = len(paths.states)
+
+        table = table_of(problem.mdp)
+        on_the_way = table.rewards()[~table.terminations()]
+        least = paths.low[self._going].min(initial=np.inf)
+        most = paths.high[self._going].max(initial=-np.inf)
+        if (on_the_way < 0).any():
+            least = -np.inf
+        if (on_the_way > 0).any():
+            most = np.inf
+        taken = ending.rows_between(least, most)
+        # A state whose action is not available is never visited, or following has raised.
+        taken[table.state_ptr[:-1][~np.logical_or.reduceat(taken, table.state_ptr[:-1])]] = True
+        self._table = table.select_rows(np.flatnonzero(taken))
+
+    def extremes(self) -> tuple[Floats, Floats]:
+        """Bound every return to come, by the signs of the rewards alone."""
+        rewards = self._table.rewards()
+        least = np.where(self._best(-rewards.clip(max=0), 0.0) > 0, -np.inf, 0.0)
+        return least, np.where(self._best(rewards.clip(min=0), 0.0) > 0, np.inf, 0.0)
+
+    def entropic(self, aversion: float) -> tuple[Floats, Floats]:
+        """Bound the entropic value of the return to come."""
+        rewards = self._table.rewards()
+        return -self._best(-rewards, -aversion), self._best(rewards, aversion)
+
+    def losses(self) -> Floats:
+        """Bound the mean of the negative part of the return to come, by Chernoff's method."""
+        rewards = self._table.rewards()
+        losses = self._best(-rewards.clip(max=0), 0.0)
+        for share in _AVERSIONS:
+            if np.isfinite(losses).all():
+                break
+            aversion = share / self._table.largest_reward
+            edge = self._best(-rewards, -aversion)
+            losses = np.minimum(losses, np.logaddexp(0, aversion * edge) / aversion)
+        return losses
+
+    def _best(self, rewards: Floats, aversion: float) -> Floats:
+        best = np.zeros(self._n_paths)
+        if len(self._going):
+            table = with_rewards(self._table, rewards)
+            found, _ = totals_of(table, Entropic(aversion=aversion), _FUTURE_TOL, self._monitor)
+            best[self._going] = found.upper[self._states]
+        return best
+
+
+def _enclose(paths: Unfinished, future: _Future, measure: RiskMeasure) -> Bounded[float]:
+    # An episode that never ends has an infinite sum, if its mean says which.
+    endless = np.zeros((2, len(paths.mass)))
+    if paths.is_endless.any():
+        least, most = future.entropic(0.0)
+        endless[0, paths.is_endless] = np.where(least == np.inf, np.inf, -np.inf)[paths.is_endless]
+        endless[1, paths.is_endless] = np.where(most == -np.inf, -np.inf, np.inf)[paths.is_endless]
+
+    def value_of(returns: Floats, to_come: Floats | float, side: int) -> float:
+        total = returns + np.where(paths.is_endless, endless[side], to_come)
+        value = float(measure.value(total.clip(-_HUGE, _HUGE), paths.mass / paths.mass.sum()))
+        return value if abs(value) < _SURELY_INFINITE else math.copysign(math.inf, value)
+
+    least, most, error = _rest_of(paths, future, measure)
+    estimate = value_of(paths.at, 0.0, 0)
+    if paths.is_in_doubt or not measure.monotone:
+        return Bounded(estimate, -math.inf, math.inf)
+
+    size = float(np.abs(paths.at) @ paths.mass) + (abs(estimate) if math.isfinite(estimate) else 0)
+    rounding = (16 * EPS * (paths.time + 1) + internals(measure).accuracy) * size
+    lower = value_of(paths.low, least, 0)
+    upper = value_of(paths.high, most, 1)
+    if lower == upper and math.isinf(lower):
+        return Bounded(lower, lower, upper)
+    return Bounded(min(max(estimate, lower), upper), lower - error - rounding, upper + rounding)
+
+
+def _rest_of(
+    paths: Unfinished, future: _Future, measure: RiskMeasure
+) -> tuple[Floats | float, Floats | float, float]:
+    """Return sure rewards to come that are as bad as the true ones, up to an error, and as good."""
+    aversion = aversion_of(measure)
+    if aversion is not None:
+        return *future.entropic(aversion), 0.0
+    if isinstance(measure, EVaR):
+        # The lower bound is proven at one aversion, and EVaR's own search may find a better one.
+        aversion = _aversion_of_evar(paths, measure.tail)
+        least, _ = future.entropic(aversion)
+        _, most = future.entropic(0.0)
+        returns = (paths.low + least).clip(-_HUGE, _HUGE)
+        chances = paths.mass / paths.mass.sum()
+        proven = Entropic(aversion=aversion).value(returns, chances)
+        excess = measure.value(returns, chances) - proven - math.log(measure.tail) / aversion
+        return least, most, max(float(excess), 0.0)
+    shortfall = as_shortfall(measure)
+    if shortfall is None:
+        return *future.extremes(), 0.0
+    # Mean–ES is concave, and falls by at most this slope times the mean of the losses.
+    tail, weight = shortfall
+    slope = 1 - weight + weight / tail
+    may_end = ~paths.is_endless
+    _, most = future.entropic(0.0)
+    return 0.0, most, slope * float(paths.mass[may_end] @ future.losses()[may_end])
+
+
+def _aversion_of_evar(paths: Unfinished, tail: float) -> float:
+    """Return about the aversion at which the paths so far attain their EVaR."""
+    from scipy.optimize import minimize_scalar
+
+    returns = paths.at[~paths.is_endless]
+    masses = paths.mass[~paths.is_endless]
+    spread = float(np.ptp(returns)) if len(returns) else 0.0
+    if not spread:
+        return 1.0
+
+    def negated(log_aversion: float) -> float:
+        aversion = math.exp(log_aversion) / spread
+        value = Entropic(aversion=aversion).value(returns, masses / masses.sum())
+        return -float(value) - math.log(tail) / aversion
+
+    return math.exp(minimize_scalar(negated, bounds=(-20, 30), options={"xatol": 1e-9}).x) / spread
