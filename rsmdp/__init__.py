@@ -24,9 +24,11 @@ _EXPORTS = {
         StaticSolution
         TimedAverageSolution TimedDiscountedSolution TimedTotalSolution TotalSolution
     """,
+    "checking": "Verdict",
+    "certificates": "verify",
     "solvers": """
         PolicyStatistics action_values evaluate policy_statistics solve solve_average
-        solve_discounted solve_horizon solve_static solve_total verify worst_case_model
+        solve_discounted solve_horizon solve_static solve_total worst_case_model
         constrained_frontier expected_costs solve_constrained
     """,
     "gym": "FeatureObservation MDPEnv MDPVectorEnv ReturnObservation",
@@ -50,6 +52,8 @@ if _typing.TYPE_CHECKING:
     from rsmdp._core import ModelError as ModelError
     from rsmdp._core import get_num_threads as get_num_threads
     from rsmdp._core import set_num_threads as set_num_threads
+    from rsmdp.certificates import verify as verify
+    from rsmdp.checking import Verdict as Verdict
     from rsmdp.gym import *
     from rsmdp.io import *
     from rsmdp.learning import Grade as Grade

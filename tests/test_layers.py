@@ -10,8 +10,8 @@ import rsmdp
 
 ROOT = Path(rsmdp.__file__).parents[1]
 LAYERS = {
-    "rsmdp": "_core _files _labels _environments measures policies model trees solutions solvers "
-    "gym io simulation stats learning plots sweeps cli __main__",
+    "rsmdp": "_core _files _labels _environments measures policies model trees solutions checking "
+    "certificates solvers gym io simulation stats learning plots sweeps cli __main__",
     "rsmdp.solvers": "operators linalg algorithms criteria",
 }
 

@@ -5,6 +5,7 @@ from rsmdp.solutions._constrained import ConstrainedSolution
 from rsmdp.solutions._distribution import ReturnDistribution
 from rsmdp.solutions._internals import Limit, SolutionInternals
 from rsmdp.solutions._nested import DiscountedSolution, HorizonSolution, TotalSolution
+from rsmdp.solutions._proof import Proof, Witness
 from rsmdp.solutions._report import noun_of_rows
 from rsmdp.solutions._solution import (
     ALL_POLICIES,

@@ -9,6 +9,7 @@ import numpy as np
 from rsmdp._core import Bounded, Floats
 from rsmdp._labels import Names
 from rsmdp.policies import Policy
+from rsmdp.solutions._proof import Proof
 
 Values = TypeVar("Values", float, Floats)
 
@@ -58,6 +59,7 @@ class SolutionInternals:
             chooses, with None in terminal states.
         table: Yields the header of a CSV file, and then a row for each decision.
         check: Raises `ValueError` unless the fields fit together.
+        proof: Its further certificates. A copy made by `dataclasses.replace` starts with none.
     """
 
     noun: str
@@ -76,3 +78,4 @@ class SolutionInternals:
     decisions: Callable[[Iterable[object]], np.ndarray]
     table: Callable[[], Iterator[Sequence[object]]]
     check: Callable[[], None]
+    proof: Proof

@@ -14,6 +14,7 @@ from rsmdp._labels import Label, Names, data_frame, html_table, shown_rows
 from rsmdp.policies import MixedPolicy, Policy, PolicyRun, StaticPolicy
 from rsmdp.solutions._checks import check_variables
 from rsmdp.solutions._internals import Limit, SolutionInternals, Values
+from rsmdp.solutions._proof import Proof
 from rsmdp.solutions._report import Report, chances_by_label
 
 if TYPE_CHECKING:
@@ -144,6 +145,7 @@ class Solution(ABC):
             decisions=self._decisions,
             table=self._table,
             check=self._check,
+            proof=self._proof,
         )
 
     # Each kind of solution writes these four. `SolutionInternals` describes what it lists.
@@ -197,6 +199,10 @@ class Solution(ABC):
             policy.checked(self._names)
 
     # These serve all kinds as they are.
+
+    @cached_property
+    def _proof(self) -> Proof:
+        return Proof()
 
     @cached_property
     def _names(self) -> Names:

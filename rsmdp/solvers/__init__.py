@@ -1,7 +1,7 @@
 """Solvers for every criterion, on one Bellman machinery."""
 
+from rsmdp.certificates import verify
 from rsmdp.solvers import average, static, total
-from rsmdp.solvers._analysis import verify
 from rsmdp.solvers._dispatch import evaluate, evaluate_read, expected_costs, solve
 from rsmdp.solvers._inspection import action_values, worst_case_model
 from rsmdp.solvers.algorithms import check_method

@@ -5,7 +5,7 @@ from typing import Literal, TypedDict, Unpack, cast, overload
 
 from numpy.typing import ArrayLike
 
-from rsmdp._core import check_tol
+from rsmdp._core import check_tol, internals
 from rsmdp._files import FilePath
 from rsmdp._labels import Label
 from rsmdp.measures import MeasureLike, as_measure
@@ -186,7 +186,9 @@ def evaluate_read(
     rounds_rewards = policy.memory is not None and policy.memory.step is not None
     if policy.mixture or (rounds_rewards and aversion_of(as_measure(measure)) == 0):
         return evaluate_mixture(plain_model(mdp), policy, measure, criterion, **options)
-    return criterion.evaluate(mdp, policy, measure, **options)
+    solution = criterion.evaluate(mdp, policy, measure, **options)
+    internals(solution).proof.source = mdp, measure
+    return solution
 
 
 def expected_costs(

@@ -13,10 +13,12 @@ import numpy as np
 from rsmdp._core import ModelError, internals
 from rsmdp._files import FilePath, atomic_write, check_arguments
 from rsmdp._labels import printable
+from rsmdp.certificates import witnesses_of
 from rsmdp.io._source import naming
 from rsmdp.io.stored._archive import MAX_BYTES, Archive, Refusal, open_archive
 from rsmdp.io.stored._fields import field_entries, read_fields
 from rsmdp.io.stored._model import model_entries, stored_model
+from rsmdp.io.stored._proof import proof_entries, read_witnesses
 from rsmdp.model import AnyModel, Model, ModelLike, as_model
 from rsmdp.solutions import THIS_POLICY, Solution
 from rsmdp.solvers import CRITERIA, AnySolution, criterion_of
@@ -48,7 +50,7 @@ def save(obj: ModelLike | Solution, path: FilePath) -> None:
         kind = criterion_of(obj).name
         if obj.bounds_cover == THIS_POLICY:
             kind += _EVALUATION
-        entries = dict(field_entries(obj))
+        entries = dict(field_entries(obj)) | dict(proof_entries(witnesses_of(obj)))
     elif isinstance(obj, Model) or hasattr(obj, "unwrapped") or hasattr(obj, "P"):
         kind = "model"
         entries = model_entries(as_model(obj))
@@ -103,7 +105,10 @@ def read_stored(archive: Archive) -> AnyModel | AnySolution:
         raise Refusal(f"the file holds an unknown kind of result, {kind[:40]!r}. Try a newer rsmdp")
     solution = read_fields(archive, _SOLUTIONS[kind])
     assert isinstance(solution, AnySolution)
-    internals(solution).check()
+    record = internals(solution)
+    record.check()
+    record.proof.witnesses = read_witnesses(archive)
+    record.proof.is_final = True
     return solution
 
 

@@ -162,6 +162,7 @@ class Criterion(ABC):
 
     def deliver(self, mdp: MDP, measure: Measures, solution: S, strict: bool, advice: str) -> S:
         """Return the solution with any warnings; raise if it is ``strict`` and did not converge."""
+        internals(solution).proof.source = mdp, measure
         if strict and not solution.converged:
             raise not_converged(solution, advice)
 

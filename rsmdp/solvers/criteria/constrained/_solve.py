@@ -6,7 +6,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from rsmdp._core import check_tol
+from rsmdp._core import check_tol, internals
 from rsmdp._files import FilePath
 from rsmdp.measures import Expectation, MeasureLike, RiskMeasure, as_measure
 from rsmdp.model import MDP, ModelLike, table_of
@@ -106,6 +106,7 @@ def solve_constrained(
             outcome = within_risk(problem, request, cost_limits, resolution)
 
     solution = as_solution(outcome, mdp, criterion, Expectation(), monitor.count)
+    internals(solution).proof.source = mdp, None
     if strict and not solution.converged:
         raise not_converged(solution, outcome.advice)
     return solution

@@ -1,0 +1,298 @@
+"""The one inequality that every proof consists of. For an upper bound, and each row that counts:
+
+    measure[reward + discount · later(s′) − own(s) − level(s) · time]  ≤  0
+
+For a lower bound it is ``≥``. With rates ``q`` and ``u(x) = (1 − exp(−aversion · x)) / aversion``:
+
+    Σ q · u(reward + later(s′) − own(s)) + reward rate − level(s) + ln(discount) · own(s)  ≤  0
+
+Floats decide nearly all rows. Those that rounding leaves in doubt are decided in fractions.
+"""
+
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+
+from rsmdp._core import (
+    INTERVALS,
+    KULLBACK_LEIBLER,
+    Floats,
+    Ints,
+    SharedTable,
+    Table,
+    frozen,
+    in_blocks,
+    internals,
+)
+from rsmdp.checking._exact import ADVERSE, FATAL, FAVOURABLE, FINITE, Outcome, Worth, worth_of_row
+from rsmdp.checking._floats import GRADES_PER_LEVEL, Terms, bound_measures, bound_utilities
+from rsmdp.checking._numbers import NO_FLOATS, Numbers, Rounding, outward
+from rsmdp.checking._process import Process, outcomes_of
+
+_NO_GRADES = frozen(np.empty(0), np.int64)
+# Outcomes handed to a measure at once, which bounds the memory.
+_BATCH = 1 << 17
+
+
+@dataclass(frozen=True, eq=False)
+class Inequality:
+    """The inequality of each row of a process.
+
+    Attributes:
+        grades: Those of the states that rows leave, and of their successors. An outcome to a lower
+            grade is infinitely favourable to the bound. One to a higher rank is adverse, and one to
+            a higher level fatal.
+        exact: Whether to leave every row to fractions.
+    """
+
+    process: Process
+    side: int
+    own: Numbers
+    later: Numbers
+    level: Numbers | None = None
+    grades: tuple[Ints, Ints] | None = None
+    exact: bool = False
+
+    def excess(self, rows: Ints) -> Floats:
+        """Return a number for each row: below 0 if it holds strictly, and 0 if it holds."""
+        excess = np.full(len(rows), np.nan)
+        vectors = (self.own, self.later, self.level)
+        if self.exact or any(each is not None and each.is_decimal for each in vectors):
+            return excess
+
+        with np.errstate(all="ignore"):  # What overflows is left in doubt.
+            if isinstance(self.process.table, SharedTable):
+                return self._by_lotteries(self.process.table, rows)
+            if not self.process.is_game:
+                return self._by_utilities(rows, self.process.aversion or 0.0)
+            if self._is_at_most_the_mean():
+                excess = self._by_utilities(rows, 0.0)
+            doubtful = np.flatnonzero(~(excess < 0))
+            step = max(1, _BATCH // self.process.table.longest_row)
+            for first in range(0, len(doubtful), step):
+                batch = doubtful[first : first + step]
+                excess[batch] = self._by_measure(rows[batch])
+        return excess
+
+    def sign(self, row: int) -> int:
+        """Return −1 if the row holds strictly, 0 if it holds, and 1 if that is not shown."""
+        tier, bound, _ = self.worth(row)
+        excess = self.side * (tier or bound)
+        return (excess > 0) - (excess < 0)
+
+    # In floats.
+
+    def _is_at_most_the_mean(self) -> bool:
+        """Whether this is an upper bound, and neither the measure nor nature can beat the mean."""
+        measure = self.process.measure
+        record = internals(measure)
+        sets = self.process.table.ambiguity
+        is_averse = measure.coherent or (self.process.aversion or 0.0) > 0
+        is_law_invariant = not record.custom and record.n_outcomes is None
+        may_keep_the_model = sets is None or not (sets.optimistic or sets.kind == INTERVALS)
+        return self.side > 0 and is_averse and is_law_invariant and may_keep_the_model
+
+    @cached_property
+    def _in_floats(self) -> tuple[Table, Terms]:
+        """The table and the terms, with what time costs worked in and rounded outward."""
+        process, side = self.process, self.side
+        table = process.table
+        own, later = self.own, self.later
+        level = 0.0 if self.level is None else self.level.head
+        charge = flow = NO_FLOATS
+        if process.reward_rates is not None:
+            per_time = (level - np.log(process.discount) * own.head)[table.row_state]
+            size = np.abs(process.reward_rates) + np.abs(per_time)
+            flow = outward(process.reward_rates - per_time, size, side) * process.waits
+        elif process.durations is not None:
+            cost = self._cost_of_durations(process.durations)
+            paid = table.rewards()
+            rewards = outward(paid - cost, np.abs(paid) + 2 * np.abs(cost), side)
+            table = replace(table, row_reward=np.zeros(table.n_rows), outcome_reward=rewards)
+        elif self.level is not None or process.discount < 1:
+            charge = level + (1 - process.discount) * own.head
+            is_charged = (level != 0) | ((own.head != 0) & (process.discount < 1))
+            charge = outward(charge, np.abs(charge) + np.finfo(float).tiny * is_charged, -side)
+            if process.restart >= 0:
+                charge[process.restart] = 0
+
+        has_tails = own.tail.size or later.tail.size
+        own_tail, later_tail = (
+            frozen(np.zeros(len(each.head)), float)
+            if has_tails and not each.tail.size
+            else each.tail
+            for each in (own, later)
+        )
+        own_grade, later_grade = self.grades or (_NO_GRADES, _NO_GRADES)
+        return table, Terms(
+            own_head=own.head,
+            own_tail=own_tail,
+            later_head=later.head,
+            later_tail=later_tail,
+            charge=frozen(charge, float),
+            flow=frozen(flow, float),
+            own_grade=frozen(own_grade, np.int64),
+            later_grade=frozen(later_grade, np.int64),
+            discount=1.0 if process.is_timed else float(process.discount),
+            side=float(side),
+        )
+
+    def _cost_of_durations(self, durations: Floats) -> Floats:
+        """Return what each outcome loses, to the level or to the discount."""
+        table = self.process.table
+        if self.level is not None:
+            return self.level.head[table.sources()] * durations
+        lost = -np.expm1(np.log(self.process.discount) * durations)
+        return lost * self.later.head[table.successor]
+
+    def _by_utilities(self, rows: Ints, aversion: float) -> Floats:
+        table, terms = self._in_floats
+        rows = frozen(rows, np.int32)
+        excess = np.empty(len(rows))
+
+        def bound(start: int, stop: int) -> None:
+            part = slice(start, stop)
+            bound_utilities(
+                table.arrays, table.row_state, terms, aversion, rows[part], excess[part]
+            )
+
+        in_blocks(bound, len(rows), len(rows) * table.n_outcomes // table.n_rows)
+        return excess
+
+    def _by_measure(self, rows: Ints) -> Floats:
+        """For any measure and any ambiguity. Rows with an infinite outcome are left in doubt."""
+        table, terms = self._in_floats
+        ptr, outcomes, source = outcomes_of(table, rows)
+        after = table.successor[outcomes]
+        parts = [
+            np.repeat(table.row_reward[rows], np.diff(ptr)),
+            terms.discount * (terms.later_head[after] - terms.own_head[source]),
+        ]
+        if table.outcome_reward.size:
+            parts.append(table.outcome_reward[outcomes])
+        if terms.later_tail.size:
+            parts.append(terms.discount * (terms.later_tail[after] - terms.own_tail[source]))
+        if terms.charge.size:
+            parts.append(-terms.charge[source])
+        x = outward(np.sum(parts, axis=0), np.abs(parts).sum(axis=0), self.side)
+
+        is_infinite = ~np.isfinite(x)
+        if terms.own_grade.size:
+            is_infinite |= terms.later_grade[after] != terms.own_grade[source]
+        x[is_infinite] = 0
+        sets = table.ambiguity
+        if sets is not None:
+            sets = sets.mapped(lambda *arrays: [a[outcomes] if a.size else a for a in arrays])
+        p = table.probability[outcomes]
+        excess = bound_measures(self.process.measure, x, p, ptr, sets, self.side)
+        return np.where(np.logical_or.reduceat(is_infinite, ptr[:-1]), np.nan, excess)
+
+    def _by_lotteries(self, table: SharedTable, rows: Ints) -> Floats:
+        """Measure each lottery once, from its first successor. Spell out the rows left in doubt."""
+        lotteries, side = table.lotteries, self.side
+        _, terms = self._in_floats
+        ptr = lotteries.row_ptr.astype(np.int64)
+        first = lotteries.successor[ptr[:-1]]
+        if terms.own_grade.size or not self._has_values_in_floats():
+            worth = np.full(lotteries.n_rows, np.nan)
+        else:
+            x = terms.later_head[lotteries.successor]
+            x -= np.repeat(terms.later_head[first], np.diff(ptr))
+            x *= terms.discount
+            if lotteries.outcome_reward.size:
+                x += lotteries.outcome_reward
+            sets = lotteries.ambiguity
+            worth = bound_measures(self.process.measure, x, lotteries.probability, ptr, sets, side)
+
+        # One error serves all rows. It covers the tails, and forming the outcomes above.
+        own = terms.discount * terms.own_head + (terms.charge if terms.charge.size else 0)
+        values = np.abs(terms.later_head).max() + np.abs(own).max() + np.abs(terms.own_head).max()
+        paid = np.abs(lotteries.outcome_reward).max(initial=0)
+        worth += side * terms.discount * terms.later_head[first]
+        worth = outward(worth, np.abs(worth) + 2 * (values + paid), 1)
+        every = len(rows) == table.n_rows
+        sure, lottery, state = (
+            each if every else each[rows]
+            for each in (table.sure_reward, table.row_lottery, table.row_state)
+        )
+        excess = outward(side * sure, np.abs(sure), 1) + (worth[lottery] - side * own[state])
+
+        doubtful = np.flatnonzero(~(excess < 0))
+        step = max(1, 8 * _BATCH // table.longest_row)
+        for start in range(0, len(doubtful), step):
+            batch = doubtful[start : start + step]
+            spelled = replace(self, process=self.process.with_rows(rows[batch]))
+            excess[batch] = spelled.excess(np.arange(len(batch)))
+        return excess
+
+    def _has_values_in_floats(self) -> bool:
+        """Within a Kullback–Leibler ball, only the sign of an entropic measure is bounded."""
+        sets = self.process.table.ambiguity
+        return not (self.process.aversion and sets is not None and sets.kind == KULLBACK_LEIBLER)
+
+    # In fractions.
+
+    @cached_property
+    def _rounding(self) -> Rounding:
+        return Rounding(self.side, self.later.digits())
+
+    def worth(self, row: int) -> Worth:
+        """Bound a number with the sign of the row's left-hand side."""
+        process = self.process
+        table = process.table
+        if isinstance(table, SharedTable):
+            return replace(self, process=process.with_rows(np.array([row]))).worth(0)
+        state = int(table.row_state[row])
+        span = slice(*table.row_ptr[row : row + 2].tolist())
+        x = [self._outcome(row, state, k) for k in range(span.start, span.stop)]
+        p = [Fraction(each) for each in table.probability[span].tolist()]
+        sets = table.ambiguity
+        if sets is not None:
+            sets = sets.mapped(lambda *arrays: [each[span] for each in arrays])
+        worth = worth_of_row(process.measure, x, p, sets, self._rounding)
+        if process.waits is None or process.reward_rates is None or not process.waits[row]:
+            return worth
+
+        own = self.own.exact(state)
+        flow = Fraction(process.reward_rates[row]) - self._level(state)
+        flow += self._rounding.times(own).ln(Fraction(process.discount)) * own
+        return worth._replace(bound=worth.bound + flow / sum(p))
+
+    def _level(self, state: int) -> Fraction:
+        return Fraction(0) if self.level is None else self.level.exact(state)
+
+    def _outcome(self, row: int, state: int, k: int) -> Outcome:
+        process = self.process
+        table = process.table
+        after = int(table.successor[k])
+        later = self.later.exact(after)
+        x = Fraction(table.row_reward[row]) - self.own.exact(state)
+        if table.outcome_reward.size:
+            x += Fraction(table.outcome_reward[k])
+
+        if process.durations is not None:
+            time = Fraction(process.durations[k])
+            x += later * self._discount_over(time, later) - self._level(state) * time
+        elif process.waits is not None or state == process.restart:
+            x += later
+        else:
+            x += Fraction(process.discount) * later - self._level(state)
+        return self.side * self._tier(state, after), x
+
+    def _discount_over(self, time: Fraction, later: Fraction) -> Fraction:
+        rounding = self._rounding.times(later)
+        exponent = time * rounding.ln(Fraction(self.process.discount))
+        negligible = Fraction(-1000 - 3 * rounding.digits)
+        if exponent < negligible and rounding.side < 0:
+            return Fraction(0)
+        return rounding.exp(max(exponent, negligible))
+
+    def _tier(self, state: int, after: int) -> int:
+        if self.grades is None:
+            return FINITE
+        own, grade = int(self.grades[0][state]), int(self.grades[1][after])
+        if grade // GRADES_PER_LEVEL > own // GRADES_PER_LEVEL:
+            return FATAL
+        return FINITE if grade == own else ADVERSE if grade > own else FAVOURABLE
