@@ -109,7 +109,8 @@ class Equation:
 
     def _failing(self, tangent: Tangent, pulled: Array) -> Bools:
         unpulled = tangent.residual + pulled[self.table.row_state]
-        return tangent.counts & (unpulled > -tangent.noise)
+        ties = (unpulled == 0) & (self.level is None)  # A level may be met exactly.
+        return tangent.counts & ((unpulled > -tangent.noise) | ties)
 
     def _improved(self, policy: Ints | None, tangent: Tangent) -> Ints:
         """Return a row for each state that has any, keeping the old one unless it is beaten."""

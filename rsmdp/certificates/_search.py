@@ -12,7 +12,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from rsmdp._core import Floats, Graph, Ints, SharedTable, scattered
+from rsmdp._core import EPS, Floats, Graph, Ints, SharedTable, scattered
 from rsmdp.certificates._arithmetic import Arithmetic, Array, Decimals, OutOfWorkError, TwoFloats
 from rsmdp.certificates._equation import Equation
 from rsmdp.certificates._ranks import ranks_of_attractor, ranks_within, resting_regions
@@ -56,8 +56,7 @@ Search: TypeAlias = Callable[[Goal, Arithmetic], Iterator[Attempt]]
 def propose(goal: Goal) -> Iterator[Witness]:
     """Yield witnesses until one is accepted, or more digits cannot help."""
     if isinstance(goal, HorizonGoal):
-        if goal.own is None:
-            yield _by_backward_induction(goal)
+        yield _by_backward_induction(goal)
         return
 
     if goal.own is not None and isinstance(goal, AverageGoal):
@@ -467,17 +466,21 @@ def _lost(goal: Goal, arithmetic: Arithmetic, pull: Array) -> tuple[Array, Ints]
 
 
 def _by_backward_induction(goal: HorizonGoal) -> Witness:
-    """For the mean, which is all that limits on costs need."""
+    """Step back from the terminal rewards, with a margin each time."""
     bound = np.empty(goal.claim.shape)
     bound[-1] = goal.side * goal.last
+    arithmetic = TwoFloats()
+    equation = None
     for time in reversed(range(len(bound) - 1)):
-        process, _ = goal.step_at(time)
-        table = process.table
-        starts = table.row_ptr[:-1]
-        later = process.discount * table.padded(bound[time + 1])[table.successor]
-        rewards = goal.side * table.rewards()
-        means = np.add.reduceat(table.probability * (rewards + later), starts)
-        sizes = np.add.reduceat(table.probability * (np.abs(rewards) + np.abs(later)), starts)
-        means += (np.diff(table.row_ptr) + 3) * TwoFloats.slack * sizes
-        bound[time] = np.maximum.reduceat(means, table.state_ptr[:-1])[: bound.shape[1]]
+        process, rows = goal.step_at(time)
+        size = process.table.n_states
+        if equation is None or equation.process is not process or equation.rows is not rows:
+            equation = Equation(process, goal.side, rows, arithmetic, np.ones(size, bool))
+            equation = replace(equation, flat=np.zeros(equation.table.n_outcomes, bool))
+        later = process.table.padded(bound[time + 1])
+        with np.errstate(all="ignore"):
+            residual = equation.tangent(arithmetic.vector(later), np.zeros(size)).residual
+        best = later + np.maximum.reduceat(residual, equation.table.state_ptr[:-1])
+        best += EPS * np.abs(best)
+        bound[time] = np.minimum(best[: bound.shape[1]], goal.side * goal.claim[time])
     return Witness(goal.side * bound)
