@@ -234,7 +234,7 @@ def _at_levels(goal: Goal, level: Floats, arithmetic: Arithmetic) -> Iterator[At
         if isinstance(arithmetic, Decimals):  # Shorter numbers are quicker to check and to store.
             yield Witness(goal.side * _shortened(w, np.abs(charged).max()), level, rank), 0.0
         yield Witness(goal.side * w, level, rank), 0.0
-    elif np.array_equal(np.atleast_2d(level)[0, :-1], goal.claim[:-1]) or goal.own is not None:
+    else:
         # A policy that can fail at every step for ever earns more than the level.
         is_refuted = isinstance(arithmetic, Decimals) and Graph(equation.table).prune(failing).any()
         if is_refuted and not np.ptp(order):

@@ -15,7 +15,7 @@ class DiscountedSolution(StatewiseSolution):
         value: (S,). The optimal value of each state.
         discount: The discount factor.
         history: (iterations, 2). The bounds on the value of state 0 after each sweep.
-        certificate: (K, S) relative values from which `verify` proves the bounds, with one more
+        certificate: (K, S) relative values from which the bounds were derived, with one more
             column if the model terminates. None where the bounds are their own proof.
     """
 

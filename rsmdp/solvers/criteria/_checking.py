@@ -1,10 +1,9 @@
-"""The residuals with which `verify` checks a proof: plain NumPy, sharing no solver's kernel."""
+"""Bounds on each row's residual, with which a solver rules out rows and narrows its bounds."""
 
 import numpy as np
 
-from rsmdp._core import EPS, Bools, Bounded, Floats, Ints, Table, owners, pointers
+from rsmdp._core import EPS, Bools, Floats, Ints, Table, owners, pointers
 from rsmdp.measures import RiskMeasure
-from rsmdp.solutions import Solution
 from rsmdp.solvers.operators import RARE, aversion_of, natures_choice
 
 
@@ -33,12 +32,6 @@ def back_up_bound(
 
 def best_of_rows(table: Table, values: Floats) -> Floats:
     return np.maximum.reduceat(values, table.state_ptr[:-1])
-
-
-def rows_of_rule(table: Table, rule: np.ndarray) -> Ints | None:
-    """Return the row of each state under a solution's policy, or None if that is not one."""
-    rows = table.find_rows(np.arange(table.n_states), table.padded(rule))
-    return None if (rows < 0).any() else rows
 
 
 def counted_residuals(
@@ -108,21 +101,3 @@ def _entropic(
 def summing_error(ptr: Ints) -> Ints:
     """Bound the relative error of each segment's pairwise sum, in units of `EPS`."""
     return np.minimum(np.diff(ptr), 40) + 4
-
-
-def brackets_the_fixed_point(
-    table: Table, measure: RiskMeasure, discount: float, rows: Ints, solution: Solution
-) -> bool:
-    """Whether no action raises the upper bound, and the policy does not lower the lower one."""
-    lower, upper = table.padded(solution.lower), table.padded(solution.upper)
-    if not (np.isfinite(lower).all() and np.isfinite(upper).all()):
-        return False
-    rises = row_residuals(table, measure, upper, discount)[1]
-    falls = -row_residuals(table.follow(rows), measure, lower, discount)[0]
-    return bool((rises <= 0).all() and (falls <= 0).all())
-
-
-def contains(solution: Solution, proven: Bounded) -> bool:
-    """Whether the solution's bounds are no closer than proven ones, which may include a sink."""
-    _, lower, upper = (each[: len(solution.lower)] for each in proven)
-    return bool((solution.lower <= lower).all() and (upper <= solution.upper).all())

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -38,9 +38,8 @@ from rsmdp.model import (
     with_sink,
 )
 from rsmdp.policies import Policy, followed_table
-from rsmdp.solutions import THIS_POLICY, HorizonSolution, Solution
+from rsmdp.solutions import HorizonSolution, Solution
 from rsmdp.solvers.algorithms import Checkpoint, Monitor, backward_induction
-from rsmdp.solvers.criteria._checking import back_up_bound, best_of_rows
 from rsmdp.solvers.criteria._convergence import Tolerance, select
 from rsmdp.solvers.criteria._criterion import Option
 from rsmdp.solvers.criteria._nested import Attempt, NestedCriterion, Options, Task
@@ -299,31 +298,6 @@ class Horizon(NestedCriterion):
             discount=self.discount,
             **shared_fields(mdp, task.measures, start),
         )
-
-    def verify(self, mdp: MDP, measures: Measures, solution: HorizonSolution) -> bool:
-        """Repeat the recursion, rounding outward, from the solution's own terminal rewards."""
-        policy = internals(solution).as_policy()
-        size = mdp.n_states
-        if solution.lower.shape != (self.horizon + 1, size) or len(policy.rules) != self.horizon:
-            return False
-
-        cached_with_sink = lru_cache(1)(with_sink)
-        lower = upper = solution.value[-1]
-        for time in reversed(range(self.horizon)):
-            model = model_at(mdp, time)
-            measure = measure_at(measures, time)
-            followed = with_sink(followed_table(model, policy.rule(time)))
-            if solution.bounds_cover == THIS_POLICY:
-                covered = followed
-            else:
-                covered = cached_with_sink(table_of(model))
-
-            lower = back_up_bound(followed, measure, lower, self.discount, -1)[:size]
-            upper_by_row = back_up_bound(covered, measure, upper, self.discount, 1)
-            upper = best_of_rows(covered, upper_by_row)[:size]
-            if not ((solution.lower[time] <= lower) & (upper <= solution.upper[time])).all():
-                return False
-        return True
 
     def _policy_field(self, policy: Policy) -> np.ndarray:
         """Return a rule for each time. The last one is repeated if the policy has fewer."""

@@ -9,24 +9,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from rsmdp._core import ConvergenceError, Floats, SharedTable, check_count, check_tol, internals
 from rsmdp._files import FilePath
 from rsmdp._labels import Label
 from rsmdp.measures import MeasureLike, RiskMeasure
-from rsmdp.model import (
-    MDP,
-    Measures,
-    ModelLike,
-    changed,
-    following,
-    measure_at,
-    model_at,
-    table_of,
-    with_sink,
-)
+from rsmdp.model import MDP, Measures, ModelLike, changed, measure_at, model_at, table_of, with_sink
 from rsmdp.policies import Policy
 from rsmdp.solutions import Solution
 from rsmdp.solvers.algorithms import Checkpoint, check_method
@@ -152,18 +141,6 @@ class NestedCriterion(Criterion):
     @abstractmethod
     def compute(self, mdp: MDP, task: Task) -> Attempt:
         """Solve as far as the options allow, without raising if the bounds stay open."""
-
-    @abstractmethod
-    def verify(self, mdp: MDP, measures: Measures, solution: OwnSolution) -> bool:
-        """Prove the bounds of one of its solutions again."""
-
-    def verify_evaluation(
-        self, mdp: MDP, measures: Measures, solution: Solution, policy: Policy
-    ) -> bool:
-        """Prove the bounds of a stationary policy's value again."""
-        chain = following(mdp, policy.rules[0])
-        only_action = np.zeros(mdp.n_states, np.int64)
-        return self.verify(chain, measures, replace(solution, policy=only_action))
 
     def step(self, mdp: MDP, measures: Measures, solution: OwnSolution, time: int) -> BellmanStep:
         """Apply the Bellman operator once more to a solution's values."""

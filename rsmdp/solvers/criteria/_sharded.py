@@ -5,13 +5,12 @@ process, so where other operators give the best row of each state, it gives the 
 """
 
 from dataclasses import dataclass
-from typing import NoReturn
 
 import numpy as np
 
 from rsmdp._core import Floats, internals
 from rsmdp.measures import MeasureLike, RiskMeasure
-from rsmdp.model import MDP, Measures, Model, ShardedMDP
+from rsmdp.model import MDP, Model, ShardedMDP
 from rsmdp.policies import Policy
 from rsmdp.solutions import Solution
 from rsmdp.solvers.algorithms import Enclosure, Equation, Monitor, stages, tuning
@@ -53,14 +52,6 @@ class _OnACluster(NestedCriterion):
     ) -> Solution:
         with internals(_sharded(mdp)).shards.in_use():
             return super().run(mdp, measure, policy, options)
-
-    def verify(self, mdp: Model, measures: Measures, solution: Solution) -> NoReturn:
-        raise ValueError(f"verify {NEEDS_ONE_PROCESS}")
-
-    def verify_evaluation(
-        self, mdp: Model, measures: Measures, solution: Solution, policy: Policy
-    ) -> NoReturn:
-        self.verify(mdp, measures, solution)
 
 
 class _StationaryOnACluster(_OnACluster):

@@ -17,4 +17,3 @@ from rsmdp.solvers.criteria.average._statistics import (
     policy_statistics,
     stationary_distribution,
 )
-from rsmdp.solvers.criteria.average._verify import verify_gains

@@ -23,8 +23,8 @@ from rsmdp.solvers.operators import EntropicOperator
 # The slack a step, as a share of the gap wanted. It adds up over the time to reach a component,
 # which is not known, so ever less is tried.
 _SLACKS = np.array([1e-5, 1e-9, 1e-13])
-# More digits than float64 has leave no certificate, so `verify` solves again. This share of the gap
-# wanted leaves it room.
+# More digits than float64 has leave no certificate. This share of the gap wanted leaves `verify`
+# room to find one.
 _ROOM_TO_VERIFY = 1 / 16
 
 

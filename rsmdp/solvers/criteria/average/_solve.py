@@ -30,8 +30,7 @@ from rsmdp.solvers.criteria.average._one_step import (
 )
 from rsmdp.solvers.criteria.average._run import LongRun
 from rsmdp.solvers.criteria.average._two_steps import find_shared_gains, gains_of_any_game
-from rsmdp.solvers.criteria.average._verify import verify_gains
-from rsmdp.solvers.criteria.games import Result, game_tol, verify_game
+from rsmdp.solvers.criteria.games import game_tol
 from rsmdp.solvers.operators import (
     SharedEntropicOperator,
     aversion_of,
@@ -41,8 +40,6 @@ from rsmdp.solvers.operators import (
 
 # Plain relative value iteration cannot tell slow from hopeless, so it gives up sooner.
 _MOST_PLAIN_SWEEPS = 100_000
-# When `verify` solves a game again, its tol is this many times that of each ordinary model in it.
-_GAME_TOL_FACTOR = 100
 
 
 def solve_average(
@@ -109,19 +106,6 @@ class Average(NestedCriterion):
         accuracy = Accuracy.of(task.options.tol, table_of(mdp))
         solution, advice = long_run(mdp, task.measure, accuracy, task.options)
         return Attempt(solution, advice)
-
-    def verify(self, mdp: MDP, measures: Measures, solution: AverageSolution) -> bool:
-        measure = measure_at(measures, 0)
-        if verify_gains(mdp, measure, solution):
-            return True
-        table, restart = with_restart(table_of(mdp), mdp.initial, measure)
-
-        def solve_again(part: Table, tol: float) -> Result:
-            tolerance = Tolerance.of(_GAME_TOL_FACTOR * tol, table)
-            return gains_of_any_game(part, restart, measure, tolerance, tol, Monitor())
-
-        swept = bellman_operator(measure, table).table
-        return is_finite_game(table, measure) and verify_game(swept, solution, solve_again)
 
     def step(
         self, mdp: MDP, measures: Measures, solution: AverageSolution, time: int

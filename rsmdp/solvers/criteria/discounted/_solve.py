@@ -8,10 +8,9 @@ from numpy.typing import ArrayLike
 from rsmdp._core import Bools, Bounded, Floats, Ints, Table, check_discount, internals
 from rsmdp._files import FilePath
 from rsmdp.measures import MeasureLike, RiskMeasure
-from rsmdp.model import MDP, Measures, Model, ModelLike, measure_at, names_of, table_of, with_sink
+from rsmdp.model import MDP, Model, ModelLike, names_of, table_of, with_sink
 from rsmdp.solutions import DiscountedSolution
 from rsmdp.solvers.algorithms import Monitor
-from rsmdp.solvers.criteria._checking import brackets_the_fixed_point, contains, rows_of_rule
 from rsmdp.solvers.criteria._convergence import (
     MORE_SWEEPS,
     Tolerance,
@@ -22,12 +21,7 @@ from rsmdp.solvers.criteria._nested import DEFAULT_SWEEPS, Attempt, NestedCriter
 from rsmdp.solvers.criteria._one_step import falling_short
 from rsmdp.solvers.criteria._resuming import first_values
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
-from rsmdp.solvers.criteria.discounted._values import (
-    Values,
-    find_values,
-    proven_bounds,
-    values_by_components,
-)
+from rsmdp.solvers.criteria.discounted._values import Values, find_values
 from rsmdp.solvers.operators import bellman_operator
 
 _TOO_NEAR_ONE = "Rounding grows as 1 / (1 − discount). Lower the discount, or use solve_average."
@@ -126,33 +120,6 @@ class Discounted(NestedCriterion):
             certificate=np.array(values.potentials) if values.potentials else None,
             **shared_fields(mdp, task.measure, start_bounds(mdp, task.measure, found)),
         )
-
-    def verify(self, mdp: MDP, measures: Measures, solution: DiscountedSolution) -> bool:
-        measure = measure_at(measures, 0)
-        table = with_sink(table_of(mdp))
-        rows = rows_of_rule(table, solution.policy)
-        if rows is None:
-            return False
-
-        potentials = solution.certificate
-        if potentials is None:
-            if self._holds_without_certificate(table, measure, rows, solution):
-                return True
-            potentials = self.discount * table.padded(solution.value)[None]
-        if potentials.shape[1:] != (table.n_states,) or not np.isfinite(potentials).all():
-            return False
-        return contains(solution, proven_bounds(table, measure, self.discount, rows, potentials))
-
-    def _holds_without_certificate(
-        self, table: Table, measure: RiskMeasure, rows: Ints, solution: DiscountedSolution
-    ) -> bool:
-        """Whether the bounds are their own proof, or solving by components gives them again."""
-        if brackets_the_fixed_point(table, measure, self.discount, rows, solution):
-            return True
-        again = values_by_components(bellman_operator(measure, table), self.discount, Monitor())
-        if again is None or (again.rows != rows).any():
-            return False
-        return contains(solution, again.found)
 
     def beaten_rows(
         self, mdp: MDP, measure: RiskMeasure, solution: DiscountedSolution, margin: float

@@ -9,7 +9,6 @@ The search takes nature's weights as they are rounded. At its end each side is s
 with every weight moved outward by its error.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,9 +16,7 @@ import numpy as np
 
 from rsmdp._core import Bounded, Floats, Ints, Table, difference, first_least, gather_ranges
 from rsmdp.measures import Entropic, Expectation, RiskMeasure
-from rsmdp.solutions import AverageSolution, TotalSolution
 from rsmdp.solvers.algorithms import Monitor
-from rsmdp.solvers.criteria._checking import contains, rows_of_rule
 from rsmdp.solvers.criteria.discounted import find_values
 from rsmdp.solvers.criteria.games._choices import Choices, Position, Rules, Scores
 from rsmdp.solvers.criteria.games._response import Response, best_response
@@ -32,7 +29,7 @@ _SWEEPS_FOR_A_START = 2000
 # Each player improves as policy iteration does, in a handful of steps on all but contrived models.
 _MOST_IMPROVEMENTS = 200
 _MOST_REPLIES = 30
-#: The ordinary models are solved to one of these, so that `verify_game` can repeat a solve.
+#: The ordinary models are solved to one of these.
 _TOLS = 1e-10, 1e-12, 1e-14
 
 
@@ -234,20 +231,3 @@ def _improved_policy(choices: Choices, position: Position, weights: Floats) -> I
     merit = np.where(can_rise[table.row_state], scores.rise, scores.worth)
     best = first_least(np.where(is_better, -merit, np.inf), table.state_ptr)
     return np.where(is_better[best], best, position.rows)
-
-
-def verify_game(
-    table: Table,
-    solution: AverageSolution | TotalSolution,
-    solve: Callable[[Table, float], Result],
-) -> bool:
-    """Prove a solution's bounds by solving again; ``solve`` takes a table and a tol."""
-    rows = rows_of_rule(table, solution.policy)
-    if rows is None:
-        return False
-    for tol in _TOLS:
-        optimum = solve(table, tol)
-        earned = optimum if (optimum.rows == rows).all() else solve(table.follow(rows), tol)
-        if contains(solution, optimum.found._replace(lower=earned.found.lower)):
-            return True
-    return False

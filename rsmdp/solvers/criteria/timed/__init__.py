@@ -20,7 +20,7 @@ The words used here:
   process breaks even. See `_roots`.
 - A model is *stiff* if its rates differ by orders of magnitude. See `_jump_chain`.
 - Bounds are widened by a *slack* to cover the rounding of a reduction. Where there is no
-  certificate they also get *room*, so that `verify` can solve again and land inside them.
+  certificate they also get *room*, within which `verify` can find one.
 """
 
 from rsmdp.solvers.criteria.timed._solve import TimedAverage, TimedDiscounted, TimedTotal

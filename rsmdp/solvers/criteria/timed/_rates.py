@@ -16,11 +16,9 @@ import numpy as np
 from rsmdp._core import EPS, Bounded, Floats, Graph, Ints
 from rsmdp.measures import Expectation, RiskMeasure
 from rsmdp.model import MDP, TimedMDP, table_of
-from rsmdp.solutions import TimedAverageSolution
-from rsmdp.solvers.criteria._checking import contains, rows_of_rule
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria._nested import DEFAULT_SWEEPS, Options
-from rsmdp.solvers.criteria.average import Accuracy, Bound, long_run, verify_gains
+from rsmdp.solvers.criteria.average import Accuracy, long_run
 from rsmdp.solvers.criteria.timed._automata import gains_per_tick, most_steps_to_a_tick
 from rsmdp.solvers.criteria.timed._estimate import Estimate, estimate_gain, is_worth_estimating
 from rsmdp.solvers.criteria.timed._gains import TimedGains, no_history
@@ -220,29 +218,3 @@ def _gains_of_ticks(
         certificate=discrete.certificate,
         uniform_rate=reduction.clock,
     )
-
-
-def verify_by_rates(model: TimedMDP, measure: RiskMeasure, solution: TimedAverageSolution) -> bool:
-    """Check the certificate on the discrete model, and that the bounds follow from it."""
-    aversion = aversion_of(measure) or 0.0
-    certificate = solution.certificate
-    clock = solution.uniform_rate
-    if certificate is None or is_automaton(model):
-        return False
-    if rows_of_rule(table_of(model), solution.policy) is None:
-        return False
-    if not clock or not slowest_clocks(model, aversion).max() <= clock < np.inf:
-        return False
-
-    def bound_per_tick(pair: Floats, side: int) -> Floats:
-        level, correction = pair[:, : model.n_states]
-        return Bound(level, pair[0], correction).rounded(side)
-
-    lower = bound_per_tick(certificate.lower_level, -1)
-    upper = bound_per_tick(certificate.upper_level, 1)
-    # The proof reads neither the gain nor the bias, so any array stands in for them.
-    discrete = replace(solution, lower=lower, upper=upper, gain=lower, bias=lower)
-    reduction = _OneClock(model, aversion, clock)
-    if not verify_gains(reduction.ticks, measure, discrete):
-        return False
-    return contains(solution, reduction.gains_of(Bounded(lower, lower, upper), solution.policy))

@@ -43,7 +43,7 @@ class GainBounds(NamedTuple):
     policy: Ints
 
     def with_room(self, tolerance: Tolerance) -> Bounded[Floats]:
-        """Widen the bounds, so that those of a finer solve by `verify` lie inside them."""
+        """Widen the bounds, which leaves room for a certificate within them."""
         gain = (self.lower + self.upper) / 2
         room = np.maximum(self.upper - self.lower, SOLVE_SHARE * tolerance.allowed(gain)) / 4
         return Bounded(gain, self.lower - room, self.upper + room)

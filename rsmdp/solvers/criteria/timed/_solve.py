@@ -1,14 +1,11 @@
-"""The three criteria that a `TimedMDP` has, and how their solutions are verified."""
+"""The three criteria that a `TimedMDP` has."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, NoReturn
+from typing import NoReturn
 
-import numpy as np
-
-from rsmdp._core import EPS, ConvergenceError, check_number, difference, internals
+from rsmdp._core import ConvergenceError, check_number, internals
 from rsmdp.measures import MeasureLike, RiskMeasure
-from rsmdp.model import MDP, Measures, Model, TimedMDP, measure_at, table_of
+from rsmdp.model import MDP, Measures, Model, TimedMDP, table_of
 from rsmdp.policies import Policy
 from rsmdp.solutions import (
     Solution,
@@ -18,7 +15,7 @@ from rsmdp.solutions import (
     on_demand,
 )
 from rsmdp.solvers.criteria._convergence import Tolerance
-from rsmdp.solvers.criteria._criterion import Option, OwnSolution
+from rsmdp.solvers.criteria._criterion import Option
 from rsmdp.solvers.criteria._nested import Attempt, NestedCriterion, Task
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
 from rsmdp.solvers.criteria.average import Average, long_run_start
@@ -27,14 +24,10 @@ from rsmdp.solvers.criteria.timed._durations import gains_by_durations
 from rsmdp.solvers.criteria.timed._gains import no_history
 from rsmdp.solvers.criteria.timed._model import reward_scale
 from rsmdp.solvers.criteria.timed._random_policy import TimedSolution, before_the_draw
-from rsmdp.solvers.criteria.timed._rates import gains_by_rates, verify_by_rates
-from rsmdp.solvers.criteria.timed._sums import ROOM, sums_in_time
+from rsmdp.solvers.criteria.timed._rates import gains_by_rates
+from rsmdp.solvers.criteria.timed._sums import sums_in_time
 from rsmdp.solvers.criteria.total import Total
 from rsmdp.solvers.operators import aversion_of, solvable_measure
-
-# `verify` solves again at the usual tol, and then ever finer by this factor.
-_USUAL_TOL = 1e-8
-_FINER = 32
 
 
 def _timed(model: Model) -> TimedMDP:
@@ -57,9 +50,6 @@ def _entropic(measure: MeasureLike) -> RiskMeasure:
 class _InTime(NestedCriterion):
     """What the three criteria share."""
 
-    #: At each end of its bounds, this share of their gap is room that no proof needs.
-    room: ClassVar[float] = ROOM
-
     def solvable(self, measure: MeasureLike) -> RiskMeasure:
         return _entropic(measure)
 
@@ -76,58 +66,6 @@ class _InTime(NestedCriterion):
             error.solution = before_the_draw(error.solution, _timed(mdp), rule, _entropic(measure))
             raise
         return before_the_draw(solution, _timed(mdp), rule, _entropic(measure))
-
-    def verify(self, mdp: MDP, measures: Measures, solution: OwnSolution) -> bool:
-        """Solve again: for the upper bounds the optimum, and for the lower ones the policy."""
-        measure = measure_at(measures, 0)
-        policy = internals(solution).as_policy()
-
-        def optimum(tol: float) -> Solution:
-            return self.solve(mdp, measure, tol=tol, strict=False, progress=False)
-
-        def value_of_policy(tol: float) -> Solution:
-            best = optimum(tol)
-            if np.array_equal(best.policy, solution.policy):  # Its lower bound is the policy's.
-                return best
-            return self.evaluate(mdp, policy, measure, tol=tol, strict=False, progress=False)
-
-        upper_holds = self._confirms(optimum, solution, lower=False)
-        return upper_holds and self._confirms(value_of_policy, solution, upper=False)
-
-    def verify_evaluation(
-        self, mdp: MDP, measures: Measures, solution: Solution, policy: Policy
-    ) -> bool:
-        measure = measure_at(measures, 0)
-
-        def value_of_policy(tol: float) -> Solution:
-            return self.evaluate(mdp, policy, measure, tol=tol, strict=False, progress=False)
-
-        return self._confirms(value_of_policy, solution)
-
-    def _confirms(
-        self,
-        solve: Callable[[float], Solution],
-        claim: Solution,
-        *,
-        lower: bool = True,
-        upper: bool = True,
-    ) -> bool:
-        """Whether ``solve``, at some tol, proves the ``lower`` and ``upper`` bounds claimed."""
-        tol = _USUAL_TOL
-        while tol > EPS:
-            try:
-                again = solve(tol)
-            except ValueError:  # The measure is not one that it takes.
-                return False
-            room = np.nan_to_num(self.room * difference(again.upper, again.lower), posinf=0)
-            upper_holds = not upper or (again.upper - room <= claim.upper).all()
-            lower_holds = not lower or (again.lower + room >= claim.lower).all()
-            if upper_holds and lower_holds:
-                return True
-            if (again.lower > claim.upper).any() or (again.upper < claim.lower).any():
-                return False
-            tol /= _FINER
-        return False
 
     def step(self, mdp: Model, measures: Measures, solution: Solution, time: int) -> NoReturn:
         raise internals(mdp).not_plain()
@@ -146,7 +84,6 @@ class TimedAverage(_InTime, Average):
     solution_type = TimedAverageSolution
     title = "long-run average per unit of time"
     risk_in_words = " of the reward over a long time"
-    room = 0.0
 
     def describe(self, mdp: MDP) -> str:
         return super().describe(mdp).replace("per step", "per unit of time")
@@ -174,14 +111,6 @@ class TimedAverage(_InTime, Average):
             **shared_fields(model, task.measure, long_run_start(model, task.measure, found)),
         )
         return Attempt(solution, gains.advice)
-
-    def verify(self, mdp: MDP, measures: Measures, solution: OwnSolution) -> bool:
-        model = _timed(mdp)
-        measure = measure_at(measures, 0)
-        is_entropic = aversion_of(measure) is not None
-        if is_entropic and model.has_rates and solution.certificate is not None:
-            return verify_by_rates(model, measure, solution)
-        return super().verify(mdp, measure, solution)
 
 
 @dataclass(frozen=True)

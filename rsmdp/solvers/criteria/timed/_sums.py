@@ -35,8 +35,6 @@ from rsmdp.solvers.operators import aversion_of
 
 # The share of tol for each discrete solve, which leaves room for the rounding and for `verify`.
 _SOLVE_SHARE = 1 / 4
-#: `_with_room` at least doubles the gap, so each end has a quarter of it to spare, less rounding.
-ROOM = 0.24
 # The expected number of steps only scales a rounding error, so two digits of it are enough.
 _COUNTING_TOL = 0.01
 
@@ -161,7 +159,7 @@ def _as_discounted(model: TimedMDP, discount_rate: float, options: Options) -> T
 
 
 def _with_room(found: Bounded[Floats], tol: float) -> Bounded[Floats]:
-    """Widen the bounds, so that those of a finer solve by `verify` lie inside them."""
+    """Widen the bounds, which leaves room for a certificate within them."""
     value, lower, upper = found
     room = np.maximum(difference(upper, lower) / 2, _SOLVE_SHARE * tol * np.abs(value) / 4)
     room[~np.isfinite(room)] = 0

@@ -11,7 +11,7 @@ import numpy as np
 from rsmdp._core import Bools, Floats, Table
 from rsmdp._files import FilePath
 from rsmdp.measures import MeasureLike, RiskMeasure
-from rsmdp.model import MDP, Measures, ModelLike, measure_at, names_of, table_of, with_sink
+from rsmdp.model import MDP, ModelLike, names_of, table_of, with_sink
 from rsmdp.solutions import TotalSolution
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._convergence import (
@@ -22,16 +22,12 @@ from rsmdp.solvers.criteria._convergence import (
 )
 from rsmdp.solvers.criteria._nested import DEFAULT_SWEEPS, Attempt, NestedCriterion, Task
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
-from rsmdp.solvers.criteria.games import Result, verify_game
 from rsmdp.solvers.criteria.total._against_nature import totals_against_nature
-from rsmdp.solvers.criteria.total._game import is_game, totals_of_game
+from rsmdp.solvers.criteria.total._game import is_game
 from rsmdp.solvers.criteria.total._record import Totals
 from rsmdp.solvers.criteria.total._totals import find_totals
-from rsmdp.solvers.criteria.total._verify import verify_totals
 from rsmdp.solvers.operators import aversion_of, solvable_measure
 
-# When `verify` solves a game again, its tol is this many times that of each ordinary model in it.
-_GAME_TOL_FACTOR = 100
 _TOO_SLOW = (
     "The best policies take too long to end, and the model is too large for more digits. "
     "Use a discount or a horizon, or raise tol."
@@ -120,16 +116,6 @@ class Total(NestedCriterion):
             unprovable = np.isinf(found.value) | np.isinf(found.upper) | undefined
             excused = _has_converged(table, totals, tolerance, unprovable & ~undefined_starts)
         return Attempt(solution, _advice(mdp, totals, undefined_starts), excused)
-
-    def verify(self, mdp: MDP, measures: Measures, solution: TotalSolution) -> bool:
-        measure = measure_at(measures, 0)
-        if not is_game(table_of(mdp), measure):
-            return verify_totals(mdp, measure, solution)
-
-        def solve_again(table: Table, tol: float) -> Result:
-            return totals_of_game(table, measure, _GAME_TOL_FACTOR * tol, Monitor(), tol)
-
-        return verify_game(with_sink(table_of(mdp)), solution, solve_again)
 
 
 def _find(table: Table, measure: RiskMeasure, tol: float, monitor: Monitor) -> Totals:
