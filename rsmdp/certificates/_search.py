@@ -179,7 +179,7 @@ def _ranks_of_levels(goal: Goal, order: Ints) -> Ints:
 
 
 def _with_exact_restart(goal: AverageGoal, witness: Witness, grade: Ints) -> Witness:
-    """Solve the row of the restart, which is the last state, for its potential."""
+    """Raise the potential of the restart, which is the last state, until its row holds."""
     table = goal.process.table
     arithmetic = TwoFloats()
     w = goal.side * witness.potential
@@ -190,7 +190,7 @@ def _with_exact_restart(goal: AverageGoal, witness: Witness, grade: Ints) -> Wit
     with np.errstate(all="ignore"):
         w = w if w.ndim == 2 else arithmetic.vector(w)
         residual = equation.tangent(w, np.zeros(table.n_states)).residual[0]
-        return replace(witness, potential=goal.side * arithmetic.add(w, restart * residual))
+        return replace(witness, potential=goal.side * arithmetic.add(w, restart * max(residual, 0)))
 
 
 def _gains(goal: Goal, arithmetic: Arithmetic) -> Iterator[Attempt]:
