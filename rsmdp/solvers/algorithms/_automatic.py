@@ -183,7 +183,8 @@ def _has_lost(state: Enclosure, before: Enclosure, work: float, plain_rate: floa
     """Whether a stretch in place broke off, went in circles, or was slower than plain sweeps."""
     latest = state.latest
     is_circling = latest.high[0] - latest.low[0] > tuning.CIRCLING * before.width[0]
-    is_slower = _rate(before, state) < plain_rate / 2
+    would_have_halved = plain_rate * work > np.log(2)
+    is_slower = would_have_halved and _rate(before, state) < plain_rate / 2
     return bool(state.work < before.work + work or is_circling or is_slower)
 
 
@@ -248,6 +249,7 @@ def _implicit_steps(
     time = np.inf if rate else tuning.first_time(len(state.w), state.work, operator.linear)
     failures = idle_steps = 0
     monitor = equation.monitor
+    first_work = solver.work
     solver.limit = solver.work + min(budget, monitor.most_work - monitor.work)
     state = replace(state, method="policy_iteration")
 
@@ -261,7 +263,7 @@ def _implicit_steps(
         result, time_taken = _take_step(equation, state, time, solver)
         monitor.work += solver.work - work_before
         if solver.is_spent:
-            return _handed_back(equation, state, result, budget)
+            return _handed_back(equation, state, result, solver.work - first_work)
 
         failed = result is None
         if result is not None:
@@ -291,9 +293,7 @@ def _handed_back(
     equation: Equation, state: Enclosure, result: Iterate | None, spent: float
 ) -> Enclosure:
     """End a lost bet. The sweeps go on from its last values, unless those have blown up."""
-    state = replace(
-        state, work=state.work + min(spent, equation.monitor.work) / equation.sweep_work
-    )
+    state = replace(state, work=state.work + spent / equation.sweep_work)
     if result is not None:
         state = accept(equation, state, result)
     return from_the_best(state) if has_blown_up(state) else state

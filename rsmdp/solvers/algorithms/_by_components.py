@@ -161,11 +161,20 @@ def by_components(
 
 
 def guess_by_components(
-    parts: Components, step: tuple[float, float, float, float], start: Ints | None = None
+    parts: Components,
+    step: tuple[float, float, float, float],
+    start: Ints | None = None,
+    *,
+    briefly: bool = False,
 ) -> tuple[Floats, Ints]:
-    """Likewise, without bounds. ``start`` is a first policy, which should be one that ends."""
+    """Likewise, without bounds. ``start`` is a first policy, which should be one that ends.
+
+    If ``briefly``, a large component that is slow to eliminate is left unsolved.
+    """
     row_step = RowStep(*map(float, step))
-    options = _Options(_pessimistic_value(parts.table, row_step), has_policy=start is not None)
+    options = _Options(
+        _pessimistic_value(parts.table, row_step), has_policy=start is not None, is_brief=briefly
+    )
     found, rows = _solve(parts, row_step, Monitor(), options, start, None)
     return found.value, rows
 

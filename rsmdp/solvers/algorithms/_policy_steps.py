@@ -44,6 +44,7 @@ class PolicySteps:
         self._reviewed = 0.0, np.inf, np.inf
 
         self._solver = LinearSolver()
+        self._needs_solves = False
         self._has_just_solved = False
         self._solves_pay = False
         self._time = 0.0
@@ -107,6 +108,7 @@ class PolicySteps:
         self.work += found.work
 
         self._is_unfinished = found.unfinished > tuning.UNFINISHED
+        self._needs_solves = self._is_unfinished and self._sweeps >= tuning.MOST_SWEEPS_IN_PLACE
         factor = tuning.MORE_SWEEPS if self._is_unfinished else 1 / tuning.MORE_SWEEPS
         limits = tuning.FIRST_SWEEPS_IN_PLACE, tuning.MOST_SWEEPS_IN_PLACE
         self._sweeps = float(np.clip(self._sweeps * factor, *limits))
@@ -117,7 +119,7 @@ class PolicySteps:
         if self._solves_pay:
             return True
         budget = self.work - 2 * self._solver.work
-        if not self._is_unfinished or self._sweeps < tuning.MOST_SWEEPS_IN_PLACE:
+        if not self._needs_solves:
             return False
         return self._solver.can_afford(self._operator.table, iterate.rows, budget)
 

@@ -41,7 +41,7 @@ SLOW_ENOUGH_FOR_ORDER = 80  # With fewer sweeps to go, ordering the states does 
 WORK_BEFORE_ORDER = 8  # Until then the policy changes too much for its order to last. [reservoirs]
 RECURRENT_SWEEPS = 30  # Between two improvements. [tandem]
 BLOWN_UP = 100  # Residuals this many times the best have lost the bet. [battery]
-CIRCLING = 2  # So have those that end a stretch this many times wider than they began it.
+CIRCLING = 3  # So have those that end a stretch this many times wider than they began it.
 WAIT_AFTER_A_LOSS = 3  # Times the work so far. By then the policy may have settled. [three_queues]
 SHARE_IN_PLACE = 1  # Of the forecast cost of sparse solves, what they get first. [tandem]
 
@@ -123,7 +123,7 @@ THICK = 8  # With this many outcomes a state, elimination is not even tried firs
 MOST_BRIEF_ROUNDS = 60  # Of policy iteration by elimination, before sweeps take over. [consensus]
 FIRST_SWEEPS_IN_PLACE = 12  # Between two improvements. [racetrack]
 MOST_SWEEPS_IN_PLACE = 60  # [draining]
-UNFINISHED = 0.05  # The last sweep's change over the mean one. Above it, make more of them.
+UNFINISHED = 0.15  # The last sweep's change over the mean one. Above it, make more of them.
 MORE_SWEEPS = 1.5
 CREEPING = 0.5  # A round that leaves more than this of the residuals is slow. [stopping]
 COST_OF_ORDERING = 15  # Taking a policy's chain and ordering it, in sweeps over it.

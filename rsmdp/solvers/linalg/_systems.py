@@ -229,10 +229,12 @@ class LinearSolver:
         cost = _SPARSE_COST * matrix.nnz + operations / _SPARSE_SPEED
         affordable = self._krylov_failed and operations <= _RUINOUS
         affordable &= self.work + cost <= self.limit
-        self._prefers_krylov = not (affordable or _is_cheap(operations, matrix.nnz))
+        is_cheap = _is_cheap(operations, matrix.nnz)
+        self._prefers_krylov = not (affordable or is_cheap)
         if self._prefers_krylov:
             return None
-        self.work += cost
+        # The prediction is a ceiling, and a factorisation that passed for cheap stays far below it.
+        self.work += min(cost, 2 * _SPARSE_COST * matrix.nnz) if is_cheap else cost
         return _sparse(matrix, hubs, left)
 
 

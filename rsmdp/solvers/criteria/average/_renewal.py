@@ -31,7 +31,7 @@ def bias_by_renewal(
     w = None
     worth = np.inf
     for _ in range(int(min(tuning.EPISODE_MOST_TOTALS, equation.monitor.left - 1))):
-        values, _ = guess_by_components(parts, (aversion, 1.0, 1.0, search.charge))
+        values, _ = guess_by_components(parts, (aversion, 1.0, 1.0, search.charge), briefly=True)
         equation.record(equation.records[-1:])
         if np.isnan(values).any():
             if not search.retreat():
