@@ -252,6 +252,25 @@ def test_a_large_stiff_model_takes_few_sweeps(instant):
     assert rsmdp.solve_average(model, max_iterations=12, strict=False).iterations <= 12
 
 
+def test_the_least_time_beside_a_dead_end():
+    """Action 0 passes 50 stages at rate 3. Action 1 is quick, but may get stuck for ever."""
+    stages = np.arange(3, 53)
+    model = TimedMDP.from_rates(
+        state=[0, 0, 0, 1, 2, *stages],
+        action=[0, 1, 1, *np.zeros(52, int)],
+        next_state=[3, 52, 1, 2, 1, *(stages + 1)],
+        rate=[1, 0.5, 0.5, 1, 7, *np.full(50, 3)],
+        reward_rate=1,
+        terminated=np.arange(55) == 54,
+        instant=np.arange(55) < 4,
+        minimize=True,
+    )
+    solution = rsmdp.solve_total(model)
+    assert (solution.upper[1:3] == -np.inf).all()
+    assert solution.lower[0] <= -50 / 3 <= solution.upper[0]
+    assert solution.value[0] == pytest.approx(-50 / 3, rel=1e-9)
+
+
 def test_simulation_and_environments_spend_no_time_on_an_instant_action():
     runs = rsmdp.simulate(RETRIES, [0, 0], episodes=20_000)
     assert runs.elapsed.mean() == pytest.approx(1 / 2, rel=0.03)

@@ -1,6 +1,6 @@
 """Total and discounted rewards in time, both as the total reward of a discrete model.
 
-A total does not depend on how fast the clock runs, so with rates each row gets its own power of 2.
+A total does not depend on how fast the clock runs, so with rates each row gets its own clock.
 To discount is to terminate, unpaid, at the *discount rate* ``−ln(discount)``. Unless the model is
 stiff, a discrete discounted model gives the same values faster.
 """
@@ -26,7 +26,7 @@ from rsmdp.solvers.criteria.timed._model import (
 )
 from rsmdp.solvers.criteria.timed._uniformisation import (
     REWARD_RATE_SHIFT,
-    power_of_two,
+    exact_clocks,
     slowest_clocks,
     uniformised,
 )
@@ -80,7 +80,7 @@ def _as_total(
             return error.solution
 
     def ticks(timed: TimedMDP, side: int) -> MDP:
-        clocks = power_of_two(slowest_clocks(timed, aversion) + 2 * discount_rate)
+        clocks = exact_clocks(timed, aversion, discount_rate)
         return uniformised(timed, aversion, clocks, side, discount_rate)
 
     if model.has_rates:

@@ -84,6 +84,18 @@ def power_of_two(rates: Floats | float) -> Floats:
     return np.asarray(np.ldexp(1.0, np.frexp(rates)[1]))
 
 
+def exact_clocks(model: TimedMDP, aversion: float, ending: float) -> Floats:
+    """Return a clock for each row, by which its rates are divided without rounding."""
+    clocks = power_of_two(slowest_clocks(model, aversion) + 2 * ending)
+    table = table_of(model)
+    if aversion or ending or table.largest_reward:
+        return clocks
+    # No stay is needed to carry the reward rate, so a row with one jump can make it at every tick.
+    exit_rates = exit_rates_of(model)
+    has_one_jump = (np.diff(table.row_ptr) == 1) & (exit_rates > 0)
+    return np.where(has_one_jump, exit_rates, clocks)
+
+
 def _is_power_of_two(clock: float) -> bool:
     return math.frexp(clock)[0] == 1 / 2
 
@@ -91,7 +103,7 @@ def _is_power_of_two(clock: float) -> bool:
 def uniformised(
     model: TimedMDP, aversion: float, clock: Floats | float, side: int = 1, ending: float = 0.0
 ) -> MDP:
-    """Return the discrete model at one rate of the ``clock``, or a power of 2 for each row.
+    """Return the discrete model at one rate of the ``clock``, or at those of `exact_clocks`.
 
     Reward rates are moved up if ``side`` is 1, and down if it is −1. While time passes, the process
     also terminates, unpaid, at the rate ``ending``.
@@ -106,9 +118,10 @@ def uniformised(
 
     # A row's jumps come first, then its stay, and then its end. A row that never jumps has one
     # outcome, of rate 0, which becomes its stay.
-    counts = np.diff(table.row_ptr) + (exit_rates_of(model) > 0)
+    may_stay = timed & (stays.probability > 0)
+    counts = np.diff(table.row_ptr) + (may_stay & (exit_rates_of(model) > 0))
     if ending:
-        counts += timed
+        counts += may_stay
     row_ptr = pointers(counts).astype(np.int32)
     size = int(row_ptr[-1])
     new = _Outcomes(
@@ -121,7 +134,7 @@ def uniformised(
     copy = partial(_copy_jumps, table.arrays, rates, table.terminated, stays.divisor, row_ptr, new)
     in_balanced_blocks(copy, table.row_ptr)
 
-    rows = np.flatnonzero(timed)
+    rows = np.flatnonzero(may_stay)
     place = row_ptr[rows + 1] - 1
     if ending:
         new.successor[place] = table.row_state[rows]

@@ -92,7 +92,9 @@ def _can_circle_for_free(parts: Components) -> bool:
         return False
     ending = replace(table, successor=parts.arrays[2], terminated=table.terminated[:0])
     rows = np.flatnonzero(parts.free & Graph(ending).stays_inside(parts.labels()))
-    return len(rows) > 0 and bool(Graph(ending.select_rows(rows)).end_components()[1].any())
+    return len(rows) > 0 and bool(
+        Graph(ending.select_rows(rows)).prune(np.ones(len(rows), bool)).any()
+    )
 
 
 def _losing_states(table: Table, measure: RiskMeasure, suspects: Bools, monitor: Monitor) -> Bools:
@@ -104,10 +106,21 @@ def _losing_states(table: Table, measure: RiskMeasure, suspects: Bools, monitor:
 
     aversion = aversion_of(measure)
     if aversion is not None and not loses[: part.n_inside].all():
+        loses |= _dead_ends(part.table, part.n_inside)
+    if aversion is not None and not loses[: part.n_inside].all():
         loses |= signs_of_gains(part.table, aversion, monitor) < 0
     lost = np.zeros(table.n_states, bool)
     lost[part.states[loses]] = True
     return lost
+
+
+def _dead_ends(table: Table, n_inside: int) -> Bools:
+    """Mark the states that can reach no exit, no reward and no cycle that is free of costs."""
+    graph = Graph(table)
+    has_hope = graph.prune(table.largest_in_rows() == 0)
+    has_hope[n_inside:] = True
+    has_hope[table.sources()[table.rewards() > 0]] = True
+    return ~graph.reaches(has_hope)
 
 
 def _without(table: Table, lost: Bools, alive: Bools) -> tuple[Table, Ints]:
