@@ -1,8 +1,20 @@
 site_name: rsmdp
 strict: true
 validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn, absolute_links: warn}
-theme: {name: readthedocs, highlightjs: false}
-hooks: [docs/home_page.py]
+# The site needs no network and no server: it loads no font or script from elsewhere.
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  palette: {primary: blue grey, accent: indigo}
+  features: [navigation.sections, navigation.footer, search.highlight]
+extra_css: [style.css]
+hooks: [docs/home_page.py, docs/equations.py, docs/prompts.py]
+markdown_extensions:
+  - toc: {permalink: true, toc_depth: 3}
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
 exclude_docs: "*.py*"
 plugins:
   - search
@@ -20,9 +32,34 @@ plugins:
             filters: public
 nav:
   - Home: index.md
-  - Tutorials: [tutorials/agent.md]
-  - Problems: [gallery.md, models.md, measures.md, policies.md, files.md, model-checkers.md, environments.md]
-  - Solving: [long-run.md, criteria.md, time.md, whole-return.md, constraints.md, ambiguity.md, trees.md, command-line.md, sweeps.md, cluster.md]
-  - Judging: [learning.md, statistics.md, plots.md]
+  - Start here:
+      - tutorials/agent.md
+      - gallery.md
+  - State a problem:
+      - models.md
+      - measures.md
+      - time.md
+      - files.md
+      - model-checkers.md
+      - environments.md
+  - Solve it:
+      - long-run.md
+      - criteria.md
+      - whole-return.md
+      - constraints.md
+      - ambiguity.md
+      - trees.md
+      - sweeps.md
+      - command-line.md
+      - cluster.md
+  - Judge a policy:
+      - policies.md
+      - learning.md
+      - statistics.md
+      - plots.md
   - Reference: [api.md, performance.md]
-  - Maintaining: [development.md, architecture.md, methods.md, formats.md]
+  - Work on rsmdp:
+      - development.md
+      - architecture.md
+      - methods.md
+      - formats.md
