@@ -16,7 +16,13 @@ from rsmdp.measures import (
 from rsmdp.model import MDP, ModelLike, as_model
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._criterion import Criterion, variant_for
-from rsmdp.solvers.criteria.static import LEAST_RESOLUTION, StaticProblem, longest_episode
+from rsmdp.solvers.criteria.static import (
+    LEAST_RESOLUTION,
+    StaticProblem,
+    episode_length,
+    nested_criterion,
+)
+from rsmdp.solvers.criteria.total import Total
 
 # One over a smaller tail would overflow in a product with a price.
 _LEAST_TAIL = 1e-100
@@ -92,13 +98,20 @@ def horizon_and_discount(criterion: Criterion) -> tuple[int | None, float]:
     return criterion.flags.get("horizon"), criterion.flags.get("discount", 1.0)
 
 
+def summing_criterion(horizon: int | None, discount: float) -> Criterion:
+    """Return the nested criterion that adds up the rewards as this whole return does."""
+    if horizon is None and discount == 1:
+        return Total()
+    return nested_criterion(horizon, discount)
+
+
 def whole_return_problem(
     mdp: MDP, criterion: Criterion, tol: float | None, monitor: Monitor
 ) -> StaticProblem:
-    """Pose the whole return. With no horizon or discount, episodes must be of bounded length."""
+    """Pose the whole return. Episodes of bounded length get that as their horizon."""
     horizon, discount = horizon_and_discount(criterion)
     if horizon == 0:
         raise ValueError("horizon is 0, so there is no return to set a limit on")
     if horizon is None and discount == 1:
-        horizon = longest_episode(mdp)
+        horizon = episode_length(mdp)
     return StaticProblem(mdp, horizon, discount, tol, monitor)

@@ -1,11 +1,10 @@
 """What the searches under a limit on risk ask of a model with the reward so far in its state.
 
 On such an *augmented model*, the mean of any function of the whole return is an ordinary
-expectation. There are three of them:
+expectation. There are two of them:
 
     `ReturnGraph`   lists the reachable states one by one; exact, for small problems
     `ReturnGrid`    has a dense range of rewards so far for each time and state
-    `ReturnChain`   has no time in its state, for episodes of unbounded length
 """
 
 from abc import ABC, abstractmethod
@@ -13,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import EPS, Floats, Ints
+from rsmdp._core import EPS, Bools, Floats, Ints
 from rsmdp.policies import StaticPolicy
 from rsmdp.solvers.criteria.static import StaticProblem, Unrolled
 
@@ -52,31 +51,53 @@ class Flow(NamedTuple):
     probabilities: Floats
 
 
+class Remainder(NamedTuple):
+    """What stands in for the rest of an episode that outlasts the planned steps, in each state.
+
+    It counts as one more row of each state, which comes after all the model's rows.
+
+    Attributes:
+        returns: What is added to the return.
+        amounts: What is added to the mean reward, and then to each signed cost.
+        is_over: Marks the states in which nothing more is paid.
+        costs: If a rule is followed, what it adds to each further cost.
+        actions: That rule. Without one, the remainder is only a bound on the best.
+    """
+
+    returns: Floats
+    amounts: Floats
+    is_over: Bools
+    costs: dict[str, Floats] | None = None
+    actions: Ints | None = None
+
+
 class AugmentedModel(ABC):
     """A model in which the reward so far is counted. A *plan* has a row for each of its states.
 
     Attributes:
-        returns: The counted returns, in increasing order.
         step: Rewards are counted in whole multiples of this.
         error: How far any true return may lie from the counted one; 0 if only by floating point.
         unplanned_reward: The most that steps after the planned ones add to the mean, or take away.
         rounding: A bound on the relative error of a `Flow`.
+        largest_return: The size that the rounding of a return is relative to.
+        remainder: What follows the planned steps, if episodes run until they end.
     """
 
     problem: StaticProblem
-    returns: Floats
     step: float
     error: float = 0.0
     unplanned_reward: float = 0.0
     rounding: float
+    largest_return: float
+    remainder: Remainder | None = None
 
     #: Whether the returns are evenly spaced, and `best` takes any ``shifts``.
     can_shift = False
 
     @property
-    def largest_return(self) -> float:
-        """The size that the rounding of a return is relative to."""
-        return float(max(-self.returns[0], self.returns[-1]))
+    @abstractmethod
+    def returns(self) -> Floats:
+        """The counted returns, in increasing order."""
 
     @abstractmethod
     def best(
@@ -103,11 +124,15 @@ class ReturnGraph(AugmentedModel):
     def __init__(self, graph: Unrolled) -> None:
         self._graph = graph
         self.problem = graph.problem
-        self.returns = graph.returns
+        self.largest_return = float(np.abs(graph.returns).max())
         self.step = graph.step
         self.error = 0.0 if graph.is_exact else graph.error
         self.unplanned_reward = graph.unplanned_reward
         self.rounding = 8 * EPS * len(graph.time_ptr) * (graph.table.longest_row + 2)
+
+    @property
+    def returns(self) -> Floats:
+        return self._graph.returns
 
     def best(
         self, row_rewards: Floats, utility: ReturnFunction, shifts: range = range(1)

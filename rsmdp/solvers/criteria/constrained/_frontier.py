@@ -39,6 +39,10 @@ MAX_THRESHOLDS = 1000
 _POINTS_ON_A_CURVE = 8
 # A point is an array of two numbers.
 _LIMIT, _MEAN = range(2)
+_NEEDS_AN_END = (
+    "a frontier of risk needs a horizon or a discount here, since episodes have no bounded length; "
+    "solve_constrained takes one limit at a time without either"
+)
 
 
 class FrontierRow(TypedDict):
@@ -104,6 +108,8 @@ def constrained_frontier(
             measure = read_limited_measure(risk)
             limited = repr(measure)
             whole_return = whole_return_problem(mdp, criterion, check_tol(tol), monitor)
+            if whole_return.is_until_termination:
+                raise ValueError(_NEEDS_AN_END)
             graph = next(unrollings(whole_return, read_resolution(resolution)))
             problem = risk_problem(ReturnGraph(graph), measure, CostLimits({}, {}))
             _check_few_returns(problem, resolution)

@@ -9,17 +9,25 @@ value is a straight line, and the best action that of the window's nearer end.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import EPS, Floats, Ints, inlined_kernel, lean_kernel, pointers
+from rsmdp._core import EPS, Floats, Ints, inlined_kernel, lean_kernel, owners, pointers
 from rsmdp.model import table_of
 from rsmdp.policies import StaticPolicy
-from rsmdp.solvers.criteria.constrained._augmented import AugmentedModel, Flow, ReturnFunction
+from rsmdp.solvers.criteria.constrained._augmented import (
+    AugmentedModel,
+    Flow,
+    Remainder,
+    ReturnFunction,
+)
 from rsmdp.solvers.criteria.static import StaticProblem
 
+#: The most points of a backward pass, at 4 bytes each.
+MOST_POINTS = 2e8
 # Larger than any reward so far, in steps, and safe to add to one.
 _FAR = 2**60
 # Choosing among the rows of one point costs as much as this many outcomes for each row.
@@ -61,22 +69,38 @@ class ReturnGrid(AugmentedModel):
     can_shift = True
 
     def __init__(
-        self, problem: StaticProblem, n_steps: int, step: float, *, is_lattice: bool
+        self,
+        problem: StaticProblem,
+        n_steps: int,
+        step: float,
+        remainder: Remainder | None = None,
+        *,
+        is_lattice: bool,
     ) -> None:
+        self.remainder = remainder
         self.problem = problem
         self.step = step
-        self._n_steps = n_steps
+        self.n_steps = n_steps
         self._is_lattice = is_lattice
         self._table = table = problem.table
         self._arrays = (table.state_ptr, table.row_ptr, table.successor, table.probability)
         self._rewards = table.rewards()
         self._undiscounted = np.rint(self._rewards / step).astype(np.int64)
 
+        #: For each state, the steps that its remainder adds.
+        self._added = np.zeros(table.n_states, np.int64)
+        self._holds_policies = remainder is not None and remainder.actions is not None
+        if remainder is not None:
+            outward = np.floor if self._holds_policies else np.ceil
+            self._added[: len(remainder.returns)] = outward(remainder.returns / step)
+
         #: By time and state: the least and the most earned so far, and then the same still to come.
         self._least, self._most, error = self._range_so_far()
         self._least_to_come, self._most_to_come = self._range_to_come()
-        self._least_return = int(self._least[-1].min())
-        self.n_returns = int(self._most[-1].max()) - self._least_return + 1
+        self._least_return = int((self._least[-1] + self._added).min())
+        most_return = int((self._most[-1] + self._added).max())
+        self.n_returns = most_return - self._least_return + 1
+        self.largest_return = max(-self._least_return, most_return) * step
 
         if problem.horizon is None:
             unplanned_length = problem.discount**n_steps / (1 - problem.discount)
@@ -103,10 +127,9 @@ class ReturnGrid(AugmentedModel):
         outcomes = np.diff(table.outcome_ptr) + _OUTCOMES_PER_ROW * np.diff(table.state_ptr)
         return GridSize(float(points.sum()), float(points @ outcomes))
 
-    def allocate(self) -> "ReturnGrid":
-        """List the returns, once the size is known to be acceptable."""
-        self.returns = (self._least_return + np.arange(self.n_returns)) * self.step
-        return self
+    @cached_property
+    def returns(self) -> Floats:
+        return (self._least_return + np.arange(self.n_returns)) * self.step
 
     def _multiples(self, time: int) -> Ints:
         """Return what each outcome pays at this time, in steps."""
@@ -117,12 +140,12 @@ class ReturnGrid(AugmentedModel):
     def _range_so_far(self) -> tuple[Ints, Ints, float]:
         """Return the least and the most earned by each time and state, and the counting error."""
         table = self._table
-        least = np.full((self._n_steps + 1, table.n_states), _FAR)
+        least = np.full((self.n_steps + 1, table.n_states), _FAR)
         most = np.full(least.shape, -_FAR)
         least[0, self.problem.start.successor] = most[0, self.problem.start.successor] = 0
         source = table.sources()
         error = 0.0
-        for time in range(self._n_steps):
+        for time in range(self.n_steps):
             occurs = (least[time] <= most[time])[source]
             multiples = self._multiples(time)[occurs]
             before, after = source[occurs], table.successor[occurs]
@@ -136,9 +159,10 @@ class ReturnGrid(AugmentedModel):
         """Return the least and the most that can still be earned from each time and state."""
         table = self._table
         first_outcomes = table.outcome_ptr[:-1]
-        least = np.zeros((self._n_steps + 1, table.n_states), np.int64)
-        most = np.zeros_like(least)
-        for time in reversed(range(self._n_steps)):
+        least = np.zeros((self.n_steps + 1, table.n_states), np.int64)
+        least[-1] = self._added
+        most = least.copy()
+        for time in reversed(range(self.n_steps)):
             paid = self._multiples(time)
             least[time] = np.minimum.reduceat(
                 paid + least[time + 1, table.successor], first_outcomes
@@ -156,7 +180,9 @@ class ReturnGrid(AugmentedModel):
         if first > last:  # The utility has no bend.
             high = low
         high = np.where(self._least <= self._most, high, low - 1)
-        return [_Windows.between(*ends) for ends in zip(low, high, strict=True)]
+        ptr = np.zeros((len(low), self._table.n_states + 1), np.int64)
+        np.cumsum(high - low + 1, axis=1, out=ptr[:, 1:])
+        return [_Windows(*each) for each in zip(low, ptr, strict=True)]
 
     def best(
         self, row_rewards: Floats, utility: ReturnFunction, shifts: range = range(1)
@@ -165,21 +191,25 @@ class ReturnGrid(AugmentedModel):
         bend = (1, 0) if is_level else (utility.first, utility.last)
         extent = np.array([*bend, shifts[0], shifts[-1]], np.int32)
         windows = self._windows(extent)
-        plan = np.empty(len(extent) + sum(each.ptr[-1] for each in windows[:-1]), np.int32)
+        n_points = sum(each.ptr[-1] for each in windows[:-1])
+        if n_points > MOST_POINTS:
+            raise too_large(self.problem, self.n_steps)
+        plan = np.empty(len(extent) + n_points, np.int32)
         plan[: len(extent)] = extent
 
         # A shortfall's utility is measured from its top, so that its terms have one sign.
         top = float(utility.values[-1]) if utility.slope else 0.0
         slope = utility.slope * self.step
         bent = utility.values - top
-        places = _earned(windows[-1]) - self._least_return - utility.first
-        values = _extended(bent, places, slope)
+        n_rows = table_of(self.problem.mdp).n_rows
+        rewards = np.append(row_rewards[:n_rows], 0.0)[: self._table.n_rows]
+        remainders = self._table.padded(row_rewards[n_rows:])
+        values = _extended(bent, self._return_places(windows[-1]) - utility.first, slope)
+        values += np.repeat(remainders, np.diff(windows[-1].ptr))
 
-        rewards = np.append(row_rewards, 0.0)[: self._table.n_rows]
-        relative = EPS * (self._table.longest_row + 8)
-        errors = relative, relative * self._lesser_side(rewards, values)
+        errors = self._relative_errors(), self._lesser_side(rewards, values)
         by_time = self._rows_by_time(plan, windows)
-        for time in reversed(range(self._n_steps)):
+        for time in reversed(range(self.n_steps)):
             now = np.empty(windows[time].ptr[-1])
             spare = np.empty(int(np.diff(windows[time].ptr).max()))
             paid = self._multiples(time), self.problem.discount**time * rewards
@@ -190,6 +220,22 @@ class ReturnGrid(AugmentedModel):
         return plan, self._from_start(
             windows[0], values, -np.arange(shifts.start, shifts.stop), slope, top
         )
+
+    def _return_places(self, windows: _Windows) -> Ints:
+        """Return, for each point after the last step, the place of its return."""
+        starts = windows.low + self._added - self._least_return - windows.ptr[:-1]
+        return np.arange(windows.ptr[-1]) + np.repeat(starts, np.diff(windows.ptr))
+
+    def _relative_errors(self) -> Floats:
+        """Return the share of its terms that each state adds to a value, for rounding.
+
+        Where the outer model gives the bounds, it is taken away instead, from all but the sink.
+        Of two equal ways the shorter then wins, so that a plan does not dawdle until its last step.
+        """
+        errors = np.full(self._table.n_states, EPS * (self._table.longest_row + 8))
+        if self._holds_policies:
+            return self._table.padded(-errors[: self.problem.mdp.n_states])
+        return errors
 
     def _lesser_side(self, rewards: Floats, utilities: Floats) -> float:
         """Bound by how much the absolute terms of any value can add up to more than its own size.
@@ -225,12 +271,14 @@ class ReturnGrid(AugmentedModel):
         mass = self.problem.start.probability.copy()
         for time, rows in enumerate(self._rows_by_time(plan, windows)):
             yield reach, mass
-            next_reach = _Windows.between(self._least[time + 1], self._most[time + 1])
+            multiples = self._multiples(time)
+            next_reach = _Windows(np.empty_like(reach.low), np.empty_like(reach.ptr))
+            _find_reach(self._arrays, multiples, (*reach, mass), *next_reach)
             next_mass = np.zeros(next_reach.ptr[-1])
             chosen = (*windows[time], rows)
             weight = self.problem.discount**time
             now, later = (*reach, mass), (*next_reach, next_mass)
-            _push_on(self._arrays, self._multiples(time), chosen, now, later, weight, visits)
+            _push_on(self._arrays, multiples, chosen, now, later, weight, visits)
             reach, mass = next_reach, next_mass
         yield reach, mass
 
@@ -238,24 +286,29 @@ class ReturnGrid(AugmentedModel):
         visits = np.zeros(self._table.n_rows)
         for layer in self._masses(plan, visits):
             reach, mass = layer
-        probabilities = np.bincount(_earned(reach) - self._least_return, mass, self.n_returns)
-        return Flow(visits[: table_of(self.problem.mdp).n_rows], probabilities)
+        probabilities = np.bincount(self._return_places(reach), mass, self.n_returns)
+        visits = visits[: table_of(self.problem.mdp).n_rows]
+        if self.remainder is not None:
+            by_state = np.bincount(owners(reach.ptr), mass, self._table.n_states)
+            visits = np.append(visits, by_state[: self.problem.mdp.n_states])
+        return Flow(visits, probabilities)
 
     def policy(self, plan: Ints) -> StaticPolicy:
         """Return the plan, with switches only among the rewards so far that it reaches."""
         problem = self.problem
         n_states = problem.mdp.n_states
-        rule = problem.continuation.actions
+        horizon = problem.horizon if self.remainder is None else None
+        rule = problem.continuation.actions if self.remainder is None else self.remainder.actions
         if rule is None:
             rule = self._table.row_action[self._table.state_ptr[:n_states]]
-        actions = np.tile(rule.astype(np.int64), (self._n_steps + (problem.horizon is None), 1))
+        actions = np.tile(rule.astype(np.int64), (self.n_steps + (horizon is None), 1))
 
         windows = self._windows(plan[:_EXTENT])
         layers = self._masses(plan, np.zeros(self._table.n_rows))
         cells, levels, switches = [], [], []
         for time, rows in enumerate(self._rows_by_time(plan, windows)):
             reach, mass = next(layers)
-            reached = np.flatnonzero(mass[: reach.ptr[n_states]])
+            reached = np.flatnonzero(mass[: reach.ptr[n_states]] > 0)
             state = np.searchsorted(reach.ptr, reached, "right") - 1
             earned = reached - reach.ptr[state] + reach.low[state]
             low, ptr = windows[time]
@@ -273,7 +326,7 @@ class ReturnGrid(AugmentedModel):
         switch_cell = np.concatenate(cells)
         return StaticPolicy(
             actions=actions,
-            horizon=problem.horizon,
+            horizon=horizon,
             discount=problem.discount,
             switch_cell=switch_cell,
             switch_level=np.concatenate(levels),
@@ -282,10 +335,11 @@ class ReturnGrid(AugmentedModel):
         )
 
 
-def _earned(windows: _Windows) -> Ints:
-    """Return the reward so far of each point."""
-    return np.arange(windows.ptr[-1]) + np.repeat(
-        windows.low - windows.ptr[:-1], np.diff(windows.ptr)
+def too_large(problem: StaticProblem, n_steps: int) -> ValueError:
+    """Return the error for a grid that is past the limits."""
+    return ValueError(
+        f"adding the reward so far to {problem.mdp.n_states:,} states over {n_steps:,} steps gives "
+        "a model past the limit. Use a shorter horizon, a lower discount or a lower resolution"
     )
 
 
@@ -300,14 +354,14 @@ def _back_up(
     paid: tuple[Ints, Floats],
     later: tuple[Ints, Ints, Floats],
     slope: float,
-    errors: tuple[float, float],
+    errors: tuple[Floats, float],
     now: tuple[Ints, Ints, Floats, Ints],
     spare: Floats,
 ) -> None:
     """Write the best value of each point ``now``, rounded up, and its row.
 
-    ``paid`` has each outcome's steps and each row's reward. ``errors`` has the relative and the
-    absolute error of a value.
+    ``paid`` has each outcome's steps and each row's reward. ``errors`` has each state's relative
+    error, and what it applies to beside the value itself.
     """
     state_ptr, row_ptr, successor, probability = table
     multiples, row_rewards = paid
@@ -317,6 +371,7 @@ def _back_up(
         width = ptr[state + 1] - ptr[state]
         if width == 0:
             continue
+        relative_error = errors[0][state]
         best = values[ptr[state] : ptr[state + 1]]
         chosen = rows[ptr[state] : ptr[state + 1]]
         for i in range(width):
@@ -337,7 +392,7 @@ def _back_up(
                 best[i] = spare[i] if is_better else best[i]
 
         for i in range(width):
-            best[i] += errors[0] * abs(best[i]) + errors[1]
+            best[i] += relative_error * (abs(best[i]) + errors[1])
 
 
 @inlined_kernel
@@ -354,6 +409,35 @@ def _add_shifted(sums: Floats, weight: float, values: Floats, offset: int, slope
     above = sums[end:]
     for i in range(len(above)):
         above[i] += weight * last
+
+
+@lean_kernel
+def _find_reach(
+    table: _TableArrays, multiples: Ints, now: tuple[Ints, Ints, Floats], low: Ints, ptr: Ints
+) -> None:
+    """Write windows that hold every point to which some row can take the mass that there is."""
+    state_ptr, row_ptr, successor, _ = table
+    now_low, now_ptr, masses = now
+    for state in range(len(low)):
+        low[state] = _FAR
+        ptr[state + 1] = -_FAR  # For now, the high end.
+    for state in range(len(low)):
+        first, last = now_ptr[state], now_ptr[state + 1] - 1
+        while first <= last and masses[first] == 0:
+            first += 1
+        while first <= last and masses[last] == 0:
+            last -= 1
+        if first > last:
+            continue
+        offset = now_low[state] - now_ptr[state]
+        for k in range(row_ptr[state_ptr[state]], row_ptr[state_ptr[state + 1]]):
+            after = successor[k]
+            low[after] = min(low[after], first + offset + multiples[k])
+            ptr[after + 1] = max(ptr[after + 1], last + offset + multiples[k])
+
+    ptr[0] = 0
+    for state in range(len(low)):
+        ptr[state + 1] = ptr[state] + max(ptr[state + 1] - low[state] + 1, 0)
 
 
 @lean_kernel

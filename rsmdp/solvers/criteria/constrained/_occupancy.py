@@ -69,6 +69,11 @@ class RowPayoffs:
         self.largest: Floats = self.sizes.max(axis=1)
         self._rounding = EPS * (table.longest_row + len(amounts) + 2)
 
+    def append(self, amounts: Floats) -> None:
+        """Add columns that pay these amounts for sure."""
+        self.means = np.hstack([self.means, amounts])
+        self.sizes = np.hstack([self.sizes, np.abs(amounts)])
+
     def weighted(self, weights: Floats) -> Floats:
         """Return each row's weighted sum of the reward and the costs, rounded up."""
         return weights @ self.means + (self._rounding * np.abs(weights)) @ self.sizes

@@ -13,10 +13,9 @@ from rsmdp.solutions import ALL_POLICIES, ConstrainedSolution
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria._criterion import Criterion
 from rsmdp.solvers.criteria._start import shared_fields
-from rsmdp.solvers.criteria.constrained._arguments import horizon_and_discount
+from rsmdp.solvers.criteria.constrained._arguments import horizon_and_discount, summing_criterion
 from rsmdp.solvers.criteria.constrained._columns import COST_ROUNDING
 from rsmdp.solvers.criteria.constrained._limits import CostLimits
-from rsmdp.solvers.criteria.static import nested_criterion
 
 # Costs may pass their limits by rounding, so bounds this close, relatively, can get no closer.
 _ROUNDING_GAP = 16 * COST_ROUNDING
@@ -72,7 +71,7 @@ def as_solution(
     """Return the public result. ``criterion`` says how its rewards and costs were added up."""
     horizon, discount = horizon_and_discount(criterion)
     if criterion.family == "static":
-        criterion = nested_criterion(horizon, discount)
+        criterion = summing_criterion(horizon, discount)
     shared = shared_fields(mdp, measure, None)
     shared["bounds_cover"] = outcome.bounds_cover
     return ConstrainedSolution(

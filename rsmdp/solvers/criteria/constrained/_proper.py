@@ -38,7 +38,7 @@ class ProperPolicies:
 
     def __init__(self, mdp: MDP, payoffs: RowPayoffs) -> None:
         self.table = table_of(mdp)
-        self.initial = mdp.initial
+        self.mdp = mdp
         self.pays_nothing: Bools = payoffs.sizes.sum(axis=0) == 0
         self._payoffs = payoffs
         self._graph = Graph(with_sink(self.table))
@@ -119,7 +119,9 @@ class ProperPolicies:
 
     def _reachable(self, rows: Bools) -> Bools:
         closed = self._graph.table
-        reachable = reachable_from(closed, closed.padded(self.initial), self._without_sink(rows))
+        reachable = reachable_from(
+            closed, closed.padded(self.mdp.initial), self._without_sink(rows)
+        )
         return reachable[: self.table.n_states]
 
     def _without_sink(self, rows: Bools) -> Bools:

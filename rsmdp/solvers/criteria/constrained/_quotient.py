@@ -7,14 +7,19 @@ rows that leave the component, and may terminate if the component has a resting 
 
 import numpy as np
 
-from rsmdp._core import Bools, Floats, Ints, Table, gather_ranges, pointers
+from rsmdp._core import Bools, Floats, Ints, Table, gather_ranges, internals, pointers
 from rsmdp._labels import Names
-from rsmdp.model import MDP, assemble_model, paying
+from rsmdp.model import MDP, assemble_model, changed, paying
 from rsmdp.solvers.criteria.constrained._proper import ProperPolicies
 
 
 class Quotient:
-    """The collapsed model for one set of ``unpaid`` circling rows."""
+    """The collapsed model for one set of ``unpaid`` circling rows.
+
+    Attributes:
+        model: The quotient, with the rewards and the further costs of the rows that it keeps.
+        leaders: For each of its states, the first of the model's states that it stands for.
+    """
 
     def __init__(self, proper: ProperPolicies, unpaid: Bools) -> None:
         table = proper.table
@@ -35,11 +40,12 @@ class Quotient:
 
         #: The model's row behind each row of the quotient.
         self._origins = rows[np.argsort(new_state[table.row_state[rows]], kind="stable")]
-        self._model = self._assemble(new_state)
+        self.model = self._assemble(new_state)
+        self.leaders = np.flatnonzero(is_leader)
 
     def paying(self, rewards: Floats) -> MDP:
         """Return the quotient, with these rewards for the rows of the model."""
-        return paying(self._model, rewards[self._origins])
+        return paying(self.model, rewards[self._origins])
 
     def lift(self, chosen: Ints) -> Ints:
         """Return a row for every state of the model, given one for each state of the quotient.
@@ -75,8 +81,11 @@ class Quotient:
             successor=new_state[table.successor[outcomes]],
             probability=table.probability[outcomes],
             row_reward=np.zeros(len(rows)),
+            outcome_reward=table.rewards()[outcomes],
             terminated=table.terminations()[outcomes] | is_resting,
         )
         names = Names(range(len(n_actions)), range(int(n_actions.max())))
-        initial = np.bincount(new_state, self._proper.initial, len(n_actions))
-        return assemble_model(quotient, names, initial.astype(float))
+        mdp = self._proper.mdp
+        initial = np.bincount(new_state, mdp.initial, len(n_actions)).astype(float)
+        costs = {name: cost[outcomes] for name, cost in internals(mdp).costs.items()}
+        return changed(assemble_model(quotient, names, initial), costs=costs)

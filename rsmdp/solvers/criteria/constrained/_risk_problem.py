@@ -58,7 +58,6 @@ class ReturnPlan(NamedTuple):
         utility: What it was paid for the return.
         means: Its mean reward, and then its mean costs.
         probabilities: Its probability of each return.
-        mean_size: The mean of the sum of its absolute rewards.
     """
 
     row_rewards: Floats
@@ -66,7 +65,6 @@ class ReturnPlan(NamedTuple):
     shifts: range
     means: Floats
     probabilities: Floats
-    mean_size: float
 
     def column(self, losses: Floats, minimise_loss: bool) -> Column["ReturnPlan"]:
         """Return it as a column: the objective, what the first limit is on, and the costs."""
@@ -159,8 +157,7 @@ class RiskProblem:
         self.model.problem.monitor.add(1, 0.0)
 
         means = self.payoffs.means @ visits
-        mean_size = float(self.payoffs.sizes[0] @ visits)
-        plan = ReturnPlan(row_rewards, utility, shifts, means, probabilities, mean_size)
+        plan = ReturnPlan(row_rewards, utility, shifts, means, probabilities)
         key = hashlib.sha256(means.tobytes() + probabilities.tobytes()).digest()
         self.plans.setdefault(key, plan)
         return plan, bounds
@@ -219,14 +216,20 @@ class RiskProblem:
         """Maximise the measure among the policies with this mean. Return None if there are none."""
         below_every_return = -(2 * float(np.abs(self.model.returns).max()) + self.model.error + 1)
         aim = Aim(-max(least_mean, below_every_return), minimise_loss=True)
-        if not self.search(NO_LOSS, aim).find_feasible():
+        any_mixture = self.search(NO_LOSS, aim)
+        if not any_mixture.find_feasible():
             return None
 
         if isinstance(self.measure, ValueAtRisk):
             return self._highest_quantile(aim)
         if not isinstance(self.measure, ExpectedShortfall):
             return self._highest_entropic(aim)
-        search, upper = self._over_thresholds(0, aim)
+
+        # The best threshold is no lower than the shortfall of any mixture within the limits.
+        returns = self.model.returns
+        known = self.measure.value(returns, mixed_probabilities(any_mixture.final_mixture(0)))
+        first = max(int(np.searchsorted(returns, known)) - 1, 0)
+        search, upper = self._over_thresholds(first, aim)
         return None if search is None else Bounded(search.value, search.value, upper)
 
     def _highest_quantile(self, aim: Aim) -> Bounded[float]:
@@ -248,7 +251,8 @@ class RiskProblem:
     def _highest_entropic(self, aim: Aim) -> Bounded[float]:
         """Minimise the entropic loss. It is most accurate near its level, which moves along."""
         returns = self.model.returns
-        level = float(returns[len(returns) // 2])
+        # At the best mean the losses that matter are large, and so keep their digits.
+        level = float(next(iter(self.plans.values())).means[0])
         for _ in range(_MOST_CENTRINGS):
             search = self.search(self.entropic_loss(level), aim)
             search.allowed_gap = partial(_rough_gap, self.allowed_gap(level))
@@ -265,14 +269,16 @@ class RiskProblem:
             above_level = -np.log1p(max(-aversion * search.upper, -1 + EPS)) / aversion
         return Bounded(value, value, max(level + float(above_level), value))
 
-    def policy_of(self, mixture: Mixture[ReturnPlan]) -> MixedPolicy:
-        """Return a mixture in the form that users run."""
-        plans = []
-        for _, column in mixture:
+    def policy_of(self, mixture: Mixture[ReturnPlan]) -> tuple[MixedPolicy, Floats]:
+        """Return a mixture in the form that users run, and its visits to each row."""
+        plans, visits = [], []
+        for weight, column in mixture:
             plan = column.plan
             rows, _ = self.model.best(plan.row_rewards, plan.utility, plan.shifts)
             plans.append(self.model.policy(rows))
-        return MixedPolicy(weights=np.array([weight for weight, _ in mixture]), plans=tuple(plans))
+            visits.append(weight * self.model.follow(rows).visits)
+        weights = np.array([weight for weight, _ in mixture])
+        return MixedPolicy(weights=weights, plans=tuple(plans)), np.sum(visits, axis=0)
 
 
 class _AtThresholds(NamedTuple):

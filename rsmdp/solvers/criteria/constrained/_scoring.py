@@ -52,6 +52,13 @@ def measure_of_return(
     return bounds_from_distribution(distribution, steps, measure)
 
 
+def paying_by_outcome(mdp: MDP, amounts: Floats) -> MDP:
+    """Return the model in which each outcome pays this reward, without further costs."""
+    table = table_of(mdp)
+    paid = replace(table, row_reward=np.zeros(table.n_rows), outcome_reward=amounts)
+    return with_table(mdp, paid)
+
+
 def _weighted_sum(weights: Floats, parts: list[Bounded[float]]) -> Bounded[float]:
     terms = weights[:, None] * np.array(parts)
     with np.errstate(invalid="ignore"):  # Parts worth +inf and −inf have no mean.
@@ -88,11 +95,9 @@ def _by_policy_evaluation(mdp: MDP, policy: Policy, criterion: Criterion, tol: f
         mdp = _reachable_chain(mdp, policy.rules[0])
         policy = Policy(np.zeros((1, mdp.n_states), np.int64))
 
-    table = table_of(mdp)
     means: Means = {}
     for name, amount in _amounts(mdp).items():
-        paying = replace(table, row_reward=np.zeros(table.n_rows), outcome_reward=amount)
-        model = with_table(mdp, paying)
+        model = paying_by_outcome(mdp, amount)
         found = criterion.evaluate(model, policy, None, tol=tol, strict=False, progress=False)
         value, lower, upper = found.start_value, found.start_lower, found.start_upper
         if value is None or lower is None or upper is None:

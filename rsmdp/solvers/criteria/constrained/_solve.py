@@ -19,13 +19,14 @@ from rsmdp.solvers.criteria._resuming import checkpoint_of
 from rsmdp.solvers.criteria.constrained._arguments import (
     plain_model,
     read_risk_request,
+    summing_criterion,
     whole_return_problem,
 )
 from rsmdp.solvers.criteria.constrained._limits import read_limits
 from rsmdp.solvers.criteria.constrained._outcome import as_solution
 from rsmdp.solvers.criteria.constrained._within_costs import within_costs
 from rsmdp.solvers.criteria.constrained._within_risk import within_risk
-from rsmdp.solvers.criteria.static import EXACT_TOL, nested_criterion
+from rsmdp.solvers.criteria.static import EXACT_TOL
 from rsmdp.solvers.operators import aversion_of
 
 
@@ -56,8 +57,8 @@ def solve_constrained(
             measure is `ExpectedShortfall`, `ValueAtRisk` or `Entropic`.
         least_risk: Such a measure, to minimise first. The mean is then the best at that risk.
         mean_at_least: With ``least_risk``, the mean reward that is required.
-        discount: The criterion is chosen as in `solve`; by default, the long-run average. The whole
-            return needs a horizon, a discount, or episodes of bounded length.
+        discount: The criterion is chosen as in `solve`; by default, the long-run average. With a
+            limit on risk, the default is the whole return until termination.
         horizon: The number of steps.
         total: Add up until termination, among the policies that surely end or come to rest.
         tol: The relative gap allowed between the bounds. By default 1e-8, or 1e-2 where the returns
@@ -102,7 +103,7 @@ def solve_constrained(
             outcome = within_costs(mdp, criterion, cost_limits, tolerance, monitor)
         else:
             problem = whole_return_problem(mdp, criterion, tol, monitor)
-            criterion = nested_criterion(problem.horizon, problem.discount)
+            criterion = summing_criterion(problem.horizon, problem.discount)
             outcome = within_risk(problem, request, cost_limits, resolution)
 
     solution = as_solution(outcome, mdp, criterion, Expectation(), monitor.count)

@@ -4,8 +4,8 @@ Where returns are rounded, the policy meets a limit that is tighter by the round
 from above comes from one that is looser by as much.
 
 The best mean can be steep in the limit, and can jump, so no grid is sure to bring those bounds
-together. The same two searches also bound the least risk at which the policy's mean can be had, and
-those bounds are never further apart than twice the rounding. With the default ``tol``, either pair
+together. One more search bounds the least risk at which the policy's mean can be beaten, and that
+is within three times the rounding of the limit. With the default ``tol``, either pair
 may be the one that converges.
 """
 
@@ -15,14 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import EPS, Bounded, ConvergenceError, InfeasibleError, internals
+from rsmdp._core import EPS, Bounded, ConvergenceError, Floats, InfeasibleError, internals
 from rsmdp.measures import RiskMeasure, ValueAtRisk
 from rsmdp.policies import MixedPolicy, Policy
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria.constrained._arguments import RiskRequest, read_resolution
 from rsmdp.solvers.criteria.constrained._augmented import AugmentedModel
 from rsmdp.solvers.criteria.constrained._columns import LIMIT_MARGIN
-from rsmdp.solvers.criteria.constrained._counting import augmented_models
+from rsmdp.solvers.criteria.constrained._counting import Bracket, brackets
 from rsmdp.solvers.criteria.constrained._limits import CostLimits
 from rsmdp.solvers.criteria.constrained._occupancy import RowPayoffs
 from rsmdp.solvers.criteria.constrained._outcome import Outcome, RiskReport, mean_has_converged
@@ -67,18 +67,14 @@ def within_risk(
         raise ValueError("limits on costs go with one on risk only over a horizon or until the end")
 
     best = None
-    models = augmented_models(problem, request.measure, read_resolution(resolution))
-    for count, model in enumerate(models, 1):
-        on_model = risk_problem(model, request.measure, limits)
-        best = _on_one_model(on_model, request, limits) or best
+    ladder = brackets(problem, request.measure, limits, read_resolution(resolution))
+    for count, bracket in enumerate(ladder, 1):
+        question = _Question(bracket, request, limits)
+        best = question.attempt() or best
         if best is not None and not best.is_worth_refining(count):
             break
     if best is None:
-        closest = model.error - _highest_level(on_model, request.least_mean, limits).value
-        raise ConvergenceError(
-            "no policy was found within the limit, nor proven impossible: it is too near the least "
-            f"risk. A limit of {closest:.9g} can be met. {_rounding_advice(model)}"
-        )
+        raise question.undecided()
     return best.outcome
 
 
@@ -86,6 +82,8 @@ def risk_problem(model: AugmentedModel, measure: RiskMeasure, limits: CostLimits
     """Pose the searches on an augmented model."""
     mdp = model.problem.mdp
     payoffs = RowPayoffs(mdp, limits.signed_costs(mdp))
+    if model.remainder is not None:
+        payoffs.append(model.remainder.amounts)
     return RiskProblem(model, payoffs, measure, limits.signed_limits, partial(_allowed_gap, model))
 
 
@@ -101,140 +99,197 @@ def _allowed_gap(model: AugmentedModel, value: float) -> float:
     return gap * _SEARCH_SHARE if model.error else gap
 
 
-def _rounding_advice(model: AugmentedModel) -> str:
-    return (
-        f"Rewards are counted in multiples of {model.step:.2g}, which may move a return by "
-        f"{model.error:.2g}. Raise the resolution or tol."
-    )
+class _Question:
+    """A request on one pair of models: policies come from the inner, bounds from the outer."""
+
+    def __init__(self, bracket: Bracket, request: RiskRequest, limits: CostLimits) -> None:
+        self._bracket = bracket
+        self._request = request
+        self._limits = limits
+        self._model = bracket.inner
+        self._tolerance = _tolerance(bracket.inner)
+        self._inner = self._outer = risk_problem(bracket.inner, request.measure, limits)
+        if bracket.outer is not bracket.inner:
+            self._outer = risk_problem(bracket.outer, request.measure, limits)
+        self._error = max(bracket.inner.error, bracket.outer.error)
+        self._is_exact = self._outer is self._inner and not self._error
+
+    def attempt(self) -> _Attempt | None:
+        """Return the best policy, or None if these models leave it open whether there is one."""
+        limit = self._request.limit
+        highest = None
+        if limit is None:
+            highest = self._highest_level(self._request.least_mean)
+            if highest is None:
+                return None
+            level = highest.value
+        else:
+            level = self._error - limit
+
+        search, upper = self._inner.best_mean(level)
+        if not self._is_exact:
+            upper = self._outer.best_mean(level - 2 * self._error).upper
+        if search is not None:
+            return self._describe(search, upper, level, highest)
+        if upper > -np.inf or limit is None:
+            return None
+
+        closest = self._closest_limit()
+        if closest is None:
+            return None
+        raise InfeasibleError(
+            f"no policy has a risk of at most {limit:.9g} under {self._request.measure!r}. The "
+            f"closest that can be met is {closest:.9g}",
+            self._limits.by_name() | {"risk": closest},
+        )
+
+    def undecided(self) -> ConvergenceError:
+        """Return the error for a request that the last models could not settle."""
+        closest = self._closest_limit()
+        can_be_met = "" if closest is None else f" A limit of {closest:.9g} on the risk can be met."
+        return ConvergenceError(
+            "no policy was found within the limits, nor proven impossible: they are too near the "
+            f"edge of what can be met.{can_be_met} {self._advice()}"
+        )
+
+    def _advice(self) -> str:
+        if self._error:
+            return (
+                f"Rewards are counted in multiples of {self._model.step:.2g}, which may move a "
+                f"return by {self._error:.2g}. Raise the resolution or tol."
+            )
+        if self._model.remainder is not None:
+            return "Episodes can go on for longer than is planned for. Pass a horizon."
+        return "Raise tol."
+
+    def _closest_limit(self) -> float | None:
+        highest = self._highest_level(-np.inf)
+        return None if highest is None else self._error - highest.value
+
+    def _highest_level(self, least_mean: float) -> Bounded[float] | None:
+        """Return the highest counted level, with bounds on the true one.
+
+        Returns None if no policy was found that has this mean and is within the limits on costs.
+        Raises `InfeasibleError` if there is none.
+        """
+        unplanned = self._model.unplanned_reward
+        inner = _finer(self._inner).highest_level(least_mean + unplanned)
+        outer = inner
+        if self._outer is not self._inner or (unplanned and least_mean > -np.inf):
+            outer = _finer(self._outer).highest_level(least_mean - unplanned)
+        if outer is None:
+            raise self._impossible(least_mean)
+        if inner is None:
+            return None
+        return Bounded(inner.value, inner.lower - self._error, outer.upper + self._error)
+
+    def _impossible(self, least_mean: float) -> Exception:
+        """Return the error that says whether the limits on costs or the mean cannot be met."""
+        limits = self._limits
+        search = self._inner.search(NO_LOSS, Aim(1.0))
+        if not search.find_feasible(closest=True):
+            return limits.not_met(search.closest_costs[1:], is_proven=search.is_proven_infeasible)
+        search.run()
+        closest = search.value - self._model.unplanned_reward
+        return InfeasibleError(
+            f"no policy has a mean of at least {least_mean:.9g}. The closest that can be met is "
+            f"{closest:.9g}",
+            limits.by_name() | {"mean": closest},
+        )
+
+    def _describe(
+        self, search: RiskSearch, upper: float, level: float, highest: Bounded[float] | None
+    ) -> _Attempt | None:
+        """Describe a search's best mixture. ``highest`` is the level, if that was maximised."""
+        model, tolerance = self._model, self._tolerance
+        mixture = search.final_mixture(LIMIT_MARGIN * min(tolerance.tol, EXACT_TOL))
+        policy, visits = self._inner.policy_of(mixture)
+        if self._unfinished(visits) > self._bracket.most_unfinished:
+            return None
+        prices = search.final_prices()
+        totals = np.sum([weight * column.totals for weight, column in mixture], axis=0)
+        value, mean_loss = totals[:2].tolist()
+
+        # What rounding takes a total past its limit is paid for at the limit's price.
+        excess = (totals[1:] - search.limits).clip(min=0)
+        size = float(self._inner.payoffs.sizes[0] @ visits)
+        lower = value - model.rounding * size - model.unplanned_reward - float(prices @ excess)
+        mean = Bounded(value, lower, max(upper, value) + model.unplanned_reward)
+
+        measure = self._request.measure
+        if isinstance(measure, ValueAtRisk) and excess[0]:  # Rounding must not move it by an atom.
+            measure = ValueAtRisk(tail=min(mean_loss, 1 - EPS))
+        risk = self._error - float(measure.value(model.returns, mixed_probabilities(mixture)))
+
+        aim = mean if highest is None else highest  # At the least risk, the risk decides.
+        scale = size + float(prices @ search.scales)
+        if highest is None and not self._error:
+            converged = mean_has_converged(tolerance, mean, lambda: scale)
+        else:
+            converged = tolerance.has_converged(aim, at_rounding=False, scale=lambda: scale)
+        if self._error and not model.problem.tol and not converged:
+            converged = self._risk_has_converged(highest or self._levels_that_beat(value, level))
+
+        outcome = Outcome(
+            mean=mean,
+            policy=policy,
+            limits=self._limits,
+            costs=self._all_costs(policy, visits) | self._limits.costs_by_name(totals[2:]),
+            prices=self._limits.prices_by_name(prices[1:]),
+            converged=converged,
+            advice=self._advice(),
+            risk=RiskReport(
+                measure=repr(self._request.measure),
+                limit=self._request.limit,
+                attained=risk,
+                price=float(prices[0]),
+                least=None if highest is None else 0.0 - highest.upper,
+            ),
+            bounds_cover=self._bracket.bounds_cover,
+        )
+        if not self._error:
+            return _Attempt(outcome, 0.0)
+        return _Attempt(outcome, (aim.upper - aim.lower) / tolerance.allowed(aim.value))
+
+    def _unfinished(self, visits: Floats) -> float:
+        """Return the chance that an episode goes on after the planned steps, until termination."""
+        remainder = self._model.remainder
+        if remainder is None:
+            return 0.0
+        return float(visits[-len(remainder.is_over) :] @ ~remainder.is_over)
+
+    def _levels_that_beat(self, value: float, level: float) -> Bounded[float]:
+        """Bound the highest true level at which a mean of ``value``, and a little more, is had."""
+        beyond = level + self._error
+        _, best_beyond = self._outer.best_mean(beyond)
+        is_out_of_reach = best_beyond <= value + self._tolerance.allowed(value)
+        upper = beyond + self._error if is_out_of_reach else np.inf
+        return Bounded(level, level - self._error, upper)
+
+    def _risk_has_converged(self, levels: Bounded[float]) -> bool:
+        """Apply the default tol, relative to the range of the returns, to bounds on the measure."""
+        problem = self._model.problem
+        tolerance = Tolerance(ROUNDED_TOL, max(problem.span, problem.largest_return))
+        return tolerance.has_converged(levels, at_rounding=False, scale=lambda: 0.0)
+
+    def _all_costs(self, policy: MixedPolicy, visits: Floats) -> dict[str, float]:
+        """Return the policy's mean of each further cost."""
+        problem, remainder = self._model.problem, self._model.remainder
+        costs = internals(problem.mdp).costs
+        if costs and problem.horizon is None:
+            criterion = Static(problem.horizon, problem.discount)
+            return cost_values(
+                expectations(problem.mdp, Policy.of_plan(policy), criterion, EXACT_TOL)
+            )
+
+        means = {}
+        by_row = RowPayoffs(problem.mdp, list(costs.values())).means[1:]
+        for name, amounts in zip(costs, by_row, strict=True):
+            later = remainder.costs[name] if remainder and remainder.costs else []
+            means[name] = float(np.append(amounts, later)[visits > 0] @ visits[visits > 0])
+        return means
 
 
-def _on_one_model(
-    problem: RiskProblem, request: RiskRequest, limits: CostLimits
-) -> _Attempt | None:
-    """Return the best policy, or None if rounding leaves it open whether there is one."""
-    error = problem.model.error
-    highest = None
-    if request.limit is None:
-        found = _highest_level(problem, request.least_mean + problem.model.unplanned_reward, limits)
-        highest = Bounded(found.value, found.lower - error, found.upper + error)
-        level = found.value
-    else:
-        level = error - request.limit
-
-    search, upper = problem.best_mean(level)
-    if error:
-        upper = problem.best_mean(level - 2 * error).upper
-    if search is not None:
-        return _attempt(problem, search, upper, request, limits, highest)
-    if upper > -np.inf or request.limit is None:
-        return None
-
-    closest = error - _highest_level(problem, -np.inf, limits).value
-    raise InfeasibleError(
-        f"no policy has a risk of at most {request.limit:.9g} under {problem.measure!r}. The "
-        f"closest that can be met is {closest:.9g}",
-        limits.by_name() | {"risk": closest},
-    )
-
-
-def _highest_level(problem: RiskProblem, least_mean: float, limits: CostLimits) -> Bounded[float]:
-    """Return `RiskProblem.highest_level`, or say which of the other limits cannot be met."""
-    finer = replace(problem, allowed_gap=lambda value: problem.allowed_gap(value) / 4)
-    highest = finer.highest_level(least_mean)
-    if highest is not None:
-        return highest
-
-    search = problem.search(NO_LOSS, Aim(1.0))
-    if not search.find_feasible(closest=True):
-        raise limits.not_met(search.closest_costs[1:], is_proven=search.is_proven_infeasible)
-    search.run()
-    raise InfeasibleError(
-        f"no policy has a mean of at least {least_mean:.9g}. The closest that can be met is "
-        f"{search.value:.9g}",
-        limits.by_name() | {"mean": search.value},
-    )
-
-
-def _attempt(
-    problem: RiskProblem,
-    search: RiskSearch,
-    upper: float,
-    request: RiskRequest,
-    limits: CostLimits,
-    highest: Bounded[float] | None,
-) -> _Attempt:
-    """Describe the best mixture of a search. ``highest`` is the level, if that was maximised."""
-    model = problem.model
-    tolerance = _tolerance(model)
-    mixture = search.final_mixture(LIMIT_MARGIN * min(tolerance.tol, EXACT_TOL))
-    policy = problem.policy_of(mixture)
-    prices = search.final_prices()
-    totals = np.sum([weight * column.totals for weight, column in mixture], axis=0)
-    value, mean_loss = totals[:2].tolist()
-
-    # What rounding takes a total past its limit is paid for at the limit's price.
-    excess = (totals[1:] - search.limits).clip(min=0)
-    size = sum(weight * column.plan.mean_size for weight, column in mixture)
-    lower = value - model.rounding * size - model.unplanned_reward - float(prices @ excess)
-    mean = Bounded(value, lower, max(upper, value) + model.unplanned_reward)
-
-    measure = problem.measure
-    if isinstance(measure, ValueAtRisk) and excess[0]:  # Rounding must not move it by a whole atom.
-        measure = ValueAtRisk(tail=min(mean_loss, 1 - EPS))
-    risk = model.error - float(measure.value(model.returns, mixed_probabilities(mixture)))
-
-    # At the least risk, the risk decides.
-    aim = mean if highest is None else highest
-    scale = size + float(prices @ search.scales)
-    if highest is None and not model.error:
-        converged = mean_has_converged(tolerance, mean, lambda: scale)
-    else:
-        converged = tolerance.has_converged(aim, at_rounding=False, scale=lambda: scale)
-    if model.error and not model.problem.tol and not converged:
-        converged = _risk_has_converged(problem, search, risk, highest)
-
-    outcome = Outcome(
-        mean=mean,
-        policy=policy,
-        limits=limits,
-        costs=_all_costs(model.problem, policy, limits.costs_by_name(totals[2:])),
-        prices=limits.prices_by_name(prices[1:]),
-        converged=converged,
-        advice=_rounding_advice(model) if model.error else "Raise tol.",
-        risk=RiskReport(
-            measure=repr(problem.measure),
-            limit=request.limit,
-            attained=risk,
-            price=float(prices[0]),
-            least=None if highest is None else 0.0 - highest.upper,
-        ),
-    )
-    if not model.error:
-        return _Attempt(outcome, 0.0)
-    return _Attempt(outcome, (aim.upper - aim.lower) / tolerance.allowed(aim.value))
-
-
-def _risk_has_converged(
-    problem: RiskProblem, search: RiskSearch, risk: float, highest: Bounded[float] | None
-) -> bool:
-    """Apply the default tol, relative to the range of the returns, to the bounds on the risk.
-
-    Under a limit, those are on the least risk at which the search's value can be beaten.
-    """
-    model = problem.model
-    tolerance = Tolerance(ROUNDED_TOL, max(model.problem.span, model.problem.largest_return))
-    bounds = highest
-    if bounds is None:
-        bounds = Bounded(risk, risk - 2 * model.error, risk)
-    return tolerance.has_converged(bounds, at_rounding=False, scale=lambda: 0.0)
-
-
-def _all_costs(
-    problem: StaticProblem, policy: MixedPolicy, limited: dict[str, float]
-) -> dict[str, float]:
-    """Add the policy's mean of the costs without a limit to that of the ``limited`` ones."""
-    if len(limited) == len(internals(problem.mdp).costs):
-        return limited
-    criterion = Static(problem.horizon, problem.discount)
-    means = expectations(problem.mdp, Policy.of_plan(policy), criterion, EXACT_TOL)
-    return cost_values(means) | limited
+def _finer(problem: RiskProblem) -> RiskProblem:
+    """Return the problem with a smaller gap. It shares its plans."""
+    return replace(problem, allowed_gap=lambda value: problem.allowed_gap(value) / 4)

@@ -4,6 +4,7 @@ from rsmdp.solvers.criteria.static._episodes import (
     MAX_EPISODE_STEPS,
     NEGLIGIBLE_DISCOUNT,
     Episodes,
+    episode_length,
     longest_episode,
 )
 from rsmdp.solvers.criteria.static._evaluation import bounds_from_distribution
