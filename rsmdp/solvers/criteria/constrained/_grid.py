@@ -32,6 +32,8 @@ MOST_POINTS = 2e8
 _FAR = 2**60
 # Choosing among the rows of one point costs as much as this many outcomes for each row.
 _OUTCOMES_PER_ROW = 4
+# Values that differ by no more than this many times their rounding are tied.
+_TIE = 2
 # The numbers at the head of a plan.
 _EXTENT = 4
 # The terms of a long sum that are added up at a time.
@@ -84,14 +86,14 @@ class ReturnGrid(AugmentedModel):
         self._is_lattice = is_lattice
         self._table = table = problem.table
         self._arrays = (table.state_ptr, table.row_ptr, table.successor, table.probability)
+        self._relative_error = EPS * (table.longest_row + 8)
         self._rewards = table.rewards()
         self._undiscounted = np.rint(self._rewards / step).astype(np.int64)
 
         #: For each state, the steps that its remainder adds.
         self._added = np.zeros(table.n_states, np.int64)
-        self._holds_policies = remainder is not None and remainder.actions is not None
         if remainder is not None:
-            outward = np.floor if self._holds_policies else np.ceil
+            outward = np.ceil if remainder.actions is None else np.floor
             self._added[: len(remainder.returns)] = outward(remainder.returns / step)
 
         #: By time and state: the least and the most earned so far, and then the same still to come.
@@ -207,7 +209,10 @@ class ReturnGrid(AugmentedModel):
         values = _extended(bent, self._return_places(windows[-1]) - utility.first, slope)
         values += np.repeat(remainders, np.diff(windows[-1].ptr))
 
-        errors = self._relative_errors(), self._lesser_side(rewards, values)
+        jump = float(np.ptp(bent)) if len(bent) <= 2 else 0.0
+        size = jump + abs(slope) + float(np.abs(remainders).max())
+        rewards = self._favouring_last_rule(rewards, size)
+        errors = self._relative_error, self._relative_error * self._lesser_side(rewards, values)
         by_time = self._rows_by_time(plan, windows)
         for time in reversed(range(self.n_steps)):
             now = np.empty(windows[time].ptr[-1])
@@ -226,16 +231,16 @@ class ReturnGrid(AugmentedModel):
         starts = windows.low + self._added - self._least_return - windows.ptr[:-1]
         return np.arange(windows.ptr[-1]) + np.repeat(starts, np.diff(windows.ptr))
 
-    def _relative_errors(self) -> Floats:
-        """Return the share of its terms that each state adds to a value, for rounding.
+    def _favouring_last_rule(self, rewards: Floats, size: float) -> Floats:
+        """Charge all other rows about the rounding of a value of this ``size``, to break ties.
 
-        Where the outer model gives the bounds, it is taken away instead, from all but the sink.
-        Of two equal ways the shorter then wins, so that a plan does not dawdle until its last step.
+        A plan would otherwise dawdle until its last step. The outer model gives the bounds.
         """
-        errors = np.full(self._table.n_states, EPS * (self._table.longest_row + 8))
-        if self._holds_policies:
-            return self._table.padded(-errors[: self.problem.mdp.n_states])
-        return errors
+        if self.remainder is None or self.remainder.actions is None:
+            return rewards
+        favoured = self._table.padded(self.remainder.actions)[self._table.row_state]
+        charge = _TIE * self._relative_error * (size + float(np.abs(rewards).max()) or 1.0)
+        return np.where(self._table.row_action == favoured, rewards, rewards - charge)
 
     def _lesser_side(self, rewards: Floats, utilities: Floats) -> float:
         """Bound by how much the absolute terms of any value can add up to more than its own size.
@@ -339,7 +344,7 @@ def too_large(problem: StaticProblem, n_steps: int) -> ValueError:
     """Return the error for a grid that is past the limits."""
     return ValueError(
         f"adding the reward so far to {problem.mdp.n_states:,} states over {n_steps:,} steps gives "
-        "a model past the limit. Use a shorter horizon, a lower discount or a lower resolution"
+        "a model past the limit. Use a short horizon, a lower discount or a lower resolution"
     )
 
 
@@ -354,14 +359,14 @@ def _back_up(
     paid: tuple[Ints, Floats],
     later: tuple[Ints, Ints, Floats],
     slope: float,
-    errors: tuple[Floats, float],
+    errors: tuple[float, float],
     now: tuple[Ints, Ints, Floats, Ints],
     spare: Floats,
 ) -> None:
     """Write the best value of each point ``now``, rounded up, and its row.
 
-    ``paid`` has each outcome's steps and each row's reward. ``errors`` has each state's relative
-    error, and what it applies to beside the value itself.
+    ``paid`` has each outcome's steps and each row's reward. ``errors`` has the relative and the
+    absolute error of a value.
     """
     state_ptr, row_ptr, successor, probability = table
     multiples, row_rewards = paid
@@ -371,7 +376,6 @@ def _back_up(
         width = ptr[state + 1] - ptr[state]
         if width == 0:
             continue
-        relative_error = errors[0][state]
         best = values[ptr[state] : ptr[state + 1]]
         chosen = rows[ptr[state] : ptr[state + 1]]
         for i in range(width):
@@ -392,7 +396,7 @@ def _back_up(
                 best[i] = spare[i] if is_better else best[i]
 
         for i in range(width):
-            best[i] += relative_error * (abs(best[i]) + errors[1])
+            best[i] += errors[0] * abs(best[i]) + errors[1]
 
 
 @inlined_kernel
