@@ -33,7 +33,8 @@ _EXPORTS = {
     """,
     "gym": "FeatureObservation MDPEnv MDPVectorEnv ReturnObservation",
     "io": "load read read_csv save write_csv",
-    "simulation": "ReturnDistribution Simulation return_distribution simulate",
+    "simulation": "ReturnDistribution ReturnDistributions Simulation return_distribution "
+    "return_distributions simulate",
     "stats": "",
     "learning": "Grade grade",
     "plots": "",

@@ -37,6 +37,7 @@ def summary(solution: Solution, model: Model, name: str) -> str:
     else:
         facts["Start"] = _start_of_plan(model)
         facts |= _start_value_facts(solution, "")
+        facts |= _cut_off_note(solution)
         lines = _plan(inside.as_policy(), model)
     facts |= _status_facts(solution)
     return "\n".join([*(f"{key:<10} {text}" for key, text in facts.items()), "", *lines])
@@ -124,6 +125,16 @@ def _undefined_note(model: Model, values: Floats) -> Facts:
     return {
         "Note": f"the value is undefined in {counted(len(undefined), 'state')} "
         f"({', '.join(names)}), where the rewards have no sum"
+    }
+
+
+def _cut_off_note(solution: Solution) -> Facts:
+    share = getattr(solution, "cut_off", None)
+    if share is None:
+        return {}
+    return {
+        "Note": f"the horizon cuts off {100 * share:.3g}% of episodes, and the rest of their "
+        "return is not counted; leave out --horizon to plan until termination"
     }
 
 

@@ -2,6 +2,7 @@
 
 from rsmdp.plots._curves import frontier, gain
 from rsmdp.plots._policy import policy
+from rsmdp.plots._quantiles import quantiles
 from rsmdp.plots._regret import regret
 from rsmdp.plots._returns import returns
 from rsmdp.plots._rows import Rows
@@ -14,6 +15,7 @@ __all__ = [
     "frontier",
     "gain",
     "policy",
+    "quantiles",
     "regret",
     "returns",
     "solution",

@@ -1,7 +1,14 @@
 """The return of a policy: sampled, or as its whole distribution."""
 
-from rsmdp.simulation._distribution import return_distribution
+from rsmdp.simulation._distribution import return_distribution, return_distributions
 from rsmdp.simulation._simulate import Simulation, simulate
-from rsmdp.solutions import ReturnDistribution
+from rsmdp.solutions import ReturnDistribution, ReturnDistributions
 
-__all__ = ["ReturnDistribution", "Simulation", "return_distribution", "simulate"]
+__all__ = [
+    "ReturnDistribution",
+    "ReturnDistributions",
+    "Simulation",
+    "return_distribution",
+    "return_distributions",
+    "simulate",
+]

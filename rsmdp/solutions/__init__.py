@@ -3,6 +3,7 @@
 from rsmdp.solutions._average import AverageSolution, Certificate, on_demand
 from rsmdp.solutions._constrained import ConstrainedSolution
 from rsmdp.solutions._distribution import ReturnDistribution
+from rsmdp.solutions._distributions import ReturnDistributions
 from rsmdp.solutions._internals import Limit, SolutionInternals
 from rsmdp.solutions._nested import DiscountedSolution, HorizonSolution, TotalSolution
 from rsmdp.solutions._proof import Proof, Witness
@@ -25,6 +26,7 @@ __all__ = [
     "DiscountedSolution",
     "HorizonSolution",
     "ReturnDistribution",
+    "ReturnDistributions",
     "Solution",
     "StaticSolution",
     "TimedAverageSolution",

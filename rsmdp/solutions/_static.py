@@ -26,6 +26,8 @@ class StaticSolution(Solution):
         aversion: For EVaR, the aversion whose entropic policy this is; otherwise None.
         threshold: For expected shortfall and mean–ES, the return below which the policy counts
             a shortfall, which is a quantile of its return; otherwise None.
+        cut_off: The chance that an episode of the policy is still going on at the horizon, on a
+            model whose episodes can end. It is None unless that is enough to matter to the measure.
     """
 
     value: float
@@ -36,6 +38,7 @@ class StaticSolution(Solution):
     discount: float
     aversion: float | None = None
     threshold: float | None = None
+    cut_off: float | None = None
 
     def __post_init__(self) -> None:
         vars(self).update(start_value=self.value, start_lower=self.lower, start_upper=self.upper)
@@ -89,4 +92,7 @@ class StaticSolution(Solution):
 
     def __repr__(self) -> str:
         value = self._shown_value().value
-        return self._repr(f"{self.measure} of the whole return, {self._shown_noun} {value:.8g}")
+        text = f"{self.measure} of the whole return, {self._shown_noun} {value:.8g}"
+        if self.cut_off is not None:
+            text += f", the horizon cuts off {100 * self.cut_off:.3g}% of episodes"
+        return self._repr(text)

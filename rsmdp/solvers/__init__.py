@@ -18,6 +18,7 @@ from rsmdp.solvers.criteria import (
     Option,
     OwnSolution,
     PolicyStatistics,
+    all_return_distributions,
     constrained_frontier,
     criterion_for,
     criterion_of,

@@ -25,6 +25,7 @@ from rsmdp.solvers.criteria.static import (
     MAX_EPISODE_STEPS,
     USUAL_ATOMS,
     Episodes,
+    all_return_distributions,
     follow_mixture,
     solve_static,
 )

@@ -1,5 +1,6 @@
 """The risk of the whole return, as seen from time 0."""
 
+from rsmdp.solvers.criteria.static._all_returns import all_return_distributions
 from rsmdp.solvers.criteria.static._episodes import (
     MAX_EPISODE_STEPS,
     NEGLIGIBLE_DISCOUNT,

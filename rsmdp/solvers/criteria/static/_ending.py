@@ -80,6 +80,14 @@ class Ending:
         is_above = accumulated >= self._level.max(initial=-np.inf)
         return anywhere[states] | (below[states] & is_below) | (above[states] & is_above)
 
+    def keeps_its_rows(self, accumulated: Floats) -> Bools:
+        """Mark the rewards so far, but for those that can only fall and have switches below."""
+        return self._may_gain | (accumulated < self._level.min(initial=np.inf))
+
+    @cached_property
+    def _may_gain(self) -> bool:
+        return bool((self._table.rewards()[~self._table.terminations()] > 0).any())
+
     def _in_rows(self, outcomes: Bools) -> Bools:
         return np.logical_or.reduceat(outcomes, self._table.row_ptr[:-1])
 

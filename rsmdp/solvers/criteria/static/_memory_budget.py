@@ -20,9 +20,9 @@ LEAST_RESOLUTION = 4
 _USUAL_WORK, _EXACT_WORK = 2e9, 1e10
 # A problem with no room for the first resolution is refused; the second is the highest default.
 _USEFUL, _HIGHEST = 128, 10**6
-# Bytes: for each time and state; and for each grid point of the policy, of the functions of two
-# successive times, and of the outcomes of the state being backed up.
-_CELL, _POLICY, _FUNCTION, _OUTCOME = 32, 12, 64, 96
+# Bytes: for each time and state; and for each grid point of the functions of two successive times,
+# and of the outcomes of the state being backed up. The plan's switches are counted as they come.
+_CELL, _FUNCTION, _OUTCOME = 32, 64, 96
 # A lattice divides the median reward into at most this many parts. Any numbers fit a finer one.
 _MOST_PARTS = 10**6
 
@@ -99,7 +99,7 @@ def choose_resolution(
     # Entry i describes a plan of i + 1 steps. Later steps need fewer points, by the discount.
     states, outcomes = _reachable_sizes(problem, max(planned, 1))
     decay = np.cbrt(problem.discount) ** np.arange(len(states))
-    point = _POLICY * np.cumsum(states * decay) + _FUNCTION * np.maximum.accumulate(states)
+    point = _FUNCTION * np.maximum.accumulate(states)
     point += _OUTCOME * np.diff(table.outcome_ptr).max()
     lengths = np.arange(1.0, len(states) + 1)
     fits = (MAX_BYTES - _CELL * table.n_states * lengths) // point
@@ -127,7 +127,8 @@ def choose_resolution(
     raise ValueError(
         f"adding the accumulated reward to the state gives {steps:,} steps × "
         f"{problem.mdp.n_states:,} states × {asked or _USEFUL:,} grid points, more than "
-        f"{limit}. {advice}EVaR, a lower bound on ES, needs no grid"
+        f"{limit}. {advice}EVaR, a lower bound on ES, needs no grid; nor does a plan until "
+        "termination, with no horizon and no discount, need a rule for each time"
     )
 
 

@@ -5,7 +5,7 @@ while there are at most ``max_atoms`` such pairs. Beyond that, nearby ones merge
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -30,6 +30,10 @@ from rsmdp.solvers.criteria.static._episodes import Episodes
 MAX_ATOMS, USUAL_ATOMS = 10**7, 100_000
 # Without a horizon or a discount, paths are followed until less than this mass goes on.
 _LEFT_OVER = 1e-15
+# An atom with this share of the mass that may be left over is not followed further.
+_TOO_RARE = 1e-7
+# So many atoms are enough for a chance that is only shown.
+_FEW_ATOMS = 500
 
 
 def follow_paths(
@@ -72,6 +76,13 @@ def expected_sums(run: Episodes) -> tuple[dict[str | None, float], float]:
     return paths.sums, float(paths.atoms[:, DOUBT].sum())
 
 
+def states_at_the_horizon(run: Episodes) -> Floats:
+    """Return about the chance of being in each state, not yet terminated, at the horizon."""
+    paths = _followed(run, _FEW_ATOMS, math.inf)
+    is_live = paths.states != ENDED
+    return np.bincount(paths.states[is_live], paths.atoms[is_live, MASS], run.mdp.n_states)
+
+
 class Unfinished(NamedTuple):
     """Groups of paths after ``time`` steps, with their mean, least and greatest reward so far.
 
@@ -91,25 +102,30 @@ class Unfinished(NamedTuple):
     is_in_doubt: bool
 
 
-def follow_towards_the_end(run: Episodes, left_overs: Sequence[float]) -> Iterator[Unfinished]:
-    """Yield the paths each time that less than the next of these masses may still end."""
+def follow_towards_the_end(run: Episodes, left_over: float) -> Unfinished:
+    """Follow the paths until about this mass is left of those that may still end."""
     ending = run.ending
     assert ending is not None
     _check_discount(run)
     paths = _Paths(run, USUAL_ATOMS)
-    aside: list[tuple[Ints, Floats]] = []
-    for left_over in left_overs:
-        paths.left_over = left_over
-        is_going = True
-        while is_going and paths.time < run.steps():
-            if run.has_last_rule(paths.time):
-                is_endless = ending.never_end(paths.states, paths.atoms[:, AT])
-                aside.extend(paths.take_out(is_endless & (paths.states != ENDED)))
-            is_going = paths.step()
-        states, atoms = map(np.concatenate, zip((paths.states, paths.atoms), *aside, strict=True))
-        is_endless = np.arange(len(states)) >= len(paths.states)
-        columns = atoms[:, [AT, LOW, HIGH, MASS]].T
-        yield Unfinished(paths.time, states, *columns, is_endless, bool(atoms[:, DOUBT].any()))
+    paths.left_over = left_over
+    endless: list[tuple[Ints, Floats]] = []
+    rare: list[tuple[Ints, Floats]] = []
+    is_going = True
+    while is_going and paths.time < run.steps():
+        if run.has_last_rule(paths.time):
+            never_ends = ending.never_end(paths.states, paths.atoms[:, AT])
+            endless += paths.take_out(never_ends & (paths.states != ENDED))
+            is_rare = paths.atoms[:, MASS] < _TOO_RARE * left_over
+            rare += paths.take_out(is_rare & ending.keeps_its_rows(paths.atoms[:, HIGH]))
+        is_going = paths.step()
+
+    groups = [*endless, *rare, (paths.states, paths.atoms)]
+    states, atoms = map(np.concatenate, zip(*groups, strict=True))
+    is_endless = np.arange(len(states)) < sum(len(each) for each, _ in endless)
+    at, low, high, mass = atoms[:, [AT, LOW, HIGH, MASS]].T
+    is_in_doubt = bool(atoms[:, DOUBT].any())
+    return Unfinished(paths.time, states, at, low, high, mass, is_endless, is_in_doubt)
 
 
 def _check_discount(run: Episodes) -> None:

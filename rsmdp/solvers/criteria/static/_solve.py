@@ -24,6 +24,7 @@ from rsmdp.solvers.criteria._criterion import Criterion, Option
 from rsmdp.solvers.criteria._one_step import BellmanStep, step_from_values
 from rsmdp.solvers.criteria._start import shared_fields
 from rsmdp.solvers.criteria.static._capping import largest_paid, solve_with_capped_penalties
+from rsmdp.solvers.criteria.static._cut_off import share_cut_off
 from rsmdp.solvers.criteria.static._entropic import solve_entropic
 from rsmdp.solvers.criteria.static._episodes import episode_length
 from rsmdp.solvers.criteria.static._evaluation import value_of_plan
@@ -63,21 +64,34 @@ def solve_static(
         model: An `MDP` or a Gymnasium environment. Nothing follows termination.
         measure: `Expectation` (the default), `Entropic`, `EVaR`, `ExpectedShortfall`, `MeanES`,
             `ValueAtRisk` or `WorstCase`.
-        horizon: The number of steps. None means no end, which needs a discount below 1 or
-            episodes of bounded length.
+        horizon: The number of steps. With None and no discount, the return is that until
+            termination; staying for ever where nothing is paid counts as an end.
         discount: From 0 to 1.
         tol: The gap allowed between the bounds, relative to the larger of ``|value|`` and
-            ``min(1, largest |reward|)``. By default 1e-8. Where ES or mean–ES needs a grid for
-            the accumulated reward, the default accepts 1e-3 of the larger of ``|value|`` and
-            the largest ``|reward|``, and gets as much closer as is cheap.
-        resolution: For ES and mean–ES, the most grid points for one time and state. The gap
-            falls about as its square. By default it is set from the size of the problem.
+            ``min(1, largest |reward|)``. By default 1e-8. Where the accumulated reward needs a
+            grid, the default accepts a share of the larger of ``|value|`` and the largest
+            ``|reward|``, and gets as much closer as is cheap: 1e-3 for ES and mean–ES, and 1e-2
+            for VaR and until termination.
+        resolution: For ES, mean–ES and VaR, the most grid points for one time and state. By
+            default it is set from the size of the problem.
         strict: Raise `ConvergenceError` if the bounds do not close.
         progress: Show progress; by default, only on a terminal and for long solves.
 
+    Returns:
+        The optimum with its bounds, and the plan. Until termination, it may be -inf or +inf.
+
     Raises:
+        ConvergenceError: The bounds did not close, or the return does not exist because its
+            rewards oscillate for ever.
         ValueError: The measure is another one, or the problem is too large for memory. The
             message then gives a setting that would fit.
+
+    One state pays 1 at each step, and ends with probability ½:
+
+    >>> import rsmdp
+    >>> mdp = rsmdp.MDP.from_outcomes(0, 0, 0, [0.5, 0.5], 1, [False, True])
+    >>> round(rsmdp.solve_static(mdp, "es:0.8").value, 8)
+    1.4375
     """
     discount = check_discount(discount)
     criterion = Static(None if horizon is None else check_count("horizon", horizon), discount)
@@ -175,6 +189,7 @@ class Static(Criterion):
                 best = _dispatch(problem, measure, resolution, progress)
             else:
                 best = value_of_plan(problem, policy, measure)
+        cut_off = share_cut_off(mdp, Policy.of_plan(best.policy), planned, discount, measure)
         value, lower, upper = map(float, best.found)
         solution = StaticSolution(
             value=value,
@@ -191,6 +206,7 @@ class Static(Criterion):
             discount=discount,
             aversion=best.aversion,
             threshold=best.threshold,
+            cut_off=cut_off,
             **shared_fields(mdp, measure, None),
         )
         if policy is not None:

@@ -39,13 +39,14 @@ def value_until_termination(
     tolerance = problem.tolerance
     if not problem.tol:
         tolerance = Tolerance(ROUNDED_TOL, problem.table.largest_reward)
-    for paths in follow_towards_the_end(run, _LEFT_OVER):
+    for left_over in _LEFT_OVER:
+        paths = follow_towards_the_end(run, left_over)
+        problem.monitor.count += paths.time
         found = _enclose(paths, _Future(problem, Ending(problem.mdp, policy), paths), measure)
         is_hopeless = paths.is_in_doubt or math.isinf(found.upper - found.lower)
         is_merged = bool((paths.high - paths.low > problem.allowed(found.value)).any())
         if problem.tolerance.is_met(found) or is_hopeless or is_merged:
             break
-    problem.monitor.count += paths.time
     advice = (
         "The policy has too many possible returns, or the measure depends on episodes of any "
         "length; rsmdp.simulate estimates its value."
