@@ -221,7 +221,11 @@ def _budget_for_solves(
     cap = overrun * max(
         solves * (solver.predicted_cost + tuning.SOLVE_OVERHEAD), state.work * equation.sweep_work
     )
-    return min(max(remaining, stake) * operator.sweep_cost * entries, cap)
+    bet = min(max(remaining, stake) * operator.sweep_cost * entries, cap)
+    if equation.rate:
+        return bet
+    # Whatever their early progress, sweeps need as many steps as the longest stay lasts.
+    return max(bet, equation.longest_stay * equation.sweep_work)
 
 
 def _is_early_for_solves(equation: Equation, state: Enclosure, solver: LinearSolver) -> bool:
@@ -293,7 +297,10 @@ def _handed_back(
     equation: Equation, state: Enclosure, result: Iterate | None, spent: float
 ) -> Enclosure:
     """End a lost bet. The sweeps go on from its last values, unless those have blown up."""
-    state = replace(state, work=state.work + spent / equation.sweep_work)
+    sweep = equation.sweep_work
+    if not is_small(equation):  # Each sweep is a call, which on few states costs the most.
+        sweep += equation.operator.sweep_cost * tuning.CALL_OVERHEAD
+    state = replace(state, work=state.work + spent / sweep)
     if result is not None:
         state = accept(equation, state, result)
     return from_the_best(state) if has_blown_up(state) else state

@@ -123,6 +123,16 @@ class Equation:
         """What one sweep costs, in outcomes touched."""
         return self.operator.sweep_cost * self.operator.table.n_outcomes
 
+    @cached_property
+    def longest_stay(self) -> float:
+        """The most steps that a row keeps to its own state on average, unless it never leaves."""
+        table = self.operator.table
+        if table.lotteries is not table:  # It is not worth spelling out shared outcomes.
+            return 1.0
+        moves = table.probability * (table.successor != table.sources())
+        leaves = np.add.reduceat(moves, table.row_ptr[:-1])
+        return 1 / max(float(leaves[leaves > 0].min(initial=1.0)), EPS)
+
     def record(self, records: list[Record]) -> None:
         """Count sweeps, and keep what they found on the first block."""
         self.records += records
