@@ -71,7 +71,17 @@ def second_samples():
 def third_samples():
     """What came with format 3."""
     bet = second_samples()["costs"]
-    return {"at_least": solve_constrained(bet, at_least={"stake": 0.25}, total=True)}
+    stages = MDP.from_stages(
+        lambda s, a: ({"shelf": a.fill}, s.stock - a.fill),
+        lambda p, w: (p.shelf * (1 - w.buyer), 3 * p.shelf * w.buyer),
+        states={"stock": range(2)},
+        actions={"fill": range(2)},
+        noise={"buyer": ([0, 1], [0.25, 0.75])},
+    )
+    return {
+        "at_least": solve_constrained(bet, at_least={"stake": 0.25}, total=True),
+        "stages": stages,
+    }
 
 
 if __name__ == "__main__":

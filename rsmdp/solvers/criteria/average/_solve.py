@@ -147,7 +147,8 @@ def long_run(
 
     def find(accuracy: Accuracy) -> LongRun:
         if isinstance(operator, SharedEntropicOperator):
-            return find_shared_gains(operator, restart, origin, accuracy, monitor, method, w)
+            ends = table_of(mdp).terminates
+            return find_shared_gains(operator, restart, origin, accuracy, monitor, method, w, ends)
         if method == "rvi" or not is_finite_game(table, measure):
             return find_gains(operator, restart, origin, accuracy, monitor, method, w)
         game = partial(_by_game, operator.table, restart, measure, accuracy.tolerance, monitor)

@@ -104,17 +104,22 @@ def find_shared_gains(
     monitor: Monitor,
     method: str,
     w: Floats,
+    has_episodes: bool,
 ) -> LongRun:
     """Like `find_gains`: look for one gain, and if its bounds stall, take the model apart."""
+    in_two_steps = _is_better_in_two_steps(operator.table)
     blocks = Blocks.whole(operator.table, restart)
     equation = Equation(operator, blocks, 0.0, accuracy.target, monitor)
-    whole = _until_stalled(equation, w, method)
+    if has_episodes and not in_two_steps:  # Unless sweeps are quick, a plain table has a short cut.
+        whole = next(stages(equation, w, method))
+    else:
+        whole = _until_stalled(equation, w, method)
     run = one_gain(equation, whole, MORE_SWEEPS)
     is_solved = whole.done[0] and accuracy.accepts(run.gains)
     if is_solved or monitor.left < 1:
         return run
 
-    if _is_better_in_two_steps(operator.table):
+    if in_two_steps:
         steps = TwoSteps(operator.table, restart)
         plain = EntropicOperator(steps.table, operator.aversion / 2)
         (base, value, _), _ = operator.measure(whole.w)
