@@ -22,6 +22,7 @@ from rsmdp.solvers.algorithms._one_component import (
     POLICY,
     PROVEN,
     RADIUS,
+    RUNAWAY,
     SLACK_POLICY,
     UNPROVEN,
     UNSOLVED,
@@ -44,8 +45,9 @@ _BETWEEN_CHECKS = 2_000_000
 _NEGLIGIBLE = 1e-290
 
 # How a component has left the compiled loop. It is settled; or it has a policy, with bounds that
-# are too wide or with none; or it has no policy, after a full try or a brief one.
-_SETTLED, _WIDE, _NO_POLICY, _CUT_SHORT = range(4)
+# are too wide or with none; or it has no policy, after a full try, a brief one, or a brief one
+# in which its values ran away.
+_SETTLED, _WIDE, _NO_POLICY, _CUT_SHORT, _RAN_AWAY = range(5)
 
 
 class _Options(NamedTuple):
@@ -108,7 +110,12 @@ class Component:
 
     @property
     def was_cut_short(self) -> bool:
-        return self._status == _CUT_SHORT
+        return self._status in (_CUT_SHORT, _RAN_AWAY)
+
+    @property
+    def ran_away(self) -> bool:
+        """Whether it has no bounds for another reason than the cost of elimination."""
+        return self._status != _CUT_SHORT and bool(np.isnan(self.lower[self.states[0]]))
 
     def eliminate_at_length(self) -> None:
         """Give the compiled loop its full try."""
@@ -250,6 +257,7 @@ def _work_for(table: Table, arrays: Arrays, monitor: Monitor) -> Work:
         slack=slack,
         slack_table=slack_table,
         rounds=np.array([rounds_allowed, 1]),
+        runaway=np.array([tuning.RUNAWAY * table.largest_reward]),
         space=Workspace.of(size, table.n_outcomes),
     )
 
@@ -312,7 +320,7 @@ def _solve_cyclic(
             first_policy(table, step, states, work, options.pessimistic_value)
         status = policy_iteration_in_component(table, step, states, v, work.rows[POLICY], work)
 
-    if not options.proves and status != UNSOLVED:
+    if not options.proves and status in (PROVEN, UNPROVEN):
         for state in states:
             vectors[LOWER, state] = vectors[UPPER, state] = v[state]
         return _SETTLED
@@ -324,7 +332,7 @@ def _solve_cyclic(
 
     _mark_unsolved(states, work)
     if is_brief:
-        return _CUT_SHORT
+        return _RAN_AWAY if status == RUNAWAY else _CUT_SHORT
     return _WIDE if status == UNPROVEN else _NO_POLICY
 
 

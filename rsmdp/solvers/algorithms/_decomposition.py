@@ -12,6 +12,7 @@ from rsmdp._core import (
     frozen,
     gather,
     gather_ranges,
+    inlined_kernel,
     lean_kernel,
     ordered_components,
     owners,
@@ -75,17 +76,72 @@ class Components(NamedTuple):
 def decompose(table: Table, by_mean: bool, may_rest: bool = True) -> Components:
     """Find the components. ``by_mean`` counts a row as free if its mean reward is 0.
 
-    If the process ``may_rest``, staying put for free is the same as ending.
+    If the process ``may_rest``, staying put for free is the same as ending, and so is entering
+    states from which nothing is ever paid.
     """
     successor = np.empty(table.n_outcomes, np.int32)
     free = np.empty(table.n_rows, bool)
     _redirect_to_end(table.arrays, table.terminated, by_mean, may_rest, successor, free)
+    order, ptr = ordered_components(table.outcome_ptr, successor)
+    if may_rest and len(ptr) <= table.n_states and free.any():
+        new_ptr = np.zeros(table.n_states + 1, np.int32)
+        idle = np.ones(table.n_states + 1, bool)
+        pointers = table.state_ptr, table.outcome_ptr
+        ptr = new_ptr[: _end_idle_states(pointers, free, order, ptr, successor, idle, new_ptr) + 1]
     successor = frozen(successor, np.int32)
 
     state_ptr, row_ptr, _, probability, row_reward, outcome_reward = table.arrays
     arrays = state_ptr, row_ptr, successor, probability, row_reward, outcome_reward
-    order, ptr = ordered_components(table.outcome_ptr, successor)
     return Components(table, arrays, order, ptr, free)
+
+
+@lean_kernel
+def _end_idle_states(
+    pointers: tuple[Ints, Ints],
+    free: Bools,
+    order: Ints,
+    ptr: Ints,
+    successor: Ints,
+    idle: Bools,
+    new_ptr: Ints,
+) -> int:
+    """Lead the states that can reach no reward to the end, each as a component of its own.
+
+    ``idle`` starts out true. Returns the new number of components.
+    """
+    _, outcome_ptr = pointers
+    end = len(order)
+    count = 0
+    for component in range(len(ptr) - 1):
+        states = order[ptr[component] : ptr[component + 1]]
+        if not _is_idle(pointers, free, states, successor, idle):
+            for state in states:
+                idle[state] = False
+            count += 1
+            new_ptr[count] = ptr[component + 1]
+            continue
+
+        for state in states:
+            for k in range(outcome_ptr[state], outcome_ptr[state + 1]):
+                successor[k] = end
+            count += 1
+            new_ptr[count] = new_ptr[count - 1] + 1
+    return count
+
+
+@inlined_kernel
+def _is_idle(
+    pointers: tuple[Ints, Ints], free: Bools, states: Ints, successor: Ints, idle: Bools
+) -> bool:
+    state_ptr, outcome_ptr = pointers
+    for state in states:
+        for k in range(np.uint32(outcome_ptr[state]), np.uint32(outcome_ptr[state + 1])):
+            if not idle[np.uint32(successor[k])]:
+                return False
+        for row in range(np.uint32(state_ptr[state]), np.uint32(state_ptr[state + 1])):
+            if not free[row]:
+                return False
+    return True
 
 
 @lean_kernel

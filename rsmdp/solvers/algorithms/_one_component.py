@@ -14,8 +14,9 @@ from rsmdp.solvers.algorithms import _tuning as tuning
 from rsmdp.solvers.linalg import CLOSED, SOLVED, TOO_DENSE, Workspace, solve_chain
 from rsmdp.solvers.operators import RowStep, row_residual
 
-#: How a component ended: with bounds, with values that could not be proven, or with neither.
-PROVEN, UNPROVEN, UNSOLVED = range(3)
+#: How a component ended: with bounds, with values that could not be proven, with neither, or with
+#: values that run away.
+PROVEN, UNPROVEN, UNSOLVED, RUNAWAY = range(4)
 #: The rows of `Work.vectors`. The correction is Newton's. An action must gain more than the leeway
 #: to replace the present one.
 N_VECTORS = 6
@@ -44,6 +45,7 @@ class Work(NamedTuple):
         weights: The derivatives of each row's residual.
         slack: For each row, how much its radius must exceed its successors'.
         slack_table: The problem whose probabilities are ``weights`` and rewards ``slack``.
+        runaway: Its one entry is the value beyond which a brief try under risk gives up.
     """
 
     vectors: Floats
@@ -52,6 +54,7 @@ class Work(NamedTuple):
     slack: Floats
     slack_table: Arrays
     rounds: Ints
+    runaway: Floats
     space: Workspace
 
 
@@ -87,6 +90,8 @@ def policy_iteration_in_component(
     """Alternate Newton steps and improvements until neither changes anything."""
     x = work.vectors[CORRECTION]
     linear = step.aversion == 0 and step.tail == 1
+    is_wary = work.space.is_brief[0] and not linear
+    most = work.runaway[0] if is_wary else _LARGEST
     closed_in_a_row = 0
     for turn in range(work.rounds[MOST_ALLOWED]):
         work.rounds[MOST_NEEDED] = max(work.rounds[MOST_NEEDED], turn + 1)
@@ -98,13 +103,14 @@ def policy_iteration_in_component(
         status = SOLVED
         if not settled:
             status = solve_chain(table, work.weights, step.discount, states, rows, x, work.space)
-        exact, bounded = _add_correction(states, v, x, not settled)
+        exact, largest = _add_correction(states, v, x, not settled)
 
         closed_in_a_row = closed_in_a_row + 1 if status == CLOSED else 0
         is_overdue = work.space.is_brief[0] and turn >= tuning.MOST_BRIEF_ROUNDS
-        is_endless = closed_in_a_row > tuning.MOST_CLOSED_POLICIES or not bounded
-        if status == TOO_DENSE or is_overdue or is_endless:
+        if status == TOO_DENSE or is_overdue:
             return UNSOLVED
+        if closed_in_a_row > tuning.MOST_CLOSED_POLICIES or not largest < most:
+            return RUNAWAY
         settled = status == SOLVED and (settled or (linear and exact))
 
         # Improve. Against a concave measure that may cycle if Newton's method has not settled.
@@ -131,15 +137,16 @@ def _write_residuals(
 
 
 @inner_kernel
-def _add_correction(states: Ints, v: Floats, x: Floats, wanted: bool) -> tuple[bool, bool]:
-    """Add ``x`` if ``wanted``, and clear it. Say if no digits cancelled, and no value diverged."""
-    exact = bounded = True
+def _add_correction(states: Ints, v: Floats, x: Floats, wanted: bool) -> tuple[bool, float]:
+    """Add ``x`` if ``wanted``, and clear it. Say if no digits cancelled; give the largest value."""
+    exact = True
+    largest = 0.0
     for state in states:
         v[state] += x[state] if wanted else 0.0
         exact &= abs(x[state]) <= 2 * abs(v[state])
-        bounded &= abs(v[state]) < _LARGEST
+        largest = np.inf if np.isnan(v[state]) else max(largest, abs(v[state]))
         x[state] = 0.0
-    return exact, bounded
+    return exact, largest
 
 
 @inlined_kernel

@@ -32,13 +32,13 @@ def totals_by_gains(
     def solve(nodes: Table) -> Totals:
         return _solve(EntropicOperator(_without_free_waits(nodes), aversion), monitor, tolerance)
 
-    return on_quotient(table, aversion, solve)
+    return on_quotient(table, _pays_nothing(table, aversion), solve)
 
 
-def on_quotient(table: Table, aversion: float, solve: Callable[[Table], Totals]) -> Totals:
-    """Collapse the end components that pay nothing, solve, and carry the result back."""
+def on_quotient(table: Table, free: Bools, solve: Callable[[Table], Totals]) -> Totals:
+    """Collapse the end components of the ``free`` rows, solve, and carry the result back."""
     graph = Graph(table)
-    label, inner = graph.end_components(_pays_nothing(table, aversion))
+    label, inner = graph.end_components(free)
     quotient = collapse(table, label, inner)
     totals = solve(quotient.table)
     staying = scattered(table.n_states, table.row_state[inner], np.flatnonzero(inner), -1)

@@ -33,6 +33,10 @@ LEAST_TOL = 1e-11
 _SHARE_OF_TOL = 1 / 2
 
 
+class RunawayError(Exception):
+    """The values of a component ran away, so that many states are probably worth −inf."""
+
+
 class ComponentTotals(NamedTuple):
     """Bounds and a policy.
 
@@ -54,17 +58,19 @@ def totals_by_components(
     measure: RiskMeasure | None = None,
     *,
     patient: bool = False,
+    stops_at_runaway: bool = False,
 ) -> ComponentTotals:
     """Solve under a measure that has a compiled form, by default the expectation.
 
-    Unless ``patient``, little time goes to components that need more digits.
+    Unless ``patient``, little time goes to components that need more digits. If it
+    ``stops_at_runaway``, it raises `RunawayError` before any slow route is spent on one.
     """
     measure = measure or Expectation()
     form = bellman_operator(measure, parts.table).compiled_form
     assert form is not None
     share = Tolerance(_SHARE_OF_TOL * max(tolerance.tol, LEAST_TOL), tolerance.unit)
     n_large = max(int((np.diff(parts.ptr) >= tuning.LARGE_COMPONENT).sum()), 1)
-    search = _Search(measure, *form, share, n_large, monitor, patient)
+    search = _Search(measure, *form, share, n_large, monitor, patient, stops_at_runaway)
 
     step = *form, 1.0, 0.0
     found, rows = by_components(parts, step, monitor, search.rescue, share.tol / 2, share.unit)
@@ -87,10 +93,13 @@ class _Search:
     n_large: int
     monitor: Monitor
     patient: bool
+    stops_at_runaway: bool
     took_more_digits: bool = False
     _precise: HighPrecision | None = None
 
     def rescue(self, component: Component) -> None:
+        if component.ran_away and self.stops_at_runaway:
+            raise RunawayError
         for route in ROUTES:
             if not component.is_settled and route.applies(self, component):
                 route.run(self, component)

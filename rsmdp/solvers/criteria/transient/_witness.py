@@ -9,7 +9,15 @@ under expected shortfall it takes the mass of the tail.
 import numpy as np
 
 from rsmdp._core import EPS, Bools, Floats, Graph
-from rsmdp.solvers.algorithms import Equation, Iterate, Monitor, stages
+from rsmdp.solvers.algorithms import (
+    Equation,
+    Iterate,
+    Monitor,
+    decompose,
+    guess_by_components,
+    stages,
+    tuning,
+)
 from rsmdp.solvers.operators import Blocks, Operator
 
 # Dropping states may spoil the rows of others. A set that is still crumbling after this is none.
@@ -45,6 +53,22 @@ def search_for_losses(operator: Operator, w: Floats, inside: Bools, sweeps: floa
         if lost.any():
             break
     return lost
+
+
+def losses_under_a_discount(operator: Operator) -> Bools:
+    """Find a witness by compiled policy iteration, on a table whose components are quick to solve.
+
+    Under a discount near 1 a state that loses for ever lies far below all others, and ``Tw − w``
+    there is its loss a step.
+    """
+    assert operator.compiled_form is not None
+    parts = decompose(operator.table, by_mean=False)
+    step = *operator.compiled_form, 1 - tuning.IMPATIENCE, 0.0
+    is_thick = operator.table.n_outcomes >= tuning.THICK * operator.table.n_states
+    values, _ = guess_by_components(parts, step, briefly=is_thick)
+    values = np.nan_to_num(values)
+    is_falling = values < _SLOW_FALL * min(values.min(), 0.0)
+    return endless_losses(operator, values, is_falling)
 
 
 def no_target(_: Iterate) -> Floats:
