@@ -21,6 +21,8 @@ _SHARED_BINS = 25
 _ROUNDING = 1e-12
 # Outcomes count as a lattice if they span at most this many of their smallest step.
 _MOST_LATTICE_STEPS = 1e4
+# This share of the marked tail is too little to see, at either end of a distribution.
+_UNSEEN_SHARE = 1e-3
 
 
 class _Sample(Protocol):
@@ -55,7 +57,8 @@ def returns(
 
     Up to 40 distinct outcomes are drawn one by one, and more as a histogram. The marks come from
     the outcomes themselves, not from the bins. If both kinds meet on the same axes, all become
-    histograms with the same bins, so that their heights can be compared.
+    histograms with the same bins, so that their heights can be compared. Of over 40 outcomes with
+    probabilities, those at either end that hold under a thousandth of ``tail`` are not drawn.
 
     Args:
         outcomes: A sample, the possible returns, or a result of `simulate` or
@@ -78,6 +81,8 @@ def returns(
     possible = weights > 0
     atoms, atom_of = np.unique(sign * x[possible] + 0.0, return_inverse=True)
     mass = np.bincount(atom_of, weights[possible]) / weights.sum()
+    if chances is not None and len(atoms) > _MOST_ATOMS:
+        atoms, mass = _without_ends(atoms, mass, _UNSEEN_SHARE * float(tail))
 
     ax = axes(ax)
     (line,) = ax.plot([], [], label=legend_name(label))
@@ -103,6 +108,14 @@ def returns(
     ax.set_ylim(0, 1.08 * ax.dataLim.y1)
     ax.legend(fontsize="small")
     return ax
+
+
+def _without_ends(atoms: Floats, mass: Floats, unseen: float) -> tuple[Floats, Floats]:
+    """An exact distribution has remote outcomes, which would squeeze all the rest into one bin."""
+    from_below = np.cumsum(mass)
+    from_above = np.cumsum(mass[::-1])[::-1]
+    seen = (from_below >= unseen) & (from_above >= unseen)
+    return atoms[seen], mass[seen]
 
 
 def _draw_atoms(ax: Axes, line: Line2D, atoms: Floats, mass: Floats) -> Collection:

@@ -57,3 +57,10 @@ def test_few_outcomes_beside_a_histogram_share_its_unit(order):
     assert outlines["wide"][0].tolist() == outlines["sure"][0].tolist()
     assert outlines["wide"][1].max() > 0.1 * ax.get_ylim()[1]
     assert (ax.get_ylabel(), len(ax.collections)) == ("density", 2)
+
+
+def test_remote_outcomes_do_not_squeeze_the_rest_into_one_bin():
+    remote = np.linspace(-1e4, -1e3, 50)
+    ax = Figure().subplots()
+    plots.returns([*remote, 1, 2, 3], [1e-12] * 50 + [0.25, 0.5, 0.25], ax=ax)
+    assert ax.lines[0].get_xdata().tolist() == [1, 2, 3]
