@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OUT ?= results
-EXPERIMENTS := risk_aversion binomial_tree_es precommitment q_learning backtest deep_rl betting_agents gallery shortfall_limit guarantee
+EXPERIMENTS := risk_aversion binomial_tree_es precommitment q_learning backtest deep_rl betting_agents gallery tutorials shortfall_limit guarantee
 
 .PHONY: demo test test-floors test-rl test-exhaustive lint docs bench baseline experiments clean
 
@@ -41,7 +41,7 @@ bench: .venv/bench
 
 experiments: .venv/rl
 	for name in $(EXPERIMENTS); do $(BIN)/python -m experiments.$$name --out $(OUT) || exit; done
-	cp $(OUT)/risk_aversion.png $(OUT)/binomial_tree_es.png $(OUT)/gallery/*.png docs/figures/
+	cp $(OUT)/risk_aversion.png $(OUT)/binomial_tree_es.png $(OUT)/gallery/*.png $(OUT)/tutorials/*.png docs/figures/
 
 clean:
 	rm -rf .venv .venv-floors results site dist .mypy_cache .pytest_cache .ruff_cache .hypothesis

@@ -33,8 +33,12 @@ plugins:
 nav:
   - Home: index.md
   - Start here:
-      - tutorials/agent.md
+      - "Tutorial: a control experiment": tutorials/control.md
+      - "Tutorial: train and grade an agent": tutorials/agent.md
+      - "Tutorial: risk on a tree": tutorials/tree.md
+      - choosing.md
       - gallery.md
+      - glossary.md
   - State a problem:
       - models.md
       - measures.md
