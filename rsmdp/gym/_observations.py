@@ -20,8 +20,8 @@ from rsmdp.gym._vector_observations import (
 Inner: TypeAlias = Any
 
 
-class _MaskedWrapper(gymnasium.ObservationWrapper[Any, Inner, Inner]):
-    """An observation wrapper that hands on the action masks."""
+class MaskedWrapper(gymnasium.ObservationWrapper[Any, Inner, Inner]):
+    """An observation wrapper that hands on the action masks. By itself, it changes nothing."""
 
     def __init__(self, env: gymnasium.Env[Inner, Inner]) -> None:
         if not isinstance(env, gymnasium.Env):
@@ -44,12 +44,16 @@ class _MaskedWrapper(gymnasium.ObservationWrapper[Any, Inner, Inner]):
         observation, reward, terminated, truncated, self._last_info = super().step(action)
         return observation, reward, terminated, truncated, self._last_info
 
+    def observation(self, observation: Inner) -> Inner:
+        """Return what the agent sees of an observation."""
+        return observation
+
     def action_masks(self) -> Bools:
         """Return whether each action is available now, as sb3-contrib asks for it."""
         return current_masks(self.env, self._last_info, self.action_space)
 
 
-class FeatureObservation(_MaskedWrapper, RecordConstructorArgs):
+class FeatureObservation(MaskedWrapper, RecordConstructorArgs):
     """Show the state's variables as a float32 `Box`, in place of its index.
 
     A variable whose values are numbers gives one feature, unscaled, and any other is one-hot. If
@@ -90,7 +94,7 @@ class FeatureObservation(_MaskedWrapper, RecordConstructorArgs):
         return self.features([observation])[0]
 
 
-class ReturnObservation(_MaskedWrapper, RecordConstructorArgs):
+class ReturnObservation(MaskedWrapper, RecordConstructorArgs):
     """Show the features, the time and the reward so far, as a float32 `Box`.
 
     These are all that a policy needs to be optimal for the expected shortfall of the whole return.

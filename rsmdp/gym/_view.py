@@ -11,8 +11,8 @@ from gymnasium import spaces
 from gymnasium.vector import VectorEnv
 
 from rsmdp._core import Floats, Ints, ModelError
-from rsmdp._environments import Layer, copy_layers, layers_of, leaves_alone, quietly
-from rsmdp.gym._observations import FeatureObservation, ReturnObservation
+from rsmdp._environments import Layer, copy_layers, definer, layers_of, leaves_alone, quietly
+from rsmdp.gym._observations import FeatureObservation, MaskedWrapper, ReturnObservation
 from rsmdp.gym._vector import MDPVectorEnv
 from rsmdp.gym._vector_observations import (
     VectorFeatureObservation,
@@ -60,6 +60,16 @@ class AgentView:
     def clock(self) -> ReturnObservation | None:
         """The wrapper that shows the time and the reward so far, if there is one."""
         return next((each for each in self.wrappers if isinstance(each, ReturnObservation)), None)
+
+    @property
+    def masking_env(self) -> Layer:
+        """`env`, with the masks that our wrappers take from ``info`` if it has none of its own."""
+        has_own = any(
+            definer(layer, "action_masks") or definer(layer, "action_mask")
+            for layer in layers_of(self.env)
+        )
+        has_ours = any(isinstance(each, MaskedWrapper) for each in self.wrappers)
+        return MaskedWrapper(self.env) if has_ours and not has_own else self.env
 
     def observe(self, states: Ints, time: int, accumulated: Floats) -> Sequence[Observation]:
         """Return the observation in each of these states, with that reward so far."""
@@ -132,9 +142,7 @@ def _inside_stable_baselines(envs: Layer) -> tuple[Layer, Layer | None]:
     while "venv" in vars(envs):
         name = type(envs).__name__
         if name not in _HARMLESS_VEC_WRAPPERS:
-            raise ModelError(
-                f"the wrapper {name} may show the agent more than the state"
-            )
+            raise ModelError(f"the wrapper {name} may show the agent more than the state")
         if name == "VecNormalize":
             normalizer = envs
         envs = envs.venv

@@ -28,9 +28,13 @@ _FEWEST_ATOMS = 2000
 _MOST_BRANCHES = 2 * 10**6
 # An endless walk stops when the discount, or else the chance of going on, has fallen to this.
 _NEGLIGIBLE = 1e-13
+# On the way there, atoms this unlikely are left behind. They would soon be nearly all.
+_NEGLIGIBLE_ATOM = 1e-19
+# It keeps its atoms apart for this many questions in all.
+_MOST_EXACT_QUESTIONS = 3 * 10**6
 # Without a horizon or a discount, the episodes must be over within this many steps.
 _MOST_STEPS = 10_000
-# The number of steps that the budget is shared among, if there is no telling.
+# The number of steps that the budget is shared among, at least, if there is no telling.
 _USUAL_STEPS = 100
 
 
@@ -48,6 +52,11 @@ class Episode:
     discount: float
     known_steps: int | None
     sees_rounding: bool
+
+    @property
+    def is_open_ended(self) -> bool:
+        """Whether only termination ends it."""
+        return self.horizon is None and self.discount == 1
 
 
 class Walk:
@@ -73,7 +82,12 @@ class Walk:
         self._width = 0.0
         self._keeps_rounding = episode.sees_rounding
         self._branches_each = 1.0
-        self._atoms = Atoms.at_start(mdp.initial)
+        self._most_branches_each = max(int(np.diff(self._table.outcome_ptr).max()), mdp.n_actions)
+        self._questions = 0
+        self._live = Atoms.at_start(mdp.initial)
+        #: The atoms that ended at each step. Kept apart, they stay narrower than later ones.
+        self._ended: list[Atoms] = []
+        self._n_ended = 0
         self.time = 0
         self.unavailable = np.zeros(mdp.n_states, bool)
 
@@ -83,20 +97,26 @@ class Walk:
             self._check_time()
             self._step()
 
-        atoms = self._atoms
-        rest = np.where(atoms.state == ENDED, 0, self._still_to_come())
+        returns = Atoms.joined([*self._ended, self._cut_short(self._live)])
+        return returns.take(np.argsort(returns.accumulated))
+
+    def _cut_short(self, atoms: Atoms) -> Atoms:
+        """End these atoms here. If nothing limits the rest of their returns, they are in doubt."""
+        rest = self._still_to_come()
+        least = np.zeros(atoms.size) if self._episode.is_open_ended else atoms.least
         ended = np.full(atoms.size, ENDED)
-        return atoms._replace(state=ended, low=atoms.low - rest, high=atoms.high + rest).merged(0)
+        return atoms._replace(
+            state=ended, low=atoms.low - rest, high=atoms.high + rest, least=least
+        )
 
     def _is_finished(self) -> bool:
         horizon = self._episode.horizon
         discount = self._episode.discount
-        is_live = self._atoms.state != ENDED
-        if self.time == horizon or not is_live.any():
+        if self.time == horizon or not self._live.size:
             return True
         if discount < 1:
             return discount**self.time < _NEGLIGIBLE or self._still_to_come() < self._width
-        return horizon is None and self._atoms.most[is_live].sum() < _NEGLIGIBLE
+        return horizon is None and self._live.most.sum() < _NEGLIGIBLE
 
     def _still_to_come(self) -> float:
         """Bound the rest of the return. With no other limit, take it to last as long again."""
@@ -114,24 +134,40 @@ class Walk:
                 f"ReturnObservation ends each episode after {self.time:,} steps, and the agent "
                 f"knows no later time. Pass horizon={self.time}"
             )
-        if self.time == _MOST_STEPS and episode.horizon is None and episode.discount == 1:
+        if self.time == _MOST_STEPS and episode.is_open_ended:
             raise ModelError(
                 f"some of the agent's episodes go on after {_MOST_STEPS:,} steps, and may never "
                 "end. Pass a horizon or a discount"
             )
 
     def _step(self) -> None:
-        is_live = self._atoms.state != ENDED
-        live = self._atoms.take(is_live)
-        parts = [self._atoms.take(~is_live)]
-        most_each = max(int(np.diff(self._table.outcome_ptr).max()), self._mdp.n_actions)
-        size = max(_MOST_BRANCHES // most_each, 1)
+        live = self._live
+        self._questions += live.size
+        if self._episode.horizon is None and self._questions > _MOST_EXACT_QUESTIONS:
+            self._shrink_room()
+
+        parts: list[Atoms] = []
+        size = max(_MOST_BRANCHES // self._most_branches_each, 1)
         for start in range(0, live.size, size):
             if sum(part.size for part in parts[1:]) > _MOST_BRANCHES:
                 parts = [self._merged(Atoms.joined(parts))]
             parts.append(self._branches(live.take(slice(start, start + size))))
-        self._atoms = self._merged(Atoms.joined(parts))
+        atoms = self._merged(Atoms.joined(parts))
         self.time += 1
+        self._set_aside_ended(atoms)
+
+    def _set_aside_ended(self, atoms: Atoms) -> None:
+        goes_on = atoms.state != ENDED
+        self._ended.append(atoms.take(~goes_on))
+        if self._episode.is_open_ended:
+            is_negligible = goes_on & (atoms.most < _NEGLIGIBLE_ATOM)
+            self._ended.append(self._cut_short(atoms.take(is_negligible)))
+            goes_on &= ~is_negligible
+        self._live = atoms.take(goes_on)
+        self._n_ended += atoms.size - self._live.size
+        if self._n_ended > _MOST_BRANCHES:
+            self._ended = [self._merged(Atoms.joined(self._ended))]
+            self._n_ended = 0
 
     def _branches(self, atoms: Atoms) -> Atoms:
         """Return an atom for each action that may be taken in these, and each of its outcomes."""
@@ -184,7 +220,7 @@ class Walk:
         atoms = atoms.merged(max(self._width, _power_of_two(ROUNDING * atoms.magnitude / 4)))
         if atoms.size <= self._room:
             return atoms
-        self._room = self._max_atoms or min(self._room, self._affordable_atoms())
+        self._shrink_room()
         span = float(np.ptp(atoms.accumulated))
         while atoms.size > self._room and self._width <= span:
             finest = _power_of_two(span / self._room / 4)
@@ -192,15 +228,17 @@ class Walk:
             atoms = atoms.merged(self._width)
         return atoms
 
-    def _affordable_atoms(self) -> int:
-        """Share the budget among the steps that are left."""
+    def _shrink_room(self) -> None:
+        """Share the budget among the steps that are left, unless the user has set the room."""
+        if self._max_atoms is not None:
+            return
         horizon = self._episode.horizon
         discount = self._episode.discount
-        steps = _USUAL_STEPS if horizon is None else horizon - self.time
+        steps = max(_USUAL_STEPS, 4 * self.time) if horizon is None else horizon - self.time
         if 0 < discount < 1:  # The walk stops once the rest is below the width of a cell.
             steps = min(steps, math.ceil(math.log(_FEWEST_ATOMS) / -math.log(discount)))
-        atoms = min(_USUAL_QUESTIONS, _USUAL_BRANCHES / self._branches_each) / steps
-        return max(int(atoms), _FEWEST_ATOMS)
+        atoms = min(_USUAL_QUESTIONS, _USUAL_BRANCHES / self._branches_each) / max(steps, 1)
+        self._room = min(self._room, max(int(atoms), _FEWEST_ATOMS))
 
 
 def _power_of_two(least: float) -> float:

@@ -22,7 +22,8 @@ class Grade:
         value: The value of the agent's policy, averaged over the start distribution.
         optimum: The optimal value, likewise. NaN if `solve_static` cannot optimise the measure, and
             then so is the regret.
-        regret: ``optimum - value``; exactly 0 where the solver's bounds cannot tell them apart.
+        regret: ``optimum - value``; exactly 0 if they are close, and the bounds cannot tell them
+            apart.
         error: A bound on the error of each of these three numbers.
         start_value: The policy's value with a random start inside the measure, as in a solution.
         start_optimum: The optimum, likewise.

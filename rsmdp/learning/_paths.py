@@ -102,7 +102,7 @@ def distribution_of(returns: Atoms, minimize: bool) -> ReturnDistribution:
     """Return the distribution of the atoms of ended episodes."""
     rounding = ROUNDING * returns.magnitude
     spread = np.maximum(returns.accumulated - returns.low, returns.high - returns.accumulated)
-    error = float(spread.max())
+    error = float(spread[returns.least > 0].max(initial=0))
     possible = returns.take(returns.mass > 0)
     first = np.append(True, np.diff(possible.accumulated) > rounding)
     masses = np.add.reduceat(possible.mass, np.flatnonzero(first))

@@ -35,8 +35,8 @@ from rsmdp.solvers import (
 _CONSTRAINTS = ("limits", "at_least", "risk_limit")
 # A limit that is exceeded by less than this, relatively, is met.
 _ROUNDING = 1e-10
-# What the criteria without a horizon or a discount are called.
-_TITLES = {"average": "long-run average", "total": "until termination"}
+# A regret within the error is given as 0 only if it is at most this share of the optimum.
+_SLIGHT_REGRET = 1e-2
 
 
 def task_for(
@@ -82,12 +82,13 @@ class Task(ABC):
 
     def _played_policy(self, agent: Agent, deterministic: bool) -> tuple[Policy, np.ndarray]:
         policy = read_agent(agent, self._mdp, self._view, self._criterion, deterministic)
-        return policy.as_played(table_of(self._mdp))
+        played, unavailable = policy.as_played(table_of(self._mdp))
+        return played, np.setdiff1d(unavailable, self._mdp.terminal_states)
 
     @property
     def _title(self) -> str:
-        criterion = self._criterion
-        return criterion.title or _TITLES.get(criterion.family, _TITLES["total"])
+        """Only the whole return, with neither a horizon nor a discount, has no title."""
+        return self._criterion.title or "until termination"
 
 
 class _FreeTask(Task):
@@ -290,10 +291,12 @@ def _as_array(found: Bounded[float] | None) -> Bounded[Floats]:
 
 
 def _compare(own: Bounded[Floats], best: Bounded[Floats], weights: Floats) -> _Figures:
-    """Average the values over the starts. A regret is 0 where the bounds cannot tell."""
+    """Average the values over the starts. A slight regret is 0 where the bounds cannot tell."""
     gaps = difference(best.value, own.value)
     errors = _error(own) + np.where(np.isnan(best.value), 0.0, _error(best))
-    unresolved = np.isfinite(gaps) & (np.abs(gaps) <= errors)
+    # A wide gap within a wider error is still the best estimate, and 0 would flatter the agent.
+    is_slight = gaps <= _SLIGHT_REGRET * np.maximum(np.abs(best.value), 1)
+    unresolved = np.isfinite(gaps) & (np.abs(gaps) <= errors) & is_slight
     regrets = np.where(unresolved, 0.0, gaps)
     errors += np.where(unresolved, np.abs(gaps), 0.0)
 

@@ -33,6 +33,7 @@ _BATCH_ENTRIES = 4 * 10**6
 _MOST_ROWS = 8192
 # A function is asked again this many times, to notice if it samples.
 _REPEATED_QUESTIONS = 64
+_LATER_REPEATS = 16
 
 
 class Observer(Protocol):
@@ -42,7 +43,10 @@ class Observer(Protocol):
     def space(self) -> object: ...
 
     @property
-    def normalizer(self) -> object: ...
+    def normalizer(self) -> Agent: ...
+
+    @property
+    def masking_env(self) -> object: ...
 
     def observe(self, states: Ints, time: int, accumulated: Floats) -> Sequence[Observation]: ...
 
@@ -91,7 +95,8 @@ class Respondent:
             self._predictor = Predictor(agent, deterministic, normalizer)
             self._check_spaces()
             if self._predictor.takes_masks:
-                self._masks = masks_of(model, layers)
+                masking = layers if observer is None else layers_of(observer.masking_env)
+                self._masks = masks_of(model, masking)
 
     @property
     def sees_observations(self) -> bool:
@@ -171,13 +176,18 @@ class Respondent:
             subjects: Sequence[Observation] = states.tolist()
         else:
             subjects = self._observer.observe(states, time, accumulated)
+            if self._observer.normalizer is not None:
+                subjects = list(map(self._observer.normalizer.normalize_obs, subjects))
         histories = [(time, each)[: self._n_arguments - 1] for each in accumulated.tolist()]
         questions = list(zip(subjects, histories, strict=True))
         answers = [self._call(*question) for question in questions]
 
-        for row in np.linspace(0, len(answers), _REPEATED_QUESTIONS, endpoint=False, dtype=int):
+        # The first questions may be few, so they are repeated often. Later ones get a glance.
+        repeats = _REPEATED_QUESTIONS if time == 0 else min(len(answers), _LATER_REPEATS)
+        for repeat in range(repeats):
+            row = repeat * len(answers) // repeats
             again = self._call(*questions[row])
-            if not same_answer(answers[row], again):
+            if again is not answers[row] and not same_answer(answers[row], again):
                 subject = subjects[row]
                 shown = subject + self._first_state if self._observer is None else subject
                 raise ModelError(

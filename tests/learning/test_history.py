@@ -342,3 +342,34 @@ def test_the_error_from_tuple_labels_is_explained():
     with pytest.raises(TypeError, match=r"index 0, and not a state's label such as \(0, 0\)"):
         grade(rule, env, total=True)
     assert grade(ByLabel(rule), env, total=True).regret == 0
+
+
+def test_a_wide_error_does_not_hide_a_regret():
+    mdp = random_model(1, lattice=False)
+    flags = {"static": True, "horizon": 11}
+    rough = grade(threshold, mdp, max_atoms=4, **flags)
+    assert 0 < rough.regret < rough.error
+    assert rough.regret == pytest.approx(grade(threshold, mdp, **flags).regret, abs=rough.error)
+
+
+def test_no_action_is_unavailable_once_the_episode_is_over():
+    assert not len(grade(lambda state: 1, gymnasium.make("rsmdp/GuardedMaze-v0")).unavailable)
+
+
+def test_masks_that_are_only_in_the_info_reach_the_agent():
+    from gymnasium.envs.toy_text import FrozenLakeEnv
+
+    class MaskedLake(FrozenLakeEnv):
+        def reset(self, **options):
+            return super().reset(**options)[0], {"action_mask": [0, 1, 1, 1]}
+
+        def step(self, action):
+            *step, _ = super().step(action)
+            return *step, {"action_mask": [self.s > 0, self.s == 0, 1, 1]}
+
+    class FirstAllowed:
+        def predict(self, observation, action_masks):
+            return np.argmax(action_masks, axis=-1)
+
+    table = policy_table(FirstAllowed(), FeatureObservation(MaskedLake()))
+    assert table[:3].tolist() == [1, 0, 0]
