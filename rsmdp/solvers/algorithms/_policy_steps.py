@@ -59,7 +59,8 @@ class PolicySteps:
         self._n_rounds += 1
         progress = residual / self._last_residual
         self._last_residual = residual
-        self._creeps = progress > tuning.CREEPING and not self._is_unfinished
+        is_slow = progress > tuning.CREEPING and self._n_rounds > tuning.FIRST_REVIEW
+        self._creeps = is_slow and not self._is_unfinished
         self._solves_pay = self._has_just_solved and progress < tuning.CREEPING
         if self._has_just_solved and progress < tuning.NARROWED:
             self._time = min(self._time * tuning.TIME_GROWTH, tuning.LONGEST_SOLVE)
@@ -115,13 +116,14 @@ class PolicySteps:
         return found.change
 
     def _is_solve_due(self, iterate: Iterate) -> bool:
-        """Solves go on while they pay. Otherwise they get as much work as the sweeps have had."""
+        """Solves go on while they pay. Otherwise they get a share of the work of the sweeps."""
+        solver = self._solver
+        share = tuning.SHARE_OF_SOLVES * (self.work - solver.work)
+        solver.limit = solver.work + share
         if self._solves_pay:
             return True
-        budget = self.work - 2 * self._solver.work
-        if not self._needs_solves:
-            return False
-        return self._solver.can_afford(self._operator.table, iterate.rows, budget)
+        table = self._operator.table
+        return self._needs_solves and solver.can_afford(table, iterate.rows, share - solver.work)
 
     def _by_solving(self, tangent: Tangent, residual: Floats, load: Floats) -> Floats | None:
         """Take an implicit step. It is short until solves have paid, in case the values diverge."""

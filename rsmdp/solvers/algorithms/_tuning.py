@@ -130,6 +130,7 @@ COST_OF_ORDERING = 15  # Taking a policy's chain and ordering it, in sweeps over
 COST_OF_IMPROVING = 6  # Two sweeps in place over all rows, in sparse products.
 ROUND_OVERHEAD = 10 * CALL_OVERHEAD  # The calls of one round, in outcomes.
 FIRST_REVIEW = 3  # The round at which progress is first measured; then whenever work doubles.
+SHARE_OF_SOLVES = 1 / 3  # Of the work of the sweeps, until a solve has paid. [draining]
 FIRST_SOLVE = 30  # The length of an implicit step, over the sweeps so far. [gambler]
 LONGEST_SOLVE = 1e14
 FADING = 1e30  # Residuals this many times their values show values that tend to zero. [lake]
@@ -139,6 +140,7 @@ SPARE_ROUNDS = 5  # For a proof, beyond those that the values took.
 ROOM_IN_TOL = 8  # Sweeps aim this far within tol, for tied policies and for later components.
 MOST_SLACK_REDUCTION = 1e3
 WITNESS_SHARE = 1 / 8  # Of the work so far, for each of two searches for an endless loss.
+FEWEST_WITNESS_SWEEPS = 12  # Fewer show nothing. [epidemic]
 SWEEPS_FOR_A_LOCAL_WITNESS = 100  # The states that fall fastest get this many. [draining]
 SWEEPS_FOR_A_CEILING = 300  # [lake]
 

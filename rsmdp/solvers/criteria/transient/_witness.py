@@ -39,7 +39,7 @@ def can_prove_losses(operator: Operator) -> bool:
 def search_for_losses(operator: Operator, w: Floats, inside: Bools, sweeps: float) -> Bools:
     """Iterate from ``w`` with the exits out of reach, until a witness shows or the sweeps end."""
     lost = np.zeros(len(w), bool)
-    if sweeps < 2:
+    if sweeps < tuning.FEWEST_WITNESS_SWEEPS:
         return lost
 
     start = np.where(inside, w, _OUT_OF_REACH * _far_above(operator, w))
