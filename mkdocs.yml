@@ -41,6 +41,8 @@ nav:
       - glossary.md
   - State a problem:
       - models.md
+      - stages.md
+      - continuous.md
       - measures.md
       - time.md
       - files.md

@@ -144,7 +144,7 @@ def _running_sums(probability: Floats, ptr: Ints) -> Floats:
 
 
 @kernel
-def _first_above(values: Floats, start: int, stop: int, level: float) -> int:
+def _first_above(values: Floats | Ints, start: int, stop: int, level: float) -> int:
     """Return the first place in sorted ``values[start:stop]`` above ``level``, or else the last.
 
     The search adds a comparison to its position, since a branch would be mispredicted.

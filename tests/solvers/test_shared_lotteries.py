@@ -237,7 +237,15 @@ def test_a_sweep_encloses_the_measure_of_each_row(build, measure, always_shared)
     operator = bellman_operator(measure, table_of(staged))
     rng = np.random.default_rng(0)
     w = rng.normal(size=staged.n_states)
-    for allowance, change in [(np.inf, 0), (0, 1), (0, 0.01), (1e-9, 1e-4), (1e-9, 1e-4)]:
+    for allowance, change in [
+        (np.inf, 0),
+        (0, 1),
+        (0, 0.01),
+        (1e-9, 1e-4),
+        (1e-9, 1e-4),
+        (1e-14, 1e-4),
+        (1e-14, 1e-8),
+    ]:
         w = w + change * rng.normal(size=len(w))
         residual, _, error = operator.sweep(w, allowance)
         values = np.empty((plain.n_states, plain.n_actions))

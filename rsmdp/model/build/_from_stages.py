@@ -155,7 +155,7 @@ def _joint_costs(
     table: SharedTable, of_rows: Mapping[str, GrowingColumn], of_lotteries: Mapping[str, Floats]
 ) -> dict[str, Floats]:
     """Return each further cost of each outcome of each row: the sum of both stages' costs."""
-    costs = {}
+    costs: dict[str, Floats] = {}
     for name in dict.fromkeys([*of_rows, *of_lotteries]):
         n_bytes = (len(costs) + 1) * table.n_outcomes * BYTES_OF_A_REWARD
         Size(table.n_outcomes, n_bytes).require_room(

@@ -203,13 +203,13 @@ def _summarise(
     ptr, successor, probability, reward, _, _ = rows
     for row in range(len(sure)):
         first, last = np.uint32(ptr[row]), np.uint32(ptr[row + 1])
-        likeliest = first
+        likeliest = np.int64(first)
         hashed = np.uint64(0)
         for k in range(first, last):
             after = np.uint64(successor[k])
             hashed += mixed(mixed(after, probability_bits[k]), after)
             if probability[k] > probability[likeliest]:
-                likeliest = k
+                likeliest = np.int64(k)
 
         distance = 0.0
         for k in range(first, last):

@@ -21,13 +21,13 @@ _SAMPLE = 24
 class Size(NamedTuple):
     """A number of entries, such as outcomes, and the bytes that they take."""
 
-    count: float
+    entries: float
     n_bytes: float
 
     def fits(self) -> bool:
         if self.n_bytes < SURELY_FITS:
             return True
-        return self.count <= MAX_OUTCOMES and self.n_bytes <= local_memory()
+        return self.entries <= MAX_OUTCOMES and self.n_bytes <= local_memory()
 
     def require_room(self, noun: str, advice: str) -> None:
         """Raise `ModelError` unless it fits."""
@@ -39,7 +39,7 @@ class Size(NamedTuple):
         else:
             limit = f"one process holds {MAX_OUTCOMES:,}"
         raise ModelError(
-            f"the model would have about {self.count:.2g} {noun} and take "
+            f"the model would have about {self.entries:.2g} {noun} and take "
             f"{self.n_bytes / 1e9:,.1f} GB, but {limit}. {advice}"
         )
 
@@ -51,5 +51,7 @@ def sample_of(count: int) -> Ints:
 
 def extrapolated(parts: Iterable[Size], count: int) -> Size:
     """Return the size of ``count`` items, given the parts that make up `sample_of` them."""
-    total = np.sum(list(parts), axis=0) * (count / _SAMPLE)
-    return Size(*total.tolist())
+    listed = list(parts)
+    scale = count / _SAMPLE
+    entries = sum(part.entries for part in listed)
+    return Size(scale * entries, scale * sum(part.n_bytes for part in listed))

@@ -35,10 +35,6 @@ class MeasureOperator(Operator):
     def follow(self, rows: Ints) -> "MeasureOperator":
         return type(self)(self.table.follow(rows), self.measure)
 
-    @property
-    def relative_error(self) -> float:
-        return super().relative_error + 2 * self._accuracy
-
     def row_values(self, w: Floats, *, weights: bool = False) -> RowValues:
         table = self.table
         all_outcomes_are_0 = not (table.outcome_reward.size or w.any())

@@ -11,7 +11,7 @@ from rsmdp.solvers.operators._entropic_kernels import back_up, best_residual, sw
 from rsmdp.solvers.operators._factored import DRIFT_LIMIT, Factored
 from rsmdp.solvers.operators._gauss_seidel import gauss_seidel
 from rsmdp.solvers.operators._operator import NO_FLOATS, Operator, RowValues, Sweep
-from rsmdp.solvers.operators._tangent import Tangent
+from rsmdp.solvers.operators._tangent import Linearisation, Tangent
 
 # Up to this many outcomes, a direct sweep costs less than the calls around a factored one.
 _SMALL = 3_000
@@ -78,7 +78,7 @@ class EntropicOperator(Operator):
         values, errors, _ = self._back_up(w, False, reach)
         return self.greedy(values, errors)
 
-    def tangent(self, rows: Ints, w: Floats) -> Tangent:
+    def tangent(self, rows: Ints, w: Floats) -> Linearisation:
         table = self.table
         factored = self._factored if self._was_factored else None
         if self.linear:

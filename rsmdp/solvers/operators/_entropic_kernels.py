@@ -50,8 +50,8 @@ def back_up(
     w: Floats,
     out: tuple[Floats, Floats, Floats],
     reach: float,
-    start: int,
-    stop: int,
+    start: int | np.int64,
+    stop: int | np.int64,
 ) -> None:
     """Write the residual of each row of states ``start:stop``, and a bound on its error.
 

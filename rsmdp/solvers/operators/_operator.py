@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import EPS, Floats, Ints, Table, in_balanced_blocks, kernel
+from rsmdp._core import Floats, Ints, Table, in_balanced_blocks, kernel
 from rsmdp.solvers.operators._products import Index
 from rsmdp.solvers.operators._tangent import Linearisation, Tangent
 
@@ -94,17 +94,6 @@ class Operator(ABC):
         every = np.append(rows, self.table.state_ptr[len(rows) : -1])
         weights = self.follow(every).row_values(w, weights=True).weights
         return Tangent.of_weights(self.table.row_ptr, rows, self.table.successor, weights)
-
-    @property
-    def relative_error(self) -> float:
-        """Times the size of a term that all of a row's outcomes have, this bounds its error."""
-        return (2 * self.table.longest_row + 16) * EPS
-
-    def chain(self, rows: Ints, w: Floats) -> Tangent:
-        """Return the `tangent` of an operator that `has_chain`."""
-        tangent = self.tangent(rows, w)
-        assert isinstance(tangent, Tangent)
-        return tangent
 
     @property
     def policy_share(self) -> float:

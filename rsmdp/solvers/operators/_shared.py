@@ -33,6 +33,10 @@ from rsmdp.solvers.operators._tangent import Linearisation, Singles, Tangent
 #: Gives the operator of the measure on a plain table.
 OperatorOf = Callable[[Table], Operator]
 
+# The error of joining a lottery's value to a row, relative to the sure reward and the step between
+# them: three operations, the 4 EPS by which a stored reward may differ, and room for the checker.
+_ROW_ROUNDING = 16 * EPS
+
 # ``state_ptr, sure_reward, row_lottery``
 _Rows = tuple[Ints, Floats, Ints]
 
@@ -108,7 +112,7 @@ class SharedOperator(Operator):
         step = table.by_row(measured.base) - w[table.row_state]
         values = table.sure_reward + (table.by_row(measured.value) + step)
         parts = np.abs(step) + np.abs(table.sure_reward)
-        errors = table.by_row(measured.error) + self._chance.relative_error * parts
+        errors = table.by_row(measured.error) + _ROW_ROUNDING * parts
         return RowValues(values, errors + 4 * EPS * np.abs(values), gradient)
 
     def state_residual(self, w: Floats, state: int) -> float:
@@ -147,7 +151,7 @@ class SharedOperator(Operator):
             result = self._rough_sweep(w, rough)
             if result.error <= allowance:
                 return result
-        return self._exact_sweep(w)
+        return self._exact_sweep(w, self.exact_values(w, allowance))
 
     def rough_values(self, w: Floats, allowance: float) -> RoughValues | None:
         """Value all the lotteries quickly, if that can be done within ``allowance``."""
@@ -162,21 +166,23 @@ class SharedOperator(Operator):
         # Only the greedy rows' rewards count: a row that pays far less is that much further behind.
         own = w - rough.centre
         size = np.abs(self.table.sure_reward.take(rows)).max() + 2 * np.abs(own).max()
-        error = rough.error + self._chance.relative_error * size
+        error = rough.error + _ROW_ROUNDING * size
         return Sweep(best - own, rows, float(error))
 
-    def _exact_sweep(self, w: Floats) -> Sweep:
-        if self._last is None:
-            measured, _ = self.measure(w)
-            self._ceiling = measured.base + measured.value + measured.error
-        else:
+    def exact_values(self, w: Floats, allowance: float) -> Measured:
+        """Value the lotteries of all the rows that may be best, each with an error of its own."""
+        if self._last is not None:
             last_w, favourites = self._last
-            measured = self._measure_contenders(w, w - last_w, favourites)
+            return self._measure_contenders(w, w - last_w, favourites)
+        measured, _ = self.measure(w)
+        self._ceiling = measured.base + measured.value + measured.error
+        return measured
 
+    def _exact_sweep(self, w: Floats, measured: Measured) -> Sweep:
         residual = np.empty(len(w))
         rows = np.empty(len(w), np.int32)
         error = np.empty(len(w))
-        given = (self._rows, measured, w, self._chance.relative_error, (residual, rows, error))
+        given = (self._rows, measured, w, (residual, rows, error))
         in_balanced_blocks(partial(_choose_rows, *given), self.table.state_ptr)
         self._last = w.copy(), rows
         return Sweep(residual, rows, error)
@@ -206,7 +212,7 @@ class SharedOperator(Operator):
 
         sure = table.sure_reward.take(favourites)
         least = measured.base + measured.value - measured.error
-        margin = 4 * self._chance.relative_error * (np.abs(sure) + 4 * size)
+        margin = 4 * _ROW_ROUNDING * (np.abs(sure) + 4 * size)
         floor = sure + least.take(table.row_lottery.take(favourites)) - margin
         is_rival = np.zeros(count, bool)
         mark = partial(_mark_rivals, self._rows, self._ceiling, floor, is_rival)
@@ -291,7 +297,6 @@ def _choose_rows(
     table: _Rows,
     measured: Measured,
     w: Floats,
-    relative_error: float,
     out: tuple[Floats, Ints, Floats],
     start: int,
     stop: int,
@@ -309,7 +314,7 @@ def _choose_rows(
                 continue
             step = measured.base[drawn] - w[state]
             value = sure[row] + (measured.value[drawn] + step)
-            error = measured.error[drawn] + relative_error * (abs(step) + abs(sure[row]))
+            error = measured.error[drawn] + _ROW_ROUNDING * (abs(step) + abs(sure[row]))
             error += 4 * EPS * abs(value)
             top = max(top, value + error)
             if value - error > best:

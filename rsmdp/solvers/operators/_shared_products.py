@@ -6,8 +6,13 @@ with the value ``c`` and the tilted probabilities ``W`` at a reference ``w₀``,
     U = c − ln(1 + W·φ) / a,    where φ = expm1(−a·d), and d is shifted to make that non-negative.
 
 Expected shortfall is nearly one where the lotteries have a dense form (`_dense_lotteries.py`).
+
+The error of a product goes with the span of ``w``, which may be too much near the end of a solve.
+By then ``w`` hardly moves. So dense lotteries are measured exactly once more, at an *anchor*, and
+the product need only give the change since.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -20,7 +25,13 @@ from rsmdp._core import EPS, Floats, Ints, SharedTable
 from rsmdp.solvers.operators._dense_lotteries import COST_OF_A_TERM, DenseLotteries, dense_lotteries
 from rsmdp.solvers.operators._factored import DRIFT_LIMIT
 from rsmdp.solvers.operators._operator import NO_FLOATS
-from rsmdp.solvers.operators._shared import OperatorOf, RoughValues, SharedOperator, SharedTangent
+from rsmdp.solvers.operators._shared import (
+    Measured,
+    OperatorOf,
+    RoughValues,
+    SharedOperator,
+    SharedTangent,
+)
 from rsmdp.solvers.operators._tangent import Linearisation, Singles, Tangent
 
 # Below this aversion the products underflow.
@@ -32,8 +43,12 @@ _DENSE_STRIDE = 100.0
 
 
 def _relative_error(table: SharedTable) -> float:
-    """Of a product over the longest lottery. docs/architecture.md, "Rounding", derives it."""
-    return (2 * table.longest_row + 2 * min(table.longest_row, 40) + 32) * EPS
+    """Of a product over the longest lottery, relative to the span of what is averaged.
+
+    With n outcomes, the probabilities sum to 1 within n EPS, and folding them and the product cost
+    n EPS / 2 each. No term is negative under risk, and ``log1p`` keeps a relative error.
+    """
+    return (2 * table.longest_row + 32) * EPS
 
 
 class _Fold(NamedTuple):
@@ -59,15 +74,51 @@ class _Fold(NamedTuple):
         return self.dense.means(x).take(self.dense.cell)
 
 
-class SharedEntropicOperator(SharedOperator):
+class _Change(NamedTuple):
+    """How much the value of each cell of the dense form has risen, and a bound on the error."""
+
+    rise: Floats
+    error: float
+
+
+class _DenseOperator(SharedOperator):
+    """Where the lotteries have a dense form, it finds their exact values from an anchor."""
+
+    def __init__(
+        self, table: SharedTable, operator_of: OperatorOf, dense: DenseLotteries | None
+    ) -> None:
+        self._dense = dense
+        self._anchor: tuple[Floats, Measured] | None = None
+        super().__init__(table, operator_of)
+
+    @abstractmethod
+    def _change(self, dense: DenseLotteries, anchor: Floats, w: Floats) -> _Change:
+        """Return the change from ``anchor`` to ``w``. It need be accurate only if they are near."""
+
+    def exact_values(self, w: Floats, allowance: float) -> Measured:
+        dense = self._dense
+        if dense is None:
+            return super().exact_values(w, allowance)
+        if self._anchor is not None:
+            anchor, (base, value, error) = self._anchor
+            change = self._change(dense, anchor, w)
+            if change.error <= allowance:
+                value = value + change.rise.take(dense.cell)
+                return Measured(base, value, error + change.error + EPS * np.abs(value))
+        measured, _ = self.measure(w)
+        self._anchor = w.copy(), measured
+        return measured
+
+
+class SharedEntropicOperator(_DenseOperator):
     """For the entropic measure, and the expectation as aversion 0."""
 
     def __init__(self, table: SharedTable, operator_of: OperatorOf, aversion: float) -> None:
         self.aversion = aversion
         lotteries = table.lotteries
         self._keeps_probabilities = not (aversion and lotteries.outcome_reward.size)
-        self._dense = dense_lotteries(lotteries) if self._keeps_probabilities else None
-        super().__init__(table, operator_of)
+        dense = dense_lotteries(lotteries) if self._keeps_probabilities else None
+        super().__init__(table, operator_of, dense)
         if self._dense is not None:
             self.stride = _DENSE_STRIDE
         self._fold: _Fold | None = None
@@ -101,6 +152,21 @@ class SharedEntropicOperator(SharedOperator):
             abs(shift) + abs(fold.centre)
         )
         return RoughValues(values + fold.values, fold.centre + shift, error)
+
+    def _change(self, dense: DenseLotteries, anchor: Floats, w: Floats) -> _Change:
+        """The tilted mean of the drift is the change, within Hoeffding's ``|a| · span² / 8``."""
+        drift = w - anchor
+        exponent = -self.aversion * anchor
+        exponent -= exponent.max()
+        steepness = -float(exponent.min())
+        if steepness > DRIFT_LIMIT:
+            return _Change(NO_FLOATS, np.inf)
+        tilt = np.exp(exponent)
+        tilt_error = 4 * EPS * abs(self.aversion) * float(np.abs(anchor).max())
+        size = float(np.abs(drift).max())
+        error = 2 * (_relative_error(self.table) + tilt_error) * size
+        error += abs(self.aversion) * float(np.ptp(drift)) ** 2 / 8
+        return _Change(dense.means(tilt * drift) / dense.means(tilt), error)
 
     def _serves(self, w: Floats) -> bool:
         """Whether the present fold is near enough to ``w``."""
@@ -153,15 +219,16 @@ class SharedEntropicOperator(SharedOperator):
         return SharedTangent(inner, np.empty(len(drawn), np.float32), place)
 
 
-class SharedShortfallOperator(SharedOperator):
+class SharedShortfallOperator(_DenseOperator):
     """For lotteries in dense form that pay nothing, so that one sort serves a whole group."""
+
+    _dense: DenseLotteries
 
     def __init__(
         self, table: SharedTable, operator_of: OperatorOf, tail: float, dense: DenseLotteries
     ) -> None:
         self._tail = tail
-        self._dense = dense
-        super().__init__(table, operator_of)
+        super().__init__(table, operator_of, dense)
 
     def _cost_of_lotteries(self) -> float:
         return _COST_OF_A_TAIL * COST_OF_A_TERM * self._dense.n_terms
@@ -173,6 +240,15 @@ class SharedShortfallOperator(SharedOperator):
             return None
         values = self._dense.tail_means(w - centre, self._dense.worst_first(w), self._tail)
         return RoughValues(values.take(self._dense.cell), centre, error)
+
+    def _change(self, dense: DenseLotteries, anchor: Floats, w: Floats) -> _Change:
+        """The measure is linear while the outcomes keep their order, and ``w`` nearly does."""
+        order = dense.worst_first(anchor)
+        in_order = np.take_along_axis(w.take(dense.members), order, axis=1)
+        disorder = float((np.maximum.accumulate(in_order, axis=1) - in_order).max())
+        drift = w - anchor
+        error = 2 * _relative_error(self.table) * float(np.abs(drift).max()) + 2 * disorder
+        return _Change(dense.tail_means(drift, order, self._tail), error)
 
     def tangent(self, rows: Ints, w: Floats) -> Linearisation:
         dense = self._dense
