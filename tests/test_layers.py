@@ -74,3 +74,15 @@ def test_the_catalogue_and_the_experiments_use_only_the_public_interface():
     root = Path(__file__).resolve().parents[1]
     for path in [*root.glob("envs/**/*.py"), *root.glob("experiments/**/*.py")]:
         assert [name for name in imports(path) if "._" in name] == [], path
+
+
+def test_proofs_are_checked_and_proposed_without_any_solver():
+    def reached_from(package):
+        reached = {name for name in MODULES if name.startswith(package)}
+        while more := {other for name, other in EDGES if name in reached} - reached - {"rsmdp"}:
+            reached |= more
+        return {".".join(name.split(".")[:2]) for name in reached}
+
+    assert "rsmdp.model" in reached_from("rsmdp.checking")
+    assert not reached_from("rsmdp.checking") & {"rsmdp.solvers", "rsmdp.certificates"}
+    assert "rsmdp.solvers" not in reached_from("rsmdp.certificates")

@@ -82,12 +82,12 @@ class TwoFloats(Arithmetic):
     """A vector is two rows of floats, whose sum has 32 digits."""
 
     digits = 16
-    slack = np.array(EPS)
     floor = np.array(64 * EPS**2)
     damping = np.array(1e-13)
     resolution = np.array(1e-12)
 
-    def __init__(self) -> None:
+    def __init__(self, slack: float = EPS) -> None:
+        self.slack = np.array(slack)
         self._iterates = True
 
     def cast(self, floats: Floats | float) -> Array:

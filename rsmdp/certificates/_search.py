@@ -56,7 +56,7 @@ Search: TypeAlias = Callable[[Goal, Arithmetic], Iterator[Attempt]]
 def propose(goal: Goal) -> Iterator[Witness]:
     """Yield witnesses until one is accepted, or more digits cannot help."""
     if isinstance(goal, HorizonGoal):
-        yield _by_backward_induction(goal)
+        yield from (_by_backward_induction(goal, TwoFloats(slack)) for slack in (EPS, EPS / 6))
         return
 
     if goal.own is not None and isinstance(goal, AverageGoal):
@@ -465,11 +465,10 @@ def _lost(goal: Goal, arithmetic: Arithmetic, pull: Array) -> tuple[Array, Ints]
     return w, _groups(gain, gap).astype(np.int64)
 
 
-def _by_backward_induction(goal: HorizonGoal) -> Witness:
+def _by_backward_induction(goal: HorizonGoal, arithmetic: TwoFloats) -> Witness:
     """Step back from the terminal rewards, with a margin each time."""
     bound = np.empty(goal.claim.shape)
     bound[-1] = goal.side * goal.last
-    arithmetic = TwoFloats()
     equation = None
     for time in reversed(range(len(bound) - 1)):
         process, rows = goal.step_at(time)

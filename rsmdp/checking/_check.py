@@ -1,10 +1,10 @@
 """Check every claim of a solution, against witnesses from any source."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import chain
 
 from rsmdp._core import ModelError, internals
-from rsmdp.checking._claims import Statewise, goals_by_state
+from rsmdp.checking._claims import Statewise, goals_by_state, in_order_of
 from rsmdp.checking._exact import has_exact_form
 from rsmdp.checking._goals import Goal
 from rsmdp.checking._limits import goals_within_limits
@@ -57,14 +57,19 @@ def check(
     if exact:
         _refuse_inexact(mdp, measures, solution)
 
-    proof = internals(solution).proof
     try:
+        solution = in_order_of(mdp, solution)
+        proof = internals(solution).proof
         found = {
             goal.name: _accepted(goal, proof, exact, propose)
             for goal in _goals(mdp, measures, solution)
         }
     except Objection as objection:
         return objection.verdict(names_of(mdp))
+    except ModelError as error:
+        return Objection("the solution", f"is not one of this model ({error})").verdict(
+            names_of(mdp)
+        )
     proof.witnesses.update({name: each for name, each in found.items() if each is not None})
     return Verdict(holds=True, reason="Every claim is proven.")
 
@@ -116,15 +121,11 @@ def _refuse_inexact(model: Model, measures: Measures, solution: Solution) -> Non
         )
 
 
-def _goals(model: Model, measures: Measures, solution: Solution) -> Iterator[Goal]:
-    try:
-        if isinstance(solution, ConstrainedSolution):
-            yield from goals_within_limits(model, measure_at(measures, 0), solution)
-        else:
-            assert isinstance(solution, Statewise)
-            yield from goals_by_state(model, measures, solution)
-    except ModelError as error:
-        raise Objection("the solution", f"is not one of this model ({error})") from None
+def _goals(model: Model, measures: Measures, solution: Solution) -> Iterable[Goal]:
+    if isinstance(solution, ConstrainedSolution):
+        return goals_within_limits(model, measure_at(measures, 0), solution)
+    assert isinstance(solution, Statewise)
+    return goals_by_state(model, measures, solution)
 
 
 def _accepted(goal: Goal, proof: Proof, exact: bool, propose: Proposer | None) -> Witness | None:
@@ -142,8 +143,6 @@ def _accepted(goal: Goal, proof: Proof, exact: bool, propose: Proposer | None) -
             goal.check(witness, exact)
         except Objection as objection:
             objections.append((objection.weight, witness.rank is not None, objection))
-        except ModelError as error:  # The policy of a later step is not one of this model.
-            raise Objection("the policy", f"is not one of this model ({error})") from None
         else:
             return None if witness is goal.own else witness
     if not objections:

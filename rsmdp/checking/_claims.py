@@ -2,18 +2,19 @@
 
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any, TypeVar
 
 import numpy as np
 
-from rsmdp._core import Floats, Graph, Ints, ModelError, Table, internals
-from rsmdp._labels import Names, same_labels
+from rsmdp._core import Floats, Graph, Ints, Table, internals
+from rsmdp._labels import Names, match_actions, match_states, require_states
 from rsmdp.checking._goals import AverageGoal, DiscountedGoal, Goal, HorizonGoal, TotalGoal
 from rsmdp.checking._numbers import Numbers
 from rsmdp.checking._process import Process, process_of
 from rsmdp.checking._verdict import Objection
 from rsmdp.measures import RiskMeasure, aversion_of
 from rsmdp.model import Measures, Model, TimedMDP, measure_at, model_at, names_of, steps_of
-from rsmdp.policies import Policy
+from rsmdp.policies import Policy, matched_policy
 from rsmdp.solutions import (
     ALL_POLICIES,
     THIS_POLICY,
@@ -29,6 +30,7 @@ from rsmdp.solutions import (
 )
 
 Statewise = AverageSolution | DiscountedSolution | HorizonSolution | TotalSolution
+Checked = TypeVar("Checked", bound=Solution)
 SIDES = {"lower": -1, "upper": 1}
 
 
@@ -50,7 +52,7 @@ def goals_by_state(model: Model, measures: Measures, solution: Statewise) -> lis
     )
     if isinstance(solution, TotalSolution):
         process = with_free_cycles_unpaid(process)
-    every_row = np.arange(process.table.n_rows)
+    every_row = np.arange(process.table.n_rows, dtype=np.int32)
     own_rows = every_row if policy.is_random else rows_of_rule(process.table, rule)
     covered = own_rows if solution.bounds_cover == THIS_POLICY else every_row
     return [_goal(process, own_rows, solution, "lower"), _goal(process, covered, solution, "upper")]
@@ -115,33 +117,47 @@ def check_start_value(solution: Solution) -> None:
         raise Objection("start_lower ≤ start_value ≤ start_upper")
 
 
+def in_order_of(model: Model, solution: Checked) -> Checked:
+    """Return the solution with its states and actions numbered as the model numbers them."""
+    its = Names(
+        solution.state_labels,
+        solution.action_labels,
+        solution.state_variables,
+        solution.action_variables,
+    )
+    ours = names_of(model)
+    states = match_states(its, ours)
+    if states is None and match_actions(its, ours) is None:
+        return solution
+    if states is None:
+        states = np.arange(len(its.states))
+    require_states(states, its, ours)
+    policy = matched_policy(internals(solution).as_policy(), its, solution.terminal_states, model)
+
+    changes: dict[str, Any] = {"policy": policy.rules[0] if policy.is_stationary else policy.rules}
+    if policy.mixture:
+        changes["policy"] = policy.as_mixed()
+    if isinstance(solution, Statewise):
+        for name in (internals(solution).noun, "lower", "upper"):
+            changes[name] = getattr(solution, name)[..., states]
+    if isinstance(solution, AverageSolution):  # A new witness is sought.
+        changes |= {"certificate": None, "bias": changes["gain"]}
+    return replace(solution, **changes)
+
+
 def checked_policy(model: Model, solution: Solution) -> Policy:
-    """Return the solution's policy, provided that it is one over the model's states and actions."""
-    names = names_of(model)
-    _check_labels(names, solution)
-    try:
-        return internals(solution).as_policy().checked(names)
-    except ModelError as error:
-        raise Objection("the policy", f"is not one of this model ({error})") from None
-
-
-def _check_labels(names: Names, solution: Solution) -> None:
-    """Labels that only count from 0 say nothing. Any others must agree."""
-    pairs = (solution.state_labels, names.states), (solution.action_labels, names.actions)
-    for noun, (its, ours) in zip(("states", "actions"), pairs, strict=True):
-        if same_labels(its, ours):
-            continue
-        if not any(same_labels(each, range(len(each))) for each in (its, ours)):
-            raise Objection("the solution", f"is for a model with other {noun}")
+    """Return the solution's policy. Raises `ModelError` unless it is one of this model."""
+    return internals(solution).as_policy().checked(names_of(model))
 
 
 def rows_of_rule(table: Table, rule: Ints, time: int | None = None) -> Ints:
-    if table.n_rows == table.n_states and np.array_equal(table.row_action[: len(rule)], rule):
-        return np.arange(table.n_rows)
-    rows = table.find_rows(np.arange(table.n_states), table.padded(rule))
+    actions = table.padded(rule)
+    rows = np.minimum(table.state_ptr[:-1] + actions, table.state_ptr[1:] - 1)
+    elsewhere = np.flatnonzero(table.row_action[rows] != actions)  # Some action is missing there.
+    rows[elsewhere] = table.find_rows(elsewhere, actions[elsewhere])
     if (rows < 0).any():
         raise Objection("the policy's action", "is not available", int(rows.argmin()), time=time)
-    return rows
+    return rows.astype(np.int32)
 
 
 def with_free_cycles_unpaid(process: Process) -> Process:
@@ -171,9 +187,13 @@ def _goal(process: Process, rows: Ints, solution: Statewise, name: str) -> Goal:
         return _with_certificate(goal, solution)
 
     padded = table.padded(bound)
+    guess = table.padded(np.asarray(solution.value, float))
+    own = Witness(padded)
     is_finite = np.isfinite(padded)
-    level = None if is_finite.all() else np.sign(padded) * ~is_finite
-    value = table.padded(np.asarray(solution.value, float))
+    if not (is_finite.all() and np.isfinite(guess).all()):
+        level = None if is_finite.all() else np.sign(padded) * ~is_finite
+        own = Witness(np.where(is_finite, padded, 0.0), level)
+        guess = np.where(np.isfinite(guess), guess, own.potential)
     kind = TotalGoal if isinstance(solution, TotalSolution) else DiscountedGoal
     return kind(
         name=name,
@@ -182,8 +202,8 @@ def _goal(process: Process, rows: Ints, solution: Statewise, name: str) -> Goal:
         rows=rows,
         claim=claim,
         start=start,
-        own=Witness(np.where(is_finite, padded, 0.0), level),
-        guess=np.where(np.isfinite(value), value, np.where(is_finite, padded, 0.0)),
+        own=own,
+        guess=guess,
     )
 
 
@@ -243,7 +263,7 @@ def _horizon_goal(
     @lru_cache(1)
     def whole(step: Model, measure: RiskMeasure) -> tuple[Process, Ints]:
         process = process_of(step, measure, discount=solution.discount)
-        return process, np.arange(process.table.n_rows)
+        return process, np.arange(process.table.n_rows, dtype=np.int32)
 
     def step_at(time: int) -> tuple[Process, Ints]:
         step, measure = model_at(model, time), measure_at(measures, time)

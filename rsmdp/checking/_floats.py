@@ -18,6 +18,9 @@ from rsmdp._core import (
     Arrays,
     Floats,
     Ints,
+    Table,
+    frozen,
+    in_blocks,
     inlined_kernel,
     internals,
     kernel,
@@ -37,6 +40,8 @@ _UTILITY_ROUNDING = 5 * EPS
 _LINEAR = 1e-17
 _LARGEST_EXPONENT = 690.0
 _LARGEST_UTILITY = 1e300
+# Beyond this exponent, a term that is lost to underflow could matter.
+_LARGEST_PRODUCT_EXPONENT = 200.0
 # A measure may move its tail by 16 EPS, onto an atom's edge. The outcomes span twice their size.
 _EDGE_ROUNDING = 36 * EPS
 # A probability of nature that is known less well than this leaves the row to exact arithmetic.
@@ -114,9 +119,9 @@ def _bound_by_mean(
         mass += probability[k]
         largest = max(largest, size)
 
-    premium = 0.0 if aversion >= 0 else -aversion * largest * largest
-    if premium and flow:
+    if aversion < 0 and flow:
         return np.nan
+    premium = 0.0 if aversion >= 0 else -aversion * largest * largest
     size = mass * (largest + abs(sure) + premium) + abs(flow)
     error = (last - first + 8) * (EPS * size + UNDERFLOW * (1 + mass))
     return total + mass * (sure + premium / 2) + flow + error
@@ -163,6 +168,43 @@ def _utility(outcome: float, aversion: float) -> float:
     if exponent > _LARGEST_EXPONENT and (aversion < 0 or outcome == -np.inf):
         return -np.inf if aversion > 0 else np.inf
     return max(-math.expm1(min(exponent, _LARGEST_EXPONENT)) / aversion, -_LARGEST_UTILITY)
+
+
+def bound_lotteries(lotteries: Table, rows: Ints, later: Floats, aversion: float) -> Floats:
+    """Bound the mean or the entropic value of ``later`` over each row's successors, quickly.
+
+    It takes one exponential a state. The error goes with the span of all values, not with a step.
+    """
+    least, span = later.min(), np.ptp(later)
+    exponent = abs(aversion) * span
+    if not exponent < _LARGEST_PRODUCT_EXPONENT or (aversion and span and exponent < _LINEAR):
+        return np.full(len(rows), np.nan)
+    origin = least + span if aversion > 0 else least  # So that no term is below 0.
+    terms = np.expm1(-aversion * (later - origin)) if exponent else later - origin
+
+    means = np.empty(len(rows))
+    arrays = lotteries.row_ptr, lotteries.successor, lotteries.probability, frozen(terms, float)
+    in_blocks(
+        lambda start, stop: _means(*arrays, rows[start:stop], means[start:stop]),
+        len(rows),
+        len(rows) * lotteries.n_outcomes // lotteries.n_rows,
+    )
+    if exponent:
+        means = np.log1p(means, out=means) / -aversion
+    means += origin + (2 * lotteries.longest_row + 16) * EPS * (span + abs(origin)) + UNDERFLOW
+    return means
+
+
+@lean_kernel
+def _means(
+    row_ptr: Ints, successor: Ints, probability: Floats, terms: Floats, rows: Ints, out: Floats
+) -> None:
+    for i in range(len(rows)):
+        total = mass = 0.0
+        for k in range(np.uint32(row_ptr[rows[i]]), np.uint32(row_ptr[rows[i] + 1])):
+            total += probability[k] * terms[np.uint32(successor[k])]
+            mass += probability[k]
+        out[i] = total / mass
 
 
 def bound_measures(

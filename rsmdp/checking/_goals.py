@@ -68,7 +68,9 @@ class Goal(ABC):
 
     def _read_ranks(self, witness: Witness) -> Ints:
         size = self.process.table.n_states
-        rank = np.zeros(size, np.int64) if witness.rank is None else witness.rank
+        rank = witness.rank
+        if rank is None:
+            return np.zeros(size, np.int64)
         if rank.shape != (size,) or not 0 <= rank.min() <= rank.max() < _FINITE_RANK:
             raise Objection("the certificate", "does not have a rank for each state")
         return rank.astype(np.int64, copy=False)
@@ -229,11 +231,15 @@ class TotalGoal(Goal):
 
     def check(self, witness: Witness, exact: bool) -> None:
         u = self._read(witness.potential)
-        infinity = self.side * np.sign(self._read(witness.level).head.astype(float))
         rank = self._read_ranks(witness)
-        claim = self.side * self.claim
-        beyond = np.where(infinity > 0, claim < np.inf, u.exceed(self.claim, self.side))
-        self._require_within_claim(beyond & (infinity >= 0))
+        beyond = u.exceed(self.claim, self.side)
+        infinity = np.zeros(len(rank), np.int8)
+        if witness.level is not None:
+            level = self._read(witness.level).head
+            infinity += self.side * ((level > 0).astype(np.int8) - (level < 0))
+            is_claimed = self.side * self.claim < np.inf
+            beyond = np.where(infinity == 0, beyond, is_claimed & (infinity > 0))
+        self._require_within_claim(beyond)
 
         grade = grades_of_totals(infinity, rank)
         grades = None if grade is None else (grade, grade)
@@ -242,8 +248,8 @@ class TotalGoal(Goal):
         if grade is not None:
             rows = rows[infinity[self.process.table.row_state[rows]] <= 0]
         excess = inequality.excess(rows)
-        is_strict = excess < 0
-        rows, excess = rows[~is_strict], excess[~is_strict]
+        not_strict = np.flatnonzero(~(excess < 0))
+        rows, excess = rows[not_strict], excess[not_strict]
         may_tie = self._may_tie(rows, u, infinity == 0, rank)
 
         ties = set(rows[may_tie & (excess != 0)].tolist())
@@ -259,8 +265,8 @@ class TotalGoal(Goal):
         """Mark the rows that need not hold strictly."""
         table = self.process.table
         state = table.row_state[rows]
-        may_rest = ~u.exceed(np.zeros(len(rank)), -self.side)[state]
-        if self.process.is_game or not len(rows):
+        may_rest = self.side * u.head[state] >= 0
+        if self.process.is_game or not len(rows) or (may_rest.all() and not rank.any()):
             return is_finite[state] & may_rest
 
         ptr, outcomes, source = outcomes_of(table, rows)
@@ -287,7 +293,7 @@ class EndingGoal(TotalGoal):
         self._require_start(u, exact)
 
 
-def grades_of_totals(infinity: Floats, rank: Ints) -> Ints | None:
+def grades_of_totals(infinity: np.ndarray, rank: Ints) -> Ints | None:
     """Grade the states, given −1 where one is lost and 1 where it has no bound. None if neither."""
     if not infinity.any():
         return None

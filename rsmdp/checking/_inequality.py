@@ -9,13 +9,15 @@ For a lower bound it is ``≥``. With rates ``q`` and ``u(x) = (1 − exp(−ave
 Floats decide nearly all rows. Those that rounding leaves in doubt are decided in fractions.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from rsmdp._core import (
+    EPS,
     INTERVALS,
     KULLBACK_LEIBLER,
     Floats,
@@ -27,13 +29,23 @@ from rsmdp._core import (
     internals,
 )
 from rsmdp.checking._exact import ADVERSE, FATAL, FAVOURABLE, FINITE, Outcome, Worth, worth_of_row
-from rsmdp.checking._floats import GRADES_PER_LEVEL, Terms, bound_measures, bound_utilities
+from rsmdp.checking._floats import (
+    GRADES_PER_LEVEL,
+    Terms,
+    bound_lotteries,
+    bound_measures,
+    bound_utilities,
+)
 from rsmdp.checking._numbers import NO_FLOATS, Numbers, Rounding, outward
 from rsmdp.checking._process import Process, outcomes_of
 
 _NO_GRADES = frozen(np.empty(0), np.int64)
 # Outcomes handed to a measure at once, which bounds the memory.
-_BATCH = 1 << 17
+_BATCH = 1 << 16
+# With fewer outcomes to a row, a quick first bound saves nothing.
+_LONG_ROW = 4
+# A sure reward is added once, and may be rounded once more when a shared lottery is spelled out.
+_SURE_ROUNDING = 2 * EPS
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,23 +69,20 @@ class Inequality:
 
     def excess(self, rows: Ints) -> Floats:
         """Return a number for each row: below 0 if it holds strictly, and 0 if it holds."""
-        excess = np.full(len(rows), np.nan)
         vectors = (self.own, self.later, self.level)
         if self.exact or any(each is not None and each.is_decimal for each in vectors):
-            return excess
+            return np.full(len(rows), np.nan)
 
+        excess = None
         with np.errstate(all="ignore"):  # What overflows is left in doubt.
-            if isinstance(self.process.table, SharedTable):
-                return self._by_lotteries(self.process.table, rows)
-            if not self.process.is_game:
-                return self._by_utilities(rows, self.process.aversion or 0.0)
-            if self._is_at_most_the_mean():
-                excess = self._by_utilities(rows, 0.0)
-            doubtful = np.flatnonzero(~(excess < 0))
-            step = max(1, _BATCH // self.process.table.longest_row)
-            for first in range(0, len(doubtful), step):
-                batch = doubtful[first : first + step]
-                excess[batch] = self._by_measure(rows[batch])
+            for stage in self._stages():
+                if excess is None:
+                    excess = stage(rows)
+                else:
+                    doubtful = np.flatnonzero(~(excess < 0))
+                    if doubtful.size:
+                        excess[doubtful] = stage(rows[doubtful])
+        assert excess is not None
         return excess
 
     def sign(self, row: int) -> int:
@@ -83,6 +92,34 @@ class Inequality:
         return (excess > 0) - (excess < 0)
 
     # In floats.
+
+    def _stages(self) -> Iterator[Callable[[Ints], Floats]]:
+        """Yield ways to bound rows, the quickest first. Each takes the rows still in doubt."""
+        process = self.process
+        table = process.table
+        is_shared = isinstance(table, SharedTable)
+        is_linear = not process.is_game or self._is_at_most_the_mean()
+        if self.grades is None and not process.is_timed:
+            has_long_rows = table.n_outcomes >= _LONG_ROW * table.n_rows
+            if is_linear and has_long_rows and not table.lotteries.outcome_reward.size:
+                yield self._by_products
+                is_linear = not process.is_game
+            elif is_shared and not process.is_game:
+                yield self._by_lotteries
+            if is_shared and process.is_game and self._has_values_in_floats():
+                yield self._by_lotteries
+        if is_shared:
+            yield partial(self._in_batches, self._spelled_out)
+            return
+        if is_linear:
+            yield self._by_utilities
+        if process.is_game:
+            yield partial(self._in_batches, self._by_measure)
+
+    def _in_batches(self, stage: Callable[[Ints], Floats], rows: Ints) -> Floats:
+        step = max(1, _BATCH // self.process.table.longest_row)
+        batches = [stage(rows[first : first + step]) for first in range(0, len(rows), step)]
+        return np.concatenate([NO_FLOATS, *batches])
 
     def _is_at_most_the_mean(self) -> bool:
         """Whether this is an upper bound, and neither the measure nor nature can beat the mean."""
@@ -147,8 +184,14 @@ class Inequality:
         lost = -np.expm1(np.log(self.process.discount) * durations)
         return lost * self.later.head[table.successor]
 
-    def _by_utilities(self, rows: Ints, aversion: float) -> Floats:
+    @property
+    def _linear_aversion(self) -> float:
+        """In a game, the mean stands in for the measure."""
+        return 0.0 if self.process.is_game else self.process.aversion or 0.0
+
+    def _by_utilities(self, rows: Ints) -> Floats:
         table, terms = self._in_floats
+        aversion = self._linear_aversion
         rows = frozen(rows, np.int32)
         excess = np.empty(len(rows))
 
@@ -189,43 +232,47 @@ class Inequality:
         excess = bound_measures(self.process.measure, x, p, ptr, sets, self.side)
         return np.where(np.logical_or.reduceat(is_infinite, ptr[:-1]), np.nan, excess)
 
-    def _by_lotteries(self, table: SharedTable, rows: Ints) -> Floats:
-        """Measure each lottery once, from its first successor. Spell out the rows left in doubt."""
-        lotteries, side = table.lotteries, self.side
-        _, terms = self._in_floats
-        ptr = lotteries.row_ptr.astype(np.int64)
-        first = lotteries.successor[ptr[:-1]]
-        if terms.own_grade.size or not self._has_values_in_floats():
-            worth = np.full(lotteries.n_rows, np.nan)
-        else:
-            x = terms.later_head[lotteries.successor]
-            x -= np.repeat(terms.later_head[first], np.diff(ptr))
-            x *= terms.discount
-            if lotteries.outcome_reward.size:
-                x += lotteries.outcome_reward
-            sets = lotteries.ambiguity
-            worth = bound_measures(self.process.measure, x, lotteries.probability, ptr, sets, side)
-
-        # One error serves all rows. It covers the tails, and forming the outcomes above.
-        own = terms.discount * terms.own_head + (terms.charge if terms.charge.size else 0)
-        values = np.abs(terms.later_head).max() + np.abs(own).max() + np.abs(terms.own_head).max()
-        paid = np.abs(lotteries.outcome_reward).max(initial=0)
-        worth += side * terms.discount * terms.later_head[first]
-        worth = outward(worth, np.abs(worth) + 2 * (values + paid), 1)
-        every = len(rows) == table.n_rows
-        sure, lottery, state = (
-            each if every else each[rows]
-            for each in (table.sure_reward, table.row_lottery, table.row_state)
+    def _by_products(self, rows: Ints) -> Floats:
+        table, terms = self._in_floats
+        lotteries = table.lotteries
+        later = self.side * terms.discount * terms.later_head
+        aversion = self.side * self._linear_aversion
+        if not isinstance(table, SharedTable):
+            return self._with_sure_part(
+                rows, bound_lotteries(table, frozen(rows, np.int32), later, aversion)
+            )
+        worth = bound_lotteries(
+            lotteries, frozen(np.arange(lotteries.n_rows), np.int32), later, aversion
         )
-        excess = outward(side * sure, np.abs(sure), 1) + (worth[lottery] - side * own[state])
+        return self._with_sure_part(rows, worth[_of_rows(table.row_lottery, rows)])
 
-        doubtful = np.flatnonzero(~(excess < 0))
-        step = max(1, 8 * _BATCH // table.longest_row)
-        for start in range(0, len(doubtful), step):
-            batch = doubtful[start : start + step]
-            spelled = replace(self, process=self.process.with_rows(rows[batch]))
-            excess[batch] = spelled.excess(np.arange(len(batch)))
-        return excess
+    def _by_lotteries(self, rows: Ints) -> Floats:
+        """Measure each shared lottery once."""
+        table, terms = self._in_floats
+        lotteries = table.lotteries
+        x = (terms.discount * terms.later_head)[lotteries.successor]
+        if lotteries.outcome_reward.size:
+            x += lotteries.outcome_reward
+        ptr = lotteries.row_ptr.astype(np.int64)
+        sets = lotteries.ambiguity
+        worth = bound_measures(self.process.measure, x, lotteries.probability, ptr, sets, self.side)
+        return self._with_sure_part(rows, _of_rows(table.by_row(worth), rows))
+
+    def _with_sure_part(self, rows: Ints, worth: Floats) -> Floats:
+        """Finish rows whose lotteries are bounded. One error covers all rows, and the tails."""
+        table, terms = self._in_floats
+        own = terms.discount * terms.own_head + (terms.charge if terms.charge.size else 0)
+        sure = table.sure_reward if isinstance(table, SharedTable) else table.row_reward
+        parts = terms.later_head, terms.own_head, own, table.lotteries.outcome_reward
+        size = 2 * sum(np.abs(part).max(initial=0) for part in parts)
+        worth -= outward(self.side * own, np.array(size), -1)[_of_rows(table.row_state, rows)]
+        paid = self.side * _of_rows(sure, rows)
+        worth += paid
+        worth += _SURE_ROUNDING * np.abs(paid, out=paid)
+        return worth
+
+    def _spelled_out(self, rows: Ints) -> Floats:
+        return replace(self, process=self.process.with_rows(rows)).excess(np.arange(len(rows)))
 
     def _has_values_in_floats(self) -> bool:
         """Within a Kullback–Leibler ball, only the sign of an entropic measure is bounded."""
@@ -296,3 +343,8 @@ class Inequality:
         if grade // GRADES_PER_LEVEL > own // GRADES_PER_LEVEL:
             return FATAL
         return FINITE if grade == own else ADVERSE if grade > own else FAVOURABLE
+
+
+def _of_rows(array: np.ndarray, rows: Ints) -> np.ndarray:
+    """Rows are in order, so as many as there are entries are all of them."""
+    return array if len(rows) == len(array) else array[rows]

@@ -3,6 +3,7 @@
 from rsmdp.policies._agents import ask_agent, is_agent
 from rsmdp.policies._asking import Respondent
 from rsmdp.policies._functions import ByLabel, arguments_of
+from rsmdp.policies._matching import matched_policy
 from rsmdp.policies._policy import Policy
 from rsmdp.policies._predictors import Agent
 from rsmdp.policies._reading import AgentInternals, PolicyLike, read_policy
