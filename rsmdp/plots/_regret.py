@@ -81,6 +81,7 @@ def regret(
     for curve in curves:
         _draw_runs(ax, curve)
     if any(np.isinf(curve.regrets).any() for curve in curves):
+        ax.margins(y=0.15)  # Room for the note.
         note(ax, "triangles on the edge: infinite regret")
     ax.axhline(0, color="0.6", lw=0.8, zorder=1)
     ax.set(xlabel="training steps", ylabel="regret")

@@ -118,7 +118,7 @@ def rule_of_labels(answers: list[Answer], model: Choices, first_action: int) -> 
         else:
             action = names.find_action(answer)
         if action is None:
-            random_choices[state] = _chances(answer, names, f"policy, {names.state(state)}: ")
+            random_choices[state] = chances_of(answer, names, f"policy, {names.state(state)}: ")
         else:
             actions[state] = action
     if not random_choices:
@@ -131,7 +131,7 @@ def rule_of_labels(answers: list[Answer], model: Choices, first_action: int) -> 
     return chances
 
 
-def _chances(answer: Answer, names: Names, place: str) -> Floats:
+def chances_of(answer: Answer, names: Names, place: str) -> Floats:
     """Return the probability of each action, from an answer that is no action's label."""
     chances = np.zeros(len(names.actions))
     if isinstance(answer, Mapping):

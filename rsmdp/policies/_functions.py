@@ -1,15 +1,15 @@
 """Functions as policies. One is given indices, unless `ByLabel` says that it wants labels."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
 
-from rsmdp._core import ModelError, real_array, warn
+from rsmdp._core import ModelError, warn
 from rsmdp._labels import Labels, Names, is_index, some
-from rsmdp.policies._by_label import Answer
+from rsmdp.policies._by_label import Answer, chances_of
 
 _USE_BY_LABEL = "Wrap the function in rsmdp.ByLabel for labels"
 _HISTORY_NAMES = ("time", "accumulated")
@@ -136,14 +136,4 @@ def _are_other_numbers(labels: Labels, first: int) -> bool:
 def choice_by_label(answer: Answer, names: Names, place: str) -> int | np.ndarray:
     """Return the index of a label, or the probability of each action."""
     action = names.find_action(answer)
-    if action is not None:
-        return action
-
-    chances = np.zeros(len(names.actions))
-    if isinstance(answer, Mapping):
-        actions = [names.action_index(label, place) for label in answer]
-        chances[actions] = real_array(f"{place}the probabilities", list(answer.values()))
-        return chances
-    if isinstance(answer, list | np.ndarray) and np.shape(answer) == chances.shape:
-        return real_array(f"{place}the probabilities", answer)
-    return names.action_index(answer, place)  # It raises the error about an unknown label.
+    return chances_of(answer, names, place) if action is None else action
