@@ -31,7 +31,7 @@ def compare(path: Path, formula: str, rounds: int) -> float:
         ours = partial(rsmdp.solve, model)
     storm = _storm.total(path, formula)
 
-    answer = abs(ours().lower[model.initial.argmax()])
+    answer = abs(np.ravel(ours().lower)[model.initial.argmax()])
     np.testing.assert_allclose(answer, storm(), rtol=_STORMS_PRECISION)
     our_times, storms_times = interleaved({"ours": ours, "Storm": storm}, rounds).values()
     over_storm = ratio(our_times, storms_times)
