@@ -1,4 +1,7 @@
-"""Draw the figures of the tutorials, by running their blocks. --quick trains no agent."""
+"""Draw the figures of the tutorials and of docs/plots.md, by running their blocks.
+
+--quick leaves out the tutorial that trains agents.
+"""
 
 import contextlib
 import doctest
@@ -8,7 +11,7 @@ from pathlib import Path
 
 from experiments._common import output_folder, parser
 
-TUTORIALS = Path(__file__).resolve().parents[1] / "docs" / "tutorials"
+DOCS = Path(__file__).resolve().parents[1] / "docs"
 
 
 def script(page: Path) -> str:
@@ -24,12 +27,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = parser(__doc__).parse_args(argv)
     folder = output_folder(args) / "tutorials"
     folder.mkdir(exist_ok=True)
-    names = ["control", "tree"]
+    names = ["tutorials/control", "tutorials/tree", "plots"]
     if not args.quick:
-        names.append("agent")
+        names.append("tutorials/agent")
     with contextlib.chdir(folder):
         for name in names:
-            exec(script(TUTORIALS / f"{name}.md"), {})
+            exec(script(DOCS / f"{name}.md"), {})
     print(*sorted(folder.glob("*.png")), sep="\n")
 
 
