@@ -197,9 +197,9 @@ def _fill(
 
 @summing_kernel
 def _multiply(values: Floats, patterns: Floats, out: Floats, start: int, stop: int) -> None:
-    for group in range(start, stop):
-        total = out[group]
-        for k in range(0, len(patterns), _AT_ONCE):
+    for k in range(0, len(patterns), _AT_ONCE):  # These few rows stay in the nearest cache.
+        for group in range(start, stop):
+            total = out[group]
             x0, x1, x2, x3 = values[group, k : k + _AT_ONCE]
             for j in range(len(total)):
                 first = x0 * patterns[k, j] + x1 * patterns[k + 1, j]
