@@ -95,6 +95,12 @@ class Operator(ABC):
         weights = self.follow(every).row_values(w, weights=True).weights
         return Tangent.of_weights(self.table.row_ptr, rows, self.table.successor, weights)
 
+    def chain(self, rows: Ints, w: Floats) -> Tangent:
+        """Return the `tangent` of an operator that `has_chain`."""
+        tangent = self.tangent(rows, w)
+        assert isinstance(tangent, Tangent)
+        return tangent
+
     @property
     def policy_share(self) -> float:
         """The share of the rows that one policy has."""
