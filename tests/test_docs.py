@@ -48,6 +48,14 @@ def test_examples_run(page, blocks, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_equations_survive_markdown(page):
+    """A repository's page reads Markdown first, which drops a backslash before punctuation."""
+    prose = re.sub(r"(?ms)^```.*?^```|`[^`]*`", "", page.read_text("utf-8"))
+    equations = re.findall(r"(?s)\$\$.*?\$\$|\$[^$\n]+\$", prose)
+    assert [equation for equation in equations if re.search(r"\\[^a-zA-Z]", equation)] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#\s]+)[^)\s]*\)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
