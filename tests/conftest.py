@@ -1,7 +1,13 @@
+import os
 from pathlib import Path
 
 import gymnasium
 import pytest
+
+from tests.both_ways import BothWays
+
+# The tests' models are small, so left to itself the library would hardly ever run compiled code.
+os.environ.setdefault("RSMDP_COMPILE_AT_ONCE", "1")
 
 # Older releases of Gymnasium have these environments under earlier ids, or under none.
 for name, earlier, arguments in [
@@ -15,6 +21,24 @@ for name, earlier, arguments in [
         gymnasium.register(name, spec.entry_point, max_episode_steps=limit, kwargs=arguments)
 for earlier in ("CliffWalking-v0", "Taxi-v3"):  # They would now warn that they are out of date.
     gymnasium.registry.pop(earlier, None)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--both-ways",
+        action="store_true",
+        help="also run kernels as plain Python, and fail where that gives other results",
+    )
+
+
+@pytest.fixture(autouse=True)
+def _kernels_both_ways(request):
+    if not request.config.getoption("--both-ways"):
+        yield
+        return
+    with BothWays() as comparison:
+        yield
+    assert not comparison.faults
 
 
 @pytest.fixture(scope="session")

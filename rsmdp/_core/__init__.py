@@ -7,7 +7,14 @@ from rsmdp._core._errors import ConvergenceError, InfeasibleError, ModelError, w
 from rsmdp._core._graph import Graph, absorbing_states
 from rsmdp._core._instructions import Compiler, compiled_as, prefetch
 from rsmdp._core._internals import HasInternals, internals
-from rsmdp._core._jit import inlined_kernel, inner_kernel, kernel, lean_kernel, summing_kernel
+from rsmdp._core._jit import (
+    inlined_kernel,
+    inner_kernel,
+    interpreted_as,
+    kernel,
+    lean_kernel,
+    summing_kernel,
+)
 from rsmdp._core._limits import SURELY_FITS, local_cores, local_memory
 from rsmdp._core._progress import progress_bar
 from rsmdp._core._rounding import EPS, difference

@@ -14,6 +14,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+from numba.core.base import BaseContext
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 
@@ -40,10 +41,37 @@ class KernelCache(FunctionCache):
         name = f"{self._impl.filename_base}.{SOURCES}"
         stamp = self._impl.locator.get_source_stamp()
         self._cache_file = _CheckedFiles(self.cache_path, name, stamp)
+        self._seconds_file = Path(self.cache_path, f"{name}.nbi.seconds")
+
+    @functools.cached_property
+    def _keys(self) -> set[object]:
+        """Read once, since a kernel that is not compiled asks at every call."""
+        return self._cache_file.keys()
 
     def has_entries(self) -> bool:
         """Whether these sources' kernel has been compiled before, for some types."""
-        return self._cache_file.has_entries()
+        return bool(self._keys)
+
+    def has_entry(self, signature: object, context: BaseContext) -> bool:
+        """Whether it has been compiled for these types, and for this processor."""
+        return self._index_key(signature, context.codegen()) in self._keys
+
+    def load_seconds(self) -> float:
+        """Return the time that earlier processes have spent on the kernel as plain Python."""
+        with suppress(OSError, ValueError):
+            seconds = float(self._seconds_file.read_bytes())
+            if seconds > 0:
+                return seconds
+        return 0.0
+
+    def save_seconds(self, seconds: float) -> None:
+        """Record that time. Of two processes that end together, one is not counted."""
+        with suppress(OSError):
+            _remove_stale_files(self.cache_path, SOURCES)
+            if seconds > 0:
+                self._seconds_file.write_text(repr(seconds))
+            else:
+                self._seconds_file.unlink()
 
     def load_overload(self, signature: object, context: object) -> object:
         try:
@@ -64,8 +92,8 @@ class _CheckedFiles(IndexDataCacheFile):
     failed write, or a race between processes, it may point to the code of another signature.
     """
 
-    def has_entries(self) -> bool:
-        return bool(self._load_index())
+    def keys(self) -> set[object]:
+        return set(self._load_index())
 
     def save(self, key: object, data: object) -> None:
         payload = self._dump(data)

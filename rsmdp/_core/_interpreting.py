@@ -1,41 +1,83 @@
-"""Run a kernel as plain Python, with the arithmetic that it has when compiled."""
+"""Run a kernel as plain Python, with the results that it has when compiled.
 
+The one difference is that arithmetic on float32 is done in float64, and rounded when it is stored.
+A kernel that does what plain values cannot, such as adding two whole arrays, fails here, and is
+compiled. Comparing whole arrays with ``==`` would not fail, so a kernel compares entries.
+"""
+
+import ast
 import functools
+import inspect
+import linecache
 import math
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from types import FunctionType, ModuleType, SimpleNamespace
+from types import FunctionType
 from typing import NamedTuple
 
 import numpy as np
 
+from rsmdp._core._plain_values import PlainModule, on_arrays, to_numpy, to_plain
+from rsmdp._core._rewriting import CHECK_DEADLINE, rewritten
+
 #: For the ``id`` of each machine instruction that kernels use, a Python function that does as much.
 PYTHON_VERSIONS: dict[int, Callable[..., object]] = {}
+#: For a kernel's function, one that does the same with whole arrays, and is run in its place.
+NUMPY_VERSIONS: dict[Callable[..., object], Callable[..., object]] = {}
 
-# Each thread's ``deadline`` for the kernel that it is interpreting.
-_running = threading.local()
+# The lines of each kernel's file, as they were when it was imported.
+_sources: dict[Callable[..., object], list[str]] = {}
+
+
+class _Deadline(threading.local):
+    """When this thread must give up: in its processor time, and at the earliest by the clock."""
+
+    processor = math.inf
+    clock = math.inf
+
+
+_deadline = _Deadline()
 
 
 class Attempt(NamedTuple):
-    succeeded: bool
+    """The result of a call, or the error that ended it."""
+
     result: object = None
+    error: Exception | None = None
+
+
+def remember_source(function: Callable[..., object]) -> None:
+    """Read a kernel's file now, since an upgrade may replace it before the first call."""
+    _sources[function] = linecache.getlines(function.__code__.co_filename, function.__globals__)
 
 
 def try_interpreting(
     function: Callable[..., object], arguments: Sequence[object], seconds: float
 ) -> Attempt:
-    """Call an `interpreted` function. If it fails or takes too long, undo what it has written."""
+    """Run a kernel's function. If it fails, takes too long or is interrupted, undo its writes."""
     saved = [(array, array.copy()) for array in arrays_in(arguments) if array.flags.writeable]
-    _running.deadline = time.perf_counter() + seconds
+    _deadline.processor = time.thread_time() + seconds
+    _deadline.clock = time.perf_counter() + seconds
     try:
         with np.errstate(all="ignore"):
-            return Attempt(True, function(*arguments))
-    # Python's own numbers refuse to overflow or divide by zero, where a machine's go on.
-    except (TimeoutError, ArithmeticError, NotImplementedError):
+            return Attempt(to_numpy(_interpreted(function)(*map(to_plain, arguments))))
+    except BaseException as error:
         for array, before in saved:
-            array[...] = before
-        return Attempt(False)
+            if array.tobytes() != before.tobytes():
+                array[...] = before
+        if isinstance(error, Exception):  # If the error is real, compiled code raises it too.
+            return Attempt(error=error)
+        raise
+
+
+def check_deadline() -> None:
+    """Raise `TimeoutError` if the kernel that this thread interprets has used up its time."""
+    if time.perf_counter() > _deadline.clock:  # The clock is much the quicker to read.
+        seconds_left = _deadline.processor - time.thread_time()
+        if seconds_left <= 0:
+            raise TimeoutError
+        _deadline.clock = time.perf_counter() + seconds_left
 
 
 def arrays_in(arguments: Iterable[object]) -> Iterator[np.ndarray]:
@@ -47,28 +89,12 @@ def arrays_in(arguments: Iterable[object]) -> Iterator[np.ndarray]:
             yield from arrays_in(argument)
 
 
-@functools.cache
-def interpreted(function: FunctionType) -> Callable[..., object]:
-    """Return a copy of a kernel's function, which calls such copies in place of other kernels."""
-    scope = {name: _as_python(value) for name, value in _globals_of(function).items()}
-    copy = FunctionType(
-        function.__code__, scope, function.__name__, function.__defaults__, function.__closure__
-    )
-
-    def before_the_deadline(*arguments: object, **options: object) -> object:
-        if time.perf_counter() > _running.deadline:
-            raise TimeoutError
-        return copy(*arguments, **options)
-
-    return before_the_deadline
-
-
-def code_size(function: FunctionType) -> int:
+def code_size(function: Callable[..., object]) -> int:
     """Return the bytes of bytecode in a kernel's function and in the kernels that it calls."""
     found = {function}
     waiting = [function]
     while waiting:
-        for value in _globals_of(waiting.pop()).values():
+        for value in _outer_names(waiting.pop()).values():
             called = getattr(value, "py_func", None)
             if called is not None and called not in found:
                 found.add(called)
@@ -76,50 +102,44 @@ def code_size(function: FunctionType) -> int:
     return sum(len(each.__code__.co_code) for each in found)
 
 
-def _globals_of(function: FunctionType) -> dict[str, object]:
-    """Return the global names that a function uses, with their values."""
-    known = function.__globals__
-    return {name: known[name] for name in function.__code__.co_names if name in known}
-
-
-def _as_python(value: object) -> object:
-    if value is np or value is math:
-        return _with_machine_arithmetic(value)
-    if hasattr(value, "py_func"):
-        return interpreted(value.py_func)
-    return PYTHON_VERSIONS.get(id(value), value)
-
-
 @functools.cache
-def _with_machine_arithmetic(module: ModuleType) -> SimpleNamespace:
-    """Return a stand-in for ``numpy`` or ``math`` whose functions act as compiled ones do."""
-    stand_in = SimpleNamespace(**vars(module))
-    for name in ("exp", "expm1", "log", "log1p"):
-        setattr(stand_in, name, _never_raising(getattr(math, name), getattr(np, name)))
-    stand_in.uint32 = _Index
-    return stand_in
+def _interpreted(function: Callable[..., object]) -> Callable[..., object]:
+    """Return the plain version of a kernel's function, which calls those of other kernels."""
+    if function in NUMPY_VERSIONS:
+        return on_arrays(NUMPY_VERSIONS[function])
+    module, scope = rewritten(_definition(function))
+    scope[CHECK_DEADLINE] = check_deadline
+    for name, value in _outer_names(function).items():
+        scope[name] = _as_plain(value)
+    exec(compile(module, function.__code__.co_filename, "exec"), scope)
+    result = scope[function.__code__.co_name]
+    assert isinstance(result, FunctionType)
+    result.__defaults__ = to_plain(function.__defaults__)
+    return result
 
 
-class _Index:
-    """Kernels call ``np.uint32`` only to tell the compiler that an index is not negative."""
+def _definition(function: Callable[..., object]) -> ast.FunctionDef:
+    """Parse a function at the top level of its file. Raises for any other, or with no source."""
+    code = function.__code__
+    lines = inspect.getblock(_sources[function][code.co_firstlineno - 1 :])
+    (definition,) = ast.parse("".join(lines)).body
+    if not isinstance(definition, ast.FunctionDef) or definition.name != code.co_name:
+        raise LookupError(f"the source of {code.co_name} is not where it was")
+    return ast.increment_lineno(definition, code.co_firstlineno - 1)
 
-    dtype = np.dtype(np.uint32)
 
-    def __new__(cls, index: int) -> int:  # type: ignore[misc]
-        return int(index)
+def _outer_names(function: Callable[..., object]) -> dict[str, object]:
+    """Return the global names that a function and its comprehensions use, with their values."""
+    code = function.__code__
+    inner = [each for each in code.co_consts if inspect.iscode(each)]
+    names = [name for each in (code, *inner) for name in each.co_names]
+    known = function.__globals__
+    return {name: known[name] for name in names if name in known}
 
 
-def _never_raising(
-    from_math: Callable[[float], float], from_numpy: np.ufunc
-) -> Callable[[float], object]:
-    """``math`` rounds as compiled code does. NumPy gives infinity or NaN where ``math`` raises."""
-
-    def function(x: float) -> object:
-        if not isinstance(x, float):
-            return from_numpy(x)
-        try:
-            return np.float64(from_math(x))
-        except (OverflowError, ValueError):
-            return from_numpy(x)
-
-    return function
+def _as_plain(value: object) -> object:
+    if value is np or value is math:
+        return PlainModule(value)
+    if hasattr(value, "py_func"):
+        return _interpreted(value.py_func)
+    return PYTHON_VERSIONS.get(id(value), to_plain(value))

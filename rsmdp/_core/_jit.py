@@ -3,15 +3,17 @@
 A *kernel* is a function over arrays and numbers that Numba can compile. Compiling takes seconds,
 so on small arrays a kernel runs as plain Python until it has spent about as long as compiling
 would take. It then never costs more than twice what the better choice would have. Compiled code
-is cached on disk, and code from the cache is always used at once.
+is cached on disk and always used at once. The time spent is kept there too, so a short script that
+is run again and again also earns its compilation.
 """
 
+import atexit
 import functools
+import gc
 import os
-import sys
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, TypeVar, cast
 
 import numba
@@ -20,21 +22,27 @@ from numba.core.dispatcher import OmittedArg
 from numba.core.registry import CPUDispatcher
 
 from rsmdp._core._cache import KernelCache
-from rsmdp._core._interpreting import arrays_in, code_size, interpreted, try_interpreting
+from rsmdp._core._interpreting import (
+    NUMPY_VERSIONS,
+    arrays_in,
+    code_size,
+    remember_source,
+    try_interpreting,
+)
 from rsmdp._core._progress import is_on_terminal
+from rsmdp._core._threads import is_sharing_work
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy"}
+_OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 # Set this variable to 1 to compile every kernel on its first call, as a benchmark wants.
-_EAGER = "RSMDP_COMPILE_AT_ONCE"
-# One pass of plain Python over this many entries takes about as long as the quickest compilation.
-_LARGEST_INTERPRETED_ARRAY = 30_000
+_AT_ONCE = "RSMDP_COMPILE_AT_ONCE"
+# A few passes of plain Python over this many entries take as long as a short compilation.
+_LARGEST_INTERPRETED_ARRAY = 100_000
 # The time to compile a kernel: a start, and a rate for its bytecode and that of those it calls.
-_SECONDS_TO_START = 0.2
-_SECONDS_PER_BYTE = 3e-4
-# A person starts to wonder after about this long.
-_SECONDS_WORTH_A_NOTICE = 1.0
+# Kernels of 100 to 18,000 bytes take between 0.6 and 1.7 times this estimate.
+_SECONDS_TO_START = 0.05
+_SECONDS_PER_BYTE = 6e-4
 
 
 def kernel(function: Function) -> Function:
@@ -65,15 +73,26 @@ def inlined_kernel(function: Function) -> Function:
     return _called_from_kernels(function, forceinline=True)
 
 
+def interpreted_as(numpy_version: Callable[..., object]) -> Callable[[Function], Function]:
+    """Until a kernel is compiled, run a version of it on whole arrays. Goes below `kernel`."""
+
+    def register(function: Function) -> Function:
+        NUMPY_VERSIONS[function] = numpy_version
+        return function
+
+    return register
+
+
 def _called_from_python(function: Function, **options: object) -> Function:
+    remember_source(function)
     if numba.config.DISABLE_JIT:  # Compiled code overflows and divides by zero in silence.
         return np.errstate(all="ignore")(function)
     return cast(Function, _Kernel(function, {}, _OPTIONS | options))
 
 
 def _called_from_kernels(function: Function, **options: object) -> Function:
-    no_wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    compile_on_call = numba.jit(**_OPTIONS, _nrt=False, **no_wrappers, **options)
+    remember_source(function)
+    compile_on_call = numba.jit(**_OPTIONS, _nrt=False, no_cpython_wrapper=True, **options)
     return cast(Function, compile_on_call(function))
 
 
@@ -82,56 +101,86 @@ class _Kernel(CPUDispatcher):
 
     def __init__(self, py_func: Callable[..., object], locals: dict, targetoptions: dict) -> None:
         super().__init__(py_func, locals, targetoptions)
-        self._seconds_interpreted = 0.0
         self._disk_cache: KernelCache | None = None
         with suppress(RuntimeError, OSError):  # No cache folder is writable.
             self._cache = self._disk_cache = KernelCache(py_func)
 
     @functools.cached_property
-    def _seconds_to_compile(self) -> float:
-        return _SECONDS_TO_START + _SECONDS_PER_BYTE * code_size(self.py_func)
-
-    @functools.cached_property
-    def _is_on_disk(self) -> bool:
-        return self._disk_cache is not None and self._disk_cache.has_entries()
+    def _account(self) -> "_Account":
+        return _Account(self.py_func, self._disk_cache)
 
     def _compile_for_args(self, *arguments: object) -> Callable[..., object]:
         """Numba calls this when it has no code for these types, and then calls the result."""
+        if self._is_on_disk(arguments):
+            return cast(Callable[..., object], super()._compile_for_args(*arguments))
         if self._is_worth_compiling(arguments):
             return self._compiled_for(arguments)
         return self._interpret
 
+    def _is_on_disk(self, arguments: tuple[object, ...]) -> bool:
+        if self._disk_cache is None or not self._disk_cache.has_entries():
+            return False
+        types = tuple(
+            numba.types.Omitted(each.value)
+            if isinstance(each, OmittedArg)
+            else self.typeof_pyval(each)
+            for each in arguments
+        )
+        return self._disk_cache.has_entry(types, self.targetctx)
+
     def _is_worth_compiling(self, arguments: tuple[object, ...]) -> bool:
-        if self._is_on_disk or os.environ.get(_EAGER) == "1":
+        if os.environ.get(_AT_ONCE) == "1" or self._account.seconds_left <= 0:
             return True
-        if self._seconds_interpreted >= self._seconds_to_compile:
+        # Undoing a failed attempt would also undo what other threads have written meanwhile.
+        if is_sharing_work():
             return True
-        sizes = [array.size for array in arrays_in(arguments)]
-        return not sizes or max(sizes) > _LARGEST_INTERPRETED_ARRAY
+        return any(array.size > _LARGEST_INTERPRETED_ARRAY for array in arrays_in(arguments))
 
     def _compiled_for(self, arguments: tuple[object, ...]) -> Callable[..., object]:
-        if not self._is_on_disk and self._seconds_to_compile > _SECONDS_WORTH_A_NOTICE:
-            _announce_compilation()
-        return cast(Callable[..., object], super()._compile_for_args(*arguments))
+        with _compiling(self._account.seconds_to_compile):
+            compiled = super()._compile_for_args(*arguments)
+        self._account.seconds_spent = 0.0  # Other types must earn their own compilation.
+        return cast(Callable[..., object], compiled)
 
     def _interpret(self, *arguments: object) -> object:
         """Run as plain Python. If that takes too long or fails, compile and start again."""
         values = [each.value if isinstance(each, OmittedArg) else each for each in arguments]
-        seconds_left = self._seconds_to_compile - self._seconds_interpreted
-        start = time.perf_counter()
-        attempt = try_interpreting(interpreted(self.py_func), values, seconds_left)
-        self._seconds_interpreted += time.perf_counter() - start
-        if attempt.succeeded:
+        start = time.thread_time()
+        attempt = try_interpreting(self.py_func, values, self._account.seconds_left)
+        self._account.seconds_spent += time.thread_time() - start
+        if attempt.error is None:
             return attempt.result
         return self._compiled_for(arguments)(*values)
 
 
-@functools.cache
-def _announce_compilation() -> None:
-    """Say once why nothing seems to happen."""
-    if is_on_terminal():
-        print(
-            "rsmdp: compiling for this machine. It takes some seconds, and later runs reuse it.",
-            file=sys.stderr,
-            flush=True,
-        )
+class _Account:
+    """The processor time that a kernel has spent as plain Python, here and in earlier processes."""
+
+    def __init__(self, function: Callable[..., object], disk_cache: KernelCache | None) -> None:
+        self.seconds_to_compile = _SECONDS_TO_START + _SECONDS_PER_BYTE * code_size(function)
+        self.seconds_spent = 0.0
+        if disk_cache is not None:
+            self.seconds_spent = disk_cache.load_seconds()
+            atexit.register(lambda: disk_cache.save_seconds(self.seconds_spent))
+
+    @property
+    def seconds_left(self) -> float:
+        return self.seconds_to_compile - self.seconds_spent
+
+
+@contextmanager
+def _compiling(seconds: float) -> Iterator[None]:
+    """Say on a terminal why nothing seems to happen, and keep the garbage collector waiting.
+
+    The compiler makes millions of objects, and looking them over adds a tenth to its time.
+    """
+    with ExitStack() as stack:
+        if is_on_terminal():
+            from tqdm import tqdm
+
+            text = f"rsmdp: compiling for about {max(1, round(seconds))} s. Later runs reuse it."
+            stack.enter_context(tqdm(bar_format=text, leave=False))
+        if gc.isenabled():
+            gc.disable()
+            stack.callback(gc.enable)
+        yield

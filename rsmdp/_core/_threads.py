@@ -6,6 +6,7 @@ layer they abort the process when called from two Python threads or after a fork
 """
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -25,6 +26,7 @@ _MOST_THREADS = 1024
 _GRAIN = 100_000
 
 _chosen: int | None = None
+_this_thread = threading.local()
 
 
 def set_num_threads(count: int | None) -> None:
@@ -71,6 +73,11 @@ def in_balanced_blocks(task: Callable[[int, int], object], pointers: Ints) -> No
         _run(task, [0, *np.searchsorted(pointers, shares).tolist(), count], threads)
 
 
+def is_sharing_work() -> bool:
+    """Whether this thread is at a block, while others may be writing to the same arrays."""
+    return getattr(_this_thread, "is_at_block", False)
+
+
 def _split(work: int) -> tuple[int, int]:
     """Return the number of threads and of blocks. Spare blocks let a late thread do less."""
     threads = 1 if work < 2 * _GRAIN else min(get_num_threads(), work // _GRAIN)
@@ -86,7 +93,11 @@ def _run(task: Callable[[int, int], object], edges: list[int], threads: int) -> 
                 block = blocks.popleft()
             except IndexError:
                 return
-            task(*block)
+            _this_thread.is_at_block = True
+            try:
+                task(*block)
+            finally:
+                _this_thread.is_at_block = False
 
     futures: list[Future[None]] = []
     with suppress(RuntimeError):  # An interpreter that is shutting down starts no more threads.
