@@ -48,9 +48,7 @@ class BothWays:
 
         if attempt.error is None:
             # Sums in another order, or in another precision, round differently.
-            is_exact = "fastmath" not in kernel.targetoptions
-            is_exact = is_exact and function not in _interpreting.NUMPY_VERSIONS
-            rtol = 0 if is_exact else 1e-12
+            rtol = 1e-12 if "fastmath" in kernel.targetoptions else 0
             if any(array.dtype == np.float32 for array in arrays):
                 rtol = 1e-4
             if not agree(plain, (result, written), rtol):

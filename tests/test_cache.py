@@ -24,6 +24,7 @@ def double(x):
 def folder(tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("RSMDP_COMPILE_AT_ONCE", "1")
     return tmp_path
 
 

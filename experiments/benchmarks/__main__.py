@@ -6,6 +6,7 @@ Each also runs alone, as ``python -m experiments.benchmarks.NAME``.
 from experiments._common import parser
 from experiments.benchmarks import (
     building,
+    cold_start,
     constrained,
     environments,
     grading,
@@ -23,6 +24,7 @@ if __name__ == "__main__":
     args = parser(__doc__).parse_args()
     for benchmark in (
         targets,
+        cold_start,
         peers,
         trees,
         environments,

@@ -7,7 +7,10 @@ from rsmdp._core._errors import ConvergenceError, InfeasibleError, ModelError, w
 from rsmdp._core._graph import Graph, absorbing_states
 from rsmdp._core._instructions import Compiler, compiled_as, prefetch
 from rsmdp._core._internals import HasInternals, internals
+from rsmdp._core._interpreting import check_deadline
 from rsmdp._core._jit import (
+    allocating_inner_kernel,
+    expect_work,
     inlined_kernel,
     inner_kernel,
     interpreted_as,

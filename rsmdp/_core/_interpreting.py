@@ -69,6 +69,8 @@ def try_interpreting(
         if isinstance(error, Exception):  # If the error is real, compiled code raises it too.
             return Attempt(error=error)
         raise
+    finally:
+        _deadline.clock = math.inf
 
 
 def check_deadline() -> None:
@@ -104,9 +106,20 @@ def code_size(function: Callable[..., object]) -> int:
 
 @functools.cache
 def _interpreted(function: Callable[..., object]) -> Callable[..., object]:
-    """Return the plain version of a kernel's function, which calls those of other kernels."""
-    if function in NUMPY_VERSIONS:
-        return on_arrays(NUMPY_VERSIONS[function])
+    """Return what runs in place of a kernel's function, on plain values."""
+    plain_version = _plain_version(function)
+    if function not in NUMPY_VERSIONS:
+        return plain_version
+    numpy_version = on_arrays(NUMPY_VERSIONS[function])
+
+    def either(*arguments: object) -> object:
+        result = numpy_version(*arguments)
+        return plain_version(*arguments) if result is NotImplemented else result
+
+    return either
+
+
+def _plain_version(function: Callable[..., object]) -> Callable[..., object]:
     module, scope = rewritten(_definition(function))
     scope[CHECK_DEADLINE] = check_deadline
     for name, value in _outer_names(function).items():

@@ -42,7 +42,11 @@ _LARGEST_INTERPRETED_ARRAY = 100_000
 # The time to compile a kernel: a start, and a rate for its bytecode and that of those it calls.
 # Kernels of 100 to 18,000 bytes take between 0.6 and 1.7 times this estimate.
 _SECONDS_TO_START = 0.05
-_SECONDS_PER_BYTE = 6e-4
+_SECONDS_PER_BYTE = 5e-4
+# A call that has taken this share of that time is seldom near its end, and seldom the last.
+_SHARE_FOR_ONE_CALL = 0.25
+# About what plain Python takes for each outcome that a kernel touches.
+_SECONDS_PER_OUTCOME = 3e-6
 
 
 def kernel(function: Function) -> Function:
@@ -63,24 +67,38 @@ def lean_kernel(function: Function) -> Function:
     return _called_from_python(function, _nrt=False)
 
 
+def allocating_inner_kernel(function: Function) -> Function:
+    """Like `kernel`, for a function that only kernels call, which is quicker to compile."""
+    return _called_from_kernels(function, _nrt=True)
+
+
 def inner_kernel(function: Function) -> Function:
     """Like `lean_kernel`, for a function that only kernels call, which is quicker to compile."""
-    return _called_from_kernels(function)
+    return _called_from_kernels(function, _nrt=False)
 
 
 def inlined_kernel(function: Function) -> Function:
     """Like `inner_kernel`, and copied into its callers, which then need not pass its arrays."""
-    return _called_from_kernels(function, forceinline=True)
+    return _called_from_kernels(function, _nrt=False, forceinline=True)
 
 
 def interpreted_as(numpy_version: Callable[..., object]) -> Callable[[Function], Function]:
-    """Until a kernel is compiled, run a version of it on whole arrays. Goes below `kernel`."""
+    """Until a kernel is compiled, run a version of it on whole arrays. Goes below `kernel`.
+
+    That version may return `NotImplemented`, to leave a call to the kernel's own code.
+    """
 
     def register(function: Function) -> Function:
         NUMPY_VERSIONS[function] = numpy_version
         return function
 
     return register
+
+
+def expect_work(function: Callable[..., object], outcomes: float) -> None:
+    """Say how many outcomes a kernel is about to touch, so that it need not find out by trying."""
+    if isinstance(function, _Kernel) and not function.overloads:
+        function.expect_seconds(outcomes * _SECONDS_PER_OUTCOME)
 
 
 def _called_from_python(function: Function, **options: object) -> Function:
@@ -92,7 +110,7 @@ def _called_from_python(function: Function, **options: object) -> Function:
 
 def _called_from_kernels(function: Function, **options: object) -> Function:
     remember_source(function)
-    compile_on_call = numba.jit(**_OPTIONS, _nrt=False, no_cpython_wrapper=True, **options)
+    compile_on_call = numba.jit(**_OPTIONS, no_cpython_wrapper=True, **options)
     return cast(Function, compile_on_call(function))
 
 
@@ -101,6 +119,7 @@ class _Kernel(CPUDispatcher):
 
     def __init__(self, py_func: Callable[..., object], locals: dict, targetoptions: dict) -> None:
         super().__init__(py_func, locals, targetoptions)
+        self._expects_much_work = False
         self._disk_cache: KernelCache | None = None
         with suppress(RuntimeError, OSError):  # No cache folder is writable.
             self._cache = self._disk_cache = KernelCache(py_func)
@@ -108,6 +127,10 @@ class _Kernel(CPUDispatcher):
     @functools.cached_property
     def _account(self) -> "_Account":
         return _Account(self.py_func, self._disk_cache)
+
+    def expect_seconds(self, seconds: float) -> None:
+        """Compile at the next call if plain Python would not finish in the time that it has left."""
+        self._expects_much_work = seconds > self._account.seconds_left
 
     def _compile_for_args(self, *arguments: object) -> Callable[..., object]:
         """Numba calls this when it has no code for these types, and then calls the result."""
@@ -129,7 +152,9 @@ class _Kernel(CPUDispatcher):
         return self._disk_cache.has_entry(types, self.targetctx)
 
     def _is_worth_compiling(self, arguments: tuple[object, ...]) -> bool:
-        if os.environ.get(_AT_ONCE) == "1" or self._account.seconds_left <= 0:
+        if os.environ.get(_AT_ONCE) == "1":
+            return True
+        if self._expects_much_work or self._account.seconds_left <= 0:
             return True
         # Undoing a failed attempt would also undo what other threads have written meanwhile.
         if is_sharing_work():
@@ -145,8 +170,9 @@ class _Kernel(CPUDispatcher):
     def _interpret(self, *arguments: object) -> object:
         """Run as plain Python. If that takes too long or fails, compile and start again."""
         values = [each.value if isinstance(each, OmittedArg) else each for each in arguments]
+        seconds = _SHARE_FOR_ONE_CALL * self._account.seconds_to_compile
         start = time.thread_time()
-        attempt = try_interpreting(self.py_func, values, self._account.seconds_left)
+        attempt = try_interpreting(self.py_func, values, seconds)
         self._account.seconds_spent += time.thread_time() - start
         if attempt.error is None:
             return attempt.result

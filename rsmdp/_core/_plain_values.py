@@ -77,7 +77,7 @@ def on_arrays(function: Callable[..., Value]) -> Callable[..., Value]:
     """Make one of NumPy's functions take and return plain values."""
 
     def converting(*arguments: Value, **options: Value) -> Value:
-        return to_plain(function(*to_numpy(arguments), **options))
+        return to_plain(function(*map(to_numpy, arguments), **options))
 
     return converting
 
@@ -91,6 +91,10 @@ def method(owner: Value, name: str) -> Value:
 
 def size_of(value: Value) -> Value:
     return len(value) if type(value) is memoryview else value.size
+
+
+def take(array: Value, indices: Value) -> Value:
+    return to_plain(to_numpy(array)[to_numpy(indices)])
 
 
 def unsigned(number: Value) -> Value:

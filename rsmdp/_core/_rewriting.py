@@ -5,6 +5,7 @@ The kernel has            It becomes                      Because
 ========================  ==============================  ==================================
 ``a[i, j]``               ``a.entries[i, j]``             A `Matrix` keeps its view there.
 ``a[i:j] = x``            ``to_numpy(a)[i:j] = x``        A view cannot be filled.
+``a[b[i:j]]``             ``take(a, b[i:j])``             Nor indexed by another.
 ``a.size``, ``a.sum()``   ``size_of(a)``, ``method(…)``   A view has neither.
 ``x / y``, ``~x``         ``divide(x, y)``, ``invert``    Python's rules are not a machine's.
 ``np.int64(x)``, ``max``  ``signed(x)``, ``larger``       They are faster.
@@ -14,6 +15,8 @@ A loop that may be long   One that checks the deadline    Compiling may have bec
 
 import ast
 from collections.abc import Callable
+
+import numpy as np
 
 from rsmdp._core import _plain_values as plain
 
@@ -46,6 +49,14 @@ def rewritten(definition: ast.FunctionDef) -> tuple[ast.Module, dict[str, object
     return ast.fix_missing_locations(module), rewriter.helpers
 
 
+def _is_slice_of_array(node: ast.expr) -> bool:
+    return isinstance(node, ast.Subscript) and isinstance(node.slice, ast.Slice)
+
+
+def _is_cast_to_unsigned(node: ast.expr) -> bool:
+    return isinstance(node, ast.Call) and ast.unparse(node.func) == "np.uint64"
+
+
 class _Rewriter(ast.NodeTransformer):
     def __init__(self) -> None:
         self.helpers: dict[str, object] = {}
@@ -62,6 +73,8 @@ class _Rewriter(ast.NodeTransformer):
                 node.value = ast.Attribute(node.value, "entries", ast.Load())
         elif isinstance(node.slice, ast.Slice) and isinstance(node.ctx, ast.Store):
             node.value = self._call(plain.to_numpy, node.value)
+        elif _is_slice_of_array(node.slice) and isinstance(node.ctx, ast.Load):
+            return self._call(plain.take, node.value, node.slice)
         return node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
@@ -86,7 +99,10 @@ class _Rewriter(ast.NodeTransformer):
         return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        is_hashing = isinstance(node.op, ast.Mult) and _is_cast_to_unsigned(node.right)
         self.generic_visit(node)
+        if is_hashing:  # The product must wrap round, even if its factors are small.
+            node.right = self._call(np.uint64, node.right)
         if isinstance(node.op, ast.Div):
             return self._call(plain.divide, node.left, node.right)
         return node

@@ -4,7 +4,6 @@ The kernels carry each sum as ``total + error``, which has about twice the preci
 See Ogita, Rump and Oishi, "Accurate sum and dot product".
 """
 
-from fractions import Fraction
 from typing import TypeVar
 
 import numba
@@ -31,7 +30,11 @@ def _compiled_fma(typing_context: Compiler, a: Compiler, b: Compiler, c: Compile
 def _fma(a: float, b: float, c: float) -> float:
     """Return a·b + c with one rounding."""
     try:
-        return float(Fraction(a) * Fraction(b) + Fraction(c))
+        a_top, a_bottom = a.as_integer_ratio()
+        b_top, b_bottom = b.as_integer_ratio()
+        c_top, c_bottom = c.as_integer_ratio()
+        bottom = a_bottom * b_bottom
+        return (a_top * b_top * c_bottom + c_top * bottom) / (bottom * c_bottom)
     except (OverflowError, ValueError):  # An argument or the result is not finite.
         return a * b + c
 

@@ -352,7 +352,7 @@ def _codes(
 def _plain_numbers(data: Ints, starts: Ints, stops: Ints) -> tuple[Ints, Ints]:
     """Return each cell's style, and the plain numbers as Python writes them, between spaces."""
     styles = np.full(len(starts), OTHER, np.uint8)
-    text = np.empty((stops - starts + len(_PER_CENT)).sum(), np.uint8)
+    text = np.empty(stops.sum() - starts.sum() + len(starts) * len(_PER_CENT), np.uint8)
     size = 0
     for cell in range(len(starts)):
         start, stop = starts[cell], stops[cell]

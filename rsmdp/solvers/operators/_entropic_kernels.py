@@ -9,22 +9,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import EPS, Arrays, Floats, inlined_kernel, kernel, lean_kernel
+from rsmdp._core import EPS, Arrays, Floats, inlined_kernel, interpreted_as, kernel, lean_kernel
+from rsmdp.solvers.operators import _entropic_arrays as on_arrays
+from rsmdp.solvers.operators._entropic_arrays import (
+    LEAST_WEIGHT,
+    MOST_TERMS_IN_ERROR,
+    NEGLIGIBLE_RISK,
+    RARE,
+    UNDERFLOWING_EXPONENT,
+)
 
-#: Sums are centred on a row's worst outcome, which keeps ``exp`` in range. If that is rarer than
-#: this, they are centred on the mean, lest a huge outcome that hardly counts set the error.
-RARE = 1e-3
 #: The largest exponent that leaves a sum of exponentials room in float64.
 LARGEST_EXPONENT = 600.0
-# If aversion × spread is below this, the entropic value is the mean within rounding.
-_NEGLIGIBLE_RISK = 1e-17
-# ``exp(−x)`` is 0 from here on.
-_UNDERFLOWING_EXPONENT = 750
 # A sum below this has lost digits to subnormal terms, at most `_SUBNORMAL_LOSS` over `EPS`.
 _SUBNORMAL_SUM = 1e-290
 _SUBNORMAL_LOSS = 1e-307
-# A smaller tilted probability counts as 0, since subnormal products are slow.
-_LEAST_WEIGHT = 1e-300
 
 
 class _Form(NamedTuple):
@@ -44,6 +43,7 @@ class _Form(NamedTuple):
 
 
 @lean_kernel
+@interpreted_as(on_arrays.back_up)
 def back_up(
     table: Arrays,
     aversion: float,
@@ -113,7 +113,7 @@ def _choose_form(
             lead += probability[k] * x
             chance_of_worst += probability[k] * (x == 0)
 
-    is_linear = rate * spread < _NEGLIGIBLE_RISK
+    is_linear = rate * spread < NEGLIGIBLE_RISK
     is_rare = 0 < chance_of_worst < RARE
     if is_rare and rate * lead <= min(1 - math.log(chance_of_worst), LARGEST_EXPONENT):
         return _Form(worst + lead, is_linear, True, True)
@@ -157,12 +157,12 @@ def _back_up_row(
     if weights.size:
         for k in range(first, last):
             weight = weights[k] / tilted_mass
-            weights[k] = weight if weight > _LEAST_WEIGHT else 0.0
+            weights[k] = weight if weight > LEAST_WEIGHT else 0.0
 
     value = row_reward[row] + sign * (form.centre + excess)
     values[row] = value
     # docs/architecture.md, "Rounding", derives this.
-    factor = 2 * min(row_ptr[row + 1] - row_ptr[row], 40) + 12
+    factor = 2 * min(row_ptr[row + 1] - row_ptr[row], MOST_TERMS_IN_ERROR) + 12
     errors[row] = EPS * (factor * size + 6 * (abs(form.centre) + paid / tilted_mass + abs(value)))
 
 
@@ -176,7 +176,7 @@ def _term(p: float, x: float, rate: float, form: _Form) -> tuple[float, float]:
     if form.uses_expm1 and rate * x <= 1:
         term = p * math.expm1(-rate * x)
         return term, p + term
-    tilted = p * math.exp(-rate * x) if rate * x < _UNDERFLOWING_EXPONENT else 0.0
+    tilted = p * math.exp(-rate * x) if rate * x < UNDERFLOWING_EXPONENT else 0.0
     return (tilted - p if form.uses_expm1 else tilted), tilted
 
 
@@ -218,6 +218,7 @@ def best_residual(
 
 
 @kernel
+@interpreted_as(on_arrays.sweep_repeatedly)
 def sweep_repeatedly(
     table: Arrays,
     aversion: float,

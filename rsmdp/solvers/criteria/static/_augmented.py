@@ -17,7 +17,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import EPS, Floats, Ints, Table, frozen, in_blocks, kernel, pointers
+from rsmdp._core import (
+    EPS,
+    Floats,
+    Ints,
+    Table,
+    allocating_inner_kernel,
+    expect_work,
+    frozen,
+    in_blocks,
+    kernel,
+    pointers,
+)
 from rsmdp.policies import StaticPolicy
 from rsmdp.solvers.criteria.static._entropic import entropic_pass
 from rsmdp.solvers.criteria.static._memory_budget import MAX_SWITCHES, Lattice
@@ -94,6 +105,7 @@ class Augmented:
         for time in reversed(range(steps)):
             usual = len(later[1]) / np.count_nonzero(np.diff(later[0]))
             cost = int(usual * outcomes[low[time] <= high[time]].sum())
+            expect_work(_back_up, cost * time)
             options = (weights[time], shares[time], self._drift(later[1], window))
             later, (states, levels, chosen) = self._step(
                 later, low[time], high[time], rows[time], options, cost
@@ -215,7 +227,7 @@ def _reach(table: _Arrays, weights: Floats, low: Floats, high: Floats) -> None:
                 high[time + 1, to] = max(high[time + 1, to], high[time, state] + shift)
 
 
-@kernel
+@allocating_inner_kernel
 def _with_room(array: np.ndarray, size: int) -> np.ndarray:
     if size <= len(array):
         return array
@@ -225,7 +237,7 @@ def _with_room(array: np.ndarray, size: int) -> np.ndarray:
     return larger
 
 
-@kernel
+@allocating_inner_kernel
 def _carried(table: _Arrays, later: _Functions, state: int) -> tuple[Floats, float, int]:
     """Return each row's mean of the later errors; the size of the values; and the longest row."""
     state_ptr, row_ptr, successor, probability, _ = table

@@ -6,16 +6,16 @@ lattice all knots are whole numbers, and only the values at whole numbers have a
 
 import numpy as np
 
-from rsmdp._core import Floats, Ints, kernel
+from rsmdp._core import Floats, Ints, allocating_inner_kernel, inner_kernel
 
 
-@kernel
+@inner_kernel
 def _between(x: Floats, v: Floats, i: int, at: float) -> float:
     """Return the value at a point of the piece that ends at knot ``i``."""
     return v[i] + (v[i - 1] - v[i]) * ((x[i] - at) / (x[i] - x[i - 1]))
 
 
-@kernel
+@inner_kernel
 def _locate(x: Floats, first: int, last: int, at: float) -> int:
     """Return the first knot after ``first`` that is at least ``at``, or else ``last``."""
     first += 1
@@ -25,7 +25,7 @@ def _locate(x: Floats, first: int, last: int, at: float) -> int:
     return first
 
 
-@kernel
+@allocating_inner_kernel
 def expectation(
     ptr: Ints,
     x: Floats,
@@ -79,7 +79,7 @@ def expectation(
     return xs[:n], vs[:n]
 
 
-@kernel
+@allocating_inner_kernel
 def envelope(
     x: Floats,
     v: Floats,
@@ -130,7 +130,7 @@ def envelope(
     return new_x[: n + 1], new_v[: n + 1], new_rows[: n + 1]
 
 
-@kernel
+@inner_kernel
 def thin(x: Floats, v: Floats, allowed: float) -> tuple[int, float, float]:
     """Drop knots in place, moving no value by much more than ``allowed``.
 
