@@ -13,6 +13,7 @@ from rsmdp.measures import Entropic, EVaR, RiskMeasure
 from rsmdp.model import table_of
 from rsmdp.policies import Policy
 from rsmdp.solvers.criteria._convergence import Tolerance
+from rsmdp.solvers.criteria.static._atoms import LEAST_MASS
 from rsmdp.solvers.criteria.static._ending import Ending
 from rsmdp.solvers.criteria.static._episodes import Episodes
 from rsmdp.solvers.criteria.static._measures import as_shortfall
@@ -76,11 +77,31 @@ class _Future:
         taken[table.state_ptr[:-1][~np.logical_or.reduceat(taken, table.state_ptr[:-1])]] = True
         self._table = table.select_rows(np.flatnonzero(taken))
 
-    def extremes(self) -> tuple[Floats, Floats]:
-        """Bound every return to come, by the signs of the rewards alone."""
-        rewards = self._table.rewards()
-        least = np.where(self._best(-rewards.clip(max=0), 0.0) > 0, -np.inf, 0.0)
-        return least, np.where(self._best(rewards.clip(min=0), 0.0) > 0, np.inf, 0.0)
+    def far_tail(self, paths: Unfinished, sign: float) -> tuple[Floats, Floats]:
+        """Return returns and their masses that lie beyond those of the paths that go on.
+
+        They are lower for the ``sign`` -1 and higher for 1, in the order of distributions.
+        """
+        going = self._going[~paths.is_endless[self._going]]
+        mass = paths.mass[going].sum()
+        if not len(going):
+            return np.zeros(0), np.zeros(0)
+        so_far = paths.high if sign > 0 else -paths.low
+        rewards = sign * self._table.rewards()
+        if not (self._best(rewards.clip(min=0), 0.0)[going] > 0).any():
+            return sign * so_far[going], paths.mass[going]
+
+        # By Chernoff's bound, each further 1/aversion beyond the edge is e times less likely.
+        for share in _AVERSIONS:
+            aversion = share / self._table.largest_reward
+            edge = float((so_far + self._best(rewards, -aversion))[going].max())
+            if edge < math.inf:
+                depths = np.arange(max(math.ceil(math.log(mass / LEAST_MASS)), 1))
+                masses = mass * (1 - 1 / math.e) * np.exp(-depths)
+                returns = edge + (depths + 1) / aversion
+                returns[-1] = math.inf  # It stands for all that lies further out.
+                return sign * returns, masses
+        return np.array([sign * math.inf]), np.array([mass])
 
     def entropic(self, aversion: float) -> tuple[Floats, Floats]:
         """Bound the entropic value of the return to come."""
@@ -116,29 +137,44 @@ def _enclose(paths: Unfinished, future: _Future, measure: RiskMeasure) -> Bounde
         endless[0, paths.is_endless] = np.where(least == np.inf, np.inf, -np.inf)[paths.is_endless]
         endless[1, paths.is_endless] = np.where(most == -np.inf, -np.inf, np.inf)[paths.is_endless]
 
-    def value_of(returns: Floats, to_come: Floats | float, side: int) -> float:
-        total = returns + np.where(paths.is_endless, endless[side], to_come)
-        value = float(measure.value(total.clip(-_HUGE, _HUGE), paths.mass / paths.mass.sum()))
-        return value if abs(value) < _SURELY_INFINITE else math.copysign(math.inf, value)
-
-    least, most, error = _rest_of(paths, future, measure)
-    estimate = value_of(paths.at, 0.0, 0)
+    estimate = _value(measure, paths.at + endless[0], paths.mass)
     if paths.is_in_doubt or not measure.monotone:
         return Bounded(estimate, -math.inf, math.inf)
 
-    size = float(np.abs(paths.at) @ paths.mass) + (abs(estimate) if math.isfinite(estimate) else 0)
-    rounding = (16 * EPS * (paths.time + 1) + internals(measure).accuracy) * size
-    lower = value_of(paths.low, least, 0)
-    upper = value_of(paths.high, most, 1)
+    low = paths.low + endless[0]
+    high = paths.high + endless[1]
+    rest = _rest_of(paths, future, measure)
+    if rest is None:
+        is_known = (paths.states < 0) | paths.is_endless
+        below = map(np.append, (low[is_known], paths.mass[is_known]), future.far_tail(paths, -1))
+        above = map(np.append, (high[is_known], paths.mass[is_known]), future.far_tail(paths, 1))
+        lower = _value(measure, *below)
+        upper = _value(measure, *above)
+    else:
+        least, most, error = rest
+        lower = _value(measure, low + np.where(paths.is_endless, 0, least), paths.mass) - error
+        upper = _value(measure, high + np.where(paths.is_endless, 0, most), paths.mass)
     if lower == upper and math.isinf(lower):
         return Bounded(lower, lower, upper)
-    return Bounded(min(max(estimate, lower), upper), lower - error - rounding, upper + rounding)
+
+    size = float(np.abs(paths.at) @ paths.mass) + (abs(estimate) if math.isfinite(estimate) else 0)
+    rounding = (16 * EPS * (paths.time + 1) + internals(measure).accuracy) * size
+    return Bounded(min(max(estimate, lower), upper), lower - rounding, upper + rounding)
+
+
+def _value(measure: RiskMeasure, returns: Floats, masses: Floats) -> float:
+    """Return the measure of returns that may be infinite."""
+    value = float(measure.value(returns.clip(-_HUGE, _HUGE), masses / masses.sum()))
+    return value if abs(value) < _SURELY_INFINITE else math.copysign(math.inf, value)
 
 
 def _rest_of(
     paths: Unfinished, future: _Future, measure: RiskMeasure
-) -> tuple[Floats | float, Floats | float, float]:
-    """Return sure rewards to come that are as bad as the true ones, up to an error, and as good."""
+) -> tuple[Floats | float, Floats | float, float] | None:
+    """Return sure rewards to come that are as bad as the true ones, up to an error, and as good.
+
+    Returns None for a measure of which too little is known.
+    """
     aversion = aversion_of(measure)
     if aversion is not None:
         return *future.entropic(aversion), 0.0
@@ -154,7 +190,7 @@ def _rest_of(
         return least, most, max(float(excess), 0.0)
     shortfall = as_shortfall(measure)
     if shortfall is None:
-        return *future.extremes(), 0.0
+        return None
     # Mean–ES is concave, and falls by at most this slope times the mean of the losses.
     tail, weight = shortfall
     slope = 1 - weight + weight / tail

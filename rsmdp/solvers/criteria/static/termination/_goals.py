@@ -164,7 +164,7 @@ class Quantile:
         is_bracketed = np.isfinite(surely_met - surely_missed)
         beyond = upper if is_bracketed else np.inf
         level = min(surely_met, levels.max())
-        return Reading(level, -surely_met, upper, beyond, (-np.inf, np.inf))
+        return Reading(level, -surely_met, upper, beyond, (surely_missed, surely_met))
 
 
 Goal = Shortfall | Quantile

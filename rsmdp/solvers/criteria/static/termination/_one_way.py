@@ -145,7 +145,8 @@ class OneWay:
         """The first of the ``bounds`` is that of the edge."""
         levels = self._level(np.arange(-1, len(bounds) - 1))
         reading = self._goal.read(levels, bounds, ceilings, is_exact=grid.is_exact)
-        if abs(levels[-1]) * grid.step >= self._furthest:
+        is_bounded = math.isfinite(reading.upper - reading.lower)
+        if is_bounded and abs(levels[-1]) * grid.step >= self._furthest:
             return reading._replace(beyond=reading.upper)
         # The line at the edge bounds the same number as the edge itself, but for rounding.
         if reading.beyond <= reading.upper + CANCELLED * abs(reading.upper):

@@ -20,8 +20,8 @@ from rsmdp.solvers.criteria.static.termination._two_way import TwoWay
 _FIRST_STEPS = 8
 _MOST_FIRST_LEVELS = 10**5
 # Outcomes that a pass may visit: to get closer than GRID_TOL; to get that close; to be exact.
-_CHEAP_WORK = 1e7
-_USUAL_WORK = 3e8
+_CHEAP_WORK = 2e6
+_USUAL_WORK = 5e7
 _EXACT_WORK = 5e9
 # A refinement aims at this share of the gap that it needs, and divides the step by at most this.
 _AIM = 0.75

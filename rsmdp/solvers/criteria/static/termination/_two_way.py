@@ -4,6 +4,7 @@ Outside the window the plan follows one rule, and Chernoff's bounds stand in for
 that costs falls exponentially with the width of the window.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -21,8 +22,11 @@ _WIDENING = 1.6
 # Two bounds, a row, and the arrays from which the first bounds are made.
 _BYTES_PER_CELL = 48
 # The bounds have settled once as many sweeps again would move them by less than this.
-_EXACT_PRECISION = 1e-13
-_ROUNDED_PRECISION = 1e-3
+_PRECISION = 1e-13
+# On a rounded grid it is enough, after the first rounds of sweeps, if they would narrow the start's
+# bounds by less than this share.
+_STALLED = 0.2
+_FIRST_ROUNDS = 4
 
 
 class TwoWay:
@@ -33,6 +37,7 @@ class TwoWay:
         self._reduced = outlook.reduced
         self._goal = goal
         self._depth = _FIRST_DEPTH - math.log(goal.tail)
+        self._least_rounds = _FIRST_ROUNDS
         table = self._reduced.table
         order, _ = ordered_components(table.outcome_ptr, table.successor)
         self._nodes = order[order < self._reduced.end]
@@ -44,8 +49,9 @@ class TwoWay:
         return highest - lowest
 
     def widen(self) -> bool:
-        """Let the next passes use a wider window."""
+        """Let the next passes use a wider window, and sweep it for longer."""
         self._depth *= _WIDENING
+        self._least_rounds *= 2
         return True
 
     def run(self, grid: Grid, gap: float, most_levels: float) -> Pass:
@@ -60,19 +66,24 @@ class TwoWay:
         moves = Moves.of(table, multiples, 1, self._outlook.rule)
         rows = np.tile(moves.rule, (len(levels), 1))
 
+        at_start = window.values[:, self._reduced.start]
         work = 0.0
-        sweeps = 0
-        while True:
+        for rounds in itertools.count(1):
+            before = at_start.copy()
             change = max(relax(moves, window, self._nodes, rows, way) for way in (1, -1))
-            sweeps += 2
             work += 2.0 * len(levels) * table.n_outcomes
-            at_start = window.values[:, self._reduced.start]
             reading = self._goal.read(levels, at_start, ceilings, is_exact=grid.is_exact)
             upper = max(reading.upper, reading.beyond)
             gap_left = (upper - reading.lower) * grid.step
             self._reduced.problem.monitor.add(2, gap_left)
-            precision = _EXACT_PRECISION if grid.is_exact else _ROUNDED_PRECISION
-            if gap_left <= gap or change * sweeps <= precision or work > MAX_WORK:
+            if gap_left <= gap or work > MAX_WORK or change * rounds <= _PRECISION:
+                break
+
+            # On a rounded grid, cells far from the start may go on changing for long, to no effect.
+            is_open = (levels >= reading.open_levels[0]) & (levels <= reading.open_levels[1])
+            progress = np.abs(at_start[is_open] - before[is_open]).sum()
+            has_stalled = progress * rounds <= _STALLED * np.diff(at_start[is_open]).sum()
+            if has_stalled and not grid.is_exact and rounds >= self._least_rounds:
                 break
 
         return Pass(
