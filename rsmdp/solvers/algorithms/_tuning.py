@@ -89,7 +89,7 @@ STALLS_BESIDE_TRAPS = 5  # Then the guess at which absorbing states are best is 
 # Shared lotteries, whose sweeps are so cheap that a stall at first says little. [stages.py]
 SHARED_PATIENCE = 16  # Sweeps over all outcomes that their cost must equal before a stall counts.
 SHARED_STALLS = 3  # Steps of policy iteration in a row that must stall.
-TWO_STEP_SAVING = 25  # With less, the model spelled out is quicker to take apart.
+TWO_STEP_SAVING = 12  # With less, the model spelled out is quicker to take apart.
 MOST_SPELLED_OUT = 10**8  # Outcomes. More take gigabytes.
 
 # Episodes: the search for the charge a step at which one episode is worth 0. [lake]
