@@ -60,6 +60,7 @@ class Remainder(NamedTuple):
         returns: What is added to the return.
         amounts: What is added to the mean reward, and then to each signed cost.
         is_over: Marks the states in which nothing more is paid.
+        favoured: The actions that win a tie during the planned steps.
         costs: If a rule is followed, what it adds to each further cost.
         actions: That rule. Without one, the remainder is only a bound on the best.
     """
@@ -67,6 +68,7 @@ class Remainder(NamedTuple):
     returns: Floats
     amounts: Floats
     is_over: Bools
+    favoured: Ints
     costs: dict[str, Floats] | None = None
     actions: Ints | None = None
 

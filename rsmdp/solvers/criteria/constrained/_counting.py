@@ -27,11 +27,10 @@ _FEW_RETURNS = 2e4
 _FORWARD_SHARE = 1 / 8
 # Without a horizon, the steps that are not planned may take this share of tol.
 _UNPLANNED_SHARE = 1 / 64
-# Until termination, the chance of outlasting the planned steps that is aimed for: on a lattice, and
-# else as a share of tol. That of a policy that is found may be greater by the last factor.
-_EXACT_UNFINISHED = 1e-16
-_ROUNDED_UNFINISHED = 1e-3
-_UNFINISHED_SLACK = 100
+# Until termination, the chance of outlasting the planned steps that is aimed for, and the most that
+# is accepted of a policy that is found: on a lattice, and else as shares of tol.
+_EXACT_UNFINISHED = 1e-16, 1e-12
+_ROUNDED_UNFINISHED = 1e-3, 1e-1
 # The size of a grid is measured on one with this many steps over the range of the returns.
 _PROBE = 10**6
 
@@ -79,14 +78,15 @@ def _until_termination(
     """Yield ever longer plans; off a lattice, on ever finer grids too."""
     endless = EndlessReturn(problem, measure, limits)
     most_steps = int(min(_MOST_STEPS, _MOST_CELLS / problem.table.n_states))
-    chance = _EXACT_UNFINISHED
+    chance, most_unfinished = _EXACT_UNFINISHED
     n_steps = endless.steps_until(chance, most_steps)
     lattice = None
     if not resolution and problem.table.largest_reward:
         lattice = find_lattice(replace(problem, horizon=n_steps))
     if lattice is None or lattice.multiples * n_steps > _MOST_RETURNS / 4:
         lattice = None
-        chance = _ROUNDED_UNFINISHED * (problem.tol or ROUNDED_TOL)
+        tol = problem.tol or ROUNDED_TOL
+        chance, most_unfinished = (share * tol for share in _ROUNDED_UNFINISHED)
         n_steps = endless.steps_until(chance, most_steps)
 
     for count, work in enumerate([*_WORK_OF_GRIDS, _WORK_OF_GRIDS[-1]]):
@@ -104,7 +104,7 @@ def _until_termination(
         planned, remainder = endless.outer(n_steps)
         outer = ReturnGrid(planned, n_steps, inner.step, remainder, is_lattice=bool(lattice))
         inner.largest_return = outer.largest_return = endless.typical_return
-        yield Bracket(inner, _listed(outer), endless.bounds_cover, _UNFINISHED_SLACK * chance)
+        yield Bracket(inner, _listed(outer), endless.bounds_cover, most_unfinished)
 
 
 def _rounded_grid(

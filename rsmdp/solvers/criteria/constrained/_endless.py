@@ -17,9 +17,9 @@ from functools import cached_property
 
 import numpy as np
 
-from rsmdp._core import Bools, Floats, Graph, InfeasibleError, Ints, gather_ranges, internals
+from rsmdp._core import Floats, Graph, InfeasibleError, Ints, internals
 from rsmdp.measures import Entropic, ExpectedShortfall, RiskMeasure, ValueAtRisk
-from rsmdp.model import MDP, changed, following, keeping_outcomes, table_of, with_sink
+from rsmdp.model import MDP, following, table_of, with_sink
 from rsmdp.solutions import ALL_POLICIES, PROPER_POLICIES, TotalSolution
 from rsmdp.solvers.criteria._visits import step_matrix
 from rsmdp.solvers.criteria.constrained._augmented import Remainder
@@ -27,7 +27,7 @@ from rsmdp.solvers.criteria.constrained._limits import CostLimits
 from rsmdp.solvers.criteria.constrained._occupancy import RowPayoffs
 from rsmdp.solvers.criteria.constrained._proper import ProperPolicies
 from rsmdp.solvers.criteria.constrained._quotient import Quotient
-from rsmdp.solvers.criteria.constrained._scoring import paying_by_outcome
+from rsmdp.solvers.criteria.constrained._scoring import keeping_rows, paying_by_outcome
 from rsmdp.solvers.criteria.static import StaticProblem
 from rsmdp.solvers.criteria.total import solve_total
 from rsmdp.solvers.operators import aversion_of
@@ -59,7 +59,7 @@ class EndlessReturn:
             proper.leaves_some_out and (isinstance(measure, ValueAtRisk) or self._aversion < 0)
         )
         self.bounds_cover = PROPER_POLICIES if may_do_better else ALL_POLICIES
-        self._mdp = _keeping_rows(problem.mdp, proper.usable)
+        self._mdp = keeping_rows(problem.mdp, proper.usable)
         if self._aversion > 0:
             self._mdp = self._with_finite_risk(self._mdp)
         self._proper = self._proper_policies(self._mdp)
@@ -68,9 +68,12 @@ class EndlessReturn:
         self._best_return = self._best_mean
         if self._aversion:
             self._best_return = self._best(self._mdp, measure, f"{measure!r} of the whole return")
-        self._rows = self._last_rule()
+        self._best_rows = self._proper_version(self._best_return.policy)
+
+        # The rule that follows the planned steps rests where it can, and else does best.
+        self._is_resting = self._proper.resting[self._proper.rows]
+        self._rows = np.where(self._is_resting, self._proper.rows, self._best_rows)
         self._chain = following(self._mdp, self._proper.table.row_action[self._rows])
-        self._is_resting = self._proper.resting[self._rows]
         sizes = self._totals(np.abs(table_of(self._chain).rewards()))
         self.typical_return = float(self._mdp.initial @ sizes) + table_of(self._mdp).largest_reward
         self._largest_size = float(sizes.max())
@@ -89,7 +92,7 @@ class EndlessReturn:
             )
         table = table_of(mdp)
         risks_loss = is_lost[table.successor] & ~table.terminations()
-        return _keeping_rows(mdp, ~np.logical_or.reduceat(risks_loss, table.row_ptr[:-1]))
+        return keeping_rows(mdp, ~np.logical_or.reduceat(risks_loss, table.row_ptr[:-1]))
 
     def _best(self, mdp: MDP, measure: RiskMeasure | None, what: str) -> TotalSolution:
         """Solve a total that must be bounded from above."""
@@ -101,14 +104,13 @@ class EndlessReturn:
             )
         return solution
 
-    def _last_rule(self) -> Ints:
-        """Return the rows that follow the planned steps: rest if possible, and else do best."""
+    def _proper_version(self, actions: Ints) -> Ints:
+        """Return the rows of these actions, but not where they circle for ever and pay costs."""
         proper = self._proper
         table = proper.table
-        best = table.find_rows(np.arange(table.n_states), self._best_return.policy)
-        rows = np.where(proper.resting[proper.rows] | ~proper.relevant, proper.rows, best)
+        rows = table.find_rows(np.arange(table.n_states), actions)
+        rows = np.where(proper.relevant, rows, proper.rows)
 
-        # The best total may circle where only costs are paid.
         graph = Graph(with_sink(table.follow(rows)))
         is_recurrent = graph.end_components()[0] >= 0
         is_paying = graph.table.padded(~proper.resting[rows])
@@ -123,13 +125,14 @@ class EndlessReturn:
     def steps_until(self, chance: float, most: int) -> int:
         """Return about how many steps leave only this ``chance``, times the tail, to go on.
 
-        That is under the last rule, or under the slowest policy if that is not much slower.
+        That is under the best rule, or under the slowest policy if that is not much slower.
         """
         if isinstance(self._measure, ExpectedShortfall | ValueAtRisk):
             chance *= self._measure.tail
-        matrix = step_matrix(with_sink(table_of(self._chain)))
-        mass = np.append(self._mdp.initial, 0.0)[: matrix.shape[0]]
-        is_going = np.append(~self._is_resting, False)[: len(mass)]
+        chain = with_sink(self._proper.table.follow(self._best_rows))
+        matrix = step_matrix(chain)
+        mass = chain.padded(self._mdp.initial)
+        is_going = Graph(chain).end_components()[0] < 0
         n_steps = 0
         while mass[is_going].sum() > chance and n_steps <= most:
             mass = matrix @ mass
@@ -171,6 +174,7 @@ class EndlessReturn:
             is_over=self._is_resting,
             costs=costs,
             actions=table.row_action[self._rows],
+            favoured=table.row_action[self._best_rows],
         )
         return replace(self._problem, mdp=self._mdp, horizon=n_steps), remainder
 
@@ -201,7 +205,12 @@ class EndlessReturn:
         if isinstance(self._measure, ValueAtRisk):
             returns = self._hardly_exceeded(_IGNORED_CHANCE * self._measure.tail)
         states = self._quotient.leaders
-        return Remainder(returns[states], np.array(amounts)[:, states], np.zeros(len(states), bool))
+        return Remainder(
+            returns=returns[states],
+            amounts=np.array(amounts)[:, states],
+            is_over=np.zeros(len(states), bool),
+            favoured=_solve(self._quotient.model, self._measure if self._aversion else None).policy,
+        )
 
     def _hardly_exceeded(self, chance: float) -> Floats:
         """Return, for each state, a return that no policy beats with more than this chance."""
@@ -219,12 +228,3 @@ class EndlessReturn:
 
 def _solve(mdp: MDP, measure: RiskMeasure | None) -> TotalSolution:
     return solve_total(mdp, measure, strict=False, progress=False)
-
-
-def _keeping_rows(mdp: MDP, is_kept: Bools) -> MDP:
-    """Return the model of these rows. A state that has none, and so is not reached, keeps one."""
-    table = table_of(mdp)
-    has_row = np.logical_or.reduceat(is_kept, table.state_ptr[:-1])
-    rows = np.union1d(np.flatnonzero(is_kept), table.state_ptr[:-1][~has_row])
-    _, outcomes = gather_ranges(table.row_ptr, rows)
-    return changed(keeping_outcomes(mdp, outcomes), table=table.select_rows(rows))

@@ -204,14 +204,14 @@ class ReturnGrid(AugmentedModel):
         slope = utility.slope * self.step
         bent = utility.values - top
         n_rows = table_of(self.problem.mdp).n_rows
-        rewards = np.append(row_rewards[:n_rows], 0.0)[: self._table.n_rows]
+        rewards = self._table_rows(row_rewards[:n_rows])
         remainders = self._table.padded(row_rewards[n_rows:])
         values = _extended(bent, self._return_places(windows[-1]) - utility.first, slope)
         values += np.repeat(remainders, np.diff(windows[-1].ptr))
 
         jump = float(np.ptp(bent)) if len(bent) <= 2 else 0.0
         size = jump + abs(slope) + float(np.abs(remainders).max())
-        rewards = self._favouring_last_rule(rewards, size)
+        rewards = self._with_ties_broken(rewards, size)
         errors = self._relative_error, self._relative_error * self._lesser_side(rewards, values)
         by_time = self._rows_by_time(plan, windows)
         for time in reversed(range(self.n_steps)):
@@ -231,16 +231,23 @@ class ReturnGrid(AugmentedModel):
         starts = windows.low + self._added - self._least_return - windows.ptr[:-1]
         return np.arange(windows.ptr[-1]) + np.repeat(starts, np.diff(windows.ptr))
 
-    def _favouring_last_rule(self, rewards: Floats, size: float) -> Floats:
-        """Charge all other rows about the rounding of a value of this ``size``, to break ties.
+    def _with_ties_broken(self, rewards: Floats, size: float) -> Floats:
+        """Put the favoured rows ahead by about the rounding of a value of this ``size``.
 
-        A plan would otherwise dawdle until its last step. The outer model gives the bounds.
+        Where nothing is at stake, a plan would otherwise dawdle until its last step.
         """
-        if self.remainder is None or self.remainder.actions is None:
+        if self.remainder is None:
             return rewards
-        favoured = self._table.padded(self.remainder.actions)[self._table.row_state]
-        charge = _TIE * self._relative_error * (size + float(np.abs(rewards).max()) or 1.0)
-        return np.where(self._table.row_action == favoured, rewards, rewards - charge)
+        table = table_of(self.problem.mdp)
+        is_favoured = table.row_action == self.remainder.favoured[table.row_state]
+        lead = _TIE * self._relative_error * (size + float(np.abs(rewards).max()) or 1.0)
+        if self.remainder.actions is None:  # Its bounds must hold.
+            return rewards + self._table_rows(np.where(is_favoured, lead, 0.0))
+        return rewards - self._table_rows(np.where(is_favoured, 0.0, lead))
+
+    def _table_rows(self, by_row: Floats) -> Floats:
+        """Extend amounts for the model's rows by 0 for the sink's, if there is one."""
+        return np.append(by_row, 0.0)[: self._table.n_rows]
 
     def _lesser_side(self, rewards: Floats, utilities: Floats) -> float:
         """Bound by how much the absolute terms of any value can add up to more than its own size.

@@ -4,14 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from rsmdp._core import EPS, Bounded, Floats, ModelError, gather_ranges, internals
+from rsmdp._core import EPS, Bools, Bounded, Floats, ModelError, gather_ranges, internals
 from rsmdp._labels import Names
 from rsmdp.measures import RiskMeasure
-from rsmdp.model import MDP, assemble_model, changed, following, table_of, with_table
+from rsmdp.model import (
+    MDP,
+    assemble_model,
+    changed,
+    following,
+    keeping_outcomes,
+    table_of,
+    with_table,
+)
 from rsmdp.policies import Policy
 from rsmdp.solvers.criteria._criterion import Criterion
 from rsmdp.solvers.criteria._visits import reachable_part
-from rsmdp.solvers.criteria.constrained._arguments import horizon_and_discount
+from rsmdp.solvers.criteria.constrained._arguments import horizon_and_discount, summing_criterion
 from rsmdp.solvers.criteria.static import (
     MAX_ATOMS,
     NEGLIGIBLE_DISCOUNT,
@@ -21,12 +29,15 @@ from rsmdp.solvers.criteria.static import (
     expected_sums,
     follow_mixture,
     longest_episode,
-    nested_criterion,
+    sums_until_termination,
 )
+from rsmdp.solvers.criteria.total import solve_total
 
 #: The mean from the start of each further cost by its name, and of the reward under `REWARD`.
 Means = dict[str | None, Bounded[float]]
 REWARD = None
+# A bound on what hardly any path pays needs few digits.
+_ROUGH_TOL = 1e-3
 
 
 def expectations(mdp: MDP, policy: Policy, criterion: Criterion, tol: float) -> Means:
@@ -59,6 +70,15 @@ def paying_by_outcome(mdp: MDP, amounts: Floats) -> MDP:
     return with_table(mdp, paid)
 
 
+def keeping_rows(mdp: MDP, is_kept: Bools) -> MDP:
+    """Return the model of these rows. A state that has none, and so is not reached, keeps one."""
+    table = table_of(mdp)
+    has_row = np.logical_or.reduceat(is_kept, table.state_ptr[:-1])
+    rows = np.union1d(np.flatnonzero(is_kept), table.state_ptr[:-1][~has_row])
+    _, outcomes = gather_ranges(table.row_ptr, rows)
+    return changed(keeping_outcomes(mdp, outcomes), table=table.select_rows(rows))
+
+
 def _weighted_sum(weights: Floats, parts: list[Bounded[float]]) -> Bounded[float]:
     terms = weights[:, None] * np.array(parts)
     with np.errstate(invalid="ignore"):  # Parts worth +inf and −inf have no mean.
@@ -77,14 +97,17 @@ def _of_one_plan(mdp: MDP, policy: Policy, criterion: Criterion, tol: float) -> 
     horizon, discount = horizon_and_discount(criterion)
     if policy.memory is None and (horizon is not None or policy.is_stationary):
         if criterion.family == "static":
-            criterion = nested_criterion(horizon, discount)
+            criterion = summing_criterion(horizon, discount)
         return _by_policy_evaluation(mdp, policy, criterion, tol)
 
     if horizon is None and discount == 1:
-        if criterion.family != "total" or policy.horizon is None:
+        if criterion.family == "average":
             raise ModelError(
-                "the policy changes with time, so evaluate it with a horizon or a discount"
+                "the policy changes with time, so evaluate it with a horizon, a discount or "
+                "total=True"
             )
+        if policy.horizon is None:
+            return _until_termination(mdp, policy)
         horizon = longest_episode(mdp)
     return _by_following_paths(mdp, policy, horizon, discount)
 
@@ -115,6 +138,35 @@ def _reachable_chain(mdp: MDP, rule: np.ndarray) -> MDP:
     costs = {name: cost[outcomes] for name, cost in internals(whole).costs.items()}
     names = Names(range(len(states)), range(1))
     return changed(assemble_model(chain, names, mdp.initial[states]), costs=costs)
+
+
+def _until_termination(mdp: MDP, policy: Policy) -> Means:
+    """Add up the amounts along every path until few go on, and bound what those may still pay."""
+    amounts = _amounts(mdp)
+    as_costs = {}
+    for number, amount in enumerate(amounts.values()):
+        as_costs[f"sum {number}"] = amount
+        as_costs[f"size {number}"] = np.abs(amount)
+    run = Episodes.of(changed(mdp, costs=as_costs), policy, None, 1.0)
+    followed = sums_until_termination(run)
+
+    assert run.ending is not None
+    possible = keeping_rows(mdp, run.ending.rows_between(-np.inf, np.inf))
+    is_left = followed.left > 0
+    relative_error = 4 * EPS * (followed.time + table_of(mdp).longest_row)
+
+    means: Means = {}
+    for number, (name, amount) in enumerate(_amounts(possible).items()):
+        error = relative_error * followed.sums[f"size {number}"]
+        if followed.is_in_doubt:
+            error = np.inf
+        elif is_left.any():
+            sizes = paying_by_outcome(possible, np.abs(amount))
+            most = solve_total(sizes, tol=_ROUGH_TOL, strict=False, progress=False).upper
+            error += float(followed.left[is_left] @ most[is_left])
+        value = followed.sums[f"sum {number}"]
+        means[name] = Bounded(value, value - error, value + error)
+    return means
 
 
 def _by_following_paths(mdp: MDP, policy: Policy, horizon: int | None, discount: float) -> Means:

@@ -204,7 +204,8 @@ class _Question:
         model, tolerance = self._model, self._tolerance
         mixture = search.final_mixture(LIMIT_MARGIN * min(tolerance.tol, EXACT_TOL))
         policy, visits = self._inner.policy_of(mixture)
-        if self._unfinished(visits) > self._bracket.most_unfinished:
+        tail = getattr(self._request.measure, "tail", 1.0)
+        if self._unfinished(visits) > min(self._bracket.most_unfinished, tail / 2):
             return None
         prices = search.final_prices()
         totals = np.sum([weight * column.totals for weight, column in mixture], axis=0)

@@ -16,6 +16,7 @@ from rsmdp.solvers.criteria.static._paths import (
     USUAL_ATOMS,
     expected_sums,
     follow_mixture,
+    sums_until_termination,
 )
 from rsmdp.solvers.criteria.static._problem import EXACT_TOL, ROUNDED_TOL, StaticProblem
 from rsmdp.solvers.criteria.static._solve import Static, solve_static

@@ -83,6 +83,23 @@ def states_at_the_horizon(run: Episodes) -> Floats:
     return np.bincount(paths.states[is_live], paths.atoms[is_live, MASS], run.mdp.n_states)
 
 
+class Sums(NamedTuple):
+    """The means of what is paid in ``time`` steps, and the mass that is ``left`` in each state."""
+
+    sums: dict[str | None, float]
+    time: int
+    left: Floats
+    is_in_doubt: bool
+
+
+def sums_until_termination(run: Episodes) -> Sums:
+    """Return the sums of `expected_sums` for episodes of any length, once hardly any goes on."""
+    paths = _followed(run, MAX_ATOMS, math.inf, with_sums=True)
+    live = paths.states != ENDED
+    left = np.bincount(paths.states[live], paths.atoms[live, MASS], run.mdp.n_states)
+    return Sums(paths.sums, paths.time, left.astype(float), bool(paths.atoms[:, DOUBT].any()))
+
+
 class Unfinished(NamedTuple):
     """Groups of paths after ``time`` steps, with their mean, least and greatest reward so far.
 
