@@ -10,6 +10,7 @@ from experiments.benchmarks import (
     constrained,
     environments,
     grading,
+    limits,
     peers,
     read_csv,
     read_umb,
@@ -35,6 +36,7 @@ if __name__ == "__main__":
         stages,
         timed,
         constrained,
+        limits,
         robust,
     ):
         print(f"\n## {benchmark.__name__.rpartition('.')[2]}\n", flush=True)

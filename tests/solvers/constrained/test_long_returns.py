@@ -43,7 +43,12 @@ def best_of_tries(kind, level, limit, fuel=100):
 
 @pytest.mark.parametrize(
     ("kind", "level", "limit", "fuel"),
-    [("es", 0.1, 3.5, 100), ("es", 0.1, 4, 0.5), ("var", 0.1, 3, 100), ("entropic", 0.62, 3.02, 100)],
+    [
+        ("es", 0.1, 3.5, 100),
+        ("es", 0.1, 4, 0.5),
+        ("var", 0.1, 3, 100),
+        ("entropic", 0.62, 3.02, 100),
+    ],
 )
 def test_until_termination_matches_the_programme(kind, level, limit, fuel):
     measure = f"{kind}:{level}"
@@ -64,7 +69,9 @@ def test_a_plan_until_termination_is_stored_evaluated_and_graded(tmp_path):
     assert rsmdp.expected_costs(TRIES, found, total=True) == pytest.approx({"fuel": 0.4})
     graded = grade(found, TRIES, **question)
     assert (graded.regret, graded.violation) == (0, 0)
-    assert rsmdp.simulate(TRIES, found, episodes=4000).returns.mean() == pytest.approx(-2.8, abs=0.1)
+    assert rsmdp.simulate(TRIES, found, episodes=4000).returns.mean() == pytest.approx(
+        -2.8, abs=0.1
+    )
 
 
 def test_gains_until_termination():
