@@ -75,9 +75,9 @@ class HighPrecision:
         In terms of the utility ``(1 − exp(−a · v)) / a`` the entropic problem is linear too.
         """
         first_rows = self._first_rows(states)
-        policy = (rows[states] - first_rows).tolist()
         a = Decimal.from_float(aversion)
         for digits in self._precisions(states):
+            policy = (rows[states] - first_rows).tolist()  # Too few digits may spoil it.
             with suppress(ArithmeticError, _OutOfWorkError), _context(digits):
                 slack = Decimal(10) ** (-digits // 2)
                 high = self._bound_total(self._read(states, a, upper), policy, a, 1, slack)

@@ -101,7 +101,8 @@ class Total(NestedCriterion):
 
         # A state whose rewards have no sum is a failure only if the process can start there.
         found = totals.found
-        undefined = np.isnan(found.value) & totals.finished
+        least, most = table.reward_range
+        undefined = np.isnan(found.value) & (totals.finished and least < 0 < most)
         undefined_starts = undefined & (mdp.initial > 0)
         solution = TotalSolution(
             **found._asdict(),
