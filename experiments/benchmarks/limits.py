@@ -1,8 +1,8 @@
 """What a limit costs, in solves of the same model without it.
 
-The targets are 10 times `solve_static` for limits on the risk of the inventory of Rigter et al., and
-40 times `solve_total` for the most cost of ``wlan4`` within a limit on its time. That model is from
-the Quantitative Verification Benchmark Set, and is skipped unless its UMB file is given.
+The targets are 10 times `solve_static` for limits on the risk of the inventory of Rigter et al.,
+and 40 times `solve_total` for the most cost of ``wlan4`` within a limit on its time. That model is
+from the Quantitative Verification Benchmark Set, and is skipped unless its UMB file is given.
 """
 
 from collections.abc import Callable, Sequence

@@ -113,15 +113,16 @@ def test_the_inventory_of_rigter_et_al():
     assert safest.value == pytest.approx(-249.49, abs=0.005)
 
 
-@pytest.mark.parametrize("measure", MEASURES[:3])
+@pytest.mark.parametrize("measure", ["es:0.2", "var:0.2", "entropic:2"])
 def test_a_rounded_grid_encloses_the_optimum_over_all_histories(measure):
-    dense = random_dense(5, states=3, actions=2, costs=1, ends=0.2)
+    dense = random_dense(6, states=3, actions=2, costs=1, ends=0.2)
     histories = Histories(dense, 3, 0.8)
     kind, level = measure.split(":")
     limit = histories.least_risk(kind, float(level)) + 0.05
     flags = {"horizon": 3, "discount": 0.8}
     found = solve_constrained(dense.model(), risk_limit=(measure, limit), resolution=3000, **flags)
-    assert found.lower <= histories.best_mean(kind, float(level), limit) <= found.upper
+    truth = histories.best_mean(kind, float(level), limit)  # Its returns are rounded at 1e-12.
+    assert found.lower - 1e-11 <= truth <= found.upper + 1e-11
     scored = rsmdp.evaluate(dense.model(), found, measure, static=True, **flags)
     assert -scored.value <= found.risk <= limit + 1e-9
 
