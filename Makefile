@@ -23,7 +23,7 @@ test-rl: .venv/dev .venv/rl
 	$(BIN)/pytest -q -m rl tests
 
 test-exhaustive: .venv/dev
-	$(BIN)/pytest -q -n auto -m exhaustive tests
+	$(BIN)/pytest -q -n auto -m exhaustive --verify-all tests
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -54,6 +54,7 @@ nav:
       - whole-return.md
       - constraints.md
       - ambiguity.md
+      - verifying.md
       - trees.md
       - sweeps.md
       - command-line.md

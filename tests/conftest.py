@@ -48,3 +48,35 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the outside data folder ../shared/data is absent")
     return folder
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--verify-all", action="store_true", help="verify every nested solution that a test finds"
+    )
+
+
+@pytest.fixture(autouse=True)
+def _every_solution_verifies(request):
+    """With ``--verify-all``, each solution is checked when its test has ended."""
+    if not request.config.getoption("--verify-all") or "biased" in request.node.name:
+        yield
+        return
+    from rsmdp import ShardedMDP, verify
+    from rsmdp.checking import is_checkable
+    from rsmdp.solvers.criteria import Criterion
+
+    found = []
+    deliver = Criterion.deliver
+
+    def recording(self, mdp, measure, solution, *rest):
+        if is_checkable(solution) and not isinstance(mdp, ShardedMDP):
+            found.append((mdp, measure, solution))
+        return deliver(self, mdp, measure, solution, *rest)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Criterion, "deliver", recording)
+        yield
+    for case in found:
+        verdict = verify(*case, explain=True)
+        assert verdict, f"{case}: {verdict}"

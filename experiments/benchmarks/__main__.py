@@ -6,6 +6,7 @@ Each also runs alone, as ``python -m experiments.benchmarks.NAME``.
 from experiments._common import parser
 from experiments.benchmarks import (
     building,
+    checking,
     cold_start,
     constrained,
     environments,
@@ -33,6 +34,7 @@ if __name__ == "__main__":
         read_csv,
         read_umb,
         building,
+        checking,
         stages,
         timed,
         constrained,

@@ -7,7 +7,7 @@ from decimal import Decimal
 import numpy as np
 from scipy import sparse
 
-from rsmdp._core import EPS, Floats, Ints
+from rsmdp._core import EPS, Ints
 from rsmdp.checking import two_sum
 
 #: An array of floats, or of objects of the class `Decimal`.
@@ -48,7 +48,7 @@ class Arithmetic(ABC):
     resolution: Scalar
 
     @abstractmethod
-    def cast(self, floats: Floats | float) -> Array: ...
+    def cast(self, floats: Array | float) -> Array: ...
 
     @abstractmethod
     def vector(self, array: Array) -> Array: ...
@@ -90,7 +90,7 @@ class TwoFloats(Arithmetic):
         self.slack = np.array(slack)
         self._iterates = True
 
-    def cast(self, floats: Floats | float) -> Array:
+    def cast(self, floats: Array | float) -> Array:
         return np.asarray(floats, float)
 
     def vector(self, array: Array) -> Array:
@@ -146,7 +146,7 @@ class Decimals(Arithmetic):
         self.floor = np.array(Decimal(f"1e{_DIGITS_OF_FLOOR - digits}"))
         self.resolution = np.array(Decimal(f"1e{3 * (_DIGITS_OF_SLACK - digits) // 4}"))
 
-    def cast(self, floats: Floats | float) -> Array:
+    def cast(self, floats: Array | float) -> Array:
         distinct, place = np.unique(np.asarray(floats, float), return_inverse=True)
         decimals = np.array([*map(Decimal.from_float, distinct.tolist())], object)
         return decimals[place.ravel()].reshape(np.shape(floats))

@@ -44,6 +44,7 @@ def check(
     solution.
     """
     _refuse_whole_returns(solution)
+    mdp: Model
     if isinstance(solution, HorizonSolution):
         mdp = read_models(model, solution.horizon)
         measures = read_measures(measure, solution.horizon)
@@ -146,5 +147,5 @@ def _accepted(goal: Goal, proof: Proof, exact: bool, propose: Proposer | None) -
         else:
             return None if witness is goal.own else witness
     if not objections:
-        raise Objection(goal.name, "has no certificate")
+        raise Objection(goal.subject or goal.name, "has no certificate for its bound")
     raise max(objections, key=lambda each: each[:2])[2]  # Without ranks, true claims fail too.

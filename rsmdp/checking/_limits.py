@@ -211,7 +211,7 @@ def _of_all_policies(model: Model, solution: ConstrainedSolution) -> Goal:
         rows, resting = _rows_that_may_end(record.table, limited)
         if solution.bounds_cover == ALL_POLICIES:
             _check_circling_is_useless(model, solution)
-        goal = EndingGoal(**vars(goal) | {"rows": rows, "resting": resting})
+        goal = EndingGoal(**vars(replace(goal, rows=rows)), resting=resting)
     return replace(goal, subject="the best mean of reward − Σ price · (cost − limit)")
 
 
@@ -254,7 +254,7 @@ def _rows_that_may_end(table: Table, costs: list[Floats]) -> tuple[Ints, Bools]:
     alive = np.ones(closed.n_rows, bool)
     while True:
         may_end = graph.reaches(resting, alive)
-        safe = alive & (graph.successor_range(may_end * 1.0)[0] > 0)
+        safe = alive & (graph.successor_range(may_end.astype(float))[0] > 0)
         if np.array_equal(safe, alive):
             return np.flatnonzero(alive), resting
         alive = safe

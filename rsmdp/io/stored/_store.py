@@ -7,6 +7,7 @@ needs a new version, and a new folder of sample files in the tests.
 
 import os
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
@@ -46,6 +47,7 @@ def save(obj: ModelLike | Solution, path: FilePath) -> None:
     A failed write leaves an existing file as it was.
     """
     check_arguments(obj, path, "save")
+    entries: dict[str, Any]
     if isinstance(obj, Solution):
         kind = criterion_of(obj).name
         if obj.bounds_cover == THIS_POLICY:
