@@ -93,7 +93,8 @@ def search_sums(goal: Goal, arithmetic: Arithmetic) -> Iterator[Attempt]:
         scale = np.abs(values).max() + arithmetic.cast(process.table.largest_reward)
         miss = miss_of(rooms_of(goal, values, arithmetic), scale) if turn else 0.0
         bound = np.where(is_finite, capped(w, side * goal.claim, arithmetic), of_lost)
-        witness = Witness(side * bound, side * infinity if infinity.any() else None, rank)
+        level = side * infinity if infinity.any() else None
+        witness = Witness(side * bound, level, rank * ~is_finite)
         yield witness, miss
         is_capped = (bound != w)[..., is_finite].any()
         if is_capped and isinstance(goal, TotalGoal) and not process.is_game and not miss:
@@ -112,6 +113,7 @@ def _with_margins(goal: Goal, equation: Equation, w: Array, closeness: Array) ->
         is_flat &= np.repeat(process.reward_rates[goal.rows] == 0, np.diff(table.row_ptr))
     if process.is_game:
         step = arithmetic.subtract(w[..., table.successor], w[..., source])
+        is_flat &= goal.side * goal.claim[source] >= 0  # Elsewhere nature must not let it rest.
         is_flat &= np.abs(step) <= closeness * np.abs(arithmetic.rounded(w)[source])
     region, flat = resting_regions(process, table, is_flat)
 
