@@ -25,6 +25,9 @@ for earlier in ("CliffWalking-v0", "Taxi-v3"):  # They would now warn that they 
 
 def pytest_addoption(parser):
     parser.addoption(
+        "--verify-all", action="store_true", help="verify every nested solution that a test finds"
+    )
+    parser.addoption(
         "--both-ways",
         action="store_true",
         help="also run kernels as plain Python, and fail where that gives other results",
@@ -48,12 +51,6 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the outside data folder ../shared/data is absent")
     return folder
-
-
-def pytest_addoption(parser):
-    parser.addoption(
-        "--verify-all", action="store_true", help="verify every nested solution that a test finds"
-    )
 
 
 @pytest.fixture(autouse=True)
