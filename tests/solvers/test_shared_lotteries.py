@@ -304,6 +304,27 @@ def test_its_users_need_no_spelling_out(never_spelled, tmp_path):
     assert play(staged) == play(plain)
 
 
+def test_a_sweep_resumes_on_the_same_lotteries_only(always_shared, tmp_path):
+    options = {"aversions": [0, 1], "discount": 0.5, "out": tmp_path / "sweep.csv"}
+    first = rsmdp.sweep(markov_pair(3)[1], **options)
+    assert rsmdp.sweep(markov_pair(3)[0], **options) == first
+    with pytest.raises(ValueError, match="model"):
+        rsmdp.sweep(markov_pair(4)[0], **options)
+
+
+def test_a_small_value_beside_a_huge_penalty_keeps_its_digits(never_spelled):
+    mdp = MDP.from_stages(
+        lambda s, a: (s.x, np.where(s.x == 0, 1e-9, 1e9) - 1e12 * a.waste),
+        lambda p, w: (p.x * w.side, 0),
+        {"x": [0, -1, 1]},
+        {"waste": range(2)},
+        {"side": ([-1, 1], [0.5, 0.5])},
+    )
+    solution = rsmdp.solve_discounted(mdp, "entropic:1", discount=0.9)
+    assert solution.value == pytest.approx([1e-8, 1e10, 1e10], rel=1e-8, abs=0)
+    assert rsmdp.verify(mdp, "entropic:1", solution)
+
+
 def test_the_checksum_is_that_of_the_outcomes():
     staged, plain = markov_pair(3)
     assert table_of(staged).checksum() == table_of(plain).checksum()

@@ -2,15 +2,18 @@
 
 import numpy as np
 
-from rsmdp._core import EPS, Bools, Floats, Ints, Table, owners, pointers
+from rsmdp._core import EPS, Bools, Floats, Ints, SharedTable, Table, owners, pointers
 from rsmdp.measures import RiskMeasure
-from rsmdp.solvers.operators import RARE, aversion_of, natures_choice
+from rsmdp.solvers.operators import RARE, aversion_of, bellman_operator, natures_choice
 
 
 def row_residuals(
     table: Table, measure: RiskMeasure, v: Floats, discount: float = 1.0
 ) -> tuple[Floats, Floats]:
     """Return the least and the most that each row's ``measure[r + discount·v(s′)] − v(s)`` is."""
+    if isinstance(table, SharedTable) and discount == 1:
+        values, errors, _ = bellman_operator(measure, table).row_values(v)
+        return values - errors, values + errors
     steps, decay = np.zeros((2, table.n_outcomes)), (1 - discount) * v[table.row_state]
     everything = np.ones(table.n_rows, bool), np.ones(table.n_outcomes, bool)
     with np.errstate(all="ignore"):  # A forged bound may overflow, which fails every test.
