@@ -7,6 +7,7 @@ from experiments._common import parser
 from experiments.benchmarks import (
     building,
     checking,
+    cliffs,
     cold_start,
     constrained,
     environments,
@@ -26,6 +27,7 @@ if __name__ == "__main__":
     args = parser(__doc__).parse_args()
     for benchmark in (
         targets,
+        cliffs,
         cold_start,
         peers,
         trees,

@@ -42,7 +42,8 @@ def long_run(mdp: rsmdp.MDP) -> Callable[[], float]:
     import stormpy
 
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "model.drn")).write_text(_as_drn(mdp))
+        path = Path(folder, "model.drn")
+        path.write_text(_as_drn(mdp))
         return checker(stormpy.build_model_from_drn(str(path)), 'R{"r"}max=? [LRA]')
 
 
@@ -50,39 +51,57 @@ def within_intervals(mdp: rsmdp.MDP) -> Callable[[], float]:
     """The best chance, against nature, of an outcome that pays. Those must end the process."""
     import stormpy
 
-    o, sets, size = mdp.to_outcomes(), mdp.ambiguity, mdp.n_states
-    assert isinstance(sets, rsmdp.Intervals)
-    after = np.where(o.terminated, size + (o.reward > 0), o.next_state)
-    keys, place = np.unique(
-        np.column_stack([o.state, o.action, after]), axis=0, return_inverse=True
-    )
-    lower, upper = (
-        np.bincount(place.ravel(), x).clip(max=1).tolist() for x in (sets.lower, sets.upper)
-    )  # type: ignore[arg-type]
-    lines, before, start = [], (-1, -1), mdp.initial.argmax()
-    for (s, a, t), low, high in zip(keys.tolist(), lower, upper, strict=True):
-        lines += [f"state {s}{' init' * int(s == start)}"] * (s != before[0])
-        lines += [f"\taction {a}"] * ((s, a) != before) + [f"\t\t{t} : [{low!r}, {high!r}]"]
-        before = s, a
-    for s, label in ((size, ""), (size + 1, " target")):
-        lines += [f"state {s}{label}", "\taction 0", f"\t\t{s} : [1, 1]"]
-    header = f"@type: MDP\n@parameters\n\n@reward_models\n\n@nr_states\n{size + 2}\n@nr_choices"
     with tempfile.TemporaryDirectory() as folder:
-        text = [header, str(int(mdp.available.sum()) + 2), "@model", *lines, ""]
-        (path := Path(folder, "model.drn")).write_text("\n".join(text))
+        path = Path(folder, "model.drn")
+        path.write_text(_intervals_as_drn(mdp))
         model = stormpy.build_model_from_drn[stormpy.Interval](str(path))
     mode = stormpy.UncertaintyResolutionMode.ROBUST
     return checker(model, 'Pmax=? [F "target"]', uncertainty_resolution_mode=mode)
+
+
+def _state_line(state: int, start: int) -> str:
+    return f"state {state} init" if state == start else f"state {state}"
+
+
+def _intervals_as_drn(mdp: rsmdp.MDP) -> str:
+    """Add two absorbing states: the end without a reward, and the target."""
+    outcomes, sets, size = mdp.to_outcomes(), mdp.ambiguity, mdp.n_states
+    assert isinstance(sets, rsmdp.Intervals)
+    after = np.where(outcomes.terminated, size + (outcomes.reward > 0), outcomes.next_state)
+    moves = np.column_stack([outcomes.state, outcomes.action, after])
+    keys, place = np.unique(moves, axis=0, return_inverse=True)
+    lower, upper = (
+        np.bincount(place.ravel(), np.asarray(bound)).clip(max=1).tolist()
+        for bound in (sets.lower, sets.upper)
+    )
+
+    lines = []
+    before = -1, -1
+    start = int(mdp.initial.argmax())
+    for (state, action, successor), low, high in zip(keys.tolist(), lower, upper, strict=True):
+        if state != before[0]:
+            lines.append(_state_line(state, start))
+        if (state, action) != before:
+            lines.append(f"\taction {action}")
+        lines.append(f"\t\t{successor} : [{low!r}, {high!r}]")
+        before = state, action
+    for state, label in ((size, ""), (size + 1, " target")):
+        lines += [f"state {state}{label}", "\taction 0", f"\t\t{state} : [1, 1]"]
+    header = f"@type: MDP\n@parameters\n\n@reward_models\n\n@nr_states\n{size + 2}\n@nr_choices"
+    return "\n".join([header, str(int(mdp.available.sum()) + 2), "@model", *lines, ""])
 
 
 def _as_drn(mdp: rsmdp.MDP) -> str:
     state, action, after, chance, reward, _ = mdp.to_outcomes()
     first = np.flatnonzero(np.diff(state, prepend=-1) | np.diff(action, prepend=-1))
     lines = [f"\t\t{s} : {p!r}" for s, p in zip(after.tolist(), chance.tolist(), strict=True)]
-    start, before = mdp.initial.argmax(), -1
+    start = int(mdp.initial.argmax())
+    before = -1
     for k, mean in zip(first, np.add.reduceat(chance * reward, first).tolist(), strict=True):
-        heading = f"state {state[k]}{' init' * int(state[k] == start)}\n" * int(state[k] > before)
-        lines[k], before = f"{heading}\taction {action[k]} [{mean!r}]\n{lines[k]}", state[k]
+        lines[k] = f"\taction {action[k]} [{mean!r}]\n{lines[k]}"
+        if state[k] > before:
+            lines[k] = f"{_state_line(state[k], start)}\n{lines[k]}"
+        before = state[k]
     kind = "MDP" if len(first) > mdp.n_states else "DTMC"
     header = f"@type: {kind}\n@parameters\n\n@reward_models\nr\n@nr_states\n{mdp.n_states}"
     return "\n".join([header, f"@nr_choices\n{len(first)}\n@model", *lines, ""])

@@ -106,10 +106,9 @@ def racetrack(size: int) -> rsmdp.MDP:
     x, y = x + vx - 1, y + vy - 1
     finishes = (y >= n - 1) & (x >= n // 2) & (x < n)
     on_track = (x >= 0) & (y >= 0) & (x < n) & (y < n) & ((y < n // 2) | (x >= n // 2))
-    after = [np.where(on_track, each, at_start) for each, at_start in zip(
-        (x, y, vx, vy), (0, 0, 1, 1), strict=True
-    )]  # fmt: skip
-    start = int(np.ravel_multi_index((0, 0, 1, 1), shape))
+    at_start = 0, 0, 1, 1
+    after = np.where(on_track, [x, y, vx, vy], np.array(at_start)[:, None])
+    start = int(np.ravel_multi_index(at_start, shape))
     return _model(shape, given, _Step(after, np.where(fails, 0.1, 0.9), -1.0, finishes), start)
 
 

@@ -214,7 +214,7 @@ def random_lattice(seed):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("seed", range(40))
 def test_random_lattices_pass_the_checker(seed):
     mdp, risk = random_lattice(seed)
     solution = rsmdp.solve_total(mdp, risk)

@@ -38,6 +38,8 @@ _SETTLED = 0.3
 _ABOVE_ROUNDING = 8
 # A step's load is at least this share of its value, since storing that value rounds it.
 _LOAD_PER_VALUE = 1e-4
+# Values that fall by less than this share of the rewards in a round are settling, not diverging.
+_LEAST_FALL = 1e-6
 # Bounds that come out too wide are tried again with less slack, this many times in all.
 _MOST_SLACKS = 3
 
@@ -162,9 +164,10 @@ class _Iteration:
         Without risk there is nothing to find, since every state of a component can reach an exit.
         """
         operator = self._equation.operator
-        if operator.linear or not can_prove_losses(operator) or -change.min() <= change.max():
-            return
         table = operator.table
+        is_falling = -change.min() > max(change.max(), _LEAST_FALL * table.largest_reward)
+        if operator.linear or not (is_falling and can_prove_losses(operator)):
+            return
         sweep_cost = operator.sweep_cost * table.n_outcomes
         sweeps = tuning.WITNESS_SHARE * self._steps.work / sweep_cost
 
