@@ -206,7 +206,10 @@ class Law:
         x = median + np.arange(-self._extent(median, -1), self._extent(median, 1) + 1)
         p = self.distribution.pmf(x)
         if not p.sum() > 1 - _MISSING_MASS:
-            raise ValueError(f"the distribution is spread over more than {2 * _MOST_ATOMS:,} atoms")
+            raise ValueError(
+                f"the distribution is spread over more than {2 * _MOST_ATOMS:,} values. Use a "
+                "continuous one, or a sample"
+            )
         x, p = x[p > 0], p[p > 0]
 
         # Where the support goes on, the end of a tail is its last tenth.

@@ -10,6 +10,12 @@ from rsmdp.measures._entropic import Entropic
 from rsmdp.measures._moments import Expectation
 from rsmdp.measures._parse import MeasureLike, as_measure
 
+# What it means to lack each property that a Bellman equation needs.
+_WITHOUT = {
+    "monotone": "it can prefer a reward that is never more than another",
+    "cash-additive": "a sure extra reward need not add just that much to its value",
+}
+
 
 def aversion_of(measure: RiskMeasure) -> float | None:
     """Return the aversion of the expectation or an entropic measure, and None for any other."""
@@ -26,8 +32,8 @@ def solvable_measure(measure: MeasureLike) -> RiskMeasure:
     for name, holds in declared.items():
         if not holds or name == refuted:
             raise ValueError(
-                f"{checked!r} is not {name}, so the Bellman recursion and its bounds do not hold "
-                "for it. Use a monotone, cash-additive measure such as Entropic or MeanES"
+                f"{checked!r} is not {name}: {_WITHOUT[name]}. So the Bellman recursion and its "
+                "bounds do not hold for it. Use a measure such as Entropic or MeanES"
             )
     return checked
 

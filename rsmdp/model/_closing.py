@@ -30,8 +30,8 @@ def restarting(table: Table, initial: Floats, *, shared: bool) -> tuple[Table, i
         return _with_last_state(table, starts, initial[starts]), table.n_states
     if len(starts) > 1 and table.ambiguity:
         raise ModelError(
-            "under ambiguity, this measure needs the long run to restart from one state; see "
-            "MDP.with_initial"
+            "in the long run this model starts again after it terminates. With ambiguity and this "
+            "measure it must restart from one state: choose one with MDP.with_initial"
         )
     return _with_restarts_spelled_out(table, starts, initial[starts]), -1
 

@@ -144,7 +144,10 @@ def good_deal_prices(
         raise ValueError("a family of measures needs level=, the acceptability a deal must reach")
     measure = parse_measure(measure) if isinstance(measure, str) else check_measure(measure)
     if not measure.cash_additive:
-        raise ValueError(f"{measure!r} is not cash-additive, so its value is not a price")
+        raise ValueError(
+            f"{measure!r} is not cash-additive: paying for a deal need not lower its value by just "
+            "that much, so its value is not a price. Use a measure such as Entropic"
+        )
     x = sample("payoff", payoff)
     p = scenario_probabilities(probabilities, "payoff", payoff, len(x))
     return Prices(measure.value(x, p), measure.risk(-x, p))

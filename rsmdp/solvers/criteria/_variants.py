@@ -22,8 +22,8 @@ from rsmdp.solvers.criteria.total import Total
 
 _NOT_ON_A_CLUSTER = Refused(f"this criterion {NEEDS_ONE_PROCESS}")
 _NOT_UNDER_AMBIGUITY = (
-    "is not solved under ambiguity; with_ambiguity(None) removes that, and the nested criteria "
-    "take it"
+    "is not solved under ambiguity. with_ambiguity(None) removes that, and solve_average, "
+    "solve_discounted, solve_horizon and solve_total take it"
 )
 _TIMED_SOLVERS = (
     "solve_average and solve_total take a TimedMDP, and solve_discounted does without risk"

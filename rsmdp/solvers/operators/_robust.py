@@ -34,7 +34,10 @@ class RobustOperator(MeasureOperator):
                 "TotalVariation and Intervals go with any measure"
             )
         if internals(measure).n_outcomes is not None:
-            raise ModelError(f"{measure!r} is not law-invariant, so it does not go with ambiguity")
+            raise ModelError(
+                f"{measure!r} is not law-invariant: it has probabilities of its own, and ignores "
+                "the model's. Use another measure, or remove the ambiguity"
+            )
         self.aversion, self._optimistic = aversion, table.ambiguity.optimistic
         self.newton_is_safe = measure.convex or (self._optimistic and aversion is not None)
         # Each of nature's probabilities is a running sum over the row.

@@ -48,8 +48,8 @@ class ShardedOperator(Operator):
 
         if self._restarts and aversion_of(measure) is None and np.count_nonzero(model.initial) > 1:
             raise ModelError(
-                "on a cluster, this measure needs the long run to restart from one state; see "
-                "with_initial"
+                "in the long run this model starts again after it terminates. On a cluster and "
+                "with this measure it must restart from one state: choose one with with_initial"
             )
 
     def sweep(self, w: Floats, allowance: float = 0.0) -> Sweep:

@@ -28,8 +28,8 @@ _MAY_DEPEND_ON_THE_START = (
     "solve_discounted takes any measure on any model."
 )
 _SLOW_WITHOUT_SOLVES = (
-    "Relative value iteration is slow on this model, which mixes slowly or has gains that depend "
-    "on the start. Use method='auto', or raise max_iterations."
+    "Relative value iteration is slow on this model, which is slow to forget where it started, or "
+    "has gains that depend on the start. Use method='auto', or raise max_iterations."
 )
 
 

@@ -25,8 +25,8 @@ from rsmdp.solvers.criteria.average._traps import gains_beside_traps, gains_in_t
 from rsmdp.solvers.criteria.transient import LEAST_TOL
 
 _TOO_RARE = (
-    "Parts of the model exchange probability so rarely that float64 cannot prove more. Raise tol, "
-    "or remove the negligible links between them."
+    "The process moves between some parts of the model so rarely that float64 cannot prove more. "
+    "Raise tol, or remove the negligible links between them."
 )
 
 

@@ -87,8 +87,9 @@ class Total(NestedCriterion):
         checked = solvable_measure(measure)
         if aversion_of(checked) is None and not checked.coherent:
             raise ValueError(
-                f"solve_total takes Expectation or Entropic or a coherent measure, not {checked!r}"
-                ". solve_horizon and solve_discounted take other measures"
+                "solve_total takes Expectation or Entropic or a coherent measure, such as "
+                f"ExpectedShortfall, MeanES or EVaR, not {checked!r}. solve_horizon and "
+                "solve_discounted take other measures"
             )
         return checked
 
