@@ -59,7 +59,8 @@ def test_an_upgrade_of_a_called_kernel_takes_effect_and_leaves_no_old_files(fold
 
 
 def flip_middle(data):
-    return data[: (k := len(data) // 2)] + bytes([data[k] ^ 255]) + data[k + 1 :]
+    k = len(data) // 2
+    return data[:k] + bytes([data[k] ^ 255]) + data[k + 1 :]
 
 
 @compiles

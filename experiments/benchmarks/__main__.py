@@ -25,6 +25,9 @@ from experiments.benchmarks import (
 
 if __name__ == "__main__":
     args = parser(__doc__).parse_args()
+    options = ["--seed", str(args.seed)]
+    if args.quick:
+        options.append("--quick")
     for benchmark in (
         targets,
         cliffs,
@@ -44,4 +47,4 @@ if __name__ == "__main__":
         robust,
     ):
         print(f"\n## {benchmark.__name__.rpartition('.')[2]}\n", flush=True)
-        benchmark.main(["--seed", str(args.seed), *["--quick"] * args.quick])
+        benchmark.main(options)

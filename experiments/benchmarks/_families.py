@@ -6,13 +6,11 @@ names of the first release are used here, so that any commit can serve as a base
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any
 
-import gymnasium
 import numpy as np
 
 import rsmdp
-from experiments.benchmarks._models import dense, from_catalogue, garnet, with_traps
+from experiments.benchmarks._models import dense, from_catalogue, garnet, make, with_traps
 
 
 def walk(moves: list[tuple[float, float]], reward: np.ndarray) -> rsmdp.MDP:
@@ -56,8 +54,8 @@ def islands(size: int) -> rsmdp.MDP:
     return rsmdp.MDP.from_outcomes(*map(np.concatenate, zip(fast, slow, strict=True)))
 
 
-def catalogue(name: str, **arguments: Any) -> rsmdp.MDP:
-    return rsmdp.MDP.from_env(gymnasium.make(name, **arguments))
+def catalogue(name: str, **arguments: int | str) -> rsmdp.MDP:
+    return rsmdp.MDP.from_env(make(name, arguments))
 
 
 MODELS: dict[str, Callable[[], rsmdp.MDP]] = {
@@ -75,8 +73,8 @@ MODELS: dict[str, Callable[[], rsmdp.MDP]] = {
     "lake": partial(catalogue, "FrozenLake-v1", map_name="8x8"),
 }
 
-#: The measures, as text, and the criterion with which each family is solved.
-CASES: list[tuple[str, str, dict[str, Any]]] = [
+#: The measure, as text, and the criterion's arguments with which each family is solved.
+CASES: list[tuple[str, str, dict[str, float]]] = [
     *((family, f"entropic:{a}", {}) for family in MODELS for a in (0, 0.05)),
     *((family, "entropic:1", {}) for family in ("garnet", "traps", "queue", "tandem", "lake")),
     *((family, "entropic:-0.1", {}) for family in ("traps", "queue", "river")),

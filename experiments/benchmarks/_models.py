@@ -1,14 +1,22 @@
 """The benchmark models, as the plain arrays from which every solver is given its own form."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import gymnasium
 import numpy as np
 from scipy import sparse
 
 import rsmdp
+
+#: A dense array, or a list of sparse matrices with one for each action.
+Matrices: TypeAlias = np.ndarray | list[sparse.csr_array]
+#: What a model's dynamics are given: arrays, as attributes that the model itself names.
+Variables: TypeAlias = Any
+#: What they return: the next state's variables, and the reward.
+Step: TypeAlias = tuple[dict[str, np.ndarray], np.ndarray]
 
 
 @dataclass
@@ -18,15 +26,15 @@ class Arrays:
     ``factorisable`` says that a peer's policy iteration will finish in reasonable time.
     """
 
-    P: Any
-    R: Any
+    P: Matrices
+    R: Matrices
     factorisable: bool
 
     def build(self) -> rsmdp.MDP:
         return rsmdp.MDP.from_arrays(self.P, self.R)
 
     @cached_property
-    def stacked(self) -> Any:
+    def stacked(self) -> np.ndarray | sparse.csr_array:
         """The matrices one above another, of shape (A·S, S)."""
         if isinstance(self.P, np.ndarray):
             return self.P.reshape(-1, self.P.shape[-1])
@@ -62,7 +70,7 @@ def with_traps(arrays: Arrays, rewards: list[float]) -> Arrays:
     """Make the first states absorbing, with the given rewards."""
     trap = np.arange(len(arrays.R)) < len(rewards)
     keep, stay = sparse.diags_array(1.0 * ~trap), sparse.diags_array(1.0 * trap)
-    R = arrays.R.copy()
+    R = np.array(arrays.R)
     R[trap] = np.array(rewards)[:, None]
     return Arrays([(keep @ matrix + stay).tocsr() for matrix in arrays.P], R, False)
 
@@ -73,9 +81,15 @@ def dense(size: int, seed: int) -> Arrays:
     return Arrays(rng.dirichlet(np.ones(size), (5, size)), rng.random((size, 5)), True)
 
 
-def from_catalogue(name: str, **arguments: Any) -> Arrays:
+def make(name: str, arguments: Mapping[str, object]) -> gymnasium.Env:
+    """Make an environment, with arguments for its own constructor."""
+    create: Callable[..., gymnasium.Env] = gymnasium.make
+    return create(name, **arguments)
+
+
+def from_catalogue(name: str, **arguments: float) -> Arrays:
     """A catalogue model in which every action is available everywhere."""
-    mdp = rsmdp.MDP.from_env(gymnasium.make(f"rsmdp_envs:rsmdp/{name}-v0", **arguments))
+    mdp = rsmdp.MDP.from_env(make(f"rsmdp_envs:rsmdp/{name}-v0", arguments))
     state, action, after, p, reward, _ = mdp.to_outcomes()
     size, R = mdp.n_states, np.zeros((mdp.n_states, mdp.n_actions))
     np.add.at(R, (state, action), p * reward)

@@ -3,20 +3,22 @@
 import platform
 import time
 import tracemalloc
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 import rsmdp
 
+Result = TypeVar("Result")
+#: A call to time. Its result is whatever the timed library returns.
 Run = Callable[[], Any]
 
 
-def timed(run: Run) -> tuple[Any, float]:
+def timed(run: Callable[[], Result]) -> tuple[Result, float]:
     """Return the result of one call and its seconds."""
     start = time.perf_counter()
     result = run()
@@ -44,7 +46,7 @@ def ratio(times: np.ndarray, reference: np.ndarray) -> float:
     return float(np.median(times / reference))
 
 
-def duration(times: Any) -> str:
+def duration(times: float | Sequence[float] | np.ndarray) -> str:
     """Format the median of some times."""
     seconds = float(np.median(times))
     return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"

@@ -10,7 +10,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -29,9 +29,10 @@ _LEAST_SECONDS = 0.02
 
 def serve() -> None:
     """For each case number on standard input, print the seconds, sweeps and bounds of a solve."""
+    solve_any: Callable[..., rsmdp.Solution] = rsmdp.solve
     for line in sys.stdin:
         family, measure, criterion = CASES[int(line)]
-        solve = partial(rsmdp.solve, model(family), rsmdp.parse_measure(measure), **criterion)
+        solve = partial(solve_any, model(family), rsmdp.parse_measure(measure), **criterion)
         times: list[float] = []
         while sum(times) < _LEAST_SECONDS:
             solution, seconds = timed(solve)
@@ -59,7 +60,8 @@ def ask(process: subprocess.Popen[str], case: int) -> list[float]:
     assert process.stdin is not None
     assert process.stdout is not None
     print(case, file=process.stdin, flush=True)
-    if not (answer := process.stdout.readline()):
+    answer = process.stdout.readline()
+    if not answer:
         raise SystemExit(f"the solve of {CASES[case]} failed")
     return list(json.loads(answer))
 

@@ -6,20 +6,20 @@ The targets are a minute, and a peak of twice the finished model.
 import tracemalloc
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import stats
 
 import rsmdp
 from experiments._common import parser
+from experiments.benchmarks._models import Step, Variables
 from experiments.benchmarks._timing import duration, machine, timed
 
 
 def lost_sales(side: int, rewards: str) -> rsmdp.MDP:
     """Stock and two orders on their way; ten orders and ten demands for each state."""
 
-    def period(s: Any, a: Any, w: Any) -> tuple[Any, Any]:
+    def period(s: Variables, a: Variables, w: Variables) -> Step:
         sold = np.minimum(s.stock, w.demand)
         after = {"stock": np.minimum(s.stock - sold + s.due, side - 1), "due": s.later}
         paid = 4 * sold if rewards == "by outcome" else s.stock

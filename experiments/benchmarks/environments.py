@@ -8,19 +8,20 @@ usual wrappers, and takes random actions.
 import math
 import time
 from collections.abc import Sequence
-from typing import Any
 
 import gymnasium
 import numpy as np
 
 import rsmdp_envs
 from experiments._common import parser
+from experiments.benchmarks._models import make
 from rsmdp import MDP
 
 
 def single_step(name: str, steps: int, seed: int) -> float:
     """Return the seconds that a step takes, resets included; the best of three runs."""
-    env: Any = gymnasium.make(name)
+    env = gymnasium.make(name)
+    assert isinstance(env.action_space, gymnasium.spaces.Discrete)
     actions = np.random.default_rng(seed).integers(env.action_space.n, size=steps).tolist()
     env.reset(seed=seed)
     best = math.inf
@@ -47,7 +48,7 @@ def vector_step(name: str, copies: int, mode: str, steps: int, seed: int) -> flo
     return float(np.median(seconds))
 
 
-def sized(states: int) -> dict[str, dict[str, Any]]:
+def sized(states: int) -> dict[str, dict[str, int]]:
     """Return the arguments that give each scalable environment about this many states."""
     side = math.isqrt(states) + 1
     return {
@@ -85,7 +86,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(f"\n{'Building':<29}{'states':>10}{'outcomes':>12}{'seconds':>9}")
     for short, arguments in sized(states).items():
         name, start = f"rsmdp/{short}-v0", time.perf_counter()
-        mdp = MDP.from_env(gymnasium.make(name, **arguments))
+        mdp = MDP.from_env(make(name, arguments))
         seconds = time.perf_counter() - start
         print(f"{name:<29}{mdp.n_states:>10,}{mdp.n_outcomes:>12,}{seconds:>9.2f}")
 

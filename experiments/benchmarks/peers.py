@@ -44,7 +44,8 @@ def fastest(settings: Iterable[Contender], right: np.ndarray) -> tuple[Contender
             least = least if best else np.inf
         elif not seconds >= least:
             best, least = contender, seconds
-        if (spent := spent + seconds) > 10 * _PATIENCE:
+        spent += seconds
+        if spent > 10 * _PATIENCE:
             break
     return best, least
 
@@ -65,7 +66,7 @@ def compare(arrays: Arrays, discount: float | None, rounds: int) -> list[str]:
         count = 1 if seconds > _PATIENCE else rounds * (10 if seconds < 0.01 else 1)
         pairs = np.array([(timed(ours)[1], timed(best.prepare())[1]) for _ in range(count)])
         own_times += pairs[:, 0].tolist()
-        setting = f", {best.setting}" * bool(best.setting)
+        setting = f", {best.setting}" if best.setting else ""
         cells.append(f"{ratio(*pairs.T):.2g} ({duration(pairs[:, 1])}{setting})")
     return [duration(own_times), *cells]
 

@@ -26,11 +26,12 @@ def write_table(path: Path, rows: int, seed: int, *, short: bool, shuffled: bool
     pairs = rows // BRANCHING
     state, action = np.divmod(np.arange(rows) // BRANCHING, ACTIONS)
     successor = rng.integers(pairs // ACTIONS, size=rows)
+    reward: np.ndarray
     if short:
         probability, reward = np.full(rows, 1 / BRANCHING), rng.integers(-9, 10, size=rows)
     else:
         probability = rng.dirichlet(np.ones(BRANCHING), pairs).ravel()
-        reward = rng.normal(size=rows)  # type: ignore[assignment]
+        reward = rng.normal(size=rows)
     order = rng.permutation(rows) if shuffled else np.arange(rows)
     with path.open("w") as file:
         file.write("state,action,next_state,probability,reward\n")
@@ -85,7 +86,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         print(f"{f'{rows:,} rows':<38}{'read_csv':>11}{'loadtxt':>11}{'ratio':>8}")
         for shuffled in (False, True):
             write_table(path, rows, args.seed, short=True, shuffled=shuffled)
-            report("short numbers" + ", rows shuffled" * shuffled, path, seconds(loadtxt, repeats))
+            name = "short numbers, rows shuffled" if shuffled else "short numbers"
+            report(name, path, seconds(loadtxt, repeats))
         write_table(path, rows, args.seed, short=False, shuffled=False)
         reference = seconds(loadtxt, repeats)
         report("17 digits", path, reference)

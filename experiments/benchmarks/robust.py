@@ -8,7 +8,6 @@ import csv
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import rsmdp
 from experiments._common import parser
@@ -26,7 +25,7 @@ def widened(mdp: rsmdp.MDP) -> rsmdp.Intervals:
 
 
 def discounted(mdp: rsmdp.MDP, repeats: int) -> None:
-    sets: dict[str, Any] = {
+    sets: dict[str, rsmdp.TotalVariation | rsmdp.Intervals | rsmdp.KullbackLeibler] = {
         "Total variation 0.1": rsmdp.TotalVariation(radius=0.1),
         "Intervals": widened(mdp),
         "Kullback-Leibler 0.05": rsmdp.KullbackLeibler(radius=0.05),
@@ -57,7 +56,8 @@ def reachability(folder: Path, repeats: int) -> None:
 
 
 def read_instance(folder: Path, name: str, start: int) -> rsmdp.MDP:
-    model: Any = rsmdp.read(folder / f"{name}.npz")
+    model = rsmdp.read(folder / f"{name}.npz")
+    assert isinstance(model, rsmdp.MDP)
     return model.with_initial(start)
 
 

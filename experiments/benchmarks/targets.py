@@ -7,9 +7,9 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,10 +32,13 @@ class Figure(NamedTuple):
     target: float
 
 
-def average(mdp: rsmdp.MDP, aversion: float, **options: Any) -> Run:
+def average(
+    mdp: rsmdp.MDP, aversion: float, **options: object
+) -> Callable[[], rsmdp.AverageSolution]:
     """Return a long-run solve whose bounds have been verified."""
     measure = rsmdp.Entropic(aversion=aversion)
-    run = partial(rsmdp.solve_average, mdp, measure, **options)
+    solve: Callable[..., rsmdp.AverageSolution] = rsmdp.solve_average
+    run = partial(solve, mdp, measure, **options)
     if not rsmdp.verify(mdp, measure, run()):
         raise AssertionError(f"the bounds at aversion {aversion} do not verify")
     return run
@@ -57,7 +60,7 @@ def long_run(size: int, seed: int, rounds: int) -> Iterator[Figure]:
         arrays = garnet(size, seed, per_outcome=varied)
         mdp, loop = arrays.build(), partial(scipy_loop, arrays, None, TOL)
         np.testing.assert_allclose(average(mdp, 0)().gain, loop(), atol=2 * TOL)
-        what = "Entropic average" + ", rewards per outcome," * varied
+        what = "Entropic average, rewards per outcome," if varied else "Entropic average"
         yield Figure(
             f"{what} / risk-neutral SciPy loop", over(average(mdp, 1), loop, rounds), target
         )
@@ -114,7 +117,9 @@ def thin(size: int, seed: int, rounds: int) -> Iterator[Figure]:
         bands = [band(states, seed + each) for each in range(1 if states == size else 5)]
         slowdowns = [over(average(mdp, 0.05), average(mdp, 0), 1) for mdp in bands]
         what = f"Band of {states:,} at aversion 0.05 / risk-neutral"
-        yield Figure(what + ", median of five" * (len(bands) > 1), float(np.median(slowdowns)), 10)
+        if len(bands) > 1:
+            what += ", median of five"
+        yield Figure(what, float(np.median(slowdowns)), 10)
 
 
 def tiny(size: int, seed: int, rounds: int) -> Iterator[Figure]:
@@ -139,7 +144,9 @@ def scale(size: int, seed: int, rounds: int) -> Iterator[Figure]:
     for varied in (False, True):
         arrays = garnet(10 * size, seed, per_outcome=varied)
         peak = peak_memory(partial(build_and_solve, arrays)) / sum(p.nnz for p in arrays.P)
-        what = f"Peak bytes an outcome at {10 * size:,} states" + ", rewards per outcome" * varied
+        what = f"Peak bytes an outcome at {10 * size:,} states"
+        if varied:
+            what += ", rewards per outcome"
         yield Figure(what, peak, 32)
 
 
@@ -158,7 +165,7 @@ def start_up(size: int, seed: int, rounds: int) -> Iterator[Figure]:
         "entropic:0.1",
     ]
     with tempfile.TemporaryDirectory() as cache:
-        settings = os.environ | {"NUMBA_CACHE_DIR": cache}
+        settings = os.environ | {"NUMBA_CACHE_DIR": cache, "RSMDP_COMPILE_AT_ONCE": "0"}
         run = partial(subprocess.run, command, env=settings, check=True, capture_output=True)
         yield Figure("`rsmdp solve` the first time, seconds", timed(run)[1], 15)
         yield Figure(

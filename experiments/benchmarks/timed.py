@@ -6,13 +6,11 @@ A second table has the times of two models with stiff rates, by aversion.
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import gymnasium
 import numpy as np
 
 import rsmdp
-import rsmdp_envs  # noqa: F401
 from experiments._common import parser
 from experiments.benchmarks._models import garnet
 from experiments.benchmarks._timing import duration, interleaved, machine, ratio, timed
@@ -38,7 +36,9 @@ def stiff_graph(size: int, seed: int) -> rsmdp.TimedMDP:
 def stiff_queue(size: int) -> rsmdp.TimedMDP:
     """Jobs come and go at rates near 1e3. The server fails at 1e-6, and is mended at 1e-2."""
 
-    def jumps(state: tuple[int, int], admits: int) -> Iterator[tuple[float, Any, float]]:
+    def jumps(
+        state: tuple[int, int], admits: int
+    ) -> Iterator[tuple[float, tuple[int, int], float]]:
         jobs, works = state
         if admits and 2 * jobs + 2 < size:
             yield 800, (jobs + 1, works), 0.01
@@ -52,7 +52,8 @@ def stiff_queue(size: int) -> rsmdp.TimedMDP:
 
 
 def uniformised(model: rsmdp.TimedMDP) -> rsmdp.MDP:
-    o: Any = model.to_outcomes()
+    o = model.to_outcomes()
+    assert isinstance(o, rsmdp.RateOutcomes)
     state, action = np.nonzero(model.available)
     totals = np.bincount(o.state * model.n_actions + o.action, o.rate)[
         state * model.n_actions + action
@@ -73,13 +74,13 @@ def uniformised(model: rsmdp.TimedMDP) -> rsmdp.MDP:
 def main(argv: Sequence[str] | None = None) -> None:
     args = parser(__doc__).parse_args(argv)
     size, capacity = (300, 30) if args.quick else (100_000, 2000)
-    queue: Any = gymnasium.make(
-        "rsmdp/AdmissionControl-v0", capacity=capacity, holding_cost=1 / capacity
-    ).unwrapped
+    queue = gymnasium.make(
+        "rsmdp_envs:rsmdp/AdmissionControl-v0", capacity=capacity, holding_cost=1 / capacity
+    )
     models = {
         "Garnet, reward rates": garnet_rates(size, args.seed, False),
         "Garnet, also on jumps": garnet_rates(size, args.seed, True),
-        "M/M/2 admission": queue.mdp,
+        "M/M/2 admission": queue.get_wrapper_attr("mdp"),
     }
     print(
         machine(),

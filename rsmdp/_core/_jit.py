@@ -38,15 +38,17 @@ _OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_w
 # Set this variable to 1 to compile every kernel on its first call, as a benchmark wants.
 _AT_ONCE = "RSMDP_COMPILE_AT_ONCE"
 # A few passes of plain Python over this many entries take as long as a short compilation.
-_LARGEST_INTERPRETED_ARRAY = 100_000
+_LARGEST_INPUT = 100_000
+# Scratch space may be larger, as long as one pass over it takes no longer than compiling.
+_SECONDS_PER_ENTRY = 1e-6
 # The time to compile a kernel: a start, and a rate for its bytecode and that of those it calls.
-# Kernels of 100 to 18,000 bytes take between 0.6 and 1.7 times this estimate.
-_SECONDS_TO_START = 0.05
+# The start is that of a process's first compilation. Measured rates are from 4e-4 to 1e-3.
+_SECONDS_TO_START = 0.4
 _SECONDS_PER_BYTE = 5e-4
 # A call that has taken this share of that time is seldom near its end, and seldom the last.
 _SHARE_FOR_ONE_CALL = 0.25
 # About what plain Python takes for each outcome that a kernel touches.
-_SECONDS_PER_OUTCOME = 3e-6
+_SECONDS_PER_OUTCOME = 5e-6
 
 
 def kernel(function: Function) -> Function:
@@ -129,7 +131,7 @@ class _Kernel(CPUDispatcher):
         return _Account(self.py_func, self._disk_cache)
 
     def expect_seconds(self, seconds: float) -> None:
-        """Compile at the next call if plain Python would not finish in the time that it has left."""
+        """Compile at the next call if plain Python would not finish in the time left to it."""
         self._expects_much_work = seconds > self._account.seconds_left
 
     def _compile_for_args(self, *arguments: object) -> Callable[..., object]:
@@ -159,7 +161,15 @@ class _Kernel(CPUDispatcher):
         # Undoing a failed attempt would also undo what other threads have written meanwhile.
         if is_sharing_work():
             return True
-        return any(array.size > _LARGEST_INTERPRETED_ARRAY for array in arrays_in(arguments))
+        return self._has_large_arrays(list(arrays_in(arguments)))
+
+    def _has_large_arrays(self, arrays: list[np.ndarray]) -> bool:
+        """A model's arrays are read-only. Where there are none, any array may be an input."""
+        inputs = [array for array in arrays if not array.flags.writeable] or arrays
+        if any(array.size > _LARGEST_INPUT for array in inputs):
+            return True
+        most_entries = self._account.seconds_to_compile / _SECONDS_PER_ENTRY
+        return any(array.size > most_entries for array in arrays)
 
     def _compiled_for(self, arguments: tuple[object, ...]) -> Callable[..., object]:
         with _compiling(self._account.seconds_to_compile):

@@ -18,6 +18,7 @@ Value: TypeAlias = Any
 # An unsigned number below this is an index or a count. A larger one is a hash, which must wrap
 # round, and so stays a NumPy scalar.
 _LEAST_HASH = 2**32
+_HASHES = np.dtype(np.uint64)
 _ALL_BITS = 2**64 - 1
 _SIGN_BIT = 2**63
 
@@ -29,7 +30,7 @@ class Matrix:
 
     def __init__(self, array: np.ndarray) -> None:
         self.array = array
-        self.entries = array if array.dtype == np.uint64 else array.data
+        self.entries = array if array.dtype == _HASHES else array.data
         self.ndim = array.ndim
         self.shape = array.shape
         self.size = array.size
@@ -47,14 +48,18 @@ class Matrix:
 def to_plain(value: Value) -> Value:
     """Replace arrays by views of the same memory, and NumPy's numbers by Python's."""
     if isinstance(value, np.ndarray):
-        if value.ndim != 1:
-            return Matrix(value)
-        return value if value.dtype == np.uint64 else value.data
+        return _view_of(value)
     if isinstance(value, np.generic):
         return unsigned(value) if isinstance(value, np.uint64) else value.item()
     if isinstance(value, tuple):
         return _converted(value, to_plain)
     return value
+
+
+def _view_of(array: np.ndarray) -> Value:
+    if array.ndim != 1:
+        return Matrix(array)
+    return array if array.dtype == _HASHES else array.data
 
 
 def to_numpy(value: Value) -> Value:
@@ -147,10 +152,21 @@ class PlainModule:
         found = getattr(self._module, name)
         if name in self._OF_ONE_NUMBER:
             found = _never_raising(getattr(math, name), on_arrays(getattr(np, name)))
+        elif name in ("empty", "zeros", "full"):
+            found = _allocating(found)
         elif self._module is np and callable(found) and not isinstance(found, type):
             found = on_arrays(found)
         setattr(self, name, found)
         return found
+
+
+def _allocating(function: Callable[..., np.ndarray]) -> Callable[..., Value]:
+    """Like `on_arrays`, and quicker, for the functions that kernels call for every row."""
+
+    def allocate(*arguments: Value, **options: Value) -> Value:
+        return _view_of(function(*arguments, **options))
+
+    return allocate
 
 
 def _never_raising(

@@ -265,7 +265,9 @@ def natures_choice(x: Floats, p: Floats, ptr: Ints, sets: Ambiguity) -> tuple[Fl
 @kernel
 def _order_groups(keys: Floats, ptr: Ints, order: Ints) -> None:
     for i in range(len(ptr) - 1):
-        order[ptr[i] : ptr[i + 1]] = ptr[i] + np.argsort(keys[ptr[i] : ptr[i + 1]])
+        order[ptr[i] : ptr[i + 1]] = np.argsort(keys[ptr[i] : ptr[i + 1]])
+        for k in range(ptr[i], ptr[i + 1]):
+            order[k] += ptr[i]
 
 
 @kernel

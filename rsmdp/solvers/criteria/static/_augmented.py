@@ -38,6 +38,9 @@ from rsmdp.solvers.criteria.static._problem import StaticProblem
 # The columns of a state's errors: how far the optimum may lie above its function, how far the
 # policy's value may lie below it, and the part of each that is rounding.
 _ABOVE, _BELOW, _ROUNDING = range(3)
+# Off a lattice, chance multiplies the knots, and finer passes follow. The work in all is then at
+# least this many times what the first step suggests.
+_GROWTH_OF_WORK = 20
 # What a step costs in Python, in knots.
 _STEP_WORK = 2000
 
@@ -102,10 +105,11 @@ class Augmented:
         )
         switches, most_knots, work, kept = [], 0, 0.0, 0
         outcomes = np.diff(table.outcome_ptr)
+        growth = 1 if self.lattice or table.longest_row == 1 else _GROWTH_OF_WORK
         for time in reversed(range(steps)):
             usual = len(later[1]) / np.count_nonzero(np.diff(later[0]))
             cost = int(usual * outcomes[low[time] <= high[time]].sum())
-            expect_work(_back_up, cost * time)
+            expect_work(_back_up, growth * cost * time)
             options = (weights[time], shares[time], self._drift(later[1], window))
             later, (states, levels, chosen) = self._step(
                 later, low[time], high[time], rows[time], options, cost
