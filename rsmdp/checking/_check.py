@@ -112,7 +112,7 @@ def _refuse_inexact(model: Model, measures: Measures, solution: Solution) -> Non
             raise ValueError(
                 f"{measure!r} is computed only in floats, so it cannot be checked exactly. "
                 "exact=True takes Expectation, Entropic, ExpectedShortfall, ValueAtRisk, "
-                "WorstCase, EVaR, Expectile and their combinations"
+                "WorstCase, EVaR, Expectile, Spectral with weights, and their combinations"
             )
     size = model.n_outcomes * (getattr(solution, "horizon", None) or 1)
     if size > MOST_EXACT_OUTCOMES:

@@ -29,6 +29,7 @@ from rsmdp.measures import (
     Expectile,
     Mixture,
     RiskMeasure,
+    Spectral,
     ValueAtRisk,
     WorstCase,
     WorstOf,
@@ -64,6 +65,8 @@ def has_exact_form(measure: RiskMeasure) -> bool:
         return False
     if isinstance(measure, Mixture | WorstOf):
         return all(map(has_exact_form, measure.measures))
+    if isinstance(measure, Spectral):
+        return not callable(measure.spectrum)
     kinds = Expectation, Entropic, ExpectedShortfall, WorstCase, ValueAtRisk, EVaR, Expectile
     return isinstance(measure, kinds)
 
@@ -249,6 +252,8 @@ def _weights(measure: RiskMeasure, x: list[Outcome], p: Weights) -> Weights:
     order = _rising(x)
     if isinstance(measure, ExpectedShortfall) and measure.tail < 1:
         return _normalised(_hand_out(Fraction(measure.tail), Fraction(measure.tail), p, order))
+    if isinstance(measure, Spectral) and not callable(measure.spectrum):
+        return _spectral_weights(measure.spectrum, p, order)
     if isinstance(measure, WorstCase | ValueAtRisk):
         level = 0.0 if isinstance(measure, WorstCase) else measure.tail + edge_slack(measure.tail)
         below = np.cumsum([Fraction(0), *(p[k] for k in order[:-1])])
@@ -263,6 +268,19 @@ def _weights(measure: RiskMeasure, x: list[Outcome], p: Weights) -> Weights:
         ]
         return (min if level <= 1 / 2 else max)(candidates, key=lambda q: _mean(x, q, 1).bound)
     return p
+
+
+def _spectral_weights(spectrum: Sequence[float], p: Weights, order: list[int]) -> Weights:
+    """Each drop of the spectrum adds a shortfall, whose tail ends there."""
+    weights = [Fraction(0)] * len(p)
+    for count, (height, next_height) in enumerate(pairwise([*map(Fraction, spectrum), 0]), 1):
+        if height != next_height:
+            tail = Fraction(count, len(spectrum))
+            inside = p if tail == 1 else _hand_out(tail, tail, p, order)
+            weights = [
+                old + (height - next_height) * new for old, new in zip(weights, inside, strict=True)
+            ]
+    return _normalised(weights)
 
 
 def _in_floats(measure: RiskMeasure, x: list[Outcome], p: Weights, side: int) -> Worth:

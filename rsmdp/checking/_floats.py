@@ -36,6 +36,8 @@ GRADES_PER_LEVEL = 2**32
 _OUTCOME_ROUNDING = 4 * EPS
 # A utility takes an exponential, a division and a product, and the compensated sum two roundings.
 _UTILITY_ROUNDING = 5 * EPS
+# More than `UNDERFLOW`, and a normal float, with which arithmetic is quicker.
+_NORMAL = 1e-300
 # Below this size expm1(z) / z is 1, and above the other it may overflow.
 _LINEAR = 1e-17
 _LARGEST_EXPONENT = 690.0
@@ -123,7 +125,7 @@ def _bound_by_mean(
         return np.nan
     premium = 0.0 if aversion >= 0 else -aversion * largest * largest
     size = mass * (largest + abs(sure) + premium) + abs(flow)
-    error = (last - first + 8) * (EPS * size + UNDERFLOW * (1 + mass))
+    error = (last - first + 8) * (EPS * size + _NORMAL * (1 + mass))
     return total + mass * (sure + premium / 2) + flow + error
 
 

@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 from fractions import Fraction
+from pathlib import Path
 
 import mpmath
 import numpy as np
@@ -224,3 +225,41 @@ def test_limits_on_costs(criterion):
     ]
     for fields in forgeries:
         assert not rsmdp.verify(model, None, replace(solution, **fields)), fields
+
+
+@pytest.mark.parametrize(
+    "measure",
+    [
+        "var:0.3",
+        "worst",
+        "evar:0.4",
+        "expectile:0.2",
+        "expectile:0.7",
+        rsmdp.Spectral([0.5, 0.3, 0.2, 0]),
+        rsmdp.Mixture([rsmdp.Entropic(aversion=-1), rsmdp.ExpectedShortfall(tail=0.3)]),
+        rsmdp.WorstOf([rsmdp.Entropic(aversion=1), rsmdp.WorstCase()], penalties=[0, 0.5]),
+    ],
+    ids=str,
+)
+def test_each_exact_form_agrees_with_its_measure(measure):
+    x, p = [0.3, -1.2, 2.5, 0.9], [0.1, 0.15, 0.35, 0.4]
+    model = MDP.from_outcomes(0, 0, 0, p, x)
+    value = (rsmdp.parse_measure(measure) if isinstance(measure, str) else measure).value(x, p)
+    solution = rsmdp.solve_horizon(model, measure, horizon=1)
+    for shift, holds in ((0, True), (-2e-13, False), (2e-13, False)):
+        claim = claiming(solution, value + shift - 1e-13, value + shift + 1e-13)
+        assert rsmdp.verify(model, measure, claim, exact=True) == holds
+
+
+def test_solutions_stored_by_earlier_releases_verify():
+    folder = Path(__file__).parents[1] / "io"
+    stored = {path.stem: rsmdp.load(path) for path in folder.glob("format[12]/*.npz")}
+    kinds = {
+        "model": ["average", "discounted", "horizon", "total"],
+        "rates": ["timed_average"],
+        "durations": ["timed_discounted", "timed_total"],
+        "costs": ["within_costs"],
+    }
+    for model, names in kinds.items():
+        for name in names:
+            assert rsmdp.verify(stored[model], None, stored[name], explain=True).holds, name

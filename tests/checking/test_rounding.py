@@ -4,6 +4,7 @@ Each case makes one row, works out its value to 80 digits, and claims that value
 """
 
 from dataclasses import replace
+from fractions import Fraction
 
 import mpmath
 import numpy as np
@@ -11,7 +12,7 @@ import pytest
 
 import rsmdp
 from rsmdp._core import INTERVALS, KULLBACK_LEIBLER, TOTAL_VARIATION, Ambiguity, SharedTable, Table
-from rsmdp.checking import Inequality, Numbers, Process
+from rsmdp.checking import Inequality, Numbers, Process, Rounding
 from rsmdp.solvers.criteria._checking import row_residuals
 from tests.checking import exact_values as exact
 from tests.checking.exact_values import precise
@@ -212,3 +213,57 @@ def test_the_residuals_by_which_a_solver_rules_out_rows(text):
         truth = value_of(text, *outcomes(table, later)) - precise(later[0])
         least, most = row_residuals(table, rsmdp.parse_measure(text), later)
         assert precise(least[0]) <= truth <= precise(most[0])
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_an_exponential_and_a_logarithm_are_bounded_on_the_right_side(side):
+    rounding = Rounding(side, 12)
+    for x in map(Fraction, np.random.default_rng(0).exponential(size=20) ** 5):
+        assert side * (precise(rounding.exp(-x)) - mpmath.exp(-precise(x))) > 0
+        assert side * (precise(rounding.ln(x)) - mpmath.log(precise(x))) > 0
+
+
+def only_row(p, reward):
+    one = np.array([0, 1])
+    return Table(
+        one, [0], one * len(p), np.arange(len(p)), np.array(p), np.zeros(1), np.array(reward)
+    )
+
+
+def test_a_tail_near_the_edge_of_an_atom():
+    """In floats, the measure takes the tail to end at the atom. That is 14 roundings away."""
+    table, later = only_row([0.5, 0.5], [-1.0, 1.0]), np.zeros(2)
+    tail = 0.5 * (1 + 14 * 2.0**-52)
+    truth = exact.shortfall(*outcomes(table, later), tail)
+    assert_decided(truth, as_value(process_of(table, f"es:{tail!r}"), later))
+
+
+def test_a_small_remainder_of_nature_has_few_digits():
+    """The ball leaves 1e-11 of the best outcome, which a seeking measure magnifies."""
+    table, later = only_row([0.7, 0.2, 0.1], [0.0, 30.0, 31.0]), np.zeros(3)
+    radius = 0.3 - 1e-11
+    x, p = outcomes(table, later)
+    truth = exact.entropic(x, exact.worst_in_ball(x, p, radius), -1)
+    sets = Ambiguity(TOTAL_VARIATION, False, np.full(3, radius))
+    process = process_of(replace(table, ambiguity=sets), "entropic:-1")
+    for side in (-1, 1):
+        too_good = as_value(process, later)(side, truth - side * HAIR)
+        assert not too_good.excess(np.zeros(1, int))[0] <= 0
+
+
+@pytest.mark.parametrize("aversion", [0, 0.7])
+def test_the_sum_of_a_long_row(aversion):
+    """Equal terms round the same way again and again."""
+    for count in range(2000, 2004):
+        later = np.append(0.0, np.full(count, 0.1))
+        table = only_row(np.full(count + 1, 1 / (count + 1)), [])
+        truth = exact.entropic(
+            [0, precise(0.1)],
+            [precise(1) / (count + 1), precise(count) / (count + 1)],
+            precise(aversion),
+        )
+        for side in (-1, 1):
+            too_good = as_value(process_of(table, f"entropic:{aversion}"), later)(
+                side, truth - side * HAIR
+            )
+            assert not too_good.excess(np.zeros(1, int))[0] <= 0
