@@ -7,6 +7,7 @@ import numpy as np
 from numba.core.registry import CPUDispatcher
 
 from rsmdp._core import _interpreting, _jit
+from rsmdp._core._jit import _Kernel
 
 CALLS_OF_EACH = 3
 LARGEST_ARRAY = 20_000
@@ -21,11 +22,11 @@ class BothWays:
         self.faults = {}
 
     def __enter__(self):
-        _jit._Kernel.__call__ = lambda kernel, *given, **named: self._call(kernel, given, named)
+        _Kernel.__call__ = lambda kernel, *given, **named: self._call(kernel, given, named)
         return self
 
     def __exit__(self, *_):
-        del _jit._Kernel.__call__
+        del _Kernel.__call__
 
     def _call(self, kernel, arguments, named):
         function = kernel.py_func

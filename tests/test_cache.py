@@ -11,7 +11,8 @@ import numba
 import pytest
 
 import rsmdp
-from rsmdp._core import _cache, kernel
+from rsmdp._core import kernel
+from rsmdp._core._cache import _CheckedFiles
 
 compiles = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
 
@@ -80,7 +81,7 @@ def test_a_failed_write_leaves_no_index_to_the_wrong_code(folder, monkeypatch):
 
     is_loaded(3)
     next(folder.rglob("*.nbi")).unlink()
-    monkeypatch.setattr(_cache._CheckedFiles, "_save_data", full)
+    monkeypatch.setattr(_CheckedFiles, "_save_data", full)
     assert [is_loaded(0.25), is_loaded(0.25)] == [False, False]
 
 

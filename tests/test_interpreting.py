@@ -13,6 +13,7 @@ import pytest
 
 import rsmdp
 from rsmdp._core import _cache, _interpreting, _jit, expect_work, in_blocks, kernel
+from rsmdp._core._interpreting import _interpreted
 from rsmdp.solvers.operators import _entropic_arrays, _entropic_kernels
 from tests.both_ways import BothWays, agree
 from tests.test_cache import python
@@ -116,7 +117,7 @@ def test_what_plain_values_cannot_do_is_undone_and_compiled():
 def test_an_interrupted_call_has_written_nothing(monkeypatch):
     checks = iter([lambda: None, interrupt])
     monkeypatch.setattr(_interpreting, "check_deadline", lambda: next(checks)())
-    monkeypatch.setattr(_interpreting, "_interpreted", _interpreting._interpreted.__wrapped__)
+    monkeypatch.setattr(_interpreting, "_interpreted", _interpreted.__wrapped__)
     x = np.zeros(2)
     with pytest.raises(KeyboardInterrupt):
         kernel(count_up)(x, 5)

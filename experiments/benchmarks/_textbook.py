@@ -20,7 +20,7 @@ _COMPASS = np.array([(0, 1), (1, 0), (0, -1), (-1, 0)])
 class _Step(NamedTuple):
     """For every state, action and value of the noise: what follows, and how likely it is."""
 
-    after: Sequence[ArrayLike]
+    after: Sequence[ArrayLike] | np.ndarray
     chance: ArrayLike
     reward: ArrayLike
     ends: ArrayLike = False

@@ -180,7 +180,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     watch = Stopwatch(time.process_time if args.cpu else time.perf_counter, args.patience)
 
     print(machine())
-    print("\n| Family | States | Criterion | Risk | Ours | Reference | Ratio |\n" + "|---" * 7 + "|")
+    print("\n| Family | States | Criterion | Risk | Ours | Reference | Ratio |")
+    print("|---|---|---|---|---|---|---|")
     timings = []
     for size, name in itertools.product([100] if args.quick else args.sizes, args.only):
         for timing in time_family(families[name], size, args.criteria, args.risks, watch):

@@ -93,7 +93,8 @@ def with_dead_end(model: rsmdp.MDP) -> rsmdp.MDP:
     start, dead = int(model.initial.argmax()), model.n_states
     outcomes = model.to_outcomes()
     added = [start, dead], [model.n_actions, 0], [dead, dead], [1, 1], [1, 1], [False, False]
-    state, action, after, chance, cost, ends = map(np.append, outcomes, added)
+    columns = [np.append(old, np.array(new)) for old, new in zip(outcomes, added, strict=True)]
+    state, action, after, chance, cost, ends = columns
     return rsmdp.MDP.from_outcomes(state, action, after, chance, cost, ends, start, minimize=True)
 
 

@@ -97,7 +97,7 @@ class Graph:
     def _all_components(self) -> Ints:
         return component_labels(self.table.outcome_ptr, self.table.successor)
 
-    def successor_range(self, values: Ints | Floats) -> tuple[Floats, Floats]:
+    def successor_range(self, values: Ints | Floats | Bools) -> tuple[Floats, Floats]:
         """Return the least and the greatest of ``values`` over the successors of each row."""
         table = self.table
         numbers = np.array(values, np.float64)
@@ -248,7 +248,7 @@ class _SharedGraph(Graph):
         label, inside = self._two_steps.end_components(self._with_lotteries(alive))
         return label[self._n_lotteries :], inside[self._n_lotteries :]
 
-    def successor_range(self, values: Ints | Floats) -> tuple[Floats, Floats]:
+    def successor_range(self, values: Ints | Floats | Bools) -> tuple[Floats, Floats]:
         least, most = Graph(self.table.lotteries).successor_range(values)
         return self.table.by_row(least), self.table.by_row(most)
 

@@ -306,9 +306,6 @@ class Table:
             ambiguity,
         )
 
-    # FORWARDER
-    _gather = with_rows
-
 
 def _mix(bits: np.ndarray) -> np.ndarray:
     for shift, factor in _MIXING:

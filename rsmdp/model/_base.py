@@ -1,9 +1,8 @@
 """What every kind of model has: states, actions, their labels and a start."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeVar
+from typing import TYPE_CHECKING, NoReturn, Self, TypeVar
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from rsmdp._labels import Label, is_index
 from rsmdp.model._ambiguity import AmbiguitySet
 from rsmdp.model._checks import Start, read_start
 from rsmdp.model._costs import CostLike
-from rsmdp.model._internals import ModelInternals, changed, following, model_at, new_model
+from rsmdp.model._internals import ModelInternals, changed, following, new_model
 from rsmdp.model.tabular import outcome_frame, outcome_html
 from rsmdp.policies import PolicyLike, read_policy
 
@@ -189,37 +188,3 @@ class Model:
 
     def __reduce__(self) -> tuple[Callable[..., Self], tuple[type[Self], ModelInternals]]:
         return new_model, (type(self), self._record)
-
-    # FORWARDER: all from here to the end of the file.
-    _table: Any = property(lambda self: self._record.table)
-    _names: Any = property(lambda self: self._record.names)
-    _initial: Any = property(lambda self: self._record.initial)
-    _terminal: Any = property(lambda self: self._record.terminal)
-    _costs: Any = property(lambda self: self._record.costs)
-    _cuts: Any = property(lambda self: self._record.cuts)
-    _cautions: Any = property(lambda self: self._record.cautions)
-    _steps: Any = property(lambda self: self._record.steps)
-    _kind: Any = property(lambda self: self._record.kind)
-    _has_choice: Any = property(lambda self: self._record.has_choice)
-    _has_extras: Any = property(lambda self: self._record.has_extras)
-    _start_draw: Any = property(lambda self: self._record.start_draw)
-    _not_plain: Any = property(lambda self: self._record.not_plain)
-    _checksum: Any = property(lambda self: self._record.checksum)
-    _sizes: Any = property(lambda self: self._record.sizes)
-    _numbers: Any = property(lambda self: self._record.numbers)
-    _further_numbers: Any = property(lambda self: self._record.further_numbers)
-    _draw: Any = property(lambda self: self._record.draw_extras)
-    _outcome_columns: Any = property(lambda self: self._record.outcome_indices)
-
-    def _at(self, time: int) -> Self:
-        return model_at(self, time)
-
-    def _following(self, rule: np.ndarray, time: int | None = None) -> Self:
-        return following(self, rule, time)
-
-    def _with_outcomes(self, outcomes: Callable[[], Ints]) -> Self:
-        return new_model(type(self), self._record.keeping_outcomes(outcomes()))
-
-    def _changed(self, **fields: Any) -> Self:
-        new = {"local_table" if name == "_table" else name[1:]: x for name, x in fields.items()}
-        return new_model(type(self), replace(self._record, **new))

@@ -9,29 +9,6 @@ A model is a public shell round one immutable record, which ``internals(model)``
 
 All are imported from `rsmdp.model`.
 
-FORWARDER: until the underscore names are deleted, convert their uses like this.
-
-    m._table, m._names              table_of(m), names_of(m)
-    m._initial, m._terminal         m.initial, m.terminal_states
-    m._costs, _cuts, _cautions, _kind, _has_choice, _has_extras, _start_draw, _not_plain(),
-    _checksum(), _sizes(), _numbers(k), _further_numbers(), _shards, _n_rows, _terminates,
-    _outline(n)                     internals(m).costs and so on, without the underscore
-    m._changed(_table=t, _names=n)  changed(m, table=t, names=n)
-    m._following(rule, time)        following(m, rule, time)
-    m._at(time)                     model_at(m, time)
-    m._steps or [m]                 steps_of(m); the bare tuple is internals(m).steps
-    m._with_table(t, *cautions)     with_table(m, t, *cautions)
-    m._paying(rewards)              paying(m, rewards)
-    m._with_outcomes(lambda: k)     keeping_outcomes(m, k)
-    m._durations                    durations_of(m); ask m.has_rates first, as none is None
-    m._rates, _reward_rates, _exit_rates        rates_of(m).rates and so on
-    m._times(k, random)             internals(m).draw_times(k, random)
-    TimedMDP._of, _changed(_rates=) with_rates(m, rates, reward_rates), with_durations(m, d)
-    PLAIN, TIMED...                 ModelKind.PLAIN, ModelKind.TIMED...
-    followed_table(SimpleNamespace(_table=t), rule)     policies.table_under_rule(t, names, rule)
-    plan._counted, _passed, _choose internals(plan).counted, .switches_passed, .choose
-    agent._rule_for(model)          an agent's __internals__() returns a policies.AgentInternals
-
 Inside rsmdp.model, import from this module, and annotate a model as `HasModelInternals`.
 """
 

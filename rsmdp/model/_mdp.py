@@ -690,13 +690,6 @@ class MDP(Model):
         table, restart = restarting(self._record.table, self._record.initial, shared=True)
         return structure_of(table, restart, self.state_labels)
 
-    # FORWARDER: these two methods.
-    def _paying(self, rewards: Floats) -> "MDP":
-        return paying(self, rewards)
-
-    def _with_table(self, table: Table, *cautions: Caution) -> "MDP":
-        return with_table(self, table, *cautions)
-
 
 class GivenOutcomes(NamedTuple):
     """The columns of `MDP.from_outcomes`, not yet checked."""

@@ -13,7 +13,7 @@ import pytest
 import rsmdp
 from rsmdp._core import INTERVALS, KULLBACK_LEIBLER, TOTAL_VARIATION, Ambiguity, SharedTable, Table
 from rsmdp.checking import Inequality, Numbers, Process, Rounding
-from rsmdp.solvers.criteria._checking import row_residuals
+from rsmdp.solvers.criteria._residuals import row_residuals
 from tests.checking import exact_values as exact
 from tests.checking.exact_values import precise
 

@@ -3,6 +3,7 @@ import io
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from matplotlib.cbook import is_math_text
 from matplotlib.figure import Figure
 
 import rsmdp
@@ -82,9 +83,9 @@ def test_labels_stay_text(ax, label):
     plots.frontier([1], [1], names=[label], label=label, ax=ax)
     ax.figure.savefig(io.BytesIO(), format="svg")
     (text,) = legend(ax)
-    assert not ax.texts[0]._preprocess_math(text)[1]
+    assert not is_math_text(text)
     if label.isascii() and label.isprintable():
-        assert ax.texts[0]._preprocess_math(text)[0].lstrip("\u200b") == label
+        assert text.replace(r"\$", "$").lstrip("\u200b") == label
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from rsmdp.model import table_of
 from rsmdp.solvers import algorithms
 from rsmdp.solvers.algorithms._enclosure import begin
 from rsmdp.solvers.algorithms._policy_evaluation import ImplicitStep
@@ -23,7 +24,7 @@ class Mean(Operator):
 
 
 def posed(mdp):
-    table, wanted = mdp._table, np.array([1e-9])
+    table, wanted = table_of(mdp), np.array([1e-9])
     monitor = algorithms.Monitor(500)
     equation = algorithms.Equation(Mean(table), Blocks.whole(table), 0.0, lambda _: wanted, monitor)
     return equation, begin(equation, np.zeros(table.n_states))
@@ -57,6 +58,6 @@ def test_policy_iteration():
 
 
 def test_backward_induction():
-    operator = Mean(forest()._table)
+    operator = Mean(table_of(forest()))
     *_, first = algorithms.backward_induction(lambda _: operator, np.zeros(3), 3, 0.9)
     assert_allclose(first.value, [2.6973, 5.9373, 9.9373])

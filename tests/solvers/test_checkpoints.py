@@ -9,6 +9,7 @@ import pytest
 
 import rsmdp
 from rsmdp import MDP, TimedMDP
+from rsmdp._core import internals
 from rsmdp.cli import main
 from rsmdp.solvers.algorithms import Monitor
 from tests.solvers.interruptions import agree, at_sweep, interrupt, shop
@@ -77,7 +78,7 @@ def test_a_horizon_with_limits_says_that_it_has_no_checkpoint(tmp_path):
 def test_models_of_round_numbers_have_different_checksums():
     rewards = list(itertools.product(range(-2, 3), repeat=4))
     models = (MDP.from_outcomes([0, 0, 1, 1], [0, 1, 0, 1], [0, 1, 1, 0], 1, r) for r in rewards)
-    assert len({each._checksum() for each in models}) == len(rewards)
+    assert len({internals(each).checksum() for each in models}) == len(rewards)
 
 
 def test_measures_with_one_name_are_told_apart(tmp_path):

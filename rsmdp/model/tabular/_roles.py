@@ -379,7 +379,12 @@ def _add_time(columns: Columns, header: Sequence[str]) -> None:
         if columns.key("probability") == key_of(JUMP_PROBABILITY):
             assign_first("duration", DURATION_KEYS)
         _refuse_reward_rate(columns, unused)
+    _warn_of_unused_times(columns, header, unused)
 
+
+def _warn_of_unused_times(
+    columns: Columns, header: Sequence[str], unused: Mapping[str, int]
+) -> None:
     for key in (*DURATION_KEYS, *RATE_KEYS, *REWARD_RATE_KEYS):
         if key in unused:
             title = header[unused[key]]

@@ -7,7 +7,7 @@ from rsmdp.solvers.algorithms._by_components import Component, by_components, gu
 from rsmdp.solvers.algorithms._checkpoint import Checkpoint
 from rsmdp.solvers.algorithms._decomposition import Components, decompose
 from rsmdp.solvers.algorithms._enclosure import Enclosure, begin, is_over
-from rsmdp.solvers.algorithms._equation import Equation, Iterate, Record, Target
+from rsmdp.solvers.algorithms._equation import Equation, Iterate, Record, Target, longest_stay
 from rsmdp.solvers.algorithms._first_values import values_from_exits
 from rsmdp.solvers.algorithms._high_precision import HighPrecision
 from rsmdp.solvers.algorithms._inverse_iteration import inverse_iteration

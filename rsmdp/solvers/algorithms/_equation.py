@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rsmdp._core import EPS, Floats, Ints
+from rsmdp._core import EPS, Floats, Ints, Table
 from rsmdp.solvers.algorithms._checkpoint import open_checkpoint
 from rsmdp.solvers.algorithms._monitor import Monitor
 from rsmdp.solvers.operators import Blocks, Operator, Singles
@@ -125,13 +125,7 @@ class Equation:
 
     @cached_property
     def longest_stay(self) -> float:
-        """The most steps that a row keeps to its own state on average, unless it never leaves."""
-        table = self.operator.table
-        if table.lotteries is not table:  # It is not worth spelling out shared outcomes.
-            return 1.0
-        moves = table.probability * (table.successor != table.sources())
-        leaves = np.add.reduceat(moves, table.row_ptr[:-1])
-        return 1 / max(float(leaves[leaves > 0].min(initial=1.0)), EPS)
+        return longest_stay(self.operator.table)
 
     def record(self, records: list[Record]) -> None:
         """Count sweeps, and keep what they found on the first block."""
@@ -155,3 +149,12 @@ class Equation:
     def noise(self, w: Floats, error: Floats | float) -> Floats:
         """Return, for each block, the span of ``F`` that rounding alone can explain."""
         return self.blocks.greatest(6 * error + 6 * EPS * (1 + self.rate) * np.abs(w))
+
+
+def longest_stay(table: Table) -> float:
+    """Return the most steps that a row keeps to its state on average, unless it never leaves."""
+    if table.lotteries is not table:  # It is not worth spelling out shared outcomes.
+        return 1.0
+    moves = np.where(table.successor != table.sources(), table.probability, 0.0)
+    leaves = np.add.reduceat(moves, table.row_ptr[:-1])
+    return 1 / max(float(leaves[leaves > 0].min(initial=1.0)), EPS)

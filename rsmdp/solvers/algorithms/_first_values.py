@@ -10,7 +10,7 @@ from rsmdp._core import Arrays, Bools, Floats, Graph, Ints, Table, inlined_kerne
 
 
 def values_from_exits(table: Table, w: Floats, exits: Ints, rate: float = 0.0) -> Floats | None:
-    """Keep ``w`` at the ``exits``, and guess ``Tw = w + rate · w``. None if any state is shut in."""
+    """Keep ``w`` at the ``exits``, and guess ``Tw = w + rate · w``. None if a state is shut in."""
     w = w.copy()
     queue = np.empty(table.n_states, np.int32)
     queue[: len(exits)] = exits

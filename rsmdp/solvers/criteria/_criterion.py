@@ -98,7 +98,7 @@ class Criterion(ABC):
         return ", ".join(f"{name} {value:.8g}" for name, value in shown.items())
 
     @abstractmethod
-    def describe(self, mdp: MDP) -> str:
+    def describe(self, mdp: Model) -> str:
         """Say what is maximised on this model."""
 
     def takes(self, option: str) -> bool:

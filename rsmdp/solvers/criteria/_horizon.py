@@ -221,7 +221,7 @@ class Horizon(NestedCriterion):
     options = ("terminal_reward", "tol", "strict", "progress")
     stationary = False
 
-    def describe(self, mdp: MDP) -> str:
+    def describe(self, mdp: Model) -> str:
         steps = f"{names_of(mdp).paid} over a finite horizon of {counted(self.horizon, 'step')}"
         return steps if self.discount == 1 else f"{steps}, discount {self.discount}"
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from rsmdp._core import Bools, Bounded, Ints, Table
 from rsmdp.measures import RiskMeasure
-from rsmdp.solvers.criteria._checking import back_up_bound
 from rsmdp.solvers.criteria._convergence import Tolerance, largest_reachable_reward
+from rsmdp.solvers.criteria._residuals import back_up_ceiling
 
 # A part is solved again only if its rewards are smaller by this factor.
 MUCH_SMALLER = 16
@@ -84,5 +84,5 @@ def not_provably_bad(table: Table, measure: RiskMeasure, found: Bounded, discoun
     """Mark the rows whose upper bound reaches their state's lower bound."""
     endless = ~(found.upper < np.inf)
     ceiling = np.where(endless, 0.0, found.upper).clip(min=-_FLOOR)
-    beaten = back_up_bound(table, measure, ceiling, discount, 1) < found.lower[table.row_state]
+    beaten = back_up_ceiling(table, measure, ceiling, discount) < found.lower[table.row_state]
     return ~beaten | (table.mean(endless * 1.0) > 0)

@@ -41,7 +41,13 @@ class RowStep(NamedTuple):
 
 @inlined_kernel
 def row_residual(
-    table: Arrays, step: RowStep, row: int, state: int, v: Floats, side: float, weights: Floats
+    table: Arrays,
+    step: RowStep,
+    row: int | np.int32,
+    state: int,
+    v: Floats,
+    side: float,
+    weights: Floats,
 ) -> tuple[float, float, float]:
     """Return ``measure[r + discount · v(s′)] − v(state)``, its error, and its noise.
 

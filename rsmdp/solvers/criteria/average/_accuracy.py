@@ -61,7 +61,7 @@ class Accuracy:
     unit_is_fixed: bool = False
 
     @classmethod
-    def of(cls, tol: object, table: Table) -> "Accuracy":
+    def of(cls, tol: float, table: Table) -> "Accuracy":
         least, most = table.reward_range
         return cls(Tolerance.of(tol, table), table.largest_reward, most - least)
 

@@ -57,6 +57,7 @@ def averse_gains(problem: GainProblem, w: Floats, rows: Ints) -> Gains:
         elif turn >= 2:  # Left alone, a rise would climb a chain of classes by one class a round.
             levels.attempt(*levels.ways_to(improved), w)
 
+    assert found is not None, "there is at least one round"
     ceiling = np.full(group.max() + 1, -np.inf)
     ceiling[group] = levels.level
     np.maximum.at(ceiling, group[representatives], found.high)

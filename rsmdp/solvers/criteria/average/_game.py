@@ -16,8 +16,8 @@ import numpy as np
 from rsmdp._core import EPS, KULLBACK_LEIBLER, Bools, Bounded, Floats, Table
 from rsmdp.measures import RiskMeasure
 from rsmdp.solvers.algorithms import Monitor, tuning
-from rsmdp.solvers.criteria._checking import best_of_rows
 from rsmdp.solvers.criteria._convergence import Tolerance
+from rsmdp.solvers.criteria._residuals import best_of_rows
 from rsmdp.solvers.criteria.average._accuracy import Accuracy
 from rsmdp.solvers.criteria.average._bias import gain_groups
 from rsmdp.solvers.criteria.average._gains import find_gains

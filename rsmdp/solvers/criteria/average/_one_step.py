@@ -51,8 +51,8 @@ def step_from_bias(mdp: MDP, measure: RiskMeasure, solution: AverageSolution) ->
     initial = mdp.initial
     if restart >= 0:
         restarts = slice(own_table.n_outcomes, None)
-        initial = np.bincount(table.successor[restarts], weights[restarts], len(initial))
-        initial = initial.astype(float)
+        tilted = np.bincount(table.successor[restarts], weights[restarts], len(initial))
+        initial = tilted.astype(float)
     # Without a restart state, each terminating outcome has become one outcome for each start.
     has_more_outcomes = restart < 0 and table.n_outcomes > own_table.n_outcomes
     shown = table if has_more_outcomes else own_table

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rsmdp._core import EPS, Bools, Floats, Graph, Ints, Table, scattered
+from rsmdp._core import Bools, Floats, Graph, Ints, Table, scattered
 from rsmdp.solvers.algorithms import (
     Enclosure,
     Equation,
@@ -20,6 +20,7 @@ from rsmdp.solvers.algorithms import (
     Target,
     begin,
     inverse_iteration,
+    longest_stay,
     stages,
     tuning,
 )
@@ -85,11 +86,7 @@ class GainProblem:
 
     @cached_property
     def longest_stay(self) -> float:
-        """The most steps that a row keeps to its own state on average, unless it never leaves."""
-        table = self.table
-        moves = table.probability * (table.successor != table.sources())
-        leaves = np.add.reduceat(moves, table.row_ptr[:-1])
-        return 1 / max(float(leaves[leaves > 0].min(initial=1.0)), EPS)
+        return longest_stay(self.table)
 
     def following(self, rows: Ints) -> "GainProblem":
         """Return the problem of one policy."""

@@ -96,7 +96,7 @@ class Average(NestedCriterion):
     options = ("method", "tol", "max_iterations", "warm_start", "strict", "progress")
     title = "long-run average"
 
-    def describe(self, mdp: MDP) -> str:
+    def describe(self, mdp: Model) -> str:
         text = f"long-run average {names_of(mdp).paid} per step"
         if table_of(mdp).terminates:
             text += ", restarting after termination"

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from rsmdp._core import check_tol, internals
 from rsmdp._files import FilePath
 from rsmdp.measures import Expectation, MeasureLike, RiskMeasure, as_measure
-from rsmdp.model import MDP, ModelLike, table_of
+from rsmdp.model import Model, ModelLike, table_of
 from rsmdp.solutions import ConstrainedSolution
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._convergence import Tolerance, not_converged
@@ -148,7 +148,7 @@ class Constrained(Criterion):
     def title(self) -> str:
         return f"{self.unconstrained.title} within limits"
 
-    def describe(self, mdp: MDP) -> str:
+    def describe(self, mdp: Model) -> str:
         return self.unconstrained.describe(mdp)
 
     def solve(

@@ -78,7 +78,7 @@ class Discounted(NestedCriterion):
     solution_type = DiscountedSolution
     options = ("tol", "max_iterations", "warm_start", "strict", "progress")
 
-    def describe(self, mdp: MDP) -> str:
+    def describe(self, mdp: Model) -> str:
         return f"discounted {names_of(mdp).paid}, discount {self.discount}"
 
     def identity(self, mdp: MDP, task: Task) -> tuple[object, ...]:

@@ -32,8 +32,8 @@ from rsmdp.solvers.algorithms import (
     towards_exits,
     tuning,
 )
-from rsmdp.solvers.criteria._checking import best_of_rows, row_residuals
 from rsmdp.solvers.criteria._convergence import Tolerance
+from rsmdp.solvers.criteria._residuals import best_of_rows, row_residuals
 from rsmdp.solvers.criteria._scales import (
     may_have_smaller_part,
     not_provably_bad,

@@ -120,7 +120,7 @@ class Static(Criterion):
             return self
         return Static(steps, 1.0)
 
-    def describe(self, mdp: MDP) -> str:
+    def describe(self, mdp: Model) -> str:
         return nested_criterion(self.horizon, self.discount).describe(mdp)
 
     def check_measure(self, measure: MeasureLike) -> RiskMeasure:

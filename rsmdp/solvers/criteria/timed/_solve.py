@@ -85,7 +85,7 @@ class TimedAverage(_InTime, Average):
     title = "long-run average per unit of time"
     risk_in_words = " of the reward over a long time"
 
-    def describe(self, mdp: MDP) -> str:
+    def describe(self, mdp: Model) -> str:
         return super().describe(mdp).replace("per step", "per unit of time")
 
     def compute(self, mdp: Model, task: Task) -> Attempt:
@@ -146,7 +146,7 @@ class TimedDiscounted(_InTime, Discounted):
     def title(self) -> str:
         return f"{super().title} per unit of time"
 
-    def describe(self, mdp: MDP) -> str:
+    def describe(self, mdp: Model) -> str:
         return f"{super().describe(mdp)} per unit of time"
 
     def solvable(self, measure: MeasureLike) -> RiskMeasure:

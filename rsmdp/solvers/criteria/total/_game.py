@@ -24,8 +24,8 @@ from rsmdp._core import (
 )
 from rsmdp.measures import Entropic, RiskMeasure
 from rsmdp.solvers.algorithms import Monitor
-from rsmdp.solvers.criteria._checking import best_of_rows
 from rsmdp.solvers.criteria._convergence import Tolerance
+from rsmdp.solvers.criteria._residuals import best_of_rows
 from rsmdp.solvers.criteria.games import (
     Choices,
     Position,

@@ -11,7 +11,7 @@ import numpy as np
 from rsmdp._core import Bools, Floats, Table
 from rsmdp._files import FilePath
 from rsmdp.measures import MeasureLike, RiskMeasure
-from rsmdp.model import MDP, ModelLike, names_of, table_of, with_sink
+from rsmdp.model import MDP, Model, ModelLike, names_of, table_of, with_sink
 from rsmdp.solutions import TotalSolution
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._convergence import (
@@ -80,7 +80,7 @@ class Total(NestedCriterion):
     options = ("tol", "max_iterations", "strict", "progress")
     title = "total reward"
 
-    def describe(self, mdp: MDP) -> str:
+    def describe(self, mdp: Model) -> str:
         return f"total {names_of(mdp).paid} until termination"
 
     def solvable(self, measure: MeasureLike) -> RiskMeasure:
