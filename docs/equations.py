@@ -15,6 +15,8 @@ log = logging.getLogger("mkdocs.hooks.equations")
 MARKED = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 WITH_LIMITS = re.compile(r"\\(lim|max|min|sup|inf|sum)(?=_)")
 FUNCTION = re.compile(r"<mi>(ln|log|exp)</mi>")
+# A prime is raised already, and browsers would raise it again.
+PRIMED = re.compile(r"<msup>(<mi>\w</mi><mi>&#x02032;</mi>)</msup>")
 
 
 def to_mathml(latex: str, displayed: bool) -> str:
@@ -23,6 +25,7 @@ def to_mathml(latex: str, displayed: bool) -> str:
         latex = WITH_LIMITS.sub(r"\\\1\\limits", latex)
     mathml = convert(latex, display="block" if displayed else "inline")
     mathml = FUNCTION.sub(r'<mo lspace="0.17em" rspace="0.17em">\1</mo>', mathml)
+    mathml = PRIMED.sub(r"<mrow>\1</mrow>", mathml)
     return mathml.replace("<mo>&#x0002F;</mo>", "<mi>/</mi>")
 
 
