@@ -5,7 +5,9 @@ under nested expected shortfall. Every answer is compared with the loop's. The s
 worst ratios, and the jumps in time between neighbouring sizes.
 """
 
+import _thread
 import itertools
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -35,6 +37,8 @@ _SHORTFALL_RATIO = 8
 _JUMP = 4
 # The loop stops on small changes, which may leave it this far from the answer, relatively.
 _AGREEMENT = 1e-3
+# Our solve is interrupted after this many times the loop's patience.
+_OUR_PATIENCE = 3
 # A solve that is quicker than this is repeated, and its least time counts.
 _REPEAT_BELOW = 0.3
 
@@ -78,13 +82,13 @@ class Timing(NamedTuple):
 
 
 class Stopwatch(NamedTuple):
-    """The clock, and the seconds after which the loop is stopped."""
+    """The clock, and the seconds after which the loop is stopped. We get a few times as long."""
 
     clock: Callable[[], float]
     patience: float
 
     def time(self, run: Callable[[], Result]) -> tuple[Result, float]:
-        times = []
+        times: list[float] = []
         for _ in range(2):
             start = self.clock()
             result = run()
@@ -92,6 +96,23 @@ class Stopwatch(NamedTuple):
             if times[0] > _REPEAT_BELOW:
                 break
         return result, min(times)
+
+    def time_ours(self, mdp: rsmdp.MDP, criterion: str, risk: str) -> tuple[np.ndarray, float]:
+        """Return the values, or the gains. They are NaN if the solve fails or is interrupted."""
+        limit = _OUR_PATIENCE * self.patience
+        alarm = threading.Timer(limit, _thread.interrupt_main)
+        start = time.perf_counter()
+        alarm.start()
+        try:
+            return self.time(partial(solve, mdp, criterion, risk))
+        except (KeyboardInterrupt, rsmdp.ConvergenceError) as error:
+            seconds = time.perf_counter() - start
+            if isinstance(error, KeyboardInterrupt) and seconds < limit:
+                raise
+            print(f"No answer from the next solve: {type(error).__name__}")
+            return np.full(mdp.n_states, np.nan), seconds
+        finally:
+            alarm.cancel()
 
 
 def solve(mdp: rsmdp.MDP, criterion: str, risk: str) -> np.ndarray:
@@ -107,7 +128,7 @@ def solve(mdp: rsmdp.MDP, criterion: str, risk: str) -> np.ndarray:
 def time_entropic(mdp: rsmdp.MDP, case: Case, aversion: float, watch: Stopwatch) -> Timing:
     """Time us and the loop, and stop if the answers differ."""
     discount = _CRITERIA[case.criterion]
-    ours, seconds = watch.time(partial(solve, mdp, case.criterion, case.risk))
+    ours, seconds = watch.time_ours(mdp, case.criterion, case.risk)
     if not np.isfinite(ours).all():
         return Timing(case, seconds, np.nan)
 
@@ -130,11 +151,17 @@ def time_family(
         for risk in risks:
             case = Case(family.__name__, criterion, risk, size)
             if risk == _SHORTFALL:
-                _, neutral = watch.time(partial(solve, mdp, criterion, "mean"))
-                _, seconds = watch.time(partial(solve, mdp, criterion, risk))
+                _, neutral = watch.time_ours(mdp, criterion, "mean")
+                _, seconds = watch.time_ours(mdp, criterion, risk)
                 yield Timing(case, seconds, neutral)
             else:
                 yield time_entropic(mdp, case, float(risk.removeprefix("entropic:")), watch)
+
+
+def warm_up(risks: Sequence[str]) -> None:
+    """Have the kernels compiled, so that no solve is interrupted for that."""
+    for size, criterion, risk in itertools.product((100, 1500), _CRITERIA, risks):
+        solve(EPISODIC[0](size), criterion, risk)
 
 
 def jumps(timings: Sequence[Timing]) -> Iterator[str]:
@@ -179,6 +206,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         rsmdp.set_num_threads(1)
     watch = Stopwatch(time.process_time if args.cpu else time.perf_counter, args.patience)
 
+    if not args.quick:
+        warm_up(args.risks)
     print(machine())
     print("\n| Family | States | Criterion | Risk | Ours | Reference | Ratio |")
     print("|---|---|---|---|---|---|---|")

@@ -30,6 +30,7 @@ from rsmdp.solvers.algorithms._sweeps_in_place import (
     recurrent_sweeps,
 )
 from rsmdp.solvers.linalg import LinearSolver
+from rsmdp.solvers.operators import Operator
 
 #: Marks the blocks that are not worth more work.
 GiveUp = Callable[[Enclosure], Bools]
@@ -217,15 +218,21 @@ def _budget_for_solves(
         return 0.0
 
     # Level residuals make any forecast of the sweeps infinite, so that of the solves caps the bet.
-    overrun = tuning.OVERRUN_OF_BANDS if solver.is_predictable else tuning.OVERRUN
-    cap = overrun * max(
-        solves * (solver.predicted_cost + tuning.SOLVE_OVERHEAD), state.work * equation.sweep_work
-    )
+    forecast = solves * (solver.predicted_cost + tuning.SOLVE_OVERHEAD)
+    cap = _overrun(operator, solver) * max(forecast, state.work * equation.sweep_work)
     bet = min(max(remaining, stake) * operator.sweep_cost * entries, cap)
     if equation.rate:
         return bet
     # Whatever their early progress, sweeps need as many steps as the longest stay lasts.
     return max(bet, equation.longest_stay * equation.sweep_work)
+
+
+def _overrun(operator: Operator, solver: LinearSolver) -> float:
+    """Return how many times their forecast the solves may cost."""
+    if solver.is_predictable:
+        return tuning.OVERRUN_OF_BANDS
+    is_game = not (operator.linear or operator.exponential_aversion)
+    return tuning.OVERRUN_OF_GAMES if is_game else tuning.OVERRUN
 
 
 def _is_early_for_solves(equation: Equation, state: Enclosure, solver: LinearSolver) -> bool:

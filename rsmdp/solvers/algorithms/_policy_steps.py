@@ -63,7 +63,8 @@ class PolicySteps:
         self._creeps = is_slow and not self._is_unfinished
         self._solves_pay = self._has_just_solved and progress < tuning.CREEPING
         if self._has_just_solved and progress < tuning.NARROWED:
-            self._time = min(self._time * tuning.TIME_GROWTH, tuning.LONGEST_SOLVE)
+            growth = tuning.TIME_GROWTH if self._solves_pay else tuning.CAUTIOUS_GROWTH
+            self._time = min(self._time * growth, tuning.LONGEST_SOLVE)
 
         self._review(residual, relative_residual)
         is_fading = relative_residual > tuning.FADING and self._n_rounds > tuning.ROUNDS_TO_SPREAD

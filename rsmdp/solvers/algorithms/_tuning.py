@@ -47,6 +47,7 @@ SHARE_IN_PLACE = 1  # Of the forecast cost of sparse solves, what they get first
 
 # From sweeps to policy iteration.
 OVERRUN = 2  # A bet on sparse solves may cost this many times its forecast. [reservoirs]
+OVERRUN_OF_GAMES = 10  # Against nature they take longer, and so do the sweeps. [battery]
 OVERRUN_OF_BANDS = 200  # Banded and dense ones are cheap, and chains need very many. [river]
 FEW_SWEEPS = 120  # With fewer to go, linear solves are not considered. [garnet, traps]
 FEW_SMALL_SWEEPS = 480  # The same in compiled code. [inventory]
@@ -132,6 +133,7 @@ ROUND_OVERHEAD = 10 * CALL_OVERHEAD  # The calls of one round, in outcomes.
 FIRST_REVIEW = 3  # The round at which progress is first measured; then whenever work doubles.
 SHARE_OF_SOLVES = 1 / 3  # Of the work of the sweeps, until a solve has paid. [draining]
 FIRST_SOLVE = 30  # The length of an implicit step, over the sweeps so far. [gambler]
+CAUTIOUS_GROWTH = 4  # Of that length, after a solve that helped only a little. [draining]
 LONGEST_SOLVE = 1e14
 FADING = 1e30  # Residuals this many times their values show values that tend to zero. [lake]
 ROUNDS_TO_SPREAD = 6  # Before that, the values may only not have arrived yet.
