@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from experiments.benchmarks import peers, targets
+from experiments.benchmarks import cliffs, peers, targets
 from experiments.benchmarks._models import Arrays
 from experiments.benchmarks._peers import Contender, scipy_loop
 
@@ -30,3 +30,19 @@ def test_quick_runs_print_their_tables(capsys, monkeypatch):
     assert "| Garnet 300 | discount 0.99 |" in output
     assert "| Nested ES" in output
     assert "wrong answer" not in output
+
+
+def test_the_search_for_cliffs_agrees_with_its_loop(capsys):
+    criteria = ["--criteria", "total", "0.95", "--patience", "60"]
+    cliffs.main(["--quick", "--only", "grid", "tandem", *criteria])
+    output = capsys.readouterr().out
+    assert "| grid | 100 | total | entropic:0.03 |" in output
+    assert "of 12 cases" in output
+
+
+def test_a_jump_between_sizes_is_listed():
+    def timing(size, seconds):
+        return cliffs.Timing(cliffs.Case("grid", "total", "mean", size), seconds, size / 1e4)
+
+    (jump,) = cliffs.jumps([timing(1000, 0.1), timing(3000, 0.4), timing(10_000, 9.0)])
+    assert "10,000" in jump

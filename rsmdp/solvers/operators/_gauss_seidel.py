@@ -1,11 +1,12 @@
-"""Gauss–Seidel passes of the entropic operator. They only move ``w``: no bound rests on them."""
+"""Gauss–Seidel passes over all rows. They only move ``w``: no bound rests on them."""
 
 import math
 
 import numpy as np
 
-from rsmdp._core import Arrays, Floats, inner_kernel, kernel
+from rsmdp._core import Arrays, Floats, inner_kernel, kernel, lean_kernel
 from rsmdp.solvers.operators._entropic_kernels import LARGEST_EXPONENT, back_up
+from rsmdp.solvers.operators._row import RowStep, row_residual
 
 # Gauss–Seidel solves for a state's own value where less than this share of a row leaves it, and
 # the row is within this many units of tilt. Elsewhere a plain update gets nearly as far.
@@ -30,15 +31,18 @@ def gauss_seidel(
 
     Under risk, ``out`` must have room for the tilted probabilities.
     """
-    (state_ptr, row_ptr, successor), (values, _, weights) = table[:3], out
+    state_ptr, row_ptr, successor = table[:3]
+    values, _, weights = out
     for turn in range(2 * len(w)):
-        state, best = turn if turn < len(w) else 2 * len(w) - 1 - turn, -np.inf
+        state = turn if turn < len(w) else 2 * len(w) - 1 - turn
         back_up(table, aversion, w, out, np.inf, np.int64(state), np.int64(state + 1))
+        best = -np.inf
         for row in range(state_ptr[state], state_ptr[state + 1]):
-            excess, leaves = values[row] - rate[state] * w[state] + source[state], 0.0
+            excess = values[row] - rate[state] * w[state] + source[state]
+            leaves = 0.0
             if aversion:
                 for k in range(row_ptr[row], row_ptr[row + 1]):
-                    leaves += weights[k] * (successor[k] != state)
+                    leaves += weights[k] if successor[k] != state else 0.0
             if 0 < leaves < _LAZY and _FAR * leaves < abs(aversion * excess) < _MOST_SCALAR_TILT:
                 best = max(best, _lazy_change(aversion * excess, leaves, rate[state]) / aversion)
             else:
@@ -63,3 +67,19 @@ def _lazy_change(excess: float, leaves: float, rate: float) -> float:
         moved = leaves * math.expm1(x)
         x -= (math.log1p(moved) + rate * x - excess) / (leaves * math.exp(x) / (1 + moved) + rate)
     return x
+
+
+@lean_kernel
+def shortfall_passes(
+    table: Arrays, tail: float, w: Floats, weights: Floats, rate: Floats, source: Floats
+) -> None:
+    """Like `gauss_seidel`, under expected shortfall. ``weights`` is room for one an outcome."""
+    state_ptr = table[0]
+    step = RowStep(aversion=0.0, tail=tail, discount=1.0, charge=0.0)
+    for turn in range(2 * len(w)):
+        state = turn if turn < len(w) else 2 * len(w) - 1 - turn
+        best = -np.inf
+        for row in range(state_ptr[state], state_ptr[state + 1]):
+            residual, _, _ = row_residual(table, step, row, state, w, 0.0, weights)
+            best = max(best, residual)
+        w[state] += (best - rate[state] * w[state] + source[state]) / (1 + rate[state])

@@ -10,6 +10,7 @@ import numpy as np
 from rsmdp._core import Arrays, Floats, Ints, Table, inlined_kernel, kernel, prefetch
 from rsmdp.measures import ExpectedShortfall
 from rsmdp.solvers.operators._any_measure import MeasureOperator
+from rsmdp.solvers.operators._gauss_seidel import shortfall_passes
 
 # Comparing all pairs pays up to this many outcomes a row.
 _LONGEST_ROW = 32
@@ -28,6 +29,15 @@ class ShortfallOperator(MeasureOperator):
         super().__init__(table, measure)
         if table.longest_row <= _LONGEST_ROW:
             self.compiled_form = 0.0, measure.tail
+
+    def gauss_seidel(self, w: Floats, rate: Floats, source: Floats) -> Floats:
+        table = self.table
+        if self.compiled_form is None:
+            return w
+        w = w.copy()
+        weights = np.empty(table.n_outcomes)
+        shortfall_passes(table.arrays, self.measure.tail, w, weights, rate, source)
+        return w
 
     def _measure_rows(self, w: Floats, rows: Ints, ptr: Ints, out: tuple[Floats, ...]) -> None:
         table = self.table
