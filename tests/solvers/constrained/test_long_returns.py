@@ -157,3 +157,20 @@ def test_the_defaults_are_met_until_termination(seed):
 @pytest.mark.parametrize("flags", [{}, {"horizon": 12}, {"discount": 0.9}], ids=str)
 def test_the_defaults_are_met(seed, flags):
     check_defaults(seed, flags)
+
+
+@pytest.mark.parametrize("measure", ["es:0.1", "var:0.1"])
+def test_rewards_off_a_lattice_until_termination(measure):
+    """A try costs √2 and giving up π. The best mixture gives up at once, or tries for ever."""
+    mdp = MDP.from_outcomes(
+        0, [0, 0, 1], 0, [0.5, 0.5, 1], [-(2**0.5), -(2**0.5), -np.pi], [0, 1, 1]
+    )
+    found = solve_constrained(mdp, risk_limit=(measure, 3.5))
+    gain = np.pi - 2 * 2**0.5
+    excess = sum(0.5**k * max(k * 2**0.5 - np.pi, 0) for k in range(1, 80))
+    if measure == "es:0.1":
+        truth = -np.pi + 0.1 * (3.5 - np.pi) * gain / excess
+    else:
+        truth = -np.pi + gain * 0.1 / 0.25  # It needs more than two tries with a chance of 1/4.
+    assert found.lower <= truth <= found.upper <= found.lower + 0.03
+    assert -rsmdp.evaluate(mdp, found, measure, static=True).value <= found.risk <= 3.5 + 1e-9

@@ -63,6 +63,7 @@ class Remainder(NamedTuple):
         favoured: The actions that win a tie during the planned steps.
         costs: If a rule is followed, what it adds to each further cost.
         actions: That rule. Without one, the remainder is only a bound on the best.
+        is_final: With a rule, marks the states from which every policy only rests.
     """
 
     returns: Floats
@@ -71,6 +72,7 @@ class Remainder(NamedTuple):
     favoured: Ints
     costs: dict[str, Floats] | None = None
     actions: Ints | None = None
+    is_final: Bools | None = None
 
 
 class AugmentedModel(ABC):

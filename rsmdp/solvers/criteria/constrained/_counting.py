@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 from rsmdp.measures import RiskMeasure
 from rsmdp.solutions import ALL_POLICIES
@@ -16,6 +15,8 @@ from rsmdp.solvers.operators import aversion_of
 
 # The outcomes that one pass touches, at some 0.3 ns each, on the rounded grids in turn.
 _WORK_OF_GRIDS = (2e6, 2e7, 2e8, 2e9)
+# A result that has converged only by its risk is refined up to this work.
+_CHEAP_WORK = 2e8
 # The limits of any grid. A time with a state takes about 50 bytes, and a return 8 for each plan.
 _MOST_WORK = 2e10
 _MOST_CELLS = 2e7
@@ -30,22 +31,29 @@ _UNPLANNED_SHARE = 1 / 64
 # Until termination, the chance of outlasting the planned steps that is aimed for, and the most that
 # is accepted of a policy that is found: on a lattice, and else as shares of tol.
 _EXACT_UNFINISHED = 1e-16, 1e-12
-_ROUNDED_UNFINISHED = 1e-3, 1e-1
+_ROUNDED_UNFINISHED = 1e-3, 1e-3
+# No more pairs of models than this are tried until termination.
+_MOST_LENGTHS = 7
 # The size of a grid is measured on one with this many steps over the range of the returns.
 _PROBE = 10**6
 
 
-class Bracket(NamedTuple):
+@dataclass
+class Bracket:
     """The model on which policies are found, and the one that bounds them. Most often it is one.
 
     Attributes:
         most_unfinished: The greatest chance with which a policy may outlast the planned steps.
+        has_cheap_successor: Whether the next grid is worth trying for a result that will do.
+        was_too_short: Whoever finds a policy with a greater chance sets this, to get more steps.
     """
 
     inner: AugmentedModel
     outer: AugmentedModel
     bounds_cover: str = ALL_POLICIES
     most_unfinished: float = 1.0
+    has_cheap_successor: bool = False
+    was_too_short: bool = False
 
 
 def brackets(
@@ -69,7 +77,7 @@ def brackets(
         if grid.step >= last_step:
             return
         last_step = grid.step
-        yield Bracket(grid, grid)
+        yield Bracket(grid, grid, has_cheap_successor=work < _CHEAP_WORK and not resolution)
 
 
 def _until_termination(
@@ -89,22 +97,28 @@ def _until_termination(
         chance, most_unfinished = (share * tol for share in _ROUNDED_UNFINISHED)
         n_steps = endless.steps_until(chance, most_steps)
 
-    for count, work in enumerate([*_WORK_OF_GRIDS, _WORK_OF_GRIDS[-1]]):
-        if count and (lattice or count > 1):
-            n_steps *= 2
+    works = list(_WORK_OF_GRIDS)
+    for _ in range(_MOST_LENGTHS):
         if not _has_room(problem, n_steps):
-            if count:
-                return
             raise too_large(problem, n_steps)
         planned, remainder = endless.inner(n_steps)
         if lattice is None:
-            inner = _rounded_grid(planned, n_steps, remainder, measure, resolution, work)
+            inner = _rounded_grid(planned, n_steps, remainder, measure, resolution, works[0])
         else:
             inner = _listed(ReturnGrid(planned, n_steps, lattice.step, remainder, is_lattice=True))
         planned, remainder = endless.outer(n_steps)
         outer = ReturnGrid(planned, n_steps, inner.step, remainder, is_lattice=bool(lattice))
         inner.largest_return = outer.largest_return = endless.typical_return
-        yield Bracket(inner, _listed(outer), endless.bounds_cover, most_unfinished)
+        bracket = Bracket(inner, _listed(outer), endless.bounds_cover, most_unfinished)
+        bracket.has_cheap_successor = works[0] < _CHEAP_WORK and not resolution
+        yield bracket
+
+        if lattice or bracket.was_too_short:
+            n_steps *= 2
+        elif len(works) > 1 and not resolution:
+            works.pop(0)
+        else:
+            return
 
 
 def _rounded_grid(

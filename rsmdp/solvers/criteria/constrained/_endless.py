@@ -17,7 +17,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rsmdp._core import Floats, Graph, InfeasibleError, Ints, internals
+from rsmdp._core import Bools, Floats, Graph, InfeasibleError, Ints, internals
 from rsmdp.measures import Entropic, ExpectedShortfall, RiskMeasure, ValueAtRisk
 from rsmdp.model import MDP, following, table_of, with_sink
 from rsmdp.solutions import ALL_POLICIES, PROPER_POLICIES, TotalSolution
@@ -125,7 +125,7 @@ class EndlessReturn:
     def steps_until(self, chance: float, most: int) -> int:
         """Return about how many steps leave only this ``chance``, times the tail, to go on.
 
-        That is under the best rule, or under the slowest policy if that is not much slower.
+        That is under the best rule, with some room for the others.
         """
         if isinstance(self._measure, ExpectedShortfall | ValueAtRisk):
             chance *= self._measure.tail
@@ -140,21 +140,7 @@ class EndlessReturn:
 
         # A rule that ends at once says little about the others.
         n_steps = max(n_steps, round(-math.log2(chance)))
-        slowest = self._longest_survival(chance, min(4 * n_steps, most))
-        return slowest or n_steps + n_steps // 4
-
-    def _longest_survival(self, chance: float, most: int) -> int | None:
-        """Return after how many steps no policy goes on with this chance, if at ``most`` do."""
-        outer = self._quotient.model
-        table = table_of(outer)
-        going = table.probability * ~table.terminations()
-        survival = np.ones(table.n_states)
-        for n_steps in range(1, most + 1):
-            by_row = np.add.reduceat(going * survival[table.successor], table.row_ptr[:-1])
-            survival = np.maximum.reduceat(by_row, table.state_ptr[:-1])
-            if outer.initial @ survival <= chance:
-                return n_steps
-        return None
+        return n_steps + n_steps // 4
 
     def inner(self, n_steps: int) -> tuple[StaticProblem, Remainder]:
         """Return the planned steps of the real policies, and what follows them."""
@@ -175,12 +161,18 @@ class EndlessReturn:
             costs=costs,
             actions=table.row_action[self._rows],
             favoured=table.row_action[self._best_rows],
+            is_final=self._is_final,
         )
         return replace(self._problem, mdp=self._mdp, horizon=n_steps), remainder
 
     def outer(self, n_steps: int) -> tuple[StaticProblem, Remainder]:
         """Return the planned steps of the relaxation, and what follows them."""
         return replace(self._problem, mdp=self._quotient.model, horizon=n_steps), self._outer
+
+    @cached_property
+    def _is_final(self) -> Bools:
+        graph = Graph(self._proper.table)
+        return ~graph.reaches(graph.has_row(~self._proper.resting))
 
     @cached_property
     def _mean_of_last_rule(self) -> Floats:

@@ -8,6 +8,7 @@ cannot occur, or leaves no doubt on which side of the utility's bend the return 
 value is a straight line, and the best action that of the window's nearer end.
 """
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
@@ -95,6 +96,11 @@ class ReturnGrid(AugmentedModel):
         if remainder is not None:
             outward = np.ceil if remainder.actions is None else np.floor
             self._added[: len(remainder.returns)] = outward(remainder.returns / step)
+        #: The most steps that a reward is counted too high, and the outcomes that take that back.
+        self._overcount = 0.0
+        self._settles = np.zeros(table.n_outcomes, bool)
+        if remainder is not None and not is_lattice:
+            self._round_outward(remainder)
 
         #: By time and state: the least and the most earned so far, and then the same still to come.
         self._least, self._most, error = self._range_so_far()
@@ -108,8 +114,25 @@ class ReturnGrid(AugmentedModel):
             unplanned_length = problem.discount**n_steps / (1 - problem.discount)
             self.unplanned_reward = unplanned_length * table.largest_reward
         if not is_lattice:
-            self.error = error + self.unplanned_reward + 4 * EPS * n_steps * problem.largest_return
+            self.error = self.unplanned_reward + 4 * EPS * n_steps * problem.largest_return
+            if remainder is None:
+                self.error += error
         self.rounding = 8 * EPS * (n_steps + 1) * (table.longest_row + 2) + 4 * _BLOCK * EPS
+
+    def _round_outward(self, remainder: Remainder) -> None:
+        """Make the rounding part of the counted return, so that short episodes have little of it.
+
+        The outer model rounds every reward up. A real plan rounds to the nearest step, so the
+        inner model takes back all that this can have added, when the episode is over.
+        """
+        if remainder.is_final is None:
+            self._undiscounted = np.ceil(self._rewards / self.step).astype(np.int64)
+            return
+        table = self._table
+        goes_on = table.padded(~remainder.is_final)
+        self._overcount = max(float((self._undiscounted - self._rewards / self.step).max()), 0.0)
+        self._settles = goes_on[table.sources()] & ~goes_on[table.successor]
+        self._added[goes_on] -= math.ceil(self.n_steps * self._overcount)
 
     @property
     def size(self) -> GridSize:
@@ -135,6 +158,9 @@ class ReturnGrid(AugmentedModel):
 
     def _multiples(self, time: int) -> Ints:
         """Return what each outcome pays at this time, in steps."""
+        if self._overcount:
+            taken_back = math.ceil((time + 1) * self._overcount)
+            return np.where(self._settles, self._undiscounted - taken_back, self._undiscounted)
         if self.problem.discount == 1:
             return self._undiscounted
         return np.rint(self.problem.discount**time * self._rewards / self.step).astype(np.int64)
@@ -347,9 +373,13 @@ class ReturnGrid(AugmentedModel):
         )
 
 
-def too_large(problem: StaticProblem, n_steps: int) -> ValueError:
+class TooLargeError(ValueError):
+    """A grid is past the limits."""
+
+
+def too_large(problem: StaticProblem, n_steps: int) -> TooLargeError:
     """Return the error for a grid that is past the limits."""
-    return ValueError(
+    return TooLargeError(
         f"adding the reward so far to {problem.mdp.n_states:,} states over {n_steps:,} steps gives "
         "a model past the limit. Use a short horizon, a lower discount or a lower resolution"
     )

@@ -5,7 +5,7 @@ from above comes from one that is looser by as much.
 
 The best mean can be steep in the limit, and can jump, so no grid is sure to bring those bounds
 together. One more search bounds the least risk at which the policy's mean can be beaten, and that
-is within three times the rounding of the limit. With the default ``tol``, either pair
+is close to the limit on any fine grid. With the default ``tol``, either pair
 may be the one that converges.
 """
 
@@ -23,6 +23,7 @@ from rsmdp.solvers.criteria.constrained._arguments import RiskRequest, read_reso
 from rsmdp.solvers.criteria.constrained._augmented import AugmentedModel
 from rsmdp.solvers.criteria.constrained._columns import LIMIT_MARGIN
 from rsmdp.solvers.criteria.constrained._counting import Bracket, brackets
+from rsmdp.solvers.criteria.constrained._grid import TooLargeError
 from rsmdp.solvers.criteria.constrained._limits import CostLimits
 from rsmdp.solvers.criteria.constrained._occupancy import RowPayoffs
 from rsmdp.solvers.criteria.constrained._outcome import Outcome, RiskReport, mean_has_converged
@@ -35,13 +36,12 @@ from rsmdp.solvers.criteria.constrained._risk_problem import (
 )
 from rsmdp.solvers.criteria.constrained._scoring import cost_values, expectations
 from rsmdp.solvers.criteria.static import EXACT_TOL, ROUNDED_TOL, Static, StaticProblem
+from rsmdp.solvers.operators import aversion_of
 
 # Where returns are rounded, a search gets this share of the gap, and the rounding gets the rest.
 _SEARCH_SHARE = 1 / 16
-# Each grid is about this many times as fine as the one before.
-_REFINEMENT = 10
-# A result that has converged only by its risk is improved on no more than this many grids in all.
-_AFFORDABLE_GRIDS = 3
+# The share of the default tol by which a limit is tightened, to show that the mean then falls.
+_SPARE = 1 / 4
 
 
 class _Attempt(NamedTuple):
@@ -50,13 +50,9 @@ class _Attempt(NamedTuple):
     outcome: Outcome
     excess: float
 
-    def is_worth_refining(self, n_grids: int) -> bool:
-        """Whether to try another grid after this many. The second one costs next to nothing."""
-        if not self.outcome.converged:
-            return True
-        if self.excess <= 1:
-            return False
-        return n_grids == 1 or self.excess <= _REFINEMENT ** (_AFFORDABLE_GRIDS - n_grids)
+    def is_worth_refining(self, bracket: Bracket) -> bool:
+        """Whether to try a finer or a longer model than this one."""
+        return not self.outcome.converged or (self.excess > 1 and bracket.has_cheap_successor)
 
 
 def within_risk(
@@ -68,11 +64,15 @@ def within_risk(
 
     best = None
     ladder = brackets(problem, request.measure, limits, read_resolution(resolution))
-    for count, bracket in enumerate(ladder, 1):
-        question = _Question(bracket, request, limits)
-        best = question.attempt() or best
-        if best is not None and not best.is_worth_refining(count):
-            break
+    try:
+        for bracket in ladder:
+            question = _Question(bracket, request, limits)
+            best = question.attempt() or best
+            if best is not None and not best.is_worth_refining(bracket):
+                break
+    except TooLargeError:
+        if best is None:
+            raise
     if best is None:
         raise question.undecided()
     return best.outcome
@@ -155,8 +155,8 @@ class _Question:
     def _advice(self) -> str:
         if self._error:
             return (
-                f"Rewards are counted in multiples of {self._model.step:.2g}, which may move a "
-                f"return by {self._error:.2g}. Raise the resolution or tol."
+                f"Rewards are counted in multiples of {self._model.step:.2g}. Raise the resolution "
+                "or tol."
             )
         if self._model.remainder is not None:
             return "Episodes can go on for longer than is planned for. Pass a horizon."
@@ -206,6 +206,7 @@ class _Question:
         policy, visits = self._inner.policy_of(mixture)
         tail = getattr(self._request.measure, "tail", 1.0)
         if self._unfinished(visits) > min(self._bracket.most_unfinished, tail / 2):
+            self._bracket.was_too_short = True
             return None
         prices = search.final_prices()
         totals = np.sum([weight * column.totals for weight, column in mixture], axis=0)
@@ -229,7 +230,11 @@ class _Question:
         else:
             converged = tolerance.has_converged(aim, at_rounding=False, scale=lambda: scale)
         if self._error and not model.problem.tol and not converged:
-            converged = self._risk_has_converged(highest or self._levels_that_beat(value, level))
+            converged = self._range_tolerance.has_converged(
+                highest or self._levels_that_beat(value, level),
+                at_rounding=False,
+                scale=lambda: 0.0,
+            )
 
         outcome = Outcome(
             mean=mean,
@@ -255,23 +260,23 @@ class _Question:
     def _unfinished(self, visits: Floats) -> float:
         """Return the chance that an episode goes on after the planned steps, until termination."""
         remainder = self._model.remainder
-        if remainder is None:
+        if remainder is None or aversion_of(self._request.measure):  # Its remainder is no guess.
             return 0.0
         return float(visits[-len(remainder.is_over) :] @ ~remainder.is_over)
 
     def _levels_that_beat(self, value: float, level: float) -> Bounded[float]:
         """Bound the highest true level at which a mean of ``value``, and a little more, is had."""
-        beyond = level + self._error
+        beyond = level + self._error + _SPARE * self._range_tolerance.allowed(level)
         _, best_beyond = self._outer.best_mean(beyond)
         is_out_of_reach = best_beyond <= value + self._tolerance.allowed(value)
         upper = beyond + self._error if is_out_of_reach else np.inf
         return Bounded(level, level - self._error, upper)
 
-    def _risk_has_converged(self, levels: Bounded[float]) -> bool:
-        """Apply the default tol, relative to the range of the returns, to bounds on the measure."""
+    @property
+    def _range_tolerance(self) -> Tolerance:
+        """The default tol for bounds on the measure, relative to the range of the returns."""
         problem = self._model.problem
-        tolerance = Tolerance(ROUNDED_TOL, max(problem.span, problem.largest_return))
-        return tolerance.has_converged(levels, at_rounding=False, scale=lambda: 0.0)
+        return Tolerance(ROUNDED_TOL, max(problem.span, problem.largest_return))
 
     def _all_costs(self, policy: MixedPolicy, visits: Floats) -> dict[str, float]:
         """Return the policy's mean of each further cost."""
