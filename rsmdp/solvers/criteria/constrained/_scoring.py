@@ -20,11 +20,13 @@ from rsmdp.policies import Policy
 from rsmdp.solvers.criteria._criterion import Criterion
 from rsmdp.solvers.criteria._visits import reachable_part
 from rsmdp.solvers.criteria.constrained._arguments import horizon_and_discount, summing_criterion
+from rsmdp.solvers.criteria.constrained._copies import as_one_plan
 from rsmdp.solvers.criteria.static import (
     MAX_ATOMS,
     NEGLIGIBLE_DISCOUNT,
     USUAL_ATOMS,
     Episodes,
+    Static,
     bounds_from_distribution,
     expected_sums,
     follow_mixture,
@@ -57,6 +59,15 @@ def measure_of_return(
 ) -> Bounded[float]:
     """Return the measure of the whole return, with the draw of a mixture inside it."""
     policy.require_steps(horizon)
+    if horizon is None and discount == 1 and policy.horizon is None:
+        joined = as_one_plan(mdp, policy.as_mixed())
+        if joined is not None:
+            copies, plan = joined
+            found = Static(None, 1.0).evaluate(
+                copies, Policy.of_plan(plan), measure, strict=False, progress=False
+            )
+            return Bounded(found.value, found.lower, found.upper)
+
     runs = [(weight, Episodes.of(mdp, part, horizon, discount)) for weight, part in policy.parts]
     rounds_rewards = policy.memory is not None and policy.memory.step is not None
     distribution, steps = follow_mixture(runs, MAX_ATOMS if rounds_rewards else USUAL_ATOMS)
