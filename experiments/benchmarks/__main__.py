@@ -21,6 +21,7 @@ from experiments.benchmarks import (
     targets,
     timed,
     trees,
+    whole_return,
 )
 
 if __name__ == "__main__":
@@ -42,6 +43,7 @@ if __name__ == "__main__":
         checking,
         stages,
         timed,
+        whole_return,
         constrained,
         limits,
         robust,

@@ -1,0 +1,77 @@
+"""The whole return: ES until termination, and the returns of every state and action.
+
+The targets for ES are twice the time of one plain SciPy sweep for each unit of the answer, in under
+1 GB. That for the inventory's 91 distributions is one second. The two models for ES are read from
+``../shared/data``, and are left out if that is absent.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+import rsmdp
+import rsmdp_envs
+from experiments._common import parser
+from experiments.benchmarks._timing import duration, interleaved, machine, peak_memory, ratio
+
+DATA = Path(__file__).resolve().parents[3] / "shared" / "data" / "qvbs_more"
+#: The least ES of the steps until the target, at tail 0.1.
+COSTS = {"consensus4-steps": 2203.745860, "resource400": 410.744116}
+
+
+def plain_sweeps(mdp: rsmdp.MDP, count: int) -> Callable[[], None]:
+    """Return a function that makes so many Bellman sweeps, each one sparse product."""
+    outcomes = mdp.to_outcomes()
+    pairs, row = np.unique(outcomes.state * mdp.n_actions + outcomes.action, return_inverse=True)
+    chances = outcomes.probability * ~outcomes.terminated
+    indices = row.astype(np.int32), outcomes.next_state.astype(np.int32)
+    matrix = sparse.csr_array((chances, indices), shape=(len(pairs), mdp.n_states))
+    first_rows = np.searchsorted(pairs // mdp.n_actions, np.arange(mdp.n_states))
+
+    def run() -> None:
+        values = np.ones(mdp.n_states)
+        for _ in range(count):
+            values = np.minimum.reduceat(matrix @ values, first_rows)
+
+    return run
+
+
+def until_termination(rounds: int) -> None:
+    print("| Model | ES of the cost | Time | Plain sweeps | Ratio | Peak memory |")
+    print("|" + "---|" * 6)
+    for name, cost in COSTS.items():
+        mdp = rsmdp.read(DATA / f"{name}.umb", reward="steps", target="tgt", minimize=True)
+        assert isinstance(mdp, rsmdp.MDP)
+        solve = partial(rsmdp.solve_static, mdp, "es:0.1")
+        found = -solve().value
+        np.testing.assert_allclose(found, cost, atol=1e-6)
+        runs = {"ours": solve, "plain": plain_sweeps(mdp, math.ceil(cost))}
+        ours, plain = interleaved(runs, rounds).values()
+        print(
+            f"| {name} | {found:.6f} | {duration(ours)} | {duration(plain)} | "
+            f"{ratio(ours, plain):.2f} | {peak_memory(solve) / 1e6:.0f} MB |",
+            flush=True,
+        )
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    args = parser(__doc__).parse_args(argv)
+    rounds = 1 if args.quick else 3
+    print(machine(), "\n")
+    if DATA.is_dir() and not args.quick:
+        until_termination(rounds)
+
+    inventory = rsmdp_envs.Inventory()
+    policy = rsmdp.solve_discounted(inventory, discount=0.9)
+    atoms = 256 if args.quick else None
+    compute = partial(rsmdp.return_distributions, inventory, policy, max_atoms=atoms)
+    (times,) = interleaved({"all": compute}, rounds).values()
+    print(f"\n{compute()} took {duration(times)}")
+
+
+if __name__ == "__main__":
+    main()
