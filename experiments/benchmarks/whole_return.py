@@ -10,13 +10,13 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
+import gymnasium
 import numpy as np
 from scipy import sparse
 
 import rsmdp
-import rsmdp_envs
 from experiments._common import parser
-from experiments.benchmarks._timing import duration, interleaved, machine, peak_memory, ratio
+from experiments.benchmarks._timing import Run, duration, interleaved, machine, peak_memory, ratio
 
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data" / "qvbs_more"
 #: The least ES of the steps until the target, at tail 0.1.
@@ -49,7 +49,7 @@ def until_termination(rounds: int) -> None:
         solve = partial(rsmdp.solve_static, mdp, "es:0.1")
         found = -solve().value
         np.testing.assert_allclose(found, cost, atol=1e-6)
-        runs = {"ours": solve, "plain": plain_sweeps(mdp, math.ceil(cost))}
+        runs: dict[str, Run] = {"ours": solve, "plain": plain_sweeps(mdp, math.ceil(cost))}
         ours, plain = interleaved(runs, rounds).values()
         print(
             f"| {name} | {found:.6f} | {duration(ours)} | {duration(plain)} | "
@@ -65,7 +65,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if DATA.is_dir() and not args.quick:
         until_termination(rounds)
 
-    inventory = rsmdp_envs.Inventory()
+    inventory = gymnasium.make("rsmdp_envs:rsmdp/Inventory-v0")
     policy = rsmdp.solve_discounted(inventory, discount=0.9)
     atoms = 256 if args.quick else None
     compute = partial(rsmdp.return_distributions, inventory, policy, max_atoms=atoms)

@@ -91,7 +91,7 @@ def all_return_distributions(
     grid = backward.grid
     possible = grid.chances > 0
     return ReturnDistributions(
-        outcomes=grid.multiples()[possible] * backward.step,
+        outcomes=grid.multiples()[possible].astype(float) * backward.step,
         probabilities=grid.chances[possible],
         ptr=pointers(possible)[grid.ptr],
         available=mdp.available,
@@ -224,7 +224,7 @@ class _Backward:
             owner = owners(ptr)
             points = self.grid.multiples().clip(lowest[owner], highest[owner])
             places = points + (new_ptr[:-1] - lowest)[owner]
-            self.grid = _Grid(lowest, new_ptr, np.bincount(places, chances, new_ptr[-1]))
+            self.grid = _Grid(lowest, new_ptr, _gathered(places, chances, new_ptr[-1]))
 
     def _coarsen(self, factor: int) -> None:
         _, ptr, chances = self.grid
@@ -234,8 +234,8 @@ class _Backward:
         places = points + (new_ptr[:-1] - first)[owners(ptr)]
         fractions = remainders / factor
         size = new_ptr[-1]
-        lower = np.bincount(places, chances * (1 - fractions), size)
-        upper = np.bincount(places + (remainders > 0), chances * fractions, size)
+        lower = _gathered(places, chances * (1 - fractions), size)
+        upper = _gathered(places + (remainders > 0), chances * fractions, size)
         self.grid = _Grid(first, new_ptr, lower + upper)
         self.step *= factor
         self._add_error(fractions[chances > 0])
@@ -245,6 +245,11 @@ class _Backward:
         split = fractions[fractions > 0]
         if len(split):
             self.error += self.step * float(max(split.max(), 1 - split.min()))
+
+
+def _gathered(places: Ints, chances: Floats, size: int) -> Floats:
+    """Add up the chances at each place."""
+    return np.asarray(np.bincount(places, chances, size), float)
 
 
 @kernel

@@ -122,11 +122,12 @@ class Augmented:
             if most_knots > self.resolution or work > budget or kept > MAX_SWITCHES:
                 return None
         start = _arrays(problem.start, np.zeros(problem.start.n_outcomes))
-        ends, one = np.array([[-window[1]], [-window[0]]]), np.zeros(1, np.int32)
+        least, most = np.array([-window[1]]), np.array([-window[0]])
+        one = np.zeros(1, np.int32)
         options = (1.0, 0.0, self._drift(later[1], window))
         errors, counts = np.zeros((1, 3)), np.zeros((2, 1), np.int64)
         y, v, _, _ = _back_up(
-            start, later, *ends, one, options, bool(self.lattice), errors, counts, 0, 1
+            start, later, least, most, one, options, bool(self.lattice), errors, counts, 0, 1
         )
         above, below, rounding = errors[0].tolist()
         slop = 4 * EPS * float(np.abs(y).max() + np.abs(v).max())
@@ -293,7 +294,8 @@ def _back_up(
         carried, size, longest = _carried(table, later, state)
         margin = EPS * size * (6 + longest) + 2 * drift
         rounding = 2 * margin + EPS * size * (4 + 2 * count) + drift * count
-        x, v, labels = all_x[:0], all_v[:0], chosen[:0]
+        x, v = all_x[:0], all_v[:0]
+        labels: Ints = chosen[:0]
         for turn in range(count):
             row = first + (rows[state] - first + turn) % count
             i, j = row_ptr[row], row_ptr[row + 1]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rsmdp._core import Bools, Graph, gather_ranges
+from rsmdp._core import Bools, Floats, Graph, gather_ranges
 from rsmdp.measures import EVaR, RiskMeasure, ValueAtRisk, WorstCase
 from rsmdp.model import MDP, table_of, with_sink
 from rsmdp.policies import Policy
@@ -61,7 +61,7 @@ def _active_states(mdp: MDP) -> Bools | None:
     return is_active[: mdp.n_states] if can_end[np.flatnonzero(mdp.initial)].all() else None
 
 
-def _chances_at_the_horizon(run: Episodes, negligible: float) -> np.ndarray:
+def _chances_at_the_horizon(run: Episodes, negligible: float) -> Floats:
     """Return the chance of each state, or stop early once all together are ``negligible``."""
     chances = run.mdp.initial
     for time in range(run.steps()):
@@ -74,5 +74,5 @@ def _chances_at_the_horizon(run: Episodes, negligible: float) -> np.ndarray:
         moved = np.repeat(chances[states], np.diff(ptr)) * table.probability[outcomes]
         if table.terminated.size:
             moved[table.terminated[outcomes]] = 0.0
-        chances = np.bincount(table.successor[outcomes], moved, table.n_states)
+        chances = np.asarray(np.bincount(table.successor[outcomes], moved, table.n_states), float)
     return chances

@@ -45,6 +45,7 @@ class Ending:
         self._state = plan.switch_cell[is_last] - first_cell
         self._level = plan.switch_level[is_last]
         self._action = plan.switch_action[is_last]
+        self.lowest_switch = float(self._level.min(initial=np.inf))
 
     def rows_between(self, least: float, most: float) -> Bools:
         """Mark the rows that may be taken while the reward so far is in this range."""
@@ -76,13 +77,13 @@ class Ending:
     def never_end(self, states: Ints, accumulated: Floats) -> Bools:
         """Mark episodes that will neither terminate nor come to rest."""
         anywhere, below, above = self._traps
-        is_below = accumulated < self._level.min(initial=np.inf)
+        is_below = accumulated < self.lowest_switch
         is_above = accumulated >= self._level.max(initial=-np.inf)
         return anywhere[states] | (below[states] & is_below) | (above[states] & is_above)
 
     def keeps_its_rows(self, accumulated: Floats) -> Bools:
         """Mark the rewards so far, but for those that can only fall and have switches below."""
-        return self._may_gain | (accumulated < self._level.min(initial=np.inf))
+        return self._may_gain | (accumulated < self.lowest_switch)
 
     @cached_property
     def _may_gain(self) -> bool:

@@ -122,13 +122,14 @@ def _stages(
     rounding: float,
 ) -> float:
     """Step ``now`` back through all the times in ``aversions``; return its rounding error."""
-    size, zero = now.shape[1], np.int64(0)
+    size = now.shape[1]
+    first = size - size  # A literal 0 would be compiled as a type of its own.
     later, errors = np.empty((3, size)), np.empty(size)
     for time in range(len(aversions) - 1, -1, -1):
         for part in range(3):
             for state in range(size):
                 later[part, state] = discount * now[part, state]
-        _stage(table, work, aversions[time], reach, later, now, rows[time], errors, zero, size)
+        _stage(table, work, aversions[time], reach, later, now, rows[time], errors, first, size)
         rounding = (discount * rounding + errors.max()) * (1 + 2 * EPS)
     return rounding
 

@@ -15,9 +15,15 @@ from rsmdp.solvers.algorithms import backward_induction
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria._horizon import operators_of
 from rsmdp.solvers.criteria._start import start_bounds
+from rsmdp.solvers.criteria.static._atoms import HIGH, LOW, MASS
 from rsmdp.solvers.criteria.static._entropic import planned_steps
 from rsmdp.solvers.criteria.static._episodes import Episodes
-from rsmdp.solvers.criteria.static._paths import follow_paths
+from rsmdp.solvers.criteria.static._paths import (
+    MANY_ATOMS,
+    USUAL_ATOMS,
+    enclose_returns,
+    follow_paths,
+)
 from rsmdp.solvers.criteria.static._problem import ROUNDED_TOL, StaticOptimum, StaticProblem
 from rsmdp.solvers.criteria.static.termination import value_until_termination
 from rsmdp.solvers.operators import aversion_of
@@ -30,7 +36,10 @@ def value_of_plan(problem: StaticProblem, policy: Policy, measure: RiskMeasure) 
     aversion = aversion_of(measure)
     if aversion is not None and policy.memory is None:
         return _by_recursion(problem, policy, aversion)
-    return _by_distribution(problem, policy, measure)
+    best = _by_distribution(problem, policy, measure)
+    if policy.memory is None or not measure.monotone or best.tolerance.is_met(best.found):
+        return best
+    return best if best.at_rounding else _by_enclosure(problem, policy, measure, best.advice)
 
 
 def _by_recursion(problem: StaticProblem, policy: Policy, aversion: float) -> StaticOptimum:
@@ -68,6 +77,28 @@ def _by_distribution(problem: StaticProblem, policy: Policy, measure: RiskMeasur
     if policy.memory and policy.memory.step and not problem.tol:
         tolerance = Tolerance(ROUNDED_TOL, tolerance.unit)
     return StaticOptimum(found, policy.plan(), tolerance, distribution.exact, advice)
+
+
+def _by_enclosure(
+    problem: StaticProblem, policy: Policy, measure: RiskMeasure, advice: str
+) -> StaticOptimum:
+    """A monotone measure lies between its values for returns that are all lower, and all higher."""
+    run = Episodes.of(problem.mdp, policy, problem.horizon, problem.discount)
+    tolerance = problem.tolerance
+    if not problem.tol:
+        tolerance = Tolerance(ROUNDED_TOL, problem.table.largest_reward)
+    for max_atoms in (USUAL_ATOMS, MANY_ATOMS):
+        atoms, steps = enclose_returns(run, max_atoms)
+        problem.monitor.count += steps
+        chances = atoms[:, MASS] / atoms[:, MASS].sum()
+        lower, upper = (float(measure.value(atoms[:, side], chances)) for side in (LOW, HIGH))
+        rounding = (16 * EPS * (steps + 1) + internals(measure).accuracy) * problem.largest_return
+        found = Bounded((lower + upper) / 2, lower - rounding, upper + rounding)
+        # The gap falls about in proportion to the atoms.
+        is_hopeless = upper - lower > 2 * MANY_ATOMS / USUAL_ATOMS * tolerance.allowed(found.value)
+        if tolerance.is_met(found) or is_hopeless:
+            break
+    return StaticOptimum(found, policy.plan(), tolerance, False, advice)
 
 
 def bounds_from_distribution(

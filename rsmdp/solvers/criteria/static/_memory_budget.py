@@ -23,8 +23,10 @@ _USEFUL, _HIGHEST = 128, 10**6
 # Bytes: for each time and state; and for each grid point of the functions of two successive times,
 # and of the outcomes of the state being backed up. The plan's switches are counted as they come.
 _CELL, _FUNCTION, _OUTCOME = 32, 64, 96
-# A lattice divides the median reward into at most this many parts. Any numbers fit a finer one.
+# A lattice divides the least reward into at most this many parts. Any numbers fit a finer one.
 _MOST_PARTS = 10**6
+# The least reward may be a difference of numbers this many times larger.
+_MOST_CANCELLED = 1e3
 
 _Steps = TypeVar("_Steps", float, Floats)
 
@@ -67,17 +69,19 @@ def common_step(rewards: Floats) -> float | None:
     sizes = np.unique(np.abs(rewards[rewards != 0]))
     if not len(sizes):
         return 1.0
-    # A reward may be a difference of larger ones, and has their rounding.
-    noise = 64 * EPS * np.maximum(sizes, np.median(sizes))
-    is_real = sizes > noise
-    sizes, noise = sizes[is_real], noise[is_real]
-    unit = float(sizes[(len(sizes) - 1) // 2])
+    # A reward may be a difference of somewhat larger ones, and then has their rounding.
+    noise = 64 * EPS * np.maximum(sizes, min(sizes[-1], _MOST_CANCELLED * sizes[0]))
+    unit = float(sizes[0])
     parts = 1
     while parts <= _MOST_PARTS:
-        step = unit / parts
+        # A larger reward gives the step to more digits.
+        larger = float(sizes[sizes <= _MOST_CANCELLED * unit][-1])
+        step = larger / round(larger * parts / unit)
         misses = np.abs(sizes - step * np.rint(sizes / step)) > noise
         if not misses.any():
             return step
+        step = unit / parts
+        misses = np.abs(sizes - step * np.rint(sizes / step)) > noise
         stray = Fraction(float(sizes[misses.argmax()]) / step)
         finer = stray.limit_denominator(_MOST_PARTS).denominator
         if finer == 1:

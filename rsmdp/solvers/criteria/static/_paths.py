@@ -28,6 +28,8 @@ from rsmdp.solvers.criteria.static._atoms import (
 from rsmdp.solvers.criteria.static._episodes import Episodes
 
 MAX_ATOMS, USUAL_ATOMS = 10**7, 100_000
+#: For a second try at a value whose bounds were too far apart.
+MANY_ATOMS = 10**6
 # Without a horizon or a discount, paths are followed until less than this mass goes on.
 _LEFT_OVER = 1e-15
 # An atom with this share of the mass that may be left over is not followed further.
@@ -80,7 +82,8 @@ def states_at_the_horizon(run: Episodes) -> Floats:
     """Return about the chance of being in each state, not yet terminated, at the horizon."""
     paths = _followed(run, _FEW_ATOMS, math.inf)
     is_live = paths.states != ENDED
-    return np.bincount(paths.states[is_live], paths.atoms[is_live, MASS], run.mdp.n_states)
+    masses = np.bincount(paths.states[is_live], paths.atoms[is_live, MASS], run.mdp.n_states)
+    return np.asarray(masses, float)
 
 
 class Sums(NamedTuple):
@@ -100,13 +103,39 @@ def sums_until_termination(run: Episodes) -> Sums:
     return Sums(paths.sums, paths.time, left.astype(float), bool(paths.atoms[:, DOUBT].any()))
 
 
+def enclose_returns(run: Episodes, max_atoms: int) -> tuple[Floats, int]:
+    """Return rows of atoms whose LOW and HIGH hold for all their returns, and the steps taken.
+
+    Where merging has put an action in doubt, they allow for any rewards from then on.
+    """
+    _check_discount(run)
+    paths = _Paths(run, max_atoms)
+    steps = run.steps()
+    least, most = paths.table.reward_range
+    enclosed = []
+    is_going = True
+    while is_going:
+        in_doubt = paths.take_out(paths.across_a_switch())
+        length = paths.length_to_come()
+        is_going = paths.time < steps and paths.step()
+        if not is_going:
+            in_doubt += paths.take_out(paths.states != ENDED)
+        for _, atoms in in_doubt:
+            atoms[:, LOW] += length * min(least, 0)
+            atoms[:, HIGH] += length * max(most, 0)
+            enclosed.append(atoms)
+    atoms = np.concatenate([*enclosed, paths.atoms])
+    atoms[:, LOW] -= paths.slip
+    atoms[:, HIGH] += paths.slip
+    return atoms, paths.time
+
+
 class Unfinished(NamedTuple):
     """Groups of paths after ``time`` steps, with their mean, least and greatest reward so far.
 
     Attributes:
         states: Where each group is; negative if it has ended.
         is_endless: Whether it never will.
-        is_in_doubt: Whether merging may have changed an action.
     """
 
     time: int
@@ -116,15 +145,17 @@ class Unfinished(NamedTuple):
     high: Floats
     mass: Floats
     is_endless: Bools
-    is_in_doubt: bool
 
 
-def follow_towards_the_end(run: Episodes, left_over: float) -> Unfinished:
-    """Follow the paths until about this mass is left of those that may still end."""
+def follow_towards_the_end(run: Episodes, left_over: float, max_atoms: int) -> Unfinished:
+    """Follow the paths until about this mass is left of those that may still end.
+
+    Paths are left where they are once merging has put their action in doubt.
+    """
     ending = run.ending
     assert ending is not None
     _check_discount(run)
-    paths = _Paths(run, USUAL_ATOMS)
+    paths = _Paths(run, max_atoms)
     paths.left_over = left_over
     endless: list[tuple[Ints, Floats]] = []
     rare: list[tuple[Ints, Floats]] = []
@@ -135,14 +166,14 @@ def follow_towards_the_end(run: Episodes, left_over: float) -> Unfinished:
             endless += paths.take_out(never_ends & (paths.states != ENDED))
             is_rare = paths.atoms[:, MASS] < _TOO_RARE * left_over
             rare += paths.take_out(is_rare & ending.keeps_its_rows(paths.atoms[:, HIGH]))
+        rare += paths.take_out(paths.across_a_switch())
         is_going = paths.step()
 
     groups = [*endless, *rare, (paths.states, paths.atoms)]
     states, atoms = map(np.concatenate, zip(*groups, strict=True))
     is_endless = np.arange(len(states)) < sum(len(each) for each, _ in endless)
     at, low, high, mass = atoms[:, [AT, LOW, HIGH, MASS]].T
-    is_in_doubt = bool(atoms[:, DOUBT].any())
-    return Unfinished(paths.time, states, at, low, high, mass, is_endless, is_in_doubt)
+    return Unfinished(paths.time, states, at, low, high, mass, is_endless)
 
 
 def _check_discount(run: Episodes) -> None:
@@ -208,7 +239,8 @@ class _Paths:
 
         rows = np.full(len(self.atoms), ENDED)
         model, rows[live] = self.run.rows(self.time, self.states[live], self.atoms[live, AT])
-        self._doubt_those_across_a_switch(live)
+        across = self.across_a_switch()
+        self.atoms[across, DOUBT] = self.atoms[across, MASS]
         self._add_to_sums(model, rows[live], self.atoms[live, MASS])
         self._advance(model, rows)
         self.size = max(self.size, float(np.abs(self.atoms[:, AT]).max()))
@@ -233,15 +265,15 @@ class _Paths:
         self.states[live[~going]] = ENDED
         return live[going]
 
-    def _doubt_those_across_a_switch(self, live: Ints) -> None:
-        if self.plan is None or not self.grid:
-            return
-        passed = internals(self.plan).switches_passed
-        states = self.states[live]
-        at_low = passed(self.time, states, self.atoms[live, LOW])
-        at_high = passed(self.time, states, self.atoms[live, HIGH])
-        across = live[at_low != at_high]
-        self.atoms[across, DOUBT] = self.atoms[across, MASS]
+    def across_a_switch(self) -> Bools:
+        """Mark the merged atoms whose paths the plan may not all treat alike."""
+        across = np.zeros(len(self.states), bool)
+        if self.plan is not None and self.grid:
+            passed = internals(self.plan).switches_passed
+            live = np.flatnonzero(self.states != ENDED)
+            at_low = passed(self.time, self.states[live], self.atoms[live, LOW])
+            across[live] = at_low != passed(self.time, self.states[live], self.atoms[live, HIGH])
+        return across
 
     def _add_to_sums(self, model: MDP, rows: Ints, masses: Floats) -> None:
         table = table_of(model)
@@ -297,10 +329,15 @@ class _Paths:
             error_probability=min(1.0, float(atoms[:, DOUBT].sum())),
         )
 
+    def length_to_come(self) -> float:
+        """Bound the sum of the discounts of the steps that are left."""
+        discount, horizon = self.run.discount, self.run.horizon
+        if self.time == horizon:
+            return 0.0
+        return (horizon or 0) - self.time if discount == 1 else discount**self.time / (1 - discount)
+
     def _still_to_come(self) -> float:
-        discount, horizon = self.run.discount, self.run.horizon or 0
-        length = horizon - self.time if discount == 1 else discount**self.time / (1 - discount)
-        return self.table.largest_reward * length
+        return self.table.largest_reward * self.length_to_come()
 
     def _rest_is_negligible(self, live: Ints) -> bool:
         run = self.run

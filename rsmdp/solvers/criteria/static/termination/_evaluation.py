@@ -8,16 +8,21 @@ import math
 
 import numpy as np
 
-from rsmdp._core import EPS, Bounded, Floats, internals
+from rsmdp._core import EPS, Bools, Bounded, Floats, Graph, Table, internals
 from rsmdp.measures import Entropic, EVaR, RiskMeasure
 from rsmdp.model import table_of
 from rsmdp.policies import Policy
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria.static._atoms import LEAST_MASS
 from rsmdp.solvers.criteria.static._ending import Ending
-from rsmdp.solvers.criteria.static._episodes import Episodes
+from rsmdp.solvers.criteria.static._episodes import Episodes, reachable_states
 from rsmdp.solvers.criteria.static._measures import as_shortfall
-from rsmdp.solvers.criteria.static._paths import Unfinished, follow_towards_the_end
+from rsmdp.solvers.criteria.static._paths import (
+    MANY_ATOMS,
+    USUAL_ATOMS,
+    Unfinished,
+    follow_towards_the_end,
+)
 from rsmdp.solvers.criteria.static._problem import ROUNDED_TOL, StaticOptimum, StaticProblem
 from rsmdp.solvers.criteria.static.termination._tables import totals_of, with_rewards
 from rsmdp.solvers.operators import aversion_of
@@ -40,14 +45,21 @@ def value_until_termination(
     tolerance = problem.tolerance
     if not problem.tol:
         tolerance = Tolerance(ROUNDED_TOL, problem.table.largest_reward)
-    for left_over in _LEFT_OVER:
-        paths = follow_towards_the_end(run, left_over)
+
+    def enclose(left_over: float, max_atoms: int) -> tuple[Bounded[float], bool]:
+        """Also say whether paths were merged."""
+        paths = follow_towards_the_end(run, left_over, max_atoms)
         problem.monitor.count += paths.time
         found = _enclose(paths, _Future(problem, Ending(problem.mdp, policy), paths), measure)
-        is_hopeless = paths.is_in_doubt or math.isinf(found.upper - found.lower)
-        is_merged = bool((paths.high - paths.low > problem.allowed(found.value)).any())
-        if problem.tolerance.is_met(found) or is_hopeless or is_merged:
+        return found, bool((paths.high - paths.low > problem.allowed(found.value)).any())
+
+    for left_over in _LEFT_OVER:
+        found, is_merged = enclose(left_over, USUAL_ATOMS)
+        is_unbounded = math.isinf(found.upper - found.lower)
+        if problem.tolerance.is_met(found) or is_unbounded or is_merged:
             break
+    if is_merged and not is_unbounded and not tolerance.is_met(found):
+        found, _ = enclose(left_over, MANY_ATOMS)
     advice = (
         "The policy has too many possible returns, or the measure depends on episodes of any "
         "length; rsmdp.simulate estimates its value."
@@ -62,9 +74,11 @@ class _Future:
         self._monitor = problem.monitor
         self._going = np.flatnonzero(paths.states >= 0)
         self._states = paths.states[self._going]
+        self._so_far = paths.high[self._going]
         self._n_paths = len(paths.states)
+        self._ending = ending
 
-        table = table_of(problem.mdp)
+        table = self._whole_table = table_of(problem.mdp)
         on_the_way = table.rewards()[~table.terminations()]
         least = paths.low[self._going].min(initial=np.inf)
         most = paths.high[self._going].max(initial=-np.inf)
@@ -72,10 +86,14 @@ class _Future:
             least = -np.inf
         if (on_the_way > 0).any():
             most = np.inf
-        taken = ending.rows_between(least, most)
-        # A state whose action is not available is never visited, or following has raised.
-        taken[table.state_ptr[:-1][~np.logical_or.reduceat(taken, table.state_ptr[:-1])]] = True
-        self._table = table.select_rows(np.flatnonzero(taken))
+        self._table = self._with_rows(ending.rows_between(least, most))
+
+    def _with_rows(self, taken: Bools) -> Table:
+        """A state whose action is not available is never visited, and may take any."""
+        table = self._whole_table
+        first_rows = table.state_ptr[:-1]
+        taken[first_rows[~np.logical_or.reduceat(taken, first_rows)]] = True
+        return table.select_rows(np.flatnonzero(taken))
 
     def far_tail(self, paths: Unfinished, sign: float) -> tuple[Floats, Floats]:
         """Return returns and their masses that lie beyond those of the paths that go on.
@@ -118,7 +136,38 @@ class _Future:
             aversion = share / self._table.largest_reward
             edge = self._best(-rewards, -aversion)
             losses = np.minimum(losses, np.logaddexp(0, aversion * edge) / aversion)
+        if not np.isfinite(losses).all():
+            losses[self._going] = np.minimum(losses[self._going], self._losses_by_excursions())
         return losses
+
+    def _losses_by_excursions(self) -> Floats:
+        """Bound the losses where the rows could lose for ever, but the policy's lowest rule ends.
+
+        Below its lowest switch the policy follows that rule, and each stay there loses a bounded
+        mean. A stay begins with a loss from above the switch, of which there are few if every way
+        of going on drifts down. Both bounds are Ville's inequality for an entropic value.
+        """
+        size = self._table.largest_reward
+        rewards = self._table.rewards()
+        height = np.maximum(self._so_far - self._ending.lowest_switch, 0)
+        lowest_rule = self._with_rows(self._ending.rows_between(-np.inf, -np.inf))
+        depth = math.inf
+        stays = np.full(len(height), np.inf)
+        for share in _AVERSIONS:
+            rate = share / size
+            depth = min(depth, self._spread(lowest_rule, -lowest_rule.rewards(), rate) + 1 / rate)
+            bonus = np.where(rewards < 0, share * size, 0.0)
+            exponent = rate * (height + self._spread(self._table, rewards + bonus, rate))
+            with np.errstate(over="ignore"):
+                stays = np.minimum(stays, 1 + np.exp(exponent) / -math.expm1(-(share**2)))
+        return height + size + stays * depth
+
+    def _spread(self, table: Table, rewards: Floats, rate: float) -> float:
+        """Return the range of the best risk-seeking values, the end's included."""
+        measure = Entropic(aversion=-rate)
+        found, _ = totals_of(with_rewards(table, rewards), measure, _FUTURE_TOL, self._monitor)
+        reachable = reachable_states(Graph(self._table), self._states)
+        return float(found.upper[reachable].max(initial=0) - found.lower[reachable].min(initial=0))
 
     def _best(self, rewards: Floats, aversion: float) -> Floats:
         best = np.zeros(self._n_paths)
@@ -133,12 +182,12 @@ def _enclose(paths: Unfinished, future: _Future, measure: RiskMeasure) -> Bounde
     # An episode that never ends has an infinite sum, if its mean says which.
     endless = np.zeros((2, len(paths.mass)))
     if paths.is_endless.any():
-        least, most = future.entropic(0.0)
-        endless[0, paths.is_endless] = np.where(least == np.inf, np.inf, -np.inf)[paths.is_endless]
-        endless[1, paths.is_endless] = np.where(most == -np.inf, -np.inf, np.inf)[paths.is_endless]
+        least_mean, most_mean = (mean[paths.is_endless] for mean in future.entropic(0.0))
+        endless[0, paths.is_endless] = np.where(least_mean == np.inf, np.inf, -np.inf)
+        endless[1, paths.is_endless] = np.where(most_mean == -np.inf, -np.inf, np.inf)
 
     estimate = _value(measure, paths.at + endless[0], paths.mass)
-    if paths.is_in_doubt or not measure.monotone:
+    if not measure.monotone:
         return Bounded(estimate, -math.inf, math.inf)
 
     low = paths.low + endless[0]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import EPS, Bounded, Ints, Table
+from rsmdp._core import EPS, Bools, Bounded, Floats, Table
 from rsmdp.measures import Entropic
 from rsmdp.solvers.criteria.static._problem import StaticOptimum
 from rsmdp.solvers.criteria.static.termination._outlook import Outlook
@@ -149,7 +149,7 @@ class _Search:
             bounds.append(float(found.upper[self._reduced.start]) - z * self._entropy)
         return max(bounds)
 
-    def _tilted(self, right: _Probe, is_hopeless: np.ndarray) -> tuple[Table, np.ndarray]:
+    def _tilted(self, right: _Probe, is_hopeless: Bools) -> tuple[Table, Floats]:
         """Return the table with the probabilities q, and ``ln(q/p)`` for each outcome.
 
         A row that is worth -inf at this z is so at every smaller one, and is left out.
@@ -173,7 +173,7 @@ class _Search:
         return tilted.with_probabilities(weights / totals), log_ratios[weights / totals > 0]
 
 
-def _by_row(table: Table, reduction: np.ufunc, values: np.ndarray) -> np.ndarray:
+def _by_row(table: Table, reduction: np.ufunc, values: Floats) -> Floats:
     """Give each outcome the reduction of its row's values."""
-    lengths: Ints = np.diff(table.row_ptr)
+    lengths = np.diff(table.row_ptr)
     return np.repeat(reduction.reduceat(values, table.row_ptr[:-1]), lengths)

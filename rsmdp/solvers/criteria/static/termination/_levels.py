@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import EPS, Bools, Floats, Ints, Table, inlined_kernel, lean_kernel
+from rsmdp._core import EPS, Bools, Floats, Ints, Table, inlined_kernel, inner_kernel, lean_kernel
 
 #: The two entries of a cell.
 LOWER, UPPER = range(2)
@@ -153,7 +153,7 @@ def _improve(moves: Moves, window: Window, slot: int, index: int, node: int, row
     return change / (1 + abs(upper))
 
 
-@inlined_kernel
+@inner_kernel
 def _enclose(moves: Moves, window: Window, slot: int, index: int, nodes: Ints) -> None:
     """Give a cyclic group the bounds of its worst and of its best way out."""
     values = window.values
@@ -199,7 +199,7 @@ def climb(
         chosen = rows[turn + 1]
         for group in range(len(order.is_cyclic)):
             if not order.is_cyclic[group]:
-                node = np.uint32(order.nodes[order.ptr[group]])
+                node = order.nodes[order.ptr[group]]
                 lower, upper, row = _back_up(moves, window, slot, index, node, rows[turn, node])
                 values[slot, node, LOWER] = lower
                 values[slot, node, UPPER] = upper

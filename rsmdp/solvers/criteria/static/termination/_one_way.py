@@ -126,7 +126,7 @@ class OneWay:
         base = float(self._potential[start])
         threshold = base - reading.level * grid.step
         n_levels = len(bounds)
-        needed = min(n_levels, self._furthest / grid.step)
+        needed = max(min(n_levels, self._furthest / grid.step), 1)
         return Pass(
             lower=base + reading.lower * grid.step,
             upper=base + max(reading.upper, reading.beyond) * grid.step,
@@ -193,8 +193,7 @@ class OneWay:
             changed, last = np.unique(node[::-1], return_index=True)
             lowest_rows[changed] = new_row[::-1][last]
         rewards = grid.reward_at(levels) + threshold - self._potential[node]
-        lowest = Choices.of_rule(lowest_rows)
-        return Choices(*map(np.append, lowest, (node, rewards, rows)))
+        return Choices.of_rule(lowest_rows).with_switches(node, rewards, rows)
 
 
 class _Sweep:

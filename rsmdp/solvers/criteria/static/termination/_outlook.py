@@ -63,9 +63,12 @@ class Outlook:
 
     @cached_property
     def typical_reward(self) -> float:
-        """The median size of the rewards that are not 0."""
-        sizes = np.abs(self._table.outcome_reward)
-        return float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
+        """The median size of the rewards that are not 0: the `rule`'s, if it has any."""
+        for table in (self._table.follow(self.rule), self._table):
+            sizes = np.abs(table.outcome_reward)
+            if sizes.any():
+                return float(np.quantile(sizes[sizes > 0], 0.5, method="lower"))
+        return 1.0
 
     @cached_property
     def scale(self) -> float:
@@ -141,7 +144,9 @@ class Outlook:
         """Maximise the chance of reaching one of these special nodes."""
         table = self._table
         arrives = np.isin(table.successor, targets) & (table.sources() < self.reduced.end)
-        totals = totals_of(with_rewards(table, arrives * 1.0), None, _CHANCE_TOL, self._monitor)
+        totals = totals_of(
+            with_rewards(table, arrives.astype(float)), None, _CHANCE_TOL, self._monitor
+        )
         value, lower, upper = (each.clip(0, 1) for each in totals.found)
         for bound in (value, lower, upper):
             bound[targets] = 1.0

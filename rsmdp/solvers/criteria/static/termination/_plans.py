@@ -28,12 +28,20 @@ class Choices(NamedTuple):
         """Return the choices of always taking these rows."""
         return cls(np.arange(len(rows)), np.full(len(rows), -np.inf), rows)
 
+    def with_switches(self, nodes: Ints, levels: Floats, rows: Ints) -> "Choices":
+        """Return these choices and further ones."""
+        return Choices(
+            np.append(self.node, nodes), np.append(self.level, levels), np.append(self.row, rows)
+        )
+
 
 def plan_of(reduced: Reduced, choices: Choices) -> StaticPolicy:
     """Return the plan that makes these choices. It depends on no time."""
     problem = reduced.problem
     is_decision = choices.node < reduced.start
-    node, level, row = (each[is_decision] for each in choices)
+    node = choices.node[is_decision]
+    level = choices.level[is_decision]
+    row = choices.row[is_decision]
 
     # Each choice is repeated for each state of its node.
     ordinary = np.flatnonzero((reduced.node >= 0) & (reduced.node < reduced.start))

@@ -146,5 +146,4 @@ class TwoWay:
         padded = np.vstack([rule, rows, rule], dtype=np.int32)
         index, node = np.nonzero(padded[1:] != padded[:-1])
         rewards = grid.reward_at(levels[0] + index) - reading.level * grid.step
-        switches = node, rewards, padded[index + 1, node]
-        return Choices(*map(np.append, Choices.of_rule(rule), switches))
+        return Choices.of_rule(rule).with_switches(node, rewards, padded[index + 1, node])
