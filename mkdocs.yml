@@ -9,7 +9,7 @@ theme:
   palette: {primary: blue grey, accent: indigo}
   features: [navigation.sections, navigation.footer, search.highlight]
 extra_css: [style.css]
-hooks: [docs/home_page.py, docs/equations.py, docs/prompts.py]
+hooks: [docs/home_page.py, docs/equations.py, docs/code_blocks.py]
 markdown_extensions:
   - toc: {permalink: true, toc_depth: 3}
   - pymdownx.arithmatex: {generic: true}
