@@ -124,7 +124,7 @@ def _sweeps_and_bets(
             continue
 
         budget = _budget_for_solves(equation, state, before, remaining, solver)
-        if budget and not (settings.in_place and _is_early_for_solves(equation, state, solver)):
+        if budget and not _is_early_for_solves(equation, state, solver, settings.in_place):
             state = yield from _implicit_steps(equation, state, solver, give_up, budget)
             if not solver.is_spent:
                 break
@@ -182,8 +182,7 @@ def _rate(before: Enclosure, state: Enclosure) -> float:
 
 def _has_lost(state: Enclosure, before: Enclosure, work: float, plain_rate: float) -> bool:
     """Whether a stretch in place broke off, went in circles, or was slower than plain sweeps."""
-    latest = state.latest
-    is_circling = latest.high[0] - latest.low[0] > tuning.CIRCLING * before.width[0]
+    is_circling = state.latest.span[0] > tuning.CIRCLING * before.latest.span[0]
     would_have_halved = plain_rate * work > np.log(2)
     is_slower = would_have_halved and _rate(before, state) < plain_rate / 2
     return bool(state.work < before.work + work or is_circling or is_slower)
@@ -235,12 +234,15 @@ def _overrun(operator: Operator, solver: LinearSolver) -> float:
     return tuning.OVERRUN_OF_GAMES if is_game else tuning.OVERRUN
 
 
-def _is_early_for_solves(equation: Equation, state: Enclosure, solver: LinearSolver) -> bool:
-    """Sweeps in place end level residuals suddenly, so they get as long as sparse solves take."""
-    if solver.is_predictable:
+def _is_early_for_solves(
+    equation: Equation, state: Enclosure, solver: LinearSolver, in_place: bool
+) -> bool:
+    """Level residuals end suddenly, so sweeps first get about as long as sparse solves take."""
+    if solver.is_predictable or not can_sweep_in_place(equation):
         return False
     solves = tuning.LINEAR_SOLVES if equation.operator.linear else tuning.NEWTON_SOLVES
-    return state.work * equation.sweep_work < tuning.SHARE_IN_PLACE * solves * solver.predicted_cost
+    share = tuning.SHARE_IN_PLACE if in_place else tuning.SHARE_OF_PLAIN_SWEEPS
+    return state.work * equation.sweep_work < share * solves * solver.predicted_cost
 
 
 def _implicit_steps(
@@ -282,6 +284,8 @@ def _implicit_steps(
             stuck = bool((state.width > tuning.STUCK * width_before)[~state.done].all())
             idle_steps = idle_steps + 1 if stuck and time >= longest else 0
             time = _longer_time(time_taken, rate, longest)
+            if (state.width < width_before / 2).any():  # A bet that pays gets its stake again.
+                solver.limit = solver.work + min(budget, monitor.most_work - monitor.work)
             failed = stuck and rate != 0
 
         if failed:

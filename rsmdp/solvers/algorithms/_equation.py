@@ -43,6 +43,11 @@ class Iterate:
     low: Floats
     high: Floats
 
+    @property
+    def span(self) -> Floats:
+        """For each block, how far apart the bounds are that this sweep proved."""
+        return self.high - self.low
+
 
 #: Gives the width wanted of each block's bounds, from the best iterate so far.
 Target = Callable[[Iterate], Floats]

@@ -41,9 +41,10 @@ SLOW_ENOUGH_FOR_ORDER = 80  # With fewer sweeps to go, ordering the states does 
 WORK_BEFORE_ORDER = 8  # Until then the policy changes too much for its order to last. [reservoirs]
 RECURRENT_SWEEPS = 30  # Between two improvements. [tandem]
 BLOWN_UP = 100  # Residuals this many times the best have lost the bet. [battery]
-CIRCLING = 3  # So have those that end a stretch this many times wider than they began it.
+CIRCLING = 5  # So have those that end a stretch this many times wider than they began it.
 WAIT_AFTER_A_LOSS = 3  # Times the work so far. By then the policy may have settled. [three_queues]
-SHARE_IN_PLACE = 1  # Of the forecast cost of sparse solves, what they get first. [tandem]
+SHARE_IN_PLACE = 2  # Of the forecast cost of sparse solves, what they get first. [tandem]
+SHARE_OF_PLAIN_SWEEPS = 1 / 2  # The same for plain sweeps, once that bet is lost. [draining]
 
 # From sweeps to policy iteration.
 OVERRUN = 2  # A bet on sparse solves may cost this many times its forecast. [reservoirs]
