@@ -64,7 +64,25 @@ nav:
       - learning.md
       - statistics.md
       - plots.md
-  - Reference: [api.md, performance.md]
+  - Reference:
+      - Overview: reference/index.md
+      - reference/models.md
+      - reference/ambiguity.md
+      - reference/measures.md
+      - reference/solvers.md
+      - reference/limits.md
+      - reference/solutions.md
+      - reference/policies.md
+      - reference/sweeps.md
+      - reference/trees.md
+      - reference/files.md
+      - reference/environments.md
+      - reference/learning.md
+      - reference/statistics.md
+      - reference/backtests.md
+      - reference/plots.md
+      - reference/errors.md
+      - performance.md
   - Work on rsmdp:
       - development.md
       - architecture.md

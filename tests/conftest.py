@@ -1,13 +1,9 @@
-import os
 from pathlib import Path
 
 import gymnasium
 import pytest
 
 from tests.both_ways import BothWays
-
-# The tests' models are small, so left to itself the library would hardly ever run compiled code.
-os.environ.setdefault("RSMDP_COMPILE_AT_ONCE", "1")
 
 # Older releases of Gymnasium have these environments under earlier ids, or under none.
 for name, earlier, arguments in [

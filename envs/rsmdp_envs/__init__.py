@@ -42,7 +42,16 @@ class CatalogueEntry(NamedTuple):
 
 
 def catalogue() -> dict[str, CatalogueEntry]:
-    """Return an entry for each registered id. No model is built."""
+    """List the environments. No model is built.
+
+    Returns:
+        An entry for each registered id.
+
+    Examples:
+        >>> import rsmdp_envs
+        >>> "capacity" in rsmdp_envs.catalogue()["rsmdp/Inventory-v0"].parameters
+        True
+    """
     entries = {}
     for name, (module, _) in _ENVIRONMENTS.items():
         kind: Any = load_env_creator(f"{__name__}.{module}:{name}")

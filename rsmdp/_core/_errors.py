@@ -6,7 +6,16 @@ from typing import Any
 
 
 class ModelError(ValueError):
-    """A model, or a file or environment that should describe one, is not valid."""
+    """A model, or a file or environment that should describe one, is not valid.
+
+    Examples:
+        >>> import rsmdp
+        >>> try:
+        ...     rsmdp.MDP.from_outcomes(0, 0, 0, probability=[0.5, 0.4], reward=1)
+        ... except rsmdp.ModelError as error:
+        ...     print(error)
+        state 0, action 0: the probabilities sum to 0.9, not 1...
+    """
 
 
 class InfeasibleError(ValueError):
@@ -15,6 +24,17 @@ class InfeasibleError(ValueError):
     Attributes:
         closest: The nearest limits that can be met, by name. That on the risk is ``"risk"``, and a
             required mean is ``"mean"``.
+
+    Examples:
+        Every action burns at least 2 units of fuel.
+
+        >>> import rsmdp
+        >>> mdp = rsmdp.MDP.from_outcomes(0, [0, 1], 0, 1, [1, 3], costs={"fuel": [2, 5]})
+        >>> try:
+        ...     rsmdp.solve_constrained(mdp, limits={"fuel": 1})
+        ... except rsmdp.InfeasibleError as error:
+        ...     print(round(error.closest["fuel"], 6))
+        2.0
     """
 
     def __init__(self, message: str, closest: dict[str, float] | None = None) -> None:
@@ -27,6 +47,17 @@ class ConvergenceError(RuntimeError):
 
     Attributes:
         solution: The best solution found. Its bounds still hold.
+
+    Examples:
+        Two sweeps are too few, but the bounds that they prove can still be read.
+
+        >>> import rsmdp
+        >>> mdp = rsmdp.MDP.from_arrays([[[0.9, 0.1], [0.1, 0.9]]], [1, 0])
+        >>> try:
+        ...     rsmdp.solve_average(mdp, method="rvi", max_iterations=2)
+        ... except rsmdp.ConvergenceError as error:
+        ...     print(error.solution.lower[0] < 0.5 < error.solution.upper[0])
+        True
     """
 
     def __init__(self, message: str, solution: Any = None) -> None:

@@ -34,6 +34,16 @@ def set_num_threads(count: int | None) -> None:
 
     ``None`` restores the default: the environment variable ``RSMDP_NUM_THREADS``, or else the
     number of cores that the process may use.
+
+    Raises:
+        ValueError: ``count`` is not a positive whole number, or is beyond the limit.
+
+    Examples:
+        >>> import rsmdp
+        >>> rsmdp.set_num_threads(1)
+        >>> rsmdp.get_num_threads()
+        1
+        >>> rsmdp.set_num_threads(None)
     """
     global _chosen
     if count is not None:
@@ -42,7 +52,20 @@ def set_num_threads(count: int | None) -> None:
 
 
 def get_num_threads() -> int:
-    """Return how many threads rsmdp uses on a large model."""
+    """Return how many threads rsmdp uses on a large model.
+
+    Returns:
+        The count given to `set_num_threads`, or else its default.
+
+    Raises:
+        ValueError: ``RSMDP_NUM_THREADS`` is set, and is not a positive whole number within the
+            limit.
+
+    Examples:
+        >>> import rsmdp
+        >>> rsmdp.get_num_threads() >= 1
+        True
+    """
     if _chosen is not None:
         return _chosen
     text = os.environ.get(_VARIABLE, "").strip()

@@ -56,6 +56,18 @@ class MDPEnv(gymnasium.Env[int, int]):
     Attributes:
         mdp: The model.
         state: The index of the current state, or None before the first `reset`.
+
+    Raises:
+        ValueError: ``render_mode`` is unknown, or `step` gets an action that is out of range.
+
+    Examples:
+        >>> import rsmdp
+        >>> mdp = rsmdp.MDP.from_outcomes([0, 1], 0, [1, 0], 1, reward=[5, -1], initial=0)
+        >>> env = rsmdp.MDPEnv(mdp)
+        >>> state, info = env.reset(seed=0)
+        >>> next_state, reward, terminated, truncated, info = env.step(0)
+        >>> print(state, next_state, reward)
+        0 1 5.0
     """
 
     metadata = METADATA

@@ -70,7 +70,9 @@ class FeatureObservation(MaskedWrapper, RecordConstructorArgs):
         ValueError: The observations are not `Discrete`.
 
     Examples:
-        >>> env = FeatureObservation(gymnasium.make("rsmdp_envs:rsmdp/BettingGame-v0"))
+        >>> import gymnasium
+        >>> import rsmdp
+        >>> env = rsmdp.FeatureObservation(gymnasium.make("rsmdp_envs:rsmdp/BettingGame-v0"))
         >>> env.feature_names, env.reset()[0]
         (('round', 'money'), array([0., 5.], dtype=float32))
     """
@@ -117,7 +119,10 @@ class ReturnObservation(MaskedWrapper, RecordConstructorArgs):
         ValueError: The horizon is not a positive whole number, or the discount is not from 0 to 1.
 
     Examples:
-        >>> env = ReturnObservation(gymnasium.make("rsmdp_envs:rsmdp/GuardedMaze-v0"), horizon=20)
+        >>> import gymnasium
+        >>> import rsmdp
+        >>> maze = gymnasium.make("rsmdp_envs:rsmdp/GuardedMaze-v0")
+        >>> env = rsmdp.ReturnObservation(maze, horizon=20)
         >>> _ = env.reset()
         >>> dict(zip(env.feature_names, env.step(0)[0].tolist()))
         {'row': 3.0, 'column': 0.0, 'time': 1.0, 'accumulated': -1.0}

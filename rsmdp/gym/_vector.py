@@ -34,6 +34,19 @@ class MDPVectorEnv(VectorEnv[Ints, ArrayLike, np.ndarray]):
     Attributes:
         mdp: The model.
         states: The index of each copy's state, or None before the first `reset`.
+
+    Raises:
+        ValueError: A setting is not valid, or `step` does not get one action in range for each
+            copy.
+
+    Examples:
+        >>> import rsmdp
+        >>> mdp = rsmdp.MDP.from_outcomes([0, 1], 0, [1, 0], 1, reward=[5, -1], initial=0)
+        >>> envs = rsmdp.MDPVectorEnv(mdp, num_envs=3)
+        >>> states, infos = envs.reset(seed=0)
+        >>> states, rewards, terminated, truncated, infos = envs.step([0, 0, 0])
+        >>> states.tolist(), rewards.tolist()
+        ([1, 1, 1], [5.0, 5.0, 5.0])
     """
 
     metadata = METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}

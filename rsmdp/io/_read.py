@@ -99,8 +99,9 @@ def read(
 
     Raises:
         ModelError: The file is damaged, ambiguous, too large, or holds another kind of model.
+        OSError: The file cannot be read.
 
-    Example:
+    Examples:
         A machine fails at rate 1 and is mended at rate 3, so it is up for 3/4 of the time.
 
         >>> import io, rsmdp

@@ -30,8 +30,10 @@ class Counterexample:
 
     Attributes:
         axiom: The axiom's name.
-        x, y, probabilities: The rewards and their probabilities. Y is at least X for monotonicity,
-            X + c for cash-additivity and cX for homogeneity.
+        x: The outcomes of X.
+        y: Those of Y. It is at least X for monotonicity, X + c for cash-additivity and cX for
+            homogeneity.
+        probabilities: The probability of each outcome.
         explanation: The figures that disagree.
     """
 
@@ -96,6 +98,22 @@ def check_axioms(
         trials: How many random pairs of rewards to try, besides the fixed ones.
         seed: Seed of the random ones.
         n_outcomes: For a measure that takes only one number of outcomes, that number.
+
+    Returns:
+        Which axioms survived, and a counterexample to each of the others. Surviving is evidence,
+            not proof.
+
+    Raises:
+        ValueError: The measure is unknown or refuses every reward tried, or a count is not a
+            positive whole number.
+
+    Examples:
+        Under value-at-risk, diversifying can hurt.
+
+        >>> import rsmdp
+        >>> report = rsmdp.check_axioms("var:0.1", trials=5)
+        >>> report.holds["monotone"], report.holds["convex"]
+        (True, False)
     """
     measure = as_measure(measure)
     trials = check_count("trials", trials, 1)

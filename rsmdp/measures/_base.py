@@ -102,6 +102,16 @@ class RiskMeasure:
         coherent: All of these hold, and ``value(cX) = c value(X)`` for c > 0.
         randomising_can_help: False only if a mixture of two distributions is known never to be
             worth more than the better of them. Then no random policy beats all deterministic ones.
+
+    Examples:
+        Half the mean, and half the worst outcome:
+
+        >>> import rsmdp
+        >>> class Cautious(rsmdp.RiskMeasure):
+        ...     def value(self, outcomes, probabilities):
+        ...         return (outcomes @ probabilities + outcomes.min()) / 2
+        >>> Cautious().value([0, 8])
+        2.0
     """
 
     if TYPE_CHECKING:  # Subclasses may use class attributes or properties.
@@ -175,6 +185,17 @@ class RiskMeasure:
 
         Returns:
             A float for one distribution, else an array without ``axis``.
+
+        Raises:
+            ValueError: The outcomes are empty or not finite, or the probabilities are negative, do
+                not sum to 1, or do not fit them.
+
+        Examples:
+            The worse half is the loss of 10 and as much of the gain of 2.
+
+            >>> import rsmdp
+            >>> rsmdp.ExpectedShortfall(tail=0.5).value([-10, 2], [0.25, 0.75])
+            -4.0
         """
         if is_distribution(outcomes, probabilities):
             return self._of_distribution(Law(outcomes))
@@ -186,7 +207,19 @@ class RiskMeasure:
     def risk(
         self, outcomes: Outcomes, probabilities: Numbers | None = None, *, axis: int = -1
     ) -> float | Floats:
-        """Return the capital that makes a reward acceptable: the negative of `value`."""
+        """Return the capital that makes a reward acceptable: the negative of `value`.
+
+        Returns:
+            A float for one distribution, else an array without ``axis``. It is positive for a loss.
+
+        Raises:
+            ValueError: As in `value`.
+
+        Examples:
+            >>> import rsmdp
+            >>> rsmdp.ExpectedShortfall(tail=0.5).risk([-10, 2], [0.25, 0.75])
+            4.0
+        """
         return 0.0 - self.value(outcomes, probabilities, axis=axis)
 
     def worst_case(
@@ -194,8 +227,21 @@ class RiskMeasure:
     ) -> DualSolution:
         """Return the probabilities q and the penalty with ``value = q @ outcomes + penalty``.
 
+        Returns:
+            The worst-case ``probabilities``, shaped like the outcomes, and the ``penalty``, which
+                is 0 for a coherent measure.
+
         Raises:
-            ValueError: If the measure is not monotone, cash-additive and convex.
+            ValueError: The measure is not monotone, cash-additive and convex, or the outcomes are a
+                SciPy distribution or not valid.
+
+        Examples:
+            Expected shortfall at tail 1/2 takes the loss to be twice as likely as it is.
+
+            >>> import rsmdp
+            >>> worst = rsmdp.ExpectedShortfall(tail=0.5).worst_case([-10, 2], [0.25, 0.75])
+            >>> worst.probabilities.tolist(), worst.penalty
+            ([0.5, 0.5], 0.0)
         """
         self._require_dual()
         if is_distribution(outcomes, probabilities):

@@ -37,8 +37,11 @@ class Mixture(_Combination):
         measures: The measures.
         weights: Non-negative, with sum 1. Equal by default.
 
-    >>> Mixture([Expectation(), ExpectedShortfall(tail=0.5)], [0.75, 0.25]).value([0, 8])
-    3.0
+    Examples:
+        >>> import rsmdp
+        >>> parts = [rsmdp.Expectation(), rsmdp.ExpectedShortfall(tail=0.5)]
+        >>> rsmdp.Mixture(parts, [0.75, 0.25]).value([0, 8])
+        3.0
     """
 
     measures: Sequence[RiskMeasure]
@@ -89,8 +92,10 @@ class Mixture(_Combination):
 class MeanES(Mixture):
     """(1 − weight)·mean + weight·expected shortfall, as a `Mixture` of the two in that order.
 
-    >>> MeanES(tail=0.5, weight=0.25).value([0, 8])
-    3.0
+    Examples:
+        >>> import rsmdp
+        >>> rsmdp.MeanES(tail=0.5, weight=0.25).value([0, 8])
+        3.0
     """
 
     tail: float
@@ -112,8 +117,11 @@ class WorstOf(_Combination):
 
     Over mixtures of expected shortfalls this is Kusuoka's form of a law-invariant measure.
 
-    >>> WorstOf([Expectation(), ExpectedShortfall(tail=0.5)], penalties=[0, 3]).value([0, 8])
-    3.0
+    Examples:
+        >>> import rsmdp
+        >>> parts = [rsmdp.Expectation(), rsmdp.ExpectedShortfall(tail=0.5)]
+        >>> rsmdp.WorstOf(parts, penalties=[0, 3]).value([0, 8])
+        3.0
     """
 
     measures: Sequence[RiskMeasure]

@@ -61,8 +61,10 @@ class Distortion(Distorted):
     Its argument is the probability of the bad tail. The measure declares itself coherent if the
     function is concave on a fine grid.
 
-    >>> Distortion(lambda u: min(2 * u, 1)).value([1, 2, 3, 4])
-    1.5
+    Examples:
+        >>> import rsmdp
+        >>> rsmdp.Distortion(lambda u: min(2 * u, 1)).value([1, 2, 3, 4])
+        1.5
     """
 
     function: Function
@@ -92,8 +94,10 @@ class Distortion(Distorted):
 class ProportionalHazard(Distorted):
     """The distortion u^power. Power 1 gives the mean; lower powers are averse and coherent.
 
-    >>> ProportionalHazard(power=0.5).value([0, 1], [0.25, 0.75])
-    0.5
+    Examples:
+        >>> import rsmdp
+        >>> rsmdp.ProportionalHazard(power=0.5).value([0, 1], [0.25, 0.75])
+        0.5
     """
 
     power: float
@@ -113,7 +117,15 @@ class ProportionalHazard(Distorted):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ExponentialDistortion(Distorted):
-    """The distortion (1 − exp(−rate·u)) / (1 − exp(−rate)). Rate 0 gives the mean."""
+    """The distortion (1 − exp(−rate·u)) / (1 − exp(−rate)). Rate 0 gives the mean.
+
+    Examples:
+        At rate 2, the worse half of the outcomes gets 73% of the weight.
+
+        >>> import rsmdp
+        >>> round(rsmdp.ExponentialDistortion(rate=2).value([0, 1]), 2)
+        0.27
+    """
 
     rate: float
     coherent = True
@@ -148,8 +160,10 @@ class _Stressed(Distorted):
 class MinVar(_Stressed):
     """MINVAR, the distortion 1 − (1 − u)ⁿ with n = 1 + stress: the mean of the worst of n draws.
 
-    >>> MinVar(stress=1).value([0, 1])
-    0.25
+    Examples:
+        >>> import rsmdp
+        >>> rsmdp.MinVar(stress=1).value([0, 1])
+        0.25
     """
 
     def _distort(self, u: Floats) -> Floats:
@@ -158,7 +172,15 @@ class MinVar(_Stressed):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class MaxVar(_Stressed):
-    """MAXVAR, the distortion u^(1/n) with n = 1 + stress. Stress 0 gives the mean."""
+    """MAXVAR, the distortion u^(1/n) with n = 1 + stress. Stress 0 gives the mean.
+
+    Examples:
+        At stress 1, a loss of probability 1/4 gets the weight √(1/4).
+
+        >>> import rsmdp
+        >>> rsmdp.MaxVar(stress=1).value([0, 1], [0.25, 0.75])
+        0.5
+    """
 
     def _distort(self, u: Floats) -> Floats:
         return self._maximum(u)
@@ -166,7 +188,13 @@ class MaxVar(_Stressed):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class MaxMinVar(_Stressed):
-    """MAXMINVAR, the distortion (1 − (1 − u)ⁿ)^(1/n) with n = 1 + stress."""
+    """MAXMINVAR, the distortion (1 − (1 − u)ⁿ)^(1/n) with n = 1 + stress.
+
+    Examples:
+        >>> import rsmdp
+        >>> round(rsmdp.MaxMinVar(stress=1).value([0, 1], [0.2, 0.8]), 6)
+        0.4
+    """
 
     def _distort(self, u: Floats) -> Floats:
         return self._maximum(self._minimum(u))
@@ -174,7 +202,13 @@ class MaxMinVar(_Stressed):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class MinMaxVar(_Stressed):
-    """MINMAXVAR, the distortion 1 − (1 − u^(1/n))ⁿ with n = 1 + stress."""
+    """MINMAXVAR, the distortion 1 − (1 − u^(1/n))ⁿ with n = 1 + stress.
+
+    Examples:
+        >>> import rsmdp
+        >>> round(rsmdp.MinMaxVar(stress=1).value([0, 1], [0.25, 0.75]), 6)
+        0.25
+    """
 
     def _distort(self, u: Floats) -> Floats:
         return self._minimum(self._maximum(u))

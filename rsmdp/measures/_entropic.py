@@ -32,8 +32,13 @@ class Entropic(RiskMeasure):
     It is the mean at aversion 0, about mean − aversion·variance/2 near 0, and tends to the worst
     outcome as the aversion grows. A negative aversion seeks risk.
 
-    >>> round(Entropic(aversion=1).value([0, 1]), 4)
-    0.3799
+    Aversion has the unit 1/reward. Start near 0.1 over the standard deviation of the return, and
+    sweep.
+
+    Examples:
+        >>> import rsmdp
+        >>> round(rsmdp.Entropic(aversion=1).value([0, 1]), 4)
+        0.3799
     """
 
     aversion: float
@@ -44,7 +49,19 @@ class Entropic(RiskMeasure):
 
     @classmethod
     def from_gamma(cls, gamma: float) -> Self:
-        """Return ln E[exp(γX)] / γ, where γ < 0 is averse: ``Entropic(aversion=-gamma)``."""
+        """Return ln E[exp(γX)] / γ, where γ < 0 is averse: ``Entropic(aversion=-gamma)``.
+
+        Returns:
+            The measure, for sources that write the entropic value with γ.
+
+        Raises:
+            ValueError: ``gamma`` is not a finite number.
+
+        Examples:
+            >>> import rsmdp
+            >>> rsmdp.Entropic.from_gamma(-0.5)
+            Entropic(aversion=0.5)
+        """
         return cls(aversion=-check_number("gamma", gamma))
 
     @property

@@ -36,8 +36,10 @@ class EVaR(RiskMeasure):
     It is never above the expected shortfall of the same tail. Tail 1 gives the mean, and a tail
     within the worst atom gives the worst case.
 
-    >>> round(EVaR(tail=0.4).value([1, 2, 3, 4, 5]), 4)
-    1.2942
+    Examples:
+        >>> import rsmdp
+        >>> round(rsmdp.EVaR(tail=0.4).value([1, 2, 3, 4, 5]), 4)
+        1.2942
     """
 
     tail: float

@@ -20,8 +20,10 @@ class Expectile(RiskMeasure):
 
     Level 1/2 gives the mean. Lower levels are averse and coherent; higher ones seek risk.
 
-    >>> round(Expectile(level=0.25).value([1, 2, 3, 4, 5]), 4)
-    2.3333
+    Examples:
+        >>> import rsmdp
+        >>> round(rsmdp.Expectile(level=0.25).value([1, 2, 3, 4, 5]), 4)
+        2.3333
     """
 
     level: float

@@ -11,7 +11,13 @@ from rsmdp.measures._sums import means, spread
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Expectation(RiskMeasure):
-    """The mean, E[X]: no attitude to risk."""
+    """The mean, E[X]: no attitude to risk.
+
+    Examples:
+        >>> import rsmdp
+        >>> rsmdp.Expectation().value([0, 4], [0.25, 0.75])
+        3.0
+    """
 
     coherent = True
     _convex_in_distribution = True  # It is linear.
@@ -27,8 +33,10 @@ class Expectation(RiskMeasure):
 class MeanVariance(RiskMeasure):
     """E[X] − weight·Var[X]. It is not monotone: a windfall can lower the value.
 
-    >>> MeanVariance(weight=0.5).value([0, 2])
-    0.5
+    Examples:
+        >>> import rsmdp
+        >>> rsmdp.MeanVariance(weight=0.5).value([0, 2])
+        0.5
     """
 
     weight: float
@@ -59,8 +67,10 @@ class MeanVariance(RiskMeasure):
 class MeanSemideviation(RiskMeasure):
     """E[X] − weight·E[max(E[X] − X, 0)^order]^(1/order); coherent for a weight up to 1.
 
-    >>> MeanSemideviation(weight=0.5, order=1).value([0, 2])
-    0.75
+    Examples:
+        >>> import rsmdp
+        >>> rsmdp.MeanSemideviation(weight=0.5, order=1).value([0, 2])
+        0.75
     """
 
     weight: float

@@ -51,10 +51,18 @@ def parse_measure(text: str) -> RiskMeasure:
     A parameter is a decimal, a fraction or a percentage, optionally after its name and ``=``. A
     measure's ``repr`` is read too.
 
-    >>> parse_measure("es:5%")
-    ExpectedShortfall(tail=0.05)
-    >>> parse_measure("mean-es:1/4,weight=0.5")
-    MeanES(tail=0.25, weight=0.5)
+    Returns:
+        The measure. Every function that takes a measure also takes its text.
+
+    Raises:
+        ValueError: The name is unknown, or a parameter is missing, unknown or out of range.
+
+    Examples:
+        >>> import rsmdp
+        >>> rsmdp.parse_measure("es:5%")
+        ExpectedShortfall(tail=0.05)
+        >>> rsmdp.parse_measure("mean-es:1/4,weight=0.5")
+        MeanES(tail=0.25, weight=0.5)
     """
     if not isinstance(text, str):
         raise ValueError(f"expected text such as 'entropic:0.5', found {text!r}")

@@ -27,7 +27,13 @@ def check_tail(tail: float, ends: str = "(]") -> float:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WorstCase(RiskMeasure):
-    """The least outcome that has positive probability."""
+    """The least outcome that has positive probability.
+
+    Examples:
+        >>> import rsmdp
+        >>> rsmdp.WorstCase().value([-9, 1, 5], [0, 0.01, 0.99])
+        1.0
+    """
 
     coherent = True
     _convex_in_distribution = True  # A mixture is worth the lesser of the two.
@@ -46,8 +52,10 @@ class WorstCase(RiskMeasure):
 class ValueAtRisk(RiskMeasure):
     """The upper quantile: the largest v with P(X < v) ≤ tail. It is not convex.
 
-    >>> ValueAtRisk(tail=0.3).value(range(10))
-    3.0
+    Examples:
+        >>> import rsmdp
+        >>> rsmdp.ValueAtRisk(tail=0.3).value(range(10))
+        3.0
     """
 
     tail: float
@@ -75,8 +83,10 @@ class ExpectedShortfall(RiskMeasure):
     An atom on the boundary counts in part. Tail 1 gives the mean, and a tail within the worst
     atom gives the worst case.
 
-    >>> ExpectedShortfall(tail=0.4).value([1, 2, 3, 4, 5])
-    1.5
+    Examples:
+        >>> import rsmdp
+        >>> rsmdp.ExpectedShortfall(tail=0.4).value([1, 2, 3, 4, 5])
+        1.5
     """
 
     tail: float

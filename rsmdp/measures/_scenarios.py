@@ -22,8 +22,10 @@ class WorstScenario(RiskMeasure):
         scenarios: One row of probabilities per scenario, one column per outcome.
         penalties: One per scenario; a larger one makes it count less. Zero by default.
 
-    >>> WorstScenario([[0.5, 0.5], [0.75, 0.25]]).value([0, 4])
-    1.0
+    Examples:
+        >>> import rsmdp
+        >>> rsmdp.WorstScenario([[0.5, 0.5], [0.75, 0.25]]).value([0, 4])
+        1.0
     """
 
     scenarios: Floats

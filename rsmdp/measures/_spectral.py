@@ -31,8 +31,10 @@ class Spectral(Distorted):
         spectrum: A non-increasing function on (0, 1] with integral 1. Or non-increasing weights
             with sum 1, for equally likely slices of the distribution from the worst to the best.
 
-    >>> Spectral([0.75, 0.25]).value([0, 4])
-    1.0
+    Examples:
+        >>> import rsmdp
+        >>> rsmdp.Spectral([0.75, 0.25]).value([0, 4])
+        1.0
     """
 
     spectrum: Function | Sequence[float]

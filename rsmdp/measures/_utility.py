@@ -86,8 +86,11 @@ class UtilityShortfall(_Utility):
         utility: A non-decreasing function on the real line.
         threshold: By default ``utility(0)``, so that a sure reward is worth itself.
 
-    >>> round(UtilityShortfall(lambda z: -np.exp(-z)).value([0, 1]), 4)
-    0.3799
+    Examples:
+        >>> import numpy as np
+        >>> import rsmdp
+        >>> round(rsmdp.UtilityShortfall(lambda z: -np.exp(-z)).value([0, 1]), 4)
+        0.3799
     """
 
     threshold: float = field(default=FILLED_IN, kw_only=True)
@@ -147,8 +150,11 @@ class OptimizedCertaintyEquivalent(_Utility):
     Args:
         utility: A concave, non-decreasing function with u(0) = 0 and u(z) ≤ z.
 
-    >>> round(OptimizedCertaintyEquivalent(lambda z: min(z, 0) / 0.4).value([1, 2, 3, 4, 5]), 4)
-    1.5
+    Examples:
+        >>> import rsmdp
+        >>> measure = rsmdp.OptimizedCertaintyEquivalent(lambda z: min(z, 0) / 0.4)
+        >>> round(measure.value([1, 2, 3, 4, 5]), 4)
+        1.5
     """
 
     convex = True
@@ -221,8 +227,11 @@ class CertaintyEquivalent(_Utility):
     Args:
         utility: A function that increases strictly over the outcomes.
 
-    >>> round(CertaintyEquivalent(np.log).value([1, 4]), 4)
-    2.0
+    Examples:
+        >>> import numpy as np
+        >>> import rsmdp
+        >>> round(rsmdp.CertaintyEquivalent(np.log).value([1, 4]), 4)
+        2.0
     """
 
     cash_additive = False

@@ -45,16 +45,43 @@ class TotalVariation(_Ball):
     """Every distribution that is reached by moving at most the mass ``radius`` among the outcomes.
 
     That is half the L1 distance. ``radius`` is a number or an (S, A) array.
+
+    Examples:
+        Nature may move a tenth of the probability from the gain to the loss.
+
+        >>> import rsmdp
+        >>> coin = rsmdp.MDP.from_outcomes(0, 0, 0, probability=0.5, reward=[-1, 1])
+        >>> doubted = coin.with_ambiguity(rsmdp.TotalVariation(radius=0.1))
+        >>> round(rsmdp.solve_average(doubted).start_value, 6)
+        -0.2
     """
 
 
 class KullbackLeibler(_Ball):
-    """Every distribution q with ``Σ q ln(q / p) ≤ radius``, a number or an (S, A) array."""
+    """Every distribution q with ``Σ q ln(q / p) ≤ radius``, a number or an (S, A) array.
+
+    Examples:
+        >>> import rsmdp
+        >>> coin = rsmdp.MDP.from_outcomes(0, 0, 0, probability=0.5, reward=[-1, 1])
+        >>> doubted = coin.with_ambiguity(rsmdp.KullbackLeibler(radius=0.02))
+        >>> round(rsmdp.solve_average(doubted).start_value, 2)
+        -0.2
+    """
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Intervals:
-    """Every distribution between ``lower`` and ``upper``, in the order of `MDP.to_outcomes`."""
+    """Every distribution between ``lower`` and ``upper``, in the order of `MDP.to_outcomes`.
+
+    Examples:
+        The loss has a probability from 0.4 to 0.7, and nature picks 0.7.
+
+        >>> import rsmdp
+        >>> coin = rsmdp.MDP.from_outcomes(0, 0, 0, probability=0.5, reward=[-1, 1])
+        >>> doubted = coin.with_ambiguity(rsmdp.Intervals(lower=[0.4, 0.3], upper=[0.7, 0.6]))
+        >>> round(rsmdp.solve_average(doubted).start_value, 6)
+        -0.4
+    """
 
     lower: ArrayLike
     upper: ArrayLike

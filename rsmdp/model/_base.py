@@ -120,6 +120,19 @@ class Model:
 
         The start is an (S,) vector of probabilities, the label of one state, or a mapping from
         labels to probabilities.
+
+        Returns:
+            A new model.
+
+        Raises:
+            ModelError: A label is unknown, or the probabilities are not a distribution over the
+                states.
+
+        Examples:
+            >>> import rsmdp
+            >>> mdp = rsmdp.MDP.from_outcomes(["a", "b"], 0, ["b", "a"], probability=1, reward=0)
+            >>> mdp.with_initial("b").initial.tolist()
+            [0.0, 1.0]
         """
         if distribution is None:
             raise ModelError("initial is None; expected probabilities or a state's label")

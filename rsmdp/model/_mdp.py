@@ -207,6 +207,29 @@ class MDP(Model):
             progress: Show progress; by default, only on a terminal and for long searches.
 
         The other arguments are those of `from_arrays`.
+
+        Returns:
+            The model, with the states that were found as its labels.
+
+        Raises:
+            ModelError: ``step`` or ``actions`` fails or gives a bad value, probabilities do not sum
+                to 1, or there are more than ``max_states`` states. The message names the state and
+                the action.
+
+        Examples:
+            Stake some of your coins on a game that you win four times in ten, until you have 0 or
+            4. Reaching 4 pays 1, and it is best to be bold.
+
+            >>> import rsmdp
+            >>> def step(coins, stake):
+            ...     yield 0.4, coins + stake, float(coins + stake == 4), coins + stake == 4
+            ...     yield 0.6, coins - stake, 0.0, coins == stake
+            >>> def stakes(coins):
+            ...     return range(1, min(coins, 4 - coins) + 1)
+            >>> game = rsmdp.MDP.from_function(step, start=2, actions=stakes)
+            >>> solution = rsmdp.solve_total(game)
+            >>> solution.action(2), round(solution.start_value, 6)
+            (2, 0.4)
         """
         return cls.from_outcomes(
             **explore(step, start, actions, max_states, progress, STEPS),
@@ -310,6 +333,32 @@ class MDP(Model):
             client: A Dask client. Each worker then builds and keeps its own states' outcomes, and
                 the result is a `ShardedMDP`.
             progress: Show progress; by default, only on a terminal and for long builds.
+
+        Returns:
+            The model; given a ``client``, a `ShardedMDP`.
+
+        Raises:
+            ModelError: An argument is wrong, the model would not fit in memory, a state has no
+                available action, or ``dynamics`` returned a bad value, such as one that is off its
+                grid.
+
+        Examples:
+            Order up to two units at 1 each, and then sell one for 3 with probability 0.8.
+
+            >>> import numpy as np
+            >>> import rsmdp
+            >>> def dynamics(s, a, w):
+            ...     sold = np.minimum(s.stock + a.order, w.demand)
+            ...     return {"stock": s.stock + a.order - sold}, 3 * sold - a.order
+            >>> shop = rsmdp.MDP.from_dynamics(
+            ...     dynamics,
+            ...     states={"stock": range(3)},
+            ...     actions={"order": range(3)},
+            ...     noise={"demand": ([0, 1], [0.2, 0.8])},
+            ...     available=lambda s, a: s.stock + a.order <= 2,
+            ... )
+            >>> rsmdp.solve_average(shop).gain.round(6).tolist()
+            [1.6, 1.6, 1.6]
         """
         given = Arguments(
             states,
@@ -493,6 +542,29 @@ class MDP(Model):
                 labels that are named tuples or dataclasses.
             action_variables: Likewise for the actions.
             costs: Further costs by name, as in `with_costs`.
+
+        Returns:
+            The model, with one outcome for each positive entry of ``P``.
+
+        Raises:
+            ModelError: The shapes do not agree, a row of ``P`` is not a distribution, a reward is
+                not finite, a state has no available action, or the labels are not distinct.
+
+        Examples:
+            A machine is good or worn. Running it may wear it, and a repair makes it good.
+
+            >>> import rsmdp
+            >>> run = [[0.9, 0.1], [0.0, 1.0]]
+            >>> repair = [[1.0, 0.0], [1.0, 0.0]]
+            >>> machine = rsmdp.MDP.from_arrays(
+            ...     P=[run, repair],
+            ...     R=[[5, -3], [1, -3]],
+            ...     state_labels=["good", "worn"],
+            ...     action_labels=["run", "repair"],
+            ...     axes="action, state, next",
+            ... )
+            >>> rsmdp.solve_average(machine).action("worn")
+            'repair'
         """
         if axes is not None:
             reward_sign = -1 if minimize else 1
@@ -517,6 +589,27 @@ class MDP(Model):
 
         An action whose reward is −inf is unavailable. ``beta`` is not part of a model: pass it to
         the solver as ``discount``. The other arguments are those of `from_outcomes`.
+
+        Returns:
+            The model, with the same numbers for its states and actions.
+
+        Raises:
+            ModelError: ``ddp`` lacks ``Q``, ``R`` or ``beta``, or its arrays do not describe a
+                model.
+
+        Examples:
+            Anything with the attributes of a ``DiscreteDP`` will do. This is Puterman's model of
+            two states, from section 3.1 of *Markov Decision Processes*.
+
+            >>> from types import SimpleNamespace
+            >>> import numpy as np
+            >>> import rsmdp
+            >>> R = np.array([[5, 10], [-1, -np.inf]])
+            >>> Q = np.array([[[0.5, 0.5], [0, 1]], [[0, 1], [0.5, 0.5]]])
+            >>> ddp = SimpleNamespace(R=R, Q=Q, beta=0.95)  # Or DiscreteDP(R, Q, 0.95).
+            >>> mdp = rsmdp.MDP.from_quantecon(ddp)
+            >>> rsmdp.solve_discounted(mdp, discount=ddp.beta).value.round(4).tolist()
+            [-8.5714, -20.0]
         """
         if not is_discrete_dp(ddp):
             raise ModelError(f"expected QuantEcon's DiscreteDP, not {type(ddp).__name__}")
@@ -557,6 +650,30 @@ class MDP(Model):
         separate, and those of probability zero are dropped. A state that only terminating
         outcomes reach needs no outcomes of its own, and is left out of the default start.
         ``costs`` holds further columns by name. The other arguments are those of `from_arrays`.
+
+        A single number in place of a column holds for every outcome.
+
+        Returns:
+            The model.
+
+        Raises:
+            ModelError: The columns differ in length, an entry is not valid, the probabilities of an
+                action do not sum to 1, or a state that can be entered has no action.
+
+        Examples:
+            Stopping pays 1. Playing ends with nothing or pays 3 and goes on, on the toss of a coin.
+
+            >>> import rsmdp
+            >>> game = rsmdp.MDP.from_outcomes(
+            ...     state=["in", "in", "in"],
+            ...     action=["stop", "play", "play"],
+            ...     next_state=["out", "out", "in"],
+            ...     probability=[1, 0.5, 0.5],
+            ...     reward=[1, 0, 3],
+            ...     terminated=[True, True, False],
+            ... )
+            >>> rsmdp.solve_total(game).action("in"), rsmdp.solve_total(game, "es:0.5").action("in")
+            ('play', 'stop')
         """
         costs = costs or {}
         further = {f"cost {check_cost_name(name)}": column for name, column in costs.items()}
@@ -588,6 +705,22 @@ class MDP(Model):
 
         It has the columns of a CSV file, and the other arguments are those of `read_csv`. As
         there, ids are labels even if they are numbers.
+
+        Returns:
+            The model, with the frame's ids as its labels.
+
+        Raises:
+            ModelError: A column is missing or ambiguous, a cell is not valid, probabilities do not
+                sum to 1, or the frame has rates or durations.
+
+        Examples:
+            >>> import pandas
+            >>> import rsmdp
+            >>> rows = [("good", "run", "good", 0.9, 5), ("good", "run", "worn", 0.1, 5)]
+            >>> rows += [("worn", "repair", "good", 1.0, -8)]
+            >>> titles = ["state", "action", "next_state", "probability", "reward"]
+            >>> rsmdp.MDP.from_frame(pandas.DataFrame(rows, columns=titles))
+            MDP(2 states, 2 actions, 3 outcomes)
         """
         arguments = frame_arguments(frame, ColumnMapping(columns, costs=costs), initial, normalize)
         if arguments.keys() & {"rate", "duration"}:
@@ -604,6 +737,22 @@ class MDP(Model):
         Time limits are not part of the model. A wrapper that changes rewards, actions or
         observations is refused. If it has a ``step`` or ``reset`` that is not known to follow the
         table, a copy of it is played and compared, unless ``check`` is false.
+
+        Returns:
+            The model. The solvers also take the environment itself.
+
+        Raises:
+            ModelError: The environment has no table, does not follow it, is a vector environment or
+                a timed one, or has a wrapper that changes the model.
+
+        Examples:
+            The best chance of crossing the frozen lake is 14/17.
+
+            >>> import gymnasium
+            >>> import rsmdp
+            >>> lake = rsmdp.MDP.from_env(gymnasium.make("FrozenLake-v1"))
+            >>> round(rsmdp.solve_total(lake).start_value, 4)
+            0.8235
         """
         wrappers, layers = split_at_table(env)
         own = getattr(layers[0], "mdp", None) if len(layers) == 1 else None
@@ -647,6 +796,18 @@ class MDP(Model):
         Each is an (S, A) or (S,) array, one entry for each outcome in the order of `to_outcomes`,
         a mapping from states' labels, or a function of the labels of a state, an action and the
         next state. None removes the cost of that name.
+
+        Returns:
+            A new model.
+
+        Raises:
+            ModelError: A name is not allowed, or a cost has another shape or is not finite.
+
+        Examples:
+            >>> import rsmdp
+            >>> mdp = rsmdp.MDP.from_outcomes(0, [0, 1], 0, probability=1, reward=[1, 3])
+            >>> mdp.with_costs(fuel=[[2, 5]]).costs["fuel"].tolist()
+            [2.0, 5.0]
         """
         if not costs:
             return self
@@ -671,6 +832,21 @@ class MDP(Model):
 
         The solvers and `evaluate` then take the worst distribution in each state and action's set,
         or if ``optimistic`` the best. Simulation and environments keep to the model's own.
+
+        Returns:
+            A new model.
+
+        Raises:
+            ModelError: ``sets`` is of another type or shape, or some set holds no distribution.
+
+        Examples:
+            A coin pays 0 or 1, and its probabilities may be off by 0.1.
+
+            >>> import rsmdp
+            >>> coin = rsmdp.MDP.from_outcomes(0, 0, 0, probability=0.5, reward=[0, 1])
+            >>> doubted = coin.with_ambiguity(rsmdp.TotalVariation(radius=0.1))
+            >>> rsmdp.solve_average(doubted).gain.round(6).tolist()
+            [0.4]
         """
         return changed(self, table=table_with_sets(self, sets, optimistic))
 

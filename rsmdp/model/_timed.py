@@ -135,10 +135,13 @@ class TimedMDP(Model):
 
         The other arguments, and the ``options``, are those of `MDP.from_outcomes`.
 
+        Returns:
+            The model.
+
         Raises:
             ModelError: A number is out of range, or a policy could take instant actions for ever.
 
-        Example:
+        Examples:
             A machine fails at rate 0.5. A repair for 3 then takes no time.
 
             >>> import rsmdp
@@ -170,6 +173,24 @@ class TimedMDP(Model):
 
         A duration may be 0, but not all round a cycle. For a random one, list an outcome for each
         of its values. The other arguments, and the ``options``, are those of `MDP.from_outcomes`.
+
+        Returns:
+            The model, which is a semi-Markov decision process.
+
+        Raises:
+            ModelError: A duration is negative or not finite, a cycle takes no time, or the other
+                columns are not valid.
+
+        Examples:
+            A long job pays more than a short one, but less for each hour.
+
+            >>> import rsmdp
+            >>> jobs = rsmdp.TimedMDP.from_outcomes(
+            ...     0, ["short", "long"], 0, probability=1, reward=[3, 8], duration=[1, 4]
+            ... )
+            >>> solution = rsmdp.solve_average(jobs)
+            >>> solution.action(0), solution.gain.round(6).tolist()
+            ('short', [3.0])
         """
         given = GivenOutcomes(state, action, next_state, probability, reward, terminated)
         jumps, further = read_outcomes(given, {"duration": duration}, initial, **options)
@@ -199,6 +220,29 @@ class TimedMDP(Model):
             reward_rate: As in `from_rates`.
             instant: Says whether a state's action takes no time. ``step`` then yields
                 probabilities in place of rates.
+
+        Returns:
+            The model, with the states that were found as its labels.
+
+        Raises:
+            ModelError: As in `MDP.from_function` and `from_rates`; or ``durations`` is combined
+                with ``reward_rate`` or ``instant``.
+
+        Examples:
+            Customers arrive at rate 1 and are served at rate 2, with room for two. Each costs 7 per
+            unit of time.
+
+            >>> import rsmdp
+            >>> def step(queue, action):
+            ...     if queue < 2:
+            ...         yield 1.0, queue + 1, 0.0
+            ...     if queue > 0:
+            ...         yield 2.0, queue - 1, 0.0
+            >>> desk = rsmdp.TimedMDP.from_function(
+            ...     step, start=0, actions=["serve"], reward_rate=lambda queue, action: -7 * queue
+            ... )
+            >>> round(rsmdp.solve_average(desk).start_value, 6)
+            -4.0
         """
         if durations and reward_rate is not None:
             raise ModelError("reward_rate goes with rates; with durations, add it to the rewards")
@@ -226,6 +270,24 @@ class TimedMDP(Model):
         """Build a model from a data frame with a ``rate`` column, or with the column ``duration``.
 
         The arguments are those of `read_csv`. By default that column is the one of this name.
+
+        Returns:
+            The model, with the frame's ids as its labels.
+
+        Raises:
+            ModelError: The frame has neither rates nor durations, a column is missing or ambiguous,
+                or a cell is not valid.
+
+        Examples:
+            A machine fails at rate 1 and is mended at rate 3. Each repair costs 4.
+
+            >>> import pandas
+            >>> import rsmdp
+            >>> rows = [("up", "run", "down", 1, 0), ("down", "mend", "up", 3, -4)]
+            >>> titles = ["state", "action", "next_state", "rate", "reward"]
+            >>> machine = rsmdp.TimedMDP.from_frame(pandas.DataFrame(rows, columns=titles))
+            >>> round(rsmdp.solve_average(machine).start_value, 6)
+            -3.0
         """
         mapping = ColumnMapping(columns, duration)
         if "duration" not in mapping.sources and has_durations(frame):

@@ -50,6 +50,20 @@ def gain(
             Without them, a lone line of a sweep has a ring wherever its policy is a new one.
         label: The line's name in the legend.
         ax: Where to draw; a new figure by default.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: The lists differ in length, the sweep has no solved row, or it has no column of
+            numbers to plot against.
+
+    Examples:
+        >>> import rsmdp
+        >>> mdp = rsmdp.MDP.from_arrays([[[0.9, 0.1], [0.5, 0.5]]], [1, 0])
+        >>> rows = rsmdp.sweep(mdp, aversions=[0, 0.5, 1])
+        >>> rsmdp.plots.gain(rows).get_xlabel()
+        'aversion'
     """
     places = None if switches is None else [_aversion_of(each) for each in switches]
     if gains is None:
@@ -91,6 +105,21 @@ def frontier(
         names: Text to write by the points.
         label: The line's name in the legend.
         ax: Where to draw; a new figure by default.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: The lists differ in length, or a lone argument is not the rows of a sweep or of
+            a frontier.
+
+    Examples:
+        The third policy has more risk and a lower mean than the second, so the line leaves it out.
+
+        >>> import rsmdp
+        >>> ax = rsmdp.plots.frontier([1, 2, 3], [4, 6, 5], names=["safe", "bold", "rash"])
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('risk', 'mean')
     """
     if means is None:
         rows = as_records(risks)

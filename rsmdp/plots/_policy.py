@@ -65,6 +65,21 @@ def policy(
         facets: Draw a panel for each value of this one; of three, by default that with fewest.
         ax: Where to draw; a new figure by default. Facets take its place, and the first is
             returned.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: The policy is random or has no decision, the solutions are of different models,
+            or ``shape``, ``time``, ``lines`` or ``facets`` does not fit it.
+
+    Examples:
+        Six states, drawn as a grid of two rows:
+
+        >>> import rsmdp
+        >>> ax = rsmdp.plots.policy([0, 0, 1, 0, 1, 1], shape=(2, 3))
+        >>> ax.images[0].get_array().shape
+        (2, 3)
     """
     view = View(shape, time, lines, facets)
     if isinstance(solution, Solution):

@@ -40,11 +40,12 @@ def quantiles(
     Raises:
         ValueError: The critic has another shape, or the labels select nothing.
 
-    >>> import rsmdp
-    >>> coin = rsmdp.MDP.from_outcomes(0, 0, 0, [0.5, 0.5], [0, 1])
-    >>> z = rsmdp.return_distributions(coin, [0], discount=0.5)
-    >>> quantiles(z, [[[0.6, 1.0, 1.4]]]).get_xlabel()
-    'true quantile of the return'
+    Examples:
+        >>> import rsmdp
+        >>> coin = rsmdp.MDP.from_outcomes(0, 0, 0, [0.5, 0.5], [0, 1])
+        >>> z = rsmdp.return_distributions(coin, [0], discount=0.5)
+        >>> rsmdp.plots.quantiles(z, [[[0.6, 1.0, 1.4]]]).get_xlabel()
+        'true quantile of the return'
     """
     if not isinstance(distributions, ReturnDistributions):
         raise ValueError(

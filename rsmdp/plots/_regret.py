@@ -61,8 +61,19 @@ def regret(
         label: The line's name in the legend.
         ax: Where to draw; a new figure by default.
 
+    Returns:
+        The axes.
+
     Raises:
         ValueError: The shapes do not match, or the rows have no regret.
+
+    Examples:
+        Two runs, each graded at three times:
+
+        >>> import rsmdp
+        >>> ax = rsmdp.plots.regret([0, 100, 200], [[5, 2, 0], [5, 3, 1]], label="Q-learning")
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('training steps', 'regret')
     """
     when = None if regrets is None else steps
     given = steps if regrets is None else regrets

@@ -67,6 +67,19 @@ def returns(
         tail: The mass of the bad tail.
         label: The distribution's name in the legend.
         ax: Where to draw; a new figure by default.
+
+    Returns:
+        The axes. Pass them as ``ax`` to draw a second distribution beside the first.
+
+    Raises:
+        ValueError: The outcomes are empty or not finite, the probabilities do not fit them, or
+            ``tail`` is not between 0 and 1.
+
+    Examples:
+        >>> import rsmdp
+        >>> ax = rsmdp.plots.returns([-10, 2], [0.1, 0.9], tail=0.2)
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['mean: 0.8', 'VaR at 20%: 2', 'ES at 20%: -4']
     """
     sign = -1.0 if getattr(outcomes, "minimize", False) is True else 1.0
     if isinstance(outcomes, ReturnDistribution):

@@ -50,6 +50,19 @@ def convergence(
         gap: Plot the distance between the bounds instead, on a logarithmic scale.
         label: The solve's name in the legend.
         ax: Where to draw; a new figure by default.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: The solution keeps no history, or the array does not have two columns.
+
+    Examples:
+        >>> import rsmdp
+        >>> mdp = rsmdp.MDP.from_arrays([[[0.9, 0.1], [0.5, 0.5]]], [1, 0])
+        >>> solution = rsmdp.solve_average(mdp, "entropic:1", method="rvi")
+        >>> rsmdp.plots.convergence(solution, gap=True).get_yscale()
+        'log'
     """
     history = _shown_history(solution)
     shown = spread(len(history))
@@ -98,6 +111,19 @@ def solution(solution: Solution) -> Figure:
 
     The figure does not belong to pyplot, so it needs no display and no closing. Save it with
     ``figure.savefig(path)``.
+
+    Returns:
+        The figure.
+
+    Raises:
+        ValueError: The argument is not the result of a solver.
+
+    Examples:
+        >>> import rsmdp
+        >>> mdp = rsmdp.MDP.from_arrays([[[0.9, 0.1], [0.5, 0.5]]], [1, 0])
+        >>> figure = rsmdp.plots.solution(rsmdp.solve_discounted(mdp, discount=0.9))
+        >>> figure.get_suptitle()
+        'Expectation(), discount 0.9'
     """
     criterion = criterion_of(solution)
     title = literal(solution.measure, 60)

@@ -52,6 +52,19 @@ def tree(
         depth: The last time to draw. By default, as many as fit; the risks are always those of
             the whole tree.
         ax: Where to draw. By default, a new figure of a suitable size.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: The first argument is not a tree or a lattice, the measure is unknown, or there
+            are too many nodes up to ``depth`` to draw.
+
+    Examples:
+        >>> import rsmdp
+        >>> tree = rsmdp.ScenarioTree.from_nested([[-10, 12, 14], [-20, 22, 22]])
+        >>> rsmdp.plots.tree(tree, "es:2/3").get_xlabel()
+        'time'
     """
     if not isinstance(tree, Dynamic):
         raise ValueError(f"expected a ScenarioTree or a BinomialLattice, found {tree!r:.60}")

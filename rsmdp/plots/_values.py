@@ -25,6 +25,19 @@ def value(
     """Plot the value of each state, at time 0; or its bias, if all states have one gain.
 
     A model that was given as costs is drawn as costs. The other arguments are those of `policy`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: The solution has no value for each state, as one of `solve_static` has not, or
+            ``lines`` or ``facets`` names no state variable.
+
+    Examples:
+        >>> import rsmdp
+        >>> mdp = rsmdp.MDP.from_arrays([[[0.9, 0.1], [0.5, 0.5]]], [1, 0])
+        >>> rsmdp.plots.value(rsmdp.solve_discounted(mdp, discount=0.9)).get_ylabel()
+        'value'
     """
     curves = internals(solution).curves() if isinstance(solution, Solution) else {}
     if not curves:

@@ -35,7 +35,7 @@ class ByLabel:
         >>> mdp = rsmdp.MDP.from_function(
         ...     lambda stock, order: [(1, stock, stock * order)], 10, actions=[-1, 1]
         ... )
-        >>> rule = ByLabel(lambda stock: 1 if stock >= 10 else -1)
+        >>> rule = rsmdp.ByLabel(lambda stock: 1 if stock >= 10 else -1)
         >>> rsmdp.evaluate(mdp, rule, horizon=2).start_value
         20.0
     """

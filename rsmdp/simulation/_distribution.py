@@ -35,6 +35,26 @@ def return_distribution(
         max_atoms: How many pairs of a state and an accumulated reward to keep, beyond three for
             each state. With more than that the result is not exact, and its ``error`` shrinks
             as this grows.
+
+    Returns:
+        The possible returns and their probabilities, with a bound on their error. Any measure takes
+            it.
+
+    Raises:
+        ModelError: The policy does not fit the model, or the model is timed or on a cluster.
+        ValueError: With no horizon and no discount some episodes may never end, or the horizon or
+            the discount does not fit the policy.
+
+    Examples:
+        Two tosses of a coin that pays 0 or 1:
+
+        >>> import rsmdp
+        >>> coin = rsmdp.MDP.from_outcomes(0, 0, 0, probability=0.5, reward=[0, 1])
+        >>> returns = rsmdp.return_distribution(coin, [0], horizon=2)
+        >>> returns.outcomes.tolist(), returns.probabilities.tolist()
+        ([0.0, 1.0, 2.0], [0.25, 0.5, 0.25])
+        >>> rsmdp.ExpectedShortfall(tail=0.5).value(returns)
+        0.5
     """
     mixture = read_episodes(model, policy, horizon, discount, terminal_reward)
     max_atoms = check_count("max_atoms", max_atoms, 1, MAX_ATOMS)
@@ -73,15 +93,16 @@ def return_distributions(
         ValueError: With no horizon and no discount some episodes never end, or the result would
             be too large.
 
-    Coin tosses that pay 0 or 1, at discount ½, have a return that is uniform from 0 to 2:
+    Examples:
+        Coin tosses that pay 0 or 1, at discount ½, have a return that is uniform from 0 to 2:
 
-    >>> import rsmdp
-    >>> coin = rsmdp.MDP.from_outcomes(0, 0, 0, [0.5, 0.5], [0, 1])
-    >>> z = rsmdp.return_distributions(coin, [0], discount=0.5)
-    >>> z.quantiles([0.1, 0.5]).round(3).tolist()
-    [[[0.2, 1.0]]]
-    >>> z.value("es:0.2").round(3).tolist()
-    [[0.2]]
+        >>> import rsmdp
+        >>> coin = rsmdp.MDP.from_outcomes(0, 0, 0, [0.5, 0.5], [0, 1])
+        >>> z = rsmdp.return_distributions(coin, [0], discount=0.5)
+        >>> z.quantiles([0.1, 0.5]).round(3).tolist()
+        [[[0.2, 1.0]]]
+        >>> z.value("es:0.2").round(3).tolist()
+        [[0.2]]
     """
     mdp = as_mdp(model)
     steps = None if horizon is None else check_count("horizon", horizon, 1)

@@ -82,6 +82,23 @@ def simulate(
         terminal_reward: (S,) rewards for the state reached at the horizon, as in `solve_horizon`.
         restart: Go on from the start distribution after termination, as in `solve_average`.
         seed: The same seed gives the same episodes. None gives fresh ones.
+
+    Returns:
+        The return, the length and the further costs of each episode. Any measure takes it, and so
+            do the functions of `rsmdp.stats`.
+
+    Raises:
+        ModelError: The policy does not fit the model.
+        ValueError: There is no horizon and episodes may never end, or a setting is out of range.
+
+    Examples:
+        Ten tosses of a coin that pays 0 or 1 earn 5 on average.
+
+        >>> import rsmdp
+        >>> coin = rsmdp.MDP.from_outcomes(0, 0, 0, probability=0.5, reward=[0, 1])
+        >>> runs = rsmdp.simulate(coin, [0], episodes=1000, horizon=10)
+        >>> runs.returns.shape, round(runs.returns.mean())
+        ((1000,), 5)
     """
     count = check_count("episodes", episodes, 1, MAX_EPISODES)
     if not isinstance(seed, np.random.Generator | np.random.SeedSequence):

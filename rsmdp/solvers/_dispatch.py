@@ -98,6 +98,29 @@ def solve(
         total: Selects `solve_total`.
         static: Selects `solve_static`.
         **options: Passed on to the solver.
+
+    Returns:
+        The solution of the selected solver, with its ``policy``, its ``start_value``, and the
+            bounds ``lower`` and ``upper``.
+
+    Raises:
+        ModelError: The model is not valid, or is of a kind that the criterion does not take.
+        ValueError: The arguments do not name one criterion, or the measure or an option does not go
+            with it.
+        ConvergenceError: The bounds did not close. ``strict=False`` returns them as they are.
+
+    Examples:
+        Action 0 pays 1 for sure, and action 1 pays 0 or 3 on the toss of a coin. The mean prefers
+        the toss, and an averse measure the sure reward.
+
+        >>> import rsmdp
+        >>> bet = rsmdp.MDP.from_outcomes(0, [0, 1, 1], 0, [1, 0.5, 0.5], [1, 0, 3])
+        >>> neutral = rsmdp.solve(bet, discount=0.9)
+        >>> neutral.action(0), round(neutral.start_value, 6)
+        (1, 15.0)
+        >>> averse = rsmdp.solve(bet, "es:0.5", discount=0.9)
+        >>> averse.action(0), round(averse.start_value, 6)
+        (0, 10.0)
     """
     criterion = criterion_for(discount, listed_steps(horizon, model, measure), total, static)
     criterion.check_options(options)
@@ -170,6 +193,27 @@ def evaluate(
             changes with time needs a ``horizon`` or ``static``, and one that depends on the reward
             so far needs ``static``. With ``static`` any measure will do. A `MixedPolicy` has a
             value from the start alone, and gives a `ConstrainedSolution`.
+
+    Returns:
+        A solution of the class that `solve` gives for these arguments, with this policy's values.
+
+    Raises:
+        ModelError: The policy does not fit the model, takes an unavailable action, or looks at the
+            time or the reward so far where the criterion does not allow that.
+        ValueError: The arguments do not name one criterion, or the measure or an option does not go
+            with it.
+        ConvergenceError: The bounds did not close. ``strict=False`` returns them as they are.
+
+    Examples:
+        Action 1 pays 0 or 3 on the toss of a coin. Nested over two steps, the worse half is 0 each
+        time. Measured once, the worse half of the whole return averages 1.5.
+
+        >>> import rsmdp
+        >>> bet = rsmdp.MDP.from_outcomes(0, [0, 1, 1], 0, [1, 0.5, 0.5], [1, 0, 3])
+        >>> round(rsmdp.evaluate(bet, [1], "es:0.5", horizon=2).start_value, 6)
+        0.0
+        >>> round(rsmdp.evaluate(bet, [1], "es:0.5", horizon=2, static=True).start_value, 6)
+        1.5
     """
     criterion = criterion_for(discount, listed_steps(horizon, model, measure), total, static)
     criterion.check_options(options)
@@ -203,6 +247,22 @@ def expected_costs(
     """Return a policy's expectation, from the start, of each of the model's further costs.
 
     The arguments are those of `evaluate`.
+
+    Returns:
+        The expectation of each further cost by name, added up as the criterion adds up rewards.
+
+    Raises:
+        ModelError: The policy does not fit the model, or the model is timed, has ambiguity or is on
+            a cluster.
+        ValueError: The arguments do not name one criterion.
+
+    Examples:
+        The policy draws each of two actions half of the time, for ten steps.
+
+        >>> import rsmdp
+        >>> mdp = rsmdp.MDP.from_outcomes(0, [0, 1], 0, 1, [1, 3], costs={"fuel": [2, 5]})
+        >>> round(rsmdp.expected_costs(mdp, [[0.5, 0.5]], horizon=10)["fuel"], 6)
+        35.0
     """
     mdp = plain_model(model)
     criterion = criterion_for(discount, horizon, total)

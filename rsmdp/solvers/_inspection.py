@@ -30,6 +30,24 @@ def action_values(
 
     The rows and columns are the model's. The solution's states and actions are matched to them by
     label, and `ModelError` is raised if that cannot be done.
+
+    Returns:
+        An (S, A) array, whose largest entry in each row belongs to an optimal action.
+
+    Raises:
+        ModelError: The solution's states or actions are not the model's.
+        ValueError: The solution is about the whole return or limits, has another number of states,
+            or ``time`` is past its horizon.
+
+    Examples:
+        Action 0 pays 1 for sure, and action 1 pays 0 or 3. Under expected shortfall, one toss loses
+        1.
+
+        >>> import rsmdp
+        >>> bet = rsmdp.MDP.from_outcomes(0, [0, 1, 1], 0, [1, 0.5, 0.5], [1, 0, 3])
+        >>> solution = rsmdp.solve_discounted(bet, "es:0.5", discount=0.9)
+        >>> rsmdp.action_values(bet, "es:0.5", solution).round(6).tolist()
+        [[10.0, 9.0]]
     """
     mdp, criterion, solution = _read(model, solution)
     by_row = criterion.row_values(mdp, criterion.read_measure(measure), solution, time)
@@ -53,6 +71,24 @@ def worst_case_model(
     policy is random, each action that it may take gets the tilted outcomes of the whole draw.
 
     Under ambiguity it has the probabilities that nature chooses, and the measure still applies.
+
+    Returns:
+        A model with the same states and actions, and the worst-case probabilities.
+
+    Raises:
+        ModelError: The solution's states or actions are not the model's.
+        ValueError: The solution is about the whole return or limits, has another number of states,
+            or ``time`` is past its horizon.
+
+    Examples:
+        Expected shortfall at tail 1/2 plans as if a loss were twice as likely as it is.
+
+        >>> import rsmdp
+        >>> mdp = rsmdp.MDP.from_outcomes(0, 0, 0, probability=[0.1, 0.9], reward=[-5, 1])
+        >>> solution = rsmdp.solve_discounted(mdp, "es:0.5", discount=0.9)
+        >>> feared = rsmdp.worst_case_model(mdp, "es:0.5", solution)
+        >>> [(round(each.probability, 6), each.reward) for each in feared.outcomes(0, 0)]
+        [(0.2, -5.0), (0.8, 1.0)]
     """
     mdp, criterion, solution = _read(model, solution)
     measures = criterion.read_measure(measure)

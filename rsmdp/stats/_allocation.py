@@ -70,6 +70,22 @@ def incremental_risk(
         probabilities: One per scenario; equal by default.
         portfolio: The returns to which each part would be added. By default each part is added to
             the sum of the others.
+
+    Returns:
+        One number for each column of ``parts``, or a float for one series. They need not add up to
+            the risk of the sum; those of `euler_allocation` do.
+
+    Raises:
+        ValueError: ``parts`` is not a table of finite numbers, or the probabilities or the
+            portfolio do not have one entry for each of its rows.
+
+    Examples:
+        The sum needs the capital 3. Without the first part it would need 1, and without the second,
+        4.
+
+        >>> import rsmdp
+        >>> rsmdp.stats.incremental_risk([[-4, 1], [6, -1]], "es:0.5").tolist()
+        [2.0, -1.0]
     """
     measure = as_measure(measure)
     scenarios, single = _read(parts, measure, probabilities, portfolio)
@@ -107,6 +123,20 @@ def risk_contributions(
 
     S is ``portfolio``, or by default the sum of the parts. The arguments are those of
     `incremental_risk`. Where ties leave no derivative, tied scenarios count alike.
+
+    Returns:
+        One number for each column of ``parts``, or a float for one series.
+
+    Raises:
+        ValueError: ``parts`` is not a table of finite numbers, or the probabilities or the
+            portfolio do not have one entry for each of its rows.
+
+    Examples:
+        This trade gains 1 when the portfolio does badly, so a little of it lowers the risk.
+
+        >>> import rsmdp
+        >>> rsmdp.stats.risk_contributions([1, -1], "es:0.5", portfolio=[-4, 6])
+        -1.0
     """
     measure = as_measure(measure)
     scenarios, single = _read(parts, measure, probabilities, portfolio)
@@ -127,6 +157,20 @@ def euler_allocation(
         parts: Returns, one row per scenario and one column per part.
         measure: Any measure under which a return of zero has no risk.
         probabilities: One per scenario; equal by default.
+
+    Returns:
+        One share for each column of ``parts``.
+
+    Raises:
+        ValueError: ``parts`` is not a table of finite numbers, the probabilities do not fit it, the
+            measure gives a return of zero some risk, or it has no derivative at these returns.
+
+    Examples:
+        In the worse of two scenarios the first part loses 4, and the second, a hedge, gains 1.
+
+        >>> import rsmdp
+        >>> rsmdp.stats.euler_allocation([[-4, 1], [6, -1]], "es:0.5").tolist()
+        [4.0, -1.0]
     """
     measure = as_measure(measure)
     scenarios, _ = _read(parts, measure, probabilities, None)

@@ -80,8 +80,23 @@ def estimate(
         resamples: The number of bootstrap samples.
         seed: An integer or a NumPy generator.
 
+    Returns:
+        The value, with the ends of its interval and its standard error.
+
+    Raises:
+        ValueError: The returns are empty or not finite, the weights do not fit them, a setting is
+            out of range, or the measure is not law-invariant.
+
     Warns:
         FewSamplesWarning: If the estimate rests on fewer than ten returns.
+
+    Examples:
+        The worst fifth of the returns 0 to 99 has the mean 9.5.
+
+        >>> import rsmdp
+        >>> found = rsmdp.stats.estimate(range(100), "es:0.2", resamples=200)
+        >>> round(found.value, 6), found.lower < 9.5 < found.upper
+        (9.5, True)
     """
     measure = as_measure(measure)
     if internals(measure).n_outcomes:

@@ -38,6 +38,20 @@ def exceptions(
         returns: The realised returns.
         risk: The forecast capital, one number or one per return; positive for a loss.
         value: The forecast quantile, ``-risk``. Give one of the two.
+
+    Returns:
+        One boolean for each return, to test with `kupiec` or `christoffersen`.
+
+    Raises:
+        ValueError: Not exactly one of ``risk`` and ``value`` is given, the lengths differ, or a
+            number is not finite.
+
+    Examples:
+        A capital of 2 covers a loss of 2, but not one of 3.
+
+        >>> import rsmdp
+        >>> rsmdp.stats.exceptions([1, -3, -2, 0], risk=2).tolist()
+        [False, True, False, False]
     """
     x, forecast = against_forecast(returns, risk, value)
     return x < forecast - rounding(x, returns, risk, value)
@@ -46,7 +60,20 @@ def exceptions(
 def exception_rate(
     returns: Returns, risk: Numbers | None = None, *, value: Numbers | None = None
 ) -> float:
-    """Return the share of the returns that are `exceptions`."""
+    """Return the share of the returns that are `exceptions`.
+
+    Returns:
+        A number from 0 to 1. For a correct value-at-risk it is near the tail.
+
+    Raises:
+        ValueError: Not exactly one of ``risk`` and ``value`` is given, the lengths differ, or a
+            number is not finite.
+
+    Examples:
+        >>> import rsmdp
+        >>> rsmdp.stats.exception_rate([1, -3, -2, 0], risk=2)
+        0.25
+    """
     return float(exceptions(returns, risk, value=value).mean())
 
 
@@ -63,6 +90,18 @@ def traffic_light(
         exceptions: A count, or one boolean per observation.
         n: The number of observations; 250 by default for a count.
         tail: The probability of an exception under a correct forecast.
+
+    Returns:
+        ``"green"``, ``"yellow"`` or ``"red"``.
+
+    Raises:
+        ValueError: The count exceeds ``n``, an observation is not a boolean, or ``tail`` is not
+            between 0 and 1.
+
+    Examples:
+        >>> import rsmdp
+        >>> [rsmdp.stats.traffic_light(count) for count in (4, 5, 10)]
+        ['green', 'yellow', 'red']
     """
     count, n = _count(exceptions, n, _BASEL_DAYS)
     tail = check_tail(tail, "()")
@@ -85,6 +124,21 @@ def kupiec(
         n: The number of observations, needed with a count.
         exact: Take the p-value from the binomial law instead of χ²(1), which rejects too often
             when few exceptions are expected.
+
+    Returns:
+        The statistic and its p-value. A small p-value speaks against the forecast.
+
+    Raises:
+        ValueError: A count has no ``n`` or exceeds it, an observation is not a boolean, or ``tail``
+            is not between 0 and 1.
+
+    Examples:
+        Seven exceptions in 250 days, where 2.5 are expected, reject the forecast at the 5% level.
+
+        >>> import rsmdp
+        >>> result = rsmdp.stats.kupiec(7, n=250, tail=0.01)
+        >>> round(result.statistic, 2), round(result.pvalue, 3)
+        (5.5, 0.019)
     """
     count, n = _count(exceptions, n, None)
     tail = check_tail(tail, "()")
@@ -108,6 +162,23 @@ def christoffersen(
         tail: The probability of an exception. Without it only independence is tested, by χ²(1).
         exact: Take the p-value from the finite-sample law, for up to 10,000 observations. For
             independence alone it is conditional on the number of exceptions.
+
+    Returns:
+        The statistic and its p-value. A small p-value speaks against the forecast.
+
+    Raises:
+        ValueError: There are fewer than two observations, one is not a boolean, ``tail`` is not
+            between 0 and 1, or they are too many for ``exact``.
+
+    Examples:
+        Five exceptions in 100 days are the right number for a tail of 5%, but not all in a row.
+
+        >>> import rsmdp
+        >>> days = [False] * 50 + [True] * 5 + [False] * 45
+        >>> rsmdp.stats.kupiec(days, tail=0.05).pvalue
+        1.0
+        >>> rsmdp.stats.christoffersen(days, tail=0.05).pvalue < 0.001
+        True
     """
     hits = _indicators(exceptions, least=2)
     n = len(hits)

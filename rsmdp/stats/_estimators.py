@@ -40,8 +40,24 @@ def value_at_risk(
             standard deviation, and "unbiased" is its risk-unbiased form.
         weights: How much each return counts, for "empirical" and "normal".
 
+    Returns:
+        The capital, which is positive for a loss and the negative of the measure's value.
+
+    Raises:
+        ValueError: The returns are not finite or are too few for the method, ``tail`` is out of
+            range, the method is unknown, or ``weights`` does not go with it.
+
     Warns:
         FewSamplesWarning: If the estimate rests on fewer than ten returns.
+
+    Examples:
+        Of the returns −50 to 49, a fifth lie below −30.
+
+        >>> import rsmdp
+        >>> rsmdp.stats.value_at_risk(range(-50, 50), tail=0.2)
+        30.0
+        >>> rsmdp.stats.value_at_risk(range(-50, 50), tail=0.2, method="conservative")
+        31.0
     """
     one_of("method", method, ("empirical", "conservative", "interpolated", *_NORMAL))
     measure = ValueAtRisk(tail=tail)
@@ -84,8 +100,22 @@ def expected_shortfall(
         weights: How much each return counts, for "empirical" and "normal".
         shape: The heaviness ξ of the Pareto tail, from 0 to below 1, for rows 4 and 6.
 
+    Returns:
+        The capital, which is positive for a loss and the negative of the measure's value.
+
+    Raises:
+        ValueError: The returns are not finite or are too few for the method, ``tail`` is out of
+            range, the method is unknown, or ``weights`` or ``shape`` does not go with it.
+
     Warns:
         FewSamplesWarning: If the estimate rests on fewer than ten returns.
+
+    Examples:
+        Of the returns −50 to 49, the worst fifth runs from −50 to −31.
+
+        >>> import rsmdp
+        >>> round(rsmdp.stats.expected_shortfall(range(-50, 50), tail=0.2), 6)
+        40.5
     """
     if isinstance(method, int | float | np.number):
         method = _TABLE[check_count("method", method, 1, 6) - 1]
@@ -111,8 +141,16 @@ def expected_shortfall(
 def exponential_weights(n: int, *, decay: float) -> Floats:
     """Return weights with sum 1 for ``n`` observations, oldest first: decayⁿ⁻ⁱ for the i-th.
 
-    >>> exponential_weights(3, decay=0.5) * 7
-    array([1., 2., 4.])
+    Returns:
+        The weights, to pass as ``weights=`` so that recent returns count more.
+
+    Raises:
+        ValueError: ``n`` is not a positive whole number, or ``decay`` is not above 0 and at most 1.
+
+    Examples:
+        >>> import rsmdp
+        >>> (7 * rsmdp.stats.exponential_weights(3, decay=0.5)).round(6).tolist()
+        [1.0, 2.0, 4.0]
     """
     ages = np.arange(check_count("n", n, 1, _MOST_WEIGHTS) - 1, -1, -1)
     weights = check_number("decay", decay, 0, 1, "(]") ** ages

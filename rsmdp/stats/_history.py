@@ -32,8 +32,19 @@ def pnl_scenarios(
         horizon: The number of periods that a move spans.
         overlapping: Start a move in every period. Such scenarios are more, but not independent.
 
-    >>> pnl_scenarios([100, 110, 99], 2).round(6).tolist()
-    [19.8, -19.8]
+    Returns:
+        One profit for each move, as a sample for any estimator or measure.
+
+    Raises:
+        ValueError: The history is no longer than the horizon, a relative move meets a price that is
+            not positive, or an argument does not have one entry for each factor.
+
+    Examples:
+        The price rose by 10% and then fell by 10%. Two units are worth 198 today.
+
+        >>> import rsmdp
+        >>> rsmdp.stats.pnl_scenarios([100, 110, 99], 2).round(6).tolist()
+        [19.8, -19.8]
     """
     history = finite_array("prices", prices)
     horizon = check_count("horizon", horizon, 1)

@@ -65,7 +65,18 @@ def acceptability_index(
 
     Returns:
         A level from 0 to infinity. For the named families it is infinite if no loss is possible,
-        and otherwise 0 unless the mean is positive.
+            and otherwise 0 unless the mean is positive.
+
+    Raises:
+        ValueError: The returns or probabilities are not valid, the family is unknown, or its risk
+            falls as the level rises.
+
+    Examples:
+        The worst half of these returns just breaks even, and the tail 1/2 is level 1.
+
+        >>> import rsmdp
+        >>> round(rsmdp.stats.acceptability_index([-1, 1, 2, 4], "es"), 6)
+        1.0
     """
     measure_at = _family(family)
     if isinstance(family, str):
@@ -91,6 +102,23 @@ def aumann_serrano(returns: Returns, probabilities: Numbers | None = None) -> fl
     """Return the Aumann–Serrano riskiness, the R with E[exp(−X / R)] = 1. Lower is better.
 
     It is 0 if no loss is possible, and otherwise infinite unless the mean is positive.
+
+    Returns:
+        The riskiness, in the unit of the returns. Anyone whose entropic aversion is below 1 / R
+            accepts the gamble.
+
+    Raises:
+        ValueError: The returns are empty or not finite, or the probabilities do not fit them.
+
+    Examples:
+        A coin toss loses 100 or wins 120.
+
+        >>> import rsmdp
+        >>> riskiness = rsmdp.stats.aumann_serrano([-100, 120])
+        >>> round(riskiness, 1)
+        601.7
+        >>> abs(rsmdp.Entropic(aversion=1 / riskiness).value([-100, 120])) < 1e-9
+        True
     """
     aversion = acceptability_index(returns, "entropic", probabilities)
     return 1 / aversion if aversion else math.inf
@@ -101,6 +129,19 @@ def foster_hart(returns: Returns, probabilities: Numbers | None = None) -> float
 
     It is at least the largest loss. It is 0 if no loss is possible, and otherwise infinite unless
     the mean is positive.
+
+    Returns:
+        The least wealth at which taking such gambles again and again does not lead to ruin.
+
+    Raises:
+        ValueError: The returns are empty or not finite, or the probabilities do not fit them.
+
+    Examples:
+        With a wealth of 600, losing 100 and winning 120 cancel, since 5/6 · 6/5 = 1.
+
+        >>> import rsmdp
+        >>> round(rsmdp.stats.foster_hart([-100, 120]), 6)
+        600.0
     """
     x, p = lottery("returns", returns, probabilities)
     if x[0] >= 0:
@@ -137,6 +178,20 @@ def good_deal_prices(
         measure: A cash-additive measure, or with ``level`` a family as in `acceptability_index`.
         probabilities: One per payoff; equal by default.
         level: The acceptability that a deal must reach.
+
+    Returns:
+        The ``bid`` and the ``ask``.
+
+    Raises:
+        ValueError: The payoff or probabilities are not valid, the measure is not cash-additive, or
+            a family has no ``level``.
+
+    Examples:
+        A ticket pays 0 or 8. The buyer fears the 0 and the seller the 8.
+
+        >>> import rsmdp
+        >>> rsmdp.stats.good_deal_prices([0, 8], rsmdp.MeanES(tail=0.5, weight=0.25))
+        Prices(bid=3.0, ask=5.0)
     """
     if level is not None:
         measure = _family(measure)(check_number("level", level, 0, ends="[)"))

@@ -56,6 +56,20 @@ def pit(
         sampled: The outcomes are random draws from the forecast, not all of it. The result is then
             the return's rank among them, which is uniform and never 0 or 1.
         seed: An integer or a NumPy generator.
+
+    Returns:
+        One number for each return, to test with `uniformity` or `berkowitz`.
+
+    Raises:
+        ValueError: The returns are empty or not finite, the forecast does not fit them, or
+            ``sampled`` is set for a forecast that has probabilities.
+
+    Examples:
+        A quarter of the forecast lies below the first return, and three quarters below the second.
+
+        >>> import rsmdp
+        >>> rsmdp.stats.pit([1.5, 3.5], forecast=[1, 2, 3, 4]).tolist()
+        [0.25, 0.75]
     """
     x = sample("returns", returns)
     slack = rounding(x, returns, forecast)
@@ -88,6 +102,20 @@ def uniformity(pit: Numbers, *, method: str = "ks") -> BacktestResult:
     """Test that PIT values are uniform, by Kolmogorov–Smirnov ("ks") or Cramér–von Mises ("cvm").
 
     The values must be independent.
+
+    Returns:
+        The statistic and its p-value. A small p-value speaks against the forecast.
+
+    Raises:
+        ValueError: There are fewer than two values, one is not from 0 to 1, or the method is
+            unknown.
+
+    Examples:
+        >>> import rsmdp
+        >>> rsmdp.stats.uniformity([0.1, 0.3, 0.5, 0.7, 0.9]).pvalue > 0.9
+        True
+        >>> rsmdp.stats.uniformity([0.01, 0.03, 0.05, 0.07, 0.09]).pvalue < 0.001
+        True
     """
     test = _UNIFORMITY_TESTS[one_of("method", method, _UNIFORMITY_TESTS)]
     result = test(_unit_interval(pit, least=2), "uniform")
@@ -100,6 +128,22 @@ def berkowitz(pit: Numbers) -> BacktestResult:
     The alternative is a Gaussian autoregression of order one with any mean and variance. The
     statistic is the ratio of exact likelihoods, and is compared with χ²(3). It is infinite if a
     value is 0 or 1, which the forecast held impossible, or if all values are equal.
+
+    Args:
+        pit: The result of `pit`, in order of time.
+
+    Returns:
+        The statistic and its p-value. A small p-value speaks against the forecast.
+
+    Raises:
+        ValueError: There are fewer than four values, or one is not from 0 to 1.
+
+    Examples:
+        These returns keep landing in the forecast's bad tail.
+
+        >>> import rsmdp
+        >>> rsmdp.stats.berkowitz([0.02, 0.05, 0.01, 0.04, 0.08, 0.03]).pvalue < 0.001
+        True
     """
     z = special.ndtri(_unit_interval(pit, least=4))
     if np.isinf(z).any() or np.ptp(z) == 0:

@@ -33,8 +33,19 @@ def sharpe(
         probabilities: One per return; equal by default.
         axis: For several series at once, the axis along which each runs; 0 for a data frame.
 
-    >>> sharpe([-1, 3])
-    0.5
+    Returns:
+        A ratio from 0 to infinity; with ``axis``, an array of them.
+
+    Raises:
+        ValueError: The returns are empty or not finite, are several series with no ``axis``, or the
+            probabilities do not fit them.
+
+    Examples:
+        The mean is 1, and the standard deviation 2.
+
+        >>> import rsmdp
+        >>> rsmdp.stats.sharpe([-1, 3])
+        0.5
     """
     return _ratio(returns, probabilities, axis, _standard_deviation)
 
@@ -51,6 +62,20 @@ def sortino(
     """Return the Sortino ratio, E[X] / √E[(X⁻)²]; 0 unless the mean is positive.
 
     The arguments are those of `sharpe`.
+
+    Returns:
+        A ratio from 0 to infinity; with ``axis``, an array of them.
+
+    Raises:
+        ValueError: The returns are empty or not finite, are several series with no ``axis``, or the
+            probabilities do not fit them.
+
+    Examples:
+        Only losses count as risk, so a windfall does not add to it.
+
+        >>> import rsmdp
+        >>> rsmdp.stats.sortino([-2, 2, 2, 2]), rsmdp.stats.sortino([-2, 2, 2, 10])
+        (1.0, 3.0)
     """
     return _ratio(returns, probabilities, axis, _downside_deviation)
 
@@ -67,6 +92,20 @@ def gain_loss(
     """Return the gain–loss ratio, E[X] / E[X⁻]; 0 unless the mean is positive.
 
     Add 1 for E[X⁺] / E[X⁻], the omega ratio. The arguments are those of `sharpe`.
+
+    Returns:
+        A ratio from 0 to infinity; with ``axis``, an array of them.
+
+    Raises:
+        ValueError: The returns are empty or not finite, are several series with no ``axis``, or the
+            probabilities do not fit them.
+
+    Examples:
+        The mean is 1, and the mean loss 1/2.
+
+        >>> import rsmdp
+        >>> rsmdp.stats.gain_loss([-1, 3])
+        2.0
     """
     return _ratio(returns, probabilities, axis, _mean_loss)
 
@@ -94,6 +133,20 @@ def raroc(
 
     It is 0 unless the mean is positive, and then infinite if no capital is needed. The other
     arguments are those of `sharpe`.
+
+    Returns:
+        A ratio from 0 to infinity; with ``axis``, an array of them.
+
+    Raises:
+        ValueError: The measure is unknown; or the returns are empty or not finite, are several
+            series with no ``axis``, or the probabilities do not fit them.
+
+    Examples:
+        The mean is 1, and the worse half needs the capital 4.
+
+        >>> import rsmdp
+        >>> rsmdp.stats.raroc([-4, 6], "es:0.5")
+        0.25
     """
     return _ratio(returns, probabilities, axis, as_measure(measure).risk)
 

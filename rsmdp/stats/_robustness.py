@@ -25,8 +25,16 @@ def robustness_index(measure: MeasureLike) -> float:
     move its estimate. Value-at-risk has ∞. A measure made from a function of yours is refused,
     since no number of its values tells how it behaves in the limit.
 
-    >>> robustness_index("es:0.05"), robustness_index("entropic:1")
-    (1.0, 0.0)
+    Returns:
+        A number from 0 to 1, or infinity.
+
+    Raises:
+        ValueError: The index is not known, as for a measure of your own or one that seeks risk.
+
+    Examples:
+        >>> import rsmdp
+        >>> rsmdp.stats.robustness_index("es:0.05"), rsmdp.stats.robustness_index("entropic:1")
+        (1.0, 0.0)
     """
     measure = as_measure(measure)
     index = _known_index(measure)

@@ -39,6 +39,22 @@ def scale_horizon(risk: Numbers, *, horizon: float, mean: float = 0.0) -> float 
         risk: The one-period capital, or an array of them.
         horizon: The number of periods.
         mean: The mean one-period return. At 0 this is the square-root-of-time rule.
+
+    Returns:
+        The capital over the horizon, shaped like ``risk``. It is exact for independent normal
+            returns and a coherent measure or value-at-risk.
+
+    Raises:
+        ValueError: ``horizon`` is not positive, or a number is not finite.
+
+    Examples:
+        Four periods are twice as risky as one, and a positive mean makes up for part of that.
+
+        >>> import rsmdp
+        >>> rsmdp.stats.scale_horizon(10, horizon=4)
+        20.0
+        >>> rsmdp.stats.scale_horizon(10, horizon=4, mean=1)
+        18.0
     """
     horizon = check_number("horizon", horizon, 0)
     mean = check_number("mean", mean)
@@ -89,6 +105,20 @@ def scale_level(
         target: Another, such as ``ExpectedShortfall(tail=0.01)``.
         mean: The mean return.
         reference: A ``scipy.stats`` distribution with the shape of the returns; normal by default.
+
+    Returns:
+        The capital under ``target``, shaped like ``risk``.
+
+    Raises:
+        ValueError: A measure is neither coherent nor value-at-risk, ``source`` gives the mean, or
+            ``reference`` is no SciPy distribution or has an infinite risk.
+
+    Examples:
+        For normal returns, value-at-risk at 1% and expected shortfall at 2.5% nearly agree.
+
+        >>> import rsmdp
+        >>> round(rsmdp.stats.scale_level(100, source="var:0.01", target="es:0.025"), 1)
+        100.5
     """
     capital = finite_array("risk", risk)
     mean = check_number("mean", mean)

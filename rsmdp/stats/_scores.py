@@ -23,6 +23,20 @@ def quantile_score(
     """Score each forecast of `ValueAtRisk`: (1{u ≥ 0} − tail)·u, with u = value − return.
 
     Give the forecast as ``risk`` or as ``value``, one number or one per return. Lower is better.
+
+    Returns:
+        One score for each return. Compare two forecasters' scores with `diebold_mariano`.
+
+    Raises:
+        ValueError: Not exactly one of ``risk`` and ``value`` is given, the lengths differ, ``tail``
+            is not between 0 and 1, or a number is not finite.
+
+    Examples:
+        At a tail of 10%, a return below the forecast costs nine times as much as one above.
+
+        >>> import rsmdp
+        >>> rsmdp.stats.quantile_score([-1, 1], tail=0.1, value=0).tolist()
+        [0.9, 0.1]
     """
     tail = check_tail(tail, "()")
     x, forecast = against_forecast(returns, risk, value)
@@ -35,6 +49,20 @@ def expectile_score(
     """Score each forecast of `Expectile`: |1{u ≥ 0} − level|·u², with u = value − return.
 
     Give the forecast as ``risk`` or as ``value``, one number or one per return. Lower is better.
+
+    Returns:
+        One score for each return. Compare two forecasters' scores with `diebold_mariano`.
+
+    Raises:
+        ValueError: Not exactly one of ``risk`` and ``value`` is given, the lengths differ,
+            ``level`` is not between 0 and 1, a number is not finite, or a score overflows.
+
+    Examples:
+        At level 1/4, a return below the forecast costs three times as much as one above.
+
+        >>> import rsmdp
+        >>> rsmdp.stats.expectile_score([-2, 2], level=0.25, value=0).tolist()
+        [3.0, 1.0]
     """
     level = check_number("level", level, 0, 1)
     x, forecast = against_forecast(returns, risk, value)
@@ -49,6 +77,20 @@ def entropic_score(
 
     At aversion a = 0 it is u²/2. Give the forecast as ``risk`` or as ``value``, one number or one
     per return. Lower is better.
+
+    Returns:
+        One score for each return. Compare two forecasters' scores with `diebold_mariano`.
+
+    Raises:
+        ValueError: Not exactly one of ``risk`` and ``value`` is given, the lengths differ, a number
+            is not finite, or a score overflows.
+
+    Examples:
+        Under aversion, a return that is 1 below the forecast costs more than one that is 1 above.
+
+        >>> import rsmdp
+        >>> rsmdp.stats.entropic_score([-1, 1], aversion=1, value=0).round(3).tolist()
+        [0.718, 0.368]
     """
     aversion = check_number("aversion", aversion)
     x, forecast = against_forecast(returns, risk, value)
@@ -75,6 +117,21 @@ def diebold_mariano(
         lags: How many autocovariances enter the variance; 0 for independent episodes. The default
             grows with the length and with the first autocorrelation of the differences.
         alternative: "two-sided", "less" (the first is better) or "greater".
+
+    Returns:
+        The statistic and its p-value. A small p-value says that the mean scores differ.
+
+    Raises:
+        ValueError: The series differ in length, are shorter than two or not finite, or ``lags`` or
+            ``alternative`` is not valid.
+
+    Examples:
+        The first forecaster has the lower score every time.
+
+        >>> import rsmdp
+        >>> result = rsmdp.stats.diebold_mariano([1, 2, 1, 2], [2, 5, 2, 5], lags=0)
+        >>> round(result.statistic, 6), result.pvalue < 0.001
+        (-4.0, True)
     """
     one_of("alternative", alternative, ("two-sided", "less", "greater"))
     a = sample("first", first, least=2)

@@ -43,6 +43,17 @@ class StreamingRisk:
 
     Reading an estimate with fewer than ten returns expected in the tail gives a
     `FewSamplesWarning`.
+
+    Raises:
+        ValueError: ``tail`` is not between 0 and 1, or an estimate is read before any return.
+
+    Examples:
+        >>> import rsmdp
+        >>> stream = rsmdp.stats.StreamingRisk(tail=0.2)
+        >>> stream.update(range(-50, 0)).update(range(50))
+        <StreamingRisk at tail 0.2 after 100 returns>
+        >>> stream.value_at_risk, round(stream.expected_shortfall, 6)
+        (30.0, 40.5)
     """
 
     def __init__(self, *, tail: float) -> None:

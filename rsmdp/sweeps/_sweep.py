@@ -76,6 +76,27 @@ def sweep(
         out: A CSV file that gets each row as it finishes. If it holds part of this sweep, only
             the missing and failed cells are solved. Any other content is refused and kept.
         progress: Show a progress bar; by default, only on a terminal.
+
+    Returns:
+        A dictionary for each cell, with its settings, the optimum as ``"gain"`` or ``"value"``, its
+            bounds, and the ``"mean"`` of its policy. ``docs/sweeps.md`` lists all the columns.
+
+    Raises:
+        ValueError: A list is empty, the cells are too many, an option does not go with the
+            criterion, or ``out`` holds something else.
+        ModelError: The environment or a parameter is unknown, or the sweep's only model is not
+            valid.
+        OSError: ``out`` cannot be written.
+
+    Examples:
+        Action 0 pays 1 for sure, and action 1 pays 0 or 3 on the toss of a coin. Enough aversion
+        gives up a third of the mean.
+
+        >>> import rsmdp
+        >>> bet = rsmdp.MDP.from_outcomes(0, [0, 1, 1], 0, [1, 0.5, 0.5], [1, 0, 3])
+        >>> rows = rsmdp.sweep(bet, aversions=[0, 0.2, 1])
+        >>> [(row["aversion"], round(row["gain"], 2), round(row["mean"], 2)) for row in rows]
+        [(0.0, 1.5, 1.5), (0.2, 1.28, 1.5), (1.0, 1.0, 1.0)]
     """
     criteria = _grid.read_criteria(discount, horizon, total, static)
     criterion = criterion_for(**criteria[0])

@@ -92,6 +92,23 @@ def policy_switches(
             ``high - low`` if that is less.
         points: The number of aversions in the scan, half evenly spaced and half geometrically.
         progress: Show a progress bar; by default, only on a terminal.
+
+    Returns:
+        The switches in order of aversion, each with the policies before and after it.
+
+    Raises:
+        ValueError: ``low`` is not below ``high``, or the arguments do not name one criterion.
+        ModelError: The model is not valid, or the environment is unknown.
+        ConvergenceError: The model could not be solved at some aversion.
+
+    Examples:
+        Action 0 pays 1 for sure, and action 1 pays 0 or 3 on the toss of a coin.
+
+        >>> import rsmdp
+        >>> bet = rsmdp.MDP.from_outcomes(0, [0, 1, 1], 0, [1, 0.5, 0.5], [1, 0, 3])
+        >>> (switch,) = rsmdp.policy_switches(bet, 0, 1, tol=1e-4, points=2)
+        >>> round(switch.aversion, 2), switch.before.tolist(), switch.after.tolist()
+        (0.48, [1], [0])
     """
     are_numbers = isinstance(low, Real) and isinstance(high, Real)
     if not (are_numbers and 0 < float(high) - float(low) < math.inf):

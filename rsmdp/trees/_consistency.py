@@ -38,10 +38,13 @@ class Violation(NamedTuple):
     """A node whose risk is not the risk of the risks at a later time.
 
     Attributes:
-        time, position: Where the node is in the arrays of risks.
-        node, label: Its number, and its name or None.
+        time: The node's time, t.
+        position: Its place among the nodes of that time.
+        node: Its number.
+        label: Its name, or None.
         later: The time s with the largest gap.
-        risk, composed: ρ_t(X) and ρ_t(−ρ_s(X)).
+        risk: The risk of the payoff at the node, ρ_t(X).
+        composed: The risk of the later risks, ρ_t(−ρ_s(X)).
         gap: ``risk - composed``.
     """
 
@@ -65,10 +68,14 @@ class Reversal(NamedTuple):
     """A node that prefers one payoff although the other is no riskier in any later case.
 
     Attributes:
-        time, position, node, label: As in `Violation`.
+        time: The node's time.
+        position: Its place among the nodes of that time.
+        node: Its number.
+        label: Its name, or None.
         later: The earliest time at which the other payoff is nowhere riskier.
         preferred: "first" or "second": the payoff that is less risky at the node.
-        first_risk, second_risk: The two risks at the node.
+        first_risk: The risk of the first payoff at the node.
+        second_risk: That of the second.
     """
 
     time: int

@@ -62,6 +62,20 @@ class Dynamic(ABC):
         Args:
             measure: One measure, or one for each of the times 0 to ``depth - 1``.
             remaining: Count only the cash that comes after each node, not discounted to time 0.
+
+        Returns:
+            The risks of the nodes of each time, from the root to the leaves. A loss is positive.
+
+        Raises:
+            ValueError: A measure is unknown, or a list does not have one for each step.
+
+        Examples:
+            Both nodes of time 1 are acceptable, and yet the root is not.
+
+            >>> import rsmdp
+            >>> tree = rsmdp.ScenarioTree.from_nested([[-10, 12, 14], [-20, 22, 22]])
+            >>> [risks.round(6).tolist() for risks in tree.conditional_risk("es:2/3")[:2]]
+            [[1.0], [-1.0, -1.0]]
         """
         return self._risks(measure, nested=False, remaining=remaining)
 
@@ -69,6 +83,18 @@ class Dynamic(ABC):
         """Return the risk by backward recursion, one step at a time, as one array per time.
 
         It is always time-consistent. The arguments are those of `conditional_risk`.
+
+        Returns:
+            The risks of the nodes of each time, from the root to the leaves. A loss is positive.
+
+        Raises:
+            ValueError: A measure is unknown, or a list does not have one for each step.
+
+        Examples:
+            >>> import rsmdp
+            >>> tree = rsmdp.ScenarioTree.from_nested([[-10, 12, 14], [-20, 22, 22]])
+            >>> [risks.round(6).tolist() for risks in tree.nested_risk("es:2/3")[:2]]
+            [[-1.0], [-1.0, -1.0]]
         """
         return self._risks(measure, nested=True, remaining=remaining)
 
@@ -76,6 +102,20 @@ class Dynamic(ABC):
         """Return the leaves' probabilities q, and the penalty, that attain the nested value.
 
         ``-nested_risk(measure)[0][0]`` equals ``q @ payoffs + penalty``.
+
+        Returns:
+            The worst-case ``probabilities`` of the leaves, and the ``penalty``.
+
+        Raises:
+            ValueError: A measure is not monotone, cash-additive and convex.
+
+        Examples:
+            Nested over two steps, the worse half of the worse half is one leaf.
+
+            >>> import rsmdp
+            >>> tree = rsmdp.ScenarioTree.from_nested([[1, 2], [3, 4]])
+            >>> tree.worst_case("es:0.5").probabilities.tolist()
+            [1.0, 0.0, 0.0, 0.0]
         """
         stages = self._stages(measure)
         for stage in stages:
@@ -99,6 +139,9 @@ class Dynamic(ABC):
     ) -> Consistency:
         """Find the nodes where ρ_t(X) ≠ ρ_t(−ρ_s(X)) for a later time s.
 
+        Here ρ_t is the risk at time t. Where the two sides differ, the risk of the payoff is not
+        the risk of its later risks, so a judgement made now is contradicted later.
+
         Args:
             measure: As in `conditional_risk`.
             other: A second payoff, to find where the preference between the two reverses: a tree
@@ -106,6 +149,21 @@ class Dynamic(ABC):
             nested: Take ρ to be the nested risk instead of the conditional one.
             lookahead: The largest s − t to try. By default all, or 1 beyond depth 64.
             tol: Gaps below this share of the largest cash at stake after a node are rounding.
+
+        Returns:
+            The nodes at which that happens, and those at which a preference reverses.
+
+        Raises:
+            ModelError: The other payoff has another shape or other probabilities.
+            ValueError: A measure is unknown, or a list does not have one for each step.
+
+        Examples:
+            >>> import rsmdp
+            >>> tree = rsmdp.ScenarioTree.from_nested([[-10, 12, 14], [-20, 22, 22]])
+            >>> [(each.time, round(each.gap, 6)) for each in tree.consistency("es:2/3").violations]
+            [(0, 2.0)]
+            >>> len(tree.consistency("es:2/3", nested=True).violations)
+            0
         """
         stages = self._stages(measure)
         second = None

@@ -29,8 +29,8 @@ class BinomialLattice(Dynamic):
         probability: Of an up move.
 
     Examples:
-        >>> from rsmdp.measures import ExpectedShortfall
-        >>> BinomialLattice([0, 3, 6]).nested_risk(ExpectedShortfall(tail=0.75))[:2]
+        >>> import rsmdp
+        >>> rsmdp.BinomialLattice([0, 3, 6]).nested_risk(rsmdp.ExpectedShortfall(tail=0.75))[:2]
         [array([-2.]), array([-1., -4.])]
     """
 
@@ -80,12 +80,36 @@ class BinomialLattice(Dynamic):
         return p / p.sum()
 
     def with_payoffs(self, payoffs: Nested) -> Self:
-        """Return the same lattice with other final payoffs."""
+        """Return the same lattice with other final payoffs.
+
+        Returns:
+            A new lattice.
+
+        Raises:
+            ValueError: There are not n + 1 finite payoffs.
+
+        Examples:
+            >>> import rsmdp
+            >>> rsmdp.BinomialLattice([0, 3, 6]).with_payoffs([0, 0, 1]).payoffs.tolist()
+            [0.0, 0.0, 1.0]
+        """
         checked = vector("payoffs", payoffs, self.depth + 1, "number of up moves")
         return type(self)(checked, probability=self._probability)
 
     def to_tree(self) -> ScenarioTree:
-        """Return the tree of all 2ⁿ paths, with the down move as each node's first branch."""
+        """Return the tree of all 2ⁿ paths, with the down move as each node's first branch.
+
+        Returns:
+            The tree.
+
+        Raises:
+            ModelError: The tree would have too many nodes.
+
+        Examples:
+            >>> import rsmdp
+            >>> rsmdp.BinomialLattice([0, 3, 6]).to_tree().payoffs.tolist()
+            [0.0, 3.0, 3.0, 6.0]
+        """
         count = 2 ** (self.depth + 1) - 1
         if count > MAX_NODES:
             raise ModelError(

@@ -26,7 +26,8 @@ class Stability:
     Attributes:
         stable: Whether every pasting is a mixture of the scenarios.
         node: The number of the node at which the pasting switches.
-        first, second: The rows of the scenarios followed before and after it.
+        first: The row of the scenario that is followed before it.
+        second: The row of the one that is followed after it.
         pasted: The leaves' probabilities under the pasting.
         payoffs: A payoff whose mean under the pasting is below its mean under every scenario, so
             that its nested risk exceeds its conditional risk.

@@ -35,9 +35,9 @@ class ScenarioTree(Dynamic):
     `from_parents` numbered them.
 
     Examples:
-        >>> from rsmdp.measures import ExpectedShortfall
-        >>> tree = ScenarioTree.from_nested([[-10, 12, 14], [-20, 22, 22]])
-        >>> tree.conditional_risk(ExpectedShortfall(tail=2 / 3))[:2]
+        >>> import rsmdp
+        >>> tree = rsmdp.ScenarioTree.from_nested([[-10, 12, 14], [-20, 22, 22]])
+        >>> tree.conditional_risk(rsmdp.ExpectedShortfall(tail=2 / 3))[:2]
         [array([1.]), array([-1., -1.])]
     """
 
@@ -60,6 +60,19 @@ class ScenarioTree(Dynamic):
                 parent) and ``name``. Siblings without a probability share equally what is left.
             probabilities: One number per leaf, nested alike. If they sum to 1 they are those of
                 whole paths; otherwise each is that of the last step.
+
+        Returns:
+            The tree.
+
+        Raises:
+            ModelError: A node is of no known form, a number is not finite, the probabilities do not
+                sum to 1, or the tree is too large. The message names the node.
+
+        Examples:
+            >>> import rsmdp
+            >>> tree = rsmdp.ScenarioTree.from_nested([[-10, 12], [4, 6]], [[0.1, 0.9], [0.5, 0.5]])
+            >>> tree.depth, tree.probabilities.tolist()
+            (2, [0.05, 0.45, 0.25, 0.25])
         """
         return cls(layout_from_nested(payoffs, probabilities))
 
@@ -79,6 +92,21 @@ class ScenarioTree(Dynamic):
             payoffs: The cash received at each node, or at each leaf in ascending order.
             probabilities: Of each node given its parent. By default siblings are equally likely.
             names: For display.
+
+        Returns:
+            The tree, whose nodes keep these numbers.
+
+        Raises:
+            ModelError: There is not exactly one root, the parents form a cycle, the lengths differ,
+                or the probabilities of a node's branches do not sum to 1.
+
+        Examples:
+            The root pays −1, and its two children 0 and 5.
+
+            >>> import rsmdp
+            >>> tree = rsmdp.ScenarioTree.from_parents([-1, 0, 0], [-1, 0, 5], [1, 0.2, 0.8])
+            >>> tree.payoffs.tolist()
+            [-1.0, 4.0]
         """
         return cls(layout_from_parents(parents, payoffs, probabilities, names))
 
@@ -88,6 +116,18 @@ class ScenarioTree(Dynamic):
 
         The JSON is what `from_nested` takes as ``payoffs``, or an object whose keys are the
         arguments of `from_nested` or of `from_parents`. The encoding is detected by default.
+
+        Returns:
+            The tree.
+
+        Raises:
+            ModelError: The text is not valid JSON, or does not describe a tree.
+            OSError: The file cannot be read.
+
+        Examples:
+            >>> import rsmdp
+            >>> rsmdp.ScenarioTree.from_json("[[-10, 12, 14], [-20, 22, 22]]")
+            ScenarioTree(depth=2, n_nodes=9, n_leaves=6)
         """
         return cls(layout_from_json(source, encoding))
 
@@ -118,13 +158,42 @@ class ScenarioTree(Dynamic):
             discount: Applied between steps.
             terminal_reward: (S,) rewards for the state at the horizon, unless terminated.
             max_nodes: A larger tree is refused before it is built.
+
+        Returns:
+            The tree, with the states' labels as the names of its nodes.
+
+        Raises:
+            ModelError: The policy is missing where there is a choice, does not fit the model, or
+                depends on the reward so far; or the tree would have more than ``max_nodes``.
+            ValueError: The horizon or the discount is not valid.
+
+        Examples:
+            Two tosses of a coin that pays 0 or 1:
+
+            >>> import rsmdp
+            >>> coin = rsmdp.MDP.from_outcomes(0, 0, 0, probability=0.5, reward=[0, 1])
+            >>> rsmdp.ScenarioTree.from_mdp(coin, horizon=2).payoffs.tolist()
+            [0.0, 1.0, 1.0, 2.0]
         """
         return cls(
             layout_from_mdp(model, policy, horizon, start, discount, terminal_reward, max_nodes)
         )
 
     def to_json(self, path: str | os.PathLike[str] | None = None) -> str:
-        """Return the tree as JSON that `from_json` reads, and write it to ``path`` if given."""
+        """Return the tree as JSON that `from_json` reads, and write it to ``path`` if given.
+
+        Returns:
+            The JSON text.
+
+        Raises:
+            OSError: The file cannot be written.
+
+        Examples:
+            >>> import rsmdp
+            >>> text = rsmdp.ScenarioTree.from_nested([[1, 2], 3]).to_json()
+            >>> rsmdp.ScenarioTree.from_json(text).n_leaves
+            3
+        """
         text = to_json(self._layout)
         if path is not None:
             Path(path).write_text(text, encoding="utf-8")
@@ -178,6 +247,18 @@ class ScenarioTree(Dynamic):
         """Return the same branches with other final payoffs, and no inner cash or discounting.
 
         ``payoffs`` has one number for each of the `leaves`, flat or nested like the tree.
+
+        Returns:
+            A new tree.
+
+        Raises:
+            ModelError: The payoffs do not fit the leaves, or are not finite.
+
+        Examples:
+            >>> import rsmdp
+            >>> tree = rsmdp.ScenarioTree.from_nested([[1, 2], [3, 4]])
+            >>> tree.with_payoffs(tree.payoffs - 1).payoffs.tolist()
+            [0.0, 1.0, 2.0, 3.0]
         """
         values = leaf_values(self._layout, payoffs, "payoffs")
         return type(self)(with_final_payoffs(self._layout, values))
@@ -187,10 +268,25 @@ class ScenarioTree(Dynamic):
     ) -> Stability:
         """Test whether the mixtures of some scenarios are stable under pasting.
 
+        To paste two scenarios is to follow one up to a node, and the other from there on. If that
+        always gives a mixture of the scenarios, their worst mean is time-consistent.
+
         Args:
             scenarios: A `WorstScenario`, or a list of probabilities of the `leaves`, each flat or
                 nested like the tree.
             tol: How far from a mixture a pasted probability may be.
+
+        Returns:
+            Whether they are stable and, if not, a pasting that shows it.
+
+        Raises:
+            ValueError: The scenarios are not probabilities of the leaves.
+
+        Examples:
+            >>> import rsmdp
+            >>> tree = rsmdp.ScenarioTree.from_nested([[1, 2], [3, 4]])
+            >>> tree.stability([[0.4, 0.1, 0.4, 0.1], [0.1, 0.4, 0.1, 0.4]]).stable
+            False
         """
         if isinstance(scenarios, WorstScenario):
             scenarios = scenarios.scenarios

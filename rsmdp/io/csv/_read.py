@@ -76,8 +76,24 @@ def read_csv(
             place of the probability, gives a `TimedMDP`.
         costs: The columns to take as further costs, beside those titled ``cost:NAME``.
 
+    Returns:
+        An `MDP`; or a `TimedMDP`, for a table with rates or durations.
+
     Raises:
         ModelError: Something is wrong or ambiguous. The message gives the line and the cause.
+        OSError: The file cannot be read.
+
+    Examples:
+        >>> import io
+        >>> import rsmdp
+        >>> table = io.StringIO('''state,action,next_state,probability,reward
+        ... good,run,good,0.9,5
+        ... good,run,worn,0.1,5
+        ... worn,repair,good,1,-8
+        ... ''')
+        >>> machine = rsmdp.read_csv(table)
+        >>> list(machine.state_labels), list(machine.action_labels)
+        (['good', 'worn'], ['repair', 'run'])
     """
     options = TableOptions.among(locals())
     with naming(path, "CSV"):

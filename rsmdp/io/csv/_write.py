@@ -38,6 +38,18 @@ def write_csv(mdp: ModelLike | Solution, path: FilePath) -> None:
     failed write leaves an existing file as it was.
 
     Given a solution instead, writes its policy and values, for people to read.
+
+    Raises:
+        ModelError: The model is too large for CSV, or a cell cannot hold one of its labels.
+        OSError: The file cannot be written.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> import rsmdp
+        >>> coin = rsmdp.MDP.from_outcomes(0, 0, 0, probability=0.5, reward=[0, 1])
+        >>> rsmdp.write_csv(coin, "coin.csv")
+        >>> Path("coin.csv").read_text().split()
+        ['idstatefrom,idaction,idstateto,probability,reward', '0,0,0,0.5,0.0', '0,0,0,0.5,1.0']
     """
     check_arguments(mdp, path, "write_csv")
     if isinstance(mdp, Solution):

@@ -45,6 +45,18 @@ def save(obj: ModelLike | Solution, path: FilePath) -> None:
     """Store a model, an environment's model or a solution at exactly ``path``.
 
     A failed write leaves an existing file as it was.
+
+    Raises:
+        ValueError: ``obj`` is neither a model nor a solution, is too large, or has a label that a
+            file cannot hold.
+        OSError: The file cannot be written.
+
+    Examples:
+        >>> import rsmdp
+        >>> coin = rsmdp.MDP.from_outcomes(0, 0, 0, probability=0.5, reward=[0, 1])
+        >>> rsmdp.save(coin, "coin.npz")
+        >>> rsmdp.load("coin.npz")
+        MDP(1 state, 1 action, 2 outcomes)
     """
     check_arguments(obj, path, "save")
     entries: dict[str, Any]
@@ -79,8 +91,19 @@ def _oldest_version(kind: str, entries: Collection[str]) -> int:
 def load(path: FilePath) -> AnyModel | AnySolution:
     """Return the model or solution that `save` stored, after checking it. No code is run.
 
+    Returns:
+        The model or the solution, of the class that was stored.
+
     Raises:
         ModelError: The file is damaged, too large, not from rsmdp, or from a newer version.
+        OSError: The file cannot be read.
+
+    Examples:
+        >>> import rsmdp
+        >>> coin = rsmdp.MDP.from_outcomes(0, 0, 0, probability=0.5, reward=[0, 1])
+        >>> rsmdp.save(rsmdp.solve_horizon(coin, horizon=4), "solution.npz")
+        >>> round(rsmdp.load("solution.npz").start_value, 6)
+        2.0
     """
     name = printable(os.fsdecode(path))
     with open(path, "rb") as file:

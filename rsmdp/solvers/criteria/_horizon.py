@@ -85,6 +85,31 @@ def solve_horizon(
             the solve goes on from it.
         strict: Raise `ConvergenceError` if rounding leaves the bounds far apart.
         progress: Show progress; by default, only on a terminal and for long solves.
+
+    Returns:
+        The (H, S) ``policy``, the (H + 1, S) ``value``, and its bounds ``lower`` and ``upper``.
+
+    Raises:
+        ModelError: A model is not valid or is a `TimedMDP`, or the models differ in their states.
+        ValueError: The measure is not monotone and cash-additive, the horizon is missing or too
+            long, a list does not have one entry for each step, or another setting is not valid.
+        ConvergenceError: Rounding left the bounds far apart, and ``strict`` is set.
+
+    Examples:
+        Working pays 2 a step. Training pays nothing once, and then 5 a step, so it is worth it
+        until the last step.
+
+        >>> import rsmdp
+        >>> job = rsmdp.MDP.from_outcomes(
+        ...     state=["novice", "novice", "expert"],
+        ...     action=["work", "train", "work"],
+        ...     next_state=["novice", "expert", "expert"],
+        ...     probability=1,
+        ...     reward=[2, 0, 5],
+        ... )
+        >>> solution = rsmdp.solve_horizon(job, horizon=3)
+        >>> [solution.action("novice", time) for time in range(3)]
+        ['train', 'train', 'work']
     """
     horizon = check_count("horizon", listed_steps(horizon, model, measure))
     criterion = Horizon(horizon, check_discount(discount))

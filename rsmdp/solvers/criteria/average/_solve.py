@@ -75,6 +75,29 @@ def solve_average(
             the solve goes on from it.
         strict: Raise `ConvergenceError` if the bounds do not close.
         progress: Show progress; by default, only on a terminal and for long solves.
+
+    Returns:
+        The ``policy``, the ``gain`` and ``bias`` of each state, and the bounds ``lower`` and
+            ``upper`` on the gain.
+
+    Raises:
+        ModelError: The model is not valid, or its ambiguity does not go with the measure.
+        ValueError: The measure is not monotone and cash-additive, or is not one that a `TimedMDP`
+            takes; a setting is not valid; or ``checkpoint`` holds another solve.
+        ConvergenceError: The bounds did not close, and ``strict`` is set. Its ``solution`` is the
+            best one found.
+
+    Examples:
+        Action 0 pays 1 for sure, and action 1 pays 0 or 3 on the toss of a coin. To the mildly
+        averse, the toss is as good as a sure 1.278 a step. The more averse decline it.
+
+        >>> import rsmdp
+        >>> bet = rsmdp.MDP.from_outcomes(0, [0, 1, 1], 0, [1, 0.5, 0.5], [1, 0, 3])
+        >>> mild = rsmdp.solve_average(bet, rsmdp.Entropic(aversion=0.2))
+        >>> mild.policy.tolist(), mild.gain.round(3).tolist()
+        ([1], [1.278])
+        >>> rsmdp.solve_average(bet, rsmdp.Entropic(aversion=1)).policy.tolist()
+        [0]
     """
     return Average().solve(
         model,

@@ -43,6 +43,24 @@ def policy_statistics(model: ModelLike, policy: PolicyLike) -> PolicyStatistics:
 
     ``policy`` holds (S,) action indices or (S, A) probabilities. After termination the process
     restarts from ``initial``.
+
+    Returns:
+        The ``stationary_distribution``, the ``mean`` and the ``variance``.
+
+    Raises:
+        ModelError: The policy does not fit the model or changes with time, or the model is timed or
+            on a cluster.
+        ConvergenceError: Some groups of states are left so rarely that their shares cannot be
+            computed.
+
+    Examples:
+        A machine pays 1 while it works. It breaks with probability 0.1, and is mended with 0.4.
+
+        >>> import rsmdp
+        >>> machine = rsmdp.MDP.from_arrays([[[0.9, 0.1], [0.4, 0.6]]], [1, 0])
+        >>> found = rsmdp.policy_statistics(machine, [0, 0])
+        >>> found.stationary_distribution.round(6).tolist(), round(found.variance, 6)
+        ([0.8, 0.2], 0.48)
     """
     mdp = as_mdp(model).with_ambiguity(None).with_policy(policy)
     problem = _neutral_problem(mdp)

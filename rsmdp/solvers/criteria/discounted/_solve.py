@@ -56,6 +56,28 @@ def solve_discounted(
             the solve goes on from it.
         strict: Raise `ConvergenceError` if the bounds do not close.
         progress: Show progress; by default, only on a terminal and for long solves.
+
+    Returns:
+        The ``policy``, the ``value`` of each state, and its bounds ``lower`` and ``upper``.
+
+    Raises:
+        ModelError: The model is not valid, or its ambiguity does not go with the measure.
+        ValueError: The measure is not monotone and cash-additive, or is not the mean on a
+            `TimedMDP`; the discount or another setting is not valid; or ``checkpoint`` holds
+            another solve.
+        ConvergenceError: The bounds did not close, and ``strict`` is set. Its ``solution`` is the
+            best one found.
+
+    Examples:
+        A coin pays 0 or 3 at each step. The worst three quarters of a toss average 1.
+
+        >>> import rsmdp
+        >>> coin = rsmdp.MDP.from_outcomes(0, 0, 0, probability=0.5, reward=[0, 3])
+        >>> solution = rsmdp.solve_discounted(coin, "es:0.75", discount=0.9)
+        >>> solution.value.round(6).tolist()
+        [10.0]
+        >>> print(solution.lower[0] <= 10 <= solution.upper[0])
+        True
     """
     criterion = Discounted(check_discount(discount, allow_one=False))
     return criterion.solve(

@@ -61,6 +61,27 @@ def solve_total(
         strict: Raise `ConvergenceError` if the iteration does not finish, or the start has no
             value because the sum of rewards oscillates for ever.
         progress: Show progress; by default, only on a terminal and for long solves.
+
+    Returns:
+        The ``policy``, the ``value`` of each state, and its bounds ``lower`` and ``upper``.
+
+    Raises:
+        ModelError: The model is not valid or is on a cluster, or its ambiguity does not go with the
+            measure.
+        ValueError: The measure is another one, a setting is not valid, or ``checkpoint`` holds
+            another solve.
+        ConvergenceError: The bounds did not close or the start has no value, and ``strict`` is set.
+
+    Examples:
+        Each try costs 1, and succeeds with probability 1/2. With enough aversion, the small chance
+        of very many tries outweighs everything else.
+
+        >>> import rsmdp
+        >>> tries = rsmdp.MDP.from_outcomes(0, 0, 0, 0.5, -1, terminated=[False, True])
+        >>> round(rsmdp.solve_total(tries).start_value, 6)
+        -2.0
+        >>> rsmdp.solve_total(tries, "entropic:1").start_value
+        -inf
     """
     return Total().solve(
         model,
