@@ -210,6 +210,12 @@ def test_a_huge_penalty_that_is_avoided_costs_no_digits():
     assert_is(solve_static(model(*rows), ES), ES.value(-steps, 0.5**steps))
 
 
+def test_episodes_that_are_too_long_are_refused():
+    mdp = model((0, 0, 0, 1 - 1e-9, -1, False), (0, 0, 0, 1e-9, -1, True))
+    with pytest.raises(ValueError, match="Pass a horizon or a discount"):
+        solve_static(mdp, ES)
+
+
 def test_the_plan_runs_grades_and_stores(tmp_path):
     env = gymnasium.make("CliffWalkingSlippery-v1")
     assert solve_static(env, "es:0.1").value == pytest.approx(-116.684164, abs=1e-6)

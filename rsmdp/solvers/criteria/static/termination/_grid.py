@@ -11,6 +11,8 @@ from rsmdp.solvers.criteria.static.termination._plans import Choices
 #: The most bytes for the values of one pass, and the most outcomes that it may visit.
 MAX_GRID_BYTES = 2**30
 MAX_WORK = 3e10
+#: The most levels of one pass. The start's bounds are kept for each.
+MAX_LEVELS = 2 * 10**7
 # Off a lattice a plan switches this many steps early, so that a sum that rounding has left just
 # short of a level counts as on it.
 _EARLY = 1e-6

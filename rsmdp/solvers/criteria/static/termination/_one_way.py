@@ -16,7 +16,13 @@ import numpy as np
 from rsmdp._core import Floats, Ints, ordered_components, owners, pointers
 from rsmdp.solvers.criteria.static.termination._end_components import CANCELLED
 from rsmdp.solvers.criteria.static.termination._goals import Goal, Prospects, Reading
-from rsmdp.solvers.criteria.static.termination._grid import MAX_GRID_BYTES, MAX_WORK, Grid, Pass
+from rsmdp.solvers.criteria.static.termination._grid import (
+    MAX_GRID_BYTES,
+    MAX_LEVELS,
+    MAX_WORK,
+    Grid,
+    Pass,
+)
 from rsmdp.solvers.criteria.static.termination._levels import (
     Moves,
     Order,
@@ -29,8 +35,6 @@ from rsmdp.solvers.criteria.static.termination._plans import Choices
 
 #: The direction in which the levels are solved, with costs alone and with gains alone.
 UP, DOWN = 1, -1
-# The most levels of one pass. The start's bounds are kept for each.
-_MOST_LEVELS = 2 * 10**7
 # Outcomes to visit between two looks at the bounds, and in the search for a potential.
 _BETWEEN_LOOKS = 10**7
 _POTENTIAL_WORK = 10**9
@@ -112,7 +116,7 @@ class OneWay:
         bounds = at_edge[None]
         reading = self._read(bounds, ceilings, grid)
         gap_left = math.inf
-        for indices in sweep.chunks(min(most_levels, _MOST_LEVELS)):
+        for indices in sweep.chunks(min(most_levels, MAX_LEVELS)):
             utility = self._goal.utility(self._level(indices))
             bounds = np.vstack([bounds, sweep.solve(utility, precision)])
             reading = self._read(bounds, ceilings, grid)
@@ -134,7 +138,7 @@ class OneWay:
             choices=self._choices(sweep, grid, threshold, reading.level),
             n_levels=n_levels,
             work=sweep.work * needed / n_levels,
-            room=min(MAX_GRID_BYTES / sweep.window.values.nbytes, _MOST_LEVELS / 2 / needed),
+            room=min(MAX_GRID_BYTES / sweep.window.values.nbytes, MAX_LEVELS / 2 / needed),
             is_cut_short=reading.beyond > reading.upper or gap_left == math.inf,
         )
 

@@ -10,13 +10,14 @@ from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria.static._memory_budget import common_step
 from rsmdp.solvers.criteria.static._problem import GRID_TOL, ROUNDED_TOL, StaticOptimum
 from rsmdp.solvers.criteria.static.termination._goals import Goal, Shortfall
-from rsmdp.solvers.criteria.static.termination._grid import MAX_WORK, Grid, Pass
+from rsmdp.solvers.criteria.static.termination._grid import MAX_LEVELS, MAX_WORK, Grid, Pass
 from rsmdp.solvers.criteria.static.termination._one_way import one_way_route
 from rsmdp.solvers.criteria.static.termination._outlook import Outlook
 from rsmdp.solvers.criteria.static.termination._plans import plan_of
 from rsmdp.solvers.criteria.static.termination._two_way import TwoWay
 
-# The first grid has this many steps to a typical reward, unless that makes too many levels.
+# The first grid has this many steps to a typical reward; or, if that makes too many levels, to the
+# largest reward that matters.
 _FIRST_STEPS = 8
 _MOST_FIRST_LEVELS = 10**5
 # Outcomes that a pass may visit: to get closer than GRID_TOL; to get that close; to be exact.
@@ -98,13 +99,25 @@ class _Search:
         return Tolerance(ROUNDED_TOL, self._outlook.scale)
 
     def first_grid(self) -> Grid:
+        """Return a coarse grid, or the lattice if that is no finer; or refuse the problem."""
         extent = self._route.extent
-        step = max(self._outlook.typical_reward / _FIRST_STEPS, extent / _MOST_FIRST_LEVELS)
+        few_levels = min(extent / _MOST_FIRST_LEVELS, self._outlook.scale / _FIRST_STEPS)
+        step = max(self._outlook.typical_reward / _FIRST_STEPS, few_levels)
         if self._resolution is not None:
             step = max(step, 4 * extent / self._resolution)
+        grid = Grid(step, is_exact=False)
         if self._lattice is not None and self._lattice >= step / 2:
-            return Grid(self._lattice, is_exact=True)
-        return Grid(step, is_exact=False)
+            grid = Grid(self._lattice, is_exact=True)
+
+        n_levels = extent / grid.step
+        most_levels = min(MAX_LEVELS, MAX_WORK / self._outlook.reduced.table.n_outcomes)
+        if n_levels > most_levels:
+            raise ValueError(
+                f"episodes are so long that the reward so far needs {n_levels:.2g} levels, but "
+                f"the limit for this model is {most_levels:.2g}. Pass a horizon or a discount; "
+                "EVaR, a lower bound on ES, needs no levels"
+            )
+        return grid
 
     def run(self, grid: Grid) -> Grid | None:
         """Make a pass. Return the grid of the next one, if that is worth making."""
