@@ -70,9 +70,9 @@ def verify(
 
 
 def witnesses_of(solution: Solution) -> dict[str, Witness]:
-    """Return the witnesses to store with a solution. A fresh one's are sought now."""
+    """Return the witnesses to store with a solution. A fresh one's are made sure of now."""
     proof = internals(solution).proof
-    if proof.source is not None and not proof.witnesses:
+    if proof.source is not None:
         model, measure = proof.source
         is_own_proof = isinstance(solution, HorizonSolution)
         if (
@@ -81,5 +81,4 @@ def witnesses_of(solution: Solution) -> dict[str, Witness]:
             and internals(model).kind != ModelKind.SHARDED
         ):
             check(model, measure, solution, propose=propose)
-    proof.source = None
     return proof.witnesses

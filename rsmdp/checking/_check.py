@@ -71,7 +71,7 @@ def check(
         return Objection("the solution", f"is not one of this model ({error})").verdict(
             names_of(mdp)
         )
-    proof.witnesses.update({name: each for name, each in found.items() if each is not None})
+    proof.witnesses = {name: each for name, each in found.items() if each is not None}
     return Verdict(holds=True, reason="Every claim is proven.")
 
 

@@ -26,9 +26,17 @@ from rsmdp._core import (
     Table,
     frozen,
     in_blocks,
-    internals,
 )
-from rsmdp.checking._exact import ADVERSE, FATAL, FAVOURABLE, FINITE, Outcome, Worth, worth_of_row
+from rsmdp.checking._exact import (
+    ADVERSE,
+    FATAL,
+    FAVOURABLE,
+    FINITE,
+    Outcome,
+    Worth,
+    has_exact_form,
+    worth_of_row,
+)
 from rsmdp.checking._floats import (
     GRADES_PER_LEVEL,
     Terms,
@@ -124,12 +132,10 @@ class Inequality:
     def _is_at_most_the_mean(self) -> bool:
         """Whether this is an upper bound, and neither the measure nor nature can beat the mean."""
         measure = self.process.measure
-        record = internals(measure)
         sets = self.process.table.ambiguity
         is_averse = measure.coherent or (self.process.aversion or 0.0) > 0
-        is_law_invariant = not record.custom and record.n_outcomes is None
         may_keep_the_model = sets is None or not (sets.optimistic or sets.kind == INTERVALS)
-        return self.side > 0 and is_averse and is_law_invariant and may_keep_the_model
+        return self.side > 0 and is_averse and has_exact_form(measure) and may_keep_the_model
 
     @cached_property
     def _in_floats(self) -> tuple[Table, Terms]:

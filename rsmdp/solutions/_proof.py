@@ -35,7 +35,7 @@ class Proof:
     Attributes:
         witnesses: By the name of the bound, such as ``"upper"``.
         is_final: Whether they came from a file, and so may not be replaced by better ones.
-        source: The model and the measure that were solved, until the witnesses have been sought.
+        source: The model and the measure that were solved, for which `save` seeks witnesses.
     """
 
     witnesses: dict[str, Witness] = field(default_factory=dict)
