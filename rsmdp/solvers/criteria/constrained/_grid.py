@@ -154,7 +154,7 @@ class ReturnGrid(AugmentedModel):
 
     @cached_property
     def returns(self) -> Floats:
-        return (self._least_return + np.arange(self.n_returns)) * self.step
+        return (self._least_return + np.arange(self.n_returns, dtype=np.float64)) * self.step
 
     def _multiples(self, time: int) -> Ints:
         """Return what each outcome pays at this time, in steps."""
@@ -329,7 +329,7 @@ class ReturnGrid(AugmentedModel):
         if self.remainder is not None:
             by_state = np.bincount(owners(reach.ptr), mass, self._table.n_states)
             visits = np.append(visits, by_state[: self.problem.mdp.n_states])
-        return Flow(visits, probabilities)
+        return Flow(visits, probabilities.astype(np.float64, copy=False))
 
     def policy(self, plan: Ints) -> StaticPolicy:
         """Return the plan, with switches only among the rewards so far that it reaches."""

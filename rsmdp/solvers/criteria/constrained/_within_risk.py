@@ -291,7 +291,7 @@ class _Question:
         means = {}
         by_row = RowPayoffs(problem.mdp, list(costs.values())).means[1:]
         for name, amounts in zip(costs, by_row, strict=True):
-            later = remainder.costs[name] if remainder and remainder.costs else []
+            later = remainder.costs[name] if remainder and remainder.costs else np.empty(0)
             means[name] = float(np.append(amounts, later)[visits > 0] @ visits[visits > 0])
         return means
 
