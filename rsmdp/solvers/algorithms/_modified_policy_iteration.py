@@ -32,10 +32,24 @@ def modified_policy_iteration(
     stop = state.work + work
     while state.work < stop and not is_over(equation, state):
         policy = state.latest.rows
+        width_before = state.width
         w, work_done = _evaluate_in_part(equation, state, step, changed)
         state = move_to(equation, state, w, work_done)
         changed = np.count_nonzero(state.latest.rows != policy) / len(policy)
+        if _is_at_rounding(equation, state, width_before):
+            break
     return state, changed
+
+
+def _is_at_rounding(equation: Equation, state: Enclosure, width_before: Floats) -> bool:
+    """Whether the bounds have stopped where rounding explains them, so the stretch may end."""
+    pending = ~state.done
+    if (state.width < tuning.NO_PROGRESS * width_before)[pending].any():
+        return False
+    latest = state.latest
+    has_own_errors = bool(np.ndim(latest.error))
+    noise = equation.noise(latest.w, latest.error)
+    return has_own_errors and bool((latest.high - latest.low <= noise)[pending].all())
 
 
 def _evaluate_in_part(
