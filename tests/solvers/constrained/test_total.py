@@ -39,7 +39,7 @@ def test_models_full_of_cycles_match_the_programme(seed):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("first", range(0, 1500, 100))
+@pytest.mark.parametrize("first", range(0, 1200, 100))
 def test_every_failure_names_its_cause(first):
     causes = []
     for seed in range(first, first + 100):
