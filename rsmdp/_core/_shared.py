@@ -264,10 +264,11 @@ class SharedTable(Table):
         else:
             return
         raise ModelError(
-            f"this needs the outcomes of every state and action spelled out, which are "
-            f"{self.n_outcomes:,} and take {needed / 1e9:,.1f} GB, but {limit}. The model stores "
-            f"only the {lotteries.n_rows:,} lotteries that they share, which is enough for "
-            "solve_average, solve_discounted and solve_horizon. Use one of those, or a coarser grid"
+            "this needs the outcomes of every state and action spelled out, which are "
+            f"{self.n_outcomes:,} and take {needed / 1000000000.0:,.1f} GB, but {limit}. The model "
+            f"stores only the {lotteries.n_rows:,} lotteries, or lists of outcomes, that they "
+            "share, which is enough for solve_average, solve_discounted and solve_horizon. Use one "
+            "of those, or a coarser grid"
         )
 
     @cached_property

@@ -107,7 +107,10 @@ class MDPEnv(gymnasium.Env[int, int]):
         the outcomes of the action that replaces it.
         """
         if not isinstance(self.mdp, MDP):
-            raise AttributeError("P is a table of discrete steps, which this model does not have")
+            raise AttributeError(
+                "P is a table of discrete steps, which this model does not have; use "
+                "env.unwrapped.mdp.outcomes(state, action)"
+            )
         return _ToyTextTable(self.mdp)
 
     @property

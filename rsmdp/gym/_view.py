@@ -142,7 +142,11 @@ def _inside_stable_baselines(envs: Layer) -> tuple[Layer, Layer | None]:
     while "venv" in vars(envs):
         name = type(envs).__name__
         if name not in _HARMLESS_VEC_WRAPPERS:
-            raise ModelError(f"the wrapper {name} may show the agent more than the state")
+            raise ModelError(
+                f"the wrapper {name} may show the agent more than the state, so the agent cannot "
+                "be asked what it does in each state. Pass env.unwrapped and a function from a "
+                "state to the agent's action"
+            )
         if name == "VecNormalize":
             normalizer = envs
         envs = envs.venv

@@ -245,7 +245,10 @@ class RiskMeasure:
         """
         self._require_dual()
         if is_distribution(outcomes, probabilities):
-            raise ValueError("worst_case needs a list of outcomes, found a scipy distribution")
+            raise ValueError(
+                "worst_case needs a list of outcomes, found a scipy distribution. Pass a sample of "
+                "it, or some of its quantiles"
+            )
         batch = self._batch(outcomes, probabilities, axis)
         q = self._gradient(batch.x, batch.p, batch.ptr)
         penalty = self._penalties(batch.x, batch.p, batch.ptr, q)
@@ -338,8 +341,9 @@ class RiskMeasure:
         missing = [name.replace("_", "-") for name in needed if not getattr(self, name)]
         if missing:
             raise ValueError(
-                f"{self!r} is not {' or '.join(missing)}, so it has no dual representation and no "
-                "worst-case probabilities; ExpectedShortfall, EVaR and averse Entropic have them"
+                f"{self!r} is not {' or '.join(missing)}, so it has no dual representation: its "
+                "value is not the mean under worst-case probabilities, plus a penalty. "
+                "ExpectedShortfall, EVaR and averse Entropic have one"
             )
 
     def _of_distribution(self, law: Law) -> float:

@@ -138,7 +138,8 @@ class Law:
             if not is_settled:
                 raise ValueError(
                     f"the {side} tail of the distribution is too heavy for this measure: the value "
-                    "is infinite, or rests on probabilities too small to resolve"
+                    "is infinite, or rests on probabilities too small to resolve. Cut that tail "
+                    "off, or use a milder measure"
                 )
         return result
 
@@ -165,7 +166,10 @@ class Law:
         sound = _sound_stretch(x)
         log_odds = log_odds[sound]
         if not (log_odds[0] < -_LEAST_LOG_ODDS and log_odds[-1] > _LEAST_LOG_ODDS):
-            raise ValueError("the distribution's quantiles could not be computed in its tails")
+            raise ValueError(
+                "the distribution's quantiles could not be computed in its tails; pass a sample, "
+                "or outcomes with their probabilities"
+            )
         start, stop = np.searchsorted(log_odds, _KEPT_LOG_ODDS * log_odds[[0, -1]])
         return Nodes(x[sound], p[sound], {"lower": slice(start, None), "upper": slice(stop)})
 

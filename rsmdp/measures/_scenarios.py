@@ -72,7 +72,8 @@ class WorstScenario(RiskMeasure):
         if (lengths != count).any():
             raise ValueError(
                 f"the scenarios give probabilities to {count} outcomes, but a distribution has "
-                f"{lengths[lengths != count][0]}"
+                f"{lengths[lengths != count][0]}. WorstScenario matches outcomes by position, so "
+                "give each scenario one probability for each outcome"
             )
         return x.reshape(-1, count) @ self.scenarios.T + self.penalties
 

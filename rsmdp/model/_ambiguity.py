@@ -199,7 +199,8 @@ def _lay_out_intervals(
         row = int(misses_one.argmax())
         raise ModelError(
             f"{model.names.row(table, row)}: the intervals hold no distribution, since their sum "
-            f"is [{lower_sum[row]:.9g}, {upper_sum[row]:.9g}], which leaves out 1"
+            f"is [{lower_sum[row]:.9g}, {upper_sum[row]:.9g}], which leaves out 1. The lower ends "
+            "must sum to at most 1, and the upper ends to at least 1"
         )
 
     if np.array_equal(lower, table.probability) and np.array_equal(upper, lower):
@@ -232,8 +233,8 @@ def _check_each_holds_a_probability(model: ModelInternals, lower: Floats, upper:
     place = model.names.row(table, segment_of(table.row_ptr, outcome))
     successor = model.names.state(int(table.successor[outcome]))
     raise ModelError(
-        f"{place}: the interval [{lower[outcome]:.9g}, {upper[outcome]:.9g}] for {successor} "
-        "holds no probability"
+        f"{place}: the interval [{lower[outcome]:.9g}, {upper[outcome]:.9g}] for {successor} holds "
+        "no probability; it needs lower ≤ upper, and a point from 0 to 1"
     )
 
 
@@ -246,8 +247,9 @@ def sets_of(model: HasModelInternals) -> AmbiguitySet | None:
         return None
     if sets.opens.size:
         raise ModelError(
-            "the model follows a random policy, so its sets are not one for each state and action; "
-            "keep the model and the policy apart"
+            "the model comes from with_policy of a random policy, so its ambiguity sets are not "
+            "one for each state and action; keep the model and the policy apart, and pass both to "
+            "evaluate"
         )
     if sets.kind == INTERVALS:
         lower, upper = table.spell_out(sets.floor), table.spell_out(sets.reach)

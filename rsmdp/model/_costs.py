@@ -111,7 +111,8 @@ def entry_indicator(states: StateSet, table: Table, names: Names, initial: Float
     if starts_inside.any():
         raise ModelError(
             f"the process may start in {names.state(int(starts_inside.argmax()))}, which is to be "
-            "reached; see with_initial"
+            "reached, so no step would count that visit. Start outside these states; see "
+            "with_initial"
         )
 
     enters = inside[table.successor] & ~inside[table.sources()]

@@ -52,7 +52,10 @@ def read_models(given: ModelLike | Sequence[ModelLike], horizon: int) -> MDP:
                 f"({_difference(first, model)}); every step needs the same ones, in the same order"
             )
         if model.minimize != first.minimize:
-            raise ModelError(f"of the models of steps 0 and {time}, only one is given as costs")
+            raise ModelError(
+                f"of the models of steps 0 and {time}, only one is given as costs; build both with "
+                "the same minimize="
+            )
     names = names_of(first)
     if not all(same_labels(model.action_labels, names.actions) for model in models):
         actions = tuple(dict.fromkeys(label for model in models for label in model.action_labels))

@@ -295,7 +295,11 @@ class TimedMDP(Model):
 
         model = model_of_columns(**frame_arguments(frame, mapping, initial, normalize))
         if not isinstance(model, cls):
-            raise ModelError("the frame has no rate column, and duration= names no other")
+            raise ModelError(
+                "the frame has no rate column, and duration= names no other. Add a column called "
+                "rate, or name the column of times with duration=; for a model in discrete steps, "
+                "use MDP.from_frame"
+            )
         return model
 
     @property

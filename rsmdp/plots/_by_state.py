@@ -133,7 +133,9 @@ def _facets(ax: Axes | None, layout: Layout, axis: int) -> tuple[list[Layout], l
     ax = axes(ax)
     place = ax.get_subplotspec()
     if place is None:
-        raise ValueError("facets need axes from subplots, whose place they take")
+        raise ValueError(
+            "facets need axes from subplots, whose place they take; pass such an ax, or none"
+        )
 
     scale = layout.scales[axis]
     shown = scale.order[spread(len(scale), MOST_FACETS)]

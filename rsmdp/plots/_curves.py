@@ -161,7 +161,10 @@ def _gain_of_rows(
 ) -> Axes:
     choices = rows.abscissas()
     if not choices:
-        raise ValueError("the sweep has no aversion or other number to plot against")
+        raise ValueError(
+            "the sweep has no aversion or other number to plot against; sweep over aversions= or a "
+            "numeric parameter"
+        )
     against = against or choices[0]
     if against not in choices:
         raise ValueError(f"against is {against!r}; expected one of {', '.join(choices)}")

@@ -174,7 +174,10 @@ def _title(row: Row) -> str:
 def _runs_of_rows(label: object, rows: list[Row]) -> list[_Runs]:
     """Return the runs of each agent, apart for each measure and criterion."""
     if all(is_blank(row["regret"]) for row in rows):
-        raise ValueError("the rows have no regret, since the optimum of their measure is not known")
+        raise ValueError(
+            "the rows have no regret, since the optimum of their measure is not known. Grade under "
+            "a measure that solve_static takes, or plot the rows' values yourself"
+        )
     titles_differ = len(set(map(_title, rows))) > 1
     agents_differ = len({row.get("agent") for row in rows}) > 1
     by_name: dict[str, list[Row]] = {}

@@ -60,7 +60,7 @@ class Rows:
             raise ValueError(f"expected the rows of a sweep, or {other} as a second argument")
         self.rows: list[Row] = [row for row in rows if not is_blank(row["lower"])]
         if not self.rows:
-            raise ValueError("the sweep has no solved row to plot")
+            raise ValueError("the sweep has no solved row to plot; each row's 'error' says why")
 
         columns = list(self.rows[0])
         self.noun = "gain" if "gain" in columns else "value"

@@ -114,7 +114,7 @@ def _drawn_depth(tree: Dynamic, depth: int | None) -> int:
     if count > _MOST_NODES:
         raise ValueError(
             f"the tree has {count:,} nodes up to time {depth}, and at most {_MOST_NODES} can be "
-            "drawn"
+            "drawn; pass a lower depth="
         )
     return depth
 

@@ -35,8 +35,8 @@ def ask_agent(
         return _rule_of_mapping(agent, model, env)
     if arguments_of(agent) > 1:
         raise ModelError(
-            "the function takes the time as well as the state, so it has no one rule. rsmdp.grade "
-            "takes it, with a horizon or static=True"
+            "the function takes the time as well as the state, so it has no one rule of an action "
+            "for each state. rsmdp.grade takes it, with a horizon or static=True"
         )
 
     respondent = Respondent(agent, model, env, observer=observer, deterministic=deterministic)

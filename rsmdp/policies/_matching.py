@@ -53,7 +53,8 @@ def _only_actions(model: Choices, states: Ints) -> Ints:
     if has_choice.any():
         place = internals(model).names.state(int(states[has_choice.argmax()]))
         raise ModelError(
-            f"policy: the solution has no decision for {place}, which was terminal in its model"
+            f"policy: the solution has no decision for {place}, which was terminal in its model. "
+            "Solve this model, or pass a policy with an action for that state"
         )
     return available.argmax(axis=1)
 

@@ -67,8 +67,8 @@ class Policy:
         """Return the only rule, or raise with ``advice``."""
         if self.mixture:
             raise ModelError(
-                "the policy draws one of several plans at the start, so it has no one rule; its "
-                "start method runs an episode"
+                "the policy draws one of several plans at the start, so it has no one rule of an "
+                "action for each state. simulate takes it, and its start method runs an episode"
             )
         if not self.is_stationary:
             raise ModelError(f"the policy changes with time, so {advice}")

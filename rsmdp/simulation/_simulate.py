@@ -108,7 +108,10 @@ def simulate(
     mdp = as_model(model)
     if isinstance(mdp, TimedMDP):
         if terminal_reward is not None:
-            raise ValueError("terminal_reward does not apply to a TimedMDP")
+            raise ValueError(
+                "terminal_reward does not apply to a TimedMDP, whose horizon is a length of time; "
+                "leave it out"
+            )
         if restart and horizon is None:
             raise ValueError(_ENDLESS)
         timed = run_events(mdp, policy, count, horizon, discount, restart, random)

@@ -186,7 +186,8 @@ def euler_allocation(
     if not abs(missing) <= _UNEXPLAINED_RISK * max(unit, abs(risk)):
         raise ValueError(
             f"the contributions add up to {shares.sum():g} but the risk is {risk:g}: {measure!r} "
-            "has no derivative at these returns"
+            "has no derivative at these returns, so its risk cannot be shared out. "
+            "incremental_risk needs no derivative"
         )
     # What rounding and quadrature leave over goes to the parts that vary.
     weights = np.ptp(scenarios.parts / unit, axis=0)

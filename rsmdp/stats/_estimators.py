@@ -165,7 +165,10 @@ def _check_shape(shape: float | None, method: str) -> float:
             raise ValueError(f"method={method!r} needs shape=, such as 1/3")
         return 0.0
     if not is_pareto:
-        raise ValueError(f"method={method!r} has no shape")
+        raise ValueError(
+            f"method={method!r} has no shape; shape= goes only with 'pareto' and "
+            "'conservative_pareto'"
+        )
     return check_number("shape", shape, 0, 1, "[)")
 
 

@@ -131,9 +131,14 @@ def scale_level(
     source_premium = centre - _homogeneous("source", source).value(reference)
     target_premium = centre - _homogeneous("target", target).value(reference)
     if abs(source_premium) <= _NEGLIGIBLE * abs(target_premium) or source_premium == 0:
-        raise ValueError(f"source is {source!r}, which gives the mean and so tells no spread")
+        raise ValueError(
+            f"source is {source!r}, which gives the mean and so tells no spread. Give the risk "
+            "under a measure of the tail, such as 'es:0.1'"
+        )
     if not (math.isfinite(source_premium) and math.isfinite(target_premium)):
-        raise ValueError("the risk of the reference distribution is infinite")
+        raise ValueError(
+            "the risk of the reference distribution is infinite; choose one with lighter tails"
+        )
     return number_or_array(target_premium / source_premium * (capital + mean) - mean)
 
 

@@ -178,6 +178,7 @@ def _in_range(scores: Floats) -> Floats:
     beyond = np.flatnonzero(~np.isfinite(scores))
     if beyond.size:
         raise ValueError(
-            f"the score of returns[{beyond[0]}] overflows: it is too far from its forecast"
+            f"the score of returns[{beyond[0]}] overflows: it is too far from its forecast. "
+            "Express the returns in a larger unit, or lower any aversion"
         )
     return scores

@@ -55,7 +55,10 @@ class Grid:
     ) -> None:
         count = math.prod(map(len, (*parameters.values(), criteria, measures)))
         if count > MAX_CELLS:
-            raise ValueError(f"the sweep has {count:,} cells; the limit is {MAX_CELLS:,}")
+            raise ValueError(
+                f"the sweep has {count:,} cells; the limit is {MAX_CELLS:,}. A cell is one "
+                "combination of the values, so list fewer"
+            )
         self._parameters = {name: _distinct(values) for name, values in parameters.items()}
         self._criteria = _distinct(criteria)
         self._measures = _distinct(measures)
@@ -245,7 +248,9 @@ def read_radii(
         )
     if radii is None:
         if optimistic or ball is not TotalVariation:
-            raise ValueError("ball and optimistic go with radii")
+            raise ValueError(
+                "ball and optimistic go with radii; pass radii=[...] too, or leave them out"
+            )
         return {}
     if "radius" in parameters:
         raise ValueError("radii fills the column radius, so no parameter can have that name")

@@ -54,7 +54,10 @@ class _Steps:
     def __init__(self, mdp: MDP, source: PolicyLike | None, horizon: int | None) -> None:
         if source is None:
             if mdp.available.sum() != mdp.n_states:
-                raise ModelError("the model has a choice of actions, so a policy is needed")
+                raise ModelError(
+                    "the model has a choice of actions, so a policy is needed; pass one, such as a "
+                    "solution of solve_horizon"
+                )
             source = mdp.available.argmax(axis=1)
         if horizon is not None:
             horizon = check_count("horizon", horizon)
@@ -70,7 +73,8 @@ class _Steps:
         horizon = check_count("horizon", policy.horizon if horizon is None else horizon)
         if policy.horizon is not None and policy.horizon < horizon:
             raise ModelError(
-                f"the policy has rules for {policy.horizon} times, but the horizon is {horizon}"
+                f"the policy has rules for {policy.horizon} times, but the horizon is {horizon}; "
+                "leave the horizon out, or solve for this one"
             )
 
         self.mdp = mdp

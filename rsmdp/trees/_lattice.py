@@ -113,7 +113,8 @@ class BinomialLattice(Dynamic):
         count = 2 ** (self.depth + 1) - 1
         if count > MAX_NODES:
             raise ModelError(
-                f"the tree of {self.depth} steps would have more than {MAX_NODES:,} nodes"
+                f"the tree of {self.depth} steps would have more than {MAX_NODES:,} nodes. Use the "
+                "lattice itself, which has the same risk methods"
             )
         nodes = np.arange(count)
         chances = np.where(nodes % 2, 1 - self._probability, self._probability)

@@ -97,7 +97,10 @@ class PathScenarios(RiskMeasure):
 
     def __init__(self, layout: Layout, measure: WorstScenario) -> None:
         if not measure.coherent:
-            raise ValueError("scenarios over whole paths cannot be conditioned with penalties")
+            raise ValueError(
+                "scenarios over whole paths cannot be conditioned with penalties: a penalty on a "
+                "whole path says nothing of the risk at a later node. Leave the penalties out"
+            )
         self._n_outcomes = internals(measure).n_outcomes
         masses = _masses(layout, measure.scenarios)
         parent_masses = masses[:, np.maximum(layout.parent, 0)]

@@ -209,7 +209,7 @@ def test_tables(text, options):
         ("s,a,sp,p,r,cost:x,Cost:x\n0,0,0,1,1,2,3\n", {}, "both give the cost 'x'"),
         ("tail,bonds,var\n0.01,1,5\n", {}, "this table has the columns 'tail', 'bonds', 'var'"),
         (NO_REWARDS, {}, "pass rewards="),
-        (NO_REWARDS, {"rewards": "state,decision,reward\nb,go,5\n"}, "'decision' could be a key"),
+        (NO_REWARDS, {"rewards": "state,decision,reward\nb,go,5\n"}, "'decision' might say which"),
         ("2 2 2 1\n0 0 1 1 0\n", {}, "POMDP"),
         ("2:2 2 2\n0:0 0 1 1\n", {}, "game"),
         ("99999999999 1\n0 0 1\n", {}, "declares 99,999,999,999 states"),

@@ -226,7 +226,7 @@ def test_on_a_cluster(client, monkeypatch, tmp_path):
     apart = MDP.from_dynamics(
         lambda s, a, w: (s.x, s.x), {"x": range(2)}, {"a": [0]}, client=client
     )
-    with apart, pytest.raises(rsmdp.ConvergenceError, match="whole graph") as caught:
+    with apart, pytest.raises(rsmdp.ConvergenceError, match="build it without a client") as caught:
         rsmdp.solve_average(apart)
     assert (caught.value.solution.lower <= [0, 1]).all()
     assert (caught.value.solution.upper >= [0, 1]).all()

@@ -195,7 +195,10 @@ def _actions(explicit: Explicit, n_choices: Ints) -> tuple[Ints | None, Labels]:
         name = names[own_code] if own_code < len(names) else own_code - len(names)
         found.append(f"{name} ({repeats + 1})" if repeats else name)
     if len(set(found)) < len(found):
-        raise ModelError("a state repeats an action's name, and its numbered form is taken too")
+        raise ModelError(
+            "a state repeats an action's name, and its numbered form is taken too. Give that "
+            "state's actions distinct names in the source model"
+        )
     labels = tuple(sorted(found, key=natural_order))
     action_of_key = np.array(list(map(finder(labels), found)), np.int64)
     return action_of_key[key_of_choice], unless_default(labels)

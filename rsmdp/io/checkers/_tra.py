@@ -145,7 +145,10 @@ class _Prism:
     def branch_rewards(self, lines: Lines) -> Floats:
         counts, rewards = _counted_entries(lines)
         if counts != self._counts:
-            raise ModelError("its numbers of states and choices are not those of the transitions")
+            raise ModelError(
+                "its numbers of states and choices are not those of the transitions; export both "
+                "files from the same model"
+            )
         return self.transitions.paid_by(rewards)
 
 

@@ -42,8 +42,8 @@ def _check_columns(header: Header) -> None:
     for place, name in enumerate(header.names):
         if name and not name.startswith("Unnamed") and place not in header.columns.values():
             raise ModelError(
-                f"line {header.line}: the column {name!r} could be a key. Call it state, action "
-                "or next_state, or remove it"
+                f"line {header.line}: the column {name!r} might say which transition a reward is "
+                "for. Call it state, action or next_state, or remove it"
             )
 
 

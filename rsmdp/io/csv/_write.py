@@ -40,7 +40,7 @@ def write_csv(mdp: ModelLike | Solution, path: FilePath) -> None:
     Given a solution instead, writes its policy and values, for people to read.
 
     Raises:
-        ModelError: The model is too large for CSV, or a cell cannot hold one of its labels.
+        ValueError: The model is too large for CSV, or a cell cannot hold one of its labels.
         OSError: The file cannot be written.
 
     Examples:

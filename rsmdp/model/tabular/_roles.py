@@ -96,7 +96,10 @@ class Columns(NamedTuple):
             arguments["duration"] = numbers["duration"]
         if "instant" in numbers:
             if not self.has_rates:
-                raise ModelError("the table has an instant column, which goes only with rates")
+                raise ModelError(
+                    "the table has an instant column, which goes only with rates; remove it, or "
+                    "give a rate column in place of the probability"
+                )
             arguments["instant"] = numbers["instant"]
         is_timed = self.has_rates or "duration" in numbers
 
@@ -107,13 +110,19 @@ class Columns(NamedTuple):
         }
         if costs:
             if is_timed:
-                raise ModelError("a table with rates or durations cannot have further costs")
+                raise ModelError(
+                    "a table with rates or durations cannot have further costs; remove those "
+                    "columns, or add them to the reward"
+                )
             arguments["costs"] = costs
 
         sets = {role: numbers[role] for role in AMBIGUITY_KEYS if role in numbers}
         if sets:
             if is_timed:
-                raise ModelError("a table with rates or durations cannot have ambiguity")
+                raise ModelError(
+                    "a table with rates or durations cannot have ambiguity; remove the columns of "
+                    "intervals or radii"
+                )
             if self.has_upper_for_probability:
                 sets["upper"] = numbers["probability"]
                 arguments["probability"] = None
@@ -372,9 +381,15 @@ def _add_time(columns: Columns, header: Sequence[str]) -> None:
         assign_first("reward_rate", REWARD_RATE_KEYS)
         assign_first("instant", ["instant"])
         if columns.key("probability") == "rateorprobability" and "instant" not in columns.places:
-            raise ModelError("the table has no instant column to tell its rates from probabilities")
+            raise ModelError(
+                "the table has no instant column to tell its rates from probabilities; add one "
+                "that is true for the actions that take no time"
+            )
         if "duration" in columns.places:
-            raise ModelError("the table has rates, which leave no room for durations")
+            raise ModelError(
+                "the table has rates, which leave no room for durations: the rates say how long a "
+                "step takes. Give rates, or else probabilities and durations"
+            )
     else:
         if columns.key("probability") == key_of(JUMP_PROBABILITY):
             assign_first("duration", DURATION_KEYS)

@@ -52,10 +52,10 @@ def warn_if_cut_matters(
     row = int(rows[tilted[rows].argmax()])
     warn(
         f"the answer depends on where the noise was cut off ({cuts.text}). In "
-        f"{names_of(mdp).row(table, row)}, {measure!r} puts the weight {tilted[row]:.2g} on a cut "
-        f"whose probability is {table.by_row(plain)[row]:.2g}. Solve with other cuts= (for "
-        "continuous noise, more points=) to see the effect, or pass (values, probabilities) for "
-        "the noise that can really happen"
+        f"{names_of(mdp).row(table, row)}, {measure!r} puts the weight {tilted[row]:.2g} on the "
+        f"last value before a cut, whose probability is {table.by_row(plain)[row]:.2g}. Solve with "
+        "other cuts= (for continuous noise, more points=) to see the effect, or pass (values, "
+        "probabilities) for the noise that can really happen"
     )
     return True
 

@@ -35,8 +35,9 @@ NEEDS_ONE_PROCESS = (
     "solve_discounted, solve_horizon and evaluate take it"
 )
 _NEEDS_THE_GRAPH = (
-    "The model mixes too slowly for sweeps alone, or its gain depends on the start. Both need the "
-    "whole graph, which a cluster does not have in one place. Set max_iterations to go on sweeping."
+    "The model mixes too slowly for sweeps alone (it takes long to forget where it started), or "
+    "its gain depends on the start. Both need the whole model in one process, so build it without "
+    "a client if it fits. Or set max_iterations to go on sweeping."
 )
 # Unless max_iterations is given, a solve stops after this many sweeps.
 _MOST_SWEEPS = 20_000
@@ -71,7 +72,8 @@ class ShardedAverage(_StationaryOnACluster, Average):
     def compute(self, mdp: Model, task: Task) -> Attempt:
         if task.options.method == "policy_iteration":
             raise ValueError(
-                "policy iteration factorises the whole model, so on a cluster use method='auto'"
+                "policy iteration needs the whole model in one process, so on a cluster use "
+                "method='auto'"
             )
         operator = _operator(mdp, task.measure, _stationary_rule(task), restarts=True)
         table = operator.table
@@ -117,7 +119,11 @@ class ShardedHorizon(_OnACluster, Horizon):
         found = estimate.bounded()
         converged = tolerance.has_converged(found, True, lambda: tolerance.unit)
         solution = self._solution(mdp, task, found, estimate.rows, converged)
-        advice = "The rewards differ too much in size for one bound on the rounding."
+        advice = (
+            "The rewards differ too much in size: on a cluster the rounding error of the largest "
+            "counts in every state. Make actions unavailable in place of huge penalties, or solve "
+            "in one process."
+        )
         return Attempt(solution, advice)
 
 

@@ -51,14 +51,16 @@ VARIANTS: dict[tuple[str, str], type[Criterion] | Refused] = {
     ("static", PLAIN): Static,
     ("static", AMBIGUOUS): Refused(f"the risk of the whole return {_NOT_UNDER_AMBIGUITY}"),
     ("static", TIMED): Refused(
-        "the whole return of a TimedMDP has no finite set of values to plan on; "
-        f"{_TIMED_SOLVERS}; simulate estimates a policy's risk"
+        "the whole return of a TimedMDP cannot be optimised, since time is continuous and the "
+        f"return has no finite set of values to plan on; {_TIMED_SOLVERS}; simulate estimates a "
+        "policy's risk"
     ),
     ("static", SHARDED): _NOT_ON_A_CLUSTER,
     ("constrained", PLAIN): Constrained,
     ("constrained", AMBIGUOUS): Refused(f"a limit {_NOT_UNDER_AMBIGUITY}"),
     ("constrained", TIMED): Refused(
-        "limits are for models in discrete steps, and a TimedMDP is not one"
+        "limits are for models in discrete steps, and a TimedMDP is not one. Charge for the cost "
+        "in the rewards and use solve_average, or build an MDP with a fixed length of step"
     ),
     ("constrained", SHARDED): _NOT_ON_A_CLUSTER,
 }

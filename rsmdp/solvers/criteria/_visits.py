@@ -344,7 +344,10 @@ def _refined_visits(solver: _BalanceSolver, inflow: Floats) -> Floats:
         return visits
     solver.force_factorisation()
     if solver.solve_directly is None:
-        raise ConvergenceError("a policy mixes too slowly for its visits to be computed")
+        raise ConvergenceError(
+            "a policy mixes too slowly for its visits to be computed: it takes too long to forget "
+            "where it started. Use a discount further below 1, or a horizon"
+        )
     return _refined_visits(solver, inflow)
 
 
@@ -368,7 +371,8 @@ def stationary_visits(chain: Table, blocks: Blocks, ill_conditioned: Ints | None
         if exact is None:
             raise ConvergenceError(
                 "parts of the policy's chain exchange probability too rarely for its stationary "
-                "distribution to be computed in float64"
+                "distribution to be computed in float64: it almost never moves between some groups "
+                "of states. Remove those rare transitions, or estimate the shares with simulate"
             )
         visits[states] = exact.visits
     return visits

@@ -100,7 +100,10 @@ class MeasureOperator(Operator):
         else:
             in_balanced_blocks(evaluate, ptr)
         if not np.isfinite(values).all():
-            raise ValueError(f"{self.measure!r} returned a value that is not finite")
+            raise ValueError(
+                f"{self.measure!r} returned a value that is not finite. A solver needs a finite "
+                "value for any finite rewards; look for an overflow, or rescale the rewards"
+            )
         return RowValues(values, errors, gradient)
 
     def _measure_rows(self, w: Floats, rows: Ints, ptr: Ints, out: tuple[Floats, ...]) -> None:

@@ -21,11 +21,10 @@ from rsmdp.solvers.criteria.average._run import LongRun, one_gain
 from rsmdp.solvers.operators import Blocks, EntropicOperator, Operator
 
 _MAY_DEPEND_ON_THE_START = (
-    "The gain probably depends on the start. Without ambiguity solve_average handles that only "
-    "for Expectation and Entropic, and for shortfall and other measures that weigh by rank; "
-    "with it, for the same measures over total-variation balls and intervals, though "
-    "for those that weigh by rank only in the worst case. "
-    "solve_discounted takes any measure on any model."
+    "The gain probably depends on the start. Use solve_discounted, which takes any measure on any "
+    "model, or another measure. solve_average finds a gain for each start only under Expectation, "
+    "Entropic, and ExpectedShortfall and the other coherent distortions. Any ambiguity must then "
+    "be TotalVariation or Intervals, and may be optimistic only under the first two."
 )
 _SLOW_WITHOUT_SOLVES = (
     "Relative value iteration is slow on this model, which is slow to forget where it started, or "

@@ -153,9 +153,10 @@ class TimedDiscounted(_InTime, Discounted):
         checked = solvable_measure(measure)
         if aversion_of(checked) != 0:
             raise ValueError(
-                f"a TimedMDP is discounted only under Expectation, not {checked!r}: under risk the "
-                "effective aversion would decay during each stay, and no stationary policy is "
-                "optimal. solve_average and solve_total take Entropic"
+                f"a TimedMDP is discounted only under Expectation, not {checked!r}: discounting "
+                "shrinks the stakes during each stay in a state, so under risk the best action "
+                "would change with time, and no stationary policy is optimal. solve_average and "
+                "solve_total take Entropic"
             )
         return checked
 
@@ -179,5 +180,8 @@ class TimedDiscounted(_InTime, Discounted):
             history=no_history(),
             **shared_fields(model, task.measure, start_bounds(model, task.measure, found)),
         )
-        advice = "A step is discounted by too little; use solve_average."
+        advice = (
+            "The discount is so near 1, for the short time between jumps, that rounding keeps the "
+            "bounds apart. Lower it, or use solve_average."
+        )
         return Attempt(solution, advice, excused=is_close, failure=failure)

@@ -29,8 +29,8 @@ from rsmdp.solvers.criteria.total._totals import find_totals
 from rsmdp.solvers.operators import aversion_of, solvable_measure
 
 _TOO_SLOW = (
-    "The best policies take too long to end, and the model is too large for more digits. "
-    "Use a discount or a horizon, or raise tol."
+    "The best policies take too long to end, so rounding errors add up, and the model is too large "
+    "to solve with more digits. Use a discount or a horizon, or raise tol."
 )
 
 
