@@ -28,7 +28,6 @@ MULTIPLIER = 0x9E3779B97F4A7C15
 def new_environment(tmp_path, monkeypatch):
     """Kernels made from now on have an empty cache, and are left to decide when to compile."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(_jit, "KernelCache", _cache.KernelCache)
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     monkeypatch.setenv("RSMDP_COMPILE_AT_ONCE", "0")
     return tmp_path

@@ -4,7 +4,7 @@ Each threshold in ``rsmdp/solvers/algorithms/_tuning.py`` names the family that 
 names of the first release are used here, so that any commit can serve as a baseline.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache, partial
 
 import numpy as np
@@ -74,7 +74,7 @@ MODELS: dict[str, Callable[[], rsmdp.MDP]] = {
 }
 
 #: The measure, as text, and the criterion's arguments with which each family is solved.
-CASES: list[tuple[str, str, dict[str, float]]] = [
+CASES: list[tuple[str, str, Mapping[str, float]]] = [
     *((family, f"entropic:{a}", {}) for family in MODELS for a in (0, 0.05)),
     *((family, "entropic:1", {}) for family in ("garnet", "traps", "queue", "tandem", "lake")),
     *((family, "entropic:-0.1", {}) for family in ("traps", "queue", "river")),

@@ -175,7 +175,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     large, seconds = timed(savings(*((40, 30) if quick else (500, 300))).build)
     print(f"\n{large!r} is built in {duration(seconds)}.")
     for measure in ("mean", "entropic:1", "es:0.2"):
-        solution, seconds = timed(partial(rsmdp.solve, large, measure, discount=DISCOUNT))
+        solution, seconds = timed(
+            partial(rsmdp.solve_discounted, large, measure, discount=DISCOUNT)
+        )
         print(f"{measure}: {solution.value[0]:.7f} in {duration(seconds)}")
 
 

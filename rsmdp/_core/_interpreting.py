@@ -57,11 +57,12 @@ def try_interpreting(
 ) -> Attempt:
     """Run a kernel's function. If it fails, takes too long or is interrupted, undo its writes."""
     saved = [(array, array.copy()) for array in arrays_in(arguments) if array.flags.writeable]
-    _deadline.processor = time.thread_time() + seconds
-    _deadline.clock = time.perf_counter() + seconds
     try:
+        run = _interpreted(function)
+        _deadline.processor = time.thread_time() + seconds
+        _deadline.clock = time.perf_counter() + seconds
         with np.errstate(all="ignore"):
-            return Attempt(to_numpy(_interpreted(function)(*map(to_plain, arguments))))
+            return Attempt(to_numpy(run(*map(to_plain, arguments))))
     except BaseException as error:
         for array, before in saved:
             if array.tobytes() != before.tobytes():
