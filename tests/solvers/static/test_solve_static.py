@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import rsmdp
+from experiments.benchmarks.limits import inventory
 from rsmdp import (
     MDP,
     ConvergenceError,
@@ -300,3 +301,10 @@ def test_a_published_model_in_cents_is_exact_by_default(shared_data):
     law = rsmdp.return_distribution(mdp, solution, max_atoms=10**6)
     assert law.exact
     assert solution.lower <= measure.value(*law) <= solution.upper
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("tail", "cost"), [(0.02, 386.398587), (0.2, 360.170979)])
+def test_the_inventory_of_rigter_et_al(tail, cost):
+    solution = solve_static(inventory(), ExpectedShortfall(tail=tail), horizon=10)
+    assert solution.value == pytest.approx(-cost, abs=1e-6)
