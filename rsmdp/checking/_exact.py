@@ -260,20 +260,21 @@ def _weights(measure: RiskMeasure, x: list[Outcome], p: Weights) -> Weights:
         quantile = order[int((below <= Fraction(level)).sum()) - 1]
         return [Fraction(k == quantile) for k in range(len(p))]
     if isinstance(measure, Expectile):  # It is the extreme mean over all places of its kink.
-        level = Fraction(measure.level)
+        above = Fraction(measure.level)
         splits = [set(order[:count]) for count in range(len(p))]
         candidates = [
-            _normalised([mass * (1 - level if k in low else level) for k, mass in enumerate(p)])
+            _normalised([mass * (1 - above if k in low else above) for k, mass in enumerate(p)])
             for low in splits
         ]
-        return (min if level <= 1 / 2 else max)(candidates, key=lambda q: _mean(x, q, 1).bound)
+        return (min if above <= 1 / 2 else max)(candidates, key=lambda q: _mean(x, q, 1).bound)
     return p
 
 
 def _spectral_weights(spectrum: Sequence[float], p: Weights, order: list[int]) -> Weights:
     """Each drop of the spectrum adds a shortfall, whose tail ends there."""
+    heights = [Fraction(each) for each in (*spectrum, 0.0)]
     weights = [Fraction(0)] * len(p)
-    for count, (height, next_height) in enumerate(pairwise([*map(Fraction, spectrum), 0]), 1):
+    for count, (height, next_height) in enumerate(pairwise(heights), 1):
         if height != next_height:
             tail = Fraction(count, len(spectrum))
             inside = p if tail == 1 else _hand_out(tail, tail, p, order)

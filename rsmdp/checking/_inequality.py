@@ -145,7 +145,7 @@ class Inequality:
         own, later = self.own, self.later
         level = 0.0 if self.level is None else self.level.head
         charge = flow = NO_FLOATS
-        if process.reward_rates is not None:
+        if process.reward_rates is not None and process.waits is not None:
             per_time = (level - np.log(process.discount) * own.head)[table.row_state]
             size = np.abs(process.reward_rates) + np.abs(per_time)
             flow = outward(process.reward_rates - per_time, size, side) * process.waits

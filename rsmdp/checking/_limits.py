@@ -36,7 +36,11 @@ LIMIT_ROUNDING = 1e-8
 COST_ACCURACY = 1e-4
 # A cost's scale is its size, but at least this share of the most that one step pays.
 _LEAST_SCALE = 1e-3
-_KINDS = {"average": AverageGoal, "discounted": DiscountedGoal, "total": TotalGoal}
+_KINDS: dict[str, Callable[..., Goal]] = {
+    "average": AverageGoal,
+    "discounted": DiscountedGoal,
+    "total": TotalGoal,
+}
 
 
 def goals_within_limits(

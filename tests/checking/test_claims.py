@@ -11,7 +11,9 @@ import pytest
 
 import rsmdp
 from rsmdp import MDP, TimedMDP, TotalVariation
-from tests.checking.exact_values import DIGITS, neighbours, precise
+from rsmdp._core import Bounded
+from rsmdp.solvers.criteria.timed._rates import _OneClock
+from tests.checking.exact_values import DIGITS, entropic, neighbours, precise
 
 # It pays -1 a step, and ends with probability 0.1. P is the chance of going on.
 TOLL = MDP.from_outcomes(0, 0, 0, [0.9, 0.1], -1, [False, True])
@@ -104,6 +106,24 @@ def test_bounds_with_rates_allow_for_the_rounding_of_the_clock(aversion):
             found = rsmdp.solve_average(model, f"entropic:{aversion}")
             assert precise(found.lower[0]) <= precise(paid) + of_jumps <= precise(found.upper[0])
         assert rsmdp.verify(model, f"entropic:{aversion}", found, exact=True)
+
+
+@pytest.mark.parametrize("aversion", [0, 1, -1])
+@pytest.mark.parametrize("clock", [7.3, 8.0])
+def test_exact_gains_per_tick_still_need_a_margin_in_time(aversion, clock):
+    """The discrete solve's own margin hides this one, so here the discrete gain has none."""
+    for seed in range(20):
+        rate, jump = np.random.default_rng(seed).uniform(0.5, 3, 2)
+        reduction = _OneClock(TimedMDP.from_rates(0, 0, 0, [rate], jump), aversion, clock)
+        ticks = reduction.ticks.to_outcomes()
+        with mpmath.workdps(DIGITS):
+            a = precise(aversion)
+            p = [*map(precise, ticks.probability)]
+            per_tick = entropic([*map(precise, ticks.reward)], [each / sum(p) for each in p], a)
+            below, above = (np.array([each]) for each in neighbours(per_tick))
+            found = reduction.gains_of(Bounded(below, below, above), np.zeros(1, int))
+            gain = precise(rate) * (-mpmath.expm1(-a * precise(jump)) / a if a else precise(jump))
+            assert precise(found.lower[0]) <= gain <= precise(found.upper[0])
 
 
 def machine(start="good", **labels):
