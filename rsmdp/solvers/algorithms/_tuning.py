@@ -119,7 +119,7 @@ SIMILAR_HORIZONS = 100  # Blocks whose horizons are within this factor share a s
 USUAL_LOCAL_STEPS = 8  # Only a block that has shown nothing better goes on after these.
 MOST_LOCAL_STEPS = 40
 
-# Sweeps in place, on a large component. The families are those of benchmarks/_textbook.py.
+# Sweeps in place, on a large component. The families are those of benchmarks/_textbook/.
 LARGE_COMPONENT = 400  # With fewer states, eliminating them costs less than the calls. [grid]
 THICK = 8  # With this many outcomes a state, elimination is not even tried first. [grid]
 MOST_BRIEF_ROUNDS = 60  # Of policy iteration by elimination, before sweeps take over. [consensus]

@@ -29,8 +29,13 @@ from rsmdp.solvers.algorithms import (
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria.transient._ceiling import raise_to_ceiling
 from rsmdp.solvers.criteria.transient._cutting import cut_out
-from rsmdp.solvers.criteria.transient._witness import can_prove_losses, no_target, search_for_losses
-from rsmdp.solvers.operators import Blocks, EntropicOperator, bellman_operator
+from rsmdp.solvers.criteria.transient._witness import (
+    can_prove_losses,
+    endless_losses,
+    no_target,
+    search_for_losses,
+)
+from rsmdp.solvers.operators import Blocks, EntropicOperator, Operator, bellman_operator
 
 # The residuals, and the error of the load, must be within this share of the slack's.
 _SETTLED = 0.3
@@ -69,6 +74,11 @@ def bounds_by_sweeps(
         return _Iteration(table, measure, exits, tolerance, monitor).run()
 
 
+def _may_be_shut_in(operator: Operator) -> bool:
+    """Whether a tail may ignore the exits altogether, which the probabilities alone then show."""
+    return can_prove_losses(operator) and not (operator.linear or operator.exponential_aversion)
+
+
 class _Iteration:
     """The equation, the steps that move ``w``, and the slack."""
 
@@ -97,6 +107,12 @@ class _Iteration:
         exits = self._exits
         table = self._equation.operator.table
         w = np.zeros(table.n_states)
+        operator = self._equation.operator
+        if _may_be_shut_in(operator):
+            lost = endless_losses(operator, w, self._is_inside)
+            if lost.any():
+                return Swept(w, w, table.state_ptr[:-1], lost)
+
         w[exits.states] = (exits.lower + exits.upper) / 2
         guess = values_from_exits(table, w, exits.states)
         if guess is None:
