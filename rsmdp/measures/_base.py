@@ -53,7 +53,13 @@ _STEP_OF_SIZE = 1e-9
 
 
 class DualSolution(NamedTuple):
-    """The minimiser of the dual form: ``value = probabilities @ outcomes + penalty``."""
+    """The minimiser of the dual form: ``value = probabilities @ outcomes + penalty``.
+
+    Attributes:
+        probabilities: The worst-case probabilities.
+        penalty: What the measure charges for moving to them from the true ones; 0 if it is
+            coherent.
+    """
 
     probabilities: Floats
     penalty: float | Floats

@@ -143,6 +143,18 @@ class Model:
 
         ``policy`` holds (S,) action indices or (S, A) probabilities, or is any other form of them.
         A random choice of action counts as risk, like any other chance.
+
+        Returns:
+            A new model, which is a Markov chain with rewards.
+
+        Raises:
+            ModelError: The policy does not fit the model, or is not stationary.
+
+        Examples:
+            >>> import rsmdp
+            >>> mdp = rsmdp.MDP.from_outcomes(0, [0, 1], 0, probability=1, reward=[1, 3])
+            >>> mdp.with_policy([[0.5, 0.5]])
+            MDP(1 state, 1 action, 2 outcomes)
         """
         rule = read_policy(policy, self).stationary_rule("evaluate it with a horizon")
         return following(self, rule)

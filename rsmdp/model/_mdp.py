@@ -103,7 +103,14 @@ class MDPOptions(BuildOptions, total=False):
 
 
 class Outcome(NamedTuple):
-    """One result of an action, in the order of Gymnasium's ``P[state][action]``."""
+    """One result of an action, in the order of Gymnasium's ``P[state][action]``.
+
+    Attributes:
+        probability: Its probability, given the state and the action.
+        next_state: The index of the state that follows.
+        reward: What it pays.
+        terminated: Whether the process ends with it.
+    """
 
     probability: float
     next_state: int
@@ -112,7 +119,16 @@ class Outcome(NamedTuple):
 
 
 class Outcomes(NamedTuple):
-    """All the outcomes of a model, as the columns that `MDP.from_outcomes` takes."""
+    """All the outcomes of a model, as the columns that `MDP.from_outcomes` takes.
+
+    Attributes:
+        state: The index of each outcome's state.
+        action: That of its action.
+        next_state: That of the state that follows.
+        probability: Its probability, given the state and the action.
+        reward: What it pays.
+        terminated: Whether the process ends with it.
+    """
 
     state: Ints
     action: Ints
@@ -769,7 +785,20 @@ class MDP(Model):
         return changed(mdp, initial=start, terminal=np.empty(0, np.int64))
 
     def outcomes(self, state: Label, action: Label) -> list[Outcome]:
-        """Return the outcomes of one action in one state. An integer is an index; else a label."""
+        """Return the outcomes of one action in one state. An integer is an index; else a label.
+
+        Returns:
+            The outcomes, with indices for their next states.
+
+        Raises:
+            ModelError: The state or the action is unknown, or the action is not available there.
+
+        Examples:
+            >>> import rsmdp
+            >>> coin = rsmdp.MDP.from_outcomes(0, 0, 0, probability=0.5, reward=[0, 1])
+            >>> coin.outcomes(0, 0)[1]
+            Outcome(probability=0.5, next_state=0, reward=1.0, terminated=False)
+        """
         row = np.array([self._row(state, action)])
         alone = self._record.table.with_rows(np.array([0, 1]), row)
         columns = (alone.probability, alone.successor, alone.rewards(), alone.terminations())
@@ -824,6 +853,22 @@ class MDP(Model):
 
         ``states`` is a label, a collection of them, an (S,) mask, or a function that tells of a
         label whether it is one. The process must start outside them, and enter them at most once.
+
+        Returns:
+            One number for each outcome, which is 1 if it enters these states.
+
+        Raises:
+            ModelError: A label is unknown, or the process can start in these states or enter them
+                twice.
+
+        Examples:
+            >>> import rsmdp
+            >>> trip = rsmdp.MDP.from_outcomes(
+            ...     "road", "drive", ["home", "ditch"], [0.9, 0.1], reward=0, terminated=True
+            ... )
+            >>> trip = trip.with_costs(crash=trip.reaching("ditch"))
+            >>> round(rsmdp.expected_costs(trip, [0, 0, 0], total=True)["crash"], 6)
+            0.1
         """
         return entry_indicator(states, self._record.table, self._record.names, self.initial)
 
@@ -862,7 +907,19 @@ class MDP(Model):
         return sets is not None and sets.optimistic
 
     def structure(self) -> Structure:
-        """Return the classes, end components and periods. Print the result to read it."""
+        """Return the classes, end components and periods. Print the result to read it.
+
+        Returns:
+            Which states can reach which.
+
+        Examples:
+            State 0 is left for good, and states 1 and 2 take turns.
+
+            >>> import rsmdp
+            >>> mdp = rsmdp.MDP.from_outcomes([0, 1, 2], 0, [1, 2, 1], probability=1, reward=0)
+            >>> [states.tolist() for states in mdp.structure().classes]
+            [[0], [1, 2]]
+        """
         table, restart = restarting(self._record.table, self._record.initial, shared=True)
         return structure_of(table, restart, self.state_labels)
 

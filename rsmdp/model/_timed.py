@@ -58,7 +58,11 @@ class SearchOptions(TypedDict, total=False):
 
 
 class RateOutcomes(NamedTuple):
-    """All the jumps of a model, as the columns that `TimedMDP.from_rates` takes first."""
+    """All the jumps of a model, as the columns that `TimedMDP.from_rates` takes first.
+
+    They are ``state``, ``action``, ``next_state``, ``rate``, ``reward``, ``reward_rate`` and
+    ``terminated``.
+    """
 
     state: Ints
     action: Ints
@@ -70,7 +74,10 @@ class RateOutcomes(NamedTuple):
 
 
 class AutomatonOutcomes(NamedTuple):
-    """The arguments of `TimedMDP.from_rates`, in order, for a model with instant actions."""
+    """The arguments of `TimedMDP.from_rates`, in order, for a model with instant actions.
+
+    They are the fields of `RateOutcomes`, and then ``initial`` and ``instant``.
+    """
 
     state: Ints
     action: Ints
@@ -84,7 +91,11 @@ class AutomatonOutcomes(NamedTuple):
 
 
 class TimedOutcomes(NamedTuple):
-    """All the outcomes of a model, as the columns that `TimedMDP.from_outcomes` takes."""
+    """All the outcomes of a model, as the columns that `TimedMDP.from_outcomes` takes.
+
+    They are ``state``, ``action``, ``next_state``, ``probability``, ``reward``, ``duration`` and
+    ``terminated``.
+    """
 
     state: Ints
     action: Ints

@@ -90,6 +90,19 @@ class Solution(ABC):
             state: A label, even if it is an integer; or a mapping from variables to values.
             time: The number of steps so far, for a policy that changes with time.
             accumulated: The discounted reward so far, for a plan that depends on it.
+
+        Returns:
+            The action's label.
+
+        Raises:
+            ModelError: No state has this label.
+            ValueError: The policy does not cover this time.
+
+        Examples:
+            >>> import rsmdp
+            >>> mdp = rsmdp.MDP.from_outcomes("home", ["rest", "work"], "home", 1, reward=[1, 3])
+            >>> rsmdp.solve_average(mdp).action("home")
+            'work'
         """
         index = self._names.state_index(state)
         policy = self._as_policy()

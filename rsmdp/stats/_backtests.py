@@ -10,7 +10,12 @@ from rsmdp.stats._input import Returns, is_single, paired, sample
 
 
 class BacktestResult(NamedTuple):
-    """A test statistic, and the probability of one as extreme if the null hypothesis holds."""
+    """A test statistic, and the probability of one as extreme if the null hypothesis holds.
+
+    Attributes:
+        statistic: The test statistic.
+        pvalue: That probability. A small one speaks against the hypothesis.
+    """
 
     statistic: float
     pvalue: float

@@ -45,7 +45,12 @@ _NOISE = 1e-9  # A value may rise with the level by this share of the returns' s
 
 
 class Prices(NamedTuple):
-    """The most that a buyer can pay, and the least that a seller can take."""
+    """The most that a buyer can pay, and the least that a seller can take.
+
+    Attributes:
+        bid: The buyer's price.
+        ask: The seller's price.
+    """
 
     bid: float
     ask: float
