@@ -230,8 +230,7 @@ def _overrun(operator: Operator, solver: LinearSolver) -> float:
     """Return how many times their forecast the solves may cost."""
     if solver.is_predictable:
         return tuning.OVERRUN_OF_BANDS
-    is_game = not (operator.linear or operator.exponential_aversion)
-    return tuning.OVERRUN_OF_GAMES if is_game else tuning.OVERRUN
+    return tuning.OVERRUN_OF_GAMES if operator.is_game else tuning.OVERRUN
 
 
 def _is_early_for_solves(

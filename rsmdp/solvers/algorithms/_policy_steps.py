@@ -35,6 +35,7 @@ class PolicySteps:
 
         self._tangent: Tangent | None = None
         self._sweeps = float(tuning.FIRST_SWEEPS_IN_PLACE)
+        self._most_sweeps = float(tuning.MOST_SWEEPS_IN_PLACE)
         self._n_rounds = 0
         self._last_residual = np.inf
         # Whether the policy changes by a few states a round, though each is evaluated well.
@@ -66,9 +67,18 @@ class PolicySteps:
             growth = tuning.TIME_GROWTH if self._solves_pay else tuning.CAUTIOUS_GROWTH
             self._time = min(self._time * growth, tuning.LONGEST_SOLVE)
 
+        if self._operator.is_game:
+            self._limit_sweeps(progress)
         self._review(residual, relative_residual)
         is_fading = relative_residual > tuning.FADING and self._n_rounds > tuning.ROUNDS_TO_SPREAD
         self.is_hopeless |= is_fading
+
+    def _limit_sweeps(self, progress: float) -> None:
+        """Long steps of both players at once can cycle. Short ones are nearly value iteration."""
+        most = self._most_sweeps * (tuning.REGAINED_TRUST if progress < 1 else 1 / 2)
+        self._most_sweeps = float(np.clip(most, tuning.FEWEST_SWEEPS, tuning.MOST_SWEEPS_IN_PLACE))
+        self._sweeps = min(self._sweeps, self._most_sweeps)
+        self._needs_solves &= self._most_sweeps == tuning.MOST_SWEEPS_IN_PLACE
 
     def _review(self, residual: float, relative_residual: float) -> None:
         self.has_stalled = False

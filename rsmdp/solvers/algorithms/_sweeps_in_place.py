@@ -36,7 +36,7 @@ def towards_exits(equation: Equation, state: Enclosure, exits: Ints) -> Enclosur
 
     steps = PolicySteps(operator, exits, equation.rate)
     no_load = np.zeros(len(w))
-    best = state
+    first = state
     with np.errstate(all="ignore"):
         while np.isfinite(w).all() and not is_over(equation, state):
             state = move_to(equation, state, w)
@@ -47,7 +47,7 @@ def towards_exits(equation: Equation, state: Enclosure, exits: Ints) -> Enclosur
                 break
             residual = latest.residual - latest.residual[exits[0]]
             w = steps.improved(latest.w + steps.change(latest, residual, no_load), latest)
-    return state if state.width[0] < best.width[0] else best
+    return state if np.isfinite(w).all() else first
 
 
 def recurrent_sweeps(equation: Equation, state: Enclosure, work: float) -> Enclosure:

@@ -102,6 +102,11 @@ class Operator(ABC):
         return tangent
 
     @property
+    def is_game(self) -> bool:
+        """Whether no linear system gives a policy's values, since nature chooses weights too."""
+        return not (self.linear or self.exponential_aversion)
+
+    @property
     def policy_share(self) -> float:
         """The share of the rows that one policy has."""
         return self.table.n_states / self.table.n_rows

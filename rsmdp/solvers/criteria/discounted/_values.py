@@ -147,7 +147,7 @@ def _iterate(
     nearer = towards_exits(equation, best, exits) if exits.size else best
     if nearer is not best:
         best = nearer
-        later = iter(()) if is_over(equation, best) else stages(equation, best.w)
+        later = iter(()) if is_over(equation, best) else stages(equation, best.latest.w)
     best = deque(itertools.chain([best], later), maxlen=1)[0]
     found = enclose(best, rate, best.low, best.high)
     if not tolerance.is_met(found).all():

@@ -35,7 +35,7 @@ from rsmdp.solvers.criteria.transient._witness import (
     no_target,
     search_for_losses,
 )
-from rsmdp.solvers.operators import Blocks, EntropicOperator, Operator, bellman_operator
+from rsmdp.solvers.operators import Blocks, EntropicOperator, bellman_operator
 
 # The residuals, and the error of the load, must be within this share of the slack's.
 _SETTLED = 0.3
@@ -74,11 +74,6 @@ def bounds_by_sweeps(
         return _Iteration(table, measure, exits, tolerance, monitor).run()
 
 
-def _may_be_shut_in(operator: Operator) -> bool:
-    """Whether a tail may ignore the exits altogether, which the probabilities alone then show."""
-    return can_prove_losses(operator) and not (operator.linear or operator.exponential_aversion)
-
-
 class _Iteration:
     """The equation, the steps that move ``w``, and the slack."""
 
@@ -108,7 +103,7 @@ class _Iteration:
         table = self._equation.operator.table
         w = np.zeros(table.n_states)
         operator = self._equation.operator
-        if _may_be_shut_in(operator):
+        if operator.is_game and can_prove_losses(operator):  # A tail may ignore every exit.
             lost = endless_losses(operator, w, self._is_inside)
             if lost.any():
                 return Swept(w, w, table.state_ptr[:-1], lost)
