@@ -29,6 +29,9 @@ plugins:
             show_signature_annotations: true
             separate_signature: true
             merge_init_into_class: true
+            show_bases: false
+            show_overloads: false
+            docstring_options: {returns_multiple_items: false}
             filters: public
 nav:
   - Home: index.md
