@@ -6,9 +6,9 @@ The Markdown extension arithmatex has already found each `$...$` and `$$...$$`, 
 import html
 import logging
 import re
-from typing import Any
 
 from latex2mathml.converter import convert
+from mkdocs.structure.pages import Page
 
 log = logging.getLogger("mkdocs.hooks.equations")
 
@@ -29,7 +29,7 @@ def to_mathml(latex: str, displayed: bool) -> str:
     return mathml.replace("<mo>&#x0002F;</mo>", "<mi>/</mi>")
 
 
-def on_page_content(content: str, page: Any, **_: Any) -> str:
+def on_page_content(content: str, page: Page, **_: object) -> str:
     def typeset(match: re.Match[str]) -> str:
         tag, latex = match[1], html.unescape(match[2])
         mathml = to_mathml(latex, displayed=tag == "div")
