@@ -52,7 +52,9 @@ def shared_data():
 @pytest.fixture(autouse=True)
 def _every_solution_verifies(request):
     """With ``--verify-all``, each solution is checked when its test has ended."""
-    if not request.config.getoption("--verify-all") or "biased" in request.node.name:
+    # A biased solver must fail, and a warning would name this file as its caller.
+    is_exempt = "biased" in request.node.name or "warned" in request.node.name
+    if is_exempt or not request.config.getoption("--verify-all"):
         yield
         return
     from rsmdp import ShardedMDP, verify
