@@ -18,6 +18,8 @@ def _example_as_a_user_runs_it(request):
         return
 
     example = request.node.dtest
+    example.globs.clear()
+    example.globs["__name__"] = "__main__"
     if re.search(r">>> import pandas", example.docstring):
         pytest.importorskip("pandas")
     monkeypatch = request.getfixturevalue("monkeypatch")

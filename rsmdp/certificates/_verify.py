@@ -51,11 +51,14 @@ def verify(
         exact: Check in rational arithmetic alone, which is slower. It is for small models.
         explain: Return a `Verdict`, which is true or false too, and names what fails and where.
 
+    Returns:
+        True if every claim is proven, and else False; with ``explain``, a `Verdict`.
+
     Raises:
         ValueError: The solution is about the whole return, the model is on a cluster, or
             ``exact`` is asked of too large a model or of a measure that exists only in floats.
 
-    Example:
+    Examples:
         >>> import dataclasses, rsmdp
         >>> toll = rsmdp.MDP.from_outcomes(0, 0, 0, 0.5, -1, terminated=[False, True])
         >>> solution = rsmdp.solve_total(toll)

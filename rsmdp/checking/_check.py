@@ -118,7 +118,8 @@ def _refuse_inexact(model: Model, measures: Measures, solution: Solution) -> Non
     if size > MOST_EXACT_OUTCOMES:
         raise ValueError(
             f"exact=True would measure {size:,} outcomes, and its limit is "
-            f"{MOST_EXACT_OUTCOMES:,}. Without it, verify rounds outward and takes any size"
+            f"{MOST_EXACT_OUTCOMES:,}. Without it, verify still allows for rounding, and takes any "
+            "size"
         )
 
 

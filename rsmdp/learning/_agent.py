@@ -152,7 +152,9 @@ class TabularAgent:
         rule = np.array([self(label) for label in model.state_labels]) - self._first_action
         if self._seen and not any(label in self._seen for label in model.state_labels):
             raise ModelError(
-                "no state of the model is labelled by an observation that the agent saw"
+                "no state of the model is labelled by an observation that the agent saw. Grade the "
+                "agent on a model whose state labels are its observations, such as that of "
+                "estimate_model(env, steps=...)"
             )
         return rule
 

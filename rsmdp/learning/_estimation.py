@@ -139,11 +139,15 @@ def estimate_model(
         The model, with the counts behind it and what the log leaves unknown.
 
     Raises:
-        ModelError: The columns differ in length or hold a bad entry, the actions are not discrete,
-            or the observations look continuous.
+        ModelError: The columns differ in length or hold a bad entry, the log's actions are not
+            discrete, or its observations look continuous.
+        ValueError: An environment has no ``steps`` or has spaces that are not finite, or a log
+            comes with ``steps``.
 
     Examples:
-        >>> estimate = estimate_model([0, 0], [0, 0], [0, 0], reward=[1, -3])
+        >>> import rsmdp
+        >>> log = {"state": [0, 0], "action": [0, 0], "next_state": [0, 0], "reward": [1, -3]}
+        >>> estimate = rsmdp.learning.estimate_model(**log)
         >>> [(each.probability, each.reward) for each in estimate.mdp.outcomes(0, 0)]
         [(0.5, -3.0), (0.5, 1.0)]
     """

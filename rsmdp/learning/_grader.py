@@ -52,13 +52,12 @@ class Grader:
         ModelError: As `grade` does.
 
     Examples:
-        >>> import gymnasium
-        >>> env = gymnasium.make("rsmdp_envs:rsmdp/BettingGame-v0")
-        >>> grader = Grader(env, "es:0.2", static=True)
-        >>> round(grader(lambda state: 0, name="never bet").regret, 2)
-        3.66
-        >>> [row["agent"] for row in grader.rows]
-        ['never bet']
+        >>> import rsmdp
+        >>> bet = rsmdp.MDP.from_outcomes(0, [0, 1, 1], 0, [1, 0.5, 0.5], [1, 0, 3])
+        >>> grader = rsmdp.learning.Grader(bet, "es:0.5", discount=0.9)
+        >>> _ = grader([0], name="safe"), grader([1], name="bold")
+        >>> [(row["agent"], round(row["regret"], 6)) for row in grader.rows]
+        [('safe', 0.0), ('bold', 10.0)]
     """
 
     def __init__(

@@ -61,14 +61,19 @@ def grade(
     Raises:
         ModelError: The agent is recurrent, or samples its answers, or they are no actions; or a
             wrapper shows more than the state, the time and the reward so far.
+        ValueError: The arguments do not name one criterion, or the measure does not go with it.
+        ConvergenceError: The bounds on the optimum or on the agent's value did not close.
 
     Examples:
-        >>> import gymnasium
-        >>> env = gymnasium.make("rsmdp_envs:rsmdp/BettingGame-v0")
-        >>> def bet_until_ahead(state, time, accumulated):
-        ...     return 1 if -5 < accumulated < 3 else 0
-        >>> round(grade(bet_until_ahead, env, "es:0.2", static=True).regret, 2)
-        1.81
+        Action 0 pays 1 for sure, and action 1 pays 0 or 3. This agent gambles until it has won.
+
+        >>> import rsmdp
+        >>> bet = rsmdp.MDP.from_outcomes(0, [0, 1, 1], 0, [1, 0.5, 0.5], [1, 0, 3])
+        >>> def gambler(state, time, accumulated):
+        ...     return 1 if accumulated < 3 else 0
+        >>> result = rsmdp.grade(gambler, bet, "es:0.5", static=True, horizon=2)
+        >>> round(result.value, 6), round(result.optimum, 6), round(result.regret, 6)
+        (1.5, 2.0, 0.5)
     """
     constraints = {"limits": limits, "at_least": at_least, "risk_limit": risk_limit}
     task = task_for(model, measure, discount, horizon, total, static, constraints | options)
@@ -92,20 +97,26 @@ def policy_table(agent: PolicyLike, model: ModelLike, *, deterministic: bool = T
         model: An `MDP`, or an environment with any observation wrappers of the state alone.
         deterministic: If false, return a Stable-Baselines3 agent's probabilities.
 
+    Returns:
+        A policy array, which `evaluate`, `simulate` and `MDP.with_policy` take.
+
     Raises:
         ModelError: The agent looks at more than the state.
 
     Examples:
         >>> import gymnasium
+        >>> import rsmdp
         >>> env = gymnasium.make("rsmdp_envs:rsmdp/Forest-v0")
-        >>> policy_table(lambda age: int(age == 2), env).tolist()
+        >>> rsmdp.learning.policy_table(lambda age: int(age == 2), env).tolist()
         [0, 0, 1]
     """
     view = view_of(model)
     mdp = as_model(view.env)
     criterion = criterion_for()
-    advice = "it has no one table; grade takes it as it is"
+    advice = "it has no one table of an action for each state; grade takes it as it is"
     if looks_at_history(agent, view, criterion):
         raise ModelError(f"the agent sees the time or the reward so far, so {advice}")
     policy, _ = read_agent(agent, mdp, view, criterion, deterministic).as_played(table_of(mdp))
-    return policy.stationary_rule("it has no one table; grade and simulate take it as it is")
+    return policy.stationary_rule(
+        "it has no one table of an action for each state; grade and simulate take it as it is"
+    )

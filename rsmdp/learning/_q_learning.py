@@ -30,6 +30,18 @@ class DiscountedQLearning(TabularAgent):
         learning_rate: A constant, or a function of the number n of visits to the state and
             action. By default, n to the power −0.7.
         seed: Seeds the exploration and the environment's first reset.
+
+    Raises:
+        ValueError: The actions are not `Discrete`, the observations are not finite in number, or a
+            setting is out of range.
+
+    Examples:
+        Action 0 pays 1 for sure, and action 1 pays 0 or 10.
+
+        >>> import rsmdp
+        >>> bet = rsmdp.MDP.from_outcomes(0, [0, 1, 1], 0, [1, 0.5, 0.5], [1, 0, 10])
+        >>> rsmdp.learning.DiscountedQLearning(bet, discount=0.5, seed=0).learn(500).policy.tolist()
+        [1]
     """
 
     def __init__(
@@ -56,6 +68,14 @@ class RelativeQLearning(TabularAgent):
     After a termination the process goes on from a new start, as in `solve_average`. The gain
     must be the same from every state. The arguments are those of `DiscountedQLearning`, without
     the discount.
+
+    Examples:
+        The rewards 5 and −1 take turns, so the gain is 2.
+
+        >>> import rsmdp
+        >>> mdp = rsmdp.MDP.from_outcomes([0, 1], 0, [1, 0], 1, reward=[5, -1])
+        >>> round(rsmdp.learning.RelativeQLearning(mdp, seed=0).learn(500).gain, 1)
+        2.0
     """
 
     _sum = 0.0
@@ -93,6 +113,15 @@ class EntropicQLearning(RelativeQLearning):
 
     Args:
         aversion: As in `Entropic`. The other arguments are those of `RelativeQLearning`.
+
+    Examples:
+        Action 0 pays 1 for sure, and action 1 pays 0 or 10. A very averse learner declines the
+        toss.
+
+        >>> import rsmdp
+        >>> bet = rsmdp.MDP.from_outcomes(0, [0, 1, 1], 0, [1, 0.5, 0.5], [1, 0, 10])
+        >>> rsmdp.learning.EntropicQLearning(bet, aversion=5, seed=0).learn(500).policy.tolist()
+        [0]
     """
 
     def __init__(

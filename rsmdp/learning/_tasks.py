@@ -59,7 +59,10 @@ def task_for(
     if not constraints:
         return _FreeTask(view, measure, criterion_for(discount, horizon, total, static), options)
     if aversion_of(as_measure(measure)) != 0:
-        raise ValueError("limits go with the mean; put the measure into risk_limit")
+        raise ValueError(
+            "limits go with the mean, but a measure was given too; put the measure into "
+            "risk_limit=(measure, limit)"
+        )
     flags = {"discount": discount, "horizon": horizon, "total": total}
     return _LimitedTask(view, flags, constraints | options)
 
@@ -169,7 +172,10 @@ class _FreeTask(Task):
         family = self._criterion.family
         cause = "the agent looks at the time or the reward so far"
         if internals(self._mdp).kind != ModelKind.PLAIN:
-            raise ModelError(f"{cause}, and can be graded only on a plain MDP in discrete time")
+            raise ModelError(
+                f"{cause}, and can be graded only on a plain MDP in discrete time, with no "
+                "ambiguity and not on a cluster"
+            )
         if family == "static":
             return
         has_one_measure = not isinstance(self._measure, list | tuple)

@@ -99,8 +99,8 @@ class EndlessReturn:
         solution = _solve(mdp, measure)
         if not (solution.upper[self._proper.relevant] < np.inf).all():
             raise ValueError(
-                f"{what} has no bound that can be proven: some cycle pays, or its rewards cancel. "
-                f"{_INSTEAD}"
+                f"{what} has no bound that can be proven: some cycle pays each time round, or its "
+                f"rewards cancel. {_INSTEAD}"
             )
         return solution
 
@@ -215,7 +215,10 @@ class EndlessReturn:
             if (upper[self._proper.relevant] < np.inf).all():
                 return upper - math.log(chance) / rate
             rate /= 4
-        raise ValueError(f"large returns are too likely here for a bound. {_INSTEAD}")
+        raise ValueError(
+            "episodes can go on for any time, and large returns are too likely here for a bound. "
+            f"{_INSTEAD}"
+        )
 
 
 def _solve(mdp: MDP, measure: RiskMeasure | None) -> TotalSolution:

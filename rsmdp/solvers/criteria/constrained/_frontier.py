@@ -89,6 +89,23 @@ def constrained_frontier(
             row can still be attained, and ``"gap"`` is None.
 
     The other arguments are those of `solve_constrained`.
+
+    Returns:
+        The rows, in order of the limit. `plots.frontier` draws them.
+
+    Raises:
+        ModelError: The model has no such cost, or is timed, has ambiguity or is on a cluster.
+        ValueError: Not exactly one of ``cost`` and ``risk`` is given, the frontier has no end, or
+            one of risk needs a horizon, a discount or a ``resolution``.
+
+    Examples:
+        Driving slowly pays 1 and burns 2 units of fuel. Driving fast pays 3 and burns 5.
+
+        >>> import rsmdp
+        >>> mdp = rsmdp.MDP.from_outcomes(0, [0, 1], 0, 1, [1, 3], costs={"fuel": [2, 5]})
+        >>> rows = rsmdp.constrained_frontier(mdp, cost="fuel")
+        >>> [(round(row["limit"], 6), round(row["mean"], 6)) for row in rows]
+        [(2.0, 1.0), (5.0, 3.0)]
     """
     if (cost is None) == (risk is None):
         raise ValueError("pass either cost= or risk=, to say what the limit is on")
@@ -167,10 +184,16 @@ def _corners(
     """
     best_mean, bound = _end_of_frontier(pricing, np.array([1.0, 0.0]), tolerance)
     if bound == np.inf:
-        raise ValueError("without a limit the mean is unbounded, so the frontier has no end")
+        raise ValueError(
+            "without a limit the mean is unbounded, so the frontier has no end. Use a discount or "
+            "a horizon, or solve_constrained for one limit"
+        )
     least_cost, _ = _end_of_frontier(pricing, np.array([0.0, -1.0]), Tolerance(tolerance.tol, 0))
     if least_cost.is_ray:
-        raise ValueError("going round some cycle lowers the cost without end, so no limit is least")
+        raise ValueError(
+            "going round some cycle lowers the cost without end, so no limit is least, and the "
+            "frontier has no first point. Use a discount or a horizon"
+        )
 
     points = [_point_of(least_cost), _point_of(best_mean)]
     # A heap of the edges to look at: minus how far the truth may lie above, and the two ends.

@@ -380,8 +380,9 @@ class TooLargeError(ValueError):
 def too_large(problem: StaticProblem, n_steps: int) -> TooLargeError:
     """Return the error for a grid that is past the limits."""
     return TooLargeError(
-        f"adding the reward so far to {problem.mdp.n_states:,} states over {n_steps:,} steps gives "
-        "a model past the limit. Use a short horizon, a lower discount or a lower resolution"
+        "the best plan looks at the reward so far, and adding the reward so far to "
+        f"{problem.mdp.n_states:,} states over {n_steps:,} steps gives a model past the limit. Use "
+        "a short horizon, a lower discount or a lower resolution"
     )
 
 

@@ -50,8 +50,8 @@ class ProperPolicies:
         if stuck.any():
             raise ModelError(
                 f"from {names_of(mdp).state(int(stuck.argmax()))} no policy is sure to end or to "
-                "come to rest, so the totals are not finite. Use a discount, a horizon or the long "
-                "run"
+                "come to rest where nothing is paid, so the totals are not finite. Use a discount, "
+                "a horizon or the long run"
             )
 
     def end_components(self, rows: Bools) -> EndComponents:

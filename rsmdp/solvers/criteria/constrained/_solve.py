@@ -74,6 +74,8 @@ def solve_constrained(
 
     Raises:
         InfeasibleError: No policy meets the limits. It has the closest ones that can be met.
+        ModelError: The model has no such cost, or is timed, has ambiguity or is on a cluster.
+        ValueError: The measure is another one, or the arguments do not go together.
         ConvergenceError: The bounds did not close, and ``strict`` is set.
 
     Examples:
@@ -91,9 +93,14 @@ def solve_constrained(
     cost_limits = read_limits(mdp, limits, at_least)
     request = read_risk_request(risk_limit, least_risk, mean_at_least)
     if checkpoint is not None and (request is not None or not criterion.stationary):
-        raise ValueError("a checkpoint is for limits on costs, with no horizon")
+        raise ValueError(
+            "a checkpoint is for limits on costs, with no horizon; leave checkpoint= out"
+        )
     if resolution is not None and request is None:
-        raise ValueError("resolution applies only to the risk of the whole return")
+        raise ValueError(
+            "resolution applies only to the risk of the whole return; leave it out, or pass "
+            "risk_limit or least_risk"
+        )
 
     facts: list[object] = [criterion, cost_limits.at_most]
     if cost_limits.at_least:  # Checkpoints without any were stored without this fact.

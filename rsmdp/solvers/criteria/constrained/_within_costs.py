@@ -43,10 +43,14 @@ OCCUPANCIES: dict[str, type[Occupancy]] = {
 
 # The share of tol to which the final policy is evaluated.
 _EVALUATION_SHARE = 1 / 128
-_UNBOUNDED = "The value is unbounded: some cycle pays, and no limit holds it back."
+_UNBOUNDED = (
+    "The value is unbounded: some cycle pays, and no limit holds it back. Put a limit on a cost of "
+    "that cycle, or use a discount or a horizon."
+)
 _CANCELS = (
-    "Round some cycle the rewards cancel, with the costs at their prices, so it cannot be proven "
-    "that going round does not pay. Charge a little for each step, or use a discount or a horizon."
+    "Round some cycle the rewards cancel against the costs, each charged at the price of its "
+    "limit, so it cannot be proven that going round does not pay. Charge a little for each step, "
+    "or use a discount or a horizon."
 )
 
 

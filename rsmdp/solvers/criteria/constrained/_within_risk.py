@@ -60,7 +60,10 @@ def within_risk(
 ) -> Outcome:
     """Maximise the mean under the ``request``, and the ``limits`` on further costs."""
     if limits and problem.horizon is None and problem.discount < 1:
-        raise ValueError("limits on costs go with one on risk only over a horizon or until the end")
+        raise ValueError(
+            "limits on costs go with one on risk only over a horizon or until the end. Pass a "
+            "horizon, or leave out the discount"
+        )
 
     best = None
     ladder = brackets(problem, request.measure, limits, read_resolution(resolution))

@@ -72,8 +72,8 @@ def all_return_distributions(
     atoms = max_atoms or _usual_atoms(table, chain(last_rule).n_outcomes * 2 * length)
     if atoms * table.n_rows > MAX_POINTS:
         raise ValueError(
-            f"{table.n_rows:,} pairs of a state and an action with {atoms:,} atoms each are more "
-            f"than the limit of {MAX_POINTS:,}. Pass a lower max_atoms"
+            f"{table.n_rows:,} pairs of a state and an action with {atoms:,} atoms (possible "
+            f"returns) each are more than the limit of {MAX_POINTS:,}. Pass a lower max_atoms"
         )
 
     backward = _Backward(table, discount, length)

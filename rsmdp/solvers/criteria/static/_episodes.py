@@ -41,7 +41,10 @@ class Episodes:
         terminal_reward = None
         if paid is not None:
             if horizon is None:
-                raise ValueError("terminal_reward is paid at the horizon, but there is no horizon")
+                raise ValueError(
+                    "terminal_reward is paid at the horizon, but there is no horizon; pass one, or "
+                    "leave terminal_reward out"
+                )
             terminal_reward = state_values("terminal_reward", paid, names_of(mdp))
         if policy.is_stationary:
             return cls(following(mdp, policy.rules[0]), None, horizon, discount, terminal_reward)

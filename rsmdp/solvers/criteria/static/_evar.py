@@ -53,7 +53,10 @@ def solve_evar(problem: StaticProblem, tail: float) -> StaticOptimum:
         best = found if found.lower > best.lower else best
     policy = problem.policy(problem.actions(best.rows))
     estimate = Bounded(min(best.value, upper), best.lower, upper)
-    advice = "The search over aversions did not close. Raise tol."
+    advice = (
+        "EVaR is found by solving for many entropic aversions, and the search over aversions did "
+        "not close. Raise tol."
+    )
     return StaticOptimum(estimate, policy, problem.tolerance, at_rounding, advice, best.aversion)
 
 

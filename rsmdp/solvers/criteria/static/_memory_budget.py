@@ -129,10 +129,11 @@ def choose_resolution(
     elif planned == steps and fits[-1] >= (asked or _USEFUL):
         limit = "what is attempted without an explicit resolution"
     raise ValueError(
-        f"adding the accumulated reward to the state gives {steps:,} steps × "
-        f"{problem.mdp.n_states:,} states × {asked or _USEFUL:,} grid points, more than "
-        f"{limit}. {advice}EVaR, a lower bound on ES, needs no grid; nor does a plan until "
-        "termination, with no horizon and no discount, need a rule for each time"
+        "the best plan looks at the reward so far, and adding the accumulated reward to the state "
+        f"gives {steps:,} steps × {problem.mdp.n_states:,} states × {asked or _USEFUL:,} grid "
+        f"points, more than {limit}. {advice}EVaR, a lower bound on ES, needs no grid. A plan "
+        "until termination, with no horizon and no discount, is smaller too, since it does not "
+        "change with time"
     )
 
 

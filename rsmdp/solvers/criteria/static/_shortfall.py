@@ -44,12 +44,15 @@ def solve_shortfall(
     search.refine(thrifty=resolution is None)
     met = 2 * search.gap / max(abs(search.value), problem.tolerance.unit)
     advice = (
-        f"The accumulated reward is on a grid, and tol={met:.1e} would be met. Closing them needs "
-        f"a higher resolution: about {max(2 * search.needed(), 2 * points):.0e} points for each "
-        f"time and state, against {points:,} now."
+        f"The accumulated reward is on a grid, and tol={met:.1e} would be met. Closing the bounds "
+        f"needs a higher resolution: about {max(2 * search.needed(), 2 * points):.0e} points for "
+        f"each time and state, against {points:,} now."
     )
     if search.at_rounding_level(math.inf):
-        advice = f"Rounding grows as 1/tail. tol={met:.1e} would be met; see also WorstCase()."
+        advice = (
+            f"The tail is very small, and rounding grows as 1/tail. tol={met:.1e} would be met; "
+            "see also WorstCase()."
+        )
     best, threshold = search.best
     return StaticOptimum(
         Bounded(min(search.value, search.upper), search.lower, search.upper),

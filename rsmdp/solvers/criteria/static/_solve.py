@@ -81,17 +81,19 @@ def solve_static(
         The optimum with its bounds, and the plan. Until termination, it may be -inf or +inf.
 
     Raises:
-        ConvergenceError: The bounds did not close, or the return does not exist because its
-            rewards oscillate for ever.
-        ValueError: The measure is another one, or the problem is too large for memory. The
-            message then gives a setting that would fit.
+        ConvergenceError: The bounds did not close, or the return does not exist because its rewards
+            oscillate for ever.
+        ModelError: The model is timed, has ambiguity or is on a cluster.
+        ValueError: The measure is another one, or the problem is too large for memory. The message
+            then gives a setting that would fit.
 
-    One state pays 1 at each step, and ends with probability ½:
+    Examples:
+        One state pays 1 at each step, and ends with probability ½:
 
-    >>> import rsmdp
-    >>> mdp = rsmdp.MDP.from_outcomes(0, 0, 0, [0.5, 0.5], 1, [False, True])
-    >>> round(rsmdp.solve_static(mdp, "es:0.8").value, 8)
-    1.4375
+        >>> import rsmdp
+        >>> mdp = rsmdp.MDP.from_outcomes(0, 0, 0, [0.5, 0.5], 1, [False, True])
+        >>> round(rsmdp.solve_static(mdp, "es:0.8").value, 8)
+        1.4375
     """
     discount = check_discount(discount)
     criterion = Static(None if horizon is None else check_count("horizon", horizon), discount)

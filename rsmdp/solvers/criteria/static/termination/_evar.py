@@ -59,7 +59,8 @@ def solve_evar(outlook: Outlook, tail: float) -> StaticOptimum:
         plan_of(outlook.reduced, Choices.of_rule(best.totals.rows)),
         problem.tolerance,
         at_rounding=upper - best.lower <= 4 * (best.upper - best.lower),
-        advice="The search over aversions did not close. Raise tol.",
+        advice="EVaR is found by solving for many entropic aversions, and the search over "
+        "aversions did not close. Raise tol.",
         aversion=1 / best.z,
     )
 
