@@ -52,7 +52,7 @@ class GridLabels(Sequence[tuple[Hashable, ...]]):
         if isinstance(index, slice):
             return tuple(self[each] for each in every_index[index])
         indices = np.unravel_index(every_index[index], self.shape)
-        return tuple(axis[k] for axis, k in zip(self.axes, indices, strict=True))
+        return tuple(axis[int(k)] for axis, k in zip(self.axes, indices, strict=True))
 
     def __iter__(self) -> Iterator[tuple[Hashable, ...]]:
         return itertools.product(*self.axes)

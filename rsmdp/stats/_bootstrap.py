@@ -136,7 +136,7 @@ def estimate(
 
 def _values(measure: RiskMeasure, x: Floats, w: Floats, counts: Iterator[Ints]) -> Floats:
     """Return the measure for each vector of counts of the cells."""
-    values = []
+    values: list[Floats] = []
     rows = max(1, _BLOCK // len(x))
     while True:
         block = list(islice(counts, rows))

@@ -32,7 +32,9 @@ def scale_horizon(risk: float, *, horizon: float, mean: float = 0.0) -> float: .
 def scale_horizon(risk: Iterable[Numbers], *, horizon: float, mean: float = 0.0) -> Floats: ...
 @overload
 def scale_horizon(risk: Numbers, *, horizon: float, mean: float = 0.0) -> float | Floats: ...
-def scale_horizon(risk: Numbers, *, horizon: float, mean: float = 0.0) -> float | Floats:
+def scale_horizon(
+    risk: Numbers | Iterable[Numbers], *, horizon: float, mean: float = 0.0
+) -> float | Floats:
     """Return the risk over ``horizon`` periods: √horizon·(risk + mean) − horizon·mean.
 
     Args:
@@ -90,7 +92,7 @@ def scale_level(
     reference: Distribution | None = None,
 ) -> float | Floats: ...
 def scale_level(
-    risk: Numbers,
+    risk: Numbers | Iterable[Numbers],
     *,
     source: MeasureLike,
     target: MeasureLike,

@@ -96,7 +96,9 @@ def row_residual(
 
 
 @inner_kernel
-def _entropic(p: Floats, x: Floats, first: int, last: int, aversion: float) -> tuple[float, float]:
+def _entropic(
+    p: Floats, x: Floats, first: np.uint32, last: np.uint32, aversion: float
+) -> tuple[float, float]:
     """Return the value, and the size that its error goes with; replace ``x`` by the tilt."""
     highest = -np.inf
     for k in range(first, last):
@@ -132,7 +134,9 @@ def _entropic(p: Floats, x: Floats, first: int, last: int, aversion: float) -> t
 
 
 @inner_kernel
-def _shortfall(p: Floats, x: Floats, first: int, last: int, tail: float) -> tuple[float, float]:
+def _shortfall(
+    p: Floats, x: Floats, first: np.uint32, last: np.uint32, tail: float
+) -> tuple[float, float]:
     """Like `_entropic`, for expected shortfall: take the worst outcome left until the tail is full.
 
     Bit ``j`` of ``taken`` marks outcome ``first + j``, so the row must be short.

@@ -126,8 +126,8 @@ def _compact(row_ptr: Ints, rows: Ints, successor: Ints, weights: Floats, out: T
 @kernel
 def _advance(
     tangent: Tangent,
-    keep: float,
-    push: float,
+    keep: np.float32,
+    push: np.float32,
     r: Singles,
     out: Singles,
     start: int,

@@ -15,7 +15,7 @@ from rsmdp.solvers.operators import aversion_of
 
 # The outcomes that one pass touches, at some 0.3 ns each, on the rounded grids in turn.
 _WORK_OF_GRIDS = (2e6, 2e7, 2e8, 2e9)
-# A result that has converged only by its risk is refined up to this work.
+# A result that is accepted only for its risk is refined up to this work.
 _CHEAP_WORK = 2e8
 # The limits of any grid. A time with a state takes about 50 bytes, and a return 8 for each plan.
 _MOST_WORK = 2e10

@@ -36,6 +36,8 @@ class Outcome(NamedTuple):
 
     Attributes:
         advice: What to tell the user if it has not converged.
+        excused: Whether its open bounds are no cause to raise. No grid closes them where the mean
+            jumps with the limit, so by default it is enough that the risk is pinned down.
     """
 
     mean: Bounded[float]
@@ -48,6 +50,7 @@ class Outcome(NamedTuple):
     risk: RiskReport = RiskReport()
     bound_prices: dict[str, float] | None = None
     bounds_cover: str = ALL_POLICIES
+    excused: bool = False
 
 
 def mean_has_converged(

@@ -116,7 +116,7 @@ def solve_constrained(
 
     solution = as_solution(outcome, mdp, criterion, Expectation(), monitor.count)
     internals(solution).proof.source = mdp, None
-    if strict and not solution.converged:
+    if strict and not (solution.converged or outcome.excused):
         raise not_converged(solution, outcome.advice)
     return solution
 

@@ -52,7 +52,8 @@ class _Attempt(NamedTuple):
 
     def is_worth_refining(self, bracket: Bracket) -> bool:
         """Whether to try a finer or a longer model than this one."""
-        return not self.outcome.converged or (self.excess > 1 and bracket.has_cheap_successor)
+        is_accepted = self.outcome.converged or self.outcome.excused
+        return not is_accepted or (self.excess > 1 and bracket.has_cheap_successor)
 
 
 def within_risk(
@@ -232,8 +233,9 @@ class _Question:
             converged = mean_has_converged(tolerance, mean, lambda: scale)
         else:
             converged = tolerance.has_converged(aim, at_rounding=False, scale=lambda: scale)
+        excused = False
         if self._error and not model.problem.tol and not converged:
-            converged = self._range_tolerance.has_converged(
+            excused = self._range_tolerance.has_converged(
                 highest or self._levels_that_beat(value, level),
                 at_rounding=False,
                 scale=lambda: 0.0,
@@ -255,6 +257,7 @@ class _Question:
                 least=None if highest is None else 0.0 - highest.upper,
             ),
             bounds_cover=self._bracket.bounds_cover,
+            excused=excused,
         )
         if not self._error:
             return _Attempt(outcome, 0.0)
