@@ -18,6 +18,7 @@ from rsmdp._core._jit import (
     lean_kernel,
     summing_kernel,
 )
+from rsmdp._core._last_digits import FAR, LastDigits, steps_between
 from rsmdp._core._limits import SURELY_FITS, local_cores, local_memory
 from rsmdp._core._progress import progress_bar
 from rsmdp._core._rounding import EPS, difference
@@ -33,7 +34,7 @@ from rsmdp._core._segments import (
     segment_of,
     take_into,
 )
-from rsmdp._core._shared import SharedTable
+from rsmdp._core._shared import SharedTable, add_rewards
 from rsmdp._core._table import MAX_ACTIONS, MAX_OUTCOMES, Arrays, Table
 from rsmdp._core._threads import get_num_threads, in_balanced_blocks, in_blocks, set_num_threads
 from rsmdp._core._types import Bools, Bounded, Floats, Ints

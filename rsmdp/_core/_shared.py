@@ -9,6 +9,7 @@ such as ``successor``, *spells it out*, which takes the memory that sharing save
 not do so reads `Table.lotteries`, `Table.by_row` and `Table.terminates`, which every table has.
 """
 
+from collections.abc import Iterator
 from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any, Self
@@ -18,14 +19,15 @@ import numpy as np
 from rsmdp._core._ambiguity import Ambiguity
 from rsmdp._core._errors import ModelError
 from rsmdp._core._jit import kernel
+from rsmdp._core._last_digits import LastDigits
 from rsmdp._core._limits import SURELY_FITS, local_memory
 from rsmdp._core._segments import frozen, gather, pointers
 from rsmdp._core._table import MAX_OUTCOMES, Table
 from rsmdp._core._types import Bools, Floats, Ints
 
-# A checksum spells out about this many outcomes at a time, which stay in the cache.
-_CHECKSUM_BLOCK = 1 << 16
-# With more outcomes that would take many seconds, so the lotteries are summed as they are stored.
+# A part of a table has about this many outcomes, which stay in the cache when they are spelled out.
+_OUTCOMES_OF_A_PART = 1 << 16
+# A checksum of more outcomes takes many seconds, so a model in stages sums them as it stores them.
 _MOST_CHECKSUMMED = 2 * 10**8
 
 
@@ -35,10 +37,13 @@ class SharedTable(Table):
     Attributes:
         sure_reward: What each row pays before its lottery.
         row_lottery: The lottery of each row.
+        last_digits: If the model was given outcome by outcome, what sharing rounded off its
+            rewards. Those that are spelled out get it back.
     """
 
     sure_reward: Floats
     row_lottery: Ints
+    last_digits: LastDigits | None
     _lotteries: Table
 
     def __new__(cls, **columns: Any) -> Any:
@@ -53,6 +58,7 @@ class SharedTable(Table):
         sure_reward: Floats,
         row_lottery: Ints,
         lotteries: Table,
+        last_digits: LastDigits | None = None,
     ) -> Self:
         """Join rows to `lotteries`. Any ``row_reward`` of those moves into the sure rewards."""
         if lotteries.row_reward.any():
@@ -64,13 +70,14 @@ class SharedTable(Table):
             row_action=frozen(row_action, np.int32),
             sure_reward=frozen(sure_reward, float),
             row_lottery=frozen(row_lottery, np.int32),
+            last_digits=last_digits,
             _lotteries=lotteries,
         )
         return table
 
     def __reduce__(self) -> tuple[Any, tuple[object, ...]]:
         rows = (self.state_ptr, self.row_action, self.sure_reward, self.row_lottery)
-        return SharedTable.of, (*rows, self.lotteries)
+        return SharedTable.of, (*rows, self.lotteries, self.last_digits)
 
     def __repr__(self) -> str:
         return f"SharedTable({self.n_rows:,} rows, {self.lotteries.n_rows:,} lotteries)"
@@ -95,10 +102,12 @@ class SharedTable(Table):
 
     @cached_property
     def _n_outcomes(self) -> int:
-        return int(self._row_lengths().sum(dtype=np.int64))
+        return int(self.row_lengths().sum(dtype=np.int64))
 
-    def _row_lengths(self) -> Ints:
-        return self.by_row(np.diff(self.lotteries.row_ptr))
+    def row_lengths(self) -> Ints:
+        """Return the number of outcomes of each row."""
+        ptr = self.lotteries.row_ptr
+        return self.by_row(ptr[1:]) - self.by_row(ptr[:-1])
 
     @cached_property
     def longest_row(self) -> int:
@@ -144,25 +153,34 @@ class SharedTable(Table):
         return int(self.by_row(counts).sum())
 
     def locate(self, outcomes: Ints) -> tuple[Ints, Ints]:
-        row_ptr = pointers(self._row_lengths())
+        row_ptr = pointers(self.row_lengths())
         rows = np.searchsorted(row_ptr, outcomes, "right") - 1
         return rows, self.lotteries.row_ptr[self.row_lottery[rows]] + (outcomes - row_ptr[rows])
 
     def rewards_at(self, rows: Ints, places: Ints) -> Floats:
         reward = self.lotteries.outcome_reward
-        return self.sure_reward[rows] + reward[places] if reward.size else self.sure_reward[rows]
+        if not reward.size:
+            return self.sure_reward[rows]
+        sums = self.sure_reward[rows] + reward[places]
+        digits = self.last_digits
+        if digits is None or not digits.steps.size:
+            return sums
+        places_in_rows = places - self.lotteries.row_ptr[self.row_lottery[rows]]
+        return digits.restored(sums, digits.row_start[rows] + places_in_rows)
 
     def checksum(self, first_state: int = 0) -> int:
-        """Return that of the table spelled out, unless it is huge."""
-        if self.n_outcomes > _MOST_CHECKSUMMED:
+        """Return that of the table spelled out, unless it is huge and was given in stages."""
+        if self.n_outcomes > _MOST_CHECKSUMMED and self.last_digits is None:
             return self.in_two_steps().checksum(first_state)
-        states_at_once = max(1, _CHECKSUM_BLOCK * self.n_states // self.n_outcomes)
-        total = 0
+        sums = (part.spelled_out().checksum(first_state + start) for start, part in self.parts())
+        return sum(sums) % 2**64
+
+    def parts(self) -> Iterator[tuple[int, "SharedTable"]]:
+        """Yield the table of a few states at a time, each after the number of its first state."""
+        states_at_once = max(1, _OUTCOMES_OF_A_PART * self.n_states // self.n_outcomes)
         for start in range(0, self.n_states, states_at_once):
             ptr = self.state_ptr[start : start + states_at_once + 1]
-            part = self.with_rows(ptr - ptr[0], np.arange(ptr[0], ptr[-1]))
-            total += part.spelled_out().checksum(first_state + start)
-        return total % 2**64
+            yield start, self.with_rows(ptr - ptr[0], np.arange(ptr[0], ptr[-1]))
 
     def with_rows(self, state_ptr: Ints, rows: Ints) -> "SharedTable":
         """The result keeps all the lotteries, even those from which it no longer draws."""
@@ -172,12 +190,22 @@ class SharedTable(Table):
             self.sure_reward.take(rows),
             self.row_lottery.take(rows),
             self.lotteries,
+            None if self.last_digits is None else self.last_digits.of_rows(rows),
         )
 
     def with_actions(self, row_action: Ints) -> "SharedTable":
-        return SharedTable.of(
-            self.state_ptr, row_action, self.sure_reward, self.row_lottery, self.lotteries
-        )
+        rows = (self.state_ptr, row_action, self.sure_reward, self.row_lottery)
+        return SharedTable.of(*rows, self.lotteries, self.last_digits)
+
+    def with_last_digits(self, last_digits: LastDigits | None) -> "SharedTable":
+        """Return the table with these, and with no column spelled out yet."""
+        rows = (self.state_ptr, self.row_action, self.sure_reward, self.row_lottery)
+        return SharedTable.of(*rows, self.lotteries, last_digits)
+
+    def with_sets(self, sets: Ambiguity | None) -> "SharedTable":
+        """Return the table whose lotteries have this ambiguity."""
+        ambiguous = self.with_lotteries(replace(self.lotteries, ambiguity=sets))
+        return ambiguous.with_last_digits(self.last_digits)
 
     def with_lotteries(self, lotteries: Table) -> "SharedTable":
         """Return the table whose rows draw from these lotteries, which are numbered alike."""
@@ -198,10 +226,8 @@ class SharedTable(Table):
         if len(kept) == self.lotteries.n_rows:
             return self, kept
         lotteries = self.lotteries.with_rows(np.arange(len(kept) + 1), kept)
-        table = SharedTable.of(
-            self.state_ptr, self.row_action, self.sure_reward, row_lottery, lotteries
-        )
-        return table, kept
+        rows = (self.state_ptr, self.row_action, self.sure_reward, row_lottery)
+        return SharedTable.of(*rows, lotteries, self.last_digits), kept
 
     def in_two_steps(self) -> Table:
         """Return the plain table in which a decision is one step, and its lottery the next.
@@ -274,7 +300,7 @@ class SharedTable(Table):
     @cached_property
     def row_ptr(self) -> Ints:
         self._require_room()
-        return frozen(pointers(self._row_lengths()), np.int32)
+        return frozen(pointers(self.row_lengths()), np.int32)
 
     @cached_property
     def successor(self) -> Ints:
@@ -302,9 +328,16 @@ class SharedTable(Table):
             return reward
         row_ptr = self.row_ptr
         total = np.empty(self.n_outcomes)
-        _add_rewards(
+        add_rewards(
             self.sure_reward, self.row_lottery, self.lotteries.row_ptr, reward, row_ptr, total
         )
+        digits = self.last_digits
+        if digits is not None and digits.steps.size:
+            for start, part in self.parts():
+                assert part.last_digits is not None
+                places = part.last_digits.places(part.row_lengths())
+                sums = total[row_ptr[self.state_ptr[start]] :][: len(places)]
+                sums[:] = digits.restored(sums, places)
         return frozen(total, float)
 
     @cached_property
@@ -313,9 +346,10 @@ class SharedTable(Table):
 
 
 @kernel
-def _add_rewards(
+def add_rewards(
     sure: Floats, row_lottery: Ints, lottery_ptr: Ints, reward: Floats, row_ptr: Ints, out: Floats
 ) -> None:
+    """Write, for each outcome of each row, the sum of the sure reward and the lottery's."""
     for row in range(len(sure)):
         shift = lottery_ptr[row_lottery[row]] - row_ptr[row]
         for k in range(row_ptr[row], row_ptr[row + 1]):

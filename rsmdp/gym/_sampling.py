@@ -38,6 +38,8 @@ class Sampler:
         self._mdp = mdp
         self._table = table
         self._shared = shared
+        digits = None if shared is None else shared.last_digits
+        self._last_digits = digits if digits is not None and digits.steps.size else None
         self.cumulative: Floats = _running_sums(lotteries.probability, lotteries.row_ptr)
         self._starts = np.flatnonzero(mdp.initial)
         self._start_sums = np.cumsum(mdp.initial[self._starts])[:-1]
@@ -84,6 +86,8 @@ class Sampler:
         reward: float = self._row_reward[row]
         if self._outcome_reward:
             reward += self._outcome_reward[outcome]
+            if self._last_digits is not None:
+                reward = self._last_digits.one_restored(reward, row, outcome - ptr[lottery])
         terminated = bool(self._terminated and self._terminated[outcome])
         return self._successor[outcome], reward, terminated, action, outcome
 

@@ -63,6 +63,7 @@ from rsmdp.model.build import (
     Cuts,
     axis_order,
     numbered_ids,
+    sums_are_near_rewards,
     warn_if_ambiguous,
 )
 from rsmdp.model.cluster import Shard, ShardedInternals, ShardedMDP, check_client, check_versions

@@ -100,7 +100,7 @@ def table_with_sets(model: HasModelInternals, sets: AmbiguitySet | None, optimis
     _check_arguments(sets, optimistic)
     lotteries = table.lotteries
     if sets is None:
-        return table.with_lotteries(replace(lotteries, ambiguity=None))
+        return table.with_sets(None)
     if isinstance(sets, Intervals):
         return _with_intervals(table, _lay_out_intervals(record, sets, bool(optimistic)))
 
@@ -109,20 +109,20 @@ def table_with_sets(model: HasModelInternals, sets: AmbiguitySet | None, optimis
     by_lottery[table.row_lottery] = radius
     if np.array_equal(table.by_row(by_lottery), radius):
         shared = _balls(lotteries, by_lottery, sets, bool(optimistic))
-        return table.with_lotteries(replace(lotteries, ambiguity=shared))
+        return table.with_sets(shared)
     return replace(table, ambiguity=_balls(table, radius, sets, bool(optimistic)))
 
 
 def _with_intervals(table: SharedTable, intervals: Ambiguity | None) -> Table:
     """Give each lottery the intervals of one of its rows, if those of the others are the same."""
     if intervals is None:
-        return table.with_lotteries(replace(table.lotteries, ambiguity=None))
+        return table.with_sets(None)
     some_row = np.zeros(table.lotteries.n_rows, np.int64)
     some_row[table.row_lottery] = np.arange(table.n_rows)
     stored = intervals.mapped(lambda *arrays: gather(table.row_ptr, some_row, *arrays)[1])
     same_upper = np.array_equal(table.spell_out(stored.reach), intervals.reach)
     if same_upper and np.array_equal(table.spell_out(stored.floor), intervals.floor):
-        return table.with_lotteries(replace(table.lotteries, ambiguity=stored))
+        return table.with_sets(stored)
     return replace(table, ambiguity=intervals)
 
 

@@ -294,7 +294,7 @@ def test_rows_are_shared_unless_small_rewards_would_lose_digits(price, shares, m
     monkeypatch.setattr(_sharing, "_FEWEST_OUTCOMES", math.inf)
     plain = shop(price)
     assert not isinstance(table_of(plain), SharedTable)
-    assert_same_outcomes(shared, plain, rtol=1e-10)
+    assert_same_outcomes(shared, plain, rtol=0)
     found, expected = (rsmdp.solve(mdp, discount=0.9) for mdp in (shared, plain))
     assert np.all((found.lower <= expected.upper) & (expected.lower <= found.upper))
 

@@ -4,11 +4,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rsmdp._core import (
+    FAR,
     MAX_ACTIONS,
     MAX_OUTCOMES,
     Ambiguity,
     Floats,
     Ints,
+    LastDigits,
     SharedTable,
     Table,
     check_indices,
@@ -37,6 +39,7 @@ from rsmdp.model import (
     rates_of,
     set_columns,
     sets_of,
+    sums_are_near_rewards,
     table_of,
     with_durations,
     with_rates,
@@ -100,6 +103,10 @@ def _table_entries(table: Table) -> _Entries:
     if isinstance(table, SharedTable):
         entries["lottery"] = table.row_lottery
         entries["sure_reward"] = table.sure_reward
+        if table.last_digits is not None:
+            digits = table.last_digits.in_order(table.row_lengths())
+            entries["reward_steps"] = digits.steps
+            entries["far_rewards"] = digits.far_rewards
     return entries
 
 
@@ -153,7 +160,8 @@ def _with_stored_sets(mdp: MDP, sets: dict[str, Floats]) -> MDP:
     lotteries = table.lotteries
     n_states = max(lotteries.n_rows, table.n_states)
     alone = assemble_model(lotteries, Names(range(n_states), range(1)), np.ones(1))
-    return changed(mdp, table=table.with_lotteries(table_of(with_set_columns(alone, sets, True))))
+    ambiguous = table.with_lotteries(table_of(with_set_columns(alone, sets, True)))
+    return changed(mdp, table=ambiguous.with_last_digits(table.last_digits))
 
 
 def _read_cuts(archive: Archive, n_stored: int) -> Cuts:
@@ -188,7 +196,21 @@ def _read_table(archive: Archive) -> tuple[Table, Names]:
     stand_ins = Names(range(max(n_lotteries, n_states)), range(1))
     one_each = np.arange(n_lotteries + 1)
     lotteries = _read_outcomes(archive, one_each, np.zeros(n_lotteries, int), stand_ins, n_states)
-    return SharedTable.of(state_ptr, action, sure_reward, lottery, lotteries), names
+    table = SharedTable.of(state_ptr, action, sure_reward, lottery, lotteries)
+    if "reward_steps" in archive:
+        table = _with_stored_last_digits(archive, table)
+    return table, names
+
+
+def _with_stored_last_digits(archive: Archive, table: SharedTable) -> SharedTable:
+    steps = archive.vector("reward_steps", "i", table.n_outcomes, 0)
+    if steps.dtype != np.int8:
+        raise ValueError(f"reward_steps holds {steps.dtype}; expected int8")
+    far_rewards = archive.vector("far_rewards", "f", int(np.count_nonzero(steps == FAR)))
+    table = table.with_last_digits(LastDigits.of(table.row_lengths(), steps, far_rewards))
+    if steps.size and table.lotteries.outcome_reward.size and not sums_are_near_rewards(table):
+        raise ValueError("reward_steps or far_rewards changes a reward by more than rounding")
+    return table
 
 
 def _read_outcomes(

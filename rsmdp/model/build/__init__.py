@@ -24,3 +24,4 @@ from rsmdp.model.build._from_outcomes import equal_columns, table_from_outcomes
 from rsmdp.model.build._from_stages import in_one_stage, table_from_stages
 from rsmdp.model.build._noise import Cuts
 from rsmdp.model.build._numbering import BuilderArguments, Column, numbered, numbered_ids
+from rsmdp.model.build._sharing import sums_are_near_rewards

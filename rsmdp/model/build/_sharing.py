@@ -2,7 +2,8 @@
 
 A row's sure reward is that of its likeliest outcome, and its lottery pays the rest. Two rows that
 are meant to share a lottery reach their rewards by different roundings, so those need only agree
-within a few last places. Successors and probabilities must be identical.
+within a few last places. Successors and probabilities must be identical. What is rounded off
+is kept as the table's `LastDigits`.
 """
 
 from contextlib import suppress
@@ -12,18 +13,22 @@ import numpy as np
 
 from rsmdp._core import (
     EPS,
+    FAR,
     Bits,
     Bools,
     DistinctKeys,
     Floats,
     Ints,
+    LastDigits,
     ModelError,
     SharedTable,
     Table,
+    add_rewards,
     inlined_kernel,
     lean_kernel,
     mixed,
     pointers,
+    steps_between,
 )
 from rsmdp._labels import Names
 from rsmdp.model._checks import finish
@@ -55,6 +60,17 @@ def is_worth_sharing(table: SharedTable) -> bool:
     """Whether a finished table is better than the same one spelled out."""
     saves = _saves_enough(table.n_outcomes, table.n_rows, table.lotteries.n_outcomes)
     return saves and table.n_outcomes >= _FEWEST_OUTCOMES
+
+
+def sums_are_near_rewards(table: SharedTable) -> bool:
+    """Whether its `LastDigits` change no reward by more than sharing may have rounded off."""
+    for _, part in table.parts():
+        sums = part.with_last_digits(None).rewards()
+        sure = np.repeat(part.sure_reward, part.row_lengths())
+        parts = np.abs(sure) + np.abs(part.spell_out(part.lotteries.outcome_reward))
+        if not (np.abs(part.rewards() - sums) <= _ROUNDING_OF_PARTS * parts).all():
+            return False
+    return True
 
 
 def _saves_enough(n_outcomes: int, n_rows: int, n_stored: int) -> bool:
@@ -103,16 +119,32 @@ class SharingTable:
     def __init__(self, n_states: int) -> None:
         self._rows = GrowingRows(n_states)
         self._lotteries = _Lotteries()
+        self._n_outcomes = 0
+        self._steps = GrowingColumn(np.int8)
+        self._far_rewards = GrowingColumn(float)
 
     def add(self, chunk: Chunk) -> None:
         """Append the rows of a chunk."""
         if chunk.costs:
             raise ModelError("dynamics must return the same further costs each time")
-        self._rows.add(chunk.state, chunk.action, *self._lotteries.match(chunk))
+        sure, lottery = self._lotteries.match(chunk)
+        self._rows.add(chunk.state, chunk.action, sure, lottery)
+        self._add_last_digits(self._lotteries.sums(sure, lottery, chunk.counts), chunk.reward)
+
+    def _add_last_digits(self, sums: Floats, given: Floats) -> None:
+        """Keep no steps until some sum misses its given reward."""
+        if self._steps.size or not np.array_equal(sums, given):
+            steps = steps_between(sums, given)
+            self._steps.extend(np.zeros(self._n_outcomes - self._steps.size, np.int8))
+            self._steps.extend(steps)
+            self._far_rewards.extend(given[steps == FAR])
+        self._n_outcomes += len(given)
 
     def table(self, names: Names) -> SharedTable:
         """Return the finished table, whose lotteries sum to 1."""
-        return self._rows.table(self._lotteries.table(names))
+        table = self._rows.table(self._lotteries.table(names))
+        steps, far_rewards = self._steps.trimmed(), self._far_rewards.trimmed()
+        return table.with_last_digits(LastDigits.of(table.row_lengths(), steps, far_rewards))
 
     def cut_shares(self) -> np.ndarray:
         """Return, for each outcome of the lotteries, the share of it that lies at a cut."""
@@ -176,6 +208,14 @@ class _Lotteries:
         for column in self._columns:
             column.size = int(stored.ptr[self._count])
         return sure, lottery
+
+    def sums(self, sure: Floats, lottery: Ints, counts: Ints) -> Floats:
+        """Return what each outcome of some matched rows pays as they are stored."""
+        row_ptr = pointers(counts)
+        sums = np.empty(row_ptr[-1])
+        _, _, reward, _, _ = self._columns
+        add_rewards(sure, lottery, self._ptr.with_room(0), reward.with_room(0), row_ptr, sums)
+        return sums
 
     def table(self, names: Names) -> Table:
         successor, probability, reward, terminated, _ = (each.trimmed() for each in self._columns)

@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rsmdp._core import EPS, Floats, Ints, Table
+from rsmdp._core import EPS, Floats, Ints, SharedTable, Table
 from rsmdp.solvers.algorithms._checkpoint import open_checkpoint
 from rsmdp.solvers.algorithms._monitor import Monitor
 from rsmdp.solvers.operators import Blocks, Operator, Singles
@@ -112,7 +112,14 @@ class Equation:
         checkpoint = open_checkpoint()
         if checkpoint is None or not checkpoint.saved:
             return w
-        return checkpoint.saved.pop(self._name, w)
+        name = self._name
+        table = self.operator.table
+        if name not in checkpoint.saved and isinstance(table, SharedTable):
+            # Earlier releases named it by its outcomes spelled out. Equations are saved in the
+            # order in which they are posed, so it is the first of this size.
+            alike = (each for each in checkpoint.saved if each.startswith(f"w_{table.n_states}_"))
+            name = next(alike, name)
+        return checkpoint.saved.pop(name, w)
 
     @cached_property
     def _name(self) -> str:
