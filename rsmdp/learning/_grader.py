@@ -53,7 +53,10 @@ class Grader:
 
     Examples:
         >>> import rsmdp
-        >>> bet = rsmdp.MDP.from_outcomes(0, [0, 1, 1], 0, [1, 0.5, 0.5], [1, 0, 3])
+        >>> bet = rsmdp.MDP.from_outcomes(
+        ...     state=0, action=[0, 1, 1], next_state=0,
+        ...     probability=[1, 0.5, 0.5], reward=[1, 0, 3],
+        ... )
         >>> grader = rsmdp.learning.Grader(bet, "es:0.5", discount=0.9)
         >>> _ = grader([0], name="safe"), grader([1], name="bold")
         >>> [(row["agent"], round(row["regret"], 6)) for row in grader.rows]

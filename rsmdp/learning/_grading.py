@@ -68,7 +68,10 @@ def grade(
         Action 0 pays 1 for sure, and action 1 pays 0 or 3. This agent gambles until it has won.
 
         >>> import rsmdp
-        >>> bet = rsmdp.MDP.from_outcomes(0, [0, 1, 1], 0, [1, 0.5, 0.5], [1, 0, 3])
+        >>> bet = rsmdp.MDP.from_outcomes(
+        ...     state=0, action=[0, 1, 1], next_state=0,
+        ...     probability=[1, 0.5, 0.5], reward=[1, 0, 3],
+        ... )
         >>> def gambler(state, time, accumulated):
         ...     return 1 if accumulated < 3 else 0
         >>> result = rsmdp.grade(gambler, bet, "es:0.5", static=True, horizon=2)

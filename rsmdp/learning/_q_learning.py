@@ -39,7 +39,10 @@ class DiscountedQLearning(TabularAgent):
         Action 0 pays 1 for sure, and action 1 pays 0 or 10.
 
         >>> import rsmdp
-        >>> bet = rsmdp.MDP.from_outcomes(0, [0, 1, 1], 0, [1, 0.5, 0.5], [1, 0, 10])
+        >>> bet = rsmdp.MDP.from_outcomes(
+        ...     state=0, action=[0, 1, 1], next_state=0,
+        ...     probability=[1, 0.5, 0.5], reward=[1, 0, 10],
+        ... )
         >>> rsmdp.learning.DiscountedQLearning(bet, discount=0.5, seed=0).learn(500).policy.tolist()
         [1]
     """
@@ -119,7 +122,10 @@ class EntropicQLearning(RelativeQLearning):
         toss.
 
         >>> import rsmdp
-        >>> bet = rsmdp.MDP.from_outcomes(0, [0, 1, 1], 0, [1, 0.5, 0.5], [1, 0, 10])
+        >>> bet = rsmdp.MDP.from_outcomes(
+        ...     state=0, action=[0, 1, 1], next_state=0,
+        ...     probability=[1, 0.5, 0.5], reward=[1, 0, 10],
+        ... )
         >>> rsmdp.learning.EntropicQLearning(bet, aversion=5, seed=0).learn(500).policy.tolist()
         [0]
     """

@@ -614,8 +614,8 @@ class MDP(Model):
                 model.
 
         Examples:
-            Anything with the attributes of a ``DiscreteDP`` will do. This is Puterman's model of
-            two states, from section 3.1 of *Markov Decision Processes*.
+            Anything with the attributes of a ``DiscreteDP`` will do. The reward −inf leaves
+            the second state only one action.
 
             >>> from types import SimpleNamespace
             >>> import numpy as np

@@ -114,7 +114,10 @@ def solve(
         the toss, and an averse measure the sure reward.
 
         >>> import rsmdp
-        >>> bet = rsmdp.MDP.from_outcomes(0, [0, 1, 1], 0, [1, 0.5, 0.5], [1, 0, 3])
+        >>> bet = rsmdp.MDP.from_outcomes(
+        ...     state=0, action=[0, 1, 1], next_state=0,
+        ...     probability=[1, 0.5, 0.5], reward=[1, 0, 3],
+        ... )
         >>> neutral = rsmdp.solve(bet, discount=0.9)
         >>> neutral.action(0), round(neutral.start_value, 6)
         (1, 15.0)
@@ -209,7 +212,10 @@ def evaluate(
         time. Measured once, the worse half of the whole return averages 1.5.
 
         >>> import rsmdp
-        >>> bet = rsmdp.MDP.from_outcomes(0, [0, 1, 1], 0, [1, 0.5, 0.5], [1, 0, 3])
+        >>> bet = rsmdp.MDP.from_outcomes(
+        ...     state=0, action=[0, 1, 1], next_state=0,
+        ...     probability=[1, 0.5, 0.5], reward=[1, 0, 3],
+        ... )
         >>> round(rsmdp.evaluate(bet, [1], "es:0.5", horizon=2).start_value, 6)
         0.0
         >>> round(rsmdp.evaluate(bet, [1], "es:0.5", horizon=2, static=True).start_value, 6)

@@ -44,7 +44,10 @@ def action_values(
         1.
 
         >>> import rsmdp
-        >>> bet = rsmdp.MDP.from_outcomes(0, [0, 1, 1], 0, [1, 0.5, 0.5], [1, 0, 3])
+        >>> bet = rsmdp.MDP.from_outcomes(
+        ...     state=0, action=[0, 1, 1], next_state=0,
+        ...     probability=[1, 0.5, 0.5], reward=[1, 0, 3],
+        ... )
         >>> solution = rsmdp.solve_discounted(bet, "es:0.5", discount=0.9)
         >>> rsmdp.action_values(bet, "es:0.5", solution).round(6).tolist()
         [[10.0, 9.0]]

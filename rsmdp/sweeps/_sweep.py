@@ -93,7 +93,10 @@ def sweep(
         gives up a third of the mean.
 
         >>> import rsmdp
-        >>> bet = rsmdp.MDP.from_outcomes(0, [0, 1, 1], 0, [1, 0.5, 0.5], [1, 0, 3])
+        >>> bet = rsmdp.MDP.from_outcomes(
+        ...     state=0, action=[0, 1, 1], next_state=0,
+        ...     probability=[1, 0.5, 0.5], reward=[1, 0, 3],
+        ... )
         >>> rows = rsmdp.sweep(bet, aversions=[0, 0.2, 1])
         >>> [(row["aversion"], round(row["gain"], 2), round(row["mean"], 2)) for row in rows]
         [(0.0, 1.5, 1.5), (0.2, 1.28, 1.5), (1.0, 1.0, 1.0)]

@@ -105,7 +105,10 @@ def policy_switches(
         Action 0 pays 1 for sure, and action 1 pays 0 or 3 on the toss of a coin.
 
         >>> import rsmdp
-        >>> bet = rsmdp.MDP.from_outcomes(0, [0, 1, 1], 0, [1, 0.5, 0.5], [1, 0, 3])
+        >>> bet = rsmdp.MDP.from_outcomes(
+        ...     state=0, action=[0, 1, 1], next_state=0,
+        ...     probability=[1, 0.5, 0.5], reward=[1, 0, 3],
+        ... )
         >>> (switch,) = rsmdp.policy_switches(bet, 0, 1, tol=1e-4, points=2)
         >>> round(switch.aversion, 2), switch.before.tolist(), switch.after.tolist()
         (0.48, [1], [0])

@@ -92,7 +92,10 @@ def solve_average(
         averse, the toss is as good as a sure 1.278 a step. The more averse decline it.
 
         >>> import rsmdp
-        >>> bet = rsmdp.MDP.from_outcomes(0, [0, 1, 1], 0, [1, 0.5, 0.5], [1, 0, 3])
+        >>> bet = rsmdp.MDP.from_outcomes(
+        ...     state=0, action=[0, 1, 1], next_state=0,
+        ...     probability=[1, 0.5, 0.5], reward=[1, 0, 3],
+        ... )
         >>> mild = rsmdp.solve_average(bet, rsmdp.Entropic(aversion=0.2))
         >>> mild.policy.tolist(), mild.gain.round(3).tolist()
         ([1], [1.278])
