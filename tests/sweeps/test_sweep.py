@@ -242,7 +242,7 @@ def test_progress_goes_to_standard_error_on_request(capsys):
         (bet(), {"parameters": {"safe": [1]}}, "already built"),
         (bet, {"discount": [0.5, 1]}, "discount is 1"),
         (bet, {"total": True, "horizon": 3}, "cannot be combined"),
-        (bet, {"static": True}, "needs a horizon"),
+        (bet, {"static": True, "total": True}, "cannot be combined"),
         (bet, {"horizon": 3, "max_iterations": 5}, "does not apply"),
         (bet, {"discount": 0.5, "method": "rvi"}, "average only"),
         (bet, {"executor": ThreadPoolExecutor}, "executor must be"),
