@@ -171,7 +171,7 @@ def test_long_rows(gaps, aversion):
     assert_allclose(best, solution.gain + solution.bias, atol=1e-8)
 
 
-@pytest.mark.parametrize("size", [200, 400, 8000])
+@pytest.mark.parametrize("size", [200, 400, 1100, pytest.param(8000, marks=pytest.mark.exhaustive)])
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_a_policy_with_two_wells(size, shuffled):
     """Serving fast below the middle and slowly above makes crossing astronomically rare."""
