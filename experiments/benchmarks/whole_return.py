@@ -1,4 +1,4 @@
-"""The whole return: ES until termination, and the returns of every state and action.
+"""The whole return: ES until termination and at long horizons, and all pairs' returns.
 
 The targets for ES are twice the time of one plain SciPy sweep for each unit of the answer, in under
 1 GB. That for the inventory's 91 distributions is one second. The two models for ES are read from
@@ -21,6 +21,7 @@ from experiments.benchmarks._timing import Run, duration, interleaved, machine, 
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data" / "qvbs_more"
 #: The least ES of the steps until the target, at tail 0.1.
 COSTS = {"consensus4-steps": 2203.745860, "resource400": 410.744116}
+HORIZONS = 1000, 2000, 3000
 
 
 def plain_sweeps(mdp: rsmdp.MDP, count: int) -> Callable[[], None]:
@@ -58,12 +59,51 @@ def until_termination(rounds: int) -> None:
         )
 
 
+def plain_shortfall(mdp: rsmdp.MDP, horizon: int, threshold: int, tail: float) -> float:
+    """Return ``threshold + least E[(steps − threshold)⁺] / tail``, by the plain recursion."""
+    outcomes = mdp.to_outcomes()
+    pairs, row = np.unique(outcomes.state * mdp.n_actions + outcomes.action, return_inverse=True)
+    chances = outcomes.probability * ~outcomes.terminated
+    matrix = sparse.csr_array((chances, (row, outcomes.next_state)), (len(pairs), mdp.n_states))
+    costs = np.bincount(row, outcomes.probability * np.abs(outcomes.reward))
+    first_rows = np.searchsorted(pairs // mdp.n_actions, np.arange(mdp.n_states))
+    excess = np.zeros(mdp.n_states)
+    for time in reversed(range(horizon)):
+        excess = np.minimum.reduceat((time >= threshold) * costs + matrix @ excess, first_rows)
+    return threshold + float(mdp.initial @ excess) / tail
+
+
+def with_a_horizon(rounds: int) -> None:
+    """The plain recursion is told the best threshold, and its two neighbours must be no better."""
+    mdp = rsmdp.read(DATA / "consensus4-steps.umb", reward="steps", target="tgt", minimize=True)
+    assert isinstance(mdp, rsmdp.MDP)
+    print("\n| Horizon | ES of the cost | Switches | Time | One plain pass | Ratio | Peak memory |")
+    print("|" + "---|" * 7)
+    for horizon in HORIZONS:
+        solve = partial(rsmdp.solve_static, mdp, "es:0.1", horizon=horizon)
+        solution = solve()
+        assert solution.threshold is not None
+        best = -round(solution.threshold)
+        nearby = [plain_shortfall(mdp, horizon, best + shift, 0.1) for shift in (-1, 0, 1)]
+        np.testing.assert_allclose(-solution.value, min(nearby), rtol=1e-9)
+        one_pass = partial(plain_shortfall, mdp, horizon, best, 0.1)
+        runs: dict[str, Run] = {"ours": solve, "plain": one_pass}
+        ours, plain = interleaved(runs, rounds).values()
+        print(
+            f"| {horizon} | {-solution.value:.6f} | {len(solution.policy.switch_cell)} | "
+            f"{duration(ours)} | {duration(plain)} | {ratio(ours, plain):.2f} | "
+            f"{peak_memory(solve) / 1e6:.0f} MB |",
+            flush=True,
+        )
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     args = parser(__doc__).parse_args(argv)
     rounds = 1 if args.quick else 3
     print(machine(), "\n")
     if DATA.is_dir() and not args.quick:
         until_termination(rounds)
+        with_a_horizon(rounds)
 
     inventory = gymnasium.make("rsmdp_envs:rsmdp/Inventory-v0")
     policy = rsmdp.solve_discounted(inventory, discount=0.9)

@@ -9,6 +9,7 @@ from rsmdp.policies import Policy
 from rsmdp.solvers.criteria.static._episodes import Episodes
 from rsmdp.solvers.criteria.static._measures import as_shortfall
 from rsmdp.solvers.criteria.static._paths import states_at_the_horizon
+from rsmdp.solvers.criteria.static._problem import StaticOptimum
 from rsmdp.solvers.criteria.static.termination import surely_reaching
 
 # Episodes that are cut off matter from this share of the measure's tail, after discounting.
@@ -18,7 +19,7 @@ _MOST_STEPS = 10**5
 
 
 def share_cut_off(
-    mdp: MDP, policy: Policy, horizon: int | None, discount: float, measure: RiskMeasure
+    mdp: MDP, best: StaticOptimum, horizon: int | None, discount: float, measure: RiskMeasure
 ) -> float | None:
     """Return the chance that an episode goes on at the horizon, if that matters to the measure."""
     if not horizon or horizon > _MOST_STEPS:
@@ -31,13 +32,12 @@ def share_cut_off(
     if is_active is None:
         return None
 
-    run = Episodes.of(mdp, policy, horizon, discount)
-    if run.memory is None:
-        chances = _chances_at_the_horizon(run, least)
-    else:
-        chances = states_at_the_horizon(run)
-    share = min(float(chances[is_active].sum()), 1.0)
-    return share if share * weight > least else None
+    share = best.going_on
+    if share is None:
+        run = Episodes.of(mdp, Policy.of_plan(best.policy), horizon, discount)
+        chances = states_at_the_horizon(run) if run.memory else _chances_at_the_horizon(run, least)
+        share = float(chances[is_active].sum())
+    return min(share, 1.0) if share * weight > least else None
 
 
 def _tail_of(measure: RiskMeasure) -> float:

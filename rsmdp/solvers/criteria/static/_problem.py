@@ -32,6 +32,8 @@ class StaticOptimum(NamedTuple):
     advice: str = "Raise tol."
     aversion: float | None = None
     threshold: float | None = None
+    #: The chance that an episode of the plan goes on at the horizon, if the search found that too.
+    going_on: float | None = None
 
 
 class Continuation(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 
 from rsmdp._core import EPS, Bounded
 from rsmdp.solvers.criteria.static._augmented import Augmented, GridPlan
+from rsmdp.solvers.criteria.static._lengths import counting_steps
 from rsmdp.solvers.criteria.static._measures import check_tail
 from rsmdp.solvers.criteria.static._memory_budget import (
     choose_resolution,
@@ -35,6 +36,10 @@ def solve_shortfall(
 ) -> StaticOptimum:
     """Maximise ``(1 − weight) · mean + weight · ES``."""
     tail = _effective_tail(problem, tail)
+    lengths = counting_steps(problem) if resolution is None else None
+    if lengths is not None:
+        return lengths.solve_shortfall(tail, weight)
+
     lattice = find_lattice(problem)
     coarsest = max(problem.allowed(0.0), EPS * problem.span)
     if problem.tol is None:

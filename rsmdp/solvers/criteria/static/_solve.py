@@ -191,7 +191,7 @@ class Static(Criterion):
                 best = _dispatch(problem, measure, resolution, progress)
             else:
                 best = value_of_plan(problem, policy, measure)
-        cut_off = share_cut_off(mdp, Policy.of_plan(best.policy), planned, discount, measure)
+        cut_off = share_cut_off(mdp, best, planned, discount, measure)
         value, lower, upper = map(float, best.found)
         solution = StaticSolution(
             value=value,
