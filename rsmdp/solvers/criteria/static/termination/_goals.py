@@ -84,6 +84,11 @@ class Shortfall:
         """Return the most and the least that `floor` rises with the level."""
         return self.steepest, 1 - self.weight
 
+    def rates_at_the_ends(self, upper_rate: float, lower_rate: float) -> tuple[float, float]:
+        """Return how fast the error of a window falls as it extends down, and up."""
+        slowest = min(upper_rate, lower_rate)
+        return slowest, slowest
+
     def ceilings(self, lowest: float, prospects: Prospects, rate: float) -> tuple[Floats, Floats]:
         """Return lines above the optimum, given the edge of the upper tail as the mean."""
         missed, met = self.lines(prospects)
@@ -143,6 +148,10 @@ class Quantile:
     def floor_slopes(self) -> tuple[float, float]:
         """Return the most and the least that `floor` rises with the level."""
         return math.inf, 0.0
+
+    def rates_at_the_ends(self, upper_rate: float, lower_rate: float) -> tuple[float, float]:
+        """Far down only a high return meets the threshold, and far up only a low one misses it."""
+        return upper_rate, lower_rate
 
     def ceilings(self, lowest: float, prospects: Prospects, rate: float) -> tuple[Floats, Floats]:
         """Return lines above the optimum: up to the ``lowest`` level, and at all levels."""

@@ -27,7 +27,9 @@ _TAIL_TOL = 1e-4
 _FIRST_RATE = 3.0
 _MOST_RATES = 50
 # A rate that has a finite bound may be close to the edge, where the bound is poor.
-_RATE_MARGIN = 0.8
+_RATE_MARGIN = 0.9
+# The edge is located by this many bisections, since a higher rate means a narrower window.
+_BISECTIONS = 3
 
 
 class Tail(NamedTuple):
@@ -157,16 +159,24 @@ class Outlook:
 
     def _entropic_values(self, table: Table, sign: float) -> tuple[float, Bounded[Floats]]:
         """Return a large rate, and the values at the aversion ``sign * rate``, none unbounded."""
-        rate = _FIRST_RATE / self.typical_reward
-        was_bounded = False
-        for _ in range(_MOST_RATES):
-            found, _ = totals_of(table, Entropic(aversion=sign * rate), _TAIL_TOL, self._monitor)
+
+        def values_at(rate: float) -> Bounded[Floats]:
+            return totals_of(table, Entropic(aversion=sign * rate), _TAIL_TOL, self._monitor).found
+
+        def is_bounded(found: Bounded[Floats]) -> bool:
             exposed = found.lower if sign > 0 else -found.upper
-            is_bounded = bool((exposed > -np.inf).all())
-            if is_bounded and was_bounded:
-                return rate, found
-            was_bounded = is_bounded
-            rate *= _RATE_MARGIN if is_bounded else 0.5
+            return bool((exposed > -np.inf).all())
+
+        rate = _FIRST_RATE / self.typical_reward
+        for halvings in range(_MOST_RATES):
+            if is_bounded(values_at(rate)):
+                for bisection in range(1, _BISECTIONS + 1 if halvings else 0):
+                    higher = rate * 2 ** (0.5**bisection)
+                    rate = higher if is_bounded(values_at(higher)) else rate
+                found = values_at(_RATE_MARGIN * rate)
+                if is_bounded(found):
+                    return _RATE_MARGIN * rate, found
+            rate /= 2
         raise ValueError(
             "episodes are too long to bound their return. Pass a horizon or a discount"
         )

@@ -102,8 +102,9 @@ class TwoWay:
         upper_tail = self._outlook.upper_tail
         lower_tail = self._outlook.lower_tail
         start = self._reduced.start
-        margin = self._depth / min(upper_tail.rate, lower_tail.rate)
-        return -max(upper_tail.edge[start], 0) - margin, -min(lower_tail.edge[start], 0) + margin
+        below, above = self._goal.rates_at_the_ends(upper_tail.rate, lower_tail.rate)
+        lowest = -max(upper_tail.edge[start], 0) - self._depth / below
+        return lowest, -min(lower_tail.edge[start], 0) + self._depth / above
 
     def _first_window(self, grid: Grid, levels: Floats) -> tuple[Window, Floats]:
         """Return the window with Chernoff's bounds in it, and the start's two ceilings."""
