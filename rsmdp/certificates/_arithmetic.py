@@ -15,8 +15,8 @@ Array = np.ndarray
 #: A float or a `Decimal`, as a 0-dimensional array.
 Scalar = np.ndarray
 
-# The multiplications that one search may spend on decimals: some twenty seconds.
-_MOST_WORK = 6e7
+#: The multiplications that one search may spend on decimals: some twenty seconds.
+MOST_WORK = 6e7
 # The margins lie this many digits above the last one. Values reach a gain over the damping.
 _DIGITS_OF_SLACK = 28
 _DIGITS_OF_FLOOR = 4
@@ -82,12 +82,12 @@ class TwoFloats(Arithmetic):
     """A vector is two rows of floats, whose sum has 32 digits."""
 
     digits = 16
-    floor = np.array(64 * EPS**2)
     damping = np.array(1e-13)
     resolution = np.array(1e-12)
 
-    def __init__(self, slack: float = EPS) -> None:
+    def __init__(self, slack: float = EPS, floor: float = 64 * EPS**2) -> None:
         self.slack = np.array(slack)
+        self.floor = np.array(floor)
         self._iterates = True
 
     def cast(self, floats: Array | float) -> Array:
@@ -139,7 +139,7 @@ class TwoFloats(Arithmetic):
 class Decimals(Arithmetic):
     """A vector is an array of decimals. Use it within a context of ``digits`` digits."""
 
-    def __init__(self, digits: int, work: float = _MOST_WORK) -> None:
+    def __init__(self, digits: int, work: float = MOST_WORK) -> None:
         self.digits = digits
         self.work = work
         self.slack = self.damping = np.array(Decimal(f"1e{_DIGITS_OF_SLACK - digits}"))

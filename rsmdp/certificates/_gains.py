@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rsmdp._core import Floats, Graph, Ints
+from rsmdp._core import Bools, Floats, Graph, Ints, Table
 from rsmdp.certificates._arithmetic import Arithmetic, Array, Decimals, TwoFloats
 from rsmdp.certificates._attempts import (
     ROUNDS,
@@ -139,7 +139,8 @@ def _with_new_levels(goal: Goal, arithmetic: Arithmetic) -> Iterator[Attempt]:
     process, side = goal.process, goal.side
     free = np.ones(process.table.n_states, bool)
     equation = Equation(process, side, goal.rows, arithmetic, free, per_time=True)
-    equation = replace(equation, flat=equation.takes_time())  # The level is the others' margin.
+    flat = equation.takes_time() & ~_passing_outcomes(goal, equation.table)
+    equation = replace(equation, flat=flat)  # The level is the margin of those.
     w = first_vector(goal, arithmetic)
     gain = arithmetic.cast(_first_gains(goal))
     for _ in range(ROUNDS):
@@ -156,6 +157,14 @@ def _with_new_levels(goal: Goal, arithmetic: Arithmetic) -> Iterator[Attempt]:
         claim = -greatest_of_group(-side * goal.claim, group)
         level = capped(level, claim, arithmetic)
         yield Witness(side * w, side * level), miss_of(rooms, scale)
+
+
+def _passing_outcomes(goal: Goal, table: Table) -> Bools:
+    """Mark the outcomes that keep the gain, on no cycle that does. Their margins cost nothing."""
+    group = np.unique(_first_gains(goal), return_inverse=True)[1]
+    component = Graph(goal.process.table).strong_components(marked_rows(goal), group)
+    source, after = table.sources(), table.successor
+    return (group[source] == group[after]) & (component[source] != component[after])
 
 
 def _first_gains(goal: Goal) -> Floats:

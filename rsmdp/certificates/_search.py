@@ -13,7 +13,13 @@ from typing import TypeAlias
 import numpy as np
 
 from rsmdp._core import EPS, SharedTable
-from rsmdp.certificates._arithmetic import Arithmetic, Decimals, OutOfWorkError, TwoFloats
+from rsmdp.certificates._arithmetic import (
+    MOST_WORK,
+    Arithmetic,
+    Decimals,
+    OutOfWorkError,
+    TwoFloats,
+)
 from rsmdp.certificates._attempts import Attempt
 from rsmdp.certificates._equation import Equation
 from rsmdp.certificates._gains import completed_certificate, search_gains
@@ -31,6 +37,10 @@ from rsmdp.solutions import Witness
 
 # The lengths of decimals to try in turn.
 _DIGITS = 72, 200, 600, 1500, 4000
+# Checking an outcome in fractions takes as long as this many multiplications of decimals.
+_WORK_OF_A_CHECK = 100
+# A row that pays nothing has almost no margin from its terms. This one outweighs the pull on it.
+_WIDE_FLOOR = 1e-22
 # A bound that misses its claim by this many times its possible error will never meet it.
 _HOPELESS = 10
 # A witness that misses the claims by this much, relatively, is not worth a check.
@@ -42,8 +52,8 @@ _CLEAR_LOSS = 1e-4
 Search: TypeAlias = Callable[[Goal, Arithmetic], Iterator[Attempt]]
 
 
-def propose(goal: Goal) -> Iterator[Witness]:
-    """Yield witnesses until one is accepted, or more digits cannot help."""
+def propose(goal: Goal, work: float = MOST_WORK) -> Iterator[Witness]:
+    """Yield witnesses until one is accepted, more digits cannot help, or the ``work`` is spent."""
     if isinstance(goal, HorizonGoal):
         yield from (_by_backward_induction(goal, TwoFloats(slack)) for slack in (EPS, EPS / 6))
         return
@@ -55,7 +65,7 @@ def propose(goal: Goal) -> Iterator[Witness]:
     if not goal.is_own_final:
         search = search_gains if isinstance(goal, AverageGoal) else search_sums
         with suppress(ArithmeticError):
-            yield from _by_solving(_without_clear_losers(goal), search)
+            yield from _by_solving(_without_clear_losers(goal), search, work)
 
 
 def _without_clear_losers(goal: Goal) -> Goal:
@@ -76,19 +86,22 @@ def _without_clear_losers(goal: Goal) -> Goal:
     np.maximum.at(best, state, excess)
     gap = 0.0 if level is not None else np.abs(w.head - goal.guess).max()
     rows = goal.rows[excess >= best[state] - 4 * gap - _CLEAR_LOSS * table.largest_reward]
-    return replace(goal, process=process.with_rows(rows), rows=np.arange(len(rows)))
+    return replace(
+        goal, process=process.with_rows(rows), rows=np.arange(len(rows)), guess_rows=None
+    )
 
 
-def _by_solving(goal: Goal, search: Search) -> Iterator[Witness]:
+def _by_solving(goal: Goal, search: Search, work: float) -> Iterator[Witness]:
     longest_stay = _digits_of_longest_stay(goal)
-    work = Decimals(0).work
-    for digits in (None, *_DIGITS):
-        arithmetic = TwoFloats() if digits is None else Decimals(digits, work)
+    for arithmetic in _arithmetics(goal):
+        if isinstance(arithmetic, Decimals):
+            arithmetic.work = work
         log_error = longest_stay + float(decimal.Decimal(arithmetic.damping.item()).adjusted())
         with suppress(OutOfWorkError):
             for witness, miss in _in_context(search(goal, arithmetic), arithmetic.digits):
                 is_hopeless = miss > 0 and np.log10(miss / _HOPELESS) > log_error
                 if is_hopeless or miss < _CLEAR_MISS:
+                    arithmetic.spend(_WORK_OF_A_CHECK * goal.process.table.n_outcomes)
                     yield witness
                 if is_hopeless:
                     return
@@ -96,6 +109,23 @@ def _by_solving(goal: Goal, search: Search) -> Iterator[Witness]:
             work = arithmetic.work
             if work < 0 or arithmetic.digits > 2 * longest_stay + _DIGITS[1] - 1:
                 return
+
+
+def _arithmetics(goal: Goal) -> Iterator[Arithmetic]:
+    if isinstance(goal, TotalGoal):
+        yield TwoFloats(floor=_WIDE_FLOOR)
+    yield TwoFloats()
+    yield from map(Decimals, _lengths_to_try(goal))
+
+
+def _lengths_to_try(goal: Goal) -> list[int]:
+    """A total of many rewards takes as many steps, and the pull must be slight over all of them."""
+    largest_reward = goal.process.table.largest_reward
+    is_in_steps = isinstance(goal, TotalGoal) and not goal.process.is_timed
+    if goal.guess is None or not (is_in_steps and largest_reward and goal.guess.any()):
+        return list(_DIGITS)
+    log_steps = np.log10(np.abs(goal.guess).max()) - np.log10(largest_reward)
+    return [each for each in _DIGITS if log_steps + Decimals(each).damping.item().adjusted() < 0]
 
 
 def _in_context(attempts: Iterator[Attempt], digits: int) -> Iterator[Attempt]:

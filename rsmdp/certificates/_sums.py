@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rsmdp._core import Floats, Graph, Ints, scattered
-from rsmdp.certificates._arithmetic import Arithmetic, Array, TwoFloats
+from rsmdp.certificates._arithmetic import Arithmetic, Array, Decimals, TwoFloats
 from rsmdp.certificates._attempts import (
     ROUNDS,
     SAME_VALUE,
@@ -33,6 +33,8 @@ from rsmdp.solutions import Witness
 
 # Lost states need only a negative gain, so they are first solved with this pull, which is easier.
 _FIRST_PULL = 1e-5
+# A value that shrinks to this share of itself in one round is only what the pull leaves of a 0.
+_VANISHING = 1e-6
 
 
 def _infinities(goal: Goal) -> Floats:
@@ -86,7 +88,13 @@ def search_sums(goal: Goal, arithmetic: Arithmetic) -> Iterator[Attempt]:
         of_lost, rank = _lost(goal, arithmetic, pull)
         grade = grades_of_totals(infinity, rank)
         equation = Equation(process, side, goal.rows, arithmetic, is_finite, grade)
+        if turn == 0 and isinstance(arithmetic, Decimals):
+            w = _from_the_policy(goal, equation, w)
+        before = np.abs(arithmetic.rounded(w))
         w = _with_margins(goal, equation, w, closeness)
+        if turn:
+            is_zero = np.abs(arithmetic.rounded(w)) < arithmetic.cast(_VANISHING) * before
+            w = np.where(is_zero, 0 * w, w)
         closeness = closeness if turn == 0 and goal.guess is None else arithmetic.slack
 
         values = arithmetic.rounded(w)
@@ -99,6 +107,13 @@ def search_sums(goal: Goal, arithmetic: Arithmetic) -> Iterator[Attempt]:
         is_capped = (bound != w)[..., is_finite].any()
         if is_capped and isinstance(goal, TotalGoal) and not process.is_game and not miss:
             yield with_ranks_of_totals(goal, witness), miss
+
+
+def _from_the_policy(goal: Goal, equation: Equation, w: Array) -> Array:
+    """Return the values of the solution's policy. Rounded ones may favour an endless loss."""
+    if goal.guess_rows is None or len(goal.guess_rows) == len(goal.rows):
+        return w
+    return replace(equation, rows=goal.guess_rows).solve(w, equation.arithmetic.damping)
 
 
 def _with_margins(goal: Goal, equation: Equation, w: Array, closeness: Array) -> Array:

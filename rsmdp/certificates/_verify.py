@@ -1,6 +1,7 @@
 """Verify a solution: find any certificate that it lacks, and let the checker decide."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Literal, overload
 
 from rsmdp._core import internals
@@ -12,6 +13,9 @@ from rsmdp.solutions import HorizonSolution, Solution, Witness
 
 Models = ModelLike | Sequence[ModelLike]
 MeasuresLike = MeasureLike | Sequence[MeasureLike]
+
+# Saving spends about half a second on decimals for a bound. `verify` can search on after loading.
+_WORK_WHEN_SAVING = 1.5e6
 
 
 @overload
@@ -73,7 +77,7 @@ def verify(
 
 
 def witnesses_of(solution: Solution) -> dict[str, Witness]:
-    """Return the witnesses to store with a solution. A fresh one's are made sure of now."""
+    """Return the witnesses to store with a solution. A fresh one's are sought now, briefly."""
     proof = internals(solution).proof
     if proof.source is not None:
         model, measure = proof.source
@@ -83,5 +87,5 @@ def witnesses_of(solution: Solution) -> dict[str, Witness]:
             and not is_own_proof
             and internals(model).kind != ModelKind.SHARDED
         ):
-            check(model, measure, solution, propose=propose)
+            check(model, measure, solution, propose=partial(propose, work=_WORK_WHEN_SAVING))
     return proof.witnesses

@@ -55,7 +55,8 @@ def goals_by_state(model: Model, measures: Measures, solution: Statewise) -> lis
     every_row = np.arange(process.table.n_rows, dtype=np.int32)
     own_rows = every_row if policy.is_random else rows_of_rule(process.table, rule)
     covered = own_rows if solution.bounds_cover == THIS_POLICY else every_row
-    return [_goal(process, own_rows, solution, "lower"), _goal(process, covered, solution, "upper")]
+    upper = replace(_goal(process, covered, solution, "upper"), guess_rows=own_rows)
+    return [_goal(process, own_rows, solution, "lower"), upper]
 
 
 def _check_kind(model: Model, measures: Measures, solution: Statewise) -> None:

@@ -36,6 +36,7 @@ class Goal(ABC):
         start: The bound on the value from the start, or None.
         own: The witness that the solution's own fields make, if they make one.
         guess: The solution's values or its bias, from which a better witness may be sought.
+        guess_rows: The rows of the solution's policy, from which that search may start.
         subject: What ``start`` bounds, in words, if the solution has no field for that.
         is_own_final: Whether ``own`` was given as a certificate, so that it must hold as it is.
     """
@@ -48,6 +49,7 @@ class Goal(ABC):
     start: float | None = None
     own: Witness | None = None
     guess: Floats | None = None
+    guess_rows: Ints | None = None
     subject: str | None = None
     is_own_final: bool = False
 

@@ -23,7 +23,7 @@ from rsmdp.checking._goals import (
     TotalGoal,
 )
 from rsmdp.checking._numbers import outward
-from rsmdp.checking._process import Process, process_of
+from rsmdp.checking._process import Process, outcomes_of, process_of
 from rsmdp.checking._verdict import Objection
 from rsmdp.measures import Expectation, RiskMeasure, aversion_of
 from rsmdp.model import Model, ModelKind, changed, table_of, with_sink
@@ -166,6 +166,7 @@ def _goal(
     if solution.horizon is None:
         if solution.over == "total":
             process = with_free_cycles_unpaid(process)
+            rows = np.flatnonzero(_reached(process.table, process.initial, rows >= 0))
         claim = np.full(size, side * np.inf)
         kind = _KINDS[solution.over]
         return kind(name=name, side=side, process=process, rows=rows, claim=claim, start=bound)
@@ -212,23 +213,32 @@ def _of_all_policies(model: Model, solution: ConstrainedSolution) -> Goal:
     goal = _goal(solution, lambda _: whole(), "upper", 1, bound)
     if solution.over == "total":
         limited = [record.costs[name] for name in {*solution.limits, *(solution.at_least or ())}]
-        rows, resting = _rows_that_may_end(record.table, limited)
+        may_end, resting = _rows_that_may_end(record.table, limited)
+        rows = np.flatnonzero(_reached(goal.process.table, model.initial, may_end))
         if solution.bounds_cover == ALL_POLICIES:
             _check_circling_is_useless(model, solution)
         goal = EndingGoal(**vars(replace(goal, rows=rows)), resting=resting)
     return replace(goal, subject="the best mean of reward − Σ price · (cost − limit)")
 
 
-def _check_circling_is_useless(model: Model, solution: ConstrainedSolution) -> None:
-    """Circling for ever must break a limit, or lose without bound, or pay nothing."""
+def _reached(table: Table, initial: Floats, alive: Bools) -> Bools:
+    """Mark the ``alive`` rows to which such rows can lead from the start. No others bear on it."""
+    from scipy.sparse import csr_array
     from scipy.sparse.csgraph import dijkstra
 
+    _, outcomes, source = outcomes_of(table, np.flatnonzero(alive))
+    edges = source.astype(np.int32), table.successor[outcomes].astype(np.int32)
+    moves = csr_array((np.ones(len(source)), edges), shape=(table.n_states, table.n_states))
+    steps = dijkstra(moves, indices=np.flatnonzero(initial), unweighted=True, min_only=True)
+    return alive & np.isfinite(steps)[table.row_state]
+
+
+def _check_circling_is_useless(model: Model, solution: ConstrainedSolution) -> None:
+    """Circling for ever must break a limit, or lose without bound, or pay nothing."""
     record = internals(model)
     table = with_sink(record.table)
     graph = Graph(table)
-    starts = np.flatnonzero(model.initial)
-    steps = dijkstra(graph.adjacency(), indices=starts, unweighted=True, min_only=True)
-    _, circles = graph.end_components(np.isfinite(steps)[table.row_state])
+    _, circles = graph.end_components(_reached(table, model.initial, np.ones(table.n_rows, bool)))
 
     def means(amounts: Floats) -> Floats:
         by_row = np.add.reduceat(record.table.probability * amounts, record.table.row_ptr[:-1])
@@ -247,8 +257,8 @@ def _check_circling_is_useless(model: Model, solution: ConstrainedSolution) -> N
         )
 
 
-def _rows_that_may_end(table: Table, costs: list[Floats]) -> tuple[Ints, Bools]:
-    """Return the rows after which a policy can surely end or rest, and where it can rest."""
+def _rows_that_may_end(table: Table, costs: list[Floats]) -> tuple[Bools, Bools]:
+    """Mark the rows after which a policy can surely end or rest, and where it can rest."""
     closed = with_sink(table)
     is_paid = np.any([table.rewards(), *costs], axis=0)
     is_free = np.ones(closed.n_rows, bool)
@@ -260,5 +270,5 @@ def _rows_that_may_end(table: Table, costs: list[Floats]) -> tuple[Ints, Bools]:
         may_end = graph.reaches(resting, alive)
         safe = alive & (graph.successor_range(may_end.astype(float))[0] > 0)
         if np.array_equal(safe, alive):
-            return np.flatnonzero(alive), resting
+            return alive, resting
         alive = safe

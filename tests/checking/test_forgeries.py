@@ -12,10 +12,12 @@ import pytest
 import rsmdp
 from rsmdp import TimedMDP, TotalVariation
 from rsmdp._core import internals
+from rsmdp.certificates import _verify
 from rsmdp.checking import check
 from rsmdp.model import changed, table_of
 from rsmdp.solutions import Witness
 from rsmdp.solvers.criteria import NestedCriterion
+from rsmdp.solvers.criteria.constrained import _solve as constrained
 from tests.solvers.models import from_rows
 from tests.solvers.robust.games import random_game, value_of_policy
 
@@ -196,6 +198,45 @@ def test_a_biased_solver_is_caught(monkeypatch, model, measure, criterion, bias)
     assert rsmdp.verify(model, measure, rsmdp.solve(model, measure, **criterion))
     monkeypatch.setattr(NestedCriterion, "run", biased)
     assert not rsmdp.verify(model, measure, rsmdp.solve(model, measure, **criterion))
+
+
+@pytest.mark.parametrize("criterion", [{}, {"discount": 0.9}, {"horizon": 4}, {"total": True}])
+@pytest.mark.parametrize(("bonus", "wear"), [(1e-5, 1), (-1e-5, 1), (0, 0.99), (0, 1.01)])
+def test_a_biased_solver_of_limits_is_caught(monkeypatch, criterion, bonus, wear):
+    """It solves a model that pays or wears a little more or less. The limit binds."""
+
+    def model(bonus=0, wear=1):
+        rows = [(0, a, 0, 0.5, 1 + a + bonus, ends) for a in (0, 1) for ends in (False, True)]
+        return from_rows(rows).with_costs(wear=[[0.0, wear]])
+
+    def solve():
+        return rsmdp.solve_constrained(model(), limits={"wear": 0.5}, **criterion)
+
+    assert rsmdp.verify(model(), None, solve())
+    honest = constrained.within_costs
+    monkeypatch.setattr(
+        constrained, "within_costs", lambda _, *rest: honest(model(bonus, wear), *rest)
+    )
+    assert not rsmdp.verify(model(), None, solve())
+
+
+@pytest.mark.parametrize("leak", [0, 1e-300])
+def test_a_loss_is_out_of_reach_only_if_nothing_leads_there(leak):
+    def model(leak):
+        rows = [(0, 0, 0, 1, 1, True), (0, 0, 1, leak, 0), (1, 0, 1, 1, -1)]
+        return from_rows(rows, initial=0).with_costs(wear=[[1.0], [0.0]])
+
+    solution = rsmdp.solve_constrained(model(0), limits={"wear": 2}, total=True)
+    assert rsmdp.verify(model(leak), None, solution) == (leak == 0)
+
+
+def test_a_search_that_saving_cuts_short_goes_on_after_loading(monkeypatch, tmp_path):
+    monkeypatch.setattr(_verify, "_WORK_WHEN_SAVING", 0)
+    model = slow_queue(90)
+    rsmdp.save(rsmdp.solve_total(model), tmp_path / "solution.npz")
+    stored = rsmdp.load(tmp_path / "solution.npz")
+    assert not check(model, None, stored)
+    assert rsmdp.verify(model, None, stored)
 
 
 def slow_queue(size=30):

@@ -163,7 +163,7 @@ def test_a_way_out_of_any_length_beats_idling_for_ever(room, start):
     assert Fraction(solution.lower[1]) <= exact <= Fraction(solution.upper[1])
     assert solution.upper[1] - solution.lower[1] <= 1e-8 * abs(exact)
     assert not solution.policy.any()
-    assert room > 30 or rsmdp.verify(mdp, None, solution)
+    assert rsmdp.verify(mdp, None, solution)
 
 
 @pytest.mark.parametrize("criterion", [{}, {"discount": 0.999}])
@@ -214,7 +214,7 @@ def random_lattice(seed):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(60))
 def test_random_lattices_pass_the_checker(seed):
     mdp, risk = random_lattice(seed)
     solution = rsmdp.solve_total(mdp, risk)

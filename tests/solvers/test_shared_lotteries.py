@@ -120,9 +120,7 @@ def test_many_seeds_agree_and_verify(measure, flags, always_shared):
         staged, plain = markov_pair(seed) if seed < 3 else random_pair(seed, seed % 5 < 2)
         limit = {} if "horizon" in flags else {"max_iterations": 3000}
         found = assert_same_answer(staged, plain, measure, **flags, **limit)
-        if found.converged and not rsmdp.verify(staged, measure, found):
-            # Sharing must not be to blame: the checker then rejects the plain model's answer too.
-            assert not rsmdp.verify(plain, measure, rsmdp.solve(plain, measure, **flags)), seed
+        assert not found.converged or rsmdp.verify(staged, measure, found), seed
 
 
 @pytest.mark.parametrize("measure", FURTHER_MEASURES)

@@ -10,6 +10,8 @@ from tests.solvers.constrained.cycles import best_proper_total, question_of, ran
 PROPER = "policies that surely end or come to rest"
 # All but the last three once ended in "Raise tol", or in limits that were "not proven impossible".
 SEEDS = [1, 6, 33, 50, 55, 83, 93, 94, 135, 872, 2, 3, 42]
+# These have paying cycles out of reach, or states that are worth exactly 0 at the prices.
+HARD_TO_PROVE = [59, 105, 222, 241]
 _OPTIMAL, _INFEASIBLE = 0, 2
 
 
@@ -31,9 +33,10 @@ def check_against_the_programme(seed):
     assert found.value == pytest.approx(-truth.fun, rel=2e-8, abs=2e-8)
     costs = np.array(list(found.costs.values()))
     assert (signs * costs <= signs * limits + 1e-9).all()
+    assert rsmdp.verify(dense.model(), None, found), seed
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", SEEDS + HARD_TO_PROVE)
 def test_models_full_of_cycles_match_the_programme(seed):
     check_against_the_programme(seed)
 
