@@ -115,6 +115,11 @@ def test_a_stored_model_with_lotteries_still_loads():
             {"decide": lambda s, a: ({"y": np.where(s.x == 2, np.inf, 0)}, 0)},
             r"decide: state \(x=2\).*post-decision y is inf",
         ),
+        ({"chance": lambda s, a, w: (s.x, 0)}, r"with 2 arguments, which hold \(x\) and \(d\)"),
+        ({"chance": lambda p, w: (len(None), 0)}, r"has no len\(\)\"\)$"),
+        ({"chance": lambda p, w: {"x": p.x}}, r"pays nothing, return \(\{...\}, 0\)"),
+        ({"decide": lambda s, a: ((s.x, a.u), 0)}, "post-decision state by name"),
+        ({"noise": {"d": stats.norm()}, "points": 2.5}, "whole number from 1 to 10,000, not 2.5"),
         ({"chance": lambda p, w: (p.z, 0)}, "chance raised.*the variables are x"),
         ({"chance": lambda p, w: ({"y": 0}, 0)}, r"chance must return.*\(x\).*returned y"),
         (

@@ -237,7 +237,21 @@ def call_vectorised(name: str, function: Callable[..., object], *arguments: Valu
                 ". Its arguments are arrays: use numpy.maximum for max, numpy.where for if, and & "
                 "for and"
             )
+        elif _has_other_parameters(error):
+            message += f". It is called with {_in_words(arguments)}"
         raise ModelError(message) from error
+
+
+def _has_other_parameters(error: Exception) -> bool:
+    """Whether the call itself failed, before the function began."""
+    trace = error.__traceback__
+    return isinstance(error, TypeError) and trace is not None and trace.tb_next is None
+
+
+def _in_words(arguments: tuple[Values, ...]) -> str:
+    """Say how many arguments there are, and which variables each holds."""
+    holdings = (", ".join(vars(each)) or "nothing" for each in arguments)
+    return f"{len(arguments)} arguments, which hold " + " and ".join(f"({x})" for x in holdings)
 
 
 def broadcastable(

@@ -240,7 +240,10 @@ def split_result(stage: str, result: object) -> Returned:
         costs = result[-1]
         result = list(result[:-1])
     if not (isinstance(result, tuple | list) and 2 <= len(result) <= 3):
-        raise ModelError(f"{stage} returned {type(result).__name__}; expected {_EXPECTED_RESULT}")
+        message = f"{stage} returned {type(result).__name__}; expected {_EXPECTED_RESULT}"
+        if isinstance(result, Mapping):
+            message += ". If it pays nothing, return ({...}, 0)"
+        raise ModelError(message)
     terminated = result[2] if len(result) == 3 else False
     return Returned(result[0], result[1], terminated, costs)
 

@@ -100,7 +100,7 @@ def read_noise(noise: object, cuts: object, points: object) -> list[Noise]:
         noise = {}
     if not (isinstance(noise, Mapping) and all(isinstance(name, str) for name in noise)):
         raise ModelError(f"noise must map names to distributions, not {noise!r:.60}")
-    if isinstance(points, int | np.integer):
+    if isinstance(points, int | float | np.number):
         points = {name: points for name, given in noise.items() if _is_continuous(given)}
     cut_of = _by_variable("cuts", cuts, noise)
     points_of = _by_variable("points", points, noise)

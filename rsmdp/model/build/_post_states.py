@@ -18,7 +18,7 @@ def post_values(returned: object, states: Grid) -> Mapping[str, object]:
     if isinstance(returned, Mapping):
         if all(isinstance(name, str) for name in returned):
             return returned
-    elif len(states.names) == 1:
+    elif len(states.names) == 1 and not isinstance(returned, tuple):
         return {states.names[0]: returned}
     raise ModelError(
         "decide must return the post-decision state by name, as in ({'stock': s.stock + a.order}, "
