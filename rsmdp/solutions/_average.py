@@ -74,14 +74,17 @@ class AverageSolution(StatewiseSolution):
         history: (iterations, 2). The best lower and upper bound after each sweep, for the state
             whose final bounds are furthest apart.
         method: ``"rvi"`` or ``"policy_iteration"``: the algorithm that finished the solve.
-        certificate: What `verify` needs to prove the bounds again.
+        certificate: What `verify` needs to prove the bounds again. Only the solution of a timed
+            model may have None.
     """
 
     gain: Floats
     bias: Floats
     history: Floats
     method: str
-    certificate: Certificate
+    certificate: Certificate | None
+
+    _may_lack_certificate = False
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"bias": self.bias}
@@ -113,7 +116,9 @@ class AverageSolution(StatewiseSolution):
         super()._check()
         proof = self.certificate
         if proof is None:
-            return
+            if self._may_lack_certificate:
+                return
+            raise ValueError("the entry certificate is missing")
         size = len(self.state_labels)
         if proof.lower_potential.size == size + 1:  # It has an entry for the restart.
             size += 1

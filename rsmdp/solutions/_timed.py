@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from rsmdp.solutions._average import AverageSolution, Certificate
+from rsmdp.solutions._average import AverageSolution
 from rsmdp.solutions._nested import DiscountedSolution, TotalSolution
 
 
@@ -17,9 +17,9 @@ class TimedAverageSolution(AverageSolution):
             then empty.
     """
 
-    # Only this subclass may lack one: an `AverageSolution` file without it is refused as damaged.
-    certificate: Certificate | None  # type: ignore[assignment]
     uniform_rate: float | None = None
+
+    _may_lack_certificate = True
 
     @property
     def _shown_noun(self) -> str:

@@ -239,6 +239,21 @@ def test_a_search_that_saving_cuts_short_goes_on_after_loading(monkeypatch, tmp_
     assert rsmdp.verify(model, None, stored)
 
 
+@pytest.mark.parametrize(("luck", "total"), [(0.9, np.inf), (0.501, np.inf), (0.499, 0), (0.1, 0)])
+@pytest.mark.parametrize("exact", [False, True])
+def test_a_gamble_between_endless_gain_and_loss_goes_by_its_mean(luck, total, exact):
+    def gamble(luck):
+        rows = [(0, 0, 1, luck, 0), (0, 0, 2, 1 - luck, 0), (0, 1, 0, 1, 0, True)]
+        return from_rows([*rows, (1, 0, 1, 1, 1), (2, 0, 2, 1, -1)])
+
+    solution = rsmdp.solve_total(gamble(luck))
+    assert solution.value[0] == total
+    assert rsmdp.verify(gamble(luck), None, solution, exact=exact)
+    assert not rsmdp.verify(gamble(1 - luck), None, solution, exact=exact)
+    if total:
+        assert not rsmdp.verify(gamble(0.5), None, solution, exact=exact)
+
+
 def slow_queue(size=30):
     """It drifts away from its end, which takes about 3^size steps to reach."""
     rows = [(s, 0, min(s + 1, size - 1), 0.75, -2) for s in range(size)]

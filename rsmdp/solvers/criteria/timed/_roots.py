@@ -97,6 +97,7 @@ class ChargedModel(ABC):
         self.method = solution.method
         if not solution.converged:
             self.advice = advice
+        assert solution.certificate is not None
         potential = solution.certificate.lower_potential
         if np.abs(potential).max() < MAX_REWARD:
             self.options = replace(self.options, warm_start=potential[: mdp.n_states])
