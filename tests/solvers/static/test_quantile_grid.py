@@ -1,7 +1,9 @@
 """Value-at-risk where there are too many sums to list."""
 
+import numpy as np
 import pytest
 
+import rsmdp
 from rsmdp import MDP, ValueAtRisk, solve_static
 from tests.solvers.static.paths import all_distributions, follow, random_model
 
@@ -46,3 +48,14 @@ def test_the_machine_meets_the_default():
     # A stationary grid of 200,001 points, rounded each way, gives 87.118 and 87.145.
     assert 87.0 <= solution.lower <= 87.145
     assert 87.118 <= solution.upper <= 87.3
+
+
+@pytest.mark.exhaustive
+def test_a_plan_with_many_switches_is_evaluated_at_the_default():
+    mdp = random_model(3, ending=0.3)
+    solution = solve_static(mdp, "var:0.2", discount=0.9)
+    earned = rsmdp.evaluate(mdp, solution, "var:0.2", static=True, discount=0.9)
+    assert earned.converged
+    returns = rsmdp.simulate(mdp, solution, episodes=100_000).returns
+    assert np.mean(returns < earned.lower) <= 0.205
+    assert np.mean(returns <= earned.upper) >= 0.195

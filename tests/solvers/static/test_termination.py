@@ -268,3 +268,20 @@ def test_the_defaults_are_met(seed):
     for measure in MEASURES:
         solution = solve_static(mdp, measure, **options)
         assert solution.lower <= solution.value <= solution.upper
+
+
+def test_a_cycle_of_rows_that_no_reward_so_far_goes_round_is_evaluated():
+    """State 0 goes to 1 only when rich, and 1 goes back only when poor."""
+    rows = [(0, 0, 0, 0.5, -1, False), (0, 0, 0, 0.25, 1, False), (0, 0, 0, 0.25, 0, True)]
+    rows += [(0, 1, 1, 1.0, 4, False), (1, 0, 0, 1.0, -4, False), (1, 1, 1, 1.0, 0, True)]
+    plan = rsmdp.StaticPolicy(
+        actions=np.array([[0, 0]]),
+        horizon=None,
+        discount=1.0,
+        switch_cell=np.array([0, 1]),
+        switch_level=np.array([2.5, 0.5]),
+        switch_action=np.array([1, 1]),
+    )
+    mdp = model(*rows)
+    earned = rsmdp.evaluate(mdp, plan, ES, static=True)
+    assert_is(earned, ES.value(*follow(mdp, plan.action, 130, 1)))

@@ -231,8 +231,9 @@ class _Switches:
     def __init__(self, lengths: Lengths) -> None:
         self._lengths = lengths
         self._last_rule: Ints = np.empty(0, np.int32)
-        self._rule = self._last_rule
-        self._changes = [(np.empty(0, np.int32), np.empty(0), np.empty(0, np.int32))]
+        self._rule: Ints = self._last_rule
+        nothing = np.empty(0, np.int32)
+        self._changes: list[tuple[Ints, Floats, Ints]] = [(nothing, np.empty(0), nothing)]
         self._count = 0
 
     def add(self, time: int, rule: Ints) -> None:

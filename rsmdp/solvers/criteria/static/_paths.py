@@ -39,10 +39,17 @@ _FEW_ATOMS = 500
 
 
 def follow_paths(
-    run: Episodes, max_atoms: int = USUAL_ATOMS, most_error: float = math.inf
+    run: Episodes,
+    max_atoms: int = USUAL_ATOMS,
+    most_error: float = math.inf,
+    *,
+    until_doubt: bool = False,
 ) -> tuple[ReturnDistribution, int]:
-    """Return the distribution and the steps taken. Stop if merging has cost ``most_error``."""
-    paths = _followed(run, max_atoms, most_error)
+    """Return the distribution and the steps taken. Stop if merging has cost ``most_error``.
+
+    With ``until_doubt``, stop too once it may have changed an action.
+    """
+    paths = _followed(run, max_atoms, most_error, until_doubt=until_doubt)
     return paths.distribution(), paths.time
 
 
@@ -103,10 +110,11 @@ def sums_until_termination(run: Episodes) -> Sums:
     return Sums(paths.sums, paths.time, left.astype(float), bool(paths.atoms[:, DOUBT].any()))
 
 
-def enclose_returns(run: Episodes, max_atoms: int) -> tuple[Floats, int]:
+def enclose_returns(run: Episodes, max_atoms: int, negligible: float) -> tuple[Floats, int]:
     """Return rows of atoms whose LOW and HIGH hold for all their returns, and the steps taken.
 
-    Where merging has put an action in doubt, they allow for any rewards from then on.
+    Where merging has put an action in doubt, they allow for any rewards from then on. They do
+    so too once those can add only a ``negligible`` amount.
     """
     _check_discount(run)
     paths = _Paths(run, max_atoms)
@@ -117,7 +125,8 @@ def enclose_returns(run: Episodes, max_atoms: int) -> tuple[Floats, int]:
     while is_going:
         in_doubt = paths.take_out(paths.across_a_switch())
         length = paths.length_to_come()
-        is_going = paths.time < steps and paths.step()
+        matters = length * paths.table.largest_reward > negligible
+        is_going = paths.time < steps and matters and paths.step()
         if not is_going:
             in_doubt += paths.take_out(paths.states != ENDED)
         for _, atoms in in_doubt:
@@ -185,7 +194,11 @@ def _check_discount(run: Episodes) -> None:
 
 
 def _followed(
-    run: Episodes, max_atoms: int, most_error: float, with_sums: bool = False
+    run: Episodes,
+    max_atoms: int,
+    most_error: float,
+    with_sums: bool = False,
+    until_doubt: bool = False,
 ) -> "_Paths":
     _check_discount(run)
     paths, steps = _Paths(run, max_atoms), run.steps()
@@ -193,6 +206,8 @@ def _followed(
         paths.sums = dict.fromkeys([None, *internals(run.mdp).costs], 0.0)
     while paths.time < steps and paths.step():
         if paths.grid and (paths.atoms[:, HIGH] - paths.atoms[:, LOW]).max() > most_error:
+            break
+        if until_doubt and paths.atoms[:, DOUBT].any():
             break
     return paths
 

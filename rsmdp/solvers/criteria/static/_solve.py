@@ -187,10 +187,11 @@ class Static(Criterion):
 
         with Monitor(progress=progress) as monitor:
             problem = StaticProblem(with_table(mdp, table), planned, discount, tol, monitor)
+            optimise = partial(_dispatch, problem, measure, resolution, progress)
             if policy is None:
-                best = _dispatch(problem, measure, resolution, progress)
+                best = optimise()
             else:
-                best = value_of_plan(problem, policy, measure)
+                best = value_of_plan(problem, policy, measure, optimise)
         cut_off = share_cut_off(mdp, best, planned, discount, measure)
         value, lower, upper = map(float, best.found)
         solution = StaticSolution(

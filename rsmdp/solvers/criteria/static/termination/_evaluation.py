@@ -24,6 +24,7 @@ from rsmdp.solvers.criteria.static._paths import (
     follow_towards_the_end,
 )
 from rsmdp.solvers.criteria.static._problem import ROUNDED_TOL, StaticOptimum, StaticProblem
+from rsmdp.solvers.criteria.static.termination._bands import banded_table
 from rsmdp.solvers.criteria.static.termination._tables import totals_of, with_rewards
 from rsmdp.solvers.operators import aversion_of
 
@@ -50,7 +51,7 @@ def value_until_termination(
         """Also say whether paths were merged."""
         paths = follow_towards_the_end(run, left_over, max_atoms)
         problem.monitor.count += paths.time
-        found = _enclose(paths, _Future(problem, Ending(problem.mdp, policy), paths), measure)
+        found = _enclose(paths, _Future(problem, policy, paths), measure)
         return found, bool((paths.high - paths.low > problem.allowed(found.value)).any())
 
     for left_over in _LEFT_OVER:
@@ -70,11 +71,14 @@ def value_until_termination(
 class _Future:
     """Bounds, for each path, on what it may still earn. They are 0 for a path that has ended."""
 
-    def __init__(self, problem: StaticProblem, ending: Ending, paths: Unfinished) -> None:
+    def __init__(self, problem: StaticProblem, policy: Policy, paths: Unfinished) -> None:
+        ending = Ending(problem.mdp, policy)
+        self._plan = policy.memory
         self._monitor = problem.monitor
         self._going = np.flatnonzero(paths.states >= 0)
         self._states = paths.states[self._going]
         self._so_far = paths.high[self._going]
+        self._least_so_far = paths.low[self._going]
         self._n_paths = len(paths.states)
         self._ending = ending
 
@@ -138,7 +142,19 @@ class _Future:
             losses = np.minimum(losses, np.logaddexp(0, aversion * edge) / aversion)
         if not np.isfinite(losses).all():
             losses[self._going] = np.minimum(losses[self._going], self._losses_by_excursions())
+        if not np.isfinite(losses).all():
+            losses[self._going] = np.minimum(losses[self._going], self._losses_by_bands())
         return losses
+
+    def _losses_by_bands(self) -> Floats | float:
+        """Bound the losses where the rows form a cycle that no reward so far goes round."""
+        if self._plan is None or self._plan.step is not None:
+            return math.inf
+        so_far = self._least_so_far, self._so_far
+        table, nodes = banded_table(self._whole_table, self._plan, self._states, *so_far)
+        paying_losses = with_rewards(table, -table.rewards().clip(max=0))
+        found, _ = totals_of(paying_losses, None, _FUTURE_TOL, self._monitor)
+        return found.upper[nodes]
 
     def _losses_by_excursions(self) -> Floats:
         """Bound the losses where the rows could lose for ever, but the policy's lowest rule ends.
