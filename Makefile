@@ -41,7 +41,7 @@ bench: .venv/bench
 
 experiments: .venv/rl
 	for name in $(EXPERIMENTS); do $(BIN)/python -m experiments.$$name --out $(OUT) || exit; done
-	cp $(OUT)/risk_aversion.png $(OUT)/binomial_tree_es.png $(OUT)/gallery/*.png $(OUT)/tutorials/*.png docs/figures/
+	cp $(OUT)/risk_aversion.png $(OUT)/binomial_tree_es.png $(OUT)/betting_agents.png $(OUT)/gallery/*.png $(OUT)/tutorials/*.png docs/figures/
 
 clean:
 	rm -rf .venv .venv-floors results site dist .mypy_cache .pytest_cache .ruff_cache .hypothesis

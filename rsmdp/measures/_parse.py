@@ -124,6 +124,7 @@ def _read_arguments(kind: type[RiskMeasure], listed: str, text: str) -> dict[str
     return arguments
 
 
+@functools.lru_cache(maxsize=1024)
 def _simplified(name: str) -> str:
     """Drop the case, spaces, dashes and underscores of a name."""
     return re.sub(r"[\s_–-]", "", name.lower())
