@@ -11,10 +11,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import Bools, Ints, Table, first_least, gather_ranges, owners, pointers
+from rsmdp._core import (
+    EPS,
+    Bools,
+    Ints,
+    Table,
+    first_least,
+    gather_ranges,
+    internals,
+    owners,
+    pointers,
+)
 from rsmdp.certificates._arithmetic import Arithmetic, Array, Scalar
 from rsmdp.certificates._nature import weights_of_game
-from rsmdp.checking import FATAL, FAVOURABLE, GRADES_PER_LEVEL, Process
+from rsmdp.checking import FATAL, FAVOURABLE, GRADES_PER_LEVEL, Process, has_exact_form
 
 # Policy iteration and Newton's method take a handful of steps on all but contrived models.
 _MOST_STEPS = 250
@@ -173,9 +183,7 @@ class Equation:
 
         if self.process.is_game:
             size = np.maximum.reduceat(np.where(terms.tier == 0, size, 0 * size), starts)[row]
-        margin = (
-            terms.roundings * arithmetic.slack * size + arithmetic.floor * np.abs(values)[source]
-        )
+        margin = terms.relative_margin * size + arithmetic.floor * np.abs(values)[source]
         if self.flat is not None:
             x = x + np.where(self.flat, 0 * margin, margin)
 
@@ -248,7 +256,7 @@ class _Terms(NamedTuple):
     row: Ints
     source: Ints
     tier: Ints
-    roundings: Array
+    relative_margin: Array
     probability: Array
     reward: Array
     lost: Array
@@ -289,7 +297,7 @@ def _terms_of(equation: Equation) -> _Terms:
         row=row,
         source=source,
         tier=_tiers(equation.grade, source, table.successor),
-        roundings=cast(np.diff(table.row_ptr).clip(max=100) + float(_MORE_ROUNDINGS))[row],
+        relative_margin=_relative_margins(equation)[row],
         probability=weights / mass[row],
         reward=equation.side * reward,
         lost=lost,
@@ -298,6 +306,16 @@ def _terms_of(equation: Equation) -> _Terms:
         wait=wait,
         discount_rate=discount_rate,
     )
+
+
+def _relative_margins(equation: Equation) -> Array:
+    """Cover each row's rounding. More digits do not help a measure that exists only in floats."""
+    measure, arithmetic = equation.process.measure, equation.arithmetic
+    roundings = np.diff(equation.table.row_ptr).clip(max=100) + float(_MORE_ROUNDINGS)
+    if has_exact_form(measure):
+        return arithmetic.cast(roundings) * arithmetic.slack
+    error = roundings * EPS + internals(measure).accuracy
+    return arithmetic.cast(error * _NOISE_SHARE / (_NOISE_SHARE - 1))
 
 
 def _tiers(grade: Ints | None, source: Ints, after: Ints) -> Ints:

@@ -7,7 +7,7 @@ what proves a claim under each criterion; and all of that comes down to the sign
 
 from rsmdp.checking._check import check, is_checkable
 from rsmdp.checking._claims import level_with_restart
-from rsmdp.checking._exact import FATAL, FAVOURABLE, worth_of_row
+from rsmdp.checking._exact import FATAL, FAVOURABLE, has_exact_form, worth_of_row
 from rsmdp.checking._floats import GRADES_PER_LEVEL, groups_of, means_in_balls, natures_choice
 from rsmdp.checking._goals import (
     AverageGoal,

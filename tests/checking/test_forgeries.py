@@ -254,6 +254,17 @@ def test_a_gamble_between_endless_gain_and_loss_goes_by_its_mean(luck, total, ex
         assert not rsmdp.verify(gamble(0.5), None, solution, exact=exact)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_bounds_allow_for_the_accuracy_of_a_spectrum_given_as_a_function(seed):
+    random = np.random.default_rng(seed)
+    state, action, branch = np.indices((4, 2, 3)).reshape(3, -1)
+    chance = random.dirichlet(np.ones(3), 8).ravel()
+    after, reward = random.integers([0, -2], [4, 4], (24, 2)).T
+    model = rsmdp.MDP.from_outcomes(state, action, after, chance, reward, branch == 0)
+    measure = rsmdp.Spectral(lambda u: 2 * (1 - u))
+    assert rsmdp.verify(model, measure, rsmdp.solve_total(model, measure))
+
+
 def slow_queue(size=30):
     """It drifts away from its end, which takes about 3^size steps to reach."""
     rows = [(s, 0, min(s + 1, size - 1), 0.75, -2) for s in range(size)]

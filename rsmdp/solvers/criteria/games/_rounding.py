@@ -37,6 +37,10 @@ from rsmdp.measures import (
 
 # A product of rounded numbers is within this of the exact one, relatively.
 _SAME = 4 * EPS
+# A measure states its accuracy against the largest outcome, whatever that weighs, and a proof can
+# rely on no more. So each weight is allowed several times that error, unless it is this rare.
+_MOST_ACCURACIES = 6
+_RARE = 1e-3
 
 
 def unit_errors(ptr: Ints) -> Floats:
@@ -102,8 +106,10 @@ def weight_errors(measure: RiskMeasure, x: Floats, p: Floats, p_error: Floats, p
         return inherited + q * (unit + _relative_errors(measure, x, p, q, ptr))
 
     # A difference of cumulative weights has the error of those.
-    cumulative_error = unit + record.accuracy + _totals(inherited, ptr)
-    return inherited + unit * q + cumulative_error * _share_of_cumulative(measure, x, p, q, ptr)
+    share = _share_of_cumulative(measure, x, p, q, ptr)
+    of_sums = (unit + _totals(inherited, ptr)) * share
+    of_accuracy = record.accuracy * np.minimum(share / _RARE, _MOST_ACCURACIES)
+    return inherited + unit * q + of_sums + of_accuracy
 
 
 def _share_of_cumulative(
