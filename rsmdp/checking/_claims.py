@@ -8,6 +8,7 @@ import numpy as np
 
 from rsmdp._core import Floats, Graph, Ints, Table, internals
 from rsmdp._labels import Names, match_actions, match_states, require_states
+from rsmdp.checking._gambles import with_gambles_apart
 from rsmdp.checking._goals import AverageGoal, DiscountedGoal, Goal, HorizonGoal, TotalGoal
 from rsmdp.checking._numbers import Numbers
 from rsmdp.checking._process import Process, process_of
@@ -57,41 +58,7 @@ def goals_by_state(model: Model, measures: Measures, solution: Statewise) -> lis
     covered = own_rows if solution.bounds_cover == THIS_POLICY else every_row
     upper = replace(_goal(process, covered, solution, "upper"), guess_rows=own_rows)
     goals = [_goal(process, own_rows, solution, "lower"), upper]
-    return [part for goal in goals for part in _with_gambles_apart(goal)]
-
-
-def _with_gambles_apart(goal: Goal) -> list[Goal]:
-    """Split off the rows that may lead to an endless gain and to an endless loss.
-
-    Under the mean, such a row is worth −∞ if the gain after it is below 0. That is a claim about
-    the long run, for a new state which has that row alone.
-    """
-    process = goal.process
-    is_mean = process.aversion == 0 and not (process.is_game or process.is_timed)
-    if not (isinstance(goal, TotalGoal) and is_mean and (goal.side * goal.claim == -np.inf).any()):
-        return [goal]
-    claim = goal.side * process.table.padded(goal.claim[: len(process.initial)])
-    least, most = Graph(process.table).successor_range(claim)
-    is_bounded = claim[process.table.row_state] < np.inf
-    is_gamble = (is_bounded & (least == -np.inf) & (most == np.inf))[goal.rows]
-    if not is_gamble.any():
-        return [goal]
-
-    table = process.table.spelled_out()
-    gambles = goal.rows[is_gamble]
-    copies = table.n_rows + np.arange(len(gambles))
-    longer = table.with_rows(
-        np.append(table.state_ptr, copies + 1), np.append(np.arange(table.n_rows), gambles)
-    )
-    below_zero = np.full(len(gambles), -np.finfo(float).tiny)
-    of_gains = AverageGoal(
-        name=f"{goal.name}_gain",
-        side=goal.side,
-        process=replace(process, table=longer),
-        rows=np.append(goal.rows, copies),
-        claim=goal.side * np.append(np.full(table.n_states, np.inf), below_zero),
-    )
-    return [replace(goal, rows=goal.rows[~is_gamble]), of_gains]
+    return [part for goal in goals for part in with_gambles_apart(goal)]
 
 
 def _check_kind(model: Model, measures: Measures, solution: Statewise) -> None:

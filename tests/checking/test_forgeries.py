@@ -239,13 +239,22 @@ def test_a_search_that_saving_cuts_short_goes_on_after_loading(monkeypatch, tmp_
     assert rsmdp.verify(model, None, stored)
 
 
+def gamble(luck):
+    rows = [(0, 0, 1, luck, 0), (0, 0, 2, 1 - luck, 0), (0, 1, 0, 1, 0, True)]
+    return from_rows([*rows, (1, 0, 1, 1, 1), (2, 0, 2, 1, -1)])
+
+
+@pytest.mark.parametrize(("luck", "total", "other"), [(0.8, np.inf, 0.7), (0.7, 0, 0.8)])
+def test_a_gamble_under_shortfall_goes_by_its_worse_half(luck, total, other):
+    solution = rsmdp.solve_total(gamble(luck), "es:0.5")
+    assert solution.value[0] == total
+    assert rsmdp.verify(gamble(luck), "es:0.5", solution)
+    assert not rsmdp.verify(gamble(other), "es:0.5", solution)
+
+
 @pytest.mark.parametrize(("luck", "total"), [(0.9, np.inf), (0.501, np.inf), (0.499, 0), (0.1, 0)])
 @pytest.mark.parametrize("exact", [False, True])
 def test_a_gamble_between_endless_gain_and_loss_goes_by_its_mean(luck, total, exact):
-    def gamble(luck):
-        rows = [(0, 0, 1, luck, 0), (0, 0, 2, 1 - luck, 0), (0, 1, 0, 1, 0, True)]
-        return from_rows([*rows, (1, 0, 1, 1, 1), (2, 0, 2, 1, -1)])
-
     solution = rsmdp.solve_total(gamble(luck))
     assert solution.value[0] == total
     assert rsmdp.verify(gamble(luck), None, solution, exact=exact)
