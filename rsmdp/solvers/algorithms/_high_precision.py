@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import Arrays, Floats, Ints, gather_ranges
+from rsmdp._core import Arrays, Floats, Ints, Table, gather_ranges
 from rsmdp.solvers.operators import NO_FLOATS
 
 # The numbers of digits to try in turn. Half of them may go to the time that it takes to leave.
@@ -142,6 +142,11 @@ class HighPrecision:
                     low, high = np.nextafter(low, -np.inf), np.nextafter(high, np.inf)
                     return low, high, first_rows + policy
         return None
+
+    @staticmethod
+    def can_read(table: Table) -> bool:
+        """Whether no component of the table is too large to be attempted."""
+        return table.n_outcomes <= _MOST_OUTCOMES
 
     def can_afford(self, states: Ints) -> bool:
         """Whether the work that is left suffices at least to read these states."""

@@ -155,6 +155,7 @@ MORE_GAUSS_SEIDEL = 2  # Sweeps after an improvement, each far cheaper than a so
 EAGER_ROUNDS = 20  # Rounds that improve the policy after a single Newton step.
 MOST_ROUNDS = 150  # Then the component is left to the general algorithms.
 RUNAWAY = 1e12  # Times the largest reward: a tilt has shut the component in. [consensus]
+STEPS_BEYOND_FLOATS = 1e8  # A total of this many rewards needs more digits for 1e-8. [draining]
 IMPATIENCE = 1e-5  # One minus a discount at which an endless loss stands out. [consensus]
 MOST_CLOSED_POLICIES = 12  # In a row that never leave: the value is probably infinite.
 # Times the largest cost: below the value of any policy that leaves in good time.

@@ -12,7 +12,7 @@ import numpy as np
 from rsmdp._core import Graph, Table
 from rsmdp.measures import RiskMeasure
 from rsmdp.model import with_sink
-from rsmdp.solvers.algorithms import Monitor, OutOfIterationsError, tuning
+from rsmdp.solvers.algorithms import HighPrecision, Monitor, OutOfIterationsError, tuning
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria._scales import (
     SmallerProblem,
@@ -139,8 +139,18 @@ def _needs_more_digits(problem: TotalProblem, totals: Totals) -> bool:
     return bool(may_help and problem.has_compiled_form and problem.is_open(totals, problem.aim))
 
 
+def _needs_gains(problem: TotalProblem, totals: Totals) -> bool:
+    """Finite totals that are too large for float64's residuals are no better off on this route."""
+    if not problem.is_open(totals, problem.tolerance):
+        return False
+    is_bounded = np.isfinite(totals.lower).all() and np.isfinite(totals.upper).all()
+    too_large = tuning.STEPS_BEYOND_FLOATS * problem.table.largest_reward
+    lacks_digits = is_bounded and np.abs(totals.value).max() > too_large
+    return not (lacks_digits and HighPrecision.can_read(problem.table))
+
+
 ROUTES = (
     Route(by_components, lambda problem, _: problem.has_compiled_form),
-    Route(_by_gains, lambda problem, totals: problem.is_open(totals, problem.tolerance)),
+    Route(_by_gains, _needs_gains),
     Route(_with_more_digits, _needs_more_digits),
 )
