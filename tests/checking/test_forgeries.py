@@ -274,6 +274,40 @@ def test_bounds_allow_for_the_accuracy_of_a_spectrum_given_as_a_function(seed):
     assert rsmdp.verify(model, measure, rsmdp.solve_total(model, measure))
 
 
+@pytest.mark.parametrize(
+    "slowly",
+    [
+        [(1, 0, 1, 0.75, 0), (1, 0, 1, 0.25, 2)],
+        [(1, 0, 3, 1, 0), (3, 0, 4, 1, 0), (4, 0, 5, 1, 0), (5, 0, 1, 1, 0), (5, 1, 1, 1, 2)],
+    ],
+)
+@pytest.mark.parametrize(("luck", "total"), [(0.6, 0), (0.7, np.inf)])
+def test_free_steps_slow_an_endless_gain_down(slowly, luck, total):
+    """State 1 earns 2 in four steps, and state 2 loses 1 in each. The gamble is even at 2/3."""
+    rows = [(0, 0, 1, luck, 0), (0, 0, 2, 1 - luck, 0), (0, 1, 0, 1, 0, True), (2, 0, 2, 1, -1)]
+    model = from_rows(rows + slowly, initial=0)
+    solution = rsmdp.solve_total(model)
+    assert solution.start_value == pytest.approx(total, abs=1e-12)
+    assert rsmdp.verify(model, None, solution)
+
+
+@pytest.mark.parametrize(("tail", "value"), [(0.5, 1), (0.75, 5 / 3), (0.8, np.inf)])
+def test_a_start_with_an_endless_gain_counts_only_within_the_tail(tail, value):
+    rows = [(0, 0, 0, 1, 1, True), (1, 0, 1, 1, 3, True), (2, 0, 2, 1, 1)]
+    model = from_rows(rows, initial=[0.5, 0.25, 0.25])
+    solution = rsmdp.solve_total(model, f"es:{tail}")
+    assert (solution.start_lower, solution.start_upper) == pytest.approx((value, value))
+    assert rsmdp.verify(model, f"es:{tail}", solution)
+
+
+def test_a_gamble_needs_the_slowest_of_the_endless_losses():
+    rows = [(0, 0, 1, 0.5, 0), (0, 0, 2, 0.5, 0), (1, 0, 1, 1, 2), (2, 0, 2, 1, -3)]
+    model = from_rows([*rows, (2, 1, 2, 1, -1)], initial=0)
+    solution = rsmdp.solve_total(model)
+    assert (solution.start_value, solution.policy[2]) == (np.inf, 1)
+    assert rsmdp.verify(model, None, solution)
+
+
 def slow_queue(size=30):
     """It drifts away from its end, which takes about 3^size steps to reach."""
     rows = [(s, 0, min(s + 1, size - 1), 0.75, -2) for s in range(size)]

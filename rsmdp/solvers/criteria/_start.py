@@ -14,6 +14,8 @@ from rsmdp.solvers.operators import aversion_of, bellman_operator
 
 # Under an entropic measure a value this large has the same effect as an infinite one.
 _HUGE = 1e300
+# An endless gain that has no weight stands at this many times the finite values.
+_FAR = 1e3
 
 
 def start_bounds(mdp: Model, measure: RiskMeasure, found: Bounded[Floats]) -> Bounded[float] | None:
@@ -27,6 +29,9 @@ def start_bounds(mdp: Model, measure: RiskMeasure, found: Bounded[Floats]) -> Bo
     x = np.array(found)
     if len(starts) < mdp.n_states:
         x = x[:, starts]
+    is_upper_open = False
+    if measure.coherent and aversion_of(measure) is None and (x == np.inf).any():
+        x, is_upper_open = _without_barred_gains(x, mdp.initial[starts], measure)
     all_finite = np.isfinite(x).all()
     paid = x if all_finite else np.nan_to_num(x, nan=0, posinf=_HUGE, neginf=-_HUGE)
     values, errors, _ = bellman_operator(measure, draw).row_values(np.append(0.0, paid))
@@ -35,8 +40,28 @@ def start_bounds(mdp: Model, measure: RiskMeasure, found: Bounded[Floats]) -> Bo
 
     value, lower, upper = values.tolist()
     _, below, above = errors.tolist()
+    upper = math.inf if is_upper_open else upper
     # A bound that is NaN says nothing, and max and min drop it.
     return Bounded(value, max(-math.inf, lower - below), min(math.inf, upper + above))
+
+
+def _without_barred_gains(x: Floats, p: Floats, measure: RiskMeasure) -> tuple[Floats, bool]:
+    """Put a high number for +inf in the rows of ``x`` where the measure can give it no weight.
+
+    That cannot raise a value. Also return whether it may have lowered that of the last row.
+    """
+    record = internals(measure)
+    ptr = np.array([0, len(p)])
+    x = x.copy()
+    may_be_lower = False
+    for row in x:
+        is_endless = row == np.inf
+        may_be_lower = False
+        if is_endless.any() and record.values(is_endless * 1.0, p, ptr)[0] <= 0:
+            row[is_endless] = _FAR * np.abs(row[np.isfinite(row)]).max(initial=0)
+            if np.isfinite(row).all() and row.any():
+                may_be_lower = bool(record.gradient(row, p, ptr)[is_endless].any())
+    return x, may_be_lower
 
 
 def _with_infinities(values: Floats, x: Floats, measure: RiskMeasure) -> Floats:

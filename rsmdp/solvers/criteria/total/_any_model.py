@@ -32,7 +32,38 @@ def totals_by_gains(
     def solve(nodes: Table) -> Totals:
         return _solve(EntropicOperator(_without_free_waits(nodes), aversion), monitor, tolerance)
 
-    return on_quotient(table, _pays_nothing(table, aversion), solve)
+    totals = on_quotient(table, _pays_nothing(table, aversion), solve)
+    return totals if aversion else _with_gambles_timed(table, totals, tolerance, monitor)
+
+
+def _with_gambles_timed(
+    table: Table, totals: Totals, tolerance: Tolerance, monitor: Monitor
+) -> Totals:
+    """Solve again if a state may lead to an endless gain and to an endless loss.
+
+    Leaving out free steps keeps the sign of a class's gain but not its size, which decides there.
+    """
+    wins, loses = totals.value == np.inf, totals.value == -np.inf
+    if not (wins.any() and loses.any()):
+        return totals
+    graph = Graph(table)
+    may_gamble = graph.reaches(wins) & graph.reaches(loses)
+    if not may_gamble.any():
+        return totals
+
+    timed_sign, timed_rows = _growth(table, 0.0, monitor)
+    sign = np.where(may_gamble, timed_sign, wins.astype(int) - loses)
+    free = _pays_nothing(table, 0.0)
+    node = collapse(table, *graph.end_components(free)).node
+
+    def solve(nodes: Table) -> Totals:
+        operator = EntropicOperator(_without_free_waits(nodes), 0.0)
+        node_sign = scattered(nodes.n_states, node, sign, 0)
+        return _bounded_part(operator, monitor, tolerance, node_sign, nodes.state_ptr[:-1])
+
+    again = on_quotient(table, free, solve)
+    rows = np.select([timed_sign != 0, sign != 0], [timed_rows, totals.rows], again.rows)
+    return replace(again, rows=rows)
 
 
 def on_quotient(table: Table, free: Bools, solve: Callable[[Table], Totals]) -> Totals:
