@@ -106,9 +106,9 @@ def weight_errors(measure: RiskMeasure, x: Floats, p: Floats, p_error: Floats, p
         return inherited + q * (unit + _relative_errors(measure, x, p, q, ptr))
 
     # A difference of cumulative weights has the error of those.
-    share = _share_of_cumulative(measure, x, p, q, ptr)
-    of_sums = (unit + _totals(inherited, ptr)) * share
-    of_accuracy = record.accuracy * np.minimum(share / _RARE, _MOST_ACCURACIES)
+    sizes = _share_of_cumulative(measure, x, p, q, ptr)
+    of_sums = (unit + _totals(inherited, ptr)) * sizes
+    of_accuracy = record.accuracy * np.minimum(sizes / _RARE, _MOST_ACCURACIES)
     return inherited + unit * q + of_sums + of_accuracy
 
 
