@@ -213,11 +213,8 @@ def random_lattice(seed):
     return mdp, ["mean", f"entropic:{0.05 / scale}", f"entropic:{-0.1 / scale}", "es:0.9"][seed % 4]
 
 
-TOO_TIGHT = pytest.mark.xfail(reason="no strict certificate is found within its upper bounds", strict=True)
-
-
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("seed", [*range(27), pytest.param(27, marks=TOO_TIGHT), *range(28, 60)])
+@pytest.mark.parametrize("seed", range(60))
 def test_random_lattices_pass_the_checker(seed):
     mdp, risk = random_lattice(seed)
     solution = rsmdp.solve_total(mdp, risk)

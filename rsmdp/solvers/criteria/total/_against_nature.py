@@ -17,12 +17,28 @@ from rsmdp.solvers.criteria.total._record import Totals
 from rsmdp.solvers.criteria.total._totals import Route, TotalProblem, by_components, follow_routes
 from rsmdp.solvers.criteria.transient import LEAST_TOL, Exits, bounds_by_sweeps
 
+# A certificate needs a margin at each step. With less room, its search takes many more digits,
+# which only a small model can afford.
+_ROOM_FOR_A_PROOF = 1e-12
+_FEW_OUTCOMES = 500
+
 
 def totals_against_nature(
     table: Table, measure: RiskMeasure, tol: float, monitor: Monitor
 ) -> Totals:
     """Return values, bounds and rows for the states of a table, which may terminate."""
-    return follow_routes(TotalProblem(table, measure, Tolerance.of(tol, table), monitor), ROUTES)
+    totals = follow_routes(TotalProblem(table, measure, Tolerance.of(tol, table), monitor), ROUTES)
+    if table.n_outcomes <= _FEW_OUTCOMES:
+        return totals
+    return _with_room_for_a_proof(totals, tol)
+
+
+def _with_room_for_a_proof(totals: Totals, tol: float) -> Totals:
+    """Widen the bounds a little, wherever they then stay well within ``tol``."""
+    size = np.abs(np.nan_to_num(totals.value, posinf=0, neginf=0))
+    is_narrow = totals.upper < totals.lower + size * tol / 2
+    room = np.where(is_narrow, min(_ROOM_FOR_A_PROOF, tol / 8) * size, 0.0)
+    return replace(totals, lower=totals.lower - room, upper=totals.upper + room)
 
 
 def _by_sweeps(problem: TotalProblem, totals: Totals) -> Totals:
