@@ -92,10 +92,10 @@ def with_dead_end(model: rsmdp.MDP) -> rsmdp.MDP:
     """Give the start one more action, into a state that costs 1 a step for ever."""
     start, dead = int(model.initial.argmax()), model.n_states
     outcomes = model.to_outcomes()
-    added = [start, dead], [model.n_actions, 0], [dead, dead], [1, 1], [1, 1], [False, False]
+    added = [start, dead], [model.n_actions, 0], [dead, dead], [1, 1], [-1, -1], [False, False]
     columns = [np.append(old, np.array(new)) for old, new in zip(outcomes, added, strict=True)]
-    state, action, after, chance, cost, ends = columns
-    return rsmdp.MDP.from_outcomes(state, action, after, chance, cost, ends, start, minimize=True)
+    state, action, after, chance, reward, ends = columns
+    return rsmdp.MDP.from_outcomes(state, action, after, chance, reward, ends, start)
 
 
 def in_trouble(folder: Path, rounds: int) -> None:

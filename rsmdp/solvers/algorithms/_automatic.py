@@ -164,7 +164,7 @@ def _sweep_for_a_stretch(
 
     remaining = _predict_sweeps(before, state)
     is_due = not settings.in_place and state.work >= settings.next_bet_in_place
-    if is_due and remaining > tuning.SLOW_ENOUGH_FOR_ORDER:
+    if is_due and _is_worth_ordering(equation.operator, remaining):
         settings.in_place = True
         settings.plain_rate = _rate(before, state)
     if remaining > tuning.MAYBE_PERIODIC and settings.damping == 1:
@@ -173,6 +173,18 @@ def _sweep_for_a_stretch(
             return state, 0.0
     few = tuning.FEW_SMALL_SWEEPS if small else tuning.FEW_SWEEPS
     return state, 0.0 if remaining <= few else remaining
+
+
+def _is_worth_ordering(operator: Operator, remaining: float) -> bool:
+    """Whether enough sweeps remain, and the model is no narrow band, which solves suit better."""
+    enough = tuning.SLOW_ENOUGH_FOR_A_GAME if operator.is_game else tuning.SLOW_ENOUGH_FOR_ORDER
+    if remaining <= enough:
+        return False
+    table = operator.table
+    first_successors = table.successor[table.row_ptr[:-1]]
+    last_successors = table.successor[table.row_ptr[1:] - 1]
+    reach = np.abs(np.array([first_successors, last_successors]) - table.row_state).max()
+    return bool(reach > tuning.NARROW_BAND)
 
 
 def _rate(before: Enclosure, state: Enclosure) -> float:
