@@ -164,7 +164,7 @@ def _sweep_for_a_stretch(
 
     remaining = _predict_sweeps(before, state)
     is_due = not settings.in_place and state.work >= settings.next_bet_in_place
-    if is_due and _is_worth_ordering(equation.operator, remaining):
+    if is_due and _is_worth_ordering(equation, remaining):
         settings.in_place = True
         settings.plain_rate = _rate(before, state)
     if remaining > tuning.MAYBE_PERIODIC and settings.damping == 1:
@@ -175,10 +175,16 @@ def _sweep_for_a_stretch(
     return state, 0.0 if remaining <= few else remaining
 
 
-def _is_worth_ordering(operator: Operator, remaining: float) -> bool:
-    """Whether enough sweeps remain, and the model is no narrow band, which solves suit better."""
+def _is_stiff(equation: Equation) -> bool:
+    """Whether some stay is so long that no kind of sweep will do, as no discount cuts it short."""
+    return not equation.rate and equation.longest_stay > tuning.STIFF_STAY
+
+
+def _is_worth_ordering(equation: Equation, remaining: float) -> bool:
+    """Whether enough sweeps remain. Narrow bands and stiff models are left to linear solves."""
+    operator = equation.operator
     enough = tuning.SLOW_ENOUGH_FOR_A_GAME if operator.is_game else tuning.SLOW_ENOUGH_FOR_ORDER
-    if remaining <= enough:
+    if remaining <= enough or _is_stiff(equation):
         return False
     table = operator.table
     first_successors = table.successor[table.row_ptr[:-1]]
@@ -249,7 +255,7 @@ def _is_early_for_solves(
     equation: Equation, state: Enclosure, solver: LinearSolver, in_place: bool
 ) -> bool:
     """Level residuals end suddenly, so sweeps first get about as long as sparse solves take."""
-    if solver.is_predictable or not can_sweep_in_place(equation):
+    if solver.is_predictable or not can_sweep_in_place(equation) or _is_stiff(equation):
         return False
     solves = tuning.LINEAR_SOLVES if equation.operator.linear else tuning.NEWTON_SOLVES
     share = tuning.SHARE_IN_PLACE if in_place else tuning.SHARE_OF_PLAIN_SWEEPS

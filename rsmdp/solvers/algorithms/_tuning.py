@@ -40,6 +40,7 @@ POLICY_SWEEP_OVERHEAD = 0.05  # The work on vectors, beside that on the policy's
 SLOW_ENOUGH_FOR_ORDER = 80  # With fewer sweeps to go, ordering the states does not pay. [garnet]
 SLOW_ENOUGH_FOR_A_GAME = 200  # The same against nature, where the bet is lost more often. [garnet]
 NARROW_BAND = 12  # Nor does it pay if no move goes further than this in the numbering. [queue]
+STIFF_STAY = 1e3  # Nor if some action stays put this many steps. [stiff_graph, in timed.py]
 WORK_BEFORE_ORDER = 8  # Until then the policy changes too much for its order to last. [reservoirs]
 RECURRENT_SWEEPS = 30  # Between two improvements. [tandem]
 BLOWN_UP = 100  # Residuals this many times the best have lost the bet. [battery]
