@@ -242,12 +242,11 @@ def natures_choice(x: Floats, p: Floats, ptr: Ints, sets: Ambiguity) -> tuple[Fl
     order = np.empty(len(x), np.int64)
     _order_groups(x if (sets.kind == INTERVALS) != sets.optimistic else -x, groups, order)
 
-    given = np.zeros(len(x))
+    given, errors = np.zeros((2, len(x)))
     if sets.kind == INTERVALS:
         amount = 1 - np.add.reduceat(sets.floor, groups[:-1])
-        doubt = _hand_out(
-            amount, np.ones(len(counts)), sets.reach - sets.floor, groups, order, given
-        )
+        room = sets.reach - sets.floor
+        _hand_out(amount, np.ones(len(counts)), room, groups, order, given, errors)
         q = sets.floor + given
     else:
         radius = np.minimum(sets.reach[groups[:-1]], 1.0)
@@ -255,13 +254,16 @@ def natures_choice(x: Floats, p: Floats, ptr: Ints, sets: Ambiguity) -> tuple[Fl
         q = p / mass
         room = q.copy()
         room[favourite] = 0
-        doubt = _hand_out(radius, radius, room, groups, order, given)
+        _hand_out(radius, radius, room, groups, order, given, errors)
         q -= given
         q[favourite] += np.add.reduceat(given, groups[:-1])
+        errors[favourite] = np.add.reduceat(errors, groups[:-1])
 
+    is_known = errors <= _MOST_DOUBT * q
+    doubt = np.divide(errors, q, out=np.zeros(len(x)), where=is_known & (q > 0))
+    doubt = np.where(is_known, doubt + np.repeat(2 * counts * EPS, counts), np.inf)
     q *= mass / np.repeat(np.add.reduceat(q, groups[:-1]), counts)
-    doubt = np.where(doubt < _MOST_DOUBT, doubt + 2 * counts * EPS, np.inf)
-    return q, np.maximum.reduceat(doubt, np.searchsorted(groups, ptr[:-1]))
+    return q, np.maximum.reduceat(doubt, ptr[:-1])
 
 
 @kernel
@@ -274,22 +276,31 @@ def _order_groups(keys: Floats, ptr: Ints, order: Ints) -> None:
 
 @kernel
 def _hand_out(
-    amounts: Floats, scales: Floats, room: Floats, ptr: Ints, order: Ints, given: Floats
-) -> Floats:
-    """Do as its exact namesake does, and return the relative error of the smallest remainder."""
-    doubt = np.zeros(len(amounts))
+    amounts: Floats,
+    scales: Floats,
+    room: Floats,
+    ptr: Ints,
+    order: Ints,
+    given: Floats,
+    errors: Floats,
+) -> None:
+    """Do as its exact namesake does, and bound the error of each share that is no whole ``room``.
+
+    Within three roundings of either end of a room, the namesake may give all of it or none.
+    """
     for i in range(len(amounts)):
         amount = amounts[i]
-        error = (ptr[i + 1] - ptr[i] + 2) * EPS / 2 * scales[i]
+        rounding = (ptr[i + 1] - ptr[i] + 2) * EPS / 2 * scales[i]
         for k in order[ptr[i] : ptr[i + 1]]:
-            if amount > error:
-                doubt[i] = max(doubt[i], error / amount)
-                given[k] = room[k]
-                if room[k] > amount + error:
-                    doubt[i] = max(doubt[i], error / (room[k] - amount))
-                    given[k] = amount
-                amount -= given[k]
-    return doubt
+            if amount <= rounding:
+                break
+            given[k] = room[k]
+            if room[k] > amount + rounding:
+                given[k] = amount
+                errors[k] = rounding if room[k] > amount + 3 * rounding else 3 * rounding
+            if amount <= 3 * rounding:
+                errors[k] = given[k]
+            amount -= given[k]
 
 
 def _bound_in_balls(
