@@ -73,7 +73,7 @@ def _with_exact_restart(goal: AverageGoal, witness: Witness, grade: Ints) -> Wit
     w = goal.side * witness.potential
     restart = np.arange(table.n_states) == table.n_states - 1
     rows = np.array([table.n_rows - 1])
-    no_outcome = np.zeros(np.count_nonzero(goal.process.initial), bool)
+    no_outcome = np.zeros(len(goal.process.starts), bool)
     equation = Equation(goal.process, goal.side, rows, arithmetic, restart, grade, no_outcome)
     with np.errstate(all="ignore"):
         w = w if w.ndim == 2 else arithmetic.vector(w)

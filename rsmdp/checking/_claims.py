@@ -249,7 +249,7 @@ def _with_certificate(goal: AverageGoal, solution: AverageSolution) -> AverageGo
 def level_with_restart(goal: Goal) -> Floats:
     """Return the claims as levels. A restart gets that of the start which decides its gain."""
     level = goal.claim.copy()
-    of_starts = level[np.flatnonzero(goal.process.initial)]
+    of_starts = level[goal.process.starts]
     level[len(goal.process.initial) :] = (
         of_starts.min() if (goal.process.aversion or -goal.side) > 0 else of_starts.max()
     )

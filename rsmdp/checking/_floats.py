@@ -48,6 +48,8 @@ _LARGEST_PRODUCT_EXPONENT = 200.0
 _EDGE_ROUNDING = 36 * EPS
 # A probability of nature that is known less well than this leaves the row to exact arithmetic.
 _MOST_DOUBT = 1e-3
+# Up to this many outcomes, comparing every pair is quicker than a sort.
+_SHORT_GROUP = 32
 
 
 class Terms(NamedTuple):
@@ -240,7 +242,8 @@ def natures_choice(x: Floats, p: Floats, ptr: Ints, sets: Ambiguity) -> tuple[Fl
     counts = np.diff(groups)
     mass = np.repeat(np.add.reduceat(p, groups[:-1]), counts)
     order = np.empty(len(x), np.int64)
-    _order_groups(x if (sets.kind == INTERVALS) != sets.optimistic else -x, groups, order)
+    is_rising = (sets.kind == INTERVALS) != sets.optimistic
+    _order_groups(np.nan_to_num(x if is_rising else -x), groups, order)
 
     given, errors = np.zeros((2, len(x)))
     if sets.kind == INTERVALS:
@@ -269,9 +272,15 @@ def natures_choice(x: Floats, p: Floats, ptr: Ints, sets: Ambiguity) -> tuple[Fl
 @kernel
 def _order_groups(keys: Floats, ptr: Ints, order: Ints) -> None:
     for i in range(len(ptr) - 1):
-        order[ptr[i] : ptr[i + 1]] = np.argsort(keys[ptr[i] : ptr[i + 1]])
-        for k in range(ptr[i], ptr[i + 1]):
-            order[k] += ptr[i]
+        first, last = ptr[i], ptr[i + 1]
+        if last - first > _SHORT_GROUP:
+            order[first:last] = np.argsort(keys[first:last]) + first
+            continue
+        for k in range(first, last):  # An outcome's place is the number of those before it.
+            place = first
+            for other in range(first, last):
+                place += (keys[other] < keys[k]) | ((keys[other] == keys[k]) & (other < k))
+            order[place] = k
 
 
 @kernel

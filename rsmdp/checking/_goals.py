@@ -204,7 +204,7 @@ class AverageGoal(Goal):
             self._require_start(level, exact)
         elif self.start is not None:  # The worst start decides; for a seeking measure, the best.
             beyond = level.exceed(np.full(len(self.claim), self.start), self.side)
-            of_starts = beyond[np.flatnonzero(process.initial)]
+            of_starts = beyond[process.starts]
             if of_starts.all() if self.side * process.aversion > 0 else of_starts.any():
                 raise self._objection_to_start()
 

@@ -50,6 +50,10 @@ class Process:
         return aversion_of(self.measure)
 
     @property
+    def starts(self) -> Ints:
+        return np.flatnonzero(self.initial > 0)
+
+    @property
     def is_game(self) -> bool:
         """Whether the weight of an outcome can depend on the others so far as to vanish."""
         return self.aversion is None or self.table.ambiguity is not None
@@ -77,7 +81,7 @@ class Process:
 
     def draw_of_start(self) -> "Process":
         """Return the process of one row, which leads to the starts and pays nothing."""
-        starts = np.flatnonzero(self.initial)
+        starts = self.starts
         one_row = np.array([0, 1])
         chances = self.initial[starts]
         table = Table(
