@@ -33,6 +33,10 @@ _SHORT_ROW = 32
 # exp of more than this, times any float, leaves nothing or everything.
 _LARGEST_EXPONENT = 700.0
 _MOST_STEPS = 200
+# A tilt's logarithm has an error of a few roundings up to this size. Beyond it the search is made
+# again, in units of the *pivot*: the outcome whose weight the tilt changes but does not remove.
+_FAR_FROM_PIVOT = 8.0
+_MOST_PIVOTS = 2
 _NO_ORDER = np.empty(0, np.int64)
 
 #: ``row_ptr`` of the table, and ``reach, floor, opens`` of its `Ambiguity`.
@@ -45,7 +49,7 @@ def choose_in_place(table: Table, rows: Ints, x: Floats, p: Floats, aversion: fl
     assert sets is not None
     arrays = table.row_ptr, sets.reach, sets.floor, sets.opens
     sign = -1.0 if sets.optimistic else 1.0
-    work = np.empty((2, table.longest_row))
+    work = np.empty((3, table.longest_row))
     if table.longest_row <= _SHORT_ROW or sets.kind == KULLBACK_LEIBLER:
         _choose(_CODES[sets.kind], sign, aversion, arrays, rows, x, p, work, _NO_ORDER)
         return
@@ -110,7 +114,7 @@ def _choose(
             elif kind == _BOX:
                 _fill(y, order[at : at + size], q, floor[start:stop], reach[start:stop], mass)
             else:
-                _tilt(y, q, reach[start], sign * aversion, mass, work[1, :size])
+                _tilt(y, q, reach[start], sign * aversion, mass, work)
             at, start = at + size, stop
 
 
@@ -179,61 +183,69 @@ def _fill(y: Floats, order: Ints, q: Floats, lower: Floats, upper: Floats, mass:
 
 
 @inner_kernel
-def _tilt(
-    y: Floats, q: Floats, radius: float, aversion: float, mass: float, factor: Floats
-) -> None:
+def _tilt(y: Floats, q: Floats, radius: float, aversion: float, mass: float, work: Floats) -> None:
     """Move ``q``, whose sum is ``mass``, to the edge of its Kullback–Leibler ball."""
-    at_least, nearest, farthest = _log_utilities(y, q, aversion, mass)
-    if not radius or nearest == np.inf:
+    least, pivot = y[_least(y)], _greatest(y)
+    if not radius or y[pivot] == least:
         return
+    at_least = 0.0
+    for k in range(len(y)):
+        at_least += q[k] / mass if y[k] == least else 0.0
     if radius >= -math.log(at_least):  # The ball holds the least outcomes alone.
         for k in range(len(y)):
-            q[k] = q[k] / at_least if y[k] == -np.inf else 0.0
+            q[k] = q[k] / at_least if y[k] == least else 0.0
         return
 
-    # By Hoeffding's lemma the divergence is at most (β · range)² / 8.
-    low = math.log(8 * radius) / 2 - farthest
-    high = math.log(3 * _LARGEST_EXPONENT) - nearest
-    total = _find_factors(y, q, radius, mass, low, high, factor)
+    logs, factor = work[1, : len(y)], work[2, : len(y)]
+    total = 1.0
+    for _ in range(_MOST_PIVOTS):
+        nearest, farthest = _log_utilities(y, least, y[pivot], aversion, logs)
+        # By Hoeffding's lemma the divergence is at most (β · range)² / 8.
+        low = math.log(8 * radius) / 2 - farthest
+        high = math.log(3 * _LARGEST_EXPONENT) - nearest
+        t, total = _find_factors(logs, q, radius, mass, low, high, factor)
+        if t < _FAR_FROM_PIVOT:
+            break
+        for k in range(len(y)):  # The search has used up its digits on the distance to the pivot.
+            pivot = k if abs(t + logs[k]) < abs(t + logs[pivot]) else pivot
     for k in range(len(y)):
         q[k] *= factor[k] / total
 
 
 @inlined_kernel
 def _log_utilities(
-    y: Floats, q: Floats, aversion: float, mass: float
-) -> tuple[float, float, float]:
-    """Replace ``y`` by the logarithm of how much more utility each outcome has than the least.
+    y: Floats, least: float, pivot: float, aversion: float, logs: Floats
+) -> tuple[float, float]:
+    """Write the logarithm of each outcome's utility above the least, in units of the pivot's.
 
-    The utilities themselves may overflow. Returns the share of ``q`` that the least outcomes have,
-    and the range of the other logarithms.
+    The utilities themselves may overflow. Returns the range of the finite logarithms.
     """
-    least = y[_least(y)]
-    at_least = 0.0
-    nearest, farthest = np.inf, -np.inf
+    growth = max(-aversion, 0.0)
+    unit = _log_of_averse_utility(pivot - least, abs(aversion))
+    nearest = farthest = 0.0
     for k in range(len(y)):
-        excess = y[k] - least
-        if not excess:
-            y[k] = -np.inf
-            at_least += q[k] / mass
-            continue
-        power = -aversion * excess
-        if power > _LARGEST_EXPONENT:
-            y[k] = power - math.log(abs(aversion))
-        else:
-            y[k] = math.log(excess if abs(power) < EPS else math.expm1(power) / -aversion)
-        nearest = min(nearest, y[k])
-        farthest = max(farthest, y[k])
-    return at_least, nearest, farthest
+        logs[k] = -np.inf
+        if y[k] > least:
+            logs[k] = _log_of_averse_utility(y[k] - least, abs(aversion)) - unit
+            logs[k] += growth * (y[k] - pivot)
+            nearest = min(nearest, logs[k])
+            farthest = max(farthest, logs[k])
+    return nearest, farthest
+
+
+@inlined_kernel
+def _log_of_averse_utility(excess: float, aversion: float) -> float:
+    power = aversion * excess
+    return math.log(excess if power < EPS else -math.expm1(-power) / aversion)
 
 
 @inlined_kernel
 def _find_factors(
     y: Floats, q: Floats, radius: float, mass: float, low: float, high: float, factor: Floats
-) -> float:
+) -> tuple[float, float]:
     """Search for ``t = ln β`` by Newton's method, kept between ``low`` and ``high``.
 
-    Writes each outcome's ``exp(−β · utility)`` into ``factor``, and returns their mean.
+    Writes each outcome's ``exp(−β · utility)`` into ``factor``, and returns t and their mean.
     """
     t = min(low + 0.5, (low + high) / 2)
     total = 1.0
@@ -267,4 +279,4 @@ def _find_factors(
         if guess == t:
             break
         t = guess
-    return total
+    return t, total

@@ -4,6 +4,7 @@ import itertools
 from decimal import Decimal, localcontext
 from fractions import Fraction
 
+import mpmath
 import numpy as np
 import pytest
 
@@ -207,3 +208,29 @@ def test_a_divergence_that_can_nearly_keep_from_ending(gap, as_measure):
             low, high = (q, high) if divergence > radius else (low, q)
         assert_encloses(found, [-1 / Fraction(q)])
     assert found.converged or gap < 1e-7
+
+
+@pytest.mark.parametrize("optimistic", [False, True])
+@pytest.mark.parametrize("scale", [1, 1000])
+def test_a_tilt_beside_an_infinite_total_keeps_its_digits(optimistic, scale):
+    """Nature moves weight to an infinite total, whose utility is finite, up to the ball's edge."""
+    sign = 1 if optimistic else -1
+    rewards = sign * scale * np.array([3.0, 1, 1])
+    model = MDP.from_outcomes([0, 0, 1], 0, 1, [0.75, 0.25, 1], rewards, [True, False, False])
+    unsure = model.with_ambiguity(rsmdp.KullbackLeibler(radius=0.5), optimistic=optimistic)
+    found = rsmdp.solve_total(unsure, rsmdp.Entropic(aversion=sign / 4))
+    with mpmath.workdps(40):
+        ends = mpmath.findroot(
+            lambda q: q * mpmath.log(q / 0.75) + (1 - q) * mpmath.log((1 - q) / 0.25) - 0.5, 0.3
+        )
+        assert found.lower[0] <= sign * (3 * scale - 4 * mpmath.log(ends)) <= found.upper[0]
+    assert found.converged
+
+
+def test_a_game_that_is_lost_although_the_first_step_looks_good():
+    """Against the next reward alone, nature would keep the process in the state that pays."""
+    model = MDP.from_outcomes(
+        [0, 0, 1, 1], 0, [0, 1, 0, 1], [0.75, 0.25, 0.5, 0.5], [12.0, 22, -10, -12]
+    )
+    found = rsmdp.solve_total(model.with_ambiguity(TotalVariation(radius=0.01)), "expectile:0.2")
+    assert (found.upper == -np.inf).all()

@@ -195,12 +195,17 @@ class Choices:
         if aversion and position.charge is not None:
             return self._entropic_scores(aversion, weights, position, sizes)
 
+        rises = self.steps(position.level)
+        if aversion:  # An infinite total has a finite utility in one direction, like any other.
+            has_utility = (aversion * rises > 0) & (position.level[self._sources] == 0)
+            outcomes = np.where(has_utility, aversion * np.inf, outcomes)
+            sizes = np.where(has_utility, 1 / abs(aversion), sizes)
+            rises = np.where(has_utility, 0.0, rises)
         worth = self.worth(weights, outcomes)
         worth_error = rounding * self.sums(weights * sizes)
-        if not np.ptp(position.level):
+        if not rises.any():
             return Scores(np.zeros(table.n_rows), np.zeros(table.n_rows), worth, worth_error)
 
-        rises = self.steps(position.level)
         errors = position.level_error[table.successor] + position.level_error[self._sources]
         rise_error = self.sums(weights * np.where(rises != 0, errors, 0.0))
         rise_error += rounding * self.sums(weights * np.abs(rises))

@@ -190,7 +190,8 @@ def _improved_nature(
         position = rules.solve(choices.table.with_probabilities(weights), choices.measure)
         chosen = choices.against(position, rules.by_order)
         before = _scores_within_bounds(choices, weights, position)
-        is_worse = before.beats(choices.scores(chosen, position))
+        can_fall = position.found.upper[choices.table.row_state] > -np.inf
+        is_worse = before.beats(choices.scores(chosen, position)) & can_fall
         weights = np.where(choices.for_outcomes(is_worse), chosen, weights)
         if rules.monitor.left < 1 or not is_worse[position.rows].any():
             break
