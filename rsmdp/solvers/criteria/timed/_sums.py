@@ -1,6 +1,7 @@
 """Total and discounted rewards in time, both as the total reward of a discrete model.
 
-A total does not depend on how fast the clock runs, so with rates each row gets its own clock.
+A total does not depend on how fast the clock runs, so with rates each row gets its own clock; for
+the one exception, see `_equal_steps`.
 To discount is to terminate, unpaid, at the *discount rate* ``−ln(discount)``. Unless the model is
 stiff, a discrete discounted model gives the same values faster.
 """
@@ -18,6 +19,7 @@ from rsmdp.solutions import DiscountedSolution, TotalSolution
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria._nested import Options
 from rsmdp.solvers.criteria.discounted import solve_discounted
+from rsmdp.solvers.criteria.timed._equal_steps import in_equal_steps, may_gamble
 from rsmdp.solvers.criteria.timed._model import (
     discrete_model,
     is_automaton,
@@ -79,14 +81,19 @@ def _as_total(
             failures.append(str(error))
             return error.solution
 
-    def ticks(timed: TimedMDP, side: int) -> MDP:
+    def in_steps(timed: TimedMDP, side: int) -> MDP:
+        if not timed.has_rates:
+            return discrete_model(timed, _ended_by_discount(timed, discount_rate))
         clocks = exact_clocks(timed, aversion, discount_rate)
         return uniformised(timed, aversion, clocks, side, discount_rate)
 
-    if model.has_rates:
-        best = solve(ticks(model, 1))
+    best = solve(in_steps(model, 1))
+    if not aversion and may_gamble(model, best.value):
+        failures.clear()
+        best = solve(in_equal_steps(model, 1))
+        discretise = in_equal_steps
     else:
-        best = solve(discrete_model(model, _ended_by_discount(model, discount_rate)))
+        discretise = in_steps
     lower = best.lower
     upper = best.upper
     if model.has_rates and reward_rates_of(model).any():
@@ -96,7 +103,7 @@ def _as_total(
             lower = lower * (1 - 4 * REWARD_RATE_SHIFT * np.sign(lower))
         else:
             chain = following(model, best.policy)
-            lower = np.minimum(solve(ticks(chain, -1)).lower, lower)
+            lower = np.minimum(solve(discretise(chain, -1)).lower, lower)
 
     if discount_rate:
         size = float(np.abs([lower, upper]).max())
