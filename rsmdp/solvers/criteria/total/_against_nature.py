@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from rsmdp._core import Table
+from rsmdp.checking import has_exact_form
 from rsmdp.measures import RiskMeasure
 from rsmdp.model import with_sink
 from rsmdp.solvers.algorithms import Monitor, tuning
@@ -21,6 +22,8 @@ from rsmdp.solvers.criteria.transient import LEAST_TOL, Exits, bounds_by_sweeps
 # which only a small model can afford.
 _ROOM_FOR_A_PROOF = 1e-12
 _FEW_OUTCOMES = 500
+# No more of tol than this goes to that room.
+_SHARE_OF_TOL = 1 / 8
 
 
 def totals_against_nature(
@@ -28,16 +31,19 @@ def totals_against_nature(
 ) -> Totals:
     """Return values, bounds and rows for the states of a table, which may terminate."""
     totals = follow_routes(TotalProblem(table, measure, Tolerance.of(tol, table), monitor), ROUTES)
-    if table.n_outcomes <= _FEW_OUTCOMES:
-        return totals
-    return _with_room_for_a_proof(totals, tol)
+    room = _SHARE_OF_TOL * tol
+    if not has_exact_form(measure):  # Its proof can have no more digits than its code in floats.
+        return _widened(totals, room, tol)
+    if table.n_outcomes > _FEW_OUTCOMES:
+        return _widened(totals, min(room, _ROOM_FOR_A_PROOF), tol)
+    return totals
 
 
-def _with_room_for_a_proof(totals: Totals, tol: float) -> Totals:
-    """Widen the bounds a little, wherever they then stay well within ``tol``."""
+def _widened(totals: Totals, share: float, tol: float) -> Totals:
+    """Widen the bounds by a share of each value, wherever they then stay well within ``tol``."""
     size = np.abs(np.nan_to_num(totals.value, posinf=0, neginf=0))
     is_narrow = totals.upper < totals.lower + size * tol / 2
-    room = np.where(is_narrow, min(_ROOM_FOR_A_PROOF, tol / 8) * size, 0.0)
+    room = np.where(is_narrow, share * size, 0.0)
     return replace(totals, lower=totals.lower - room, upper=totals.upper + room)
 
 

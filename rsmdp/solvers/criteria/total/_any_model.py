@@ -22,6 +22,8 @@ from rsmdp.solvers.operators import EntropicOperator, restrict_to_components
 # A gain is wanted to this relative accuracy, down to this share of the rewards.
 _TOL_OF_A_SIGN = 1e-2
 _ROUNDING_OF_A_GAIN = 1e-15
+# A longer step over the edge of divergence would cost the other states their accuracy.
+_LONGEST_STEP = 1e-10
 
 
 def totals_by_gains(
@@ -99,7 +101,9 @@ def _solve(operator: EntropicOperator, monitor: Monitor, tolerance: Tolerance) -
     if aversion == 0 or np.isfinite(fragile[sign == 0]).all():
         return totals
     # On the very edge of divergence the gain is zero too. Step over the edge to find those states.
-    beyond, rows = _growth(table, aversion * (1 + CRITICAL), monitor)
+    # A gain's sign is known only beyond the rounding of the largest reward.
+    step = CRITICAL * max(1.0, abs(aversion) * table.largest_reward)
+    beyond, rows = _growth(table, aversion * (1 + min(step, _LONGEST_STEP)), monitor)
     if (beyond == sign).all():
         return totals
     edge = _bounded_part(operator, monitor, tolerance, beyond, rows)

@@ -59,5 +59,7 @@ class Totals:
         rows = np.where(where & (other.lower >= self.lower), other.rows, self.rows)
         lower = np.where(where, np.maximum(self.lower, other.lower), self.lower)
         upper = np.where(where, np.minimum(self.upper, other.upper), self.upper)
+        is_bounded = (lower > -np.inf) | (upper < np.inf)
+        closer &= ~(np.isnan(other.value) & is_bounded)
         value = np.where(where & closer, other.value, self.value).clip(lower, upper)
         return replace(self, value=value, lower=lower, upper=upper, rows=rows)
