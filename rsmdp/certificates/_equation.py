@@ -179,7 +179,10 @@ class Equation:
         size = np.abs(terms.reward) + np.abs(step) + np.abs(charge)
         per_time = (level + terms.discount_rate * values)[table.row_state]
         flow = (terms.reward_rate - per_time) * terms.wait
-        size += ((np.abs(terms.reward_rate) + np.abs(per_time)) * terms.wait)[row]
+        of_flow = (np.abs(terms.reward_rate) + np.abs(per_time)) * terms.wait
+        # Under risk a large flow enters the residual by its logarithm.
+        of_flow /= 1 + np.abs(arithmetic.cast(self.process.aversion or 0.0) * flow)
+        size += of_flow[row]
 
         if self.process.is_game:
             size = np.maximum.reduceat(np.where(terms.tier == 0, size, 0 * size), starts)[row]

@@ -92,6 +92,8 @@ def search_gains(goal: Goal, arithmetic: Arithmetic) -> Iterator[Attempt]:
         is_slow = goal.process.table.n_outcomes > _FEW_OUTCOMES and not is_found
         if is_slow and isinstance(arithmetic, Decimals):
             return
+    if goal.start == 0 and not np.isfinite(goal.claim).any():  # It may be exact, with no room.
+        yield from _at_levels(goal, np.zeros(len(goal.claim)), arithmetic)
     yield from _with_new_levels(goal, arithmetic)
 
 

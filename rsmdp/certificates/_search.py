@@ -21,6 +21,7 @@ from rsmdp.certificates._arithmetic import (
     TwoFloats,
 )
 from rsmdp.certificates._attempts import Attempt
+from rsmdp.certificates._draws import with_drawn_states
 from rsmdp.certificates._equation import Equation
 from rsmdp.certificates._gains import completed_certificate, search_gains
 from rsmdp.certificates._sums import search_sums, with_ranks_of_totals
@@ -58,6 +59,7 @@ def propose(goal: Goal, work: float = MOST_WORK) -> Iterator[Witness]:
         yield from (_by_backward_induction(goal, TwoFloats(slack)) for slack in (EPS, EPS / 6))
         return
 
+    goal = with_drawn_states(goal)
     if goal.own is not None and isinstance(goal, AverageGoal):
         yield from completed_certificate(goal, goal.own)
     if goal.own is not None and isinstance(goal, TotalGoal) and not goal.process.is_game:

@@ -166,6 +166,7 @@ def _goal(
     if solution.horizon is None:
         if solution.over == "total":
             process = with_free_cycles_unpaid(process)
+        if solution.over != "discounted":
             rows = np.flatnonzero(_reached(process.table, process.initial, rows >= 0))
         claim = np.full(size, side * np.inf)
         kind = _KINDS[solution.over]

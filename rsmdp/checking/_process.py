@@ -169,6 +169,11 @@ def _drawing_actions(process: Process, model: TimedMDP, rule: np.ndarray) -> Pro
     if len(rows) == size:
         return replace(process, table=taken, reward_rates=reward_rates, waits=waits)
 
+    drawn = size + np.arange(len(rows))
+    _, outcomes, _ = outcomes_of(process.table, rows)
+    jumps = rates_of(model).rates[outcomes] > 0
+    successor = np.where(jumps, taken.successor, drawn[taken.sources()])  # Only a jump draws anew.
+
     def after_draws(array: np.ndarray, count: int = len(rows)) -> np.ndarray:
         return np.append(np.zeros(count, array.dtype), array) if array.size else array
 
@@ -177,7 +182,7 @@ def _drawing_actions(process: Process, model: TimedMDP, rule: np.ndarray) -> Pro
         state_ptr=np.arange(size + len(rows) + 1),
         row_action=after_draws(taken.row_action, size),
         row_ptr=np.append(draw_ptr[:-1], len(rows) + taken.row_ptr),
-        successor=np.append(size + np.arange(len(rows)), taken.successor),
+        successor=np.append(drawn, successor),
         probability=np.append(rule[np.nonzero(rule)], taken.probability),
         row_reward=after_draws(taken.row_reward, size),
         outcome_reward=after_draws(taken.outcome_reward),

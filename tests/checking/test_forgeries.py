@@ -367,3 +367,42 @@ def test_a_damaged_certificate_is_refused_on_loading(tmp_path, text):
     np.savez(tmp_path / "damaged.npz", **entries)
     with pytest.raises(rsmdp.ModelError, match="damaged"):
         rsmdp.load(tmp_path / "damaged.npz")
+
+
+def timed_gamble(timing, loss):
+    """State 1 earns 1 a unit of time. State 2 makes 100 jumps in that time, each at a ``loss``."""
+    moves = [0, 0, 0, 1, 2, 3], [0, 0, 1, 0, 0, 0], [1, 2, 0, 1, 3, 2]
+    reward, ends = [0, 0, 7, 1, -loss, -loss], [False, False, True, False, False, False]
+    instant = timing.startswith("instant")
+    if timing.endswith("rates"):
+        rate = [0.5, 0.5, 1, 1, *([50, 1] if instant else [100, 100])]
+        options = {"instant": np.arange(6) == 5} if instant else {}
+        return TimedMDP.from_rates(*moves, rate, reward, terminated=ends, initial=0, **options)
+    duration = [1, 1, 1, 1, *([0.02, 0] if instant else [0.01, 0.01])]
+    return TimedMDP.from_outcomes(*moves, [0.5, 0.5, 1, 1, 1, 1], reward, duration, ends, initial=0)
+
+
+@pytest.mark.parametrize("timing", ["rates", "durations", "instant rates", "instant durations"])
+@pytest.mark.parametrize(
+    ("loss", "total", "other"), [(0.0101, 7, 0.0099), (0.0099, np.inf, 0.0101)]
+)
+def test_a_gamble_in_time_goes_by_the_gains_per_unit_of_time(timing, loss, total, other):
+    solution = rsmdp.solve_total(timed_gamble(timing, loss))
+    assert solution.start_value == pytest.approx(total)
+    assert rsmdp.verify(timed_gamble(timing, loss), None, solution)
+    assert not rsmdp.verify(timed_gamble(timing, other), None, solution)
+
+
+def test_an_action_that_never_jumps_is_never_drawn_again():
+    """Sooner or later the process draws the action that pays 1 for ever."""
+
+    def model(rate):
+        paid = [[1.0, 5.0], [5.0, 0.0]]
+        return TimedMDP.from_rates([0, 0, 1], [0, 1, 0], [0, 1, 0], [rate, 1, 1], reward_rate=paid)
+
+    policy = [[0.5, 0.5], [1, 0]]
+    stuck, redrawn = (rsmdp.evaluate(model(rate), policy) for rate in (0.0, 1.0))
+    assert stuck.gain == pytest.approx([1, 1])
+    assert redrawn.gain == pytest.approx([11 / 3, 11 / 3])
+    assert rsmdp.verify(model(0.0), None, stuck)
+    assert not rsmdp.verify(model(0.0), None, redrawn)
