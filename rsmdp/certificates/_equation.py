@@ -14,6 +14,7 @@ import numpy as np
 from rsmdp._core import (
     EPS,
     Bools,
+    Floats,
     Ints,
     Table,
     first_least,
@@ -25,6 +26,7 @@ from rsmdp._core import (
 from rsmdp.certificates._arithmetic import Arithmetic, Array, Scalar
 from rsmdp.certificates._nature import weights_of_game
 from rsmdp.checking import FATAL, FAVOURABLE, GRADES_PER_LEVEL, Process, has_exact_form
+from rsmdp.measures import RiskMeasure
 
 # Policy iteration and Newton's method take a handful of steps on all but contrived models.
 _MOST_STEPS = 250
@@ -35,6 +37,8 @@ _UNSHIFTED = -1, 30
 # A margin is this many roundings more than a row has outcomes. Rounding itself is this part of it.
 _MORE_ROUNDINGS = 10
 _NOISE_SHARE = 3
+# The errors of a longer row partly cancel.
+_MOST_ROUNDINGS = 100
 
 
 class Tangent(NamedTuple):
@@ -184,9 +188,11 @@ class Equation:
         of_flow /= 1 + np.abs(arithmetic.cast(self.process.aversion or 0.0) * flow)
         size += of_flow[row]
 
+        margin = arithmetic.floor * np.abs(values)[source]
         if self.process.is_game:
-            size = np.maximum.reduceat(np.where(terms.tier == 0, size, 0 * size), starts)[row]
-        margin = terms.relative_margin * size + arithmetic.floor * np.abs(values)[source]
+            size = self._largest_in_row(size)
+            margin += terms.margin_of_measure * self._largest_in_row(np.abs(x))
+        margin += terms.relative_margin * size
         if self.flat is not None:
             x = x + np.where(self.flat, 0 * margin, margin)
 
@@ -198,6 +204,11 @@ class Equation:
         time = time * terms.wait + np.add.reduceat(weights * terms.durations, starts)
         counts &= self.free[table.row_state] & (residual == residual)
         return Tangent(np.where(counts, residual, 0 * noise), noise, counts, weights, time)
+
+    def _largest_in_row(self, sizes: Array) -> Array:
+        """Give each outcome the greatest size among the finite outcomes of its row."""
+        finite = np.where(self._terms.tier == 0, sizes, 0 * sizes)
+        return np.maximum.reduceat(finite, self.table.row_ptr[:-1])[self._terms.row]
 
     def _measured(self, x: Array, flow: Array) -> tuple[Array, Bools, Array, Array]:
         """Return the residuals, which rows count, the weights, and the derivatives in ``flow``."""
@@ -248,9 +259,11 @@ class Equation:
 
 
 class _Terms(NamedTuple):
-    """An equation's constants, oriented and in its arithmetic. The first eight are by outcome.
+    """An equation's constants, oriented and in its arithmetic. The first nine are by outcome.
 
     Attributes:
+        relative_margin: For the arithmetic, relative to the terms of an outcome.
+        margin_of_measure: For a measure that exists only in floats, relative to the outcomes.
         lost: The share of the successor's value that the discount takes.
         durations: The time for which the level is charged, apart from any wait.
         wait: For each row, the mean time until it jumps.
@@ -260,6 +273,7 @@ class _Terms(NamedTuple):
     source: Ints
     tier: Ints
     relative_margin: Array
+    margin_of_measure: Array
     probability: Array
     reward: Array
     lost: Array
@@ -296,11 +310,13 @@ def _terms_of(equation: Equation) -> _Terms:
         durations = cast((source != process.restart) * 1.0)
         lost = np.repeat(1 - discount, table.n_outcomes)
 
+    roundings = np.diff(table.row_ptr).clip(max=_MOST_ROUNDINGS) + float(_MORE_ROUNDINGS)
     return _Terms(
         row=row,
         source=source,
         tier=_tiers(equation.grade, source, table.successor),
-        relative_margin=_relative_margins(equation)[row],
+        relative_margin=(cast(roundings) * arithmetic.slack)[row],
+        margin_of_measure=cast(_margins_of(process.measure, roundings))[row],
         probability=weights / mass[row],
         reward=equation.side * reward,
         lost=lost,
@@ -311,14 +327,12 @@ def _terms_of(equation: Equation) -> _Terms:
     )
 
 
-def _relative_margins(equation: Equation) -> Array:
-    """Cover each row's rounding. More digits do not help a measure that exists only in floats."""
-    measure, arithmetic = equation.process.measure, equation.arithmetic
-    roundings = np.diff(equation.table.row_ptr).clip(max=100) + float(_MORE_ROUNDINGS)
+def _margins_of(measure: RiskMeasure, roundings: Floats) -> Floats:
+    """More digits do not help a measure that exists only in floats."""
     if has_exact_form(measure):
-        return arithmetic.cast(roundings) * arithmetic.slack
+        return np.zeros(len(roundings))
     error = roundings * EPS + internals(measure).accuracy
-    return arithmetic.cast(error * _NOISE_SHARE / (_NOISE_SHARE - 1))
+    return error * _NOISE_SHARE / (_NOISE_SHARE - 1)
 
 
 def _tiers(grade: Ints | None, source: Ints, after: Ints) -> Ints:

@@ -17,7 +17,6 @@ from functools import cached_property, partial
 import numpy as np
 
 from rsmdp._core import (
-    EPS,
     INTERVALS,
     KULLBACK_LEIBLER,
     Floats,
@@ -52,8 +51,6 @@ _NO_GRADES = frozen(np.empty(0), np.int64)
 _BATCH = 1 << 16
 # With fewer outcomes to a row, a quick first bound saves nothing.
 _LONG_ROW = 4
-# A sure reward is added once, and may be rounded once more when a shared lottery is spelled out.
-_SURE_ROUNDING = 2 * EPS
 
 
 @dataclass(frozen=True, eq=False)
@@ -265,16 +262,17 @@ class Inequality:
         return self._with_sure_part(rows, _of_rows(table.by_row(worth), rows))
 
     def _with_sure_part(self, rows: Ints, worth: Floats) -> Floats:
-        """Finish rows whose lotteries are bounded. One error covers all rows, and the tails."""
+        """Finish rows whose lotteries are bounded. One error covers all rows, and the tails.
+
+        It covers the sure reward too: one that is larger than all other terms decides the sign.
+        """
         table, terms = self._in_floats
         own = terms.discount * terms.own_head + (terms.charge if terms.charge.size else 0)
         sure = table.sure_reward if isinstance(table, SharedTable) else table.row_reward
         parts = terms.later_head, terms.own_head, own, table.lotteries.outcome_reward
         size = 2 * sum(np.abs(part).max(initial=0) for part in parts)
         worth -= outward(self.side * own, np.array(size), -1)[_of_rows(table.row_state, rows)]
-        paid = self.side * _of_rows(sure, rows)
-        worth += paid
-        worth += _SURE_ROUNDING * np.abs(paid, out=paid)
+        worth += self.side * _of_rows(sure, rows)
         return worth
 
     def _spelled_out(self, rows: Ints) -> Floats:

@@ -14,6 +14,7 @@ STATED_LIMITS = (
     "is sure to end or to come to rest",
     "The value is unbounded",
     "rewards have no sum",
+    "rewards that cancel",
 )
 HARD = {
     "limits with a gain of exactly 0": [72, 86, 4278, 5094],
@@ -22,7 +23,7 @@ HARD = {
     "rates and a gain of 1e130": [5440],
     "rates at the edge of divergence, beside large rewards": [5423],
     "relative entropy beside an infinite total": [789, 1839, 2025],
-    "a measure in floats and rare outcomes": [5848],
+    "a measure in floats and rare outcomes": [5848, 6457],
     "a game that is lost everywhere": [4355],
 }
 

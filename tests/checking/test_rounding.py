@@ -13,6 +13,7 @@ import pytest
 import rsmdp
 from rsmdp._core import INTERVALS, KULLBACK_LEIBLER, TOTAL_VARIATION, Ambiguity, SharedTable, Table
 from rsmdp.checking import Inequality, Numbers, Process, Rounding
+from rsmdp.checking._floats import Terms, bound_utilities
 from rsmdp.solvers.criteria._residuals import row_residuals
 from tests.checking import exact_values as exact
 from tests.checking.exact_values import precise
@@ -118,7 +119,8 @@ def test_a_step_with_a_sure_reward(text, shared, seeds):
         rng = np.random.default_rng(seed)
         table, later = random_row(rng)
         later = later.clip(-3, 3) + rng.choice([0, 1e3])
-        table = replace(table, outcome_reward=0 * later)
+        sure = table.row_reward + rng.choice([0, 1e6])
+        table = replace(table, row_reward=sure, outcome_reward=0 * later)
         truth = value_of(text, *outcomes(table, later, 0.9))
         table = replace(table, outcome_reward=np.empty(0))
         if shared:
@@ -267,3 +269,17 @@ def test_the_sum_of_a_long_row(aversion):
                 side, truth - side * HAIR
             )
             assert not too_good.excess(np.zeros(1, int))[0] <= 0
+
+
+def test_utilities_that_have_all_but_reached_their_limit():
+    """Moving such an outcome outward changes nothing, so the utility's own rounding must count."""
+    none, no_grades, row = np.empty(0), np.empty(0, np.int64), np.zeros(1, np.int32)
+    for seed in range(24):
+        rng = np.random.default_rng(seed)
+        table = only_row(rng.random(3), [200.0] * 3)
+        truth = sum(map(precise, table.probability)) * -mpmath.expm1(-200 * precise(0.7))
+        zeros = np.zeros(3)
+        terms = Terms(zeros, none, zeros, none, none, none, no_grades, no_grades, 1.0, 1.0)
+        bound = np.empty(1)
+        bound_utilities(table.arrays, table.row_state, terms, 0.7, row, bound)
+        assert precise(bound[0]) >= truth / precise(0.7)

@@ -7,6 +7,7 @@ stiff, a discrete discounted model gives the same values faster.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -87,13 +88,12 @@ def _as_total(
         clocks = exact_clocks(timed, aversion, discount_rate)
         return uniformised(timed, aversion, clocks, side, discount_rate)
 
-    best = solve(in_steps(model, 1))
+    discretise: Callable[[TimedMDP, int], MDP] = in_steps
+    best = solve(discretise(model, 1))
     if not aversion and may_gamble(model, best.value):
         failures.clear()
-        best = solve(in_equal_steps(model, 1))
         discretise = in_equal_steps
-    else:
-        discretise = in_steps
+        best = solve(discretise(model, 1))
     lower = best.lower
     upper = best.upper
     if model.has_rates and reward_rates_of(model).any():

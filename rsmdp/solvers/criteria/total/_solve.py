@@ -28,6 +28,10 @@ from rsmdp.solvers.criteria.total._record import Totals
 from rsmdp.solvers.criteria.total._totals import find_totals
 from rsmdp.solvers.operators import aversion_of, solvable_measure
 
+_MAY_CANCEL = (
+    "The process can probably circle for ever on rewards that cancel, so that one bound has no "
+    "proof. Use a discount or a horizon, or put a small cost on each step."
+)
 _TOO_SLOW = (
     "The best policies take too long to end, so rounding errors add up, and the model is too large "
     "to solve with more digits. Use a discount or a horizon, or raise tol."
@@ -168,4 +172,8 @@ def _advice(mdp: MDP, totals: Totals, undefined_starts: Bools) -> str:
             "or endless gains and losses cancel. Use solve_average or a discount, or start "
             "elsewhere."
         )
-    return _TOO_SLOW if totals.finished else MORE_SWEEPS
+    if not totals.finished:
+        return MORE_SWEEPS
+    least, most = table_of(mdp).reward_range
+    is_half_open = np.isinf(totals.lower) != np.isinf(totals.upper)
+    return _MAY_CANCEL if least < 0 < most and is_half_open.any() else _TOO_SLOW
