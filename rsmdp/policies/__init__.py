@@ -8,6 +8,6 @@ from rsmdp.policies._policy import Policy
 from rsmdp.policies._predictors import Agent
 from rsmdp.policies._reading import AgentInternals, PolicyLike, read_policy
 from rsmdp.policies._rules import available_rows, followed_table, rows_under_rule, table_under_rule
-from rsmdp.policies._static import MixedPolicy, PolicyRun, StaticPolicy
+from rsmdp.policies._static import MANY_DECISIONS, MixedPolicy, PolicyRun, StaticPolicy
 
 __all__ = ["ByLabel", "MixedPolicy", "PolicyRun", "StaticPolicy"]

@@ -8,7 +8,7 @@ import numpy as np
 from rsmdp._core import Floats, Ints, ModelError, Table, internals
 from rsmdp._labels import Label, Names, counted
 from rsmdp.policies._rules import check_actions, check_mixture, check_probabilities
-from rsmdp.policies._static import MixedPolicy, StaticPolicy
+from rsmdp.policies._static import MANY_DECISIONS, MixedPolicy, StaticPolicy
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ class Policy:
     def actions(self, time: int, states: Ints, accumulated: Floats) -> Ints:
         """Return what a policy that is not random does in each state, with that reward so far."""
         if self.memory is None:
-            return self.rule(time)[states]
+            return np.asarray(self.rule(time)[states], np.int64)
         return internals(self.memory).choose(time, states, accumulated)
 
     def plan(self) -> StaticPolicy:
@@ -128,6 +128,8 @@ class Policy:
         check_actions(self.rules, names, not self.is_stationary)
         if self.memory is not None:
             _check_switch_actions(self.memory.switch_action, len(names.actions) - 1)
+        if self.rules.dtype.kind == "i" and self.rules.size > MANY_DECISIONS:
+            return self
         return replace(self, rules=self.rules.astype(np.int64, copy=False))
 
     def as_played(self, table: Table) -> tuple["Policy", Ints]:

@@ -44,6 +44,11 @@ class Choices(Protocol):
 def check_actions(actions: np.ndarray, names: Names, timed: bool) -> None:
     """Refuse (T, S) entries that are not action indices. If ``timed``, errors name the time."""
     last_action = len(names.actions) - 1
+    if actions.dtype.kind == "i" and actions.size:  # A large plan needs no array of its size.
+        are_in_range = actions.min() >= 0 and actions.max() <= last_action
+        if are_in_range:
+            return
+
     valid = (actions >= 0) & (actions <= last_action) & (actions == np.floor(actions))
     if valid.all():
         return

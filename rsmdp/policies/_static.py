@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from rsmdp._core import Floats, Ints, check_count, internals
 
+#: A plan with more decisions than this holds them in the smallest type of integer that fits.
+MANY_DECISIONS = 10**7
 #: What `numpy.random.default_rng` takes.
 Seed: TypeAlias = (
     int
@@ -31,7 +33,8 @@ class StaticPolicy:
 
     Attributes:
         actions: (T, S). The action below the first switch. The last row holds from then on.
-            In the result of `evaluate` for a random policy, (T, S, A) probabilities.
+            In the result of `evaluate` for a random policy, (T, S, A) probabilities. Beyond 10⁷
+            entries, its integers are of the smallest type that fits.
         horizon: The number of steps that the policy covers, or None for no end.
         discount: The discount of the accumulated reward.
         switch_cell: For each switch, ``time * S + state``, in increasing order. There are no

@@ -55,6 +55,8 @@ def criterion_for(
         return family_for(discount, horizon, total)
     if total:
         raise ValueError(TOTAL_STANDS_ALONE)
+    if horizon is None and discount == 1:  # Until termination, as for `solve_static`.
+        discount = None
     flags = family_for(discount, horizon, False).flags
     return Static(flags.get("horizon"), flags.get("discount", 1.0))
 

@@ -48,7 +48,7 @@ def by_recursion(mdp, measure, horizon, reward):
 @pytest.fixture
 def as_if_large(monkeypatch):
     """There is no room for a rule for each time, nor for a graph of all sums."""
-    monkeypatch.setattr(_lengths, "longest_plan", lambda problem: 0)
+    monkeypatch.setattr(_lengths, "_MOST_CELLS", 0)
     monkeypatch.setattr(_quantile, "_MOST_EDGES", 0)
 
 

@@ -12,7 +12,7 @@ the bounds hold on any grid, and they meet when nothing needed to be dropped.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +33,8 @@ from rsmdp.policies import StaticPolicy
 from rsmdp.solvers.criteria.static._entropic import entropic_pass
 from rsmdp.solvers.criteria.static._memory_budget import MAX_SWITCHES, Lattice
 from rsmdp.solvers.criteria.static._polylines import envelope, expectation, thin
-from rsmdp.solvers.criteria.static._problem import StaticProblem
+from rsmdp.solvers.criteria.static._problem import StaticProblem, normalised_chances
+from rsmdp.solvers.criteria.static._reach import Reach
 
 # The columns of a state's errors: how far the optimum may lie above its function, how far the
 # policy's value may lie below it, and the part of each that is rounding.
@@ -58,7 +59,7 @@ class GridPlan(NamedTuple):
     above: float
     below: float
     rounding: float
-    rows: Ints
+    choices: Ints
     switches: tuple[Ints, Floats, Ints]
     most_knots: int
     work: float
@@ -79,13 +80,6 @@ class Augmented:
         """The reward that a pass counts as 1."""
         return self.lattice.step if self.lattice else 1.0
 
-    @cached_property
-    def _arrays(self) -> _Arrays:
-        rewards = self.problem.table.rewards()
-        return _arrays(
-            self.problem.table, np.rint(rewards / self.unit) if self.lattice else rewards
-        )
-
     def run(
         self, steps: int, window: tuple[float, float], gap: float, budget: float = math.inf
     ) -> GridPlan | None:
@@ -93,70 +87,85 @@ class Augmented:
 
         Returns None if that takes more than the resolution, or more work than ``budget``.
         """
-        problem, table = self.problem, self.problem.table
-        weights, low, high = self._ranges(steps, -window[1], -window[0])
+        problem = self.problem
+        weights = np.array([problem.discount**time for time in range(steps + 1)])
         # Knots go as √(reward to come / error), so this split of the error needs the fewest.
         shares = np.cbrt(np.cumsum(weights[-2::-1])[::-1])
         shares *= gap / shares.sum()
         # Ties go to the risk-neutral action, so a safe policy does not throw rewards away.
-        rows = entropic_pass(problem, 0.0, steps).rows
-        later = self._utilities(
-            low[steps], high[steps], weights[steps] * problem.continuation.value
-        )
-        switches, most_knots, work, kept = [], 0, 0.0, 0
-        outcomes = np.diff(table.outcome_ptr)
-        growth = 1 if self.lattice or table.longest_row == 1 else _GROWTH_OF_WORK
-        for time in reversed(range(steps)):
-            usual = len(later[1]) / np.count_nonzero(np.diff(later[0]))
-            cost = int(usual * outcomes[low[time] <= high[time]].sum())
+        choices = entropic_pass(problem, 0.0, steps).choices
+        arrays_of = lru_cache(1)(self._arrays)
+        reach = Reach(problem, steps, self._rewards(problem.table), (-window[1], -window[0]))
+        ranges = reach.backward()
+        _, low, high = next(ranges)
+        later = self._utilities(low, high, weights[steps] * problem.continuation.value)
+
+        switches = [(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int32))]
+        most_knots = n_switches = 0
+        work = 0.0
+        growth = 1 if self.lattice or problem.table.longest_row == 1 else _GROWTH_OF_WORK
+        for time, low, high in ranges:
+            table = problem.table_at(time)
+            usual_knots = len(later[1]) / np.count_nonzero(np.diff(later[0]))
+            cost = int(usual_knots * np.diff(table.outcome_ptr)[low <= high].sum())
             expect_work(_back_up, growth * cost * time)
             options = (weights[time], shares[time], self._drift(later[1], window))
+            rows = table.state_ptr[:-1] + choices[time]
             later, (states, levels, chosen) = self._step(
-                later, low[time], high[time], rows[time], options, cost
+                arrays_of(table), later, (low, high), rows, options, cost
             )
+            choices[time] = rows - table.state_ptr[:-1]
             if len(states):
                 switches.append((states + time * problem.mdp.n_states, levels, chosen))
             most_knots = max(most_knots, int(np.diff(later[0]).max()))
-            work, kept = work + cost + _STEP_WORK, kept + len(states)
+            n_switches += len(states)
+            work += cost + _STEP_WORK
             problem.monitor.add(1, gap * self.unit)
-            if most_knots > self.resolution or work > budget or kept > MAX_SWITCHES:
+            if most_knots > self.resolution or work > budget or n_switches > MAX_SWITCHES:
                 return None
-        start = _arrays(problem.start, np.zeros(problem.start.n_outcomes))
-        least, most = np.array([-window[1]]), np.array([-window[0]])
-        one = np.zeros(1, np.int32)
-        options = (1.0, 0.0, self._drift(later[1], window))
-        errors, counts = np.zeros((1, 3)), np.zeros((2, 1), np.int64)
-        y, v, _, _ = _back_up(
-            start, later, least, most, one, options, bool(self.lattice), errors, counts, 0, 1
-        )
+
+        cells, levels, chosen = map(np.concatenate, zip(*reversed(switches), strict=True))
+        found = self._objective(later, window, steps)
+        return GridPlan(*found, choices, (cells, levels, chosen), most_knots, work)
+
+    def _objective(
+        self, first: _Functions, window: tuple[float, float], steps: int
+    ) -> tuple[Floats, Floats, float, float, float]:
+        """Draw the start, given the functions of time 0. Return the first fields of a GridPlan."""
+        problem = self.problem
+        ranges = np.array([-window[1]]), np.array([-window[0]])
+        options = (1.0, 0.0, self._drift(first[1], window))
+        only_row = np.zeros(1, np.int32)
+        start = self._arrays(problem.start)
+        (_, y, v, errors), _ = self._step(start, first, ranges, only_row, options, 0)
         above, below, rounding = errors[0].tolist()
+
+        last_weight = problem.discount**steps
         slop = 4 * EPS * float(np.abs(y).max() + np.abs(v).max())
-        slop += weights[steps] * problem.continuation.error
+        slop += last_weight * problem.continuation.error
         if self.lattice:
             slop += steps * self.lattice.error / self.unit
         # By Jensen's inequality, replacing the continuation by its mean can only flatter.
-        below += weights[steps] * problem.continuation.span
-        switches.append((np.empty(0, np.int64), np.empty(0), np.empty(0, np.int32)))
-        cells, levels, chosen = map(np.concatenate, zip(*reversed(switches), strict=True))
-        found = (0.0 - y[::-1], (v - y)[::-1], above + slop, below + slop, rounding + slop)
-        return GridPlan(*found, rows, (cells, levels, chosen), most_knots, work)
+        below += last_weight * problem.continuation.span
+        return 0.0 - y[::-1], (v - y)[::-1], above + slop, below + slop, rounding + slop
 
     def policy(self, found: GridPlan, threshold: float) -> StaticPolicy:
         """Return the greedy policy of a pass for one threshold, with only the switches in reach."""
-        problem, (cells, levels, rows) = self.problem, found.switches
+        problem = self.problem
+        cells, levels, rows = found.switches
         # Half way between lattice points, the rounding of a running sum changes nothing.
-        levels = levels + threshold - (0.5 if self.lattice else 0.0)
-        _, low, high = self._ranges(len(found.rows), 0.0, 0.0)
-        low *= self.unit
-        high *= self.unit
-        actions = problem.actions(found.rows)
-        after = problem.table.row_action[rows]
-        return problem.plan_within((low, high), actions, cells, levels * self.unit, after)
+        levels = (levels + threshold - (0.5 if self.lattice else 0.0)) * self.unit
+        reach = Reach(problem, len(found.choices))
+        actions = problem.actions(found.choices)
+        return reach.plan(actions, cells, levels, problem.table.row_action[rows])
 
-    def _ranges(self, steps: int, least: float, most: float) -> tuple[Floats, Floats, Floats]:
-        """Return each time's discount, and the range of y by time and state, given that at 0."""
-        weights = np.array([self.problem.discount**time for time in range(steps + 1)])
-        return weights, *_ranges_from(self._arrays, self.problem, weights, least, most)
+    def _rewards(self, table: Table) -> Floats:
+        """Return the reward of each outcome, in the pass's `unit`."""
+        return np.rint(table.rewards() / self.unit) if self.lattice else table.rewards()
+
+    def _arrays(self, table: Table) -> _Arrays:
+        rewards = frozen(self._rewards(table), float)
+        return table.state_ptr, table.row_ptr, table.successor, normalised_chances(table), rewards
 
     def _drift(self, knots: Floats, window: tuple[float, float]) -> float:
         """Bound what rounding the knots, and the policy's running sum, does to one step."""
@@ -177,59 +186,22 @@ class Augmented:
 
     def _step(
         self,
+        table: _Arrays,
         later: _Functions,
-        low: Floats,
-        high: Floats,
+        ranges: tuple[Floats, Floats],
         rows: Ints,
         options: tuple[float, float, float],
         cost: int,
     ) -> tuple[_Functions, tuple[Ints, Floats, Ints]]:
         """Return the functions one step earlier, and the state, level and row of each switch."""
-        size = len(low)
+        size = len(rows)
         errors, counts, parts = np.zeros((size, 3)), np.zeros((2, size), np.int64), {}
-        given = (self._arrays, later, low, high, rows, options, bool(self.lattice), errors, counts)
+        given = (table, later, *ranges, rows, options, bool(self.lattice), errors, counts)
         in_blocks(lambda *block: parts.update({block: _back_up(*given, *block)}), size, 8 * cost)
         ordered = [parts[block] for block in sorted(parts)]
         x, v, levels, chosen = map(np.concatenate, zip(*ordered, strict=True))
         states = np.repeat(np.arange(size), counts[1])
         return (pointers(counts[0]), x, v, errors), (states, levels, chosen)
-
-
-def reward_ranges(problem: StaticProblem, weights: Floats) -> tuple[Floats, Floats]:
-    """Return the least and the most reward so far, by time and state, given each time's weight."""
-    return _ranges_from(_arrays(problem.table, problem.table.rewards()), problem, weights, 0, 0)
-
-
-def _ranges_from(
-    table: _Arrays, problem: StaticProblem, weights: Floats, least: float, most: float
-) -> tuple[Floats, Floats]:
-    shape = (len(weights), problem.table.n_states)
-    low = np.full(shape, np.inf)
-    high = np.full(shape, -np.inf)
-    low[0, problem.start.successor] = least
-    high[0, problem.start.successor] = most
-    _reach(table, weights, low, high)
-    return low, high
-
-
-def _arrays(table: Table, rewards: Floats) -> _Arrays:
-    totals = np.add.reduceat(table.probability, table.row_ptr[:-1])
-    probability = table.probability / np.repeat(totals, np.diff(table.row_ptr))
-    return table.state_ptr, table.row_ptr, table.successor, probability, frozen(rewards, float)
-
-
-@kernel
-def _reach(table: _Arrays, weights: Floats, low: Floats, high: Floats) -> None:
-    """Fill in the range of y at each later time and state. It stays empty where out of reach."""
-    state_ptr, row_ptr, successor, _, rewards = table
-    for time in range(len(low) - 1):
-        for state in range(low.shape[1]):
-            if low[time, state] > high[time, state]:
-                continue
-            for k in range(row_ptr[state_ptr[state]], row_ptr[state_ptr[state + 1]]):
-                to, shift = successor[k], weights[time] * rewards[k]
-                low[time + 1, to] = min(low[time + 1, to], low[time, state] + shift)
-                high[time + 1, to] = max(high[time + 1, to], high[time, state] + shift)
 
 
 @allocating_inner_kernel

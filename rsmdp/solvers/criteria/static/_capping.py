@@ -12,17 +12,18 @@ from dataclasses import replace
 import numpy as np
 
 from rsmdp._core import Bools, Graph, Ints, gather_ranges
-from rsmdp.measures import Expectation
 from rsmdp.model import table_of, with_table
 from rsmdp.policies import StaticPolicy
-from rsmdp.solvers.criteria.static._memory_budget import longest_plan
-from rsmdp.solvers.criteria.static._nested import solve_nested
+from rsmdp.solvers.criteria.static._entropic import entropic_pass
+from rsmdp.solvers.criteria.static._memory_budget import MAX_STEPS
 from rsmdp.solvers.criteria.static._problem import StaticOptimum, StaticProblem
 
 # Penalties are capped at this many times the most that the ordinary rewards can add up to.
 _PROHIBITIVE = 4
 # If a plan pays a capped penalty all the same, the cap is raised by this factor.
 _CAP_GROWTH = 1e3
+# With more steps times states than this, looking for a cap would delay a refusal.
+_MOST_CELLS = 3 * 10**7
 
 
 def solve_with_capped_penalties(
@@ -61,10 +62,11 @@ def _ordinary_reward(problem: StaticProblem) -> float | None:
     sizes = np.abs(rewards)
     smallest = float(np.min(sizes, where=sizes > 0, initial=np.inf))
     are_alike = table.largest_reward <= _PROHIBITIVE * smallest
-    if are_alike or (problem.horizon or 0) > longest_plan(problem):
+    steps = problem.horizon or 0
+    if are_alike or steps > min(MAX_STEPS, _MOST_CELLS // table.n_states):
         return None
 
-    neutral = solve_nested(problem, Expectation(), progress=False).policy
+    neutral = problem.policy(problem.actions(entropic_pass(problem, 0.0, steps).choices))
     reachable = _reachable_outcomes(problem, np.ones(table.n_rows, bool), problem.start.successor)
     return max(rewards[reachable].max(), largest_paid(problem, neutral)) or smallest
 

@@ -36,14 +36,14 @@ class EntropicPlan(NamedTuple):
     upper: float
     ends: tuple[float, float]
     rounding: float
-    rows: Ints
+    choices: Ints
 
 
 def solve_entropic(problem: StaticProblem, aversion: float) -> StaticOptimum:
     """Maximise the entropic measure of the whole return."""
     found = entropic_pass(problem, aversion, planned_steps(problem, aversion))
     at_rounding = found.upper - found.lower <= 4 * found.rounding
-    policy = problem.policy(problem.actions(found.rows))
+    policy = problem.policy(problem.actions(found.choices))
     return StaticOptimum(Bounded(*found[:3]), policy, problem.tolerance, at_rounding)
 
 
@@ -72,22 +72,31 @@ def entropic_pass(
     problem: StaticProblem, aversion: float, steps: int, reach: float = 0.0
 ) -> EntropicPlan:
     """Plan ``steps`` steps. The interval of ``1/aversion`` extends by the fraction ``reach``."""
-    table, rest, discount = problem.table, problem.continuation, problem.discount
-    now, rows = np.zeros((3, table.n_states)), np.empty((steps, table.n_states), np.int32)
-    now[_VALUE], errors = rest.value, np.zeros(table.n_states)
-    arrays, work, rounding = table.arrays, _workspace(table, reach), 0.0
-    chunk = max(1, _CHUNK // table.n_outcomes)
-    for stop in range(steps, 0, -chunk):
-        times = np.arange(max(0, stop - chunk), stop)
-        aversions = aversion * discount**times
+    rest, discount = problem.continuation, problem.discount
+    size = problem.table.n_states
+    now = np.zeros((3, size))
+    now[_VALUE] = rest.value
+    errors = np.zeros(size)
+    choices = problem.no_choices(steps)
+    work = _workspace(problem.table, reach)
+    chunk = max(1, _CHUNK // problem.table.n_outcomes)
+    rounding = 0.0
+    stop = steps
+    while stop:
+        since = max(stop - chunk, problem.same_since(stop - 1))
+        table = problem.table_at(since)
+        aversions = aversion * discount ** np.arange(since, stop)
+        rows = np.empty((stop - since, size), np.int32)
         if chunk > 1:
-            chosen = rows[times[0] : stop]
-            rounding = _stages(arrays, work, aversions, discount, reach, now, chosen, rounding)
+            rounding = _stages(table.arrays, work, aversions, discount, reach, now, rows, rounding)
         else:
-            given = (arrays, work, aversions[0], reach, discount * now, now, rows[stop - 1], errors)
+            given = (table.arrays, work, aversions[0], reach, discount * now, now, rows[0], errors)
             in_balanced_blocks(partial(_stage, *given), table.outcome_ptr)
             rounding = (discount * rounding + float(errors.max())) * (1 + 2 * EPS)
-        problem.monitor.add(len(times), 2 * rounding)
+        choices[since:stop] = rows - table.state_ptr[:-1]
+        problem.monitor.add(stop - since, 2 * rounding)
+        stop = since
+
     first, only = np.zeros((3, 1)), np.zeros(1, np.int32)
     start = (problem.start.arrays, _workspace(problem.start, reach))
     _stage(*start, aversion, reach, now, first, only, errors, 0, 1)
@@ -102,7 +111,7 @@ def entropic_pass(
         value + rounding + slack + ignored * (aversion < 0),
         (value + left + slack, value + right + slack),
         rounding,
-        rows,
+        choices,
     )
 
 

@@ -23,7 +23,7 @@ class _Probe(NamedTuple):
     upper: float
     rounding: float
     aversion: float
-    rows: Ints
+    choices: Ints
 
 
 def solve_evar(problem: StaticProblem, tail: float) -> StaticOptimum:
@@ -51,7 +51,7 @@ def solve_evar(problem: StaticProblem, tail: float) -> StaticOptimum:
         # The optimum is a worst case, at z = 0, which halving approaches but never reaches.
         found = _probe(problem, entropy, 0.0, 1e-8 / best.aversion)
         best = found if found.lower > best.lower else best
-    policy = problem.policy(problem.actions(best.rows))
+    policy = problem.policy(problem.actions(best.choices))
     estimate = Bounded(min(best.value, upper), best.lower, upper)
     advice = (
         "EVaR is found by solving for many entropic aversions, and the search over aversions did "
@@ -69,4 +69,5 @@ def _probe(
     slop, price = 4 * EPS * (abs(found.value) + 2 * middle * entropy), middle * entropy
     upper = max(found.ends[0] - price * (1 - reach), found.ends[1] - price * (1 + reach)) + slop
     lower = found.lower - price - slop
-    return _Probe(found.value - price, lower, upper, found.rounding + slop, aversion, found.rows)
+    rounding = found.rounding + slop
+    return _Probe(found.value - price, lower, upper, rounding, aversion, found.choices)

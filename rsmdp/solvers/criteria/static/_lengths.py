@@ -19,8 +19,13 @@ import numpy as np
 
 from rsmdp._core import EPS, Bools, Bounded, Floats, Graph, Ints, expect_work, kernel
 from rsmdp.policies import StaticPolicy
-from rsmdp.solvers.criteria.static._memory_budget import MAX_STEPS, MAX_SWITCHES, longest_plan
-from rsmdp.solvers.criteria.static._problem import TAIL_SLACK, StaticOptimum, StaticProblem
+from rsmdp.solvers.criteria.static._memory_budget import MAX_STEPS, MAX_SWITCHES
+from rsmdp.solvers.criteria.static._problem import (
+    TAIL_SLACK,
+    StaticOptimum,
+    StaticProblem,
+    normalised_chances,
+)
 
 # What a step costs in Python, in outcomes; the most outcomes for one pass; and for a search.
 _STEP_WORK = 5000
@@ -30,6 +35,8 @@ _SEARCH_WORK = 1e11
 _SHARE = 1 / 64
 # A smaller value is taken for 0, which keeps clear of slow, denormal numbers.
 _LEAST_VALUE = 1e-280
+# A plan with more steps times states than this is kept as one rule and its switches.
+_MOST_CELLS = 2**25
 
 
 def counting_steps(problem: StaticProblem) -> "Lengths | None":
@@ -148,9 +155,7 @@ class Lengths:
     @cached_property
     def _outcomes(self) -> tuple[Ints, Ints, Floats]:
         table = self.problem.table
-        totals = np.add.reduceat(table.probability, table.row_ptr[:-1])
-        probability = table.probability / np.repeat(totals, np.diff(table.row_ptr))
-        return table.row_ptr, table.successor, probability
+        return table.row_ptr, table.successor, normalised_chances(table)
 
     def _at_start(self, values: Floats) -> float:
         start = self.problem.start
@@ -199,7 +204,7 @@ class Lengths:
         utility = utility + slack / self.horizon * self._returns
         tie = 2 * self._rounding / (self.horizon + 1)
         rows = self._first_rows()
-        recorder = _Rules(self) if self.horizon <= longest_plan(self.problem) else _Switches(self)
+        recorder = _Rules(self) if self.horizon * len(rows) <= _MOST_CELLS else _Switches(self)
         going_on = self.is_active.astype(float)
         spare = np.empty(len(rows))
         for steps, _ in enumerate(self._backward(utility, rows, tie), 1):
@@ -250,7 +255,7 @@ class _Switches:
         if self._count > MAX_SWITCHES:
             raise ValueError(
                 f"the plan changes its actions more than {MAX_SWITCHES:,} times, the limit. "
-                f"horizon={longest_plan(self._lengths.problem)} would fit"
+                f"horizon={_MOST_CELLS // self._lengths.problem.table.n_states} would fit"
             )
 
     def plan(self) -> StaticPolicy:

@@ -20,9 +20,11 @@ LEAST_RESOLUTION = 4
 _USUAL_WORK, _EXACT_WORK = 2e9, 1e10
 # A problem with no room for the first resolution is refused; the second is the highest default.
 _USEFUL, _HIGHEST = 128, 10**6
-# Bytes: for each time and state; and for each grid point of the functions of two successive times,
-# and of the outcomes of the state being backed up. The plan's switches are counted as they come.
-_CELL, _FUNCTION, _OUTCOME = 32, 64, 96
+# Bytes for each grid point: of the functions of two successive times, and of the outcomes of the
+# state being backed up. The plan's switches are counted as they come.
+_FUNCTION, _OUTCOME = 64, 96
+# A search holds this many plans at once.
+_PLANS = 4
 # A lattice divides the least reward into at most this many parts. Any numbers fit a finer one.
 _MOST_PARTS = 10**6
 # The least reward may be a difference of numbers this many times larger.
@@ -91,8 +93,12 @@ def common_step(rewards: Floats) -> float | None:
 
 
 def longest_plan(problem: StaticProblem) -> int:
-    """Return the most steps whose tables by time and state take half of the memory."""
-    return min(MAX_STEPS, MAX_BYTES // (2 * _CELL * problem.table.n_states))
+    """Return the most steps whose plans take half of the memory."""
+    return min(MAX_STEPS, MAX_BYTES // (2 * _bytes_per_step(problem)))
+
+
+def _bytes_per_step(problem: StaticProblem) -> int:
+    return _PLANS * problem.no_choices(1).nbytes
 
 
 def choose_resolution(
@@ -106,7 +112,7 @@ def choose_resolution(
     point = _FUNCTION * np.maximum.accumulate(states)
     point += _OUTCOME * np.diff(table.outcome_ptr).max()
     lengths = np.arange(1.0, len(states) + 1)
-    fits = (MAX_BYTES - _CELL * table.n_states * lengths) // point
+    fits = (MAX_BYTES - _bytes_per_step(problem) * lengths) // point
     work = np.cumsum(outcomes * decay)
     exact = lattice.points(lengths) if lattice else np.full(len(states), np.inf)
     room = fits

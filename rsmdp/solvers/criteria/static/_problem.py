@@ -1,15 +1,18 @@
 """What the whole-return solvers are given, and what they hand back."""
 
 import math
+from bisect import bisect_right
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from rsmdp._core import EPS, Bounded, Floats, Ints, Table
-from rsmdp.model import MDP, table_of, with_sink
-from rsmdp.policies import StaticPolicy
+from rsmdp._labels import Names
+from rsmdp.model import MDP, following, names_of, table_of, with_sink
+from rsmdp.policies import MANY_DECISIONS, StaticPolicy, table_under_rule
 from rsmdp.solvers.algorithms import Monitor
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria.discounted import solve_discounted
@@ -20,6 +23,8 @@ EXACT_TOL, GRID_TOL = 1e-8, 1e-3
 ROUNDED_TOL = 1e-2
 #: A chance that took many steps to compute counts as equal to a tail within this share of it.
 TAIL_SLACK = 1e-11
+# The tables of a given policy's rules are kept for as long as they have this many outcomes.
+_KEPT_OUTCOMES = 10**6
 
 
 class StaticOptimum(NamedTuple):
@@ -60,11 +65,34 @@ class StaticProblem:
     monitor: Monitor
     #: The largest reward that matters, where that is not simply the largest.
     scale: float | None = None
+    #: A rule for each time, the last of which holds on. The backward passes then have no choice,
+    #: and so evaluate these.
+    rules: np.ndarray | None = None
 
     @cached_property
     def table(self) -> Table:
         """The model's table, with termination as a last state."""
         return with_sink(table_of(self.mdp))
+
+    def table_at(self, time: int) -> Table:
+        """Return the table of the rows that may be taken at this time."""
+        return self.table if self.rules is None else self._table_of_rule(self.same_since(time))
+
+    def same_since(self, time: int) -> int:
+        """Return the first time from which `table_at` has not changed until this one."""
+        return self._changes[bisect_right(self._changes, time) - 1]
+
+    @cached_property
+    def _changes(self) -> list[int]:
+        if self.rules is None:
+            return [0]
+        rules = self.rules.reshape(len(self.rules), -1)
+        return [0, *(np.flatnonzero((rules[1:] != rules[:-1]).any(axis=1)) + 1).tolist()]
+
+    @cached_property
+    def _table_of_rule(self) -> Callable[[int], Table]:
+        build = partial(_table_of_rule, self.table, names_of(self.mdp), self.rules)
+        return lru_cache(1 + _KEPT_OUTCOMES // self.table.n_outcomes)(build)
 
     @cached_property
     def start(self) -> Table:
@@ -109,7 +137,8 @@ class StaticProblem:
         value = np.zeros(self.table.n_states)
         if self.horizon is not None:
             return Continuation(value, 0.0, 0.0, None)
-        neutral = solve_discounted(self.mdp, discount=self.discount, strict=False, progress=False)
+        mdp = self.mdp if self.rules is None else following(self.mdp, self.rules[-1])
+        neutral = solve_discounted(mdp, discount=self.discount, strict=False, progress=False)
         self.monitor.count += neutral.iterations
         value[: self.mdp.n_states] = neutral.value
         return Continuation(
@@ -136,15 +165,31 @@ class StaticProblem:
         """Return the horizon, or without one, the time when the discount is below ``factor``."""
         if self.horizon is not None:
             return self.horizon
-        if self.discount == 0 or factor >= 1:
-            return 1
-        return math.ceil(math.log(max(factor, 1e-300)) / math.log(self.discount))
+        steps = 1
+        if self.discount > 0 and factor < 1:
+            steps = math.ceil(math.log(max(factor, 1e-300)) / math.log(self.discount))
+        return max(steps, self._changes[-1])
 
-    def actions(self, rows: Ints) -> Ints:
-        """Turn the rows chosen at each planned time into actions, and append the last rule."""
-        actions = self.table.row_action[rows[:, : self.mdp.n_states]]
-        if self.continuation.actions is not None:
-            actions = np.vstack([actions, self.continuation.actions], dtype=actions.dtype)
+    def no_choices(self, steps: int) -> Ints:
+        """Return room for *choices*: by time and state, which of the state's rows is taken."""
+        most = int(np.diff(self.table.state_ptr).max())
+        return np.empty((steps, self.table.n_states), np.min_scalar_type(-most))
+
+    def actions(self, choices: Ints) -> Ints:
+        """Turn the choices of each planned time into actions, and append the last rule."""
+        size = self.mdp.n_states
+        last_rule = self.continuation.actions
+        kind = self.table.row_action.dtype
+        if choices.size > MANY_DECISIONS:
+            kind = np.min_scalar_type(-self.mdp.n_actions)
+        actions = np.empty((len(choices) + (last_rule is not None), size), kind)
+        first_rows = self.table.state_ptr[:size]
+        at_once = 1 + MANY_DECISIONS // 8 // size
+        for first in range(0, len(choices), at_once):
+            rows = first_rows + choices[first : first + at_once, :size]
+            actions[first : first + len(rows)] = self.table.row_action[rows]
+        if last_rule is not None:
+            actions[-1] = last_rule
         return actions
 
     def policy(self, actions: Ints) -> StaticPolicy:
@@ -154,30 +199,17 @@ class StaticProblem:
             actions = actions[: changes.max(initial=-1) + 2].copy()
         return StaticPolicy(actions=actions, horizon=self.horizon, discount=self.discount)
 
-    def plan_within(
-        self, reach: tuple[Floats, Floats], actions: Ints, cells: Ints, levels: Floats, after: Ints
-    ) -> StaticPolicy:
-        """Return the plan with those of these switches that the reward so far can reach.
 
-        Args:
-            reach: The least and the most reward so far, by time and state.
-            actions: By time and state, below the first switch. This array is changed.
-            cells: For each switch, as in `StaticPolicy`.
-            levels: Likewise.
-            after: The action from each switch up.
-        """
-        times, states = np.divmod(cells, self.mdp.n_states)
-        passed = levels <= reach[0][times, states]
-        is_last = passed & ~np.append(passed[1:] & (cells[1:] == cells[:-1]), False)
-        actions[times[is_last], states[is_last]] = after[is_last]
-        kept = ~passed & (levels <= reach[1][times, states])
-        if not kept.any():
-            return self.policy(actions)
-        return StaticPolicy(
-            actions=actions,
-            horizon=self.horizon,
-            discount=self.discount,
-            switch_cell=cells[kept],
-            switch_level=levels[kept],
-            switch_action=after[kept],
-        )
+def normalised_chances(table: Table) -> Floats:
+    """Return the probabilities, scaled so that each row's sum is as near to 1 as can be."""
+    totals = np.add.reduceat(table.probability, table.row_ptr[:-1])
+    return table.probability / np.repeat(totals, np.diff(table.row_ptr))
+
+
+def _table_of_rule(table: Table, names: Names, rules: np.ndarray, time: int) -> Table:
+    """The table may have one more state than the rule: the sink, whose one action is 0."""
+    rule = rules[time]
+    sink = np.zeros((table.n_states - len(rule), *rule.shape[1:]), rule.dtype)
+    if rule.ndim == 2:
+        sink[:, 0] = 1
+    return table_under_rule(table, names, np.concatenate([rule, sink]), time)

@@ -10,7 +10,10 @@ later rewards span less, and so get a finer grid. Only two times are held at onc
 """
 
 import math
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +21,6 @@ import numpy as np
 from rsmdp._core import EPS, Bounded, Floats, Ints, Table, kernel, pointers
 from rsmdp.policies import StaticPolicy
 from rsmdp.solvers.criteria._convergence import Tolerance
-from rsmdp.solvers.criteria.static._augmented import reward_ranges
 from rsmdp.solvers.criteria.static._entropic import entropic_pass
 from rsmdp.solvers.criteria.static._memory_budget import (
     MAX_BYTES,
@@ -32,6 +34,7 @@ from rsmdp.solvers.criteria.static._problem import (
     StaticOptimum,
     StaticProblem,
 )
+from rsmdp.solvers.criteria.static._reach import Reach
 
 # Outcomes times grid points, at about a nanosecond each: for a first pass; for one that gets closer
 # than is required; for one that is exact; and at most.
@@ -47,6 +50,9 @@ _STRIDE = 64.0
 _MOST_PASSES = 30
 # The steps that are not planned may take this share of the gap that is required.
 _UNPLANNED_SHARE = 1 / 16
+# So many pairs of a time and a state take little memory, where each time counts as some more.
+_FEW_CELLS = 10**6
+_STEP_CELLS = 20
 
 
 class _Layer(NamedTuple):
@@ -58,6 +64,19 @@ class _Layer(NamedTuple):
     first: Ints
     ptr: Ints
     chances: Floats
+
+
+class _Ranges(NamedTuple):
+    """For each state at one time: the range of the reward so far, and that of the return to come.
+
+    ``worst`` is that of the risk-neutral plan, and ``best`` that of any plan.
+    """
+
+    time: int
+    least: Floats
+    most: Floats
+    worst: Floats
+    best: Floats
 
 
 class _Switches(NamedTuple):
@@ -126,17 +145,22 @@ class _Search:
         self._tail = tail
         self._steps = steps
         self._lattice = find_lattice(problem)
-        self._neutral = entropic_pass(problem, 0.0, steps).rows
+        self._neutral = entropic_pass(problem, 0.0, steps).choices
         self._weights = problem.discount ** np.arange(steps + 1.0)
-        self._least, self._most = reward_ranges(problem, self._weights)
-        self._worst, self._best = self._returns_to_come()
+        self._reach = Reach(problem, steps)
+        self._unplanned = self._range_of_the_unplanned()
+        # Small ranges are kept, since each pass reads them twice.
+        self._kept_ranges: list[_Ranges] = []
+        if steps * (self._table.n_states + _STEP_CELLS) <= _FEW_CELLS:
+            self._kept_ranges = list(self._ranges())
         # Points go as the reward to come over the step, so these steps need the fewest.
         halvings = np.floor(-np.log2(np.maximum(self._weights, EPS)) / 2)
         self._shares = 0.5**halvings
 
-        starts = problem.start.successor
-        self.lower = float(self._worst[0, starts].min())
-        self.upper = float(self._best[0, starts].max())
+        at_first = deque(self._ranges(), maxlen=1).pop()
+        self.lower = float(at_first.worst[problem.start.successor].min())
+        self.upper = float(at_first.best[problem.start.successor].max())
+        self._work, self._widest = self._size_of_a_pass()
         self.is_exact = False
         self._has_plan = False
 
@@ -145,39 +169,46 @@ class _Search:
         slop = 1024 * EPS * max(abs(self.lower), abs(self.upper), self._problem.tolerance.unit)
         return Bounded((self.lower + self.upper) / 2, self.lower - slop, self.upper + slop)
 
-    def _returns_to_come(self) -> tuple[Floats, Floats]:
-        """Return by time and state the risk-neutral plan's worst return, and any plan's best."""
-        problem, table = self._problem, self._table
-        shape = (self._steps + 1, table.n_states)
-        worst, best = np.zeros(shape), np.zeros(shape)
-        if self._steps != problem.horizon:
-            length = self._weights[-1] / (1 - problem.discount)
-            worst[-1] = length * min(table.reward_range[0], 0)
-            best[-1] = length * max(table.reward_range[1], 0)
-        rewards = table.rewards()
-        for time in reversed(range(self._steps)):
-            paid = self._weights[time] * rewards
-            by_row = np.minimum.reduceat(
-                paid + worst[time + 1, table.successor], table.row_ptr[:-1]
-            )
-            worst[time] = by_row[self._neutral[time]]
-            outcomes = paid + best[time + 1, table.successor]
-            best[time] = np.maximum.reduceat(outcomes, table.outcome_ptr[:-1])
-        return worst, best
+    def _range_of_the_unplanned(self) -> tuple[float, float]:
+        """Return the least and the most that the steps after the planned ones can pay."""
+        if self._steps == self._problem.horizon:
+            return 0.0, 0.0
+        length = float(self._weights[-1]) / (1 - self._problem.discount)
+        least, most = self._table.reward_range
+        return length * min(least, 0), length * max(most, 0)
 
-    def _widths(self) -> Floats:
-        """Return the span of y that needs a grid, by time and state, in that time's steps at 1."""
-        low = np.maximum(self._least - self.upper, -self._best)
-        high = np.minimum(self._most - self.lower, -self._worst)
-        return np.maximum(high - low, 0)[:-1] / self._shares[:-1, None]
+    def _ranges(self) -> Iterator[_Ranges]:
+        """Yield the ranges of each planned time, from the last to time 0."""
+        if self._kept_ranges:
+            yield from self._kept_ranges
+            return
+        worst, best = (np.full(self._table.n_states, end) for end in self._unplanned)
+        for time, least, most in islice(self._reach.backward(), 1, None):
+            table = self._problem.table_at(time)
+            paid = self._weights[time] * table.rewards()
+            by_row = np.minimum.reduceat(paid + worst[table.successor], table.row_ptr[:-1])
+            worst = by_row[table.state_ptr[:-1] + self._neutral[time]]
+            best = np.maximum.reduceat(paid + best[table.successor], table.outcome_ptr[:-1])
+            yield _Ranges(time, least, most, worst, best)
+
+    def _size_of_a_pass(self) -> tuple[float, float]:
+        """Return the work, and the most grid points of one time, if the first step were 1."""
+        work = widest = 0.0
+        for time, least, most, worst, best in self._ranges():
+            low = np.maximum(least - self.upper, -best)
+            high = np.minimum(most - self.lower, -worst)
+            widths = np.maximum(high - low, 0) / self._shares[time]
+            work += float(widths @ np.diff(self._problem.table_at(time).outcome_ptr))
+            widest = max(widest, float(widths.sum()))
+        return work, widest
 
     def work_at(self, step: float) -> float:
         """Estimate the work of a pass whose first step is this."""
-        return float(self._widths().sum(axis=0) @ np.diff(self._table.outcome_ptr)) / step
+        return self._work / step
 
     def least_step(self) -> float:
         """Return the finest first step that time, memory and float64 allow."""
-        by_memory = self._widths().sum(axis=1).max() * _BYTES_PER_POINT / (MAX_BYTES / 2)
+        by_memory = self._widest * _BYTES_PER_POINT / (MAX_BYTES / 2)
         size = max(abs(self.lower), abs(self.upper), self._problem.tolerance.unit)
         by_digits = 4096 * EPS * size / self._shares[-1]
         return float(max(self.work_at(1.0) / _MOST_WORK, by_memory, by_digits))
@@ -195,7 +226,7 @@ class _Search:
             self.is_exact = is_narrowed or step <= self._lattice.step
             step = self._lattice.step if self.is_exact else step
         steps = step * self._shares
-        unplanned = float((self._best[-1] - self._worst[-1]).max())
+        unplanned = self._unplanned[1] - self._unplanned[0]
         most_error = float(steps.sum() + steps[-1]) + unplanned
         lowest = math.floor(-self.upper / step)
         highest = math.ceil((most_error - self.lower) / step)
@@ -204,7 +235,7 @@ class _Search:
             self.is_exact = False
             return
 
-        later, rows, switches, rounded = passed
+        later, choices, switches, rounded = passed
         start = self._problem.start
         now = _empty_layer(np.array([lowest]), np.array([highest + 1]))
         no_shifts = np.zeros(start.n_outcomes, np.int64)
@@ -215,43 +246,45 @@ class _Search:
         self.upper = min(self.upper, threshold + error)
         if threshold >= self.lower or not self._has_plan:
             self.lower = threshold
-            self.policy = self._plan(rows, switches, threshold, step)
+            self.policy = self._plan(choices, switches, threshold, step)
             self._has_plan = True
         self.upper = max(self.upper, self.lower)
+        self._work, self._widest = self._size_of_a_pass()
 
     def _backward(
         self, steps: Floats, lowest: float, highest: float
     ) -> tuple[_Layer, Ints, _Switches, float] | None:
-        """Return the chances at time 0, the rows below the switches, those, and the rounding.
+        """Return the chances at time 0, the choices below the switches, those, and the rounding.
 
         Returns None if the switches do not fit in memory.
         """
-        table = self._table
-        rewards = table.rewards()
         # Rounding down takes y below its true range, by less than two steps at each time.
         margins = 2 * np.cumsum(steps)
         nudge = 0.25 if self.is_exact else 0.0  # Sums on a lattice have only rounding errors.
-        first = np.ceil(-self._worst[-1] / steps[-1] - nudge).astype(np.int64)
+        first = np.full(self._table.n_states, math.ceil(-self._unplanned[0] / steps[-1] - nudge))
         later = _empty_layer(first, first)
-        rows = self._neutral.copy()
+        choices = self._neutral.copy()
         switches = []
         n_switches = 0
         rounded = 0.0
-        for time in reversed(range(self._steps)):
-            low = np.maximum(self._least[time] + lowest - margins[time], -self._best[time])
-            high = np.minimum(self._most[time] + highest, -self._worst[time])
+        for time, least, most, worst, best in self._ranges():
+            table = self._problem.table_at(time)
+            low = np.maximum(least + lowest - margins[time], -best)
+            high = np.minimum(most + highest, -worst)
             cells = np.floor(np.array([low, high]) / steps[time] + 0.5 * self.is_exact)
             first, last = cells.clip(-(2.0**52), 2.0**52).astype(np.int64)
             now = _empty_layer(first, last + 1)
 
-            multiples = self._weights[time] * rewards / steps[time + 1]
+            multiples = self._weights[time] * table.rewards() / steps[time + 1]
             shifts = np.floor(multiples + nudge)
             rounded += float((multiples - shifts).max()) * steps[time + 1]
             ratio = round(steps[time] / steps[time + 1])
             whole_shifts = shifts.clip(-(2.0**61), 2.0**61).astype(np.int64)
-            chosen = _choose(table, whole_shifts, ratio, later, now, self._neutral[time])
-            state, level, row = _switches_of(now, chosen, rows[time])
-            y = np.minimum(level * steps[time], -self._worst[time, state])
+            rows = table.state_ptr[:-1] + choices[time]
+            chosen = _choose(table, whole_shifts, ratio, later, now, rows)
+            state, level, row = _switches_of(now, chosen, rows)
+            choices[time] = rows - table.state_ptr[:-1]
+            y = np.minimum(level * steps[time], -worst[state])
             switches.append((time * self._problem.mdp.n_states + state, y, row))
             n_switches += len(state)
             if n_switches > MAX_SWITCHES:
@@ -259,20 +292,21 @@ class _Search:
             later = now
             self._problem.monitor.add(1, self.upper - self.lower)
         joined = (np.concatenate(parts) for parts in zip(*reversed(switches), strict=True))
-        return later, rows, _Switches(*joined), rounded
+        return later, choices, _Switches(*joined), rounded
 
-    def _plan(self, rows: Ints, switches: _Switches, threshold: float, step: float) -> StaticPolicy:
+    def _plan(
+        self, choices: Ints, switches: _Switches, threshold: float, step: float
+    ) -> StaticPolicy:
         """Return the plan for one threshold, with only the switches that it can reach."""
         problem = self._problem
         # A sum that rounding has left just short of a level counts as on it.
         early = 512 * EPS * max(abs(threshold), problem.tolerance.unit)
         levels = switches.y + threshold - (step / 2 if self.is_exact else early)
-        actions = problem.actions(rows)
+        actions = problem.actions(choices)
         if problem.horizon is not None and self._steps < problem.horizon:
-            actions = np.vstack([actions, problem.actions(self._neutral[:1])])
+            actions = np.vstack([actions, problem.actions(self._neutral[:1])], dtype=actions.dtype)
         actions_after = self._table.row_action[switches.row]
-        reach = self._least, self._most
-        return problem.plan_within(reach, actions, switches.cell, levels, actions_after)
+        return self._reach.plan(actions, switches.cell, levels, actions_after)
 
 
 def _empty_layer(first: Ints, stop: Ints) -> _Layer:
