@@ -100,7 +100,10 @@ class Augmented:
         _, low, high = next(ranges)
         later = self._utilities(low, high, weights[steps] * problem.continuation.value)
 
-        switches = [(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int32))]
+        nothing = np.empty(0, np.int32)
+        switches: list[tuple[Ints, Floats, Ints]] = [
+            (nothing.astype(np.int64), np.empty(0), nothing)
+        ]
         most_knots = n_switches = 0
         work = 0.0
         growth = 1 if self.lattice or problem.table.longest_row == 1 else _GROWTH_OF_WORK

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from rsmdp._core import Bools, Floats, Graph, gather_ranges
-from rsmdp.measures import EVaR, RiskMeasure, ValueAtRisk, WorstCase
-from rsmdp.model import MDP, table_of, with_sink
+from rsmdp._core import Floats, Graph, gather_ranges
+from rsmdp.measures import RiskMeasure
+from rsmdp.model import table_of
 from rsmdp.policies import Policy
 from rsmdp.solvers.criteria.static._episodes import Episodes
-from rsmdp.solvers.criteria.static._measures import as_shortfall
+from rsmdp.solvers.criteria.static._measures import tail_of
 from rsmdp.solvers.criteria.static._paths import states_at_the_horizon
-from rsmdp.solvers.criteria.static._problem import StaticOptimum
+from rsmdp.solvers.criteria.static._problem import StaticOptimum, StaticProblem
 from rsmdp.solvers.criteria.static.termination import surely_reaching
 
 # Episodes that are cut off matter from this share of the measure's tail, after discounting.
@@ -18,47 +18,38 @@ _MATTERS = 0.01
 _MOST_STEPS = 10**5
 
 
+def least_share(measure: RiskMeasure) -> float:
+    """Return the chance of being cut off beyond which it matters to the measure."""
+    return _MATTERS * tail_of(measure)
+
+
 def share_cut_off(
-    mdp: MDP, best: StaticOptimum, horizon: int | None, discount: float, measure: RiskMeasure
+    problem: StaticProblem, best: StaticOptimum, measure: RiskMeasure
 ) -> float | None:
     """Return the chance that an episode goes on at the horizon, if that matters to the measure."""
+    horizon = problem.horizon
     if not horizon or horizon > _MOST_STEPS:
         return None
-    least = _MATTERS * _tail_of(measure)
-    weight = discount**horizon
-    if weight <= max(least, _MATTERS**2):
-        return None
-    is_active = _active_states(mdp)
-    if is_active is None:
+    least = least_share(measure)
+    weight = problem.discount**horizon
+    if weight <= max(least, _MATTERS**2) or not _can_end(problem):
         return None
 
     share = best.going_on
     if share is None:
-        run = Episodes.of(mdp, Policy.of_plan(best.policy), horizon, discount)
-        chances = states_at_the_horizon(run) if run.memory else _chances_at_the_horizon(run, least)
-        share = float(chances[is_active].sum())
+        run = Episodes.of(problem.mdp, Policy.of_plan(best.policy), horizon, problem.discount)
+        find = states_at_the_horizon if run.memory else _chances_at_the_horizon
+        share = float(find(run, least)[problem.is_active[: problem.mdp.n_states]].sum())
     return min(share, 1.0) if share * weight > least else None
 
 
-def _tail_of(measure: RiskMeasure) -> float:
-    """Return the share of the episodes that can decide the measure."""
-    if isinstance(measure, WorstCase):
-        return 0.0
-    if isinstance(measure, ValueAtRisk | EVaR):
-        return measure.tail
-    shortfall = as_shortfall(measure)
-    return 1.0 if shortfall is None else shortfall[0]
-
-
-def _active_states(mdp: MDP) -> Bools | None:
-    """Mark the states after which something may be paid. Return None unless episodes can end."""
-    table = with_sink(table_of(mdp))
-    graph = Graph(table)
-    is_active = graph.reaches(graph.has_row(table.largest_in_rows() > 0))
-    if is_active.all():
-        return None
-    can_end, _ = surely_reaching(graph, ~is_active, np.ones(table.n_rows, bool))
-    return is_active[: mdp.n_states] if can_end[np.flatnonzero(mdp.initial)].all() else None
+def _can_end(problem: StaticProblem) -> bool:
+    """Whether some policy makes sure that a time comes after which nothing is paid."""
+    if problem.is_active.all():
+        return False
+    every_row = np.ones(problem.table.n_rows, bool)
+    can_end, _ = surely_reaching(Graph(problem.table), ~problem.is_active, every_row)
+    return bool(can_end[problem.start.successor].all())
 
 
 def _chances_at_the_horizon(run: Episodes, negligible: float) -> Floats:

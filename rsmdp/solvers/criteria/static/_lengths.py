@@ -17,24 +17,17 @@ from functools import cached_property
 
 import numpy as np
 
-from rsmdp._core import EPS, Bools, Bounded, Floats, Graph, Ints, expect_work, kernel
+from rsmdp._core import EPS, Bools, Bounded, Floats, Ints
 from rsmdp.policies import StaticPolicy
 from rsmdp.solvers.criteria.static._memory_budget import MAX_STEPS, MAX_SWITCHES
-from rsmdp.solvers.criteria.static._problem import (
-    TAIL_SLACK,
-    StaticOptimum,
-    StaticProblem,
-    normalised_chances,
-)
+from rsmdp.solvers.criteria.static._problem import TAIL_SLACK, StaticOptimum, StaticProblem
+from rsmdp.solvers.criteria.static._sweeps import STEP_WORK, Sweeps
 
-# What a step costs in Python, in outcomes; the most outcomes for one pass; and for a search.
-_STEP_WORK = 5000
+# The most outcomes for one pass, and for a search.
 _PASS_WORK = 1e10
 _SEARCH_WORK = 1e11
 # The search, and the breaking of ties, may each take this share of the gap that is allowed.
 _SHARE = 1 / 64
-# A smaller value is taken for 0, which keeps clear of slow, denormal numbers.
-_LEAST_VALUE = 1e-280
 # A plan with more steps times states than this is kept as one rule and its switches.
 _MOST_CELLS = 2**25
 
@@ -45,14 +38,12 @@ def counting_steps(problem: StaticProblem) -> "Lengths | None":
     horizon = problem.horizon
     if problem.discount != 1 or horizon is None or horizon > MAX_STEPS:
         return None
-    if horizon * (table.n_outcomes + _STEP_WORK) > _PASS_WORK:
+    if horizon * (table.n_outcomes + STEP_WORK) > _PASS_WORK:
         return None
-    graph = Graph(table)
-    is_active = graph.reaches(graph.has_row(table.largest_in_rows() > 0))
-    rewards = table.rewards()[is_active[table.sources()]]
+    rewards = table.rewards()[problem.is_active[table.sources()]]
     if not len(rewards) or np.ptp(rewards):
         return None
-    return Lengths(problem, horizon, float(rewards[0]), is_active)
+    return Lengths(problem, horizon, float(rewards[0]), problem.is_active)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +70,7 @@ class Lengths:
         value, best, best_size = -np.inf, 0, 0.0
         place = 0
         for _ in range(int(_SEARCH_WORK / self._work)):
-            *_, expected = self._backward(utility(place), self._first_rows())
+            *_, expected = self._backward(utility(place), self._sweeps.first_rows())
             size = abs(expected) + 2 * float(utility(place).max())  # At least E|utility|.
             found = float(thresholds[place]) + expected
             if found > value:
@@ -137,7 +128,7 @@ class Lengths:
 
     @property
     def _work(self) -> int:
-        return self.horizon * (self.problem.table.n_outcomes + _STEP_WORK)
+        return self.horizon * (self.problem.table.n_outcomes + STEP_WORK)
 
     @property
     def _rounding(self) -> float:
@@ -149,13 +140,9 @@ class Lengths:
         """Return a negligible gap at this value, both in steps."""
         return _SHARE * self.problem.allowed(value * self.reward) / abs(self.reward)
 
-    def _first_rows(self) -> Ints:
-        return self.problem.table.state_ptr[:-1].copy()
-
     @cached_property
-    def _outcomes(self) -> tuple[Ints, Ints, Floats]:
-        table = self.problem.table
-        return table.row_ptr, table.successor, normalised_chances(table)
+    def _sweeps(self) -> Sweeps:
+        return Sweeps(self.problem.table, self.is_active)
 
     def _at_start(self, values: Floats) -> float:
         start = self.problem.start
@@ -169,16 +156,12 @@ class Lengths:
         ``rows`` receives each time's choices. A row stays unless it is beaten by the share ``tie``.
         An episode that goes on at the horizon is worth ``if_cut_off``; by default, as if it ended.
         """
-        state_ptr = self.problem.table.state_ptr
-        choices = state_ptr[:-1], state_ptr[1:], self.is_active
-        expect_work(_sweep, self.horizon * self.problem.table.n_outcomes)
+        self._sweeps.expect(self.horizon)
         later = np.full(len(rows), utility[-1])
         if if_cut_off is not None:
             later[self.is_active] = if_cut_off
-        now = np.empty(len(rows))
         for time in reversed(range(self.horizon)):
-            _sweep(self._outcomes, choices, later, float(utility[time]), tie, now, rows)
-            later, now = now, later
+            later = self._sweeps.best(later, rows, float(utility[time]), tie)
             yield self._at_start(later)
         self.problem.monitor.add(self.horizon, 0.0)
 
@@ -191,7 +174,7 @@ class Lengths:
         if_over, if_cut_off = (0.0, -1.0) if is_cost else (-1.0, 0.0)
         utility = np.full(self.horizon + 1, if_over)
         at_once = self._at_start(np.where(self.is_active, if_cut_off, if_over))
-        later = self._backward(utility, self._first_rows(), if_cut_off=if_cut_off)
+        later = self._backward(utility, self._sweeps.first_rows(), if_cut_off=if_cut_off)
         by_steps = -np.array([at_once, *later])[:-1]
         return np.append(by_steps[::-1] if is_cost else by_steps, np.inf)
 
@@ -203,15 +186,12 @@ class Lengths:
         table = self.problem.table
         utility = utility + slack / self.horizon * self._returns
         tie = 2 * self._rounding / (self.horizon + 1)
-        rows = self._first_rows()
+        rows = self._sweeps.first_rows()
         recorder = _Rules(self) if self.horizon * len(rows) <= _MOST_CELLS else _Switches(self)
         going_on = self.is_active.astype(float)
-        spare = np.empty(len(rows))
         for steps, _ in enumerate(self._backward(utility, rows, tie), 1):
             recorder.add(self.horizon - steps, table.row_action[rows[: self.problem.mdp.n_states]])
-            only_these = rows, rows + 1, self.is_active
-            _sweep(self._outcomes, only_these, going_on, 0.0, 0.0, spare, rows)
-            going_on, spare = spare, going_on
+            going_on = self._sweeps.follow(going_on, rows)
         return recorder.plan(), self._at_start(going_on)
 
 
@@ -271,38 +251,3 @@ class _Switches:
             switch_level=levels[order],
             switch_action=actions[order],
         )
-
-
-@kernel
-def _sweep(
-    outcomes: tuple[Ints, Ints, Floats],
-    choices: tuple[Ints, Ints, Bools],
-    later: Floats,
-    if_over: float,
-    tie: float,
-    now: Floats,
-    rows: Ints,
-) -> None:
-    """Give each active state the best mean of ``later`` among its rows from first to stop."""
-    row_ptr, successor, probability = outcomes
-    first_row, stop_row, is_active = choices
-    for state in range(len(now)):
-        if not is_active[state]:
-            now[state] = if_over
-            continue
-        best = held = -np.inf
-        best_row = rows[state]
-        # Unsigned indices spare the test for a negative one.
-        for row in range(np.uint32(first_row[state]), np.uint32(stop_row[state])):
-            value = 0.0
-            for k in range(np.uint32(row_ptr[row]), np.uint32(row_ptr[row + 1])):
-                value += probability[k] * later[np.uint32(successor[k])]
-            if row == rows[state]:
-                held = value
-            if value > best:
-                best = value
-                best_row = row
-        if best - held > tie * abs(best):
-            rows[state] = best_row
-            held = best
-        now[state] = held if abs(held) > _LEAST_VALUE else 0.0

@@ -50,6 +50,16 @@ def as_shortfall(measure: RiskMeasure) -> tuple[float, float] | None:
     return min(tails, default=1.0), min(math.fsum(weights), 1.0)
 
 
+def tail_of(measure: RiskMeasure) -> float:
+    """Return the share of the episodes that can decide the measure."""
+    if isinstance(measure, WorstCase):
+        return 0.0
+    if isinstance(measure, ValueAtRisk | EVaR):
+        return measure.tail
+    shortfall = as_shortfall(measure)
+    return 1.0 if shortfall is None else shortfall[0]
+
+
 def check_tail(tail: float) -> float:
     """Return the tail, unless it is too small to compute with."""
     if tail < LEAST_TAIL:

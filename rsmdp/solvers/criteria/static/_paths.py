@@ -85,12 +85,14 @@ def expected_sums(run: Episodes) -> tuple[dict[str | None, float], float]:
     return paths.sums, float(paths.atoms[:, DOUBT].sum())
 
 
-def states_at_the_horizon(run: Episodes) -> Floats:
-    """Return about the chance of being in each state, not yet terminated, at the horizon."""
-    paths = _followed(run, _FEW_ATOMS, math.inf)
-    is_live = paths.states != ENDED
-    masses = np.bincount(paths.states[is_live], paths.atoms[is_live, MASS], run.mdp.n_states)
-    return np.asarray(masses, float)
+def states_at_the_horizon(run: Episodes, negligible: float) -> Floats:
+    """Return about the chance of each state, or stop early once all together are ``negligible``."""
+    paths = _Paths(run, _FEW_ATOMS)
+    steps = run.steps()
+    is_going = True
+    while is_going and paths.time < steps:
+        is_going = paths.step() and paths.chances_of_states().sum() > negligible
+    return paths.chances_of_states()
 
 
 class Sums(NamedTuple):
@@ -105,38 +107,64 @@ class Sums(NamedTuple):
 def sums_until_termination(run: Episodes) -> Sums:
     """Return the sums of `expected_sums` for episodes of any length, once hardly any goes on."""
     paths = _followed(run, MAX_ATOMS, math.inf, with_sums=True)
-    live = paths.states != ENDED
-    left = np.bincount(paths.states[live], paths.atoms[live, MASS], run.mdp.n_states)
-    return Sums(paths.sums, paths.time, left.astype(float), bool(paths.atoms[:, DOUBT].any()))
+    is_in_doubt = bool(paths.atoms[:, DOUBT].any())
+    return Sums(paths.sums, paths.time, paths.chances_of_states(), is_in_doubt)
 
 
-def enclose_returns(run: Episodes, max_atoms: int, negligible: float) -> tuple[Floats, int]:
+class Effort(NamedTuple):
+    """How far `enclose_returns` follows the paths.
+
+    Attributes:
+        negligible: It stops once the later rewards can add no more than this.
+        least_mass: It leaves an atom with less than this.
+        may_merge: Whether it goes on once there are more than ``max_atoms``.
+    """
+
+    max_atoms: int
+    negligible: float
+    least_mass: float
+    may_merge: bool
+
+
+def enclose_returns(run: Episodes, effort: Effort) -> tuple[Floats, int]:
     """Return rows of atoms whose LOW and HIGH hold for all their returns, and the steps taken.
 
-    Where merging has put an action in doubt, they allow for any rewards from then on. They do
-    so too once those can add only a ``negligible`` amount.
+    An atom that is not followed further allows for any rewards from then on. That goes too for one
+    whose action merging has put in doubt.
     """
     _check_discount(run)
-    paths = _Paths(run, max_atoms)
+    paths = _Paths(run, effort.max_atoms)
     steps = run.steps()
     least, most = paths.table.reward_range
     enclosed = []
     is_going = True
     while is_going:
-        in_doubt = paths.take_out(paths.across_a_switch())
+        left = [atoms for _, atoms in paths.take_out(paths.across_a_switch())]
+        is_rare = paths.atoms[:, MASS] < effort.least_mass
+        left += [_lumped(atoms) for _, atoms in paths.take_out(is_rare)]
         length = paths.length_to_come()
-        matters = length * paths.table.largest_reward > negligible
-        is_going = paths.time < steps and matters and paths.step()
+        matters = length * paths.table.largest_reward > effort.negligible
+        has_room = effort.may_merge or not paths.grid
+        is_going = paths.time < steps and matters and has_room and paths.step()
         if not is_going:
-            in_doubt += paths.take_out(paths.states != ENDED)
-        for _, atoms in in_doubt:
+            left += [atoms for _, atoms in paths.take_out(paths.states != ENDED)]
+        for atoms in left:
             atoms[:, LOW] += length * min(least, 0)
             atoms[:, HIGH] += length * max(most, 0)
-            enclosed.append(atoms)
+        enclosed += left
     atoms = np.concatenate([*enclosed, paths.atoms])
     atoms[:, LOW] -= paths.slip
     atoms[:, HIGH] += paths.slip
     return atoms, paths.time
+
+
+def _lumped(atoms: Floats) -> Floats:
+    """Return one atom that holds the returns of all these."""
+    lump = atoms[:1].copy()
+    lump[0, LOW] = atoms[:, LOW].min()
+    lump[0, HIGH] = atoms[:, HIGH].max()
+    lump[0, MASS] = atoms[:, MASS].sum()
+    return lump
 
 
 class Unfinished(NamedTuple):
@@ -261,6 +289,12 @@ class _Paths:
         self.size = max(self.size, float(np.abs(self.atoms[:, AT]).max()))
         self.time += 1
         return True
+
+    def chances_of_states(self) -> Floats:
+        """Return the mass in each state that has not ended."""
+        is_live = self.states != ENDED
+        masses = np.bincount(self.states[is_live], self.atoms[is_live, MASS], self.table.n_states)
+        return np.asarray(masses, float)
 
     def take_out(self, marked: Bools) -> list[tuple[Ints, Floats]]:
         """Stop following these atoms. Return their states and themselves, if there are any."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import EPS, Bounded, Floats, Ints, Table
+from rsmdp._core import EPS, Bools, Bounded, Floats, Graph, Ints, Table
 from rsmdp._labels import Names
 from rsmdp.model import MDP, following, names_of, table_of, with_sink
 from rsmdp.policies import MANY_DECISIONS, StaticPolicy, table_under_rule
@@ -38,6 +38,7 @@ class StaticOptimum(NamedTuple):
     aversion: float | None = None
     threshold: float | None = None
     #: The chance that an episode of the plan goes on at the horizon, if the search found that too.
+    #: It may be 0 for a chance that is too small to matter.
     going_on: float | None = None
 
 
@@ -51,7 +52,8 @@ class Continuation(NamedTuple):
 
     def ignored_risk(self, aversion: float, weight: float) -> float:
         """Bound the entropic measure's distance from the mean, by Hoeffding's lemma."""
-        return weight * self.span * min(1.0, abs(aversion) * weight * self.span / 8)
+        span = weight * self.span
+        return span * min(1.0, abs(aversion) * span / 8) if span else 0.0
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,7 @@ class StaticProblem:
 
     @cached_property
     def _table_of_rule(self) -> Callable[[int], Table]:
+        assert self.rules is not None
         build = partial(_table_of_rule, self.table, names_of(self.mdp), self.rules)
         return lru_cache(1 + _KEPT_OUTCOMES // self.table.n_outcomes)(build)
 
@@ -105,6 +108,18 @@ class StaticProblem:
     def is_until_termination(self) -> bool:
         """Whether nothing but termination bounds the return. It then has no `length` or range."""
         return self.horizon is None and self.discount == 1
+
+    @property
+    def is_certain(self) -> bool:
+        """Whether every episode has the same return, under every policy."""
+        least, most = self.table.reward_range
+        return self.horizon == 0 or least == most
+
+    @cached_property
+    def is_active(self) -> Bools:
+        """Marks the states of the `table` after which something may be paid."""
+        graph = Graph(self.table)
+        return graph.reaches(graph.has_row(self.table.largest_in_rows() > 0))
 
     @property
     def length(self) -> float:
@@ -156,6 +171,13 @@ class StaticProblem:
         if self.tol:
             return self.tolerance
         return Tolerance(GRID_TOL, self.scale or self.table.largest_reward)
+
+    @property
+    def rounded_tolerance(self) -> Tolerance:
+        """What is asked of a result for which returns are rounded."""
+        if self.tol:
+            return self.tolerance
+        return Tolerance(ROUNDED_TOL, self.scale or self.table.largest_reward)
 
     def allowed(self, value: float) -> float:
         """Return the gap that ``tol`` allows at this value."""

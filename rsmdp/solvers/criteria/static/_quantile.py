@@ -11,7 +11,6 @@ import numpy as np
 
 from rsmdp._core import EPS, Bounded, Ints
 from rsmdp.measures import edge_slack
-from rsmdp.solvers.criteria.static._lengths import counting_steps
 from rsmdp.solvers.criteria.static._problem import StaticOptimum, StaticProblem
 from rsmdp.solvers.criteria.static._quantile_grid import solve_quantile_on_grid
 from rsmdp.solvers.criteria.static._unrolled import Unrolled, exact_graph, unrollings
@@ -29,9 +28,6 @@ def solve_quantile(problem: StaticProblem, tail: float, resolution: int | None) 
     else:
         graph = exact_graph(problem, _MOST_EDGES)
     if graph is None:
-        lengths = counting_steps(problem)
-        if lengths is not None:
-            return lengths.solve_quantile(tail)
         return solve_quantile_on_grid(problem, tail)
 
     value, rows = _best_quantile(graph, tail + edge_slack(tail))

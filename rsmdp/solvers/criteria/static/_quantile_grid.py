@@ -28,12 +28,7 @@ from rsmdp.solvers.criteria.static._memory_budget import (
     find_lattice,
     longest_plan,
 )
-from rsmdp.solvers.criteria.static._problem import (
-    ROUNDED_TOL,
-    TAIL_SLACK,
-    StaticOptimum,
-    StaticProblem,
-)
+from rsmdp.solvers.criteria.static._problem import TAIL_SLACK, StaticOptimum, StaticProblem
 from rsmdp.solvers.criteria.static._reach import Reach
 
 # Outcomes times grid points, at about a nanosecond each: for a first pass; for one that gets closer
@@ -51,7 +46,7 @@ _MOST_PASSES = 30
 # The steps that are not planned may take this share of the gap that is required.
 _UNPLANNED_SHARE = 1 / 16
 # So many pairs of a time and a state take little memory, where each time counts as some more.
-_FEW_CELLS = 10**6
+_FEW_CELLS = 250_000
 _STEP_CELLS = 20
 
 
@@ -89,9 +84,7 @@ class _Switches(NamedTuple):
 
 def solve_quantile_on_grid(problem: StaticProblem, tail: float) -> StaticOptimum:
     """Refine the grid until the bounds are as close as is required, and further as is cheap."""
-    tolerance = Tolerance(ROUNDED_TOL, problem.scale or problem.table.largest_reward)
-    if problem.tol:
-        tolerance = problem.tolerance
+    tolerance = problem.rounded_tolerance
     search = _Search(problem, tail, _planned_steps(problem, tolerance))
     step = max(search.work_at(1.0) / _FIRST_WORK, search.least_step())
     search.run(step)

@@ -14,7 +14,7 @@ from rsmdp.policies import StaticPolicy
 from rsmdp.solvers.criteria.static._problem import StaticProblem
 
 # So many pairs of a time and a state are simply all kept.
-_FEW_CELLS = 10**6
+_FEW_CELLS = 250_000
 
 
 class Reach:

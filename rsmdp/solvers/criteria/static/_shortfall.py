@@ -9,7 +9,6 @@ import numpy as np
 
 from rsmdp._core import EPS, Bounded
 from rsmdp.solvers.criteria.static._augmented import Augmented, GridPlan
-from rsmdp.solvers.criteria.static._lengths import counting_steps
 from rsmdp.solvers.criteria.static._measures import check_tail
 from rsmdp.solvers.criteria.static._memory_budget import (
     choose_resolution,
@@ -35,11 +34,7 @@ def solve_shortfall(
     problem: StaticProblem, tail: float, weight: float, resolution: int | None
 ) -> StaticOptimum:
     """Maximise ``(1 − weight) · mean + weight · ES``."""
-    tail = _effective_tail(problem, tail)
-    lengths = counting_steps(problem) if resolution is None else None
-    if lengths is not None:
-        return lengths.solve_shortfall(tail, weight)
-
+    tail = effective_tail(problem, tail)
     lattice = find_lattice(problem)
     coarsest = max(problem.allowed(0.0), EPS * problem.span)
     if problem.tol is None:
@@ -69,7 +64,7 @@ def solve_shortfall(
     )
 
 
-def _effective_tail(problem: StaticProblem, tail: float) -> float:
+def effective_tail(problem: StaticProblem, tail: float) -> float:
     """Every tail within the probability of the rarest path means the worst case."""
     if problem.horizon is not None:
         rarest = float(problem.table.probability.min()) ** problem.horizon

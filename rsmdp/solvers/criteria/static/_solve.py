@@ -2,20 +2,11 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from rsmdp._core import EPS, check_count, check_discount, check_tol
-from rsmdp.measures import (
-    Entropic,
-    EVaR,
-    Expectation,
-    MeasureLike,
-    RiskMeasure,
-    ValueAtRisk,
-    as_measure,
-)
+from rsmdp.measures import Entropic, Expectation, MeasureLike, RiskMeasure, as_measure
 from rsmdp.model import MDP, Model, ModelLike, as_mdp, table_of, with_sink, with_table
 from rsmdp.policies import Policy, StaticPolicy
 from rsmdp.solutions import StaticSolution
@@ -23,19 +14,15 @@ from rsmdp.solvers.algorithms import Monitor, backward_induction
 from rsmdp.solvers.criteria._criterion import Criterion, Option
 from rsmdp.solvers.criteria._one_step import BellmanStep, step_from_values
 from rsmdp.solvers.criteria._start import shared_fields
-from rsmdp.solvers.criteria.static._capping import largest_paid, solve_with_capped_penalties
+from rsmdp.solvers.criteria.static._capping import largest_paid
 from rsmdp.solvers.criteria.static._cut_off import share_cut_off
-from rsmdp.solvers.criteria.static._entropic import solve_entropic
 from rsmdp.solvers.criteria.static._episodes import episode_length
 from rsmdp.solvers.criteria.static._evaluation import value_of_plan
-from rsmdp.solvers.criteria.static._evar import solve_evar
-from rsmdp.solvers.criteria.static._measures import as_shortfall, can_optimise, is_neutral
+from rsmdp.solvers.criteria.static._measures import can_optimise
 from rsmdp.solvers.criteria.static._memory_budget import LEAST_RESOLUTION
-from rsmdp.solvers.criteria.static._nested import nested_criterion, solve_nested
-from rsmdp.solvers.criteria.static._problem import StaticOptimum, StaticProblem
-from rsmdp.solvers.criteria.static._quantile import solve_quantile
-from rsmdp.solvers.criteria.static._shortfall import solve_shortfall
-from rsmdp.solvers.criteria.static.termination import solve_until_termination
+from rsmdp.solvers.criteria.static._nested import nested_criterion
+from rsmdp.solvers.criteria.static._problem import StaticProblem
+from rsmdp.solvers.criteria.static._routes import optimise
 from rsmdp.solvers.operators import aversion_of, bellman_operator
 
 # How far the check of the cuts looks for the effect of one step's noise.
@@ -187,12 +174,11 @@ class Static(Criterion):
 
         with Monitor(progress=progress) as monitor:
             problem = StaticProblem(with_table(mdp, table), planned, discount, tol, monitor)
-            optimise = partial(_dispatch, problem, measure, resolution, progress)
             if policy is None:
-                best = optimise()
+                best = optimise(problem, measure, resolution, progress)
             else:
-                best = value_of_plan(problem, policy, measure, optimise)
-        cut_off = share_cut_off(mdp, best, planned, discount, measure)
+                best = value_of_plan(problem, policy, measure, resolution)
+        cut_off = share_cut_off(problem, best, measure)
         value, lower, upper = map(float, best.found)
         solution = StaticSolution(
             value=value,
@@ -218,37 +204,3 @@ class Static(Criterion):
         if not math.isnan(value):
             advice = f"They are {lower:.10g} and {upper:.10g}. {advice}"
         return self.deliver(mdp, measure, solution, strict, advice)
-
-
-def _dispatch(
-    problem: StaticProblem, measure: RiskMeasure, resolution: int | None, progress: bool | None
-) -> StaticOptimum:
-    if not can_optimise(measure):
-        raise ValueError(
-            f"the whole return cannot be optimised for {measure!r}. solve_static takes "
-            "Expectation, Entropic, EVaR, ExpectedShortfall, MeanES, ValueAtRisk and WorstCase. "
-            "solve_horizon and solve_discounted nest any monotone, cash-additive measure step by "
-            "step, and evaluate, or return_distribution, scores a given policy under any measure"
-        )
-    if problem.is_until_termination:
-        return solve_until_termination(problem, measure, resolution)
-
-    low, high = problem.table.reward_range
-    is_certain = problem.horizon == 0 or low == high
-    if is_certain or is_neutral(measure):
-        return solve_nested(problem, Expectation(), progress)
-    if isinstance(measure, ValueAtRisk):
-        return solve_quantile(problem, measure.tail, resolution)
-
-    aversion = aversion_of(measure)
-    shortfall = as_shortfall(measure)
-    if shortfall is not None:
-        tail, weight = shortfall
-        solve = partial(solve_shortfall, tail=tail, weight=weight, resolution=resolution)
-    elif isinstance(measure, EVaR):
-        solve = partial(solve_evar, tail=measure.tail)
-    elif aversion is not None and problem.discount < 1:
-        solve = partial(solve_entropic, aversion=aversion)
-    else:
-        return solve_nested(problem, measure, progress)
-    return solve_with_capped_penalties(problem, solve)

@@ -95,9 +95,7 @@ class Unrolled:
     @cached_property
     def tolerance(self) -> Tolerance:
         """What is asked of a result on this graph."""
-        if self.is_exact or self.problem.tol:
-            return self.problem.tolerance
-        return Tolerance(ROUNDED_TOL, self.problem.table.largest_reward)
+        return self.problem.tolerance if self.is_exact else self.problem.rounded_tolerance
 
     @property
     def rounding_advice(self) -> str:

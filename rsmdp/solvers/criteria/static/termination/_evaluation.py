@@ -12,18 +12,12 @@ from rsmdp._core import EPS, Bools, Bounded, Floats, Graph, Table, internals
 from rsmdp.measures import Entropic, EVaR, RiskMeasure
 from rsmdp.model import table_of
 from rsmdp.policies import Policy
-from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria.static._atoms import LEAST_MASS
 from rsmdp.solvers.criteria.static._ending import Ending
 from rsmdp.solvers.criteria.static._episodes import Episodes, reachable_states
 from rsmdp.solvers.criteria.static._measures import as_shortfall
-from rsmdp.solvers.criteria.static._paths import (
-    MANY_ATOMS,
-    USUAL_ATOMS,
-    Unfinished,
-    follow_towards_the_end,
-)
-from rsmdp.solvers.criteria.static._problem import ROUNDED_TOL, StaticOptimum, StaticProblem
+from rsmdp.solvers.criteria.static._paths import Unfinished, follow_towards_the_end
+from rsmdp.solvers.criteria.static._problem import StaticProblem
 from rsmdp.solvers.criteria.static.termination._bands import banded_table
 from rsmdp.solvers.criteria.static.termination._tables import totals_of, with_rewards
 from rsmdp.solvers.operators import aversion_of
@@ -38,34 +32,23 @@ _FUTURE_TOL = 1e-10
 _AVERSIONS = 1e-1, 1e-2, 1e-3, 1e-4
 
 
-def value_until_termination(
-    problem: StaticProblem, policy: Policy, measure: RiskMeasure
-) -> StaticOptimum:
-    """Enclose the value of a policy that may depend on the time or on the reward so far."""
-    run = Episodes(problem.mdp, policy, None, 1.0, None)
-    tolerance = problem.tolerance
-    if not problem.tol:
-        tolerance = Tolerance(ROUNDED_TOL, problem.table.largest_reward)
+def enclose_until_termination(
+    problem: StaticProblem, policy: Policy, measure: RiskMeasure, max_atoms: int
+) -> tuple[Bounded[float], bool]:
+    """Enclose the value of a policy that may depend on the time or on the reward so far.
 
-    def enclose(left_over: float, max_atoms: int) -> tuple[Bounded[float], bool]:
-        """Also say whether paths were merged."""
+    Also returns whether more atoms might narrow the bounds.
+    """
+    run = Episodes(problem.mdp, policy, None, 1.0, None)
+    for left_over in _LEFT_OVER:
         paths = follow_towards_the_end(run, left_over, max_atoms)
         problem.monitor.count += paths.time
         found = _enclose(paths, _Future(problem, policy, paths), measure)
-        return found, bool((paths.high - paths.low > problem.allowed(found.value)).any())
-
-    for left_over in _LEFT_OVER:
-        found, is_merged = enclose(left_over, USUAL_ATOMS)
+        is_merged = bool((paths.high - paths.low > problem.allowed(found.value)).any())
         is_unbounded = math.isinf(found.upper - found.lower)
         if problem.tolerance.is_met(found) or is_unbounded or is_merged:
             break
-    if is_merged and not is_unbounded and not tolerance.is_met(found):
-        found, _ = enclose(left_over, MANY_ATOMS)
-    advice = (
-        "The policy has too many possible returns, or the measure depends on episodes of any "
-        "length; rsmdp.simulate estimates its value."
-    )
-    return StaticOptimum(found, policy.plan(), tolerance, False, advice)
+    return found, is_merged
 
 
 class _Future:

@@ -105,7 +105,7 @@ def reduce_model(problem: StaticProblem, *, avoid_loss: bool) -> Reduced:
     table = problem.table
     graph = Graph(table)
     starts = problem.start.successor
-    is_over = ~graph.reaches(graph.has_row(any_in_rows(table, table.rewards() != 0)))
+    is_over = ~problem.is_active
     alive = (reachable_states(graph, starts) & ~is_over)[table.row_state]
     components = classify_end_components(graph, alive)
     is_gained, fixed_rows = _sure_gains(graph, components, alive)

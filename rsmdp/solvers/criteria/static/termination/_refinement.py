@@ -94,9 +94,7 @@ class _Search:
     @property
     def tolerance(self) -> Tolerance:
         """What counts as converged."""
-        if self._problem.tol:
-            return self._problem.tolerance
-        return Tolerance(ROUNDED_TOL, self._outlook.scale)
+        return self._problem.rounded_tolerance
 
     def first_grid(self) -> Grid:
         """Return a coarse grid, or the lattice if that is no finer; or refuse the problem."""
