@@ -323,12 +323,13 @@ class ColumnGeneration(Generic[Plan]):
         guess[binds] = (optimum + np.sqrt(wanted / loss_at_duals) * to_duals).clip(min=0) / scales
         return guess
 
-    def final_mixture(self, margin: float) -> Mixture[Plan]:
+    def final_mixture(self, margin: float, required: float = -np.inf) -> Mixture[Plan]:
         """Return the mixture to use: with no negligible part, or else a little inside the limits.
 
-        ``margin`` is the share of each limit's scale to leave, if that costs little.
+        ``margin`` is the share of each limit's scale to leave, if that costs little and keeps the
+        ``required`` value.
         """
-        least_value = self.value - self.allowed_gap(self.value) / 8
+        least_value = max(self.value - self.allowed_gap(self.value) / 8, min(required, self.value))
         if self.master.is_unbounded:
             mixtures = (self._best_mixture(self._limits_with_rounding, n) for n in _SHOWN_STEPS)
             weights: Floats | None = next(each for each in mixtures if each.is_feasible).weights

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
-from rsmdp._core import Bounded, Floats
+from rsmdp._core import Bounded, Floats, InfeasibleError
 from rsmdp.measures import RiskMeasure
 from rsmdp.model import MDP
 from rsmdp.policies import MixedPolicy
@@ -66,6 +66,15 @@ def mean_has_converged(
     if not tolerance.is_met(mean):
         at_rounding = mean.upper - mean.lower <= _ROUNDING_GAP * scale() < math.inf
     return tolerance.has_converged(mean, at_rounding, scale)
+
+
+def mean_out_of_reach(least_mean: float, closest: float, limits: CostLimits) -> InfeasibleError:
+    """Return the error for a required mean that no policy within the ``limits`` has."""
+    return InfeasibleError(
+        f"no policy has a mean of at least {least_mean:.9g}. The closest that can be met is "
+        f"{closest:.9g}",
+        limits.by_name() | {"mean": closest},
+    )
 
 
 def as_solution(

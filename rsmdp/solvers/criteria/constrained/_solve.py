@@ -25,7 +25,7 @@ from rsmdp.solvers.criteria.constrained._arguments import (
 from rsmdp.solvers.criteria.constrained._limits import read_limits
 from rsmdp.solvers.criteria.constrained._outcome import as_solution
 from rsmdp.solvers.criteria.constrained._within_costs import within_costs
-from rsmdp.solvers.criteria.constrained._within_risk import within_risk
+from rsmdp.solvers.criteria.constrained.risk import within_risk
 from rsmdp.solvers.criteria.static import EXACT_TOL
 from rsmdp.solvers.operators import aversion_of
 

@@ -59,20 +59,24 @@ class Remainder(NamedTuple):
     Attributes:
         returns: What is added to the return.
         amounts: What is added to the mean reward, and then to each signed cost.
-        is_over: Marks the states in which nothing more is paid.
-        favoured: The actions that win a tie during the planned steps.
-        costs: If a rule is followed, what it adds to each further cost.
-        actions: That rule. Without one, the remainder is only a bound on the best.
-        is_final: With a rule, marks the states from which every policy only rests.
+        actions: The rule that is followed. Without one, the remainder is only a bound on the best.
+        costs: Until termination, what that rule adds to each further cost.
+        is_final: Until termination and with a rule, marks the states where every policy only rests.
+        is_over: Until termination, marks the states in which nothing more is paid.
+        favoured: Until termination, the actions that win a tie during the planned steps.
+        spread: Under a discount, the width of a range that holds all that can follow.
+        mean_error: Under a discount, how far the best mean of that may be from ``returns``.
     """
 
     returns: Floats
     amounts: Floats
-    is_over: Bools
-    favoured: Ints
-    costs: dict[str, Floats] | None = None
     actions: Ints | None = None
+    costs: dict[str, Floats] | None = None
     is_final: Bools | None = None
+    is_over: Bools | None = None
+    favoured: Ints | None = None
+    spread: float = 0.0
+    mean_error: float = 0.0
 
 
 class AugmentedModel(ABC):
@@ -80,23 +84,35 @@ class AugmentedModel(ABC):
 
     Attributes:
         step: Rewards are counted in whole multiples of this.
-        error: How far any true return may lie from the counted one; 0 if only by floating point.
-        unplanned_reward: The most that steps after the planned ones add to the mean, or take away.
-        rounding: A bound on the relative error of a `Flow`.
+        is_exact: Whether nothing but floating point is lost.
+        error: How far a plan's true risk may lie from the counted one, beyond floating point.
+        flow_error: A bound on the relative error of a `Flow`.
         largest_return: The size that the rounding of a return is relative to.
-        remainder: What follows the planned steps, if episodes run until they end.
+        remainder: What follows the planned steps, if there is no horizon.
     """
 
     problem: StaticProblem
     step: float
+    is_exact: bool
     error: float = 0.0
-    unplanned_reward: float = 0.0
-    rounding: float
+    flow_error: float
     largest_return: float
     remainder: Remainder | None = None
 
     #: Whether the returns are evenly spaced, and `best` takes any ``shifts``.
     can_shift = False
+
+    @property
+    def mean_error(self) -> float:
+        """How far the remainder may put a mean off."""
+        return 0.0 if self.remainder is None else self.remainder.mean_error
+
+    def unfinished(self, visits: Floats) -> float:
+        """Return the chance that an episode goes on after the planned steps, until termination."""
+        if self.remainder is None or self.remainder.is_over is None:
+            return 0.0
+        is_over = self.remainder.is_over
+        return float(visits[-len(is_over) :] @ ~is_over)
 
     @property
     @abstractmethod
@@ -130,9 +146,9 @@ class ReturnGraph(AugmentedModel):
         self.problem = graph.problem
         self.largest_return = float(np.abs(graph.returns).max())
         self.step = graph.step
+        self.is_exact = graph.is_exact
         self.error = 0.0 if graph.is_exact else graph.error
-        self.unplanned_reward = graph.unplanned_reward
-        self.rounding = 8 * EPS * len(graph.time_ptr) * (graph.table.longest_row + 2)
+        self.flow_error = 8 * EPS * len(graph.time_ptr) * (graph.table.longest_row + 2)
 
     @property
     def returns(self) -> Floats:

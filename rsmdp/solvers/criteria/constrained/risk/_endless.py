@@ -22,12 +22,12 @@ from rsmdp.measures import Entropic, ExpectedShortfall, RiskMeasure, ValueAtRisk
 from rsmdp.model import MDP, following, table_of, with_sink
 from rsmdp.solutions import ALL_POLICIES, PROPER_POLICIES, TotalSolution
 from rsmdp.solvers.criteria._visits import step_matrix
-from rsmdp.solvers.criteria.constrained._augmented import Remainder
 from rsmdp.solvers.criteria.constrained._limits import CostLimits
 from rsmdp.solvers.criteria.constrained._occupancy import RowPayoffs
 from rsmdp.solvers.criteria.constrained._proper import ProperPolicies
 from rsmdp.solvers.criteria.constrained._quotient import Quotient
 from rsmdp.solvers.criteria.constrained._scoring import keeping_rows, paying_by_outcome
+from rsmdp.solvers.criteria.constrained.risk._augmented import Remainder
 from rsmdp.solvers.criteria.static import StaticProblem
 from rsmdp.solvers.criteria.total import solve_total
 from rsmdp.solvers.operators import aversion_of
@@ -37,6 +37,8 @@ from rsmdp.solvers.operators import aversion_of
 _IGNORED_CHANCE = 1e-14
 # Chernoff's bound is tried at this many rates, each a quarter of the one before.
 _MOST_RATES = 20
+# A remainder may count for much of the whole, so it is solved finer than any default.
+_REMAINDER_TOL = 1e-11
 _INSTEAD = "Pass a horizon or a discount"
 
 
@@ -70,10 +72,15 @@ class EndlessReturn:
             self._best_return = self._best(self._mdp, measure, f"{measure!r} of the whole return")
         self._best_rows = self._proper_version(self._best_return.policy)
 
-        # The rule that follows the planned steps rests where it can, and else does best.
-        self._is_resting = self._proper.resting[self._proper.rows]
-        self._rows = np.where(self._is_resting, self._proper.rows, self._best_rows)
+        # The rule that follows the planned steps does best. Where only a guess stands in for its
+        # return, it rests if it can.
+        can_rest = self._proper.resting[self._proper.rows]
+        self._rows = self._best_rows
+        if not self._aversion:
+            self._rows = np.where(can_rest, self._proper.rows, self._best_rows)
         self._chain = following(self._mdp, self._proper.table.row_action[self._rows])
+        graph = Graph(table_of(self._chain))
+        self._is_resting = ~graph.reaches(~self._proper.resting[self._rows])
         sizes = self._totals(np.abs(table_of(self._chain).rewards()))
         self.typical_return = float(self._mdp.initial @ sizes) + table_of(self._mdp).largest_reward
         self._largest_size = float(sizes.max())
@@ -97,6 +104,11 @@ class EndlessReturn:
     def _best(self, mdp: MDP, measure: RiskMeasure | None, what: str) -> TotalSolution:
         """Solve a total that must be bounded from above."""
         solution = _solve(mdp, measure)
+        if measure is not None and (solution.lower[self._proper.relevant] == np.inf).any():
+            raise ValueError(
+                f"{what} is +inf for some policy, since episodes end too slowly for so much "
+                f"seeking of risk. {_INSTEAD}"
+            )
         if not (solution.upper[self._proper.relevant] < np.inf).all():
             raise ValueError(
                 f"{what} has no bound that can be proven: some cycle pays each time round, or its "
@@ -222,4 +234,4 @@ class EndlessReturn:
 
 
 def _solve(mdp: MDP, measure: RiskMeasure | None) -> TotalSolution:
-    return solve_total(mdp, measure, strict=False, progress=False)
+    return solve_total(mdp, measure, tol=_REMAINDER_TOL, strict=False, progress=False)

@@ -1,0 +1,281 @@
+"""One request on one pair of models: policies come from the inner, and bounds from the outer.
+
+Where returns are rounded, the policy meets a limit that is tighter by the rounding, and the bound
+from above comes from one that is looser by as much. The best mean can be steep in the limit, and
+can jump, so no grid is sure to bring those bounds together. But the least risk at which the
+policy's mean can be beaten is close to the limit on any fine grid. With the default ``tol``, that
+is reported and accepted in their place.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rsmdp._core import Bounded, ConvergenceError, Floats, InfeasibleError, internals
+from rsmdp.policies import MixedPolicy, Policy
+from rsmdp.solvers.criteria._convergence import Tolerance
+from rsmdp.solvers.criteria.constrained._arguments import RiskRequest
+from rsmdp.solvers.criteria.constrained._columns import COST_ROUNDING, LIMIT_MARGIN
+from rsmdp.solvers.criteria.constrained._limits import CostLimits
+from rsmdp.solvers.criteria.constrained._occupancy import RowPayoffs
+from rsmdp.solvers.criteria.constrained._outcome import (
+    Outcome,
+    RiskReport,
+    mean_has_converged,
+    mean_out_of_reach,
+)
+from rsmdp.solvers.criteria.constrained._scoring import cost_values, expectations
+from rsmdp.solvers.criteria.constrained.risk._counting import Bracket
+from rsmdp.solvers.criteria.constrained.risk._measures import risk_problems
+from rsmdp.solvers.criteria.constrained.risk._problem import NO_LOSS, Aim, RiskSearch
+from rsmdp.solvers.criteria.constrained.risk._safest import SafestPlan
+from rsmdp.solvers.criteria.static import EXACT_TOL, ROUNDED_TOL, Static
+
+# The share of the default tol by which a limit is tightened, to show that the mean then falls.
+_SPARE = 1 / 4
+
+
+class Answer(NamedTuple):
+    """An outcome, and how many times too wide the bounds on its aim are."""
+
+    outcome: Outcome
+    excess: float
+    keeps_limit: bool = True
+    is_from_grid: bool = True
+
+
+class Question:
+    """A request on one bracket.
+
+    Attributes:
+        is_too_near_the_edge: Whether `answer` found that rounding hides if the limit can be met.
+    """
+
+    def __init__(self, bracket: Bracket, request: RiskRequest, limits: CostLimits) -> None:
+        self._bracket = bracket
+        self._request = request
+        self._limits = limits
+        self._model = bracket.inner
+        self._inner, self._outer = risk_problems(bracket, request.measure, limits)
+        self._tolerance = self._inner.tolerance
+        self._error = max(bracket.inner.error, bracket.outer.error)
+        self._upper = np.inf
+        self.is_too_near_the_edge = False
+
+    def answer(self) -> Answer | None:
+        """Return the best policy, or None if these models leave it open whether there is one."""
+        limit = self._request.limit
+        highest = None
+        if limit is None:
+            highest = self._highest_level(self._request.least_mean)
+            if highest is None:
+                return None
+            level = highest.value
+        else:
+            level = self._error - limit
+
+        search, self._upper = self._inner.best_mean(level)
+        if self._outer is not self._inner or self._error:
+            relaxed, self._upper = self._outer.best_mean(level - 2 * self._error)
+            if not self._bracket.needs_finishing:
+                self._note_length(relaxed)
+        if search is not None:
+            self._note_length(search)
+            if self._bracket.was_too_short and self._bracket.needs_finishing:
+                return None
+            return self._describe(search, level, highest)
+        if limit is None:
+            return None
+        if self._upper > -np.inf:
+            self.is_too_near_the_edge = not self._model.is_exact
+            return None
+
+        closest = self._closest_limit()
+        if closest is None:
+            return None
+        raise self._infeasible(closest)
+
+    def answer_with(self, safest: SafestPlan) -> Answer | None:
+        """Settle a limit that is too near the edge, by the plan of least risk.
+
+        The limit may lie between the bounds on that risk. The default ``tol`` accepts that.
+        """
+        limit = self._request.limit
+        assert limit is not None
+        rounding = COST_ROUNDING * abs(limit)
+        if limit + rounding < safest.least_risk:
+            closest = safest.risk if safest.is_usable else self._closest_limit()
+            if closest is not None:
+                raise self._infeasible(closest)
+            return None
+        keeps_limit = safest.risk <= limit + rounding
+        if not safest.is_usable or (self._has_own_tol and not keeps_limit):
+            return None
+
+        value, lower, _ = safest.mean
+        mean = Bounded(value, lower, max(self._upper + self._model.mean_error, value))
+        converged = keeps_limit and bool(self._tolerance.is_met(mean))
+        least = None if converged else safest.least_risk
+        outcome = Outcome(
+            mean=mean,
+            policy=safest.policy,
+            limits=self._limits,
+            costs=safest.costs,
+            prices={},
+            converged=converged,
+            advice=self._advice(),
+            risk=RiskReport(repr(self._request.measure), limit, safest.risk, None, least),
+            bounds_cover=self._bracket.bounds_cover,
+            excused=not (converged or self._has_own_tol),
+        )
+        return Answer(outcome, self._excess(mean), keeps_limit, is_from_grid=False)
+
+    def undecided(self) -> ConvergenceError:
+        """Return the error for a request that the last models could not settle."""
+        closest = self._closest_limit()
+        can_be_met = "" if closest is None else f" A limit of {closest:.9g} on the risk can be met."
+        return ConvergenceError(
+            "no policy was found within the limits, nor proven impossible: they are too near the "
+            f"edge of what can be met.{can_be_met} {self._advice()}"
+        )
+
+    @property
+    def _has_own_tol(self) -> bool:
+        return self._model.problem.tol is not None
+
+    def _note_length(self, search: RiskSearch | None) -> None:
+        """Tell the bracket how often a search's mixture outlasts the planned steps."""
+        if search is not None and self._outer is not self._inner:
+            chance = sum(weight * each.plan.unfinished for weight, each in search.final_mixture(0))
+            self._bracket.unfinished = max(self._bracket.unfinished, chance)
+
+    def _advice(self) -> str:
+        if not self._model.is_exact:
+            return (
+                f"Rewards are counted in multiples of {self._model.step:.2g}. Raise the resolution "
+                "or tol."
+            )
+        if self._model.remainder is not None:
+            return "Episodes can go on for longer than is planned for. Pass a horizon."
+        return "Raise tol."
+
+    def _closest_limit(self) -> float | None:
+        highest = self._highest_level(-np.inf)
+        return None if highest is None else self._error - highest.value
+
+    def _infeasible(self, closest: float) -> InfeasibleError:
+        return InfeasibleError(
+            f"no policy has a risk of at most {self._request.limit:.9g} under "
+            f"{self._request.measure!r}. The closest that can be met is {closest:.9g}",
+            self._limits.by_name() | {"risk": closest},
+        )
+
+    def _highest_level(self, least_mean: float) -> Bounded[float] | None:
+        """Return the highest counted level, with bounds on the true one.
+
+        Returns None if no policy was found that has this mean and is within the limits on costs.
+        Raises `InfeasibleError` if there is none.
+        """
+        mean_error = self._model.mean_error
+        inner = outer = self._inner.highest_level(least_mean + mean_error)
+        if self._outer is not self._inner or (mean_error and least_mean > -np.inf):
+            outer = self._outer.highest_level(least_mean - mean_error)
+        if outer is None:
+            raise self._impossible(least_mean)
+        if inner is None:
+            return None
+        return Bounded(inner.value, inner.lower - self._error, outer.upper + self._error)
+
+    def _impossible(self, least_mean: float) -> Exception:
+        """Return the error that says whether the limits on costs or the mean cannot be met."""
+        search = self._inner.search(NO_LOSS, Aim(1.0))
+        if not search.find_feasible(closest=True):
+            closest_costs = search.closest_costs[1:]
+            return self._limits.not_met(closest_costs, is_proven=search.is_proven_infeasible)
+        search.run()
+        return mean_out_of_reach(least_mean, search.value - self._model.mean_error, self._limits)
+
+    def _describe(self, search: RiskSearch, level: float, highest: Bounded[float] | None) -> Answer:
+        """Describe a search's best mixture. ``highest`` is the level, if that was maximised."""
+        model, tolerance = self._model, self._tolerance
+        margin = LIMIT_MARGIN * min(tolerance.tol, EXACT_TOL)
+        mixture = search.final_mixture(margin, self._request.least_mean)
+        policy, visits = self._inner.policy_of(mixture)
+        prices = search.final_prices()
+        totals = np.sum([weight * column.totals for weight, column in mixture], axis=0)
+
+        # What rounding takes a total past its limit is paid for at the limit's price.
+        value = float(totals[0])
+        past_limits = float(prices @ (totals[1:] - search.limits).clip(min=0))
+        size = float(self._inner.payoffs.sizes[0] @ visits)
+        lower = value - model.flow_error * size - model.mean_error - past_limits
+        mean = Bounded(value, lower, max(self._upper, value) + model.mean_error)
+
+        aim = mean if highest is None else highest  # At the least risk, the risk decides.
+        scale = size + float(prices @ search.scales)
+        if highest is None and model.is_exact:
+            converged = mean_has_converged(tolerance, mean, lambda: scale)
+        else:
+            converged = bool(tolerance.is_met(aim))
+
+        levels = highest
+        excused = False
+        if not (converged or model.is_exact or self._has_own_tol):
+            levels = highest or self._levels_that_beat(value, level)
+            excused = bool(self._range_tolerance.is_met(levels))
+        outcome = Outcome(
+            mean=mean,
+            policy=policy,
+            limits=self._limits,
+            costs=self._all_costs(policy, visits) | self._limits.costs_by_name(totals[2:]),
+            prices=self._limits.prices_by_name(prices[1:]),
+            converged=converged,
+            advice=self._advice(),
+            risk=RiskReport(
+                measure=repr(self._request.measure),
+                limit=self._request.limit,
+                attained=self._error - self._inner.level_of(mixture),
+                price=float(prices[0]),
+                least=None if levels is None else 0.0 - levels.upper,
+            ),
+            bounds_cover=self._bracket.bounds_cover,
+            excused=excused,
+        )
+        return Answer(outcome, self._excess(aim))
+
+    def _excess(self, aim: Bounded[float]) -> float:
+        allowed = float(self._tolerance.allowed(aim.value))
+        return (aim.upper - aim.lower) / allowed if allowed else 0.0
+
+    def _levels_that_beat(self, value: float, level: float) -> Bounded[float]:
+        """Bound the highest true level at which a mean of ``value``, and a little more, is had."""
+        beyond = level
+        if self._outer is not self._inner:
+            beyond += self._error + _SPARE * self._range_tolerance.allowed(level)
+        _, best_beyond = self._outer.best_mean(beyond)
+        is_out_of_reach = best_beyond <= value + self._tolerance.allowed(value)
+        upper = beyond + self._error if is_out_of_reach else np.inf
+        return Bounded(level, level - self._error, upper)
+
+    @property
+    def _range_tolerance(self) -> Tolerance:
+        """The default tol for bounds on the measure, relative to the range of the returns."""
+        problem = self._model.problem
+        return Tolerance(ROUNDED_TOL, max(problem.span, problem.largest_return))
+
+    def _all_costs(self, policy: MixedPolicy, visits: Floats) -> dict[str, float]:
+        """Return the policy's mean of each further cost."""
+        problem, remainder = self._model.problem, self._model.remainder
+        costs = internals(problem.mdp).costs
+        if costs and problem.horizon is None:
+            criterion = Static(problem.horizon, problem.discount)
+            return cost_values(
+                expectations(problem.mdp, Policy.of_plan(policy), criterion, EXACT_TOL)
+            )
+
+        means = {}
+        by_row = RowPayoffs(problem.mdp, list(costs.values())).means[1:]
+        for name, amounts in zip(costs, by_row, strict=True):
+            later = remainder.costs[name] if remainder and remainder.costs else np.empty(0)
+            means[name] = float(np.append(amounts, later)[visits > 0] @ visits[visits > 0])
+        return means
