@@ -18,8 +18,8 @@ from functools import cached_property
 import numpy as np
 
 from rsmdp._core import Bools, Floats, Graph, InfeasibleError, Ints, internals
-from rsmdp.measures import Entropic, ExpectedShortfall, RiskMeasure, ValueAtRisk
-from rsmdp.model import MDP, following, table_of, with_sink
+from rsmdp.measures import Entropic, Expectation, ExpectedShortfall, RiskMeasure, ValueAtRisk
+from rsmdp.model import MDP, following, paying, table_of, with_sink
 from rsmdp.solutions import ALL_POLICIES, PROPER_POLICIES, TotalSolution
 from rsmdp.solvers.criteria._visits import step_matrix
 from rsmdp.solvers.criteria.constrained._limits import CostLimits
@@ -30,7 +30,7 @@ from rsmdp.solvers.criteria.constrained._scoring import keeping_rows, paying_by_
 from rsmdp.solvers.criteria.constrained.risk._augmented import Remainder
 from rsmdp.solvers.criteria.static import StaticProblem
 from rsmdp.solvers.criteria.total import solve_total
-from rsmdp.solvers.operators import aversion_of
+from rsmdp.solvers.operators import aversion_of, bellman_operator
 
 # Under value-at-risk, the outer remainder may be exceeded with this share of the tail's chance.
 # That is far less than the rounding which every limit is allowed.
@@ -39,6 +39,8 @@ _IGNORED_CHANCE = 1e-14
 _MOST_RATES = 20
 # A remainder may count for much of the whole, so it is solved finer than any default.
 _REMAINDER_TOL = 1e-11
+# Values that differ by less than this share of their size are tied.
+_TIED = 1e-13
 _INSTEAD = "Pass a horizon or a discount"
 
 
@@ -70,7 +72,7 @@ class EndlessReturn:
         self._best_return = self._best_mean
         if self._aversion:
             self._best_return = self._best(self._mdp, measure, f"{measure!r} of the whole return")
-        self._best_rows = self._proper_version(self._best_return.policy)
+        self._best_rows = self._proper_version(self._quickest(self._best_return))
 
         # The rule that follows the planned steps does best. Where only a guess stands in for its
         # return, it rests if it can.
@@ -115,6 +117,28 @@ class EndlessReturn:
                 f"rewards cancel. {_INSTEAD}"
             )
         return solution
+
+    def _quickest(self, best: TotalSolution) -> Ints:
+        """Return the actions that end soonest, among those that tie with the ``best``.
+
+        Where time is free, as on a frozen lake, some best policies take thousands of steps longer.
+        """
+        proper = self._proper
+        table = proper.table
+        values = np.where(proper.relevant, best.value, 0.0)
+        closed = with_sink(table)
+        measure = self._measure if self._aversion else Expectation()
+        residuals = bellman_operator(measure, closed).row_values(closed.padded(values)).values
+        tie = _TIED * float(np.abs(values).max())
+        is_tied = residuals[: table.n_rows] >= -tie
+        is_tied[table.find_rows(np.arange(table.n_states), best.policy)] = True
+        if is_tied.sum() == table.n_states:
+            return best.policy
+
+        may_rest = proper.resting & (np.abs(values) <= tie)[table.row_state]
+        steps = keeping_rows(paying(self._mdp, np.where(may_rest, 0.0, -1.0)), is_tied)
+        quickest = solve_total(steps, strict=False, progress=False)
+        return np.where(np.isfinite(quickest.value), quickest.policy, best.policy)
 
     def _proper_version(self, actions: Ints) -> Ints:
         """Return the rows of these actions, but not where they circle for ever and pay costs."""

@@ -37,8 +37,10 @@ _MOST_RETURNS = 1000
 _SAMPLED_RETURNS = 32
 # An entropic frontier is curved between its corners, so each edge gets this many points.
 _POINTS_ON_A_CURVE = 8
-# On rounded returns, corners are sought to this share of tol. A picture shows finer ones than tol.
-_CORNER_SHARE = 1 / 32
+# On rounded returns, corners are sought to these shares of the default tol in turn, until that is
+# less than the following share of the frontier's height. A picture shows the height, not the mean.
+_CORNER_SHARES = (1 / 32, 1 / 1024)
+_VISIBLE = 1 / 32
 
 
 class RiskCurve(NamedTuple):
@@ -64,22 +66,35 @@ def risk_frontier(
     no_limits = CostLimits({}, {})
     for bracket in brackets(problem, measure, no_limits, resolution):
         inner, outer = risk_problems(bracket, measure, no_limits)
-        model, tolerance = inner.model, inner.tolerance
-        is_coarse = model.error > tolerance.allowed(inner.richest.means[0])
+        model = inner.model
+        is_coarse = model.error > inner.tolerance.allowed(inner.richest.means[0])
         if is_coarse and bracket.has_cheap_successor:
             continue
 
-        if not (model.is_exact or problem.tol):
-            tolerance = Tolerance(_CORNER_SHARE * tolerance.tol, tolerance.unit)
         most_returns = _MOST_RETURNS if model.is_exact or resolution else _SAMPLED_RETURNS
-        request = _Request(inner if model.error else outer, tolerance, max_points, most_returns)
-        points, gap = _curve(inner, request)
+        bounding = inner if model.error else outer
+        request = _Request(bounding, inner.tolerance, max_points, most_returns)
+        if model.is_exact or problem.tol:
+            points, gap = _curve(inner, request)
+        else:
+            points, gap = _visible_curve(inner, request)
         curve = RiskCurve(
             points + np.array([model.error, -model.mean_error]), None if model.error else gap
         )
         bracket.unfinished = inner.richest.unfinished
         is_open = gap is not None and gap > inner.tolerance.allowed(points[-1, MEAN])
         if not (bracket.has_cheap_successor and (is_open or bracket.was_too_short)):
+            break
+    return curve
+
+
+def _visible_curve(problem: RiskProblem, request: _Request) -> RiskCurve:
+    """Return the curve with the corners that a picture of it would show."""
+    for share in _CORNER_SHARES:
+        tolerance = Tolerance(share * request.tolerance.tol, request.tolerance.unit)
+        curve = _curve(problem, request._replace(tolerance=tolerance))
+        means = curve.points[:, MEAN]
+        if tolerance.allowed(means[-1]) <= _VISIBLE * np.ptp(means):
             break
     return curve
 

@@ -148,13 +148,21 @@ class RiskProblem(ABC):
     ) -> tuple[Column[ReturnPlan], Floats]:
         """Solve a pricing problem, and bound it with the loss moved by each of the ``shifts``."""
         on_mean, on_loss = mean_and_loss(weights, minimise_loss)
-        plan, bounds = self._best_plan(np.append(on_mean, weights[2:]), loss.times(on_loss), shifts)
+        if _is_mean_alone(weights) and not minimise_loss:
+            plan, (bound,) = self._without_limits
+            bounds = np.full(len(shifts), bound)
+        else:
+            on_rows = np.append(on_mean, weights[2:])
+            plan, bounds = self._best_plan(on_rows, loss.times(on_loss), shifts)
         return plan.column(loss.at(self.model.returns), minimise_loss), bounds
 
     def bound(self, loss: ReturnFunction, weights: Floats) -> float:
         """Return only the bound of a pricing problem for the best mean."""
-        row_rewards = self.payoffs.weighted(np.delete(weights, 1))
-        _, bounds = self.model.best(row_rewards, loss.times(weights[1]))
+        if _is_mean_alone(weights):
+            _, bounds = self._without_limits
+        else:
+            row_rewards = self.payoffs.weighted(np.delete(weights, 1))
+            _, bounds = self.model.best(row_rewards, loss.times(weights[1]))
         return float(bounds[0])
 
     def _best_plan(
@@ -174,9 +182,13 @@ class RiskProblem(ABC):
         return plan, bounds
 
     @cached_property
+    def _without_limits(self) -> tuple[ReturnPlan, Floats]:
+        return self._best_plan(value_only(len(self._cost_limits)), NO_LOSS, range(1))
+
+    @property
     def richest(self) -> ReturnPlan:
         """The plan with the best mean, whatever the limits."""
-        plan, _ = self._best_plan(value_only(len(self._cost_limits)), NO_LOSS, range(1))
+        plan, _ = self._without_limits
         return plan
 
     def search(self, loss: ReturnFunction, aim: Aim) -> RiskSearch:
@@ -208,6 +220,10 @@ class RiskProblem(ABC):
             visits.append(weight * self.model.follow(rows).visits)
         weights = np.array([weight for weight, _ in mixture])
         return MixedPolicy(weights=weights, plans=tuple(plans)), np.sum(visits, axis=0)
+
+
+def _is_mean_alone(weights: Floats) -> bool:
+    return weights[0] == 1 and not weights[1:].any()
 
 
 def mean_and_loss(weights: Floats, minimise_loss: bool) -> tuple[float, float]:
