@@ -23,7 +23,6 @@ from rsmdp.solvers.criteria.constrained._arguments import horizon_and_discount, 
 from rsmdp.solvers.criteria.constrained._copies import as_one_plan
 from rsmdp.solvers.criteria.static import (
     MAX_ATOMS,
-    NEGLIGIBLE_DISCOUNT,
     USUAL_ATOMS,
     Episodes,
     Static,
@@ -69,8 +68,7 @@ def measure_of_return(
             return Bounded(found.value, found.lower, found.upper)
 
     runs = [(weight, Episodes.of(mdp, part, horizon, discount)) for weight, part in policy.parts]
-    rounds_rewards = policy.memory is not None and policy.memory.step is not None
-    distribution, steps = follow_mixture(runs, MAX_ATOMS if rounds_rewards else USUAL_ATOMS)
+    distribution, steps = follow_mixture(runs, max(_max_atoms(part) for _, part in policy.parts))
     return bounds_from_distribution(distribution, steps, measure)
 
 
@@ -88,6 +86,12 @@ def keeping_rows(mdp: MDP, is_kept: Bools) -> MDP:
     rows = np.union1d(np.flatnonzero(is_kept), table.state_ptr[:-1][~has_row])
     _, outcomes = gather_ranges(table.row_ptr, rows)
     return changed(keeping_outcomes(mdp, outcomes), table=table.select_rows(rows))
+
+
+def _max_atoms(policy: Policy) -> int:
+    """A plan that rounds its rewards has few enough sums to follow them all."""
+    rounds_rewards = policy.memory is not None and policy.memory.step is not None
+    return MAX_ATOMS if rounds_rewards else USUAL_ATOMS
 
 
 def _weighted_sum(weights: Floats, parts: list[Bounded[float]]) -> Bounded[float]:
@@ -184,16 +188,13 @@ def _by_following_paths(mdp: MDP, policy: Policy, horizon: int | None, discount:
     """Add up the amounts along every path, for a plan with memory or without a horizon."""
     policy.require_steps(horizon)
     run = Episodes.of(mdp, policy, horizon, discount)
-    sums, uncertain_mass = expected_sums(run)
-
-    # Errors are relative to the most that an amount can add up to.
-    relative_error = 2 * uncertain_mass + 4 * EPS * (run.steps() + table_of(mdp).longest_row)
-    if horizon is None:
-        relative_error += NEGLIGIBLE_DISCOUNT
+    sums, steps_in_doubt = expected_sums(run, _max_atoms(policy))
     length = (horizon or 0) if discount == 1 else 1 / (1 - discount)
+    rounding = 4 * EPS * (run.steps() + table_of(mdp).longest_row) * length
 
     means: Means = {}
     for name, amount in _amounts(mdp).items():
-        error = relative_error * length * float(np.abs(amount).max())
+        spread = max(amount.max(), 0) - min(amount.min(), 0)
+        error = float((steps_in_doubt + rounding) * spread)
         means[name] = Bounded(sums[name], sums[name] - error, sums[name] + error)
     return means

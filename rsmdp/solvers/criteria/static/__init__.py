@@ -3,7 +3,6 @@
 from rsmdp.solvers.criteria.static._all_returns import all_return_distributions
 from rsmdp.solvers.criteria.static._episodes import (
     MAX_EPISODE_STEPS,
-    NEGLIGIBLE_DISCOUNT,
     Episodes,
     episode_length,
     longest_episode,

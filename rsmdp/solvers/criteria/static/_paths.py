@@ -36,6 +36,8 @@ _LEFT_OVER = 1e-15
 _TOO_RARE = 1e-7
 # So many atoms are enough for a chance that is only shown.
 _FEW_ATOMS = 500
+# Sums of whole steps that are within this share of a step differ only by rounding.
+_SAME_MULTIPLE = 1e-4
 
 
 def follow_paths(
@@ -76,13 +78,14 @@ def follow_mixture(
     return mixed, max(steps)
 
 
-def expected_sums(run: Episodes) -> tuple[dict[str | None, float], float]:
+def expected_sums(run: Episodes, max_atoms: int) -> tuple[dict[str | None, float], float]:
     """Return the mean of each further cost, and under None of the reward, for a plan with memory.
 
-    Also returns the probability of the paths on which merging may have changed an action.
+    Also returns the mean discounted number of steps from when merging may have changed an action.
     """
-    paths = _followed(run, MAX_ATOMS, math.inf, with_sums=True)
-    return paths.sums, float(paths.atoms[:, DOUBT].sum())
+    paths = _followed(run, max_atoms, math.inf, with_sums=True)
+    going_on = paths.atoms[paths.states != ENDED, MASS].sum()
+    return paths.sums, paths.steps_in_doubt + float(going_on) * paths.length_to_come()
 
 
 def states_at_the_horizon(run: Episodes, negligible: float) -> Floats:
@@ -256,6 +259,7 @@ class _Paths:
         slip: How far a plan that rounds its rewards has moved any return.
         left_over: With no horizon and no discount, the mass that is not followed further.
         sums: The expected sums that are asked for, by name; the reward's name is None.
+        steps_in_doubt: With sums, the mean discounted steps that may follow a changed action.
     """
 
     def __init__(self, run: Episodes, max_atoms: int) -> None:
@@ -273,6 +277,7 @@ class _Paths:
         self.slip = 0.0
         self.left_over = _LEFT_OVER
         self.sums: dict[str | None, float] = {}
+        self.steps_in_doubt = 0.0
 
     def step(self) -> bool:
         """Advance by one step, unless nothing is left that matters."""
@@ -283,6 +288,9 @@ class _Paths:
         rows = np.full(len(self.atoms), ENDED)
         model, rows[live] = self.run.rows(self.time, self.states[live], self.atoms[live, AT])
         across = self.across_a_switch()
+        if self.sums:
+            new_doubt = (self.atoms[across, MASS] - self.atoms[across, DOUBT]).sum()
+            self.steps_in_doubt += float(new_doubt) * self.length_to_come()
         self.atoms[across, DOUBT] = self.atoms[across, MASS]
         self._add_to_sums(model, rows[live], self.atoms[live, MASS])
         self._advance(model, rows)
@@ -345,6 +353,8 @@ class _Paths:
         width = self.grid
         if self.plan is None:  # A plan might treat sums differently that differ only by rounding.
             width = max(width, power_of_two(4 * EPS * self.size))
+        elif self.plan.step is not None:  # Its switches lie between the multiples of its step.
+            width = max(width, power_of_two(self.plan.step * _SAME_MULTIPLE))
         states, atoms = advance(arrays, rows, self.atoms, weight, width, self.room)
         while not len(states):
             spread = np.ptp(self.atoms[:, AT]) or weight * self.table.largest_reward

@@ -41,6 +41,8 @@ _POINTS_ON_A_CURVE = 8
 # less than the following share of the frontier's height. A picture shows the height, not the mean.
 _CORNER_SHARES = (1 / 32, 1 / 1024)
 _VISIBLE = 1 / 32
+# A grid is fine enough if tol spans this many of its steps.
+_STEPS_IN_TOL = 8
 
 
 class RiskCurve(NamedTuple):
@@ -67,7 +69,9 @@ def risk_frontier(
     for bracket in brackets(problem, measure, no_limits, resolution):
         inner, outer = risk_problems(bracket, measure, no_limits)
         model = inner.model
-        is_coarse = model.error > inner.tolerance.allowed(inner.richest.means[0])
+        bracket.unfinished = inner.richest.unfinished
+        rounding = max(model.error, _STEPS_IN_TOL * model.step)
+        is_coarse = rounding > inner.tolerance.allowed(inner.richest.means[0])
         if is_coarse and bracket.has_cheap_successor:
             continue
 
@@ -81,7 +85,6 @@ def risk_frontier(
         curve = RiskCurve(
             points + np.array([model.error, -model.mean_error]), None if model.error else gap
         )
-        bracket.unfinished = inner.richest.unfinished
         is_open = gap is not None and gap > inner.tolerance.allowed(points[-1, MEAN])
         if not (bracket.has_cheap_successor and (is_open or bracket.was_too_short)):
             break
