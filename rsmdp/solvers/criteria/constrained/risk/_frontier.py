@@ -69,7 +69,7 @@ def risk_frontier(
     for bracket in brackets(problem, measure, no_limits, resolution):
         inner, outer = risk_problems(bracket, measure, no_limits)
         model = inner.model
-        bracket.unfinished = inner.richest.unfinished
+        bracket.unfinished = model.unfinished(inner.richest.visits)
         rounding = max(model.error, _STEPS_IN_TOL * model.step)
         is_coarse = rounding > inner.tolerance.allowed(inner.richest.means[0])
         if is_coarse and bracket.has_cheap_successor:

@@ -44,16 +44,16 @@ class ReturnPlan(NamedTuple):
         row_rewards: What it was paid for each row.
         utility: What it was paid for the return.
         means: Its mean reward, and then its mean costs.
+        visits: Its discounted visits to each row.
         probabilities: Its probability of each return.
-        unfinished: Its chance of outlasting the planned steps, until termination.
     """
 
     row_rewards: Floats
     utility: ReturnFunction
     shifts: range
     means: Floats
+    visits: Floats
     probabilities: Floats
-    unfinished: float
 
     def column(self, losses: Floats, minimise_loss: bool) -> Column["ReturnPlan"]:
         """Return it as a column: the objective, what the first limit is on, and the costs."""
@@ -175,8 +175,7 @@ class RiskProblem(ABC):
         self.model.problem.monitor.add(1, 0.0)
 
         means = self.payoffs.means @ visits
-        unfinished = self.model.unfinished(visits)
-        plan = ReturnPlan(row_rewards, utility, shifts, means, probabilities, unfinished)
+        plan = ReturnPlan(row_rewards, utility, shifts, means, visits, probabilities)
         key = hashlib.sha256(means.tobytes() + probabilities.tobytes()).digest()
         self.plans.setdefault(key, plan)
         return plan, bounds
@@ -210,16 +209,15 @@ class RiskProblem(ABC):
         search.run()
         return BestSearch(search if search.master.is_feasible else None, search.upper)
 
-    def policy_of(self, mixture: Mixture[ReturnPlan]) -> tuple[MixedPolicy, Floats]:
-        """Return a mixture in the form that users run, and its visits to each row."""
-        plans, visits = [], []
-        for weight, column in mixture:
+    def policy_of(self, mixture: Mixture[ReturnPlan]) -> MixedPolicy:
+        """Return a mixture in the form that users run."""
+        plans = []
+        for _, column in mixture:
             plan = column.plan
             rows, _ = self.model.best(plan.row_rewards, plan.utility, plan.shifts)
             plans.append(self.model.policy(rows))
-            visits.append(weight * self.model.follow(rows).visits)
         weights = np.array([weight for weight, _ in mixture])
-        return MixedPolicy(weights=weights, plans=tuple(plans)), np.sum(visits, axis=0)
+        return MixedPolicy(weights=weights, plans=tuple(plans))
 
 
 def _is_mean_alone(weights: Floats) -> bool:
@@ -230,6 +228,11 @@ def mean_and_loss(weights: Floats, minimise_loss: bool) -> tuple[float, float]:
     """Return the weights of the mean and of the loss, given those of a column's first totals."""
     first, second = weights[:2].tolist()
     return (-second, -first) if minimise_loss else (first, second)
+
+
+def mixed_visits(mixture: Mixture[ReturnPlan]) -> Floats:
+    """Return the mixture's discounted visits to each row."""
+    return np.sum([weight * column.plan.visits for weight, column in mixture], axis=0)
 
 
 def mixed_probabilities(mixture: Mixture[ReturnPlan]) -> Floats:

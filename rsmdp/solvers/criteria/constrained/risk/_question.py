@@ -25,9 +25,10 @@ from rsmdp.solvers.criteria.constrained._outcome import (
     mean_out_of_reach,
 )
 from rsmdp.solvers.criteria.constrained._scoring import cost_values, expectations
+from rsmdp.solvers.criteria.constrained.risk._augmented import AugmentedModel
 from rsmdp.solvers.criteria.constrained.risk._counting import Bracket
 from rsmdp.solvers.criteria.constrained.risk._measures import risk_problems
-from rsmdp.solvers.criteria.constrained.risk._problem import NO_LOSS, Aim, RiskSearch
+from rsmdp.solvers.criteria.constrained.risk._problem import NO_LOSS, Aim, RiskSearch, mixed_visits
 from rsmdp.solvers.criteria.constrained.risk._safest import SafestPlan
 from rsmdp.solvers.criteria.static import EXACT_TOL, ROUNDED_TOL, Static
 
@@ -78,9 +79,9 @@ class Question:
         if self._outer is not self._inner or self._error:
             relaxed, self._upper = self._outer.best_mean(level - 2 * self._error)
             if not self._bracket.needs_finishing:
-                self._note_length(relaxed)
+                self._note_length(self._bracket.outer, relaxed)
         if search is not None:
-            self._note_length(search)
+            self._note_length(self._model, search)
             if self._bracket.was_too_short and self._bracket.needs_finishing:
                 return None
             return self._describe(search, level, highest)
@@ -143,10 +144,10 @@ class Question:
     def _has_own_tol(self) -> bool:
         return self._model.problem.tol is not None
 
-    def _note_length(self, search: RiskSearch | None) -> None:
+    def _note_length(self, model: AugmentedModel, search: RiskSearch | None) -> None:
         """Tell the bracket how often a search's mixture outlasts the planned steps."""
-        if search is not None and self._outer is not self._inner:
-            chance = sum(weight * each.plan.unfinished for weight, each in search.final_mixture(0))
+        if search is not None:
+            chance = model.unfinished(mixed_visits(search.final_mixture(0)))
             self._bracket.unfinished = max(self._bracket.unfinished, chance)
 
     def _advice(self) -> str:
@@ -200,7 +201,8 @@ class Question:
         model, tolerance = self._model, self._tolerance
         margin = LIMIT_MARGIN * min(tolerance.tol, EXACT_TOL)
         mixture = search.final_mixture(margin, self._request.least_mean)
-        policy, visits = self._inner.policy_of(mixture)
+        policy = self._inner.policy_of(mixture)
+        visits = mixed_visits(mixture)
         prices = search.final_prices()
         totals = np.sum([weight * column.totals for weight, column in mixture], axis=0)
 

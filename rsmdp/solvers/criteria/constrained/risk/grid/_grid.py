@@ -208,20 +208,19 @@ class ReturnGrid(AugmentedModel):
         layers = self._layers(plan, self._real_probabilities, np.zeros(self._table.n_rows))
         cells, levels, switches = [], [], []
         for time, rows in enumerate(_rows_by_time(plan, windows)):
-            reach, mass = next(layers)
-            reached = np.flatnonzero(mass[: reach.ptr[n_states]] > 0)
-            state = np.searchsorted(reach.ptr, reached, "right") - 1
-            earned = reached - reach.ptr[state] + reach.low[state]
+            points = _runs_reached(rows, windows[time], next(layers))
+            points = points[points < windows[time].ptr[n_states]]
             low, ptr = windows[time]
-            points = np.clip(ptr[state] + earned - low[state], ptr[state], ptr[state + 1] - 1)
+            state = np.searchsorted(ptr, points, "right") - 1
+            earned = points - ptr[state] + low[state]
             action = self._table.row_action[rows[points]].astype(np.int64)
 
-            # The poorest point of a state sets its action. A richer one that differs is a switch.
+            # The poorest run of a state sets its action. A richer one that differs is a switch.
             is_first = np.diff(state, prepend=-1) > 0
             actions[time, state[is_first]] = action[is_first]
             changes = np.flatnonzero(~is_first & (np.diff(action, prepend=-1) != 0))
             cells.append(time * n_states + state[changes])
-            levels.append((earned[changes] + earned[changes - 1]) / 2 * self.step)
+            levels.append((earned[changes] - 0.5) * self.step)
             switches.append(action[changes])
 
         switch_cell = np.concatenate(cells)
@@ -246,6 +245,22 @@ class ReturnGrid(AugmentedModel):
 def _rows_by_time(plan: Ints, windows: list[Windows]) -> list[Ints]:
     ends = _HEAD + pointers([each.ptr[-1] for each in windows[:-1]])
     return [plan[begin:end] for begin, end in pairwise(ends)]
+
+
+def _runs_reached(rows: Ints, windows: Windows, layer: Layer) -> Ints:
+    """Return the first point of each run of points that take one row, if the run has any mass.
+
+    The first and the last run of a state go on beyond its window.
+    """
+    reach, mass = layer
+    points = np.flatnonzero(np.diff(rows, prepend=-1))  # No two states share a row.
+    state = np.searchsorted(windows.ptr, points, "right") - 1
+    offset = points - windows.ptr[state]
+    begin = reach.ptr[state] + offset + windows.low[state] - reach.low[state]
+    begin = np.where(offset > 0, begin, 0).clip(reach.ptr[state], reach.ptr[state + 1])
+
+    has_points = np.diff(begin, append=len(mass)) > 0
+    return points[has_points][np.add.reduceat(mass, begin[has_points]) > 0]
 
 
 class TooLargeError(ValueError):
