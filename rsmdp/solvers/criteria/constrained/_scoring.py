@@ -163,7 +163,7 @@ def _until_termination(mdp: MDP, policy: Policy) -> Means:
         as_costs[f"sum {number}"] = amount
         as_costs[f"size {number}"] = np.abs(amount)
     run = Episodes.of(changed(mdp, costs=as_costs), policy, None, 1.0)
-    followed = sums_until_termination(run)
+    followed = sums_until_termination(run, _max_atoms(policy))
 
     assert run.ending is not None
     possible = keeping_rows(mdp, run.ending.rows_between(-np.inf, np.inf))
@@ -173,12 +173,12 @@ def _until_termination(mdp: MDP, policy: Policy) -> Means:
     means: Means = {}
     for number, (name, amount) in enumerate(_amounts(possible).items()):
         error = relative_error * followed.sums[f"size {number}"]
-        if followed.is_in_doubt:
-            error = np.inf
-        elif is_left.any():
+        if is_left.any() or followed.in_doubt:
             sizes = paying_by_outcome(possible, np.abs(amount))
             most = solve_total(sizes, tol=_ROUGH_TOL, strict=False, progress=False).upper
             error += float(followed.left[is_left] @ most[is_left])
+            if followed.in_doubt:  # Both what was added for those paths and the truth are bounded.
+                error += 2 * followed.in_doubt * float(most.max())
         value = followed.sums[f"sum {number}"]
         means[name] = Bounded(value, value - error, value + error)
     return means

@@ -19,4 +19,4 @@ from rsmdp.solvers.criteria.static._paths import (
 )
 from rsmdp.solvers.criteria.static._problem import EXACT_TOL, ROUNDED_TOL, StaticProblem
 from rsmdp.solvers.criteria.static._solve import Static, solve_static
-from rsmdp.solvers.criteria.static._unrolled import Unrolled, exact_graph, unrollings
+from rsmdp.solvers.criteria.static._unrolled import Flow, Unrolled, exact_graph

@@ -99,19 +99,22 @@ def states_at_the_horizon(run: Episodes, negligible: float) -> Floats:
 
 
 class Sums(NamedTuple):
-    """The means of what is paid in ``time`` steps, and the mass that is ``left`` in each state."""
+    """The means of what is paid in ``time`` steps, and the mass that is ``left`` in each state.
+
+    ``in_doubt`` is the probability of the paths on which merging may have changed an action.
+    """
 
     sums: dict[str | None, float]
     time: int
     left: Floats
-    is_in_doubt: bool
+    in_doubt: float
 
 
-def sums_until_termination(run: Episodes) -> Sums:
+def sums_until_termination(run: Episodes, max_atoms: int) -> Sums:
     """Return the sums of `expected_sums` for episodes of any length, once hardly any goes on."""
-    paths = _followed(run, MAX_ATOMS, math.inf, with_sums=True)
-    is_in_doubt = bool(paths.atoms[:, DOUBT].any())
-    return Sums(paths.sums, paths.time, paths.chances_of_states(), is_in_doubt)
+    paths = _followed(run, max_atoms, math.inf, with_sums=True)
+    in_doubt = float(paths.atoms[:, DOUBT].sum())
+    return Sums(paths.sums, paths.time, paths.chances_of_states(), in_doubt)
 
 
 class Effort(NamedTuple):

@@ -14,7 +14,7 @@ import numpy as np
 
 from rsmdp._core import EPS, Bools, Floats, Ints
 from rsmdp.policies import StaticPolicy
-from rsmdp.solvers.criteria.static import StaticProblem, Unrolled
+from rsmdp.solvers.criteria.static import Flow, StaticProblem, Unrolled
 
 
 class ReturnFunction(NamedTuple):
@@ -42,13 +42,6 @@ class ReturnFunction(NamedTuple):
 
     def times(self, factor: float) -> "ReturnFunction":
         return ReturnFunction(self.first, factor * self.values, factor * self.slope)
-
-
-class Flow(NamedTuple):
-    """What a deterministic plan leads to: discounted visits by row, and probabilities by return."""
-
-    visits: Floats
-    probabilities: Floats
 
 
 class Remainder(NamedTuple):
@@ -165,7 +158,7 @@ class ReturnGraph(AugmentedModel):
         return rows, np.array([bound])
 
     def follow(self, plan: Ints) -> Flow:
-        return Flow(*self._graph.follow(plan))
+        return self._graph.follow(plan)
 
     def policy(self, plan: Ints) -> StaticPolicy:
         return self._graph.policy(plan)

@@ -10,7 +10,7 @@ import numpy as np
 from rsmdp._core import EPS, Floats, Ints, owners, pointers
 from rsmdp.model import table_of
 from rsmdp.policies import StaticPolicy
-from rsmdp.solvers.criteria.constrained.risk._augmented import AugmentedModel, Flow, ReturnFunction
+from rsmdp.solvers.criteria.constrained.risk._augmented import AugmentedModel, ReturnFunction
 from rsmdp.solvers.criteria.constrained.risk.grid._passes import (
     BLOCK,
     TableArrays,
@@ -21,7 +21,7 @@ from rsmdp.solvers.criteria.constrained.risk.grid._passes import (
 )
 from rsmdp.solvers.criteria.constrained.risk.grid._reach import Reach, Windows
 from rsmdp.solvers.criteria.constrained.risk.grid._rounding import Rounding
-from rsmdp.solvers.criteria.static import StaticProblem
+from rsmdp.solvers.criteria.static import Flow, StaticProblem
 
 #: The most points of a backward pass, at 4 bytes each.
 MOST_POINTS = 2e8
