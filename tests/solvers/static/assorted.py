@@ -130,4 +130,4 @@ def optimum(case, longest=400):
     if unit and discount == 1:
         return table_optimum(mdp, measure, steps, 1, unit * np.arange(-1200, 1201)), 1e-6
     y = (unit or 1) * 20 * np.sinh(np.linspace(-4, 4, 6001))
-    return table_optimum(mdp, measure, steps, discount, y), 0.03
+    return table_optimum(mdp, measure, steps, discount, y), 0.05

@@ -18,7 +18,9 @@ def on_the_grid(monkeypatch):
 
 @pytest.mark.usefixtures("on_the_grid")
 @pytest.mark.parametrize(("whole", "discount"), [(True, 1.0), (False, 1.0), (False, 0.7)])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "seed", [*range(4), *(pytest.param(k, marks=pytest.mark.exhaustive) for k in range(4, 40))]
+)
 def test_encloses_the_best_of_all_policies(seed, whole, discount):
     mdp = random_model(seed, whole=whole).with_initial(0)
     best = max(VAR.value(*law) for law in all_distributions(mdp, 3, discount))

@@ -5,8 +5,9 @@ With y the reward so far less the threshold, the least chance of falling short i
     F_t(s, y) = min over actions of E[F_{t+1}(s′, y + discount^t · r)].
 
 Rewards are rounded down to the grid. F falls as y rises, so the plan does at least as well on the
-true rewards; and no plan does better by more than all the roundings together. Under a discount
-later rewards span less, and so get a finer grid. Only two times are held at once.
+true rewards; and no plan does better by more than all the roundings together. Where episodes end,
+few of them see all those, and a pass that rounds up gives a closer bound. Under a discount later
+rewards span less, and so get a finer grid. Only two times are held at once.
 """
 
 import math
@@ -18,10 +19,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import EPS, Bounded, Floats, Ints, Table, kernel, pointers
+from rsmdp._core import EPS, Bounded, Floats, Ints
 from rsmdp.policies import StaticPolicy
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria.static._entropic import entropic_pass
+from rsmdp.solvers.criteria.static._layers import Layer, choose_rows, empty_layer, switches_of
 from rsmdp.solvers.criteria.static._memory_budget import (
     MAX_BYTES,
     MAX_SWITCHES,
@@ -50,17 +52,6 @@ _FEW_CELLS = 250_000
 _STEP_CELLS = 20
 
 
-class _Layer(NamedTuple):
-    """The chances at one time. State ``s`` has the levels from ``first[s]`` on, at ``ptr[s]``.
-
-    Below them the threshold is surely missed. Above them the risk-neutral plan surely meets it.
-    """
-
-    first: Ints
-    ptr: Ints
-    chances: Floats
-
-
 class _Ranges(NamedTuple):
     """For each state at one time: the range of the reward so far, and that of the return to come.
 
@@ -80,6 +71,21 @@ class _Switches(NamedTuple):
     cell: Ints
     y: Floats
     row: Ints
+
+
+class _Pass(NamedTuple):
+    """What one pass finds.
+
+    Attributes:
+        level: The least level at the start whose chance is within the tail.
+        choices: By time and state, below the switches.
+        rounded: The most that rounding has taken from a return.
+    """
+
+    level: int
+    choices: Ints
+    switches: _Switches
+    rounded: float
 
 
 def solve_quantile_on_grid(problem: StaticProblem, tail: float) -> StaticOptimum:
@@ -221,61 +227,65 @@ class _Search:
         steps = step * self._shares
         unplanned = self._unplanned[1] - self._unplanned[0]
         most_error = float(steps.sum() + steps[-1]) + unplanned
-        lowest = math.floor(-self.upper / step)
-        highest = math.ceil((most_error - self.lower) / step)
-        passed = self._backward(steps, lowest * step, highest * step)
-        if passed is None:
+        found = self._backward(steps, self._levels(step, most_error), upward=False)
+        if found is None:
             self.is_exact = False
             return
 
-        later, choices, switches, rounded = passed
-        start = self._problem.start
-        now = _empty_layer(np.array([lowest]), np.array([highest + 1]))
-        no_shifts = np.zeros(start.n_outcomes, np.int64)
-        _choose(start, no_shifts, 1, later, now, np.zeros(1, np.int32))
-        level = lowest + int(np.argmax(now.chances <= self._tail * (1 + TAIL_SLACK)))
-        threshold = -level * step
-        error = 0.0 if self.is_exact else step + rounded + unplanned + steps[-1]
+        threshold = -found.level * step
+        error = 0.0 if self.is_exact else step + found.rounded + unplanned + steps[-1]
         self.upper = min(self.upper, threshold + error)
         if threshold >= self.lower or not self._has_plan:
             self.lower = threshold
-            self.policy = self._plan(choices, switches, threshold, step)
+            self.policy = self._plan(found.choices, found.switches, threshold, step)
             self._has_plan = True
+        if not (self.is_exact or self._problem.is_active.all()):
+            self._bound_from_above(steps)
         self.upper = max(self.upper, self.lower)
         self._work, self._widest = self._size_of_a_pass()
 
-    def _backward(
-        self, steps: Floats, lowest: float, highest: float
-    ) -> tuple[_Layer, Ints, _Switches, float] | None:
-        """Return the chances at time 0, the choices below the switches, those, and the rounding.
+    def _levels(self, step: float, error: float) -> range:
+        """Return the levels at the start for the thresholds in question, and ``error`` below."""
+        return range(math.floor(-self.upper / step), math.ceil((error - self.lower) / step) + 1)
 
-        Returns None if the switches do not fit in memory.
-        """
-        # Rounding down takes y below its true range, by less than two steps at each time.
+    def _bound_from_above(self, steps: Floats) -> None:
+        """A threshold that is missed too often when rewards are rounded up is out of reach."""
+        step = float(steps[0])
+        levels = self._levels(step, 0.0)
+        found = self._backward(steps, levels, upward=True)
+        if found is not None and found.level > levels[0]:
+            self.upper = min(self.upper, -(found.level - 1) * step)
+
+    def _backward(self, steps: Floats, levels: range, *, upward: bool) -> _Pass | None:
+        """Make a pass with rewards rounded down, or ``upward``. Return None if it does not fit."""
+        # Rounding takes y beyond its true range, by less than two steps at each time.
         margins = 2 * np.cumsum(steps)
+        lowest = levels[0] * steps[0] - margins * (not upward)
+        highest = levels[-1] * steps[0] + margins * upward
         nudge = 0.25 if self.is_exact else 0.0  # Sums on a lattice have only rounding errors.
-        first = np.full(self._table.n_states, math.ceil(-self._unplanned[0] / steps[-1] - nudge))
-        later = _empty_layer(first, first)
+        unplanned = max(self._unplanned) if upward else min(self._unplanned)
+        first = np.full(self._table.n_states, math.ceil(-unplanned / steps[-1] - nudge))
+        later = empty_layer(first, first)
         choices = self._neutral.copy()
         switches = []
         n_switches = 0
         rounded = 0.0
         for time, least, most, worst, best in self._ranges():
             table = self._problem.table_at(time)
-            low = np.maximum(least + lowest - margins[time], -best)
-            high = np.minimum(most + highest, -worst)
+            low = np.maximum(least + lowest[time], -best)
+            high = np.minimum(most + highest[time], -worst)
             cells = np.floor(np.array([low, high]) / steps[time] + 0.5 * self.is_exact)
             first, last = cells.clip(-(2.0**52), 2.0**52).astype(np.int64)
-            now = _empty_layer(first, last + 1)
+            now = empty_layer(first, last + 1)
 
             multiples = self._weights[time] * table.rewards() / steps[time + 1]
-            shifts = np.floor(multiples + nudge)
+            shifts = np.ceil(multiples) if upward else np.floor(multiples + nudge)
             rounded += float((multiples - shifts).max()) * steps[time + 1]
             ratio = round(steps[time] / steps[time + 1])
             whole_shifts = shifts.clip(-(2.0**61), 2.0**61).astype(np.int64)
             rows = table.state_ptr[:-1] + choices[time]
-            chosen = _choose(table, whole_shifts, ratio, later, now, rows)
-            state, level, row = _switches_of(now, chosen, rows)
+            chosen = choose_rows(table, whole_shifts, ratio, later, now, rows)
+            state, level, row = switches_of(now, chosen, rows)
             choices[time] = rows - table.state_ptr[:-1]
             y = np.minimum(level * steps[time], -worst[state])
             switches.append((time * self._problem.mdp.n_states + state, y, row))
@@ -285,7 +295,16 @@ class _Search:
             later = now
             self._problem.monitor.add(1, self.upper - self.lower)
         joined = (np.concatenate(parts) for parts in zip(*reversed(switches), strict=True))
-        return later, choices, _Switches(*joined), rounded
+        return _Pass(self._least_level(later, levels), choices, _Switches(*joined), rounded)
+
+    def _least_level(self, first: Layer, levels: range) -> int:
+        """Draw the start, and return the first level whose chance is within the tail."""
+        start = self._problem.start
+        now = empty_layer(np.array([levels.start]), np.array([levels.stop]))
+        choose_rows(
+            start, np.zeros(start.n_outcomes, np.int64), 1, first, now, np.zeros(1, np.int32)
+        )
+        return levels[np.argmax(now.chances <= self._tail * (1 + TAIL_SLACK))]
 
     def _plan(
         self, choices: Ints, switches: _Switches, threshold: float, step: float
@@ -300,89 +319,3 @@ class _Search:
             actions = np.vstack([actions, problem.actions(self._neutral[:1])], dtype=actions.dtype)
         actions_after = self._table.row_action[switches.row]
         return self._reach.plan(actions, switches.cell, levels, actions_after)
-
-
-def _empty_layer(first: Ints, stop: Ints) -> _Layer:
-    ptr = pointers(np.maximum(stop - first, 0))
-    return _Layer(first, ptr, np.empty(ptr[-1]))
-
-
-def _choose(table: Table, shifts: Ints, ratio: int, later: _Layer, now: _Layer, rows: Ints) -> Ints:
-    """Fill in the chances ``now``, and return the best row at each of its points."""
-    chosen = np.empty(len(now.chances), np.int32)
-    spare = np.empty(np.diff(now.ptr).max())
-    arrays = table.state_ptr, table.row_ptr, table.successor, table.probability
-    tie = 1 - 2 * EPS * (table.longest_row + 2)
-    _back_up(arrays, shifts, ratio, later, now, rows, tie, chosen, spare)
-    return chosen
-
-
-def _switches_of(layer: _Layer, chosen: Ints, rows: Ints) -> tuple[Ints, Ints, Ints]:
-    """Return the state, the level and the row of each switch.
-
-    ``rows`` holds the risk-neutral rows, which apply above the layer. It receives those below.
-    """
-    states = np.flatnonzero(np.diff(layer.ptr))
-    padded = np.insert(chosen, layer.ptr[states + 1], rows[states])
-    starts = layer.ptr[states] + np.arange(len(states))
-    rows[states] = padded[starts]
-    differs = np.diff(padded, prepend=-1) != 0
-    differs[starts] = False
-    places = np.flatnonzero(differs)
-    owner = np.searchsorted(starts, places, "right") - 1
-    return states[owner], layer.first[states[owner]] + places - starts[owner], padded[places]
-
-
-@kernel
-def _add_outcome(chances: Floats, later: Floats, base: int, ratio: int, probability: float) -> None:
-    """Point ``i`` leads to ``later[base + ratio * i]``; before those it misses, after it meets."""
-    missing = min(max(-(base // ratio), 0), len(chances))
-    undecided = min(max(-((base - len(later)) // ratio), 0), len(chances))
-    for i in range(np.uint32(missing)):
-        chances[i] += probability
-    if missing == undecided:
-        return
-    targets = chances[missing:undecided]
-    sources = later[base + ratio * missing :]
-    if ratio == 1:  # This loop can use vector instructions.
-        for i in range(len(targets)):
-            targets[i] += probability * sources[i]
-    else:
-        for i in range(len(targets)):
-            targets[i] += probability * sources[ratio * i]
-
-
-@kernel
-def _back_up(
-    table: tuple[Ints, Ints, Ints, Floats],
-    shifts: Ints,
-    ratio: int,
-    later: _Layer,
-    now: _Layer,
-    rows: Ints,
-    tie: float,
-    chosen: Ints,
-    spare: Floats,
-) -> None:
-    """Another row than that in ``rows`` is chosen only if its chance is below the share ``tie``."""
-    state_ptr, row_ptr, successor, probability = table
-    for state in range(len(rows)):
-        least = now.chances[now.ptr[state] : now.ptr[state + 1]]
-        if not len(least):
-            continue
-        best = chosen[now.ptr[state] : now.ptr[state + 1]]
-        chances = spare[: len(least)]
-        first = state_ptr[state]
-        count = state_ptr[state + 1] - first
-        for turn in range(count):
-            row = first + (rows[state] - first + turn) % count
-            chances[:] = 0.0
-            for k in range(row_ptr[row], row_ptr[row + 1]):
-                to = successor[k]
-                base = now.first[state] * ratio + shifts[k] - later.first[to]
-                theirs = later.chances[later.ptr[to] : later.ptr[to + 1]]
-                _add_outcome(chances, theirs, base, ratio, probability[k])
-            for i in range(len(least)):
-                if turn == 0 or chances[i] < tie * least[i]:
-                    least[i] = chances[i]
-                    best[i] = row
