@@ -285,3 +285,15 @@ def test_a_cycle_of_rows_that_no_reward_so_far_goes_round_is_evaluated():
     mdp = model(*rows)
     earned = rsmdp.evaluate(mdp, plan, ES, static=True)
     assert_is(earned, ES.value(*follow(mdp, plan.action, 130, 1)))
+
+
+def test_evar_of_a_sure_return_is_exact():
+    """On the large lake, a careful walk reaches the goal for sure."""
+    solution = solve_static(gymnasium.make("FrozenLake8x8-v1"), "evar:0.1")
+    assert_is(solution, 1.0, tol=1e-10)
+
+
+def test_a_quantile_that_is_the_best_return():
+    rows = [(0, 0, 0, 1, 1, True), (0, 1, 2, 1, 0, False), (1, 0, 0, 1, 0, True)]
+    rows += [(1, 1, 2, 1, 0, False), (2, 0, 1, 0.25, -1, False), (2, 0, 2, 0.75, -1, False)]
+    assert_is(solve_static(model(*rows, (2, 1, 2, 1, -3, False)), VAR), 1.0)

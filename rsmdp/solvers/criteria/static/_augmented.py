@@ -30,7 +30,7 @@ from rsmdp._core import (
     pointers,
 )
 from rsmdp.policies import StaticPolicy
-from rsmdp.solvers.criteria.static._entropic import entropic_pass
+from rsmdp.solvers.criteria.static._entropic import neutral_choices
 from rsmdp.solvers.criteria.static._memory_budget import MAX_SWITCHES, Lattice
 from rsmdp.solvers.criteria.static._polylines import envelope, expectation, thin
 from rsmdp.solvers.criteria.static._problem import StaticProblem, normalised_chances
@@ -93,7 +93,7 @@ class Augmented:
         shares = np.cbrt(np.cumsum(weights[-2::-1])[::-1])
         shares *= gap / shares.sum()
         # Ties go to the risk-neutral action, so a safe policy does not throw rewards away.
-        choices = entropic_pass(problem, 0.0, steps).choices
+        choices = neutral_choices(problem, steps)
         arrays_of = lru_cache(1)(self._arrays)
         reach = Reach(problem, steps, self._rewards(problem.table), (-window[1], -window[0]))
         ranges = reach.backward()

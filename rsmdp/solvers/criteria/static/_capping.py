@@ -14,7 +14,7 @@ import numpy as np
 from rsmdp._core import Bools, Graph, Ints, gather_ranges
 from rsmdp.model import table_of, with_table
 from rsmdp.policies import StaticPolicy
-from rsmdp.solvers.criteria.static._entropic import entropic_pass
+from rsmdp.solvers.criteria.static._entropic import neutral_choices
 from rsmdp.solvers.criteria.static._memory_budget import MAX_STEPS
 from rsmdp.solvers.criteria.static._problem import StaticOptimum, StaticProblem
 
@@ -66,7 +66,7 @@ def _ordinary_reward(problem: StaticProblem) -> float | None:
     if are_alike or steps > min(MAX_STEPS, _MOST_CELLS // table.n_states):
         return None
 
-    neutral = problem.policy(problem.actions(entropic_pass(problem, 0.0, steps).choices))
+    neutral = problem.policy(problem.actions(neutral_choices(problem, steps)))
     reachable = _reachable_outcomes(problem, np.ones(table.n_rows, bool), problem.start.successor)
     return max(rewards[reachable].max(), largest_paid(problem, neutral)) or smallest
 

@@ -47,6 +47,21 @@ def solve_entropic(problem: StaticProblem, aversion: float) -> StaticOptimum:
     return StaticOptimum(Bounded(*found[:3]), policy, problem.tolerance, at_rounding)
 
 
+def neutral_choices(problem: StaticProblem, steps: int) -> Ints:
+    """Return the choices with the best mean, for so many steps."""
+    last_rule = problem.continuation.actions
+    if last_rule is None:
+        return entropic_pass(problem, 0.0, steps).choices
+
+    choices = problem.no_choices(steps)
+    choices[:] = 0
+    if problem.rules is None:  # With no horizon, one rule is best at all times.
+        states = np.arange(len(last_rule))
+        rows = problem.table.find_rows(states, last_rule)
+        choices[:, : len(rows)] = rows - problem.table.state_ptr[states]
+    return choices
+
+
 def planned_steps(problem: StaticProblem, aversion: float, gap: float = 0.0) -> int:
     """Return the time from which ignoring the risk costs little of ``tol`` or ``gap``."""
     span = problem.span

@@ -22,7 +22,7 @@ import numpy as np
 from rsmdp._core import EPS, Bounded, Floats, Ints
 from rsmdp.policies import StaticPolicy
 from rsmdp.solvers.criteria._convergence import Tolerance
-from rsmdp.solvers.criteria.static._entropic import entropic_pass
+from rsmdp.solvers.criteria.static._entropic import neutral_choices
 from rsmdp.solvers.criteria.static._layers import Layer, choose_rows, empty_layer, switches_of
 from rsmdp.solvers.criteria.static._memory_budget import (
     MAX_BYTES,
@@ -144,7 +144,7 @@ class _Search:
         self._tail = tail
         self._steps = steps
         self._lattice = find_lattice(problem)
-        self._neutral = entropic_pass(problem, 0.0, steps).choices
+        self._neutral = neutral_choices(problem, steps)
         self._weights = problem.discount ** np.arange(steps + 1.0)
         self._reach = Reach(problem, steps)
         self._unplanned = self._range_of_the_unplanned()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rsmdp._core import EPS, check_count, check_discount, check_tol
+from rsmdp._core import EPS, ConvergenceError, check_count, check_discount, check_tol
 from rsmdp.measures import Entropic, Expectation, MeasureLike, RiskMeasure, as_measure
 from rsmdp.model import MDP, Model, ModelLike, as_mdp, table_of, with_sink, with_table
 from rsmdp.policies import Policy, StaticPolicy
@@ -200,7 +200,7 @@ class Static(Criterion):
         )
         if policy is not None:
             solution = self._as_evaluation(solution, mdp, policy)
-        advice = best.advice
-        if not math.isnan(value):
-            advice = f"They are {lower:.10g} and {upper:.10g}. {advice}"
+        if strict and math.isnan(value) and policy is None:  # The advice says why there is none.
+            raise ConvergenceError(best.advice, solution)
+        advice = f"They are {lower:.10g} and {upper:.10g}. {best.advice}"
         return self.deliver(mdp, measure, solution, strict, advice)

@@ -16,6 +16,8 @@ import numpy as np
 from rsmdp._core import EPS, Bools, Bounded, Floats, Table
 from rsmdp.measures import Entropic
 from rsmdp.solvers.criteria.static._problem import StaticOptimum
+from rsmdp.solvers.criteria.static.termination._end_components import CANCELLED
+from rsmdp.solvers.criteria.static.termination._extremes import extreme_returns
 from rsmdp.solvers.criteria.static.termination._outlook import Outlook
 from rsmdp.solvers.criteria.static.termination._plans import Choices, plan_of
 from rsmdp.solvers.criteria.static.termination._tables import (
@@ -98,6 +100,8 @@ class _Search:
         """Cut the interval with the highest bound in two."""
         negated, _, left, right = heapq.heappop(self._intervals)
         middle = self._try((left + right.z) / 2 if left else _TOWARDS_ZERO * right.z)
+        if not left:
+            self._try_its_worst_case(middle)
         self._add(left, middle, -negated)
         self._add(middle.z, right, -negated)
 
@@ -106,6 +110,19 @@ class _Search:
         if probe.lower > self.best.lower:
             self.best = probe
         return probe
+
+    def _try_its_worst_case(self, probe: _Probe) -> None:
+        """A plan earns at least its worst return, which z would have to be tiny to show."""
+        if probe.lower == -math.inf:
+            return
+        table = self._reduced.table.follow(probe.totals.rows)
+        worst = extreme_returns(table, self._reduced.end, -1)
+        if worst is None or not np.isfinite(worst).all():
+            return
+        value = float(worst[self._reduced.start])
+        rounding = CANCELLED * table.n_states * float(np.abs(worst).max())
+        if value - rounding > self.best.lower:
+            self.best = probe._replace(lower=value - rounding, upper=value + rounding)
 
     def _probe(self, z: float) -> _Probe:
         totals = self._solve(self._table, Entropic(aversion=1 / z))

@@ -233,19 +233,3 @@ def relax(moves: Moves, window: Window, nodes: Ints, rows: Ints, direction: int)
         for node in nodes:
             change = max(change, _improve(moves, window, index, index, node, chosen))
     return change
-
-
-@lean_kernel
-def longest_paths(
-    moves: Moves, rewards: Floats, nodes: Ints, lengths: Floats, margin: float
-) -> bool:
-    """Make one pass of Bellman and Ford. Return whether a length grew by the share ``margin``."""
-    has_grown = False
-    for node in nodes:
-        first = moves.row_ptr[moves.state_ptr[node]]
-        for k in range(first, moves.row_ptr[moves.state_ptr[node + 1]]):
-            length = rewards[k] + lengths[moves.successor[k]]
-            if length - margin * (abs(length) + abs(rewards[k])) > lengths[node]:
-                lengths[node] = length
-                has_grown = True
-    return has_grown

@@ -15,6 +15,7 @@ import numpy as np
 
 from rsmdp._core import Floats, Ints, ordered_components, owners, pointers
 from rsmdp.solvers.criteria.static.termination._end_components import CANCELLED
+from rsmdp.solvers.criteria.static.termination._extremes import extreme_returns
 from rsmdp.solvers.criteria.static.termination._goals import Goal, Prospects, Reading
 from rsmdp.solvers.criteria.static.termination._grid import (
     MAX_GRID_BYTES,
@@ -23,21 +24,14 @@ from rsmdp.solvers.criteria.static.termination._grid import (
     Grid,
     Pass,
 )
-from rsmdp.solvers.criteria.static.termination._levels import (
-    Moves,
-    Order,
-    Window,
-    climb,
-    longest_paths,
-)
+from rsmdp.solvers.criteria.static.termination._levels import Moves, Order, Window, climb
 from rsmdp.solvers.criteria.static.termination._outlook import Outlook
 from rsmdp.solvers.criteria.static.termination._plans import Choices
 
 #: The direction in which the levels are solved, with costs alone and with gains alone.
 UP, DOWN = 1, -1
-# Outcomes to visit between two looks at the bounds, and in the search for a potential.
+# Outcomes to visit between two looks at the bounds.
 _BETWEEN_LOOKS = 10**7
-_POTENTIAL_WORK = 10**9
 # A potential spreads the reads over more levels, so with rewards of one sign it is used only if it
 # is this share of the mean, and so saves many levels.
 _WORTHWHILE_POTENTIAL = 0.5
@@ -54,29 +48,15 @@ def one_way_route(outlook: Outlook, goal: Goal) -> "OneWay | None":
     rewards = reduced.table.outcome_reward
     for direction in (UP, DOWN):
         if (direction * rewards <= 0).all():
-            potential = _potential(outlook, direction)
+            potential = extreme_returns(reduced.table, reduced.end, direction)
             saving = _WORTHWHILE_POTENTIAL * abs(outlook.mean.value[reduced.start])
             if potential is None or abs(potential[reduced.start]) < saving:
                 potential = np.zeros(reduced.table.n_states)
             return OneWay(outlook, goal, direction, potential)
     for direction in (UP, DOWN):
-        potential = _potential(outlook, direction)
+        potential = extreme_returns(reduced.table, reduced.end, direction)
         if potential is not None:
             return OneWay(outlook, goal, direction, potential)
-    return None
-
-
-def _potential(outlook: Outlook, direction: int) -> Floats | None:
-    """Return each node's best return (going up) or its worst, unless those do not settle."""
-    table = outlook.reduced.table
-    end = outlook.reduced.end
-    order, _ = ordered_components(table.outcome_ptr, table.successor)
-    rewards = direction * table.outcome_reward
-    lengths = np.where(np.arange(table.n_states) < end, -np.inf, 0.0)
-    moves = Moves.of(table, np.zeros(0), direction, outlook.rule)
-    for _ in range(min(table.n_states, 1 + _POTENTIAL_WORK // table.n_outcomes)):
-        if not longest_paths(moves, rewards, order, lengths, CANCELLED / 4):
-            return direction * lengths
     return None
 
 
