@@ -37,7 +37,7 @@ def summary(solution: Solution, model: Model, name: str) -> str:
     else:
         facts["Start"] = _start_of_plan(model)
         facts |= _start_value_facts(solution, "")
-        facts |= _cut_off_note(solution)
+        facts |= _cut_off_note(solution) | _infinite_note(solution)
         lines = _plan(inside.as_policy(), model)
     facts |= _status_facts(solution)
     return "\n".join([*(f"{key:<10} {text}" for key, text in facts.items()), "", *lines])
@@ -138,6 +138,16 @@ def _cut_off_note(solution: Solution) -> Facts:
     }
 
 
+def _infinite_note(solution: Solution) -> Facts:
+    if solution.start_value == -np.inf:
+        cause = "under every policy, episodes that lose for very long or for ever weigh too much"
+    elif solution.start_value == np.inf:
+        cause = "under this policy, episodes that gain for very long or for ever outweigh the rest"
+    else:
+        return {}
+    return {"Note": f"{cause}; --horizon or --discount gives a finite value"}
+
+
 def _start_value_facts(solution: Solution, suffix: str) -> Facts:
     """Describe the value of a solution that has one only for the start."""
     inside = internals(solution)
@@ -225,7 +235,9 @@ def _rules_differ(policy: Policy) -> bool:
 
 
 def _at_the_start(policy: Policy) -> str:
-    inputs = "time and the reward so far" if policy.memory else "time"
+    inputs = "time"
+    if policy.memory:
+        inputs = "time and the reward so far" if len(policy.rules) > 1 else "the reward so far"
     return f"at the start (it changes with {inputs}; {WHOLE})"
 
 

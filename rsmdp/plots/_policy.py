@@ -166,7 +166,8 @@ def _draw_by_reward(
         time = int(np.bincount(switch_times).argmax())
     time = _check_time(time, plan.horizon)
 
-    levels = _levels_around(plan.switch_level[switch_times == time])
+    rule = internals(plan).rule_index(time)
+    levels = _levels_around(plan.switch_level[switch_times == rule])
     shown = spread(n_states, _MOST_STATES)
     table = plan.action(shown[:, None], time, levels)
 
@@ -175,7 +176,8 @@ def _draw_by_reward(
     paid = -levels if solution.minimize else levels
     ax = _draw_columns(ax, table, rows, Scale("", paid.tolist()), actions)
     noun = "cost" if solution.minimize else "reward"
-    ax.set_xlabel(f"{noun} accumulated by time {time}")
+    when = f"by time {time}" if len(plan.actions) > 1 else "so far, at any time"
+    ax.set_xlabel(f"{noun} accumulated {when}")
     return ax
 
 

@@ -17,15 +17,17 @@ class StaticSolution(Solution):
     """The optimal risk of the whole return, with the start distribution inside the measure.
 
     Attributes:
-        value: The optimum, which is also the ``start_value``.
+        value: The optimum, or from `evaluate` the policy's value. It is also the ``start_value``.
         lower: The policy earns at least this, rounding included.
-        upper: No policy earns more than this, whatever it remembers.
+        upper: No policy earns more than this, whatever it remembers. From `evaluate`, this
+            policy does not.
         policy: The plan. It is optimal as seen from time 0.
         horizon: The number of steps, or None for no end.
         discount: The discount factor.
         aversion: For EVaR, the aversion whose entropic policy this is; otherwise None.
         threshold: For expected shortfall and mean–ES, the return below which the policy counts
-            a shortfall, which is a quantile of its return; otherwise None.
+            a shortfall, which is a quantile of its return; otherwise None. `evaluate` may leave
+            this and ``aversion`` None.
         cut_off: The chance that an episode of the policy is still going on at the horizon, on a
             model whose episodes can end. It is None unless that is enough to matter to the measure.
     """

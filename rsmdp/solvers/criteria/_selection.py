@@ -54,7 +54,9 @@ def criterion_for(
     if not static:
         return family_for(discount, horizon, total)
     if total:
-        raise ValueError(TOTAL_STANDS_ALONE)
+        raise ValueError(
+            f"{TOTAL_STANDS_ALONE}. static=True alone is the whole return until termination"
+        )
     if horizon is None and discount == 1:  # Until termination, as for `solve_static`.
         discount = None
     flags = family_for(discount, horizon, False).flags

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rsmdp._core import Floats, Ints, frozen, kernel
+from rsmdp._core import Floats, Ints
 from rsmdp.policies import StaticPolicy
 from rsmdp.solvers.criteria.static._problem import StaticProblem
 
@@ -35,7 +35,11 @@ class Reach:
         table = problem.table
         self._problem = problem
         self._steps = steps
-        self._rewards = frozen(table.rewards() if rewards is None else rewards, float)
+        # The outcomes, in the order of the states that they lead to.
+        order = np.argsort(table.successor, kind="stable")
+        self._sources = table.sources()[order]
+        self._rewards = (table.rewards() if rewards is None else rewards)[order]
+        self._targets, self._starts = np.unique(table.successor[order], return_index=True)
         self._stride = max(math.isqrt(steps) + 1, _FEW_CELLS // table.n_states)
         self._kept: dict[int, Floats] = {}
 
@@ -95,33 +99,16 @@ class Reach:
 
     def _stretch(self, first: int) -> Floats:
         """Return the ranges from one time that is kept to the next, both included."""
-        table = self._problem.table
         times = range(first, min(first + self._stride, self._steps))
-        weights = np.array([self._problem.discount**time for time in times], float)
         ranges = self._empty(len(times) + 1)
         ranges[0] = self._kept[first]
-        _spread(table.outcome_ptr, table.successor, self._rewards, weights, ranges)
+        for time, now, later in zip(times, ranges, ranges[1:], strict=False):
+            least, most = now.take(self._sources, 1) + self._problem.discount**time * self._rewards
+            later[0, self._targets] = np.minimum.reduceat(least, self._starts)
+            later[1, self._targets] = np.maximum.reduceat(most, self._starts)
         return ranges
 
     def _empty(self, n_times: int) -> Floats:
         ranges = np.full((n_times, 2, self._problem.table.n_states), np.inf)
         ranges[:, 1] = -np.inf
         return ranges
-
-
-@kernel
-def _spread(
-    outcome_ptr: Ints, successor: Ints, rewards: Floats, weights: Floats, ranges: Floats
-) -> None:
-    """Fill in the ranges of each later time, given the first one's and each time's discount."""
-    for time in range(len(weights)):
-        for state in range(ranges.shape[2]):
-            least = ranges[time, 0, state]
-            most = ranges[time, 1, state]
-            if least > most:
-                continue
-            for k in range(outcome_ptr[state], outcome_ptr[state + 1]):
-                to = successor[k]
-                paid = weights[time] * rewards[k]
-                ranges[time + 1, 0, to] = min(ranges[time + 1, 0, to], least + paid)
-                ranges[time + 1, 1, to] = max(ranges[time + 1, 1, to], most + paid)
