@@ -39,10 +39,19 @@ def miss_of(rooms: Array, scale: Array) -> float:
 
 
 def groups(values: Array, gap: Array) -> Ints:
-    """Number the values in rising order, so that those within ``gap`` of each other share one."""
+    """Number the values in rising order, so that those within ``gap`` of each other share one.
+
+    The gap is one number, or one for each value.
+    """
     order = np.argsort(values, kind="stable")
-    opens = np.diff(values[order]) > gap
+    opens = np.diff(values[order]) > np.broadcast_to(gap, len(values))[order[1:]]
     return scattered(len(values), order, np.append(0, np.cumsum(opens)), 0)
+
+
+def groups_of_claims(claims: Floats) -> Ints:
+    """Group the bounds that may be of one gain. They are accurate relative to it, or to 1."""
+    sizes = np.abs(claims)
+    return groups(claims, SAME_VALUE * np.maximum(sizes, min(1.0, sizes.max())))
 
 
 def greatest_of_group(values: Array, group: Ints) -> Array:

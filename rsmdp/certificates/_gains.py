@@ -10,12 +10,12 @@ from rsmdp._core import Bools, Floats, Graph, Ints, Table
 from rsmdp.certificates._arithmetic import Arithmetic, Array, Decimals, TwoFloats
 from rsmdp.certificates._attempts import (
     ROUNDS,
-    SAME_VALUE,
     Attempt,
     capped,
     first_vector,
     greatest_of_group,
     groups,
+    groups_of_claims,
     marked_rows,
     miss_of,
     rooms_of,
@@ -104,8 +104,7 @@ def _claimed_levels(goal: Goal) -> Floats | None:
     if not is_claimed[: len(goal.process.initial)].all() or not is_claimed[:-1].all():
         return None
     claim = goal.side * (goal.claim if is_claimed.all() else level_with_restart(goal))
-    group = groups(claim, SAME_VALUE * np.abs(claim).max())
-    return -goal.side * greatest_of_group(-claim, group)
+    return -goal.side * greatest_of_group(-claim, groups_of_claims(claim))
 
 
 def _at_levels(goal: Goal, level: Floats, arithmetic: Arithmetic) -> Iterator[Attempt]:
@@ -176,7 +175,7 @@ def _first_gains(goal: Goal) -> Floats:
     if not is_claimed.any():
         return np.zeros(len(claim))
     claim = np.where(is_claimed, claim, np.median(claim[is_claimed]))
-    return greatest_of_group(claim, groups(claim, SAME_VALUE * np.abs(claim).max()))
+    return greatest_of_group(claim, groups_of_claims(claim))
 
 
 def _raised(level: Array, room: Array, arithmetic: Arithmetic) -> Array:

@@ -10,6 +10,8 @@ from rsmdp import MDP, TimedMDP
 ENTROPIC = ["mean", "mean", "entropic:0.05", "entropic:1", "entropic:8", "entropic:-0.3"]
 COHERENT = ["es:0.1", "es:0.5", "es:0.9", "mean-es:0.25,0.5", "evar:0.6", "worst", "expectile:0.2"]
 OTHERS = ["var:0.3", "minvar:1", "mean-semideviation:0.5"]
+SMALL = [2, 3, 5, 8, 14, 25]
+LARGE = [60, 150, 400, 1000, 2500]
 KINDS = ["plain", "plain", "ball", "box", "entropy", "rates", "automaton", "durations", "limits"]
 
 
@@ -27,8 +29,8 @@ class Question(NamedTuple):
         return rsmdp.evaluate(self.model, self.policy, self.measure, **self.criterion)
 
 
-def random_outcomes(rng, ends):
-    size, actions, branches = rng.choice([2, 3, 5, 8, 14, 25]), *rng.integers(1, 4, 2)
+def random_outcomes(rng, sizes, ends):
+    size, actions, branches = rng.choice(sizes), *rng.integers(1, 4, 2)
     state, action, _ = np.indices((size, actions, branches)).reshape(3, -1)
     steps = [rng.integers(size, size=len(state)), rng.integers(-1, 2, len(state))]
     after = [(state + steps[0]) % size, state + steps[1], state + steps[1] + 1][rng.integers(3)]
@@ -44,8 +46,8 @@ def random_outcomes(rng, ends):
     return (state, action, after.clip(0, size - 1), chance.ravel(), reward), terminated
 
 
-def random_model(rng, kind, ends):
-    (state, action, after, chance, reward), terminated = random_outcomes(rng, ends)
+def random_model(rng, kind, sizes, ends):
+    (state, action, after, chance, reward), terminated = random_outcomes(rng, sizes, ends)
     size = state.max() + 1
     initial = 0 if kind in ("ball", "box", "entropy") or rng.random() < 0.6 else None
     options = {"terminated": terminated, "initial": initial, "minimize": rng.random() < 0.1}
@@ -74,14 +76,14 @@ def random_model(rng, kind, ends):
     return model
 
 
-def random_question(seed):
+def random_question(seed, sizes=SMALL):
     rng = np.random.default_rng(seed)
     kind = rng.choice(KINDS)
     is_timed = kind in ("rates", "automaton", "durations")
     criteria = [{}, {"total": True}, {"total": True}, {"discount": rng.choice([0.5, 0.95, 0.9999])}]
     criteria += [] if is_timed else [{"horizon": rng.choice([1, 6, 40])}]
     criterion = criteria[rng.integers(len(criteria))]
-    model = random_model(rng, kind, ends="total" in criterion)
+    model = random_model(rng, kind, sizes, ends="total" in criterion)
 
     measures = ENTROPIC + COHERENT + OTHERS
     if is_timed or kind == "entropy":

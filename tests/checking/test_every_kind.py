@@ -20,7 +20,7 @@ HARD = {
     "limits with a gain of exactly 0": [72, 86, 4278, 5094],
     "rates, a random policy, infinite totals": [128, 152, 519, 974, 1125, 1427, 2218, 3916],
     "rates, a random policy, gains": [1177, 1198, 2236, 4666, 5217],
-    "rates and a gain of 1e130": [5440],
+    "rates and gains of up to 1e130": [5440, 8281],
     "rates at the edge of divergence, beside large rewards": [5423],
     "relative entropy beside an infinite total": [789, 1839, 2025],
     "a measure in floats and rare outcomes": [5848, 6457],
