@@ -20,10 +20,10 @@ MOST_WORK = 6e7
 # The margins lie this many digits above the last one. Values reach a gain over the damping.
 _DIGITS_OF_SLACK = 28
 _DIGITS_OF_FLOOR = 4
-# With more unknowns than this, a factorisation may fill in, so iteration is tried first.
-_FEW_UNKNOWNS = 1500
+#: With more unknowns than this, a factorisation may fill in, so iteration is tried first.
+FEW_UNKNOWNS = 1500
 _KRYLOV_STEPS = 40
-_KRYLOV_TOL = 1e-7
+_KRYLOV_TOL = 1e-4
 
 
 class OutOfWorkError(Exception):
@@ -37,6 +37,7 @@ class Arithmetic(ABC):
         digits: How many a difference has.
         slack: The margin that a row is given, relative to the size of its terms.
         floor: A further margin, relative to its state's value.
+        share_of_room: A further margin, relative to how far its state's claim is from its value.
         damping: The least pull towards an anchor that still shows in a linear system.
         resolution: Gains that differ by less, relatively, are taken to be equal.
     """
@@ -44,6 +45,7 @@ class Arithmetic(ABC):
     digits: int
     slack: Scalar
     floor: Scalar
+    share_of_room: float = 0.0
     damping: Scalar
     resolution: Scalar
 
@@ -85,7 +87,10 @@ class TwoFloats(Arithmetic):
     damping = np.array(1e-13)
     resolution = np.array(1e-12)
 
-    def __init__(self, slack: float = EPS, floor: float = 64 * EPS**2) -> None:
+    def __init__(
+        self, slack: float = EPS, floor: float = 64 * EPS**2, share_of_room: float = 0.0
+    ) -> None:
+        self.share_of_room = share_of_room
         self.slack = np.array(slack)
         self.floor = np.array(floor)
         self._iterates = True
@@ -119,14 +124,13 @@ class TwoFloats(Arithmetic):
         moves = sparse.csr_array((weights, after, ptr), shape=(size, size))
         diagonal = leak + moves @ np.ones(size)
         matrix = sparse.csr_array((diagonal, np.arange(size), np.arange(size + 1))) - moves
-        if size > _FEW_UNKNOWNS and self._iterates:
+        if size > FEW_UNKNOWNS and self._iterates:
             # A constant is the slowest mode, so the mean of the unknowns also stands for one.
             scaled = leak / leak.mean()
             deflated = LinearOperator((size, size), lambda y: matrix @ y + y.mean() * scaled)
             y, _ = gmres(deflated, b, atol=0, restart=_KRYLOV_STEPS, maxiter=2)
-            self._iterates = np.linalg.norm(deflated @ y - b) <= 1e3 * _KRYLOV_TOL * np.linalg.norm(
-                b
-            )
+            error = np.linalg.norm(deflated @ y - b)
+            self._iterates = error <= _KRYLOV_TOL * np.linalg.norm(b)
             if self._iterates:
                 return [y, np.full(size, y.mean() / leak.mean())]
         try:

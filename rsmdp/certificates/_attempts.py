@@ -6,7 +6,7 @@ import numpy as np
 
 from rsmdp._core import Floats, Ints, scattered
 from rsmdp.certificates._arithmetic import Arithmetic, Array
-from rsmdp.checking import Goal
+from rsmdp.checking import Goal, Numbers
 from rsmdp.solutions import Witness
 
 #: How often an equation is solved, each time from the last solution as its anchor.
@@ -58,6 +58,14 @@ def greatest_of_group(values: Array, group: Ints) -> Array:
     greatest = np.full(group.max() + 1, values.min(), values.dtype)
     np.maximum.at(greatest, group, values)
     return greatest[group]
+
+
+def level_within(w: Array, region: Ints) -> Array:
+    """Give all states of a region the greatest of their values."""
+    by_value = np.argsort(Numbers.of(w).order(), kind="stable")
+    highest = np.zeros(region.max() + 1, int)
+    highest[region[by_value]] = by_value
+    return w[..., highest[region]]
 
 
 def capped(vector: Array, cap: Floats, arithmetic: Arithmetic) -> Array:

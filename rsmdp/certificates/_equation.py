@@ -65,6 +65,7 @@ class Equation:
         grade: As the checker grades the states, or None.
         flat: Marks the outcomes of ``table`` that get no margin; None if none gets one.
         level: What is charged for each unit of time, or None.
+        margin: What each state adds to the margins of its outcomes, or None.
         per_time: Whether the pull is charged for each unit of time, as a level is.
     """
 
@@ -76,6 +77,7 @@ class Equation:
     grade: Ints | None = None
     flat: Bools | None = None
     level: Array | None = None
+    margin: Array | None = None
     per_time: bool = False
 
     @cached_property
@@ -116,6 +118,19 @@ class Equation:
             w = self._stepped(w, tangent, rows, pull)
         return w
 
+    def swept(self, w: Array, most_sweeps: int) -> Array:
+        """Sweep without a pull until every residual is below 0. Half steps damp any period."""
+        no_pull = self.arithmetic.cast(np.zeros(self.table.n_states))
+        for _ in range(most_sweeps):
+            tangent = self.tangent(w, no_pull)
+            if not self._failing(tangent, no_pull).any():
+                break
+            rows = self._improved(None, tangent)
+            change = no_pull.copy()
+            change[self.table.row_state[rows]] = tangent.residual[rows] / 2
+            w = self.arithmetic.add(w, change)
+        return w
+
     def failing(self, w: Array) -> Bools:
         """Mark the rows whose residual at ``w`` is not below 0, without the pull."""
         no_pull = self.arithmetic.cast(np.zeros(self.table.n_states))
@@ -135,7 +150,10 @@ class Equation:
         if policy is None:
             return best
         lead = residual[best] - residual[policy]
-        return np.where(lead > tangent.noise[best] + tangent.noise[policy], best, policy)
+        noise = tangent.noise
+        # A row with small terms may use up its margin while its lead is lost in the other's noise.
+        may_fail = (lead > 0) & (residual[best] > (_NOISE_SHARE - 1) * noise[best])
+        return np.where(may_fail | (lead > noise[best] + noise[policy]), best, policy)
 
     def _stepped(self, w: Array, tangent: Tangent, policy: Ints, pull: Scalar) -> Array:
         """Take a Newton step for the policy. The other states stay as they are."""
@@ -158,7 +176,10 @@ class Equation:
             leak += pull * pull * pull
         moves = (after >= 0) & (after != owners(ptr)) & (weights != 0)
         links = pointers(moves)[ptr], after[moves], (weights * (1 - lost))[moves]
-        for part in arithmetic.solve(*links, leak, tangent.residual[rows]):
+        # Where only the pull holds a value, noise would send it back to its anchor.
+        residual = tangent.residual[rows]
+        residual = np.where(np.abs(residual) > tangent.noise[rows], residual, 0 * residual)
+        for part in arithmetic.solve(*links, leak, residual):
             change = arithmetic.cast(np.zeros(table.n_states))
             change[states] = part
             w = arithmetic.add(w, change)
@@ -189,6 +210,8 @@ class Equation:
         size += of_flow[row]
 
         margin = arithmetic.floor * np.abs(values)[source]
+        if self.margin is not None:
+            margin += self.margin[source]
         if self.process.is_game:
             size = self._largest_in_row(size)
             margin += terms.margin_of_measure * self._largest_in_row(np.abs(x))

@@ -16,12 +16,13 @@ from rsmdp.certificates._attempts import (
     greatest_of_group,
     groups,
     groups_of_claims,
+    level_within,
     marked_rows,
     miss_of,
     rooms_of,
 )
 from rsmdp.certificates._equation import Equation
-from rsmdp.certificates._ranks import ranks_within
+from rsmdp.certificates._ranks import ranks_within, resting_regions
 from rsmdp.checking import GRADES_PER_LEVEL, AverageGoal, Goal, Numbers, level_with_restart
 from rsmdp.solutions import Witness
 
@@ -29,6 +30,8 @@ from rsmdp.solutions import Witness
 _DIGITS_KEPT = 25
 # With more outcomes, decimals that are too short for the claimed levels are not tried on others.
 _FEW_OUTCOMES = 1000
+# A level that must fall does so by this share of its room a step.
+_FALL = 1e-7
 
 
 def completed_certificate(goal: AverageGoal, witness: Witness) -> Iterator[Witness]:
@@ -144,7 +147,7 @@ def _with_new_levels(goal: Goal, arithmetic: Arithmetic) -> Iterator[Attempt]:
     equation = replace(equation, flat=flat)  # The level is the margin of those.
     w = first_vector(goal, arithmetic)
     gain = arithmetic.cast(_first_gains(goal))
-    for _ in range(ROUNDS):
+    for turn in range(ROUNDS):
         anchor = w
         w = equation.solve(anchor, arithmetic.damping, arithmetic.add(w, gain / arithmetic.damping))
         gain = arithmetic.damping * arithmetic.subtract(w, anchor)
@@ -157,7 +160,29 @@ def _with_new_levels(goal: Goal, arithmetic: Arithmetic) -> Iterator[Attempt]:
         level = _raised(gain, room / 2, arithmetic)
         claim = -greatest_of_group(-side * goal.claim, group)
         level = capped(level, claim, arithmetic)
-        yield Witness(side * w, side * level), miss_of(rooms, scale)
+        miss = miss_of(rooms, scale)
+        yield Witness(side * w, side * level), miss
+        if turn and process.measure.coherent and group.any() and not miss:
+            level = _falling(goal, level, room, arithmetic)
+            yield Witness(side * w, side * level), miss
+
+
+def _falling(goal: Goal, level: Array, room: Array, arithmetic: Arithmetic) -> Array:
+    """Raise the levels until each step lowers them on average, unless it can go on for ever.
+
+    Along a chain of rare exits, the gains differ by less than any arithmetic can tell.
+    """
+    unpaid = goal.process.unpaid()
+    size = unpaid.table.n_states
+    margin = np.full(size, room * arithmetic.cast(_FALL))
+    equation = Equation(
+        unpaid, goal.side, goal.rows, arithmetic, np.ones(size, bool), margin=margin
+    )
+    table = equation.table
+    step = arithmetic.subtract(level[..., table.successor], level[..., table.sources()])
+    region, flat = resting_regions(unpaid, table, step == 0)
+    level = replace(equation, flat=flat).solve(level, arithmetic.damping)
+    return level_within(level, region)
 
 
 def _passing_outcomes(goal: Goal, table: Table) -> Bools:

@@ -61,6 +61,9 @@ def _in_floats(
     x = np.nan_to_num(x) * (tier == 0)
     if sets is not None and sets.kind == KULLBACK_LEIBLER and aversion:
         x = np.expm1((-aversion * x).clip(max=_LARGEST_EXPONENT)) / -aversion
+        has_utility = tier * aversion > 0
+        x = np.where(has_utility, 1 / aversion, x)
+        tier = tier * ~has_utility
     size = np.maximum.reduceat(np.abs(x), ptr[:-1])[owners(ptr)]
     x = x + tier * _FAR * np.where(size > 0, size, 1.0)
 

@@ -42,6 +42,8 @@ _DIGITS = 72, 200, 600, 1500, 4000
 _WORK_OF_A_CHECK = 100
 # A row that pays nothing has almost no margin from its terms. This one outweighs the pull on it.
 _WIDE_FLOOR = 1e-22
+# Margins of this share of the room within the claims fit, unless the process lasts very long.
+_SHARE_OF_ROOM = 1e-5
 # A bound that misses its claim by this many times its possible error will never meet it.
 _HOPELESS = 10
 # A witness that misses the claims by this much, relatively, is not worth a check.
@@ -114,8 +116,8 @@ def _by_solving(goal: Goal, search: Search, work: float) -> Iterator[Witness]:
 
 
 def _arithmetics(goal: Goal) -> Iterator[Arithmetic]:
-    if isinstance(goal, TotalGoal):
-        yield TwoFloats(floor=_WIDE_FLOOR)
+    if not isinstance(goal, AverageGoal):
+        yield TwoFloats(floor=_WIDE_FLOOR, share_of_room=_SHARE_OF_ROOM)
     yield TwoFloats()
     yield from map(Decimals, _lengths_to_try(goal))
 

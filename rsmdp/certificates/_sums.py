@@ -5,57 +5,34 @@ from dataclasses import replace
 
 import numpy as np
 
-from rsmdp._core import Floats, Graph, Ints, scattered
-from rsmdp.certificates._arithmetic import Arithmetic, Array, Decimals, TwoFloats
+from rsmdp._core import EPS, Bools, Graph, Ints, scattered
+from rsmdp.certificates._arithmetic import Arithmetic, Array, Decimals
 from rsmdp.certificates._attempts import (
     ROUNDS,
     SAME_VALUE,
     Attempt,
     capped,
     first_vector,
-    groups,
+    level_within,
     marked_rows,
     miss_of,
     rooms_of,
 )
 from rsmdp.certificates._equation import Equation
-from rsmdp.certificates._ranks import ranks_of_attractor, ranks_within, resting_regions
-from rsmdp.checking import (
-    GRADES_PER_LEVEL,
-    EndingGoal,
-    Goal,
-    Inequality,
-    Numbers,
-    TotalGoal,
-    grades_of_totals,
-)
+from rsmdp.certificates._losses import infinities_of, losses, ranks_of_lost
+from rsmdp.certificates._ranks import ranks_of_attractor, resting_regions
+from rsmdp.checking import EndingGoal, Goal, Inequality, Numbers, TotalGoal, grades_of_totals
 from rsmdp.solutions import Witness
 
-# Lost states need only a negative gain, so they are first solved with this pull, which is easier.
-_FIRST_PULL = 1e-5
 # A value that shrinks to this share of itself in one round is only what the pull leaves of a 0.
 _VANISHING = 1e-6
-
-
-def _infinities(goal: Goal) -> Floats:
-    """Return −1 where a state is claimed to be lost, 1 where it has no bound, and otherwise 0."""
-    own = None if goal.own is None or not isinstance(goal, TotalGoal) else goal.own.level
-    return np.zeros(len(goal.claim)) if own is None else goal.side * own
-
-
-def _ranks_of_lost(goal: Goal) -> Ints:
-    is_lost = _infinities(goal) < 0
-    if not is_lost.any():
-        return np.zeros(len(is_lost), np.int64)
-    alive = marked_rows(goal) & is_lost[goal.process.table.row_state]
-    return ranks_within(goal.process, goal.side, alive, is_lost.astype(np.int64))
 
 
 def with_ranks_of_totals(goal: Goal, witness: Witness) -> Witness:
     """Rank the lost states, and the finite ones by the rows that do not hold strictly."""
     process = goal.process
-    infinity = _infinities(goal)
-    rank = _ranks_of_lost(goal)
+    infinity = infinities_of(goal)
+    rank = ranks_of_lost(goal)
     grade = grades_of_totals(infinity, rank)
     u = Numbers.of(witness.potential)
     inequality = Inequality(
@@ -75,19 +52,16 @@ def with_ranks_of_totals(goal: Goal, witness: Witness) -> Witness:
 def search_sums(goal: Goal, arithmetic: Arithmetic) -> Iterator[Attempt]:
     """Solve with a margin on each outcome, except within the regions where the process can rest."""
     process, side = goal.process, goal.side
-    infinity = _infinities(goal)
+    infinity = infinities_of(goal)
     is_finite = infinity == 0
+    level = side * infinity if infinity.any() else None
     w = first_vector(goal, arithmetic)
     if isinstance(goal, EndingGoal):
         w = _from_below(goal, arithmetic)
     closeness = arithmetic.cast(SAME_VALUE)
-    for turn in range(ROUNDS):
-        pull = arithmetic.damping
-        if turn == 0 and isinstance(arithmetic, TwoFloats):
-            pull = arithmetic.cast(_FIRST_PULL)
-        of_lost, rank = _lost(goal, arithmetic, pull)
-        grade = grades_of_totals(infinity, rank)
-        equation = Equation(process, side, goal.rows, arithmetic, is_finite, grade)
+
+    for turn, (of_lost, rank) in zip(range(ROUNDS), losses(goal, arithmetic), strict=False):
+        equation = _equation_of(goal, arithmetic, grades_of_totals(infinity, rank))
         if turn == 0 and isinstance(arithmetic, Decimals):
             w = _from_the_policy(goal, equation, w)
         before = np.abs(arithmetic.rounded(w))
@@ -101,12 +75,30 @@ def search_sums(goal: Goal, arithmetic: Arithmetic) -> Iterator[Attempt]:
         scale = np.abs(values).max() + arithmetic.cast(process.table.largest_reward)
         miss = miss_of(rooms_of(goal, values, arithmetic), scale) if turn else 0.0
         bound = np.where(is_finite, capped(w, side * goal.claim, arithmetic), of_lost)
-        level = side * infinity if infinity.any() else None
         witness = Witness(side * bound, level, rank * ~is_finite)
         yield witness, miss
         is_capped = (bound != w)[..., is_finite].any()
         if is_capped and isinstance(goal, TotalGoal) and not process.is_game and not miss:
             yield with_ranks_of_totals(goal, witness), miss
+
+
+def _equation_of(goal: Goal, arithmetic: Arithmetic, grade: Ints | None) -> Equation:
+    """Return the equation of the finite states. With a share of room, the claims shape it."""
+    free = infinities_of(goal) == 0
+    equation = Equation(goal.process, goal.side, goal.rows, arithmetic, free, grade)
+    if not arithmetic.share_of_room or goal.guess is None:
+        return equation
+    room = np.where(np.isfinite(goal.claim), goal.side * (goal.claim - goal.guess), 0.0)
+    margin = arithmetic.share_of_room * room.clip(min=0)
+    return replace(equation, free=free & ~_are_surely_zero(goal), margin=margin)
+
+
+def _are_surely_zero(goal: Goal) -> Bools:
+    """Mark the states whose bound shows that no rounding has touched their 0, and the sink."""
+    table = goal.process.table
+    is_zero = (goal.guess == 0) & (np.abs(goal.claim) <= EPS**2 * table.largest_reward)
+    is_zero[-1] |= table.n_states == len(goal.process.initial) + 1
+    return is_zero
 
 
 def _from_the_policy(goal: Goal, equation: Equation, w: Array) -> Array:
@@ -123,7 +115,8 @@ def _with_margins(goal: Goal, equation: Equation, w: Array, closeness: Array) ->
         return replace(equation, flat=no_outcome).solve(w, arithmetic.damping * arithmetic.slack)
 
     source = table.sources()
-    is_flat = (table.rewards() == 0) & equation.free[source] & equation.free[table.successor]
+    is_finite = infinities_of(goal) == 0
+    is_flat = (table.rewards() == 0) & is_finite[source] & is_finite[table.successor]
     if process.reward_rates is not None:
         is_flat &= np.repeat(process.reward_rates[goal.rows] == 0, np.diff(table.row_ptr))
     if process.is_game:
@@ -136,18 +129,10 @@ def _with_margins(goal: Goal, equation: Equation, w: Array, closeness: Array) ->
     if isinstance(goal, EndingGoal):
         may_rest = goal.resting
     is_negative = may_rest & (arithmetic.rounded(w) < 0)
-    w = _level_within(np.where(is_negative, 0 * w, w), region, arithmetic)
+    w = level_within(np.where(is_negative, 0 * w, w), region)
     w = replace(equation, flat=flat).solve(w, arithmetic.damping)
     is_negative = may_rest & (arithmetic.rounded(w) < 0)
-    return _level_within(np.where(is_negative, 0 * w, w), region, arithmetic)
-
-
-def _level_within(w: Array, region: Ints, arithmetic: Arithmetic) -> Array:
-    """Give all states of a region the greatest of their values."""
-    by_value = np.argsort(Numbers.of(w).order(), kind="stable")
-    highest = np.zeros(region.max() + 1, int)
-    highest[region[by_value]] = by_value
-    return w[..., highest[region]]
+    return level_within(np.where(is_negative, 0 * w, w), region)
 
 
 def _from_below(goal: EndingGoal, arithmetic: Arithmetic) -> Array:
@@ -158,27 +143,3 @@ def _from_below(goal: EndingGoal, arithmetic: Arithmetic) -> Array:
     equation = Equation(goal.process, goal.side, rows[rows >= 0], arithmetic, rows >= 0)
     w = first_vector(goal, arithmetic)
     return equation.solve(w, arithmetic.damping) if (rows >= 0).any() else w
-
-
-def _lost(goal: Goal, arithmetic: Arithmetic, pull: Array) -> tuple[Array, Ints]:
-    """Return a potential and ranks for the lost states. In a game, their gains rank them."""
-    process = goal.process
-    infinity = _infinities(goal)
-    is_lost = infinity < 0
-    zero = arithmetic.vector(arithmetic.cast(np.zeros(len(is_lost))))
-    if not is_lost.any():
-        return zero, np.zeros(len(is_lost), np.int64)
-
-    rows = goal.rows[is_lost[process.table.row_state[goal.rows]]]
-    if not process.is_game:
-        rank = _ranks_of_lost(goal)
-        equation = Equation(
-            process, goal.side, rows, arithmetic, is_lost, grades_of_totals(infinity, rank)
-        )
-        return equation.solve(zero, pull, until_strict=True), rank
-
-    grade = (infinity > 0) * GRADES_PER_LEVEL
-    w = Equation(process, goal.side, rows, arithmetic, is_lost, grade).solve(zero, pull)
-    gain = pull * arithmetic.rounded(w)
-    gap = np.sqrt(pull) * np.abs(gain).max()
-    return w, groups(gain, gap).astype(np.int64)

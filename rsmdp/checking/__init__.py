@@ -10,6 +10,7 @@ from rsmdp.checking._claims import level_with_restart
 from rsmdp.checking._exact import FATAL, FAVOURABLE, has_exact_form, worth_of_row
 from rsmdp.checking._floats import GRADES_PER_LEVEL, groups_of, means_in_balls, natures_choice
 from rsmdp.checking._goals import (
+    FINITE_RANK,
     AverageGoal,
     DiscountedGoal,
     EndingGoal,

@@ -20,8 +20,8 @@ from rsmdp.checking._process import Process, outcomes_of
 from rsmdp.checking._verdict import Objection
 from rsmdp.solutions import Witness
 
-# The rank of the states with a finite total, which lies above those of the infinite ones.
-_FINITE_RANK = GRADES_PER_LEVEL - 1
+#: The rank of the states with a finite total, which lies above those of the infinite ones.
+FINITE_RANK = GRADES_PER_LEVEL - 1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -73,7 +73,7 @@ class Goal(ABC):
         rank = witness.rank
         if rank is None:
             return np.zeros(size, np.int64)
-        if rank.shape != (size,) or not 0 <= rank.min() <= rank.max() < _FINITE_RANK:
+        if rank.shape != (size,) or not 0 <= rank.min() <= rank.max() < FINITE_RANK:
             raise Objection("the certificate", "does not have a rank for each state")
         return rank.astype(np.int64, copy=False)
 
@@ -92,11 +92,11 @@ class Goal(ABC):
             return
         is_infinite = self.side * self.start == -np.inf
         claim = Numbers.of(np.array([0.0 if is_infinite else self.start]))
-        pair = None if grades is None else (np.array([_FINITE_RANK]), grades)
+        pair = None if grades is None else (np.array([FINITE_RANK]), grades)
         draw = Inequality(self.process.draw_of_start(), self.side, claim, bound, None, pair, exact)
         if is_infinite:
             starts = draw.process.table.successor
-            are_all_lost = grades is not None and bool((grades[starts] < _FINITE_RANK).all())
+            are_all_lost = grades is not None and bool((grades[starts] < FINITE_RANK).all())
             holds = are_all_lost or self.side * draw.worth(0).tier < 0
         else:
             holds = draw.excess(np.zeros(1, int))[0] <= 0 or draw.sign(0) <= 0
@@ -299,4 +299,4 @@ def grades_of_totals(infinity: np.ndarray, rank: Ints) -> Ints | None:
     """Grade the states, given −1 where one is lost and 1 where it has no bound. None if neither."""
     if not infinity.any():
         return None
-    return np.select([infinity < 0, infinity > 0], [rank, GRADES_PER_LEVEL], _FINITE_RANK)
+    return np.select([infinity < 0, infinity > 0], [rank, GRADES_PER_LEVEL], FINITE_RANK)
