@@ -234,7 +234,9 @@ def evaluate_read(
 ) -> OwnSolution:
     """Evaluate a policy that has been read. A mixture, and a plan that rounds, have one value."""
     rounds_rewards = policy.memory is not None and policy.memory.step is not None
-    if policy.mixture or (rounds_rewards and aversion_of(as_measure(measure)) == 0):
+    aversion = aversion_of(as_measure(measure)) if rounds_rewards else None
+    is_entropic_return = aversion is not None and criterion.family == "static"
+    if policy.mixture or aversion == 0 or is_entropic_return:
         return evaluate_mixture(plain_model(mdp), policy, measure, criterion, **options)
     solution = criterion.evaluate(mdp, policy, measure, **options)
     internals(solution).proof.source = mdp, measure

@@ -12,12 +12,8 @@ from rsmdp.solvers.criteria._criterion import Criterion, Option
 from rsmdp.solvers.criteria.constrained._arguments import horizon_and_discount
 from rsmdp.solvers.criteria.constrained._limits import CostLimits
 from rsmdp.solvers.criteria.constrained._outcome import Outcome, as_solution
-from rsmdp.solvers.criteria.constrained._scoring import (
-    REWARD,
-    cost_values,
-    expectations,
-    measure_of_return,
-)
+from rsmdp.solvers.criteria.constrained._scoring import REWARD, cost_values, expectations
+from rsmdp.solvers.criteria.constrained._whole_value import measure_of_return
 from rsmdp.solvers.criteria.static import EXACT_TOL, ROUNDED_TOL
 from rsmdp.solvers.operators import aversion_of
 

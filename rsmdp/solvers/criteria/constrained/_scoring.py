@@ -6,7 +6,6 @@ import numpy as np
 
 from rsmdp._core import EPS, Bools, Bounded, Floats, ModelError, gather_ranges, internals
 from rsmdp._labels import Names
-from rsmdp.measures import RiskMeasure
 from rsmdp.model import (
     MDP,
     assemble_model,
@@ -20,15 +19,13 @@ from rsmdp.policies import Policy
 from rsmdp.solvers.criteria._criterion import Criterion
 from rsmdp.solvers.criteria._visits import reachable_part
 from rsmdp.solvers.criteria.constrained._arguments import horizon_and_discount, summing_criterion
-from rsmdp.solvers.criteria.constrained._copies import as_one_plan
+from rsmdp.solvers.criteria.constrained._counted import ENDED, counting_step, follow_counted
+from rsmdp.solvers.criteria.constrained._occupancy import RowPayoffs
 from rsmdp.solvers.criteria.static import (
     MAX_ATOMS,
     USUAL_ATOMS,
     Episodes,
-    Static,
-    bounds_from_distribution,
     expected_sums,
-    follow_mixture,
     longest_episode,
     sums_until_termination,
 )
@@ -53,25 +50,6 @@ def cost_values(means: Means) -> dict[str, float]:
     return {name: mean.value for name, mean in means.items() if name is not None}
 
 
-def measure_of_return(
-    mdp: MDP, policy: Policy, measure: RiskMeasure, horizon: int | None, discount: float
-) -> Bounded[float]:
-    """Return the measure of the whole return, with the draw of a mixture inside it."""
-    policy.require_steps(horizon)
-    if horizon is None and discount == 1 and policy.horizon is None:
-        joined = as_one_plan(mdp, policy.as_mixed())
-        if joined is not None:
-            copies, plan = joined
-            found = Static(None, 1.0).evaluate(
-                copies, Policy.of_plan(plan), measure, strict=False, progress=False
-            )
-            return Bounded(found.value, found.lower, found.upper)
-
-    runs = [(weight, Episodes.of(mdp, part, horizon, discount)) for weight, part in policy.parts]
-    distribution, steps = follow_mixture(runs, max(_max_atoms(part) for _, part in policy.parts))
-    return bounds_from_distribution(distribution, steps, measure)
-
-
 def paying_by_outcome(mdp: MDP, amounts: Floats) -> MDP:
     """Return the model in which each outcome pays this reward, without further costs."""
     table = table_of(mdp)
@@ -88,10 +66,15 @@ def keeping_rows(mdp: MDP, is_kept: Bools) -> MDP:
     return changed(keeping_outcomes(mdp, outcomes), table=table.select_rows(rows))
 
 
-def _max_atoms(policy: Policy) -> int:
+def max_atoms(policy: Policy) -> int:
     """A plan that rounds its rewards has few enough sums to follow them all."""
     rounds_rewards = policy.memory is not None and policy.memory.step is not None
     return MAX_ATOMS if rounds_rewards else USUAL_ATOMS
+
+
+def _atoms_for_sums(policy: Policy) -> int:
+    """Without memory, the means depend only on the chance of each state."""
+    return 1 if policy.memory is None else max_atoms(policy)
 
 
 def _weighted_sum(weights: Floats, parts: list[Bounded[float]]) -> Bounded[float]:
@@ -115,12 +98,17 @@ def _of_one_plan(mdp: MDP, policy: Policy, criterion: Criterion, tol: float) -> 
             criterion = summing_criterion(horizon, discount)
         return _by_policy_evaluation(mdp, policy, criterion, tol)
 
+    if criterion.family == "average":
+        raise ModelError(
+            "the policy changes with time, so evaluate it with a horizon, a discount or total=True"
+        )
+    if horizon is not None or policy.horizon is None:
+        policy.require_steps(horizon)
+        step = counting_step(mdp, policy, horizon or len(policy.rules), discount)
+        if step is not None:
+            return _by_counting(mdp, policy, step, summing_criterion(horizon, discount), tol)
+
     if horizon is None and discount == 1:
-        if criterion.family == "average":
-            raise ModelError(
-                "the policy changes with time, so evaluate it with a horizon, a discount or "
-                "total=True"
-            )
         if policy.horizon is None:
             return _until_termination(mdp, policy)
         horizon = longest_episode(mdp)
@@ -155,6 +143,30 @@ def _reachable_chain(mdp: MDP, rule: np.ndarray) -> MDP:
     return changed(assemble_model(chain, names, mdp.initial[states]), costs=costs)
 
 
+def _by_counting(mdp: MDP, policy: Policy, step: float, criterion: Criterion, tol: float) -> Means:
+    """Follow a plan that counts in whole steps. Without a horizon, its last rule takes over."""
+    horizon, discount = horizon_and_discount(criterion)
+    n_steps = len(policy.rules) if horizon is None else horizon
+    counted = follow_counted(mdp, policy, step, n_steps, discount)
+    amounts = _amounts(mdp)
+    payoffs = RowPayoffs(mdp, list(internals(mdp).costs.values()))
+    sums = payoffs.means @ counted.visits
+    errors = 8 * EPS * (n_steps + 64) * table_of(mdp).longest_row * (payoffs.sizes @ counted.visits)
+    means = dict(zip(amounts, map(Bounded, sums, sums - errors, sums + errors), strict=True))
+
+    left = np.zeros(mdp.n_states)
+    for state in counted.masses.keys() - {ENDED}:
+        left[state] = counted.masses[state].mass.sum()
+    weight = discount**n_steps * left.sum()
+    if horizon is not None or not weight:
+        return {name: Bounded(*map(float, mean)) for name, mean in means.items()}
+
+    restarted = changed(mdp, initial=left / left.sum())
+    later = _by_policy_evaluation(restarted, Policy(policy.rules[-1:]), criterion, tol)
+    weights = np.array([1.0, weight])
+    return {name: _weighted_sum(weights, [means[name], later[name]]) for name in amounts}
+
+
 def _until_termination(mdp: MDP, policy: Policy) -> Means:
     """Add up the amounts along every path until few go on, and bound what those may still pay."""
     amounts = _amounts(mdp)
@@ -163,7 +175,7 @@ def _until_termination(mdp: MDP, policy: Policy) -> Means:
         as_costs[f"sum {number}"] = amount
         as_costs[f"size {number}"] = np.abs(amount)
     run = Episodes.of(changed(mdp, costs=as_costs), policy, None, 1.0)
-    followed = sums_until_termination(run, _max_atoms(policy))
+    followed = sums_until_termination(run, _atoms_for_sums(policy))
 
     assert run.ending is not None
     possible = keeping_rows(mdp, run.ending.rows_between(-np.inf, np.inf))
@@ -188,7 +200,7 @@ def _by_following_paths(mdp: MDP, policy: Policy, horizon: int | None, discount:
     """Add up the amounts along every path, for a plan with memory or without a horizon."""
     policy.require_steps(horizon)
     run = Episodes.of(mdp, policy, horizon, discount)
-    sums, steps_in_doubt = expected_sums(run, _max_atoms(policy))
+    sums, steps_in_doubt = expected_sums(run, _atoms_for_sums(policy))
     length = (horizon or 0) if discount == 1 else 1 / (1 - discount)
     rounding = 4 * EPS * (run.steps() + table_of(mdp).longest_row) * length
 

@@ -406,4 +406,6 @@ class _Paths:
         if run.discount == 1:
             is_settled = run.horizon is None and run.has_last_rule(self.time)
             return is_settled and self.atoms[live, MASS].sum() < self.left_over
+        if self.sums and self.plan is None:  # Merging costs those no accuracy.
+            return False
         return run.terminal_reward is None and self._still_to_come() < self.grid / 100

@@ -83,7 +83,7 @@ def brackets(
 
     unplanned = (problem.tol or ROUNDED_TOL) * (1 - problem.discount) * _UNPLANNED_SHARE
     n_steps = problem.steps_until(unplanned)
-    grids = Grids(problem, n_steps, _discounted_remainder(problem, n_steps), measure)
+    grids = _planned(problem, n_steps, measure)
     model = grids.of_resolution(Nearest, resolution) if resolution else _exact_model(grids)
     if model is not None:
         yield Bracket(model, model)
@@ -95,23 +95,30 @@ def brackets(
         if grid.step >= last_step:
             return
         last_step = grid.step
+        if problem.horizon is None and not aversion_of(measure):
+            # Each further step adds about half a step of the grid to the error. It pays while it
+            # takes more than that from the spread of what is not planned.
+            factor = grid.step / ((1 - problem.discount) * (problem.span or 1.0)) / 2
+            balanced = _planned(problem, problem.steps_until(factor), measure)
+            grid = balanced.rounded(Nearest, grid.step)
         yield Bracket(grid, grid, has_cheap_successor=work < _CHEAP_WORK)
 
 
-def _discounted_remainder(problem: StaticProblem, n_steps: int) -> Remainder | None:
-    """Return what follows the planned steps if there is no horizon: the best mean."""
+def _planned(problem: StaticProblem, n_steps: int, measure: RiskMeasure) -> Grids:
+    """Return the grids for so many steps. If there is no horizon, the best mean follows them."""
     if problem.horizon is not None:
-        return None
+        return Grids(problem, n_steps, None, measure)
     rest = problem.continuation
     weight = problem.discount**n_steps
     means = weight * rest.value[: problem.mdp.n_states]
-    return Remainder(
+    remainder = Remainder(
         returns=means,
         amounts=means[None],
         actions=rest.actions,
         spread=weight * rest.span,
         mean_error=weight * rest.error,
     )
+    return Grids(problem, n_steps, remainder, measure)
 
 
 def _exact_model(grids: Grids) -> AugmentedModel | None:

@@ -12,7 +12,8 @@ from rsmdp.solvers.criteria.constrained._arguments import RiskRequest
 from rsmdp.solvers.criteria.constrained._columns import COST_ROUNDING
 from rsmdp.solvers.criteria.constrained._limits import CostLimits
 from rsmdp.solvers.criteria.constrained._outcome import Outcome, RiskReport, mean_out_of_reach
-from rsmdp.solvers.criteria.constrained._scoring import REWARD, expectations, measure_of_return
+from rsmdp.solvers.criteria.constrained._scoring import REWARD, expectations
+from rsmdp.solvers.criteria.constrained._whole_value import measure_of_return
 from rsmdp.solvers.criteria.constrained._within_costs import within_costs
 from rsmdp.solvers.criteria.static import EXACT_TOL, StaticProblem
 from rsmdp.solvers.criteria.total import Total, solve_total

@@ -17,19 +17,14 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from rsmdp._core import Bools, Floats, Ints, Table, frozen
+from rsmdp.solvers.criteria.constrained._counted import can_weigh, entropic_value
 from rsmdp.solvers.criteria.constrained.risk.grid._grid import Layer, ReturnGrid
 from rsmdp.solvers.criteria.constrained.risk.grid._passes import extended
 from rsmdp.solvers.criteria.constrained.risk.grid._reach import Windows
 from rsmdp.solvers.criteria.constrained.risk.grid._rounding import Rounding, whole
 
-# The weights of all the steps together may span exp of this, either way.
-_LARGEST_EXPONENT = 300.0
-# Masses below this are near underflow. If they have this share of E[exp(−a R)], more may be lost.
-_LEAST_MASS = 1e-280
-_NEGLIGIBLE_SHARE = 1e-13
 # An error in the risk of this share of the returns is no more than that of floating point.
 _FLOATING_POINT = 1e-10
 # Dividing by an aversion that is smaller than this, times the returns, leaves too few digits.
@@ -62,9 +57,9 @@ class Split(Rounding):
 
     def has_digits(self, typical_return: float) -> bool:
         """Whether floating point can tell the risk from the product over the steps."""
-        exponent = abs(self.aversion) * self.step * (1 if self.is_lattice else self.n_steps / 2)
         is_strong_enough = abs(self.aversion) * typical_return >= _LEAST_AVERSION
-        return is_strong_enough and exponent <= _LARGEST_EXPONENT
+        n_rounded = 2 if self.is_lattice else self.n_steps  # On a lattice, only the remainder is.
+        return is_strong_enough and can_weigh(self.aversion, self.step, n_rounded)
 
     @cached_property
     def table(self) -> Table:
@@ -164,12 +159,8 @@ class SplitGrid(ReturnGrid):
         """Return the entropic value of the last weighed masses, in steps above the least return."""
         reach, mass = last
         places = self._return_places(reach) + np.repeat(self._split.left_over, np.diff(reach.ptr))
-        places, mass = places[mass > 0], mass[mass > 0]
-        likeliest = places[mass.argmax()]
-        rate = -self._split.aversion * self.step
-        terms = np.log(mass) + rate * (places - likeliest)
-        total = logsumexp(terms)
-        share_near_underflow = np.exp(terms[mass < _LEAST_MASS] - total).sum()
-        if rate < 0 and share_near_underflow > _NEGLIGIBLE_SHARE:
-            return 0.0
-        return float(likeliest + total / rate)
+        place = entropic_value(places, mass, self._split.aversion * self.step)
+        if place is not None:
+            return place
+        # Paths that were lost can only add to E[exp(−a R)]. Err on the side of more risk.
+        return 0.0 if self._split.aversion > 0 else float(places @ mass / mass.sum())
