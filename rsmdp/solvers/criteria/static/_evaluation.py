@@ -21,18 +21,12 @@ from rsmdp.solutions import ReturnDistribution
 from rsmdp.solvers.algorithms import backward_induction
 from rsmdp.solvers.criteria._horizon import operators_of
 from rsmdp.solvers.criteria._start import start_bounds
-from rsmdp.solvers.criteria.static._atoms import AT, HIGH, LOW, MASS
+from rsmdp.solvers.criteria.static._enclosure import Effort, Enclosure
 from rsmdp.solvers.criteria.static._entropic import planned_steps
 from rsmdp.solvers.criteria.static._episodes import Episodes
 from rsmdp.solvers.criteria.static._evar import solve_evar
 from rsmdp.solvers.criteria.static._measures import as_shortfall, can_optimise, is_neutral, tail_of
-from rsmdp.solvers.criteria.static._paths import (
-    MANY_ATOMS,
-    USUAL_ATOMS,
-    Effort,
-    enclose_returns,
-    follow_paths,
-)
+from rsmdp.solvers.criteria.static._paths import MANY_ATOMS, USUAL_ATOMS, follow_paths
 from rsmdp.solvers.criteria.static._problem import StaticOptimum, StaticProblem
 from rsmdp.solvers.criteria.static._quantile_grid import solve_quantile_on_grid
 from rsmdp.solvers.criteria.static._routes import optimise
@@ -175,8 +169,8 @@ def _by_enclosures(
         best = _narrowed(best, found)
         if turn == 0 and not problem.grid_tolerance.is_met(best.found):
             best = _within_the_optimum(best, problem, measure, resolution)
-        # The gap falls about in proportion to the atoms.
-        least_gap = (found.upper - found.lower) * max_atoms / MANY_ATOMS
+        # The gap falls at best as the square of the atoms.
+        least_gap = (found.upper - found.lower) * (max_atoms / MANY_ATOMS) ** 2
         is_hopeless = max_atoms >= USUAL_ATOMS and least_gap > 2 * tolerance.allowed(found.value)
         if tolerance.is_met(best.found) or is_hopeless or not is_merged:
             break
@@ -203,18 +197,11 @@ def _least_mass(measure: RiskMeasure) -> float:
 def _enclosed(
     problem: StaticProblem, policy: Policy, measure: RiskMeasure, effort: Effort
 ) -> tuple[Bounded[float], float]:
-    """A monotone measure lies between its values for returns that are all lower, and all higher.
-
-    Also returns what the bounds allow for rounding.
-    """
+    """Return the bounds from one `Enclosure`, and what they allow for rounding."""
     run = Episodes.of(problem.mdp, policy, problem.horizon, problem.discount)
-    atoms, steps = enclose_returns(run, effort)
-    problem.monitor.count += steps
-    chances = atoms[:, MASS] / atoms[:, MASS].sum()
-    lower, upper = (float(measure.value(atoms[:, side], chances)) for side in (LOW, HIGH))
-    size = max(float(np.abs(atoms[:, AT]).max()), abs(lower), abs(upper))
-    rounding = (16 * EPS * (steps + 1) + internals(measure).accuracy) * size
-    return Bounded((lower + upper) / 2, lower - rounding, upper + rounding), rounding
+    enclosure = Enclosure(run, effort)
+    problem.monitor.count += enclosure.steps
+    return enclosure.bounds(measure)
 
 
 def _within_the_optimum(

@@ -36,6 +36,8 @@ _LEFT_OVER = 1e-15
 _TOO_RARE = 1e-7
 # So many atoms are enough for a chance that is only shown.
 _FEW_ATOMS = 500
+# Ended atoms are set aside whenever the time has grown by this factor, and so in few batches.
+_BETWEEN_BATCHES = 1.3
 # Sums of whole steps that are within this share of a step differ only by rounding.
 _SAME_MULTIPLE = 1e-4
 
@@ -90,7 +92,7 @@ def expected_sums(run: Episodes, max_atoms: int) -> tuple[dict[str | None, float
 
 def states_at_the_horizon(run: Episodes, negligible: float) -> Floats:
     """Return about the chance of each state, or stop early once all together are ``negligible``."""
-    paths = _Paths(run, _FEW_ATOMS)
+    paths = Paths(run, _FEW_ATOMS)
     steps = run.steps()
     is_going = True
     while is_going and paths.time < steps:
@@ -117,62 +119,6 @@ def sums_until_termination(run: Episodes, max_atoms: int) -> Sums:
     return Sums(paths.sums, paths.time, paths.chances_of_states(), in_doubt)
 
 
-class Effort(NamedTuple):
-    """How far `enclose_returns` follows the paths.
-
-    Attributes:
-        negligible: It stops once the later rewards can add no more than this.
-        least_mass: It leaves an atom with less than this.
-        may_merge: Whether it goes on once there are more than ``max_atoms``.
-    """
-
-    max_atoms: int
-    negligible: float
-    least_mass: float
-    may_merge: bool
-
-
-def enclose_returns(run: Episodes, effort: Effort) -> tuple[Floats, int]:
-    """Return rows of atoms whose LOW and HIGH hold for all their returns, and the steps taken.
-
-    An atom that is not followed further allows for any rewards from then on. That goes too for one
-    whose action merging has put in doubt.
-    """
-    _check_discount(run)
-    paths = _Paths(run, effort.max_atoms)
-    steps = run.steps()
-    least, most = paths.table.reward_range
-    enclosed = []
-    is_going = True
-    while is_going:
-        left = [atoms for _, atoms in paths.take_out(paths.across_a_switch())]
-        is_rare = paths.atoms[:, MASS] < effort.least_mass
-        left += [_lumped(atoms) for _, atoms in paths.take_out(is_rare)]
-        length = paths.length_to_come()
-        matters = length * paths.table.largest_reward > effort.negligible
-        has_room = effort.may_merge or not paths.grid
-        is_going = paths.time < steps and matters and has_room and paths.step()
-        if not is_going:
-            left += [atoms for _, atoms in paths.take_out(paths.states != ENDED)]
-        for atoms in left:
-            atoms[:, LOW] += length * min(least, 0)
-            atoms[:, HIGH] += length * max(most, 0)
-        enclosed += left
-    atoms = np.concatenate([*enclosed, paths.atoms])
-    atoms[:, LOW] -= paths.slip
-    atoms[:, HIGH] += paths.slip
-    return atoms, paths.time
-
-
-def _lumped(atoms: Floats) -> Floats:
-    """Return one atom that holds the returns of all these."""
-    lump = atoms[:1].copy()
-    lump[0, LOW] = atoms[:, LOW].min()
-    lump[0, HIGH] = atoms[:, HIGH].max()
-    lump[0, MASS] = atoms[:, MASS].sum()
-    return lump
-
-
 class Unfinished(NamedTuple):
     """Groups of paths after ``time`` steps, with their mean, least and greatest reward so far.
 
@@ -197,8 +143,7 @@ def follow_towards_the_end(run: Episodes, left_over: float, max_atoms: int) -> U
     """
     ending = run.ending
     assert ending is not None
-    _check_discount(run)
-    paths = _Paths(run, max_atoms)
+    paths = Paths(run, max_atoms)
     paths.left_over = left_over
     endless: list[tuple[Ints, Floats]] = []
     rare: list[tuple[Ints, Floats]] = []
@@ -210,6 +155,7 @@ def follow_towards_the_end(run: Episodes, left_over: float, max_atoms: int) -> U
             is_rare = paths.atoms[:, MASS] < _TOO_RARE * left_over
             rare += paths.take_out(is_rare & ending.keeps_its_rows(paths.atoms[:, HIGH]))
         rare += paths.take_out(paths.across_a_switch())
+        rare += paths.set_aside_the_ended()
         is_going = paths.step()
 
     groups = [*endless, *rare, (paths.states, paths.atoms)]
@@ -219,23 +165,14 @@ def follow_towards_the_end(run: Episodes, left_over: float, max_atoms: int) -> U
     return Unfinished(paths.time, states, at, low, high, mass, is_endless)
 
 
-def _check_discount(run: Episodes) -> None:
-    if run.memory is not None and run.memory.discount != run.discount:
-        raise ValueError(
-            f"discount is {run.discount}, but the policy acts on the reward accumulated with "
-            f"discount {run.memory.discount}. Leave the discount out, or use simulate"
-        )
-
-
 def _followed(
     run: Episodes,
     max_atoms: int,
     most_error: float,
     with_sums: bool = False,
     until_doubt: bool = False,
-) -> "_Paths":
-    _check_discount(run)
-    paths, steps = _Paths(run, max_atoms), run.steps()
+) -> "Paths":
+    paths, steps = Paths(run, max_atoms), run.steps()
     if with_sums:
         paths.sums = dict.fromkeys([None, *internals(run.mdp).costs], 0.0)
     while paths.time < steps and paths.step():
@@ -252,7 +189,7 @@ def _arrays(mdp: MDP) -> OutcomeArrays:
     return table.row_ptr, table.successor, table.probability, table.rewards(), terminates
 
 
-class _Paths:
+class Paths:
     """The atoms at one time.
 
     Attributes:
@@ -266,6 +203,11 @@ class _Paths:
     """
 
     def __init__(self, run: Episodes, max_atoms: int) -> None:
+        if run.memory is not None and run.memory.discount != run.discount:
+            raise ValueError(
+                f"discount is {run.discount}, but the policy acts on the reward accumulated with "
+                f"discount {run.memory.discount}. Leave the discount out, or use simulate"
+            )
         self.run = run
         self.table = table_of(run.mdp)
         self.plan = run.memory
@@ -280,6 +222,7 @@ class _Paths:
         self.slip = 0.0
         self.left_over = _LEFT_OVER
         self.sums: dict[str | None, float] = {}
+        self._last_set_aside = 0
         self.steps_in_doubt = 0.0
 
     def step(self) -> bool:
@@ -315,6 +258,13 @@ class _Paths:
         self.states = self.states[~marked]
         self.atoms = self.atoms[~marked]
         return [taken]
+
+    def set_aside_the_ended(self) -> list[tuple[Ints, Floats]]:
+        """Now and then take out the ended atoms, which merging with later ones would widen."""
+        if not self.grid or self.time < _BETWEEN_BATCHES * self._last_set_aside:
+            return []
+        self._last_set_aside = self.time
+        return self.take_out(self.states == ENDED)
 
     def _end_those_at_rest(self) -> Ints:
         """Return the atoms that go on."""

@@ -5,10 +5,11 @@ policy can take, as if it chose among them in the worst way, and in the best.
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
-from rsmdp._core import EPS, Bools, Bounded, Floats, Graph, Table, internals
+from rsmdp._core import EPS, Bools, Bounded, Floats, Graph, Ints, Table, internals
 from rsmdp.measures import Entropic, EVaR, RiskMeasure
 from rsmdp.model import table_of
 from rsmdp.policies import Policy
@@ -111,7 +112,13 @@ class _Future:
     def entropic(self, aversion: float) -> tuple[Floats, Floats]:
         """Bound the entropic value of the return to come."""
         rewards = self._table.rewards()
-        return -self._best(-rewards, -aversion), self._best(rewards, aversion)
+        least = -self._best(-rewards, -aversion)
+        most = self._best(rewards, aversion)
+        if not np.isfinite([least, most]).all() and self._bands is not None:
+            rewards = self._bands[0].rewards()
+            least = np.maximum(least, -self._best(-rewards, -aversion, self._bands))
+            most = np.minimum(most, self._best(rewards, aversion, self._bands))
+        return least, most
 
     def losses(self) -> Floats:
         """Bound the mean of the negative part of the return to come, by Chernoff's method."""
@@ -125,19 +132,18 @@ class _Future:
             losses = np.minimum(losses, np.logaddexp(0, aversion * edge) / aversion)
         if not np.isfinite(losses).all():
             losses[self._going] = np.minimum(losses[self._going], self._losses_by_excursions())
-        if not np.isfinite(losses).all():
-            losses[self._going] = np.minimum(losses[self._going], self._losses_by_bands())
+        if not np.isfinite(losses).all() and self._bands is not None:
+            paid = self._bands[0].rewards()
+            losses = np.minimum(losses, self._best(-paid.clip(max=0), 0.0, self._bands))
         return losses
 
-    def _losses_by_bands(self) -> Floats | float:
-        """Bound the losses where the rows form a cycle that no reward so far goes round."""
+    @cached_property
+    def _bands(self) -> tuple[Table, Ints] | None:
+        """A table without the cycles of rows that no reward so far goes round, and the nodes."""
         if self._plan is None or self._plan.step is not None:
-            return math.inf
+            return None
         so_far = self._least_so_far, self._so_far
-        table, nodes = banded_table(self._whole_table, self._plan, self._states, *so_far)
-        paying_losses = with_rewards(table, -table.rewards().clip(max=0))
-        found, _ = totals_of(paying_losses, None, _FUTURE_TOL, self._monitor)
-        return found.upper[nodes]
+        return banded_table(self._whole_table, self._plan, self._states, *so_far)
 
     def _losses_by_excursions(self) -> Floats:
         """Bound the losses where the rows could lose for ever, but the policy's lowest rule ends.
@@ -168,12 +174,16 @@ class _Future:
         reachable = reachable_states(Graph(self._table), self._states)
         return float(found.upper[reachable].max(initial=0) - found.lower[reachable].min(initial=0))
 
-    def _best(self, rewards: Floats, aversion: float) -> Floats:
+    def _best(
+        self, rewards: Floats, aversion: float, within: tuple[Table, Ints] | None = None
+    ) -> Floats:
+        """Bound each path's entropic total, by default in the table of the rows it may take."""
+        table, states = within or (self._table, self._states)
         best = np.zeros(self._n_paths)
         if len(self._going):
-            table = with_rewards(self._table, rewards)
-            found, _ = totals_of(table, Entropic(aversion=aversion), _FUTURE_TOL, self._monitor)
-            best[self._going] = found.upper[self._states]
+            measure = Entropic(aversion=aversion)
+            found, _ = totals_of(with_rewards(table, rewards), measure, _FUTURE_TOL, self._monitor)
+            best[self._going] = found.upper[states]
         return best
 
 
