@@ -43,10 +43,13 @@ class ConstrainedSolution(Solution):
             goes with the limit from below. Unlike ``prices``, they need not be 0 at a slack limit.
         risk_measure: The measure of the whole return that is limited or minimised, as text.
         risk_limit: The limit on its risk.
-        risk: The policy's risk. On a grid of returns, a bound from above.
+        risk: The policy's risk. On a grid of returns, a bound from above. It can be above the limit
+            only if ``converged`` is false; see `solve_constrained`.
         risk_price: The value that one more unit of risk would add; for value-at-risk, one more
-            unit of its ``tail``.
-        least_risk: If the risk was minimised, a bound from below on that of any policy.
+            unit of its ``tail``. None if the limit is too near the least risk to tell.
+        least_risk: If the risk was minimised, a bound from below on that of any policy. Under a
+            limit on risk it is given only if ``converged`` is false: no policy with less risk than
+            this beats ``value`` by more than the default ``tol``.
     """
 
     value: float
@@ -162,7 +165,18 @@ class ConstrainedSolution(Solution):
             parts.append(text)
         if self.risk is not None:
             parts.append(f"risk {self.risk:.6g} under {self.risk_measure}")
-        return self._repr(", ".join(parts))
+        return self._repr(", ".join(parts + self._what_is_left_open()))
+
+    def _what_is_left_open(self) -> list[str]:
+        """Say what is proven of a limit on risk in place of close bounds."""
+        if self.converged or self.risk is None or self.least_risk is None:
+            return []
+        if self.risk_limit is None:
+            return [f"no policy has a risk below {self.least_risk:.6g}"]
+        notes = [f"a clearly better mean takes a risk above {self.least_risk:.6g}"]
+        if self.risk > self.risk_limit:
+            notes.append(f"may pass the limit by {self.risk - self.risk_limit:.2g}")
+        return notes
 
 
 def _stacked(parts: list[Report]) -> Report:

@@ -62,8 +62,9 @@ def solve_constrained(
         horizon: The number of steps.
         total: Add up until termination, among the policies that surely end or come to rest.
         tol: The relative gap allowed between the bounds. By default 1e-8, or 1e-2 where the returns
-            are too many and have to be rounded. That default is also met by a policy whose mean
-            cannot be beaten within a limit on risk that is tighter by 1e-2 of the returns' range.
+            are too many and have to be rounded. No rounding meets that where the best mean jumps
+            near the limit on risk, or that limit lies within the bounds on the least risk. The
+            default then returns what is proven, with ``converged`` false; a given ``tol`` raises.
         resolution: Round the returns to this many points over their range.
         checkpoint: As in `solve_average`. It is for limits on costs, with no horizon.
         strict: Raise `ConvergenceError` if the bounds do not close.

@@ -33,7 +33,7 @@ class EntropicProblem(RiskProblem):
         return ReturnFunction(0, np.expm1(exponents) / self.aversion)
 
     def best_mean(self, level: float) -> BestSearch[ReturnPlan]:
-        return self._best_within(self.loss(level), Aim(0.0, self._scale_of(level)))
+        return self._best_within(self.loss(level), Aim(0.0, self.scale_of(level)))
 
     def _highest_level(self, aim: Aim, feasible: Mixture[ReturnPlan]) -> Bounded[float]:
         """Minimise the loss. It is most accurate near its level, which moves along."""

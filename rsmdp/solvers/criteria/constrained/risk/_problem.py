@@ -130,7 +130,7 @@ class RiskProblem(ABC):
     def _gap_for_level(self, level: float) -> float:
         return self.allowed_gap(level) * _FIRST_SHARE
 
-    def _scale_of(self, level: float) -> float:
+    def scale_of(self, level: float) -> float:
         """Return the size that the rounding of a limit on the risk is relative to."""
         return max(abs(level), _LEAST_SCALE * (self.model.largest_return or 1.0))
 

@@ -34,15 +34,24 @@ from rsmdp.solvers.criteria.static import EXACT_TOL, ROUNDED_TOL, Static
 
 # The share of the default tol by which a limit is tightened, to show that the mean then falls.
 _SPARE = 1 / 4
+# The next grid is this many times finer. Bounds tend to narrow by at least this share of that.
+_REFINEMENT = 10
+_LEAST_GAIN = 0.4
 
 
 class Answer(NamedTuple):
-    """An outcome, and how many times too wide the bounds on its aim are."""
+    """An outcome on one bracket.
+
+    Attributes:
+        excess: How many times too wide the bounds on its aim are.
+        is_promising: Whether the next grid may well close them.
+        keeps_limit: Whether its risk is proven to be within the limit.
+    """
 
     outcome: Outcome
     excess: float
+    is_promising: bool
     keeps_limit: bool = True
-    is_from_grid: bool = True
 
 
 class Question:
@@ -66,35 +75,41 @@ class Question:
     def answer(self) -> Answer | None:
         """Return the best policy, or None if these models leave it open whether there is one."""
         limit = self._request.limit
-        highest = None
         if limit is None:
             highest = self._highest_level(self._request.least_mean)
-            if highest is None:
-                return None
-            level = highest.value
-        else:
-            level = self._error - limit
+            return None if highest is None else self._best_mean(highest.value, highest)
 
-        search, self._upper = self._inner.best_mean(level)
-        if self._outer is not self._inner or self._error:
-            relaxed, self._upper = self._outer.best_mean(level - 2 * self._error)
-            if not self._bracket.needs_finishing:
-                self._note_length(self._bracket.outer, relaxed)
-        if search is not None:
-            self._note_length(self._model, search)
-            if self._bracket.was_too_short and self._bracket.needs_finishing:
-                return None
-            return self._describe(search, level, highest)
-        if limit is None:
-            return None
-        if self._upper > -np.inf:
-            self.is_too_near_the_edge = not self._model.is_exact
+        answer = self._best_mean(self._error - limit, None)
+        if answer is not None or self._is_cut_short:
+            return answer
+        is_impossible = self._upper == -np.inf
+        if not (is_impossible or self._model.is_exact):
+            self.is_too_near_the_edge = True
             return None
 
         closest = self._closest_limit()
         if closest is None:
             return None
-        raise self._infeasible(closest)
+        if is_impossible:
+            raise self._infeasible(closest)
+        is_at_the_edge = closest - limit <= EXACT_TOL * self._inner.scale_of(limit)
+        return self._best_mean(-closest, None) if is_at_the_edge else None
+
+    def _best_mean(self, level: float, highest: Bounded[float] | None) -> Answer | None:
+        """Search both models at a counted level. ``highest`` is that level, if it was maximised."""
+        search, self._upper = self._inner.best_mean(level)
+        if self._outer is not self._inner or self._error:
+            relaxed, self._upper = self._outer.best_mean(level - 2 * self._error)
+            if not self._bracket.needs_finishing:
+                self._note_length(self._bracket.outer, relaxed)
+        self._note_length(self._model, search)
+        if search is None or self._is_cut_short:
+            return None
+        return self._describe(search, level, highest)
+
+    @property
+    def _is_cut_short(self) -> bool:
+        return self._bracket.was_too_short and self._bracket.needs_finishing
 
     def answer_with(self, safest: SafestPlan) -> Answer | None:
         """Settle a limit that is too near the edge, by the plan of least risk.
@@ -103,7 +118,7 @@ class Question:
         """
         limit = self._request.limit
         assert limit is not None
-        rounding = COST_ROUNDING * abs(limit)
+        rounding = COST_ROUNDING * self._inner.scale_of(limit)
         if limit + rounding < safest.least_risk:
             closest = safest.risk if safest.is_usable else self._closest_limit()
             if closest is not None:
@@ -129,7 +144,8 @@ class Question:
             bounds_cover=self._bracket.bounds_cover,
             excused=not (converged or self._has_own_tol),
         )
-        return Answer(outcome, self._excess(mean), keeps_limit, is_from_grid=False)
+        is_clear_of_the_edge = limit - safest.risk > self._model.step / _REFINEMENT
+        return Answer(outcome, self._excess(mean), is_clear_of_the_edge, keeps_limit)
 
     def undecided(self) -> ConvergenceError:
         """Return the error for a request that the last models could not settle."""
@@ -238,12 +254,13 @@ class Question:
                 limit=self._request.limit,
                 attained=self._error - self._inner.level_of(mixture),
                 price=float(prices[0]),
-                least=None if levels is None else 0.0 - levels.upper,
+                least=None if levels is None or levels.upper == np.inf else 0.0 - levels.upper,
             ),
             bounds_cover=self._bracket.bounds_cover,
             excused=excused,
         )
-        return Answer(outcome, self._excess(aim))
+        excess = self._excess(aim)
+        return Answer(outcome, excess, is_promising=excess <= _REFINEMENT * _LEAST_GAIN)
 
     def _excess(self, aim: Bounded[float]) -> float:
         allowed = float(self._tolerance.allowed(aim.value))

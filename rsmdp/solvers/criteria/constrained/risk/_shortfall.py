@@ -37,7 +37,7 @@ class ShortfallProblem(RiskProblem):
         # The threshold is the value-at-risk, which is no less than the expected shortfall.
         size = self.model.largest_return or 1.0
         first = int(np.searchsorted(self.model.returns, level - COST_ROUNDING * size))
-        return self._over_thresholds(first, Aim(-level, self._scale_of(level)))
+        return self._over_thresholds(first, Aim(-level, self.scale_of(level)))
 
     def _highest_level(self, aim: Aim, feasible: Mixture[ReturnPlan]) -> Bounded[float] | None:
         # The best threshold is no lower than the shortfall of any mixture within the limits.

@@ -15,10 +15,6 @@ from rsmdp.solvers.criteria.constrained.risk._unbounded import with_infinite_val
 from rsmdp.solvers.criteria.constrained.risk.grid import TooLargeError
 from rsmdp.solvers.criteria.static import StaticProblem
 
-# The next grid is ten times finer. It is tried at any cost for bounds that are at most this many
-# times too wide.
-_WITHIN_REACH = 4
-
 
 def within_risk(
     problem: StaticProblem, request: RiskRequest, limits: CostLimits, resolution: int | None
@@ -36,6 +32,7 @@ def within_risk(
 
     safest = cache(partial(safest_plan, problem, request.measure, limits))
     answers: list[Answer] = []
+    question = None
     try:
         for bracket in brackets(problem, request.measure, limits, resolution):
             question = Question(bracket, request, limits)
@@ -48,9 +45,10 @@ def within_risk(
             if answers and _will_do(min(answers, key=_rank), bracket.has_cheap_successor):
                 break
     except TooLargeError:
-        if not answers:
+        if question is None:
             raise
     if not answers:
+        assert question is not None
         raise question.undecided()
     return min(answers, key=_rank).outcome
 
@@ -64,5 +62,4 @@ def _rank(answer: Answer) -> tuple[bool, bool, bool, float]:
 def _will_do(answer: Answer, has_cheap_successor: bool) -> bool:
     if answer.outcome.converged:
         return True
-    can_improve = has_cheap_successor or (answer.is_from_grid and answer.excess <= _WITHIN_REACH)
-    return answer.outcome.excused and not can_improve
+    return answer.outcome.excused and not (has_cheap_successor or answer.is_promising)
