@@ -1,7 +1,7 @@
 """The whole return: ES until termination and at long horizons, and all pairs' returns.
 
 The targets for ES are twice the time of one plain SciPy sweep for each unit of the answer, in under
-1 GB. That for the inventory's 91 distributions is one second. The two models for ES are read from
+1 GB. That for the inventory's 91 distributions is one second. The models for ES are read from
 ``../shared/data``, and are left out if that is absent.
 """
 
@@ -22,6 +22,8 @@ DATA = Path(__file__).resolve().parents[3] / "shared" / "data" / "qvbs_more"
 #: The least ES of the steps until the target, at tail 0.1.
 COSTS = {"consensus4-steps": 2203.745860, "resource400": 410.744116}
 HORIZONS = 1000, 2000, 3000
+#: Models with their reward, and a horizon that few episodes reach.
+FAR = ("wlan4", "cost", 2000), ("resource400", "steps", 2000), ("consensus4-steps", "steps", 10_000)
 
 
 def plain_sweeps(mdp: rsmdp.MDP, count: int) -> Callable[[], None]:
@@ -97,6 +99,30 @@ def with_a_horizon(rounds: int) -> None:
         )
 
 
+def with_unequal_costs(rounds: int) -> None:
+    """Every third state's costs are doubled. The plain loop sweeps once for each step."""
+    print(
+        "\n| Model | Horizon | ES of the cost | Gap | Time | Plain sweeps | Ratio | Peak memory |"
+    )
+    print("|" + "---|" * 8)
+    for name, reward, horizon in FAR:
+        original = rsmdp.read(DATA / f"{name}.umb", reward=reward, target="tgt", minimize=True)
+        assert isinstance(original, rsmdp.MDP)
+        table = original.to_outcomes()
+        table = table._replace(reward=table.reward * np.where(table.state % 3, 1, 2))
+        mdp = rsmdp.MDP.from_outcomes(*table, initial=original.initial)
+        solve = partial(rsmdp.solve_static, mdp, "es:0.1", horizon=horizon)
+        solution = solve()
+        runs: dict[str, Run] = {"ours": solve, "plain": plain_sweeps(mdp, horizon)}
+        ours, plain = interleaved(runs, rounds).values()
+        print(
+            f"| {name} | {horizon} | {-solution.value:.6f} | {solution.upper - solution.lower:.1e} "
+            f"| {duration(ours)} | {duration(plain)} | {ratio(ours, plain):.2f} | "
+            f"{peak_memory(solve) / 1e6:.0f} MB |",
+            flush=True,
+        )
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     args = parser(__doc__).parse_args(argv)
     rounds = 1 if args.quick else 3
@@ -104,6 +130,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if DATA.is_dir() and not args.quick:
         until_termination(rounds)
         with_a_horizon(rounds)
+        with_unequal_costs(rounds)
 
     inventory = gymnasium.make("rsmdp_envs:rsmdp/Inventory-v0")
     policy = rsmdp.solve_discounted(inventory, discount=0.9)

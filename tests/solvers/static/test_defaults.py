@@ -96,3 +96,30 @@ def test_a_plan_gets_no_lower_bound_from_another_problem(change, monkeypatch):
         mdp = random_model(3, actions=3, ending=0.05, scale=3.0)
     found = rsmdp.evaluate(mdp, plan, measure, static=True, horizon=7, strict=False)
     assert found.lower - 1e-12 <= measure.value(*follow(mdp, plan.action, 7, 1)) <= found.upper
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("seed", "measure"),
+    [(15, MeanES(tail=0.3, weight=0.7)), (65, EVaR(tail=0.9)), (1175, rsmdp.Expectation())],
+)
+def test_a_plan_with_memory_is_scored_under_another_measure(seed, measure):
+    case = assorted(seed)
+    solution = solve_static(case.mdp, case.measure, **case.criterion)
+    found = rsmdp.evaluate(case.mdp, solution, measure, static=True, **case.criterion)
+    returns = rsmdp.simulate(case.mdp, solution, episodes=200_000).returns
+    noise = 0.02 * returns.std()
+    assert found.lower - noise <= measure.value(returns) <= found.upper + noise
+
+
+@pytest.mark.parametrize("measure", [*MEASURES, rsmdp.Expectation()], ids=repr)
+@pytest.mark.parametrize("atoms", [1, 30])
+def test_merged_paths_enclose_the_value(measure, atoms, monkeypatch):
+    for name in ("USUAL_ATOMS", "MANY_ATOMS"):
+        monkeypatch.setattr(_evaluation, name, atoms)
+    monkeypatch.setattr(_evaluation, "_within_the_optimum", lambda best, *_: best)
+    mdp = random_model(3, actions=3, ending=0.2)
+    plan = solve_static(mdp, MEASURES[0], horizon=8, discount=0.8).policy
+    assert plan.uses_reward
+    found = rsmdp.evaluate(mdp, plan, measure, static=True, horizon=8, discount=0.8, strict=False)
+    assert found.lower <= measure.value(*follow(mdp, plan.action, 8, 0.8)) <= found.upper

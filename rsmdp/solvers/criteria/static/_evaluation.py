@@ -6,7 +6,6 @@ memory is enclosed by merging paths, and by the optimum.
 """
 
 import math
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import fields, replace
 from functools import lru_cache
@@ -41,6 +40,8 @@ _TOO_RARE = 1e-24
 # A first enclosure has about this many atoms over all its steps, and at least so many at each.
 _FIRST_WORK = 3 * 10**6
 _FEWEST_ATOMS = 3000
+# Likewise for the last enclosure.
+_MOST_WORK = 2 * 10**8
 # About the steps that are followed until termination.
 _USUAL_STEPS = 100
 _ADVICE = (
@@ -159,7 +160,8 @@ def _by_enclosures(
     tolerance = problem.rounded_tolerance
     best = best._replace(tolerance=tolerance, advice=_ADVICE)
     negligible = _UNFOLLOWED_SHARE * float(tolerance.allowed(0.0))
-    for turn, max_atoms in enumerate(_numbers_of_atoms(problem, negligible)):
+    numbers_of_atoms = _numbers_of_atoms(problem, negligible)
+    for max_atoms in numbers_of_atoms:
         if problem.is_until_termination:
             found, is_merged = enclose_until_termination(problem, policy, measure, max_atoms)
         else:
@@ -167,25 +169,30 @@ def _by_enclosures(
             found, _ = _enclosed(problem, policy, measure, effort)
             is_merged = True
         best = _narrowed(best, found)
-        if turn == 0 and not problem.grid_tolerance.is_met(best.found):
+        if max_atoms == numbers_of_atoms[0] and not problem.grid_tolerance.is_met(best.found):
             best = _within_the_optimum(best, problem, measure, resolution)
+
         # The gap falls at best as the square of the atoms.
-        least_gap = (found.upper - found.lower) * (max_atoms / MANY_ATOMS) ** 2
-        is_hopeless = max_atoms >= USUAL_ATOMS and least_gap > 2 * tolerance.allowed(found.value)
+        least_gap = (found.upper - found.lower) * (max_atoms / numbers_of_atoms[-1]) ** 2
+        is_hopeless = least_gap > tolerance.allowed(best.found.value)
         if tolerance.is_met(best.found) or is_hopeless or not is_merged:
             break
     return best
 
 
-def _numbers_of_atoms(problem: StaticProblem, negligible: float) -> Iterator[int]:
+def _numbers_of_atoms(problem: StaticProblem, negligible: float) -> list[int]:
+    """Return how many atoms to try, in turn."""
     steps = _USUAL_STEPS
     if not problem.is_until_termination:
         steps = problem.steps_until(negligible / problem.largest_return)
     few = max(_FIRST_WORK // steps, _FEWEST_ATOMS)
-    if few < USUAL_ATOMS / 2:
-        yield few
-    yield USUAL_ATOMS
-    yield MANY_ATOMS
+    many = min(_MOST_WORK // steps, MANY_ATOMS)
+    numbers = [USUAL_ATOMS]
+    if 2 * few < USUAL_ATOMS:
+        numbers.insert(0, few)
+    if many > 2 * USUAL_ATOMS:
+        numbers.append(many)
+    return numbers
 
 
 def _least_mass(measure: RiskMeasure) -> float:

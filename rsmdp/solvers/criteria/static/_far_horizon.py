@@ -35,6 +35,8 @@ _LEAST_WORK = 1.5e6
 _MOST_WORK = 2e9
 # The horizon may take this share of the gap of an exact result, on each side.
 _SHARE = 1 / 16
+# For ES it is no use trying if the risk-neutral policy has this share of the tail cut off.
+_MOST_CUT_OFF = 0.05
 _MEAN_TOL = 1e-12
 # This share of the tail is within the rounding of a chance.
 _NO_CHANCE = 1e-14
@@ -104,9 +106,7 @@ class _FarHorizon:
         negligible = max(_SHARE * problem.allowed(value), upper - lower)
         is_unaffected = max(effect.loss, effect.gain) <= negligible
 
-        # A grid until termination promises less by default than one for ES with a horizon.
-        usual = problem.grid_tolerance if self._shortfall else problem.rounded_tolerance
-        tolerance = problem.rounded_tolerance if is_unaffected else usual
+        tolerance = problem.rounded_tolerance
         if not tolerance.is_met(found):
             return None, False
         best = endless._replace(
@@ -115,6 +115,8 @@ class _FarHorizon:
             tolerance=tolerance,
             going_on=0.0 if effect.going_on <= least_share(self._measure) else None,
         )
+        # With a rule for each time, ES aims closer by default than it does until termination.
+        usual = problem.grid_tolerance if self._shortfall else tolerance
         return best, is_unaffected and bool(usual.is_met(found))
 
     def _is_promising(self) -> bool:
@@ -127,7 +129,8 @@ class _FarHorizon:
         if not np.isfinite(mean.lower[problem.start.successor]).all():
             return False
         chances = self._going_on(rows, self._horizon)
-        if not any(problem.start.mean(going)[0] <= self._tail for going in chances):
+        few = self._tail * (_MOST_CUT_OFF if self._shortfall else 1.0)
+        if not any(problem.start.mean(going)[0] <= few for going in chances):
             return False
         return self._best_to_come is not None or self._if_all_end is not None
 

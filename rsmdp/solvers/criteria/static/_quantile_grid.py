@@ -39,6 +39,8 @@ _FIRST_WORK = 1e6
 _CHEAP_WORK = 5e7
 _EXACT_WORK = 1e10
 _MOST_WORK = 1e11
+# With more steps times outcomes than this, a pass is slow however coarse its grid.
+_COARSE_WORK = 2e7
 # Two chances and a row, for each grid point of one time.
 _BYTES_PER_POINT = 24
 # A pass aims at this share of the gap that it needs, and divides the gap by at most this.
@@ -221,8 +223,9 @@ class _Search:
     def run(self, step: float) -> None:
         """Make a pass whose first step is this, or else the lattice's, and tighten the bounds."""
         if self._lattice is not None:
-            is_narrowed = self._has_plan and self.can_be_exact()
-            self.is_exact = is_narrowed or step <= self._lattice.step
+            # A coarse pass narrows the thresholds first, unless even that is costly.
+            is_time = self._has_plan or self._steps * self._table.n_outcomes > _COARSE_WORK
+            self.is_exact = (is_time and self.can_be_exact()) or step <= self._lattice.step
             step = self._lattice.step if self.is_exact else step
         steps = step * self._shares
         unplanned = self._unplanned[1] - self._unplanned[0]
@@ -242,7 +245,8 @@ class _Search:
         if not (self.is_exact or self._problem.is_active.all()):
             self._bound_from_above(steps)
         self.upper = max(self.upper, self.lower)
-        self._work, self._widest = self._size_of_a_pass()
+        if not self.is_exact:
+            self._work, self._widest = self._size_of_a_pass()
 
     def _levels(self, step: float, error: float) -> range:
         """Return the levels at the start for the thresholds in question, and ``error`` below."""

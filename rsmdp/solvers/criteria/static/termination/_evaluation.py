@@ -31,6 +31,8 @@ _SURELY_INFINITE = 1e60
 _FUTURE_TOL = 1e-10
 # Aversions to try for a bound on the losses, times the largest reward.
 _AVERSIONS = 1e-1, 1e-2, 1e-3, 1e-4
+# The paths so far may suggest too high an aversion for EVaR. These shares of it are tried.
+_SHARES_OF_AVERSION = 1.0, 0.9, 0.7, 0.5, 0.2, 0.05
 
 
 def enclose_until_termination(
@@ -235,17 +237,12 @@ def _rest_of(
     """
     aversion = aversion_of(measure)
     if aversion is not None:
-        return *future.entropic(aversion), 0.0
+        least, most = future.entropic(aversion)
+        if aversion <= 0 and (least[~paths.is_endless] == -np.inf).any():
+            least = np.maximum(least, -future.losses())
+        return least, most, 0.0
     if isinstance(measure, EVaR):
-        # The lower bound is proven at one aversion, and EVaR's own search may find a better one.
-        aversion = _aversion_of_evar(paths, measure.tail)
-        least, _ = future.entropic(aversion)
-        _, most = future.entropic(0.0)
-        returns = (paths.low + least).clip(-_HUGE, _HUGE)
-        chances = paths.mass / paths.mass.sum()
-        proven = Entropic(aversion=aversion).value(returns, chances)
-        excess = measure.value(returns, chances) - proven - math.log(measure.tail) / aversion
-        return least, most, max(float(excess), 0.0)
+        return _rest_under_evar(paths, future, measure)
     shortfall = as_shortfall(measure)
     if shortfall is None:
         return None
@@ -255,6 +252,24 @@ def _rest_of(
     may_end = ~paths.is_endless
     _, most = future.entropic(0.0)
     return 0.0, most, slope * float(paths.mass[may_end] @ future.losses()[may_end])
+
+
+def _rest_under_evar(
+    paths: Unfinished, future: _Future, measure: EVaR
+) -> tuple[Floats, Floats, float]:
+    """The lower bound is proven at one aversion, and EVaR's own search may find a better one."""
+    likely_best = _aversion_of_evar(paths, measure.tail)
+    for share in _SHARES_OF_AVERSION:
+        aversion = share * likely_best
+        least, _ = future.entropic(aversion)
+        if (least > -np.inf).all():
+            break
+    _, most = future.entropic(0.0)
+    returns = (paths.low + least).clip(-_HUGE, _HUGE)
+    chances = paths.mass / paths.mass.sum()
+    proven = Entropic(aversion=aversion).value(returns, chances)
+    excess = measure.value(returns, chances) - proven - math.log(measure.tail) / aversion
+    return least, most, max(float(excess), 0.0)
 
 
 def _aversion_of_evar(paths: Unfinished, tail: float) -> float:
