@@ -20,14 +20,28 @@ MOST_WORK = 6e7
 # The margins lie this many digits above the last one. Values reach a gain over the damping.
 _DIGITS_OF_SLACK = 28
 _DIGITS_OF_FLOOR = 4
-#: With more unknowns than this, a factorisation may fill in, so iteration is tried first.
-FEW_UNKNOWNS = 1500
+# With more unknowns than this, a factorisation may fill in, so iteration is tried first.
+_FEW_UNKNOWNS = 1500
 _KRYLOV_STEPS = 40
 _KRYLOV_TOL = 1e-4
 
 
 class OutOfWorkError(Exception):
     """The search has spent its budget."""
+
+
+def two_product(factor: float, values: Array) -> Array:
+    """Return the rounded product and what it lacks, as two rows (Dekker, 1971)."""
+    (a, b), (c, d) = _halves(np.array(factor)), _halves(values)
+    product = factor * values
+    return np.array([product, ((a * c - product) + a * d + b * c) + b * d])
+
+
+def _halves(x: Array) -> tuple[Array, Array]:
+    """Split into two parts of 26 bits, whose products are exact."""
+    shifted = (2.0**27 + 1) * x
+    high = shifted - (shifted - x)
+    return high, x - high
 
 
 class Arithmetic(ABC):
@@ -124,7 +138,7 @@ class TwoFloats(Arithmetic):
         moves = sparse.csr_array((weights, after, ptr), shape=(size, size))
         diagonal = leak + moves @ np.ones(size)
         matrix = sparse.csr_array((diagonal, np.arange(size), np.arange(size + 1))) - moves
-        if size > FEW_UNKNOWNS and self._iterates:
+        if size > _FEW_UNKNOWNS and self._iterates:
             # A constant is the slowest mode, so the mean of the unknowns also stands for one.
             scaled = leak / leak.mean()
             deflated = LinearOperator((size, size), lambda y: matrix @ y + y.mean() * scaled)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from rsmdp._core import Bools, Floats, Graph, Ints, Table
-from rsmdp.certificates._arithmetic import Arithmetic, Array, Decimals, TwoFloats
+from rsmdp.certificates._arithmetic import Arithmetic, Array, Decimals, TwoFloats, two_product
 from rsmdp.certificates._attempts import (
     ROUNDS,
     Attempt,
@@ -32,6 +32,8 @@ _DIGITS_KEPT = 25
 _FEW_OUTCOMES = 1000
 # A level that must fall does so by this share of its room a step.
 _FALL = 1e-7
+# Levels that are moved out to their claims stop this far along the way, for rounding.
+_SHARE_OF_ROOM = 0.99
 
 
 def completed_certificate(goal: AverageGoal, witness: Witness) -> Iterator[Witness]:
@@ -43,7 +45,36 @@ def completed_certificate(goal: AverageGoal, witness: Witness) -> Iterator[Witne
         ]
     if not all(each.are_finite() for each in numbers):
         return
-    order = goal.side * numbers[1].order()
+    yield from _with_ranks(goal, witness)
+    level = _claimed_levels(goal) if process.is_timed else None
+    if level is not None:
+        yield from _with_ranks(goal, replace(witness, level=level))
+
+
+def _levels_in_time(goal: Goal, clock: float, per_tick: Floats) -> Floats:
+    """Return levels within the claims that are related to each other as those per tick are.
+
+    Under risk only their order counts. Under the mean their differences do, so they are scaled
+    without rounding, and all moved out alike.
+    """
+    if goal.process.aversion:
+        order = goal.side * Numbers.of(per_tick).order()
+        order -= order.min()
+        least = np.full(order.max() + 1, np.inf)
+        np.minimum.at(least, order, goal.side * level_with_restart(goal))
+        return goal.side * np.minimum.accumulate(least[::-1])[::-1][order]
+
+    arithmetic = TwoFloats()
+    head, tail = per_tick
+    level = goal.side * arithmetic.add(two_product(clock, head), clock * tail)
+    room = (goal.side * goal.claim - level[0] - level[1]).min()
+    return goal.side * arithmetic.add(level, np.full(len(head), room * _SHARE_OF_ROOM))
+
+
+def _with_ranks(goal: AverageGoal, witness: Witness) -> Iterator[Witness]:
+    process = goal.process
+    assert witness.level is not None
+    order = goal.side * Numbers.of(witness.level).order()
     has_restart = process.table.n_states > len(process.initial)
     if has_restart and not order.any():
         yield _with_exact_restart(goal, witness, order)
@@ -103,6 +134,8 @@ def search_gains(goal: Goal, arithmetic: Arithmetic) -> Iterator[Attempt]:
 def _claimed_levels(goal: Goal) -> Floats | None:
     if goal.own is not None and not goal.process.is_timed:
         return goal.own.level
+    if isinstance(goal, AverageGoal) and goal.ticks is not None:
+        return _levels_in_time(goal, *goal.ticks)
     is_claimed = np.isfinite(goal.claim)
     if not is_claimed[: len(goal.process.initial)].all() or not is_claimed[:-1].all():
         return None
@@ -122,6 +155,11 @@ def _at_levels(goal: Goal, level: Floats, arithmetic: Arithmetic) -> Iterator[At
     equation = replace(equation, flat=equation.takes_time())
     w = equation.solve(first_vector(goal, arithmetic), arithmetic.damping, until_strict=True)
     failing = equation.failing(w)
+    if failing.any():  # The level is no margin for a state that the process only passes through.
+        with_margins = replace(equation, flat=np.zeros(equation.table.n_outcomes, bool))
+        again = with_margins.solve(w, arithmetic.damping)
+        if not equation.failing(again).any():
+            w, failing = again, equation.failing(again)
     if not failing.any():
         if isinstance(arithmetic, Decimals):  # Shorter numbers are quicker to check and to store.
             yield Witness(goal.side * _shortened(w, np.abs(charged).max()), level, rank), 0.0

@@ -7,7 +7,7 @@ from itertools import repeat
 import numpy as np
 
 from rsmdp._core import Bools, Floats, Graph, Ints
-from rsmdp.certificates._arithmetic import FEW_UNKNOWNS, Arithmetic, Array, TwoFloats
+from rsmdp.certificates._arithmetic import Arithmetic, Array, TwoFloats
 from rsmdp.certificates._attempts import groups, marked_rows
 from rsmdp.certificates._equation import Equation
 from rsmdp.certificates._ranks import ranks_within
@@ -23,7 +23,7 @@ from rsmdp.checking import (
 
 # Lost states need only a negative gain, so they are first solved with this pull, which is easier.
 _FIRST_PULL = 1e-5
-# Where a factorisation fills in, the states mix well, and so this many sweeps are often enough.
+# Where linear solves are slow the states mix well, and so this many sweeps are often enough.
 _SWEEPS = 200
 
 
@@ -67,8 +67,7 @@ def _with_pull(goal: Goal, arithmetic: Arithmetic, pull: Array) -> tuple[Array, 
         equation = Equation(
             process, goal.side, rows, arithmetic, is_lost, grades_of_totals(infinity, rank)
         )
-        may_fill_in = isinstance(arithmetic, TwoFloats) and is_lost.sum() > FEW_UNKNOWNS
-        start = equation.swept(zero, _SWEEPS) if may_fill_in else zero
+        start = equation.swept(zero, _SWEEPS) if isinstance(arithmetic, TwoFloats) else zero
         return equation.solve(start, pull, until_strict=True), rank
 
     grade = (infinity > 0) * GRADES_PER_LEVEL

@@ -103,7 +103,8 @@ def _by_solving(goal: Goal, search: Search, work: float) -> Iterator[Witness]:
         log_error = longest_stay + float(decimal.Decimal(arithmetic.damping.item()).adjusted())
         with suppress(OutOfWorkError):
             for witness, miss in _in_context(search(goal, arithmetic), arithmetic.digits):
-                is_hopeless = miss > 0 and np.log10(miss / _HOPELESS) > log_error
+                is_sharp = not arithmetic.share_of_room  # Otherwise its own margins may miss.
+                is_hopeless = is_sharp and miss > 0 and np.log10(miss / _HOPELESS) > log_error
                 if is_hopeless or miss < _CLEAR_MISS:
                     arithmetic.spend(_WORK_OF_A_CHECK * goal.process.table.n_outcomes)
                     yield witness

@@ -227,7 +227,8 @@ def _with_certificate(goal: AverageGoal, solution: AverageSolution) -> AverageGo
         raise Objection("the certificate", "does not have a finite number for each state")
 
     claim = goal.claim
-    if process.is_timed:
+    if isinstance(solution, TimedAverageSolution):
+        goal = replace(goal, ticks=(solution.uniform_rate or 1.0, level))
         level = level_with_restart(goal)
     else:
         numbers = Numbers.of(level)

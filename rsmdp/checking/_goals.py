@@ -175,6 +175,7 @@ class HorizonGoal(Goal):
         self._require_start(Numbers.of(u[0]), exact)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class AverageGoal(Goal):
     """A *level* bounds each gain, and a potential ``w`` shows that no class earns more.
 
@@ -182,7 +183,13 @@ class AverageGoal(Goal):
     level and then by rank. Wherever the process stays for ever, level and rank are then constant,
     and ``Tw ≤ w + level``. Under an entropic measure one favourable outcome decides, or else one
     adverse one, so an average proves nothing.
+
+    Attributes:
+        ticks: With rates, the clock of the solution's certificate and its levels per tick. Like
+            ``guess``, they only help a search.
     """
+
+    ticks: tuple[float, Floats] | None = None
 
     def check(self, witness: Witness, exact: bool) -> None:
         process = self.process

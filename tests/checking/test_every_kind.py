@@ -3,7 +3,7 @@
 import pytest
 
 import rsmdp
-from tests.checking.every_kind import random_question
+from tests.checking.every_kind import LARGE, random_question
 
 # Parts of the messages by which the manual's limits are reported.
 STATED_LIMITS = (
@@ -15,6 +15,7 @@ STATED_LIMITS = (
     "The value is unbounded",
     "rewards have no sum",
     "rewards that cancel",
+    "a stationary policy cannot do",
 )
 HARD = {
     "limits with a gain of exactly 0": [72, 86, 4278, 5094],
@@ -25,6 +26,13 @@ HARD = {
     "relative entropy beside an infinite total": [789, 1839, 2025],
     "a measure in floats and rare outcomes": [5848, 6457],
     "a game that is lost everywhere": [4355],
+}
+HARD_AND_LARGE = {
+    "sure zeros and ties": [35, 62, 97, 137, 171, 266],
+    "losses that only rare outcomes lead to": [74, 77, 127, 711, 974],
+    "chains of gains": [60, 315, 390, 477, 601, 913],
+    "little room within the bounds": [275, 381],
+    "residuals of exactly 0, and values that underflow": [350, 559],
 }
 
 
@@ -47,6 +55,13 @@ def test_hard_questions(name):
     for seed in HARD[name]:
         question = random_question(seed)
         assert rsmdp.verify(question.model, question.measure, question.answer()), seed
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("seed", [seed for seeds in HARD_AND_LARGE.values() for seed in seeds])
+def test_hard_questions_on_larger_models(seed):
+    question = random_question(seed, LARGE)
+    assert rsmdp.verify(question.model, question.measure, question.answer())
 
 
 @pytest.mark.exhaustive

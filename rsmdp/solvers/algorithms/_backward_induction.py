@@ -12,6 +12,9 @@ import numpy as np
 from rsmdp._core import EPS, Floats, Ints
 from rsmdp.solvers.operators import Operator
 
+# The checker's floats allow more for nature's weights. With this room they decide most rows.
+_ROOM_IN_A_GAME = 32
+
 
 class Stage(NamedTuple):
     """The values at one time, a bound on their error, and the greedy rows."""
@@ -47,6 +50,8 @@ def backward_induction(
         sweep = operator.sweep(w, allowance)
         backed_up = w + sweep.residual
         rounding = sweep.error + 4 * EPS * (np.abs(w) + np.abs(backed_up))
+        if operator.is_game:
+            rounding *= _ROOM_IN_A_GAME
         if outward:
             backed_up += outward * 2 * rounding
         else:

@@ -58,6 +58,9 @@ class PolicySteps:
     def note(self, residual: float, relative_residual: float) -> None:
         """Take note of the largest residual, and decide how to go on."""
         self._n_rounds += 1
+        if not self._last_residual:  # Only rounding is left, which no further round can lessen.
+            self.is_hopeless = True
+            return
         progress = residual / self._last_residual
         self._last_residual = residual
         is_slow = progress > tuning.CREEPING and self._n_rounds > tuning.FIRST_REVIEW

@@ -31,8 +31,6 @@ _MOST_SWEEPS = 1_000_000
 _BIAS_ROUNDING = 128
 # Each refinement of a huge bias gains at least three digits.
 _MOST_REFINEMENTS = 5
-# A certificate is found for a level that lies beyond the gain, so even an exact gain gets room.
-_ROOM_FOR_A_PROOF = 1e-13
 
 
 def is_finite_game(table: Table, measure: RiskMeasure) -> bool:
@@ -62,11 +60,7 @@ def gains_of_game(
     rules = _LongRun(tolerance, inner_tol, restart, monitor)
     if guess is None or table.n_states <= tuning.FEW_STATES:
         guess = np.zeros(table.n_states)
-    result = solve_game(table, measure, rules, guess)
-    gain, lower, upper = result.found
-    is_narrow = upper - lower < tolerance.allowed(gain) / 2
-    room = min(_ROOM_FOR_A_PROOF, tolerance.tol / 8) * tolerance.unit * is_narrow
-    return result._replace(found=Bounded(gain, lower - room, upper + room))
+    return solve_game(table, measure, rules, guess)
 
 
 @dataclass

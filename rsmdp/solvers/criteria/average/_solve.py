@@ -17,6 +17,7 @@ from rsmdp.solvers.criteria._convergence import Tolerance, between, largest_reac
 from rsmdp.solvers.criteria._nested import DEFAULT_SWEEPS, Attempt, NestedCriterion, Options, Task
 from rsmdp.solvers.criteria._one_step import BellmanStep
 from rsmdp.solvers.criteria._resuming import first_values
+from rsmdp.solvers.criteria._room import ROOM_OF_A_GAIN, with_room
 from rsmdp.solvers.criteria._scales import MUCH_SMALLER, wider_than_tol
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
 from rsmdp.solvers.criteria.average._accuracy import Accuracy, Bound, Gains
@@ -187,6 +188,9 @@ def long_run(
             again = find(finer)
             if accuracy.accepts(again.gains):
                 run = again._replace(records=run.records)
+    if is_finite_game(table, measure) and np.ptp(run.gains.lower.level):
+        finest = finer if finer is not None and finer.tolerance.unit else accuracy
+        run = run._replace(gains=_with_room(run.gains, finest.tolerance))
 
     def scale() -> Floats:
         return largest_reachable_reward(table.follow(run.gains.rows))[: mdp.n_states]
@@ -248,6 +252,13 @@ def _by_game(
     tol = game_tol(tolerance.tol)
     found, rows, w = gains_of_any_game(table, restart, measure, tolerance, tol, monitor, bias)
     return Gains(rows, Bound(found.lower, w), Bound(found.upper, w), monitor.left > 0)
+
+
+def _with_room(gains: Gains, tolerance: Tolerance) -> Gains:
+    """The bounds of a game are not their own certificate."""
+    _, lower, upper = with_room(between(*gains.interval()), tolerance, ROOM_OF_A_GAIN)
+    potential = gains.lower.potential
+    return gains._replace(lower=Bound(lower, potential), upper=Bound(upper, potential))
 
 
 def _finer_accuracy(gains: Gains, accuracy: Accuracy, table: Table) -> Accuracy | None:

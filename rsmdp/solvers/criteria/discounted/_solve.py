@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from rsmdp._core import Bools, Bounded, Floats, Ints, Table, check_discount, internals
 from rsmdp._files import FilePath
+from rsmdp.checking import has_exact_form
 from rsmdp.measures import MeasureLike, RiskMeasure
 from rsmdp.model import MDP, Model, ModelLike, names_of, table_of, with_sink
 from rsmdp.solutions import DiscountedSolution
@@ -20,6 +21,7 @@ from rsmdp.solvers.criteria._convergence import (
 from rsmdp.solvers.criteria._nested import DEFAULT_SWEEPS, Attempt, NestedCriterion, Task
 from rsmdp.solvers.criteria._one_step import falling_short
 from rsmdp.solvers.criteria._resuming import first_values
+from rsmdp.solvers.criteria._room import with_room
 from rsmdp.solvers.criteria._start import shared_fields, start_bounds
 from rsmdp.solvers.criteria.discounted._values import Values, find_values
 from rsmdp.solvers.operators import bellman_operator
@@ -113,6 +115,8 @@ class Discounted(NestedCriterion):
         w = self._first_potential(mdp, task, table)
         with Monitor(options.max_iterations, options.progress) as monitor:
             values = find_values(table, task.measure, self.discount, options.tol, monitor, w)
+        if not has_exact_form(task.measure):
+            values = values._replace(found=with_room(values.found, tolerance))
 
         def scale() -> Floats:
             return largest_reachable_reward(table.follow(values.rows))[: mdp.n_states]

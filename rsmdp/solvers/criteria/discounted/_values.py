@@ -169,6 +169,11 @@ def enclose(best: Iterate, rate: float, low: Floats, high: Floats) -> Bounded:
     return Bounded(value, value - radius, value + radius)
 
 
+def _underflow(w: Floats, residual: Floats) -> Floats:
+    """Bound what a residual loses where numbers are too small for a relative error."""
+    return np.finfo(float).tiny * ((w != 0) | (residual != 0))
+
+
 def history_of(records: list[Record], rate: float) -> Floats:
     """Return the bounds that each sweep proved on the value of state 0."""
     ends, backed_up, error = np.split(np.array(records), [2, 3], axis=1)
@@ -189,7 +194,7 @@ def proven_bounds(
 
     def ceiling(w: Floats, residual: Floats, graph: Graph, alive: Bools | None) -> Floats:
         decay = rate * w
-        rise = residual - decay + 2 * EPS * np.abs(decay)
+        rise = residual - decay + 2 * EPS * np.abs(decay) + _underflow(w, residual)
         rest = -graph.least_reachable(-rise, alive) / rate
         return w + residual + rest + 2 * EPS * (np.abs(w + residual) + np.abs(rest))
 

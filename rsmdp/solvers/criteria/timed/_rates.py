@@ -18,6 +18,7 @@ from rsmdp.measures import Expectation, RiskMeasure
 from rsmdp.model import MDP, TimedMDP, table_of
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria._nested import DEFAULT_SWEEPS, Options
+from rsmdp.solvers.criteria._room import ROOM_OF_A_GAIN, with_room
 from rsmdp.solvers.criteria.average import Accuracy, long_run
 from rsmdp.solvers.criteria.timed._automata import gains_per_tick, most_steps_to_a_tick
 from rsmdp.solvers.criteria.timed._estimate import Estimate, estimate_gain, is_worth_estimating
@@ -183,6 +184,7 @@ def _solve_ticks(
             per_tick = solve(tol / (1 + magnified))
             found = reduction.gains_of(per_tick.found, per_tick.policy)
 
+    found = with_room(found, tolerance, ROOM_OF_A_GAIN)
     history = reduction.history_of(per_tick, found)
     if len(history):  # The sweeps of the estimate have bounded nothing.
         history = np.concatenate([np.full((estimate.sweeps, 2), [-np.inf, np.inf]), history])

@@ -9,6 +9,7 @@ stiff, a discrete discounted model gives the same values faster.
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -82,15 +83,10 @@ def _as_total(
             failures.append(str(error))
             return error.solution
 
-    def in_steps(timed: TimedMDP, side: int) -> MDP:
-        if not timed.has_rates:
-            return discrete_model(timed, _ended_by_discount(timed, discount_rate))
-        clocks = exact_clocks(timed, aversion, discount_rate)
-        return uniformised(timed, aversion, clocks, side, discount_rate)
-
-    discretise: Callable[[TimedMDP, int], MDP] = in_steps
+    discretise: Callable[[TimedMDP, int], MDP] = partial(_in_steps, aversion, discount_rate)
     best = solve(discretise(model, 1))
-    if not aversion and may_gamble(model, best.value):
+    has_gambles = not aversion and may_gamble(model, best.value)
+    if has_gambles:
         failures.clear()
         discretise = in_equal_steps
         best = solve(discretise(model, 1))
@@ -113,8 +109,18 @@ def _as_total(
             slack = _slack_of_durations(model, discount_rate, size, options.tol)
         lower = lower - slack
         upper = upper + slack
-    found = _with_room(Bounded(best.value, lower, upper), options.tol)
+    found = Bounded(best.value, lower, upper)
+    if model.has_rates or discount_rate or has_gambles:  # Else they are their own certificate.
+        found = _with_room(found, options.tol)
     return TimedSums(found, best, failures[0] if failures else None)
+
+
+def _in_steps(aversion: float, discount_rate: float, model: TimedMDP, side: int) -> MDP:
+    """Return the discrete model. Its reward rates are rounded up if ``side`` is 1, else down."""
+    if not model.has_rates:
+        return discrete_model(model, _ended_by_discount(model, discount_rate))
+    clocks = exact_clocks(model, aversion, discount_rate)
+    return uniformised(model, aversion, clocks, side, discount_rate)
 
 
 def _pays_one_sign(model: TimedMDP) -> bool:

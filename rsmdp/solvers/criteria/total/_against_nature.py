@@ -13,38 +13,21 @@ from rsmdp.measures import RiskMeasure
 from rsmdp.model import with_sink
 from rsmdp.solvers.algorithms import Monitor, tuning
 from rsmdp.solvers.criteria._convergence import Tolerance
+from rsmdp.solvers.criteria._room import with_room
 from rsmdp.solvers.criteria.total._game import totals_of_game
 from rsmdp.solvers.criteria.total._record import Totals
 from rsmdp.solvers.criteria.total._totals import Route, TotalProblem, by_components, follow_routes
 from rsmdp.solvers.criteria.transient import LEAST_TOL, Exits, bounds_by_sweeps
 
-# A certificate needs a margin at each step. With less room, its search takes many more digits,
-# which only a small model can afford.
-_ROOM_FOR_A_PROOF = 1e-12
+# A small model needs no room for a proof, since it can afford the search with more digits.
 _FEW_OUTCOMES = 500
-# No more of tol than this goes to that room.
-_SHARE_OF_TOL = 1 / 8
 
 
 def totals_against_nature(
     table: Table, measure: RiskMeasure, tol: float, monitor: Monitor
 ) -> Totals:
     """Return values, bounds and rows for the states of a table, which may terminate."""
-    totals = follow_routes(TotalProblem(table, measure, Tolerance.of(tol, table), monitor), ROUTES)
-    room = _SHARE_OF_TOL * tol
-    if not has_exact_form(measure):  # Its proof can have no more digits than its code in floats.
-        return _widened(totals, room, tol)
-    if table.n_outcomes > _FEW_OUTCOMES:
-        return _widened(totals, min(room, _ROOM_FOR_A_PROOF), tol)
-    return totals
-
-
-def _widened(totals: Totals, share: float, tol: float) -> Totals:
-    """Widen the bounds by a share of each value, wherever they then stay well within ``tol``."""
-    size = np.abs(np.nan_to_num(totals.value, posinf=0, neginf=0))
-    is_narrow = totals.upper < totals.lower + size * tol / 2
-    room = np.where(is_narrow, share * size, 0.0)
-    return replace(totals, lower=totals.lower - room, upper=totals.upper + room)
+    return follow_routes(TotalProblem(table, measure, Tolerance.of(tol, table), monitor), ROUTES)
 
 
 def _by_sweeps(problem: TotalProblem, totals: Totals) -> Totals:
@@ -72,7 +55,12 @@ def _by_strategy_iteration(problem: TotalProblem, totals: Totals) -> Totals:
     lacks_upper_bound = np.isfinite(found.lower) & (found.upper == np.inf)
     provable = monitor.left < 1 or not lacks_upper_bound.any()
     game = Totals(*found, rows, provable, finished=monitor.left > 0).first(problem.table.n_states)
-    return game if np.isnan(totals.value).any() else game.improved_by(totals)
+    if not np.isnan(totals.value).any():
+        game = game.improved_by(totals)
+    if problem.table.n_outcomes <= _FEW_OUTCOMES and has_exact_form(problem.measure):
+        return game
+    _, lower, upper = with_room(game.found, Tolerance(problem.tolerance.tol, 0.0))
+    return replace(game, lower=lower, upper=upper)
 
 
 def _is_large(problem: TotalProblem) -> bool:

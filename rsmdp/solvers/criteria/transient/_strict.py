@@ -12,6 +12,9 @@ from rsmdp._core import Floats
 from rsmdp.solvers.algorithms import Enclosure, Equation, Monitor, solve_equation
 from rsmdp.solvers.operators import Blocks, EntropicOperator, Operator
 
+# A wait whose weight under risk grows or shrinks by less than this in a step is at the edge.
+_CRITICAL_GROWTH = 1e-9
+
 
 def solve_transient(
     operator: Operator, monitor: Monitor, accuracy: float, start: Floats | None = None
@@ -20,10 +23,21 @@ def solve_transient(
     table, wanted = operator.table, np.array([accuracy])
     monitor.require_a_sweep()
     equation = Equation(operator, Blocks.whole(table), 0.0, lambda _: wanted, monitor)
-    found = solve_equation(equation, np.zeros(table.n_states) if start is None else start)
+    method = "policy_iteration" if _has_a_critical_wait(operator) else "auto"
+    found = solve_equation(equation, np.zeros(table.n_states) if start is None else start, method)
     if not found.done[0]:
         monitor.require_a_sweep()
     return found
+
+
+def _has_a_critical_wait(operator: Operator) -> bool:
+    """Whether some wait is worth all but ±∞ under risk. Sweeps only creep towards its value."""
+    table, aversion = operator.table, operator.exponential_aversion
+    if not aversion:
+        return False
+    waits = (table.successor == table.sources()) & (aversion * table.rewards() < 0)
+    growth = np.log(table.probability[waits]) - aversion * table.rewards()[waits]
+    return bool((np.abs(growth) < _CRITICAL_GROWTH).any())
 
 
 def strict_solution(

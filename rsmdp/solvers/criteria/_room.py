@@ -1,0 +1,23 @@
+"""*Room* between a value and its bounds, within which `verify` can find a certificate.
+
+A certificate needs a margin at each step. With too little room its search takes many more digits.
+A measure that exists only in floats has no more digits, and so needs the most room.
+"""
+
+import numpy as np
+
+from rsmdp._core import Bounded, Floats, difference
+from rsmdp.solvers.criteria._convergence import Tolerance
+
+# Each side gets no more than this share of what tol leaves to spare.
+_SHARE_OF_SPARE = 1 / 8
+#: A certificate is found for a level that lies beyond the gain, so even an exact gain gets this.
+ROOM_OF_A_GAIN = 1e-11
+
+
+def with_room(found: Bounded[Floats], tolerance: Tolerance, most: float = 1.0) -> Bounded[Floats]:
+    """Widen the bounds, relatively by ``most`` at most. Those that meet ``tolerance`` still do."""
+    value = np.nan_to_num(found.value, posinf=0, neginf=0)
+    spare = tolerance.allowed(value) - difference(found.upper, found.lower)
+    room = np.clip(_SHARE_OF_SPARE * spare, 0, Tolerance(most, tolerance.unit).allowed(value))
+    return Bounded(found.value, found.lower - room, found.upper + room)
