@@ -227,7 +227,8 @@ def _limits_table(limits: list[Limit]) -> list[str]:
         figures = [getattr(each, column) for column in columns]
         cells = ["-" if figure is None else f"{figure + 0.0:.7g}" for figure in figures]
         rows.append([label_text(each.name), *cells])
-    return ["Limits", *aligned(rows)]
+    notes = [f"  Note: {note}." for each in limits for note in each.notes]
+    return ["Limits", *aligned(rows), *notes]
 
 
 def _rules_differ(policy: Policy) -> bool:

@@ -1,5 +1,6 @@
 """The solution of a problem with limits."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -91,7 +92,8 @@ class ConstrainedSolution(Solution):
             for name, cost in self.costs.items()
         ]
         if self.risk is not None:
-            limits.append(Limit(self.risk_measure, self.risk, self.risk_limit, self.risk_price))
+            figures = self.risk, self.risk_limit, self.risk_price
+            limits.append(Limit(self.risk_measure, *figures, notes=(*self._what_is_left_open(),)))
         return limits
 
     def _rows_of_plans(self) -> list[int]:
@@ -174,8 +176,8 @@ class ConstrainedSolution(Solution):
         if self.risk_limit is None:
             return [f"no policy has a risk below {self.least_risk:.6g}"]
         notes = [f"a clearly better mean takes a risk above {self.least_risk:.6g}"]
-        if self.risk > self.risk_limit:
-            notes.append(f"may pass the limit by {self.risk - self.risk_limit:.2g}")
+        if self.risk > self.risk_limit and not math.isclose(self.risk, self.risk_limit):
+            notes.append(f"the risk may pass its limit by {self.risk - self.risk_limit:.2g}")
         return notes
 
 

@@ -22,6 +22,8 @@ class Limit(NamedTuple):
     limit: float | None
     price: float | None
     at_least: float | None = None
+    #: What is proven in place of close bounds.
+    notes: tuple[str, ...] = ()
 
 
 class _Shown(Protocol):

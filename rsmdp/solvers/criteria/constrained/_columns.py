@@ -54,6 +54,8 @@ _VALUE_PRICE = 1e-30
 _LEAST_RAY_LOSS = 1e-13
 # Where the value is unbounded, the final mixture tries these numbers of steps along rays.
 _SHOWN_STEPS = (1e3, 1e6, 1e9, MOST_STEPS)
+# Bisection leaves prices that are within this factor of each other to the duals.
+_NEAR_PRICES = 4
 # A fitted curvature is taken as singular below this ratio of its least eigenvalue to its entries.
 _SINGULAR = 1e-9
 
@@ -199,7 +201,8 @@ class ColumnGeneration(Generic[Plan]):
             prices = prices / (prices * self.scales).max()
             prices[prices * self.scales < _VALUE_PRICE] = 0
             n_before = len(self.columns)
-            unavoidable_excess = -self._add_column(np.append(0.0, -prices), accuracy)
+            _, bound = self._add_column(np.append(0.0, -prices), accuracy)
+            unavoidable_excess = -bound
             if len(self.columns) > n_before and self.columns[-1].is_ray:
                 stalls = 0
             if unavoidable_excess > 0:
@@ -233,10 +236,7 @@ class ColumnGeneration(Generic[Plan]):
             if np.array_equal(prices, self.prices):
                 accuracy = wanted / 8 / 10**stalls
             n_before = len(self.columns)
-            bound = self._add_column(np.append(1.0, -prices), accuracy, prices)
-            if bound < self.upper:
-                self.upper = bound
-                self.prices = prices
+            _, bound = self._try_prices(prices, accuracy)
 
             is_new = len(self.columns) > n_before
             if is_new and stalls <= 1:
@@ -281,14 +281,38 @@ class ColumnGeneration(Generic[Plan]):
             return 0
         return misses + (1 if is_new else _MOST_MISSES)
 
-    def _add_column(self, weights: Floats, accuracy: float, prices: Floats | None = None) -> float:
-        """Solve a pricing problem and keep its policy. Return the Lagrangian bound, rounded up."""
+    def bisect_first_price(self, low: float, high: float) -> None:
+        """Add the policies at prices that close in on the first limit's, by halving its logarithm.
+
+        Where costs differ by many orders of magnitude, the duals gain only one or two at a time.
+        """
+        while high > _NEAR_PRICES * low and self.upper - self.value > self.allowed_gap(self.value):
+            prices = np.zeros(len(self.limits))
+            prices[0] = np.sqrt(low) * np.sqrt(high)
+            column, _ = self._try_prices(prices, np.inf)
+            if column.totals[1] > self.limits[0]:
+                low = prices[0]
+            else:
+                high = prices[0]
+
+    def _try_prices(self, prices: Floats, accuracy: float) -> tuple[Column[Plan], float]:
+        """Add the best policy at these prices, and keep their bound if it is the least so far."""
+        column, bound = self._add_column(np.append(1.0, -prices), accuracy, prices)
+        if bound < self.upper:
+            self.upper = bound
+            self.prices = prices
+        return column, bound
+
+    def _add_column(
+        self, weights: Floats, accuracy: float, prices: Floats | None = None
+    ) -> tuple[Column[Plan], float]:
+        """Solve a pricing problem and keep its policy. Also return the Lagrangian bound."""
         column, bound = self.pricing(weights, accuracy)
         if not any(column.is_like(known) for known in self.columns):
             self.columns.append(column if column.is_ray else column._replace(prices=prices))
             self.master = self._best_mixture(self._limits_with_rounding)
 
-        return bound + self.priced_limits(weights)
+        return column, bound + self.priced_limits(weights)
 
     def priced_limits(self, weights: Floats) -> float:
         """Return what the Lagrangian bound adds to that of a pricing problem, rounded up."""

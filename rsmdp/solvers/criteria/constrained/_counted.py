@@ -14,10 +14,14 @@ from scipy.special import logsumexp
 
 from rsmdp._core import Floats, Ints
 from rsmdp.model import MDP, table_of
-from rsmdp.policies import Policy, available_rows
+from rsmdp.policies import Policy, StaticPolicy, available_rows
+from rsmdp.solvers.criteria.static import common_step
 
 # Wider ranges than this, over all the states, are left to the paths.
 _MOST_POINTS = 10**8
+# So are narrower ones than this on a lattice, and switches within this share of a step of it.
+_FEW_POINTS = 2000
+_OFF_THE_LATTICE = 0.01
 # The weights of all the steps together may span exp of this, either way.
 _LARGEST_EXPONENT = 300.0
 # Masses below this are near underflow. If they have this share of E[exp(−a R)], more may be lost.
@@ -70,9 +74,21 @@ def counting_step(mdp: MDP, policy: Policy, n_steps: int, discount: float) -> fl
             return None
 
     (step,) = steps
+    if step is None and discount == 1:
+        step = _lattice_step(mdp, plans, n_steps)
     length = n_steps if discount == 1 else min(n_steps, 1 / (1 - discount))
     span = length * float(np.ptp(table_of(mdp).reward_range))
     return step if step and mdp.n_states * span <= _MOST_POINTS * step else None
+
+
+def _lattice_step(mdp: MDP, plans: list[StaticPolicy], n_steps: int) -> float | None:
+    """Return that of the rewards, if it is fine and rounding can put no sum across a switch."""
+    table = table_of(mdp)
+    step = common_step(table.rewards())
+    if step is None or n_steps * table.largest_reward < _FEW_POINTS * step:
+        return None
+    levels = np.concatenate([plan.switch_level for plan in plans]) / step
+    return step if (np.abs(levels - np.rint(levels)) > _OFF_THE_LATTICE).all() else None
 
 
 def can_weigh(aversion: float, step: float, n_steps: int) -> bool:

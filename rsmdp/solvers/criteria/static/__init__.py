@@ -8,7 +8,7 @@ from rsmdp.solvers.criteria.static._episodes import (
     longest_episode,
 )
 from rsmdp.solvers.criteria.static._evaluation import bounds_from_distribution
-from rsmdp.solvers.criteria.static._memory_budget import LEAST_RESOLUTION, find_lattice
+from rsmdp.solvers.criteria.static._memory_budget import LEAST_RESOLUTION, common_step, find_lattice
 from rsmdp.solvers.criteria.static._nested import nested_criterion
 from rsmdp.solvers.criteria.static._paths import (
     MAX_ATOMS,

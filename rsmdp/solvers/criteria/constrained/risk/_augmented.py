@@ -100,6 +100,11 @@ class AugmentedModel(ABC):
         """How far the remainder may put a mean off."""
         return 0.0 if self.remainder is None else self.remainder.mean_error
 
+    @property
+    def usual_error(self) -> float:
+        """About how far a plan's risk is overstated, by ``error`` or by the way of counting."""
+        return self.error
+
     def unfinished(self, visits: Floats) -> float:
         """Return the chance that an episode goes on after the planned steps, until termination."""
         if self.remainder is None or self.remainder.is_over is None:

@@ -23,10 +23,16 @@ from rsmdp.solvers.criteria.constrained.risk.grid import (
 from rsmdp.solvers.criteria.static import ROUNDED_TOL, StaticProblem, exact_graph, find_lattice
 from rsmdp.solvers.operators import aversion_of
 
-# The outcomes that one pass touches, at some 0.3 ns each, on the rounded grids in turn.
-_WORK_OF_GRIDS = (2e6, 2e7, 2e8, 2e9)
-# A result that will do is refined up to this work.
+# The outcomes that one pass touches, at some 0.3 ns each: on the first rounded grid, on the last
+# that is tried for a result that will do, and on the last of all.
+_FIRST_WORK = 2e6
 _CHEAP_WORK = 2e8
+_MOST_WORK = 2e9
+# The work grows by this many times the factor by which the bounds are too wide. It grows by at most
+# the second number while it is cheap, and then by the third.
+_SPARE_GROWTH = 2.5
+_MOST_GROWTH = 10
+_DEAR_GROWTH = 3.2
 # A lattice with more returns than this may have few that can occur, so the graph is tried first.
 _FEW_RETURNS = 2e4
 # Off a lattice and with no tol, a graph is not worth more edges than this many, or than this many
@@ -41,8 +47,9 @@ _UNPLANNED_SHARE = 1 / 64
 # is accepted of a policy that is found: on a lattice, and else as a share of tol.
 _EXACT_UNFINISHED = 1e-16, 1e-12
 _ROUNDED_UNFINISHED = 1e-3
-# No more pairs of models than this are tried until termination.
+# No more pairs of models than this are tried until termination: on a lattice, and off one.
 _MOST_LENGTHS = 7
+_MOST_GRIDS = 12
 # Under the entropic measure, the steps of the first plans, and the factor by which they grow.
 _FIRST_LENGTH = 16
 _LENGTH_GROWTH = 4
@@ -58,6 +65,7 @@ class Bracket:
         needs_finishing: Whether a policy that does so more often is of no use, since its remainder
             is only a guess.
         unfinished: Whoever finds a policy sets this to its chance, to get more steps if need be.
+        excess: Likewise to how many times too wide its bounds are, to get a finer grid.
     """
 
     inner: AugmentedModel
@@ -67,6 +75,7 @@ class Bracket:
     most_unfinished: float = 1.0
     needs_finishing: bool = False
     unfinished: float = 0.0
+    excess: float = math.inf
 
     @property
     def was_too_short(self) -> bool:
@@ -90,9 +99,10 @@ def brackets(
         return
 
     last_step = math.inf
-    for work in _WORK_OF_GRIDS:
+    work = _FIRST_WORK
+    while True:
         grid = grids.finest(Nearest, work)
-        if grid.step >= last_step:
+        if grid.step >= last_step:  # It is at a limit of size or of work.
             return
         last_step = grid.step
         if problem.horizon is None and not aversion_of(measure):
@@ -101,7 +111,17 @@ def brackets(
             factor = grid.step / ((1 - problem.discount) * (problem.span or 1.0)) / 2
             balanced = _planned(problem, problem.steps_until(factor), measure)
             grid = balanced.rounded(Nearest, grid.step)
-        yield Bracket(grid, grid, has_cheap_successor=work < _CHEAP_WORK)
+        bracket = Bracket(grid, grid, has_cheap_successor=work < _CHEAP_WORK)
+        yield bracket
+        work = _next_work(work, bracket)
+
+
+def _next_work(work: float, bracket: Bracket) -> float:
+    """Return that of the grid which follows the ``bracket``."""
+    if work >= _CHEAP_WORK:
+        return min(_DEAR_GROWTH * work, _MOST_WORK)
+    growth = min(_SPARE_GROWTH * max(bracket.excess, 1), _MOST_GROWTH)
+    return min(growth * work, _CHEAP_WORK)
 
 
 def _planned(problem: StaticProblem, n_steps: int, measure: RiskMeasure) -> Grids:
@@ -195,20 +215,25 @@ class _UntilTermination:
         if not self._is_entropic:
             n_steps, growth = self._endless.steps_until(chance, most_steps(self._problem)), 2
 
-        works = list(_WORK_OF_GRIDS)
-        for _ in range(_MOST_LENGTHS):
-            inner, outer = self._rounded_grids(n_steps, works[0], lattice_step)
+        work = _FIRST_WORK
+        last = None
+        for _ in range(_MOST_GRIDS):
+            inner, outer = self._rounded_grids(n_steps, work, lattice_step)
+            if (n_steps, inner.step) == last:  # It is at a limit of size, or on the lattice.
+                return
+            last = n_steps, inner.step
             bracket = self._bracket(inner, outer, chance)
-            bracket.has_cheap_successor = works[0] < _CHEAP_WORK and not self._resolution
+            bracket.has_cheap_successor = work < _CHEAP_WORK and not self._resolution
             yield bracket
 
-            can_refine = len(works) > 1 and not self._resolution
+            can_refine = work < _MOST_WORK and not self._resolution
             if not (can_refine or bracket.was_too_short):
                 return
             if bracket.was_too_short:
+                bracket.excess = math.inf
                 n_steps *= growth
             if can_refine and (self._is_entropic or not bracket.was_too_short):
-                works.pop(0)
+                work = _next_work(work, bracket)
 
     def _rounded_grids(
         self, n_steps: int, work: float, lattice_step: float | None

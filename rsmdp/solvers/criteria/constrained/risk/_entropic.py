@@ -7,7 +7,7 @@ import numpy as np
 from rsmdp._core import EPS, Bounded
 from rsmdp.solvers.criteria.constrained._columns import Mixture
 from rsmdp.solvers.criteria.constrained.risk._augmented import ReturnFunction
-from rsmdp.solvers.criteria.constrained.risk._problem import Aim, ReturnPlan, RiskProblem
+from rsmdp.solvers.criteria.constrained.risk._problem import Aim, ReturnPlan, RiskProblem, best_of
 from rsmdp.solvers.criteria.constrained.risk._thresholds import ROUGH_GAP, BestSearch
 from rsmdp.solvers.operators import aversion_of
 
@@ -15,6 +15,9 @@ from rsmdp.solvers.operators import aversion_of
 _LARGEST_EXPONENT = 400.0
 # The most times that the loss is centred on a better level.
 _MOST_CENTRINGS = 50
+# Where a loss is this many times the level's scale, its price is bisected, up to the second number.
+_STEEP = 1e3
+_DEAREST = 1e12
 
 
 class EntropicProblem(RiskProblem):
@@ -33,7 +36,21 @@ class EntropicProblem(RiskProblem):
         return ReturnFunction(0, np.expm1(exponents) / self.aversion)
 
     def best_mean(self, level: float) -> BestSearch[ReturnPlan]:
-        return self._best_within(self.loss(level), Aim(0.0, self.scale_of(level)))
+        scale = self.scale_of(level)
+        search = self.search(self.loss(level), Aim(0.0, scale))
+        greatest_loss = float(search.totals[:, 1].max())
+        if greatest_loss > _STEEP * scale and search.find_feasible():
+            search.bisect_first_price(self.allowed_gap(search.value) / greatest_loss, _DEAREST)
+        return best_of(search)
+
+    @property
+    def advice(self) -> str | None:
+        if abs(self.aversion) * np.ptp(self.model.returns) < _LARGEST_EXPONENT:
+            return None
+        return (
+            "At this aversion, the risk may turn on paths that are too rare for floating point. "
+            "Lower the aversion, or shorten the episodes; solve_static has no such limit."
+        )
 
     def _highest_level(self, aim: Aim, feasible: Mixture[ReturnPlan]) -> Bounded[float]:
         """Minimise the loss. It is most accurate near its level, which moves along."""

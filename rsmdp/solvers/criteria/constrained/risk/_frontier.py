@@ -41,8 +41,6 @@ _POINTS_ON_A_CURVE = 8
 # less than the following share of the frontier's height. A picture shows the height, not the mean.
 _CORNER_SHARES = (1 / 32, 1 / 1024)
 _VISIBLE = 1 / 32
-# A grid is fine enough if tol spans this many of its steps.
-_STEPS_IN_TOL = 8
 
 
 class RiskCurve(NamedTuple):
@@ -70,8 +68,7 @@ def risk_frontier(
         inner, outer = risk_problems(bracket, measure, no_limits)
         model = inner.model
         bracket.unfinished = model.unfinished(inner.richest.visits)
-        rounding = max(model.error, _STEPS_IN_TOL * model.step)
-        is_coarse = rounding > inner.tolerance.allowed(inner.richest.means[0])
+        is_coarse = model.usual_error > inner.tolerance.allowed(inner.richest.means[0])
         if is_coarse and bracket.has_cheap_successor:
             continue
 
@@ -85,7 +82,8 @@ def risk_frontier(
         curve = RiskCurve(
             points + np.array([model.error, -model.mean_error]), None if model.error else gap
         )
-        is_open = gap is not None and gap > inner.tolerance.allowed(points[-1, MEAN])
+        allowed = inner.tolerance.allowed(points[-1, MEAN])
+        is_open = gap is not None and gap > _CORNER_SHARES[0] * allowed
         if not (bracket.has_cheap_successor and (is_open or bracket.was_too_short)):
             break
     return curve

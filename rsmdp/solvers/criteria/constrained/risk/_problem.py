@@ -1,5 +1,6 @@
 """The searches that all the measures share: column generation with a limit on a loss."""
 
+import copy
 import hashlib
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -30,6 +31,8 @@ _SEARCH_SHARE = 1 / 16
 _FIRST_SHARE = 1 / 4
 # The scale of a level near 0 is this share of the returns.
 _LEAST_SCALE = 1 / 100
+# A tol with which a search ends at its first mixture within the limits.
+_ANY_GAP = 1e100
 
 NO_LOSS = ReturnFunction(0, np.zeros(1))
 
@@ -109,6 +112,12 @@ class RiskProblem(ABC):
     def _highest_level(self, aim: Aim, feasible: Mixture[ReturnPlan]) -> Bounded[float] | None:
         """Maximise the measure, given a mixture that is within the limits."""
 
+    def may_reach(self, level: float) -> bool:
+        """Return False if it is proven that no policy within the limits has this level."""
+        hasty = copy.copy(self)
+        hasty.tolerance = Tolerance(_ANY_GAP, 1.0)
+        return hasty.best_mean(level).upper > -np.inf
+
     def highest_level(self, least_mean: float) -> Bounded[float] | None:
         """Maximise the measure among the policies with this mean. Return None if there are none."""
         below_every_return = -(2 * float(np.abs(self.model.returns).max()) + self.model.error + 1)
@@ -117,6 +126,11 @@ class RiskProblem(ABC):
         if not search.find_feasible():
             return None
         return self._highest_level(aim, search.final_mixture(0))
+
+    @property
+    def advice(self) -> str | None:
+        """What about the measure may keep the bounds apart, if anything."""
+        return None
 
     def level_of(self, mixture: Mixture[ReturnPlan]) -> float:
         """Return the measure's value of a mixture's counted return."""
@@ -203,12 +217,6 @@ class RiskProblem(ABC):
             first_scale=aim.scale,
         )
 
-    def _best_within(self, loss: ReturnFunction, aim: Aim) -> BestSearch[ReturnPlan]:
-        """Run the search for one loss."""
-        search = self.search(loss, aim)
-        search.run()
-        return BestSearch(search if search.master.is_feasible else None, search.upper)
-
     def policy_of(self, mixture: Mixture[ReturnPlan]) -> MixedPolicy:
         """Return a mixture in the form that users run."""
         plans = []
@@ -218,6 +226,12 @@ class RiskProblem(ABC):
             plans.append(self.model.policy(rows))
         weights = np.array([weight for weight, _ in mixture])
         return MixedPolicy(weights=weights, plans=tuple(plans))
+
+
+def best_of(search: RiskSearch) -> BestSearch[ReturnPlan]:
+    """Run a search to its end."""
+    search.run()
+    return BestSearch(search if search.master.is_feasible else None, search.upper)
 
 
 def _is_mean_alone(weights: Floats) -> bool:

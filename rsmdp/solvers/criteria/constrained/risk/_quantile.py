@@ -1,7 +1,5 @@
 """A limit on value-at-risk: one on the chance of a return below the level."""
 
-from bisect import bisect_left
-
 import numpy as np
 
 from rsmdp._core import EPS, Bounded
@@ -12,6 +10,7 @@ from rsmdp.solvers.criteria.constrained.risk._problem import (
     Aim,
     ReturnPlan,
     RiskProblem,
+    best_of,
     mixed_probabilities,
 )
 from rsmdp.solvers.criteria.constrained.risk._thresholds import BestSearch
@@ -28,7 +27,7 @@ class QuantileProblem(RiskProblem):
     def best_mean(self, level: float) -> BestSearch[ReturnPlan]:
         size = self.model.largest_return or 1.0
         n_short = int(np.searchsorted(self.model.returns, level - _SAME_RETURN * size))
-        return self._best_within(self._loss(n_short), Aim(self.measure.tail))
+        return best_of(self.search(self._loss(n_short), Aim(self.measure.tail)))
 
     def level_of(self, mixture: Mixture[ReturnPlan]) -> float:
         """Rounding may take the mixture's loss past the tail, which must not move it by an atom."""
@@ -47,13 +46,24 @@ class QuantileProblem(RiskProblem):
         returns = self.model.returns
         tail = self.measure.tail
 
+        def allowed_gap(value: float) -> float:
+            """Any mixture within the tail settles the matter."""
+            return np.inf if -value <= tail else COST_ROUNDING * tail / 2
+
         def is_missed_too_often(place: int) -> bool:
             search = self.search(self._loss(place), aim)
-            search.allowed_gap = lambda _: COST_ROUNDING * tail / 2
-            if -search.value > tail:
-                search.run(cutoff=-tail * (1 + COST_ROUNDING))
+            search.allowed_gap = allowed_gap
+            search.run(cutoff=-tail * (1 + COST_ROUNDING))
             return -search.value > tail * (1 + COST_ROUNDING / 2)
 
-        place = bisect_left(range(1, len(returns)), True, key=is_missed_too_often)
-        level = float(returns[place])
-        return Bounded(level, level, level)
+        # The return at ``low`` can be had, and none above that at ``high``.
+        known = self.measure.value(returns, mixed_probabilities(feasible))
+        low = int(np.searchsorted(returns, known))
+        high = len(returns) - 1
+        while returns[high] - returns[low] > self.allowed_gap(returns[low]):
+            middle = (low + high + 1) // 2
+            if is_missed_too_often(middle):
+                high = middle - 1
+            else:
+                low = middle
+        return Bounded(float(returns[low]), float(returns[low]), float(returns[high]))

@@ -7,6 +7,7 @@ policy's mean can be beaten is close to the limit on any fine grid. With the def
 is reported and accepted in their place.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -34,9 +35,8 @@ from rsmdp.solvers.criteria.static import EXACT_TOL, ROUNDED_TOL, Static
 
 # The share of the default tol by which a limit is tightened, to show that the mean then falls.
 _SPARE = 1 / 4
-# The next grid is this many times finer. Bounds tend to narrow by at least this share of that.
-_REFINEMENT = 10
-_LEAST_GAIN = 0.4
+# The next grid is up to this many times finer.
+_REFINEMENT = 8
 
 
 class Answer(NamedTuple):
@@ -44,22 +44,24 @@ class Answer(NamedTuple):
 
     Attributes:
         excess: How many times too wide the bounds on its aim are.
-        is_promising: Whether the next grid may well close them.
+        is_promising: Whether the next grid may do better.
+        risk_excess: About how many times ``tol`` its risk is overstated by.
         keeps_limit: Whether its risk is proven to be within the limit.
     """
 
     outcome: Outcome
     excess: float
-    is_promising: bool
+    is_promising: bool = True
+    risk_excess: float = 0.0
     keeps_limit: bool = True
+
+    @property
+    def worst_excess(self) -> float:
+        return max(self.excess, self.risk_excess)
 
 
 class Question:
-    """A request on one bracket.
-
-    Attributes:
-        is_too_near_the_edge: Whether `answer` found that rounding hides if the limit can be met.
-    """
+    """A request on one bracket."""
 
     def __init__(self, bracket: Bracket, request: RiskRequest, limits: CostLimits) -> None:
         self._bracket = bracket
@@ -69,8 +71,8 @@ class Question:
         self._inner, self._outer = risk_problems(bracket, request.measure, limits)
         self._tolerance = self._inner.tolerance
         self._error = max(bracket.inner.error, bracket.outer.error)
-        self._upper = np.inf
-        self.is_too_near_the_edge = False
+        #: Whether `answer` found that rounding hides if the limit can be met.
+        self._is_too_near_the_edge = False
 
     def answer(self) -> Answer | None:
         """Return the best policy, or None if these models leave it open whether there is one."""
@@ -82,9 +84,9 @@ class Question:
         answer = self._best_mean(self._error - limit, None)
         if answer is not None or self._is_cut_short:
             return answer
-        is_impossible = self._upper == -np.inf
+        is_impossible = not self._outer.may_reach(-limit - self._error)
         if not (is_impossible or self._model.is_exact):
-            self.is_too_near_the_edge = True
+            self._is_too_near_the_edge = True
             return None
 
         closest = self._closest_limit()
@@ -97,21 +99,31 @@ class Question:
 
     def _best_mean(self, level: float, highest: Bounded[float] | None) -> Answer | None:
         """Search both models at a counted level. ``highest`` is that level, if it was maximised."""
-        search, self._upper = self._inner.best_mean(level)
-        if self._outer is not self._inner or self._error:
-            relaxed, self._upper = self._outer.best_mean(level - 2 * self._error)
-            if not self._bracket.needs_finishing:
-                self._note_length(self._bracket.outer, relaxed)
+        search, upper = self._inner.best_mean(level)
         self._note_length(self._model, search)
         if search is None or self._is_cut_short:
             return None
-        return self._describe(search, level, highest)
+        if self._outer is not self._inner or self._error:
+            upper = self._upper_bound(level)
+        return self._describe(search, upper, level, highest)
+
+    def _upper_bound(self, level: float) -> float:
+        """Bound the best mean where the inner model counts this level, by loosening it."""
+        search, upper = self._outer.best_mean(level - 2 * self._error)
+        if not self._bracket.needs_finishing:
+            self._note_length(self._bracket.outer, search)
+        return upper
 
     @property
     def _is_cut_short(self) -> bool:
         return self._bracket.was_too_short and self._bracket.needs_finishing
 
-    def answer_with(self, safest: SafestPlan) -> Answer | None:
+    def answers_at_the_edge(self, find_safest: Callable[[], SafestPlan]) -> list[Answer]:
+        """Return what the plan of least risk offers, if `answer` was too near that to find any."""
+        answer = self._answer_with(find_safest()) if self._is_too_near_the_edge else None
+        return [] if answer is None else [answer]
+
+    def _answer_with(self, safest: SafestPlan) -> Answer | None:
         """Settle a limit that is too near the edge, by the plan of least risk.
 
         The limit may lie between the bounds on that risk. The default ``tol`` accepts that.
@@ -129,7 +141,8 @@ class Question:
             return None
 
         value, lower, _ = safest.mean
-        mean = Bounded(value, lower, max(self._upper + self._model.mean_error, value))
+        upper = self._upper_bound(self._error - limit) + self._model.mean_error
+        mean = Bounded(value, lower, max(upper, value))
         converged = keeps_limit and bool(self._tolerance.is_met(mean))
         least = None if converged else safest.least_risk
         outcome = Outcome(
@@ -144,8 +157,10 @@ class Question:
             bounds_cover=self._bracket.bounds_cover,
             excused=not (converged or self._has_own_tol),
         )
-        is_clear_of_the_edge = limit - safest.risk > self._model.step / _REFINEMENT
-        return Answer(outcome, self._excess(mean), is_clear_of_the_edge, keeps_limit)
+        # The next grid may find a better policy, or settle whether the limit can be met.
+        room = limit - safest.risk if keeps_limit else (safest.risk - safest.least_risk) / 2
+        is_promising = room > max(self._error, self._model.step) / _REFINEMENT
+        return Answer(outcome, self._excess(mean), is_promising, keeps_limit=keeps_limit)
 
     def undecided(self) -> ConvergenceError:
         """Return the error for a request that the last models could not settle."""
@@ -167,6 +182,8 @@ class Question:
             self._bracket.unfinished = max(self._bracket.unfinished, chance)
 
     def _advice(self) -> str:
+        if self._model.is_exact and self._inner.advice:
+            return self._inner.advice
         if not self._model.is_exact:
             return (
                 f"Rewards are counted in multiples of {self._model.step:.2g}. Raise the resolution "
@@ -212,7 +229,9 @@ class Question:
         search.run()
         return mean_out_of_reach(least_mean, search.value - self._model.mean_error, self._limits)
 
-    def _describe(self, search: RiskSearch, level: float, highest: Bounded[float] | None) -> Answer:
+    def _describe(
+        self, search: RiskSearch, upper: float, level: float, highest: Bounded[float] | None
+    ) -> Answer:
         """Describe a search's best mixture. ``highest`` is the level, if that was maximised."""
         model, tolerance = self._model, self._tolerance
         margin = LIMIT_MARGIN * min(tolerance.tol, EXACT_TOL)
@@ -227,7 +246,7 @@ class Question:
         past_limits = float(prices @ (totals[1:] - search.limits).clip(min=0))
         size = float(self._inner.payoffs.sizes[0] @ visits)
         lower = value - model.flow_error * size - model.mean_error - past_limits
-        mean = Bounded(value, lower, max(self._upper, value) + model.mean_error)
+        mean = Bounded(value, lower, max(upper, value) + model.mean_error)
 
         aim = mean if highest is None else highest  # At the least risk, the risk decides.
         scale = size + float(prices @ search.scales)
@@ -236,6 +255,7 @@ class Question:
         else:
             converged = bool(tolerance.is_met(aim))
 
+        risk = self._error - self._inner.level_of(mixture)
         levels = highest
         excused = False
         if not (converged or model.is_exact or self._has_own_tol):
@@ -252,15 +272,17 @@ class Question:
             risk=RiskReport(
                 measure=repr(self._request.measure),
                 limit=self._request.limit,
-                attained=self._error - self._inner.level_of(mixture),
+                attained=risk,
                 price=float(prices[0]),
                 least=None if levels is None or levels.upper == np.inf else 0.0 - levels.upper,
             ),
             bounds_cover=self._bracket.bounds_cover,
             excused=excused,
         )
-        excess = self._excess(aim)
-        return Answer(outcome, excess, is_promising=excess <= _REFINEMENT * _LEAST_GAIN)
+        risk_excess = 0.0
+        if highest is None:
+            risk_excess = self._excess(Bounded(risk, risk - model.usual_error, risk))
+        return Answer(outcome, self._excess(aim), risk_excess=risk_excess)
 
     def _excess(self, aim: Bounded[float]) -> float:
         allowed = float(self._tolerance.allowed(aim.value))

@@ -45,7 +45,10 @@ def with_infinite_value(
 
     mean = richest.mean
     if risk > (-np.inf if request.limit is None else request.limit):
-        # At this chance, the mean and the costs move by less than their rounding.
+        # At this chance, the mean and the costs move by less than their rounding. A limit of 0 has
+        # no rounding.
+        if any(not each.limit and each.signed(means[each.name]).upper > 0 for each in limits):
+            return None
         largest = float(np.abs(list(means.values())).max()) + abs(mean.value)
         chance = COST_ROUNDING * min(1.0, problem.tolerance.unit / (largest or 1.0)) / 16
         plan = StaticPolicy(actions=rule, horizon=None, discount=1.0)

@@ -27,9 +27,12 @@ def within_risk(
         )
     resolution = read_resolution(resolution)
     unbounded = with_infinite_value(problem, request, limits)
-    if unbounded is not None:
-        return unbounded
+    return unbounded or _by_refining(problem, request, limits, resolution)
 
+
+def _by_refining(
+    problem: StaticProblem, request: RiskRequest, limits: CostLimits, resolution: int | None
+) -> Outcome:
     safest = cache(partial(safest_plan, problem, request.measure, limits))
     answers: list[Answer] = []
     question = None
@@ -37,18 +40,20 @@ def within_risk(
         for bracket in brackets(problem, request.measure, limits, resolution):
             question = Question(bracket, request, limits)
             answer = question.answer()
-            is_last_resort = not (answers or bracket.has_cheap_successor or resolution)
-            if answer is None and is_last_resort and question.is_too_near_the_edge:
-                answer = question.answer_with(safest())
             if answer is not None:
                 answers.append(answer)
+                bracket.excess = answer.worst_excess
+            elif not (answers or bracket.has_cheap_successor or resolution):
+                answers += question.answers_at_the_edge(safest)
             if answers and _will_do(min(answers, key=_rank), bracket.has_cheap_successor):
                 break
     except TooLargeError:
         if question is None:
             raise
+    assert question is not None
+    if not (answers or resolution):  # The grids came to their limit of size while they were cheap.
+        answers = question.answers_at_the_edge(safest)
     if not answers:
-        assert question is not None
         raise question.undecided()
     return min(answers, key=_rank).outcome
 
@@ -56,10 +61,10 @@ def within_risk(
 def _rank(answer: Answer) -> tuple[bool, bool, bool, float]:
     """Return what orders the answers, the best first."""
     outcome = answer.outcome
-    return not outcome.converged, not outcome.excused, not answer.keeps_limit, answer.excess
+    return not outcome.converged, not outcome.excused, not answer.keeps_limit, answer.worst_excess
 
 
 def _will_do(answer: Answer, has_cheap_successor: bool) -> bool:
     if answer.outcome.converged:
-        return True
+        return answer.risk_excess <= 1 or not has_cheap_successor
     return answer.outcome.excused and not (has_cheap_successor or answer.is_promising)

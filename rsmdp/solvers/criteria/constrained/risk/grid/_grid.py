@@ -27,6 +27,8 @@ from rsmdp.solvers.criteria.static import Flow, StaticProblem
 MOST_POINTS = 2e8
 # Values that differ by no more than this many times their rounding are tied.
 _TIE = 2
+# About the steps that rounding to one side takes from the return of an ordinary episode.
+_USUAL_STEPS_LOST = 8
 # The numbers at the head of a plan.
 _HEAD = 4
 
@@ -62,6 +64,12 @@ class ReturnGrid(AugmentedModel):
     @cached_property
     def returns(self) -> Floats:
         return (self.reach.least_return + np.arange(self.n_returns, dtype=np.float64)) * self.step
+
+    @property
+    def usual_error(self) -> float:
+        if self._rounding.is_lattice:
+            return self.error
+        return max(self.error, _USUAL_STEPS_LOST * self.step)
 
     def best(
         self, row_rewards: Floats, utility: ReturnFunction, shifts: range = range(1)

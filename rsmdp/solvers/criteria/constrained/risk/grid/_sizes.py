@@ -85,7 +85,7 @@ class Grids(NamedTuple):
         counted = self.problem, self.n_steps, step, self.remainder, rounding is OnLattice
         size = self.typical_return or self.problem.largest_return
         split = Split(*counted, aversion=aversion_of(self.measure) or 0.0)
-        grid = SplitGrid(split, size) if split.has_digits(size) else ReturnGrid(rounding(*counted))
+        grid = SplitGrid(split) if split.has_digits(size) else ReturnGrid(rounding(*counted))
         grid.largest_return = self.typical_return or grid.largest_return
         return grid
 

@@ -18,15 +18,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rsmdp._core import Bools, Floats, Ints, Table, frozen
+from rsmdp._core import EPS, Bools, Floats, Ints, Table, frozen
+from rsmdp.measures import Entropic
 from rsmdp.solvers.criteria.constrained._counted import can_weigh, entropic_value
 from rsmdp.solvers.criteria.constrained.risk.grid._grid import Layer, ReturnGrid
 from rsmdp.solvers.criteria.constrained.risk.grid._passes import extended
 from rsmdp.solvers.criteria.constrained.risk.grid._reach import Windows
 from rsmdp.solvers.criteria.constrained.risk.grid._rounding import Rounding, whole
 
-# An error in the risk of this share of the returns is no more than that of floating point.
-_FLOATING_POINT = 1e-10
 # Dividing by an aversion that is smaller than this, times the returns, leaves too few digits.
 _LEAST_AVERSION = 1e-7
 # What is worked out for a time is kept, up to this many outcomes in all.
@@ -57,9 +56,10 @@ class Split(Rounding):
 
     def has_digits(self, typical_return: float) -> bool:
         """Whether floating point can tell the risk from the product over the steps."""
+        if self.is_lattice:  # Only the remainder is rounded, and nothing is weighed.
+            return abs(self.aversion) * self.step > EPS and can_weigh(self.aversion, self.step, 2)
         is_strong_enough = abs(self.aversion) * typical_return >= _LEAST_AVERSION
-        n_rounded = 2 if self.is_lattice else self.n_steps  # On a lattice, only the remainder is.
-        return is_strong_enough and can_weigh(self.aversion, self.step, n_rounded)
+        return is_strong_enough and can_weigh(self.aversion, self.step, self.n_steps)
 
     @cached_property
     def table(self) -> Table:
@@ -128,13 +128,15 @@ class Split(Rounding):
 class SplitGrid(ReturnGrid):
     """A plan's distribution is here a stand-in, on two returns, with its true entropic value."""
 
-    def __init__(self, split: Split, typical_return: float) -> None:
+    def __init__(self, split: Split) -> None:
         super().__init__(split)
         self._split = split
-        lost_digits = self.flow_error / abs(split.aversion)
-        if not split.is_lattice or lost_digits > _FLOATING_POINT * typical_return:
-            self.error += lost_digits
-            self.is_exact = False
+        if not split.is_lattice:
+            self.error += self.flow_error / abs(split.aversion)
+
+    @property
+    def usual_error(self) -> float:
+        return self.error
 
     def _utilities(self, windows: Windows, bent: Floats, first: int, slope: float) -> Floats:
         places = self._return_places(windows) - first
@@ -159,8 +161,10 @@ class SplitGrid(ReturnGrid):
         """Return the entropic value of the last weighed masses, in steps above the least return."""
         reach, mass = last
         places = self._return_places(reach) + np.repeat(self._split.left_over, np.diff(reach.ptr))
-        place = entropic_value(places, mass, self._split.aversion * self.step)
-        if place is not None:
-            return place
-        # Paths that were lost can only add to E[exp(−a R)]. Err on the side of more risk.
-        return 0.0 if self._split.aversion > 0 else float(places @ mass / mass.sum())
+        aversion = self._split.aversion * self.step
+        place = entropic_value(places, mass, aversion)
+        if place is None:  # Paths that were lost can only add to E[exp(−a R)]. Err towards risk.
+            return 0.0 if aversion > 0 else float(places @ mass / mass.sum())
+        if self._split.is_lattice:  # The masses are probabilities, which keeps more digits.
+            return float(Entropic(aversion=aversion).value(places, mass / mass.sum()))
+        return place
