@@ -140,7 +140,8 @@ def check_defaults(seed, flags):
     assert safest.risk >= -best.upper - 1e-9
 
     richest = solve_constrained(mdp, risk_limit=(measure, 1e3), **flags)
-    for limit in (safest.risk, (safest.risk + max(safest.risk, richest.risk)) / 2):
+    least = max(safest.risk, -1e3)  # A limit must be finite, and a risk-seeking value need not be.
+    for limit in (least, (least + max(least, richest.risk)) / 2):
         found = solve_constrained(mdp, risk_limit=(measure, limit), **flags)
         assert found.risk <= limit + 1e-8
         assert safest.lower - 1e-8 <= found.upper

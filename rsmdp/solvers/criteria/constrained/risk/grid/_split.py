@@ -160,7 +160,8 @@ class SplitGrid(ReturnGrid):
     def _entropic_place(self, last: Layer) -> float:
         """Return the entropic value of the last weighed masses, in steps above the least return."""
         reach, mass = last
-        places = self._return_places(reach) + np.repeat(self._split.left_over, np.diff(reach.ptr))
+        places = np.repeat(self._split.left_over, np.diff(reach.ptr))
+        places += self._return_places(reach)
         aversion = self._split.aversion * self.step
         place = entropic_value(places, mass, aversion)
         if place is None:  # Paths that were lost can only add to E[exp(−a R)]. Err towards risk.
