@@ -5,6 +5,7 @@ import math
 import gymnasium
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy.optimize import minimize_scalar
 
 import rsmdp
@@ -20,6 +21,7 @@ from rsmdp import (
     WorstCase,
     solve_static,
 )
+from rsmdp.cli import main
 from tests.solvers.static.paths import follow, random_model
 
 ES = ExpectedShortfall(tail=0.2)
@@ -297,3 +299,16 @@ def test_a_quantile_that_is_the_best_return():
     rows = [(0, 0, 0, 1, 1, True), (0, 1, 2, 1, 0, False), (1, 0, 0, 1, 0, True)]
     rows += [(1, 1, 2, 1, 0, False), (2, 0, 1, 0.25, -1, False), (2, 0, 2, 0.75, -1, False)]
     assert_is(solve_static(model(*rows, (2, 1, 2, 1, -3, False)), VAR), 1.0)
+
+
+def test_a_plan_without_time_is_shown_as_such(tmp_path, capsys):
+    assert main(["solve", "CliffWalkingSlippery-v1", "--risk", "var:0.1", "--static"]) == 0
+    assert "it changes with the reward so far" in capsys.readouterr().out
+    solution = solve_static(gymnasium.make("CliffWalkingSlippery-v1"), "var:0.1")
+    ax = rsmdp.plots.policy(solution, time=40, ax=Figure().subplots())
+    assert ax.get_xlabel() == "reward accumulated so far, at any time"
+    assert min(ax.get_xlim()) < solution.policy.switch_level.min()
+
+    rsmdp.save(model((0, 0, 0, 1.0, -1, False)), tmp_path / "stuck.npz")
+    assert main(["solve", str(tmp_path / "stuck.npz"), "--risk", "es:0.1", "--static"]) == 0
+    assert "episodes that lose for very long or for ever" in capsys.readouterr().out

@@ -264,8 +264,12 @@ class _Search:
         """Make a pass with rewards rounded down, or ``upward``. Return None if it does not fit."""
         # Rounding takes y beyond its true range, by less than two steps at each time.
         margins = 2 * np.cumsum(steps)
-        lowest = levels[0] * steps[0] - margins * (not upward)
-        highest = levels[-1] * steps[0] + margins * upward
+        lowest = np.full(len(steps), levels[0] * steps[0])
+        highest = np.full(len(steps), levels[-1] * steps[0])
+        if upward:
+            highest += margins
+        else:
+            lowest -= margins
         nudge = 0.25 if self.is_exact else 0.0  # Sums on a lattice have only rounding errors.
         unplanned = max(self._unplanned) if upward else min(self._unplanned)
         first = np.full(self._table.n_states, math.ceil(-unplanned / steps[-1] - nudge))

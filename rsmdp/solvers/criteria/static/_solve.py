@@ -58,7 +58,7 @@ def solve_static(
             ``min(1, largest |reward|)``. By default 1e-8. Where the accumulated reward needs a
             grid, the default accepts a share of the larger of ``|value|`` and the largest
             ``|reward|``, and gets as much closer as is cheap: 1e-3 for ES and mean–ES, and 1e-2
-            for VaR and until termination.
+            for VaR, until termination, and for a horizon too long for a rule for each time.
         resolution: For ES, mean–ES and VaR, the most grid points for one time and state. By
             default it is set from the size of the problem.
         strict: Raise `ConvergenceError` if the bounds do not close.
