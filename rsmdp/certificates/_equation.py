@@ -210,10 +210,12 @@ class Equation:
         size += of_flow[row]
 
         margin = arithmetic.floor * np.abs(values)[source]
-        if self.margin is not None:
-            margin += self.margin[source]
-        if self.process.is_game:
+        if self.margin is not None and self.flat is not None:
+            margin += np.where(self.flat, 0 * margin, self.margin[source])
+        # Between different gains a step is huge, but it does not count where nature bars it.
+        if self.process.is_game and not self.per_time:
             size = self._largest_in_row(size)
+        if self.process.is_game:
             margin += terms.margin_of_measure * self._largest_in_row(np.abs(x))
         margin += terms.relative_margin * size
         if self.flat is not None:

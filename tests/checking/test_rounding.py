@@ -14,6 +14,7 @@ import rsmdp
 from rsmdp._core import INTERVALS, KULLBACK_LEIBLER, TOTAL_VARIATION, Ambiguity, SharedTable, Table
 from rsmdp.checking import Inequality, Numbers, Process, Rounding
 from rsmdp.checking._floats import Terms, bound_utilities
+from rsmdp.checking._limits import goals_within_limits
 from rsmdp.solvers.criteria._residuals import row_residuals
 from tests.checking import exact_values as exact
 from tests.checking.exact_values import precise
@@ -116,17 +117,18 @@ def test_a_step(text, discount, seeds):
 @pytest.mark.parametrize("shared", [False, True])
 def test_a_step_with_a_sure_reward(text, shared, seeds):
     for seed in seeds:
+        discount = 0.9 if seed % 2 else 0.999
         rng = np.random.default_rng(seed)
         table, later = random_row(rng)
         later = later.clip(-3, 3) + rng.choice([0, 1e3])
         sure = table.row_reward + rng.choice([0, 1e6])
         table = replace(table, row_reward=sure, outcome_reward=0 * later)
-        truth = value_of(text, *outcomes(table, later, 0.9))
+        truth = value_of(text, *outcomes(table, later, discount))
         table = replace(table, outcome_reward=np.empty(0))
         if shared:
             lottery = replace(table, row_reward=np.zeros(1))
             table = SharedTable.of(table.state_ptr, [0], table.row_reward, [0], lottery)
-        assert_decided(truth, as_value(process_of(table, text, discount=0.9), later))
+        assert_decided(truth, as_value(process_of(table, text, discount=discount), later))
 
 
 @pytest.mark.parametrize("seeds", SEEDS)
@@ -187,6 +189,8 @@ def test_durations(seeds):
         rng = np.random.default_rng(seed)
         table, later = random_row(rng)
         durations = rng.exponential(size=len(later)) + 0.01
+        if seed % 3 == 0:  # The level takes back nearly all that is paid.
+            table = replace(table, outcome_reward=table.outcome_reward + 1e3 * durations)
         x, p = outcomes(table, later)
         gain = mpmath.fdot(x, p) / mpmath.fdot(map(precise, durations), p)
         assert_decided(gain, as_level(process_of(table, "mean", durations=durations), later))
@@ -283,3 +287,70 @@ def test_utilities_that_have_all_but_reached_their_limit():
         bound = np.empty(1)
         bound_utilities(table.arrays, table.row_state, terms, 0.7, row, bound)
         assert precise(bound[0]) >= truth / precise(0.7)
+
+
+def assert_floats_refuse(process, truth, side):
+    later = np.zeros(process.table.n_outcomes)
+    too_good = as_value(process, later)(side, truth - side * HAIR)
+    assert not too_good.excess(np.zeros(1, int))[0] <= 0
+    assert too_good.sign(0) > 0
+
+
+def test_products_that_underflow_to_the_wrong_sign():
+    """The mean is a fifth of the smallest float, and the rounded products add up to minus one."""
+    table = only_row([0.2, 0.4, 0.4], [-3 * 5e-324, 5e-324, 5e-324])
+    zero = Numbers.of(np.zeros(3))
+    assert not Inequality(process_of(table, "mean"), 1, zero, zero).excess(np.zeros(1, int))[0] <= 0
+
+
+@pytest.mark.parametrize(("text", "worst", "most"), [("mean", -1, 1), ("entropic:1", -40, 7e-14)])
+def test_a_remainder_that_only_rounding_leaves_to_nature(text, worst, most):
+    """The lower ends lack 500 roundings, which in a row of 513 outcomes counts as nothing."""
+    lower = np.append(0.0, np.full(512, 2.0**-9))
+    lower[1] -= 500 * 2.0**-52
+    table = only_row(np.full(513, 1 / 513), np.append(worst, np.ones(512)))
+    sets = Ambiguity(INTERVALS, False, np.append(most, lower[1:] * 2), lower)
+    assert_floats_refuse(process_of(replace(table, ambiguity=sets), text), precise(1), side=1)
+
+
+class PlainMean(rsmdp.RiskMeasure):
+    def value(self, outcomes, probabilities):
+        return np.cumsum(outcomes * probabilities)[-1]
+
+
+class RoughMean(rsmdp.RiskMeasure):
+    _accuracy = 1e-9
+
+    def value(self, outcomes, probabilities):
+        return outcomes @ probabilities - 5e-10 * np.abs(outcomes).max()
+
+
+@pytest.mark.parametrize("measure", [PlainMean(), RoughMean()])
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_measure_in_floats_is_trusted_only_to_its_accuracy(measure, side):
+    for count in range(15_000, 15_002):
+        table = only_row(np.full(2 * count, 0.5 / count), np.repeat([0.1, -0.3], count))
+        truth = (precise(0.1) + precise(-0.3)) / 2
+        assert_floats_refuse(Process(table, measure, np.ones(1)), truth, side)
+
+
+def test_prices_are_rounded_against_the_upper_bound():
+    model = rsmdp.MDP.from_outcomes(0, 0, 0, 1.0, 0.1, costs={"wear": [0.3]})
+    solution = rsmdp.solve_constrained(model, limits={"wear": 0.7}, discount=0.5)
+    for price in np.random.default_rng(0).exponential(size=24):
+        priced = replace(solution, bound_prices={"wear": price})
+        goals = goals_within_limits(model, rsmdp.Expectation(), priced)
+        upper = next(goal for goal in goals if goal.name == "upper")
+        paid = upper.process.table.rewards()[0]
+        assert Fraction(paid) >= Fraction(0.1) - Fraction(price) * Fraction(0.3)
+        assert Fraction(upper.start) <= Fraction(solution.upper) - Fraction(price) * Fraction(0.7)
+
+
+def test_a_shared_lottery_whose_rewards_cancel_its_values():
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        later = 1e3 * rng.normal(size=3)
+        lottery = only_row(rng.dirichlet(np.ones(3)), rng.normal(size=3) - 0.9 * later)
+        table = SharedTable.of(lottery.state_ptr, [0], np.zeros(1), [0], lottery)
+        truth = value_of("mean", *outcomes(lottery, later, 0.9))
+        assert_decided(truth, as_value(process_of(table, "mean", discount=0.9), later))
