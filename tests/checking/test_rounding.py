@@ -325,13 +325,22 @@ class RoughMean(rsmdp.RiskMeasure):
         return outcomes @ probabilities - 5e-10 * np.abs(outcomes).max()
 
 
-@pytest.mark.parametrize("measure", [PlainMean(), RoughMean()])
 @pytest.mark.parametrize("side", [-1, 1])
-def test_a_measure_in_floats_is_trusted_only_to_its_accuracy(measure, side):
-    for count in range(15_000, 15_002):
-        table = only_row(np.full(2 * count, 0.5 / count), np.repeat([0.1, -0.3], count))
-        truth = (precise(0.1) + precise(-0.3)) / 2
-        assert_floats_refuse(Process(table, measure, np.ones(1)), truth, side)
+def test_a_measure_in_floats_is_trusted_only_to_its_accuracy(side):
+    table = only_row([0.5, 0.5], [0.25, -0.75])
+    assert_floats_refuse(Process(table, RoughMean(), np.ones(1)), precise(-0.25), side)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_measure_in_floats_may_round_at_every_outcome(side):
+    """Each small outcome is lost when it is added to the first."""
+    count = 2**11
+    small = side * 2.0**-43 * np.linspace(0.9, 0.99, count)
+    chances = [0.25, *[0.5 / count] * count, 0.25]
+    table = only_row(chances, [-2.0, *small, 2.0])
+    truth = sum(map(precise, small)) / (2 * count)
+    too_good = as_value(Process(table, PlainMean(), np.ones(1)), np.zeros(count + 2))
+    assert not too_good(side, truth - side * HAIR).excess(np.zeros(1, int))[0] <= 0
 
 
 def test_prices_are_rounded_against_the_upper_bound():
