@@ -103,6 +103,16 @@ def test_the_best_mean_can_be_required_under_a_discount():
     assert found.value >= best - 2e-9
 
 
+@pytest.mark.parametrize("measure", ["es:0.2", "var:0.2", "entropic:1"])
+def test_returns_that_are_all_alike(measure):
+    mdp = MDP.from_outcomes(0, [0, 1], 0, 1, 2)
+    safest = solve_constrained(mdp, least_risk=measure, discount=0.9)
+    assert (safest.value, safest.risk) == pytest.approx((20, -20))
+    assert solve_constrained(mdp, risk_limit=(measure, -20), discount=0.9).value == pytest.approx(
+        20
+    )
+
+
 def test_limits_nearer_to_the_least_risk_than_a_grid_can_tell():
     """Under this discount it is safest always to pass."""
     least = 0.3 * 2**0.5 / (1 - 0.3)

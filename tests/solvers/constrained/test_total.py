@@ -81,6 +81,15 @@ def test_an_error_says_that_an_endless_policy_was_left_out():
         solve_constrained(trap(0, 1), at_least={"fuel": 2}, total=True)
 
 
+def test_a_limit_on_risk_that_only_an_endless_policy_meets_says_so():
+    """Stopping costs 5. The other action is free nine times in ten, and else costs for ever."""
+    mdp = MDP.from_outcomes(
+        [0, 0, 0, 1], [0, 1, 1, 0], 1, [1, 0.9, 0.1, 1], [-5, 0, 0, -1], [1, 1, 0, 0], 0
+    )
+    with pytest.raises(rsmdp.InfeasibleError, match=r"that surely ends.*never end do not count"):
+        solve_constrained(mdp, risk_limit=("var:0.2", 1), total=True)
+
+
 def test_a_cycle_off_the_best_path_is_entered_rarely_and_left_late():
     """The way to the cycle loses 5. Each round then pays 2 for 1 of fuel, so 6 is a supremum."""
     mdp = MDP.from_outcomes(

@@ -21,7 +21,7 @@ from rsmdp._labels import did_you_mean, printable, some
 from rsmdp.model import MDP
 
 _ENDLESS = (
-    ". Policies that never end do not count under total=True; they do under a discount, a horizon "
+    ". Policies that never end do not count until termination; they do under a discount, a horizon "
     "or the long run"
 )
 
@@ -101,8 +101,7 @@ class CostLimits:
             side = eased.at_most if each.sign > 0 else eased.at_least
             side[each.name] = each.sign * max(cost, each.sign * each.limit) + 0.0
 
-        among = " that surely ends or comes to rest" if only_proper else ""
-        left_out = _ENDLESS if only_proper else ""
+        among, left_out = policies_in_words(only_proper=only_proper)
         if not is_proven:
             return ConvergenceError(
                 f"no policy{among} was found with {self}, nor proven impossible. {eased} can be "
@@ -114,6 +113,11 @@ class CostLimits:
             f"no policy{among} has {self}. The closest that can be met is {eased}{left_out}",
             eased.by_name() | lowered,
         )
+
+
+def policies_in_words(*, only_proper: bool) -> tuple[str, str]:
+    """Return what an error adds after "no policy" and at its end, if endless ones were left out."""
+    return (" that surely ends or comes to rest", _ENDLESS) if only_proper else ("", "")
 
 
 def check_cost(mdp: MDP, name: str) -> str:

@@ -61,6 +61,7 @@ class Bracket:
 
     Attributes:
         has_cheap_successor: Whether the next pair is worth trying for a result that will do.
+        leaves_policies_out: Whether some policies never end, and so do not count.
         most_unfinished: The greatest chance with which a policy should outlast the planned steps.
         needs_finishing: Whether a policy that does so more often is of no use, since its remainder
             is only a guess.
@@ -72,6 +73,7 @@ class Bracket:
     outer: AugmentedModel
     has_cheap_successor: bool = False
     bounds_cover: str = ALL_POLICIES
+    leaves_policies_out: bool = False
     most_unfinished: float = 1.0
     needs_finishing: bool = False
     unfinished: float = 0.0
@@ -268,6 +270,7 @@ class _UntilTermination:
             inner,
             outer,
             bounds_cover=self._endless.bounds_cover,
+            leaves_policies_out=self._endless.leaves_policies_out,
             most_unfinished=min(most_unfinished, tail / 2),
             needs_finishing=not self._is_entropic,
         )

@@ -49,6 +49,7 @@ class EndlessReturn:
 
     Attributes:
         bounds_cover: The policies that the outer model's bound holds for.
+        leaves_policies_out: Whether any policy is not proper.
         typical_return: About the size of the returns that matter.
     """
 
@@ -63,6 +64,7 @@ class EndlessReturn:
             proper.leaves_some_out and (isinstance(measure, ValueAtRisk) or self._aversion < 0)
         )
         self.bounds_cover = PROPER_POLICIES if may_do_better else ALL_POLICIES
+        self.leaves_policies_out = proper.leaves_some_out
         self._mdp = keeping_rows(problem.mdp, proper.usable)
         if self._aversion > 0:
             self._mdp = self._with_finite_risk(self._mdp)

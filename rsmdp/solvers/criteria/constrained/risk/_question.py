@@ -17,7 +17,7 @@ from rsmdp.policies import MixedPolicy, Policy
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria.constrained._arguments import RiskRequest
 from rsmdp.solvers.criteria.constrained._columns import COST_ROUNDING, LIMIT_MARGIN
-from rsmdp.solvers.criteria.constrained._limits import CostLimits
+from rsmdp.solvers.criteria.constrained._limits import CostLimits, policies_in_words
 from rsmdp.solvers.criteria.constrained._occupancy import RowPayoffs
 from rsmdp.solvers.criteria.constrained._outcome import (
     Outcome,
@@ -33,7 +33,9 @@ from rsmdp.solvers.criteria.constrained.risk._problem import NO_LOSS, Aim, RiskS
 from rsmdp.solvers.criteria.constrained.risk._safest import SafestPlan
 from rsmdp.solvers.criteria.static import EXACT_TOL, ROUNDED_TOL, Static
 
-# The share of the default tol by which a limit is tightened, to show that the mean then falls.
+# To show that the mean then falls, a limit is tightened by this many usual errors, or else by this
+# share of the default tol.
+_USUAL_ERRORS = 4
 _SPARE = 1 / 4
 # The next grid is up to this many times finer.
 _REFINEMENT = 8
@@ -198,9 +200,10 @@ class Question:
         return None if highest is None else self._error - highest.value
 
     def _infeasible(self, closest: float) -> InfeasibleError:
+        among, left_out = policies_in_words(only_proper=self._bracket.leaves_policies_out)
         return InfeasibleError(
-            f"no policy has a risk of at most {self._request.limit:.9g} under "
-            f"{self._request.measure!r}. The closest that can be met is {closest:.9g}",
+            f"no policy{among} has a risk of at most {self._request.limit:.9g} under "
+            f"{self._request.measure!r}. The closest that can be met is {closest:.9g}{left_out}",
             self._limits.by_name() | {"risk": closest},
         )
 
@@ -224,8 +227,11 @@ class Question:
         """Return the error that says whether the limits on costs or the mean cannot be met."""
         search = self._inner.search(NO_LOSS, Aim(1.0))
         if not search.find_feasible(closest=True):
-            closest_costs = search.closest_costs[1:]
-            return self._limits.not_met(closest_costs, is_proven=search.is_proven_infeasible)
+            return self._limits.not_met(
+                search.closest_costs[1:],
+                is_proven=search.is_proven_infeasible,
+                only_proper=self._bracket.leaves_policies_out,
+            )
         search.run()
         return mean_out_of_reach(least_mean, search.value - self._model.mean_error, self._limits)
 
@@ -290,13 +296,15 @@ class Question:
 
     def _levels_that_beat(self, value: float, level: float) -> Bounded[float]:
         """Bound the highest true level at which a mean of ``value``, and a little more, is had."""
-        beyond = level
-        if self._outer is not self._inner:
-            beyond += self._error + _SPARE * self._range_tolerance.allowed(level)
-        _, best_beyond = self._outer.best_mean(beyond)
-        is_out_of_reach = best_beyond <= value + self._tolerance.allowed(value)
-        upper = beyond + self._error if is_out_of_reach else np.inf
-        return Bounded(level, level - self._error, upper)
+        margins = [0.0]
+        if self._outer is not self._inner:  # Each of the two rounds to its own side.
+            widest = _SPARE * self._range_tolerance.allowed(level)
+            margins = [min(_USUAL_ERRORS * self._model.usual_error, widest), widest]
+        for margin in margins:
+            _, best_beyond = self._outer.best_mean(level + margin)
+            if best_beyond <= value + self._tolerance.allowed(value):
+                return Bounded(level, level - self._error, level + margin + self._error)
+        return Bounded(level, level - self._error, np.inf)
 
     @property
     def _range_tolerance(self) -> Tolerance:

@@ -20,6 +20,8 @@ _MOST_STEPS = 10**5
 _FORWARD_SHARE = 1 / 8
 # The size of a grid is measured on one with this many steps over the range of the returns.
 _PROBE = 10**6
+# No step is finer than this share of the returns, even if they are all alike. Floats tell no more.
+_FINEST = 2.0**-40
 
 
 def most_steps(problem: StaticProblem) -> int:
@@ -82,6 +84,8 @@ class Grids(NamedTuple):
         """Under the entropic measure, rewards are split wherever floating point allows."""
         if self.n_steps > most_steps(self.problem):
             raise too_large(self.problem, self.n_steps)
+        if rounding is not OnLattice:
+            step = max(step, _FINEST * self.problem.largest_return)
         counted = self.problem, self.n_steps, step, self.remainder, rounding is OnLattice
         size = self.typical_return or self.problem.largest_return
         split = Split(*counted, aversion=aversion_of(self.measure) or 0.0)
