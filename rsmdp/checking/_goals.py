@@ -13,9 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rsmdp._core import Bools, Floats, Ints
-from rsmdp.checking._floats import GRADES_PER_LEVEL
 from rsmdp.checking._inequality import Inequality
-from rsmdp.checking._numbers import Numbers
+from rsmdp.checking._numbers import GRADES_PER_LEVEL, Numbers
 from rsmdp.checking._process import Process, outcomes_of
 from rsmdp.checking._verdict import Objection
 from rsmdp.solutions import Witness

@@ -15,6 +15,8 @@ from rsmdp._core import EPS, Bools, Floats, Ints, frozen
 
 #: More than underflow can take from the few operations on one outcome.
 UNDERFLOW = 1e-320
+#: A grade is a level's place in their order times this, plus a rank.
+GRADES_PER_LEVEL = 2**32
 NO_FLOATS = frozen(np.empty(0), float)
 # What `outward` allows for: eight operations, each off by half of EPS.
 _FEW_ROUNDINGS = 4 * EPS

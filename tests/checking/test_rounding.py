@@ -13,7 +13,7 @@ import pytest
 import rsmdp
 from rsmdp._core import INTERVALS, KULLBACK_LEIBLER, TOTAL_VARIATION, Ambiguity, SharedTable, Table
 from rsmdp.checking import Inequality, Numbers, Process, Rounding
-from rsmdp.checking._floats import Terms, bound_utilities
+from rsmdp.checking._float_utilities import Terms, bound_utilities
 from rsmdp.checking._limits import goals_within_limits
 from rsmdp.solvers.criteria._residuals import row_residuals
 from tests.checking import exact_values as exact
