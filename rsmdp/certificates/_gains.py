@@ -124,7 +124,8 @@ def search_gains(goal: Goal, arithmetic: Arithmetic) -> Iterator[Attempt]:
             is_found = True
             yield attempt
         is_slow = goal.process.table.n_outcomes > _FEW_OUTCOMES and not is_found
-        if is_slow and isinstance(arithmetic, Decimals):
+        may_be_averages = goal.process.measure.coherent and np.ptp(np.atleast_2d(level)[0])
+        if is_slow and isinstance(arithmetic, Decimals) and not may_be_averages:
             return
     if goal.start == 0 and not np.isfinite(goal.claim).any():  # It may be exact, with no room.
         yield from _at_levels(goal, np.zeros(len(goal.claim)), arithmetic)

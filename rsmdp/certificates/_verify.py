@@ -1,18 +1,13 @@
 """Verify a solution: find any certificate that it lacks, and let the checker decide."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Literal, overload
 
 from rsmdp._core import internals
 from rsmdp.certificates._search import propose
 from rsmdp.checking import Verdict, check, is_checkable
-from rsmdp.measures import MeasureLike
-from rsmdp.model import ModelKind, ModelLike
+from rsmdp.model import MeasuresLike, ModelKind, ModelsLike
 from rsmdp.solutions import HorizonSolution, Solution, Witness
-
-Models = ModelLike | Sequence[ModelLike]
-MeasuresLike = MeasureLike | Sequence[MeasureLike]
 
 # Saving spends about half a second on decimals for a bound. `verify` can search on after loading.
 _WORK_WHEN_SAVING = 1.5e6
@@ -20,7 +15,7 @@ _WORK_WHEN_SAVING = 1.5e6
 
 @overload
 def verify(
-    model: Models,
+    model: ModelsLike,
     measure: MeasuresLike,
     solution: Solution,
     *,
@@ -29,7 +24,7 @@ def verify(
 ) -> bool: ...
 @overload
 def verify(
-    model: Models,
+    model: ModelsLike,
     measure: MeasuresLike,
     solution: Solution,
     *,
@@ -37,7 +32,7 @@ def verify(
     explain: Literal[True],
 ) -> Verdict: ...
 def verify(
-    model: Models,
+    model: ModelsLike,
     measure: MeasuresLike,
     solution: Solution,
     *,

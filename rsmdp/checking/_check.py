@@ -9,12 +9,13 @@ from rsmdp.checking._exact import has_exact_form
 from rsmdp.checking._goals import Goal
 from rsmdp.checking._limits import goals_within_limits
 from rsmdp.checking._verdict import Objection, Verdict
-from rsmdp.measures import MeasureLike, solvable_measure
+from rsmdp.measures import solvable_measure
 from rsmdp.model import (
     Measures,
+    MeasuresLike,
     Model,
     ModelKind,
-    ModelLike,
+    ModelsLike,
     as_model,
     measure_at,
     names_of,
@@ -31,8 +32,8 @@ Proposer = Callable[[Goal], Iterable[Witness]]
 
 
 def check(
-    model: ModelLike | Sequence[ModelLike],
-    measure: MeasureLike | Sequence[MeasureLike],
+    model: ModelsLike,
+    measure: MeasuresLike,
     solution: Solution,
     *,
     exact: bool = False,
@@ -75,9 +76,7 @@ def check(
     return Verdict(holds=True, reason="Every claim is proven.")
 
 
-def _read_one(
-    model: ModelLike | Sequence[ModelLike], measure: MeasureLike | Sequence[MeasureLike]
-) -> tuple[Model, Measures]:
+def _read_one(model: ModelsLike, measure: MeasuresLike) -> tuple[Model, Measures]:
     if isinstance(model, Sequence) or isinstance(measure, list | tuple):
         raise ModelError("a list of models or of measures goes only with a finite horizon")
     assert not isinstance(measure, Sequence) or isinstance(measure, str)

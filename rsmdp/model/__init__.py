@@ -35,6 +35,8 @@ from rsmdp.model._mdp import MDP, Outcome, Outcomes, assemble_model, paying, wit
 from rsmdp.model._model_like import ModelLike, as_mdp, as_model
 from rsmdp.model._steps import (
     Measures,
+    MeasuresLike,
+    ModelsLike,
     listed_steps,
     map_distinct,
     measure_at,

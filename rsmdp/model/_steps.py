@@ -16,6 +16,9 @@ from rsmdp.model._model_like import ModelLike, as_mdp, as_model
 
 #: One measure for all steps, or one for each.
 Measures = RiskMeasure | tuple[RiskMeasure, ...]
+#: As a user gives them: one for all steps or, with a horizon, a list with one for each.
+ModelsLike = ModelLike | Sequence[ModelLike]
+MeasuresLike = MeasureLike | Sequence[MeasureLike]
 
 Given = TypeVar("Given")
 Converted = TypeVar("Converted")
@@ -31,14 +34,14 @@ def measure_at(measures: Measures, time: int) -> RiskMeasure:
     return measures[time] if isinstance(measures, tuple) else measures
 
 
-def read_measures(given: MeasureLike | Sequence[MeasureLike], horizon: int) -> Measures:
+def read_measures(given: MeasuresLike, horizon: int) -> Measures:
     if isinstance(given, str) or not isinstance(given, Sequence):
         return solvable_measure(given)
     _check_length(given, "measures", horizon)
     return tuple(map_distinct(solvable_measure, given))
 
 
-def read_models(given: ModelLike | Sequence[ModelLike], horizon: int) -> MDP:
+def read_models(given: ModelsLike, horizon: int) -> MDP:
     """Return the model; of a list, the first, with the others as its later steps."""
     if isinstance(given, str | bytes) or not isinstance(given, Sequence):
         return as_model(given)

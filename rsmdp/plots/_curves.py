@@ -21,7 +21,7 @@ _NAME_SIZE = (0.3, 0.06)
 
 
 @runtime_checkable
-class _Switch(Protocol):
+class HasAversion(Protocol):
     """A `PolicySwitch`."""
 
     @property
@@ -33,7 +33,7 @@ def gain(
     gains: ArrayLike | Sequence[Solution | ArrayLike] | None = None,
     *,
     against: str | None = None,
-    switches: Iterable[_Switch | float] | None = None,
+    switches: Iterable[HasAversion | float] | None = None,
     label: object = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -136,8 +136,8 @@ def frontier(
     return _draw_frontier(axes(ax), x, y, 1, names, label)
 
 
-def _aversion_of(switch: _Switch | float) -> float:
-    return switch.aversion if isinstance(switch, _Switch) else switch
+def _aversion_of(switch: HasAversion | float) -> float:
+    return switch.aversion if isinstance(switch, HasAversion) else switch
 
 
 def _read_gains(gains: object) -> tuple[Floats, str]:

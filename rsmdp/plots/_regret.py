@@ -28,7 +28,7 @@ _NAME_WIDTH = 60
 _TITLE_WIDTH = 70
 
 
-class _Grader(Protocol):
+class HasRows(Protocol):
     @property
     def rows(self) -> Sequence[Row]: ...
 
@@ -42,7 +42,7 @@ class _Runs(NamedTuple):
 
 
 def regret(
-    steps: ArrayLike | RowsLike | _Grader | Mapping[Label, ArrayLike | RowsLike],
+    steps: ArrayLike | RowsLike | HasRows | Mapping[Label, ArrayLike | RowsLike],
     regrets: ArrayLike | Mapping[Label, ArrayLike] | None = None,
     *,
     label: object = None,

@@ -25,7 +25,7 @@ _MOST_LATTICE_STEPS = 1e4
 _UNSEEN_SHARE = 1e-3
 
 
-class _Sample(Protocol):
+class HasReturns(Protocol):
     """A result of `simulate`."""
 
     @property
@@ -46,7 +46,7 @@ _DRAWN: WeakKeyDictionary[Line2D, _Drawn] = WeakKeyDictionary()
 
 
 def returns(
-    outcomes: ArrayLike | ReturnDistribution | _Sample,
+    outcomes: ArrayLike | ReturnDistribution | HasReturns,
     probabilities: ArrayLike | None = None,
     *,
     tail: float = 0.05,

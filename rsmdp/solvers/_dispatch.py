@@ -1,6 +1,6 @@
 """Solve or evaluate under the criterion that a few flags name, as the command line does."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Literal, TypedDict, Unpack, cast, overload
 
 from numpy.typing import ArrayLike
@@ -9,7 +9,7 @@ from rsmdp._core import check_tol, internals
 from rsmdp._files import FilePath
 from rsmdp._labels import Label
 from rsmdp.measures import MeasureLike, as_measure
-from rsmdp.model import MDP, ModelLike
+from rsmdp.model import MDP, MeasuresLike, ModelLike, ModelsLike
 from rsmdp.policies import Policy, PolicyLike
 from rsmdp.solutions import (
     AverageSolution,
@@ -32,11 +32,6 @@ from rsmdp.solvers.criteria import (
 )
 from rsmdp.solvers.operators import aversion_of
 
-# A finite horizon also takes a list, with an entry for each step. All overloads take the same
-# types: were they to differ, an argument without a type would make the result Any.
-_Models = ModelLike | Sequence[ModelLike]
-_Measures = MeasureLike | Sequence[MeasureLike]
-
 
 class _Options(TypedDict, total=False):
     """The solvers' other arguments, so that a type checker can tell the criterion by its flags."""
@@ -51,18 +46,19 @@ class _Options(TypedDict, total=False):
     terminal_reward: ArrayLike | Mapping[Label, float] | None
 
 
+# All overloads take the same types: were they to differ, an untyped argument would give Any.
 @overload
 def solve(
-    model: _Models, measure: _Measures = None, *, static: Literal[True], **options: Option
+    model: ModelsLike, measure: MeasuresLike = None, *, static: Literal[True], **options: Option
 ) -> StaticSolution: ...
 @overload
 def solve(
-    model: _Models, measure: _Measures = None, *, total: Literal[True], **options: Option
+    model: ModelsLike, measure: MeasuresLike = None, *, total: Literal[True], **options: Option
 ) -> TotalSolution: ...
 @overload
 def solve(
-    model: _Models,
-    measure: _Measures = None,
+    model: ModelsLike,
+    measure: MeasuresLike = None,
     *,
     horizon: int,
     discount: float = ...,
@@ -70,17 +66,17 @@ def solve(
 ) -> HorizonSolution: ...
 @overload
 def solve(
-    model: _Models, measure: _Measures = None, *, discount: float, **options: Unpack[_Options]
+    model: ModelsLike, measure: MeasuresLike = None, *, discount: float, **options: Unpack[_Options]
 ) -> DiscountedSolution: ...
 @overload
 def solve(
-    model: _Models, measure: _Measures = None, **options: Unpack[_Options]
+    model: ModelsLike, measure: MeasuresLike = None, **options: Unpack[_Options]
 ) -> AverageSolution: ...
 @overload
-def solve(model: _Models, measure: _Measures = None, **options: Option) -> AnySolution: ...
+def solve(model: ModelsLike, measure: MeasuresLike = None, **options: Option) -> AnySolution: ...
 def solve(
-    model: _Models,
-    measure: _Measures = None,
+    model: ModelsLike,
+    measure: MeasuresLike = None,
     *,
     discount: float | None = None,
     horizon: int | None = None,
@@ -133,27 +129,27 @@ def solve(
 
 @overload
 def evaluate(
-    model: _Models,
+    model: ModelsLike,
     policy: PolicyLike,
-    measure: _Measures = None,
+    measure: MeasuresLike = None,
     *,
     static: Literal[True],
     **options: Option,
 ) -> StaticSolution: ...
 @overload
 def evaluate(
-    model: _Models,
+    model: ModelsLike,
     policy: PolicyLike,
-    measure: _Measures = None,
+    measure: MeasuresLike = None,
     *,
     total: Literal[True],
     **options: Option,
 ) -> TotalSolution: ...
 @overload
 def evaluate(
-    model: _Models,
+    model: ModelsLike,
     policy: PolicyLike,
-    measure: _Measures = None,
+    measure: MeasuresLike = None,
     *,
     horizon: int,
     discount: float = ...,
@@ -161,25 +157,25 @@ def evaluate(
 ) -> HorizonSolution: ...
 @overload
 def evaluate(
-    model: _Models,
+    model: ModelsLike,
     policy: PolicyLike,
-    measure: _Measures = None,
+    measure: MeasuresLike = None,
     *,
     discount: float,
     **options: Unpack[_Options],
 ) -> DiscountedSolution: ...
 @overload
 def evaluate(
-    model: _Models, policy: PolicyLike, measure: _Measures = None, **options: Unpack[_Options]
+    model: ModelsLike, policy: PolicyLike, measure: MeasuresLike = None, **options: Unpack[_Options]
 ) -> AverageSolution: ...
 @overload
 def evaluate(
-    model: _Models, policy: PolicyLike, measure: _Measures = None, **options: Option
+    model: ModelsLike, policy: PolicyLike, measure: MeasuresLike = None, **options: Option
 ) -> AnySolution: ...
 def evaluate(
-    model: _Models,
+    model: ModelsLike,
     policy: PolicyLike,
-    measure: _Measures = None,
+    measure: MeasuresLike = None,
     *,
     discount: float | None = None,
     horizon: int | None = None,

@@ -30,7 +30,7 @@ HARD = {
 HARD_AND_LARGE = {
     "sure zeros and ties": [35, 62, 97, 137, 171, 266],
     "losses that only rare outcomes lead to": [74, 77, 127, 711, 974],
-    "chains of gains": [60, 315, 390, 477, 601, 913],
+    "chains of gains": [60, 315, 390, 477, 601, 913, 1093],
     "little room within the bounds": [275, 381],
     "residuals of exactly 0, and values that underflow": [350, 559],
 }

@@ -200,7 +200,7 @@ def _rate(before: Enclosure, state: Enclosure) -> float:
 
 def _has_lost(state: Enclosure, before: Enclosure, work: float, plain_rate: float) -> bool:
     """Whether a stretch in place broke off, went in circles, or was slower than plain sweeps."""
-    is_circling = state.latest.span[0] > tuning.CIRCLING * before.latest.span[0]
+    is_circling = state.latest.width[0] > tuning.CIRCLING * before.latest.width[0]
     would_have_halved = plain_rate * work > np.log(2)
     is_slower = would_have_halved and _rate(before, state) < plain_rate / 2
     return bool(state.work < before.work + work or is_circling or is_slower)

@@ -34,10 +34,6 @@ class Enclosure(Iterate):
     method: str = "rvi"
 
     @property
-    def width(self) -> Floats:
-        return self.high - self.low
-
-    @property
     def narrow(self) -> Bools:
         """The blocks that have the width wanted."""
         return self.width <= self.wanted

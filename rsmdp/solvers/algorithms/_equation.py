@@ -44,7 +44,7 @@ class Iterate:
     high: Floats
 
     @property
-    def span(self) -> Floats:
+    def width(self) -> Floats:
         """For each block, how far apart the bounds are that this sweep proved."""
         return self.high - self.low
 

@@ -41,7 +41,7 @@ def towards_exits(equation: Equation, state: Enclosure, exits: Ints) -> Enclosur
         while np.isfinite(w).all() and not is_over(equation, state):
             state = move_to(equation, state, w)
             latest = state.latest
-            span = float(latest.span[0])
+            span = float(latest.width[0])
             steps.note(span, span)
             if state.done[0] or steps.is_hopeless or span <= equation.noise(w, latest.error)[0]:
                 break
@@ -65,7 +65,7 @@ def recurrent_sweeps(equation: Equation, state: Enclosure, work: float) -> Enclo
 
 def has_blown_up(state: Enclosure) -> bool:
     """Whether the latest residuals are far wider than the best ones."""
-    return bool((state.latest.span > tuning.BLOWN_UP * state.width).any())
+    return bool((state.latest.width > tuning.BLOWN_UP * state.width).any())
 
 
 def _relative_change(equation: Equation, iterate: Iterate) -> tuple[Floats, float]:

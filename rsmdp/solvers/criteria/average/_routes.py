@@ -3,16 +3,15 @@
 `ROUTES` are tried in turn, until one gives a result. The last one takes any model.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from rsmdp._core import Floats, Ints, absorbing_states
 from rsmdp.solvers.algorithms import Enclosure, Monitor, OutOfIterationsError, begin, tuning
 from rsmdp.solvers.criteria._convergence import MORE_SWEEPS
+from rsmdp.solvers.criteria._route import Route
 from rsmdp.solvers.criteria.average._accuracy import Gains
 from rsmdp.solvers.criteria.average._averse import averse_gains, separated
 from rsmdp.solvers.criteria.average._bias import solve_bias
@@ -172,14 +171,7 @@ def _with_bias(problem: GainProblem, run: LongRun) -> LongRun:
     return run._replace(gains=gains, bias=lambda: bias)
 
 
-class Route(NamedTuple):
-    """One way to the gains, which may give none, and when it is tried."""
-
-    run: Callable[[_Search], LongRun | None]
-    applies: Callable[[_Search], bool]
-
-
-ROUTES = (
+ROUTES: tuple[Route[[_Search], LongRun | None], ...] = (
     Route(_in_the_best_trap, _has_traps_in_a_thick_graph),  # A few passes over the graph.
     Route(_beside_traps, _has_traps_in_a_thick_graph),  # Until it has stalled a few times.
     Route(_as_one_block, _may_have_one_gain),  # Until the graph shows that it cannot close.

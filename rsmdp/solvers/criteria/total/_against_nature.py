@@ -14,9 +14,15 @@ from rsmdp.model import with_sink
 from rsmdp.solvers.algorithms import Monitor, tuning
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria._room import with_room
+from rsmdp.solvers.criteria._route import Route
 from rsmdp.solvers.criteria.total._game import totals_of_game
 from rsmdp.solvers.criteria.total._record import Totals
-from rsmdp.solvers.criteria.total._totals import Route, TotalProblem, by_components, follow_routes
+from rsmdp.solvers.criteria.total._totals import (
+    TotalProblem,
+    TotalRoute,
+    by_components,
+    follow_routes,
+)
 from rsmdp.solvers.criteria.transient import LEAST_TOL, Exits, bounds_by_sweeps
 
 # A small model needs no room for a proof, since it can afford the search with more digits.
@@ -73,7 +79,7 @@ def _is_open(problem: TotalProblem, totals: Totals) -> bool:
     return problem.is_open(totals, aim if _is_large(problem) else replace(aim, tol=LEAST_TOL))
 
 
-ROUTES = (
+ROUTES: tuple[TotalRoute, ...] = (
     Route(by_components, lambda problem, _: problem.has_compiled_form),
     Route(_by_sweeps, lambda problem, _: _is_large(problem) and not problem.has_compiled_form),
     Route(_by_strategy_iteration, _is_open),

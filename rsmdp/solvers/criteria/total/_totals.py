@@ -3,9 +3,8 @@
 Each route narrows the bounds that the earlier ones left, and none can widen them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from rsmdp.measures import RiskMeasure
 from rsmdp.model import with_sink
 from rsmdp.solvers.algorithms import HighPrecision, Monitor, OutOfIterationsError, tuning
 from rsmdp.solvers.criteria._convergence import Tolerance
+from rsmdp.solvers.criteria._route import Route
 from rsmdp.solvers.criteria._scales import (
     SmallerProblem,
     closed_part,
@@ -61,14 +61,11 @@ class TotalProblem:
         return totals.finished and not tolerance.is_met(totals.found).all()
 
 
-class Route(NamedTuple):
-    """One way to narrow the bounds, and when it is tried."""
-
-    run: Callable[[TotalProblem, Totals], Totals]
-    applies: Callable[[TotalProblem, Totals], bool]
+#: A route to the totals narrows those that it is given.
+TotalRoute = Route[[TotalProblem, Totals], Totals]
 
 
-def follow_routes(problem: TotalProblem, routes: Sequence[Route]) -> Totals:
+def follow_routes(problem: TotalProblem, routes: Sequence[TotalRoute]) -> Totals:
     totals = Totals.unknown(problem.table)
     try:
         for route in routes:
@@ -149,7 +146,7 @@ def _needs_gains(problem: TotalProblem, totals: Totals) -> bool:
     return not (lacks_digits and HighPrecision.can_read(problem.table))
 
 
-ROUTES = (
+ROUTES: tuple[TotalRoute, ...] = (
     Route(by_components, lambda problem, _: problem.has_compiled_form),
     Route(_by_gains, _needs_gains),
     Route(_with_more_digits, _needs_more_digits),

@@ -4,7 +4,6 @@ Compiled policy iteration solves nearly every component. Any other is offered to
 in turn, so that its trouble costs the rest of the model nothing.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,6 +20,7 @@ from rsmdp.solvers.algorithms import (
     tuning,
 )
 from rsmdp.solvers.criteria._convergence import Tolerance
+from rsmdp.solvers.criteria._route import Route
 from rsmdp.solvers.criteria.transient._by_sweeps import Exits, bounds_by_sweeps
 from rsmdp.solvers.criteria.transient._cutting import cut_out
 from rsmdp.solvers.operators import bellman_operator
@@ -167,15 +167,8 @@ def _head_for_exits(component: Component) -> bool:
     return True
 
 
-class Route(NamedTuple):
-    """One way to solve a component, and when it is tried."""
-
-    run: Callable[[_Search, Component], None]
-    applies: Callable[[_Search, Component], bool]
-
-
 #: Each has a budget of its own: `PolicySteps`, `solve_chain` and `HighPrecision` keep them.
-ROUTES = (
+ROUTES: tuple[Route[[_Search, Component], None], ...] = (
     Route(_sweep, lambda _, component: component.was_cut_short),
     Route(_eliminate, lambda _, component: component.was_cut_short),
     Route(_use_more_digits, lambda search, _: search.tail == 1),
