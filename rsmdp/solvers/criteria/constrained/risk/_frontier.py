@@ -68,25 +68,31 @@ def risk_frontier(
         inner, outer = risk_problems(bracket, measure, no_limits)
         model = inner.model
         bracket.unfinished = model.unfinished(inner.richest.visits)
-        is_coarse = model.usual_error > inner.tolerance.allowed(inner.richest.means[0])
-        if is_coarse and bracket.has_cheap_successor:
+        allowed = inner.tolerance.allowed(inner.richest.means[0])
+        curve = None
+        if model.usual_error > allowed and bracket.has_cheap_successor:
             continue
 
-        most_returns = _MOST_RETURNS if model.is_exact or resolution else _SAMPLED_RETURNS
-        bounding = inner if model.error else outer
-        request = _Request(bounding, inner.tolerance, max_points, most_returns)
-        if model.is_exact or problem.tol:
-            points, gap = _curve(inner, request)
-        else:
-            points, gap = _visible_curve(inner, request)
-        curve = RiskCurve(
-            points + np.array([model.error, -model.mean_error]), None if model.error else gap
-        )
-        allowed = inner.tolerance.allowed(points[-1, MEAN])
-        is_open = gap is not None and gap > _CORNER_SHARES[0] * allowed
+        curve = _counted_curve(inner, outer, resolution, max_points)
+        is_open = curve.gap is not None and curve.gap > _CORNER_SHARES[0] * allowed
         if not (bracket.has_cheap_successor and (is_open or bracket.was_too_short)):
             break
-    return curve
+
+    points, gap = curve or _counted_curve(inner, outer, resolution, max_points)
+    points = points + np.array([model.error, -model.mean_error])
+    return RiskCurve(points, None if model.error else gap)
+
+
+def _counted_curve(
+    inner: RiskProblem, outer: RiskProblem, resolution: int | None, max_points: int
+) -> RiskCurve:
+    """Return the frontier of the counted return."""
+    model = inner.model
+    most_returns = _MOST_RETURNS if model.is_exact or resolution else _SAMPLED_RETURNS
+    request = _Request(inner if model.error else outer, inner.tolerance, max_points, most_returns)
+    if model.is_exact or model.problem.tol:
+        return _curve(inner, request)
+    return _visible_curve(inner, request)
 
 
 def _visible_curve(problem: RiskProblem, request: _Request) -> RiskCurve:
