@@ -65,6 +65,15 @@ def test_hard_questions_on_larger_models(seed):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.xfail(
+    strict=True, reason="the search does not settle where nature opposes the measure"
+)
+def test_the_best_case_under_expected_shortfall_on_a_larger_model():
+    question = random_question(1232, LARGE)
+    assert rsmdp.verify(question.model, question.measure, question.answer())
+
+
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("first", range(0, 6000, 100))
 def test_random_questions(first):
     for seed in range(first, first + 100):

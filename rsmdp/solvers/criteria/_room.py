@@ -18,6 +18,8 @@ ROOM_OF_A_GAIN = 1e-11
 def with_room(found: Bounded[Floats], tolerance: Tolerance, most: float = 1.0) -> Bounded[Floats]:
     """Widen the bounds, relatively by ``most`` at most. Those that meet ``tolerance`` still do."""
     value = np.nan_to_num(found.value, posinf=0, neginf=0)
-    spare = tolerance.allowed(value) - difference(found.upper, found.lower)
-    room = np.clip(_SHARE_OF_SPARE * spare, 0, Tolerance(most, tolerance.unit).allowed(value))
+    allowed = tolerance.allowed(value)
+    gap = difference(found.upper, found.lower)
+    spare = np.where(gap <= allowed, allowed - gap, allowed)
+    room = np.minimum(_SHARE_OF_SPARE * spare, Tolerance(most, tolerance.unit).allowed(value))
     return Bounded(found.value, found.lower - room, found.upper + room)
