@@ -181,6 +181,15 @@ def test_assorted_models(seed):
 
 
 @pytest.mark.exhaustive
+def test_the_safest_plan_is_used_where_other_rules_circle_for_ever():
+    mdp, measure, _, _ = assorted(1204)
+    static = rsmdp.solve_static(mdp, measure)
+    found = solve_constrained(mdp, risk_limit=(measure, -static.lower))
+    assert found.risk <= -static.lower
+    assert np.isfinite(found.lower)
+
+
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("seed", range(24, 324))
 def test_many_assorted_models(seed):
     check_every_question(seed)

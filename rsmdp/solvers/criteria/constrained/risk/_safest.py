@@ -41,6 +41,9 @@ def safest_plan(problem: StaticProblem, measure: RiskMeasure, limits: CostLimits
 
     policy = Policy.of_plan(found.policy)
     means = expectations(problem.mdp, policy, criterion, EXACT_TOL)
+    if not np.isfinite(means[REWARD]).all():  # Another rule of the plan might circle for ever.
+        scored = criterion.evaluate(problem.mdp, policy, None, strict=False, progress=False)
+        means[REWARD] = Bounded(scored.value, scored.lower, scored.upper)
     costs = [each.signed(means[each.name]).upper for each in limits]
     counts = np.isfinite(means[REWARD]).all() and (costs <= limits.signed_limits).all()
     return SafestPlan(
