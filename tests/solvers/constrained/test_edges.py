@@ -122,6 +122,16 @@ def test_limits_nearer_to_the_least_risk_than_a_grid_can_tell():
         solve_constrained(BETS, risk_limit=("es:0.01", least - 1e-6), discount=0.3)
 
 
+def test_a_policy_that_may_break_the_limit_comes_with_a_warning():
+    model = MDP.from_outcomes(0, [0, 0, 1, 1], 0, 0.5, [0.3, 2**0.5, -1, 3])
+    safest = rsmdp.solve_static(model, "es:0.3", discount=0.8)
+    limit = -(safest.value + safest.upper) / 2
+    with pytest.warns(UserWarning, match="may break the limit"):
+        found = solve_constrained(model, risk_limit=("es:0.3", limit), discount=0.8)
+    assert not found.converged
+    assert limit < found.risk <= -safest.lower
+
+
 def test_a_jump_at_the_limit_is_reported_and_not_raised():
     """The bet loses √2 or wins 5, and only a limit of √2 or more allows it."""
     mdp = MDP.from_outcomes(0, [0, 1, 1], 0, [1, 0.5, 0.5], [0, -(2**0.5), 5], True)

@@ -39,7 +39,7 @@ def constrained_frontier(
     discount: float | None = None,
     horizon: int | None = None,
     total: bool = False,
-    tol: float | None = None,
+    tol: float = EXACT_TOL,
     max_points: int = 500,
     resolution: int | None = None,
     progress: bool | None = None,
@@ -53,6 +53,7 @@ def constrained_frontier(
     Args:
         cost: The name of a further cost.
         risk: Or a measure of the whole return, as in `solve_constrained`.
+        tol: The default asks as much of rounded returns as that of `solve_constrained` does.
         max_points: The most corners of one curve. Beyond that the flattest are left out.
         resolution: Round the returns to this many points. By default they are rounded only if they
             are too many. Each row can still be attained then, and ``"gap"`` is None.
@@ -79,7 +80,7 @@ def constrained_frontier(
         raise ValueError("pass either cost= or risk=, to say what the limit is on")
     mdp = plain_model(model)
     criterion = family_for(discount, horizon, total)
-    tol = None if tol is None else check_tol(tol)
+    tol = check_tol(tol)
     max_points = check_count("max_points", max_points, 2)
 
     gap: float | None
@@ -88,12 +89,13 @@ def constrained_frontier(
             limited = check_cost(mdp, cost)
             amounts = internals(mdp).costs[limited]
             occupancy = OCCUPANCIES[criterion.family](mdp, criterion, [amounts])
-            tolerance = Tolerance.of(tol or EXACT_TOL, table_of(mdp))
+            tolerance = Tolerance.of(tol, table_of(mdp))
             points, gap = corners(occupancy.pricing, tolerance, max_points)
         else:
             measure = read_limited_measure(risk)
             limited = repr(measure)
-            problem = whole_return_problem(mdp, criterion, tol, monitor)
+            own_tol = None if tol == EXACT_TOL else tol
+            problem = whole_return_problem(mdp, criterion, own_tol, monitor)
             points, gap = risk_frontier(problem, measure, read_resolution(resolution), max_points)
 
     rows = []

@@ -38,6 +38,7 @@ class Outcome(NamedTuple):
         advice: What to tell the user if it has not converged.
         excused: Whether its open bounds are no cause to raise. No grid closes them where the mean
             jumps with the limit, so by default it is enough that the risk is pinned down.
+        may_break_limit: Whether its risk is not proven to be within the limit on it.
     """
 
     mean: Bounded[float]
@@ -51,6 +52,7 @@ class Outcome(NamedTuple):
     bound_prices: dict[str, float] | None = None
     bounds_cover: str = ALL_POLICIES
     excused: bool = False
+    may_break_limit: bool = False
 
 
 def mean_has_converged(

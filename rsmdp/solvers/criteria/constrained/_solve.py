@@ -6,7 +6,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from rsmdp._core import check_tol, internals
+from rsmdp._core import check_tol, internals, warn
 from rsmdp._files import FilePath
 from rsmdp.measures import Expectation, MeasureLike, RiskMeasure, as_measure
 from rsmdp.model import Model, ModelLike, table_of
@@ -119,6 +119,12 @@ def solve_constrained(
     internals(solution).proof.source = mdp, None
     if strict and not (solution.converged or outcome.excused):
         raise not_converged(solution, outcome.advice)
+    if strict and outcome.may_break_limit:
+        warn(
+            f"the policy may break the limit of {solution.risk_limit:.9g}: its risk is only proven "
+            f"to be at most {solution.risk:.9g}. The limit is too near the least risk to tell if "
+            "it can be met; loosen it to that figure, or pass a tol"
+        )
     return solution
 
 

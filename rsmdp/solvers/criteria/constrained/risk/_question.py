@@ -48,14 +48,12 @@ class Answer(NamedTuple):
         excess: How many times too wide the bounds on its aim are.
         is_promising: Whether the next grid may do better.
         risk_excess: About how many times ``tol`` its risk is overstated by.
-        keeps_limit: Whether its risk is proven to be within the limit.
     """
 
     outcome: Outcome
     excess: float
     is_promising: bool = True
     risk_excess: float = 0.0
-    keeps_limit: bool = True
 
     @property
     def worst_excess(self) -> float:
@@ -158,11 +156,12 @@ class Question:
             risk=RiskReport(repr(self._request.measure), limit, safest.risk, None, least),
             bounds_cover=self._bracket.bounds_cover,
             excused=not (converged or self._has_own_tol),
+            may_break_limit=not keeps_limit,
         )
         # The next grid may find a better policy, or settle whether the limit can be met.
         room = limit - safest.risk if keeps_limit else (safest.risk - safest.least_risk) / 2
         is_promising = room > max(self._error, self._model.step) / _REFINEMENT
-        return Answer(outcome, self._excess(mean), is_promising, keeps_limit=keeps_limit)
+        return Answer(outcome, self._excess(mean), is_promising)
 
     def undecided(self) -> ConvergenceError:
         """Return the error for a request that the last models could not settle."""

@@ -61,7 +61,7 @@ def _by_refining(
 def _rank(answer: Answer) -> tuple[bool, bool, bool, float]:
     """Return what orders the answers, the best first."""
     outcome = answer.outcome
-    return not outcome.converged, not outcome.excused, not answer.keeps_limit, answer.worst_excess
+    return not outcome.converged, not outcome.excused, outcome.may_break_limit, answer.worst_excess
 
 
 def _will_do(answer: Answer, has_cheap_successor: bool) -> bool:
