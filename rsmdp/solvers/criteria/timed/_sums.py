@@ -1,15 +1,13 @@
 """Total and discounted rewards in time, both as the total reward of a discrete model.
 
 A total does not depend on how fast the clock runs, so with rates each row gets its own clock; for
-the one exception, see `_equal_steps`.
+the one exception, see `_gambles`.
 To discount is to terminate, unpaid, at the *discount rate* ``−ln(discount)``. Unless the model is
 stiff, a discrete discounted model gives the same values faster.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +19,7 @@ from rsmdp.solutions import DiscountedSolution, TotalSolution
 from rsmdp.solvers.criteria._convergence import Tolerance
 from rsmdp.solvers.criteria._nested import Options
 from rsmdp.solvers.criteria.discounted import solve_discounted
-from rsmdp.solvers.criteria.timed._equal_steps import in_equal_steps, may_gamble
+from rsmdp.solvers.criteria.timed._gambles import EndlessStates, may_gamble
 from rsmdp.solvers.criteria.timed._model import (
     discrete_model,
     is_automaton,
@@ -41,6 +39,11 @@ from rsmdp.solvers.operators import aversion_of
 _SOLVE_SHARE = 1 / 4
 # The expected number of steps only scales a rounding error, so two digits of it are enough.
 _COUNTING_TOL = 0.01
+_EVEN_GAMBLE = (
+    "the rewards have no sum that can be proven: from the start an endless gain and an endless "
+    "loss cancel, or do so to within tol. Use solve_average or a discount. Pass strict=False to "
+    "get the other states' totals."
+)
 
 
 class TimedSums(NamedTuple):
@@ -68,28 +71,10 @@ def _as_total(
 ) -> TimedSums:
     """Solve for the total reward of a discrete model that the discount terminates."""
     aversion = aversion_of(measure) or 0.0
-    failures: list[str] = []
+    best, failure = _solved(_in_steps(aversion, discount_rate, model, 1), measure, options)
+    if not aversion and may_gamble(model, best.value):
+        return _with_gambles(model, measure, options)
 
-    def solve(mdp: MDP) -> TotalSolution:
-        try:
-            return solve_total(
-                mdp,
-                measure,
-                tol=_SOLVE_SHARE * options.tol,
-                max_iterations=options.max_iterations,
-                progress=options.progress,
-            )
-        except ConvergenceError as error:
-            failures.append(str(error))
-            return error.solution
-
-    discretise: Callable[[TimedMDP, int], MDP] = partial(_in_steps, aversion, discount_rate)
-    best = solve(discretise(model, 1))
-    has_gambles = not aversion and may_gamble(model, best.value)
-    if has_gambles:
-        failures.clear()
-        discretise = in_equal_steps
-        best = solve(discretise(model, 1))
     lower = best.lower
     upper = best.upper
     if model.has_rates and reward_rates_of(model).any():
@@ -98,8 +83,10 @@ def _as_total(
             # Nothing cancels, so a relative change of the rewards moves a mean by no more.
             lower = lower * (1 - 4 * REWARD_RATE_SHIFT * np.sign(lower))
         else:
-            chain = following(model, best.policy)
-            lower = np.minimum(solve(discretise(chain, -1)).lower, lower)
+            chain = _in_steps(aversion, discount_rate, following(model, best.policy), -1)
+            earned, second_failure = _solved(chain, measure, options)
+            lower = np.minimum(earned.lower, lower)
+            failure = failure or second_failure
 
     if discount_rate:
         size = float(np.abs([lower, upper]).max())
@@ -110,9 +97,40 @@ def _as_total(
         lower = lower - slack
         upper = upper + slack
     found = Bounded(best.value, lower, upper)
-    if model.has_rates or discount_rate or has_gambles:  # Else they are their own certificate.
+    if model.has_rates or discount_rate:  # Otherwise the bounds are their own certificate.
         found = _with_room(found, options.tol)
-    return TimedSums(found, best, failures[0] if failures else None)
+    return TimedSums(found, best, failure)
+
+
+def _solved(mdp: MDP, measure: RiskMeasure, options: Options) -> tuple[TotalSolution, str | None]:
+    """Return the totals of a discrete model, and the message if their solve failed."""
+    tol, limit, progress = _SOLVE_SHARE * options.tol, options.max_iterations, options.progress
+    try:
+        return solve_total(mdp, measure, tol=tol, max_iterations=limit, progress=progress), None
+    except ConvergenceError as error:
+        return error.solution, str(error)
+
+
+def _with_gambles(model: TimedMDP, measure: RiskMeasure, options: Options) -> TimedSums:
+    """Solve with the gains rounded each way. Where that changes the answer, a gamble is even."""
+    endless = EndlessStates(model, options)
+    (least, failure), (most, second_failure) = (
+        _solved(
+            endless.paying_their_gains(_in_steps(0.0, 0.0, model, side), side), measure, options
+        )
+        for side in (-1, 1)
+    )
+    is_infinite = np.isinf(least.value) | np.isinf(most.value)
+    is_even = is_infinite & (least.value != most.value)
+    found = Bounded(
+        np.where(is_even, np.nan, least.value),
+        np.where(is_even, -np.inf, least.lower),
+        np.where(is_even, np.inf, most.upper),
+    )
+    if is_even[model.initial > 0].any():
+        failure = _EVEN_GAMBLE
+    discrete = replace(least, policy=endless.with_their_actions(least.policy))
+    return TimedSums(_with_room(found, options.tol), discrete, failure or second_failure)
 
 
 def _in_steps(aversion: float, discount_rate: float, model: TimedMDP, side: int) -> MDP:
