@@ -1,7 +1,9 @@
 """The two arithmetics in which witnesses are sought: pairs of floats, and decimals."""
 
+import decimal
 import heapq
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
 from decimal import Decimal
 
 import numpy as np
@@ -183,11 +185,11 @@ class Decimals(Arithmetic):
 
     def expm1(self, x: Array) -> Array:
         self.spend(self.digits * len(x))
-        return np.exp(x) - 1
+        return np.array([*map(_expm1, x)], object)
 
     def log(self, x: Array, less_one: Array) -> Array:
         self.spend(self.digits * len(x))
-        return np.array([each.ln() for each in x], object)
+        return np.array([*map(_log, x, less_one)], object)
 
     def spend(self, products: float) -> None:
         self.work -= products * max(1, self.digits / 300)
@@ -220,6 +222,24 @@ class Decimals(Arithmetic):
         for k in reversed(order):
             x[k] += sum(weight * x[j] for j, weight in links[k].items())
         return [np.array(x, object)]
+
+
+def _expm1(x: Decimal) -> Decimal:
+    with _beside_one(x):
+        return x.exp() - 1
+
+
+def _log(x: Decimal, less_one: Decimal) -> Decimal:
+    if abs(less_one) > 1 / 2:
+        return x.ln()
+    with _beside_one(less_one):
+        return (1 + less_one).ln()
+
+
+def _beside_one(small: Decimal) -> AbstractContextManager[decimal.Context]:
+    """Return a context in which adding 1 leaves a small number its digits, or as many as matter."""
+    digits = decimal.getcontext().prec
+    return decimal.localcontext(prec=digits + min(max(-small.adjusted(), 0), digits))
 
 
 def _eliminate(

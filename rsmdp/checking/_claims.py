@@ -58,7 +58,12 @@ def goals_by_state(model: Model, measures: Measures, solution: Statewise) -> lis
     covered = own_rows if solution.bounds_cover == THIS_POLICY else every_row
     upper = replace(_goal(process, covered, solution, "upper"), guess_rows=own_rows)
     goals = [_goal(process, own_rows, solution, "lower"), upper]
-    return [part for goal in goals for part in with_gambles_apart(goal)]
+    return [part for goal in filter(_claims_anything, goals) for part in with_gambles_apart(goal)]
+
+
+def _claims_anything(goal: Goal) -> bool:
+    has_start = goal.start is not None and goal.side * goal.start != np.inf
+    return has_start or bool((goal.side * goal.claim != np.inf).any())
 
 
 def _check_kind(model: Model, measures: Measures, solution: Statewise) -> None:

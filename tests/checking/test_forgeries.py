@@ -393,6 +393,30 @@ def test_a_gamble_in_time_goes_by_the_gains_per_unit_of_time(timing, loss, total
     assert not rsmdp.verify(timed_gamble(timing, other), None, solution)
 
 
+@pytest.mark.parametrize("timing", ["rates", "durations", "instant rates", "instant durations"])
+@pytest.mark.parametrize("loss", [0.01, 0.01 * (1 - 1e-10)])
+def test_a_gamble_in_time_that_all_but_cancels_is_not_called_a_loss(timing, loss):
+    found = rsmdp.solve_total(timed_gamble(timing, loss), strict=False)
+    assert found.lower[0] <= (7 if loss == 0.01 else np.inf)
+    assert found.upper.tolist() == [np.inf, np.inf, -np.inf, -np.inf]
+
+
+def test_a_choice_between_endless_gain_and_loss_is_no_gamble():
+    moves = [0, 0, 1, 2], [0, 1, 0, 0], [1, 2, 1, 2]
+    model = TimedMDP.from_outcomes(*moves, 1.0, [0, 0, 1, -1], duration=[0, 1, 1e9, 1], initial=0)
+    assert rsmdp.solve_total(model).start_value == np.inf
+
+
+def test_room_for_a_proof_costs_a_small_value_no_digits():
+    apart = [0, 1], 0, [0, 1], 1.0
+    model = rsmdp.MDP.from_outcomes(*apart, [1, 1e-12])
+    found = rsmdp.solve_discounted(model, "ph:0.5", discount=0.5)
+    assert (found.lower[1], found.upper[1]) == pytest.approx((2e-12, 2e-12), rel=1e-7, abs=0)
+    assert found.history[-1].tolist() == [found.lower[0], found.upper[0]]
+    in_time = rsmdp.solve_average(TimedMDP.from_rates(*apart, reward_rate=[1, 1e-13]))
+    assert in_time.lower[1] > 0
+
+
 def test_an_action_that_never_jumps_is_never_drawn_again():
     """Sooner or later the process draws the action that pays 1 for ever."""
 

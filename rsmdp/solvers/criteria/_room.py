@@ -15,11 +15,17 @@ _SHARE_OF_SPARE = 1 / 8
 ROOM_OF_A_GAIN = 1e-11
 
 
-def with_room(found: Bounded[Floats], tolerance: Tolerance, most: float = 1.0) -> Bounded[Floats]:
-    """Widen the bounds, relatively by ``most`` at most. Those that meet ``tolerance`` still do."""
+def with_room(
+    found: Bounded[Floats], tolerance: Tolerance, most: float = 1.0, unit: Floats | float = 0.0
+) -> Bounded[Floats]:
+    """Widen the bounds by no more than a share ``most`` of each value, or of its ``unit``.
+
+    Those that meet ``tolerance`` still do, and a small value keeps its digits.
+    """
     value = np.nan_to_num(found.value, posinf=0, neginf=0)
     allowed = tolerance.allowed(value)
     gap = difference(found.upper, found.lower)
     spare = np.where(gap <= allowed, allowed - gap, allowed)
-    room = np.minimum(_SHARE_OF_SPARE * spare, Tolerance(most, tolerance.unit).allowed(value))
+    share = min(most, _SHARE_OF_SPARE * tolerance.tol)
+    room = np.minimum(_SHARE_OF_SPARE * spare, share * np.maximum(np.abs(value), unit))
     return Bounded(found.value, found.lower - room, found.upper + room)

@@ -12,7 +12,7 @@ from rsmdp._files import FilePath
 from rsmdp.measures import MeasureLike, RiskMeasure
 from rsmdp.model import MDP, Measures, Model, ModelLike, measure_at, names_of, table_of
 from rsmdp.solutions import AverageSolution, Certificate, on_demand
-from rsmdp.solvers.algorithms import Monitor
+from rsmdp.solvers.algorithms import Monitor, Record
 from rsmdp.solvers.criteria._convergence import Tolerance, between, largest_reachable_reward
 from rsmdp.solvers.criteria._nested import DEFAULT_SWEEPS, Attempt, NestedCriterion, Options, Task
 from rsmdp.solvers.criteria._one_step import BellmanStep
@@ -188,9 +188,9 @@ def long_run(
             again = find(finer)
             if accuracy.accepts(again.gains):
                 run = again._replace(records=run.records)
-    if is_finite_game(table, measure) and np.ptp(run.gains.lower.level):
-        finest = finer if finer is not None and finer.tolerance.unit else accuracy
-        run = run._replace(gains=_with_room(run.gains, finest.tolerance))
+    has_several_gains = np.ptp(run.gains.lower.level) > 0
+    if has_several_gains and is_finite_game(table, measure):
+        run = _with_room(run, accuracy.tolerance, table)
 
     def scale() -> Floats:
         return largest_reachable_reward(table.follow(run.gains.rows))[: mdp.n_states]
@@ -254,11 +254,18 @@ def _by_game(
     return Gains(rows, Bound(found.lower, w), Bound(found.upper, w), monitor.left > 0)
 
 
-def _with_room(gains: Gains, tolerance: Tolerance) -> Gains:
-    """The bounds of a game are not their own certificate."""
-    _, lower, upper = with_room(between(*gains.interval()), tolerance, ROOM_OF_A_GAIN)
-    potential = gains.lower.potential
-    return gains._replace(lower=Bound(lower, potential), upper=Bound(upper, potential))
+def _with_room(run: LongRun, tolerance: Tolerance, table: Table) -> LongRun:
+    """Widen the bounds and their history. Those of strategy iteration are no certificate."""
+    gains = run.gains
+    unit = largest_reachable_reward(table.follow(gains.rows)).clip(max=tolerance.unit)
+    _, lower, upper = with_room(between(*gains.interval()), tolerance, ROOM_OF_A_GAIN, unit)
+    gains = gains._replace(
+        lower=Bound(lower, gains.lower.potential), upper=Bound(upper, gains.upper.potential)
+    )
+    records: list[Record] = [
+        (min(low, lower.min()), max(high, upper.max()), *rest) for low, high, *rest in run.records
+    ]
+    return run._replace(gains=gains, records=records)
 
 
 def _finer_accuracy(gains: Gains, accuracy: Accuracy, table: Table) -> Accuracy | None:

@@ -116,7 +116,7 @@ class Discounted(NestedCriterion):
         with Monitor(options.max_iterations, options.progress) as monitor:
             values = find_values(table, task.measure, self.discount, options.tol, monitor, w)
         if not has_exact_form(task.measure):
-            values = values._replace(found=with_room(values.found, tolerance))
+            values = _with_room(values, tolerance)
 
         def scale() -> Floats:
             return largest_reachable_reward(table.follow(values.rows))[: mdp.n_states]
@@ -154,6 +154,14 @@ class Discounted(NestedCriterion):
         operator = bellman_operator(measure, with_sink(table))
         margin += 2 * internals(solution).widest_gap()
         return falling_short(operator, self.discount * solution.value, margin)[: table.n_rows]
+
+
+def _with_room(values: Values, tolerance: Tolerance) -> Values:
+    """Widen the bounds, and with them their history."""
+    found = with_room(values.found, tolerance)
+    lower, upper = values.history.T
+    history = np.column_stack([lower.clip(max=found.lower[0]), upper.clip(min=found.upper[0])])
+    return values._replace(found=found, history=history)
 
 
 def _padded_history(history: Floats, sweeps: int, found: Bounded[Floats]) -> Floats:
