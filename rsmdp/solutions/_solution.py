@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rsmdp._core import Bounded, Floats, Ints, check_count, check_indices, check_number, difference
-from rsmdp._labels import Label, Names, data_frame, html_table, shown_rows
+from rsmdp._labels import Label, Names, counted, data_frame, html_table, shown_rows
 from rsmdp.policies import MixedPolicy, Policy, PolicyRun, StaticPolicy
 from rsmdp.solutions._checks import check_variables
 from rsmdp.solutions._internals import Limit, SolutionInternals, Values
@@ -252,7 +252,7 @@ class Solution(ABC):
         cover = "" if self.bounds_cover in (None, ALL_POLICIES) else f" over {self.bounds_cover}"
         return (
             f"{type(self).__name__}({values}, bounds {self._widest_gap():.2g} apart{cover}, "
-            f"{len(self.state_labels)} states, converged={self.converged})"
+            f"{counted(len(self.state_labels), 'state')}, converged={self.converged})"
         )
 
 
