@@ -9,8 +9,10 @@ import numpy as np
 from rsmdp._core import Bounded, Floats, difference
 from rsmdp.solvers.criteria._convergence import Tolerance
 
-# Each side gets no more than this share of what tol leaves to spare.
-_SHARE_OF_SPARE = 1 / 8
+# Each side gets this share of tol. Bounds scaled alike often stay their own certificate.
+_SHARE_OF_TOL = 1 / 8
+# But it gets no more than this share of what its bounds leave to spare.
+_SHARE_OF_SPARE = 1 / 3
 #: A certificate is found for a level that lies beyond the gain, so even an exact gain gets this.
 ROOM_OF_A_GAIN = 1e-11
 
@@ -26,6 +28,6 @@ def with_room(
     allowed = tolerance.allowed(value)
     gap = difference(found.upper, found.lower)
     spare = np.where(gap <= allowed, allowed - gap, allowed)
-    share = min(most, _SHARE_OF_SPARE * tolerance.tol)
+    share = min(most, _SHARE_OF_TOL * tolerance.tol)
     room = np.minimum(_SHARE_OF_SPARE * spare, share * np.maximum(np.abs(value), unit))
     return Bounded(found.value, found.lower - room, found.upper + room)
