@@ -43,6 +43,13 @@ def plain_sweeps(mdp: rsmdp.MDP, count: int) -> Callable[[], None]:
     return run
 
 
+def cost_cells(solve: Run, loop: Run, rounds: int) -> str:
+    """Return a table's cells for both times, their ratio, and the solve's peak memory."""
+    ours, plain = interleaved({"ours": solve, "plain": loop}, rounds).values()
+    memory = f"{peak_memory(solve) / 1e6:.0f} MB"
+    return f"{duration(ours)} | {duration(plain)} | {ratio(ours, plain):.2f} | {memory}"
+
+
 def until_termination(rounds: int) -> None:
     print("| Model | ES of the cost | Time | Plain sweeps | Ratio | Peak memory |")
     print("|" + "---|" * 6)
@@ -52,13 +59,8 @@ def until_termination(rounds: int) -> None:
         solve = partial(rsmdp.solve_static, mdp, "es:0.1")
         found = -solve().value
         np.testing.assert_allclose(found, cost, atol=1e-6)
-        runs: dict[str, Run] = {"ours": solve, "plain": plain_sweeps(mdp, math.ceil(cost))}
-        ours, plain = interleaved(runs, rounds).values()
-        print(
-            f"| {name} | {found:.6f} | {duration(ours)} | {duration(plain)} | "
-            f"{ratio(ours, plain):.2f} | {peak_memory(solve) / 1e6:.0f} MB |",
-            flush=True,
-        )
+        cells = cost_cells(solve, plain_sweeps(mdp, math.ceil(cost)), rounds)
+        print(f"| {name} | {found:.6f} | {cells} |", flush=True)
 
 
 def plain_shortfall(mdp: rsmdp.MDP, horizon: int, threshold: int, tail: float) -> float:
@@ -89,12 +91,9 @@ def with_a_horizon(rounds: int) -> None:
         nearby = [plain_shortfall(mdp, horizon, best + shift, 0.1) for shift in (-1, 0, 1)]
         np.testing.assert_allclose(-solution.value, min(nearby), rtol=1e-9)
         one_pass = partial(plain_shortfall, mdp, horizon, best, 0.1)
-        runs: dict[str, Run] = {"ours": solve, "plain": one_pass}
-        ours, plain = interleaved(runs, rounds).values()
         print(
             f"| {horizon} | {-solution.value:.6f} | {len(solution.policy.switch_cell)} | "
-            f"{duration(ours)} | {duration(plain)} | {ratio(ours, plain):.2f} | "
-            f"{peak_memory(solve) / 1e6:.0f} MB |",
+            f"{cost_cells(solve, one_pass, rounds)} |",
             flush=True,
         )
 
@@ -113,12 +112,9 @@ def with_unequal_costs(rounds: int) -> None:
         mdp = rsmdp.MDP.from_outcomes(*table, initial=original.initial)
         solve = partial(rsmdp.solve_static, mdp, "es:0.1", horizon=horizon)
         solution = solve()
-        runs: dict[str, Run] = {"ours": solve, "plain": plain_sweeps(mdp, horizon)}
-        ours, plain = interleaved(runs, rounds).values()
         print(
             f"| {name} | {horizon} | {-solution.value:.6f} | {solution.upper - solution.lower:.1e} "
-            f"| {duration(ours)} | {duration(plain)} | {ratio(ours, plain):.2f} | "
-            f"{peak_memory(solve) / 1e6:.0f} MB |",
+            f"| {cost_cells(solve, plain_sweeps(mdp, horizon), rounds)} |",
             flush=True,
         )
 

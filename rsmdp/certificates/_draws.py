@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rsmdp._core import Floats, Graph, Ints
+from rsmdp.certificates._losses import infinities_of
 from rsmdp.checking import AverageGoal, Goal, TotalGoal, level_with_restart
 
 # A level that is set by the wait alone lies this share above the true one.
@@ -74,7 +75,7 @@ def _with_infinities(goal: Goal, draws: _Draws) -> Goal:
     """Mark the drawn states that are lost with −1, and those that have no bound with 1."""
     assert goal.own is not None
     table = goal.process.table
-    infinity = np.zeros(table.n_states) if goal.own.level is None else goal.side * goal.own.level
+    infinity = infinities_of(goal)
     least, most = (each[draws.states] for each in Graph(table).successor_range(infinity))
     aversion = goal.side * (goal.process.aversion or 0.0)
     if aversion > 0:

@@ -33,7 +33,7 @@ _FEW_OUTCOMES = 1000
 # A level that must fall does so by this share of its room a step.
 _FALL = 1e-7
 # Levels that are moved out to their claims stop this far along the way, for rounding.
-_SHARE_OF_ROOM = 0.99
+_SHARE_OF_THE_WAY = 0.99
 
 
 def completed_certificate(goal: AverageGoal, witness: Witness) -> Iterator[Witness]:
@@ -68,7 +68,7 @@ def _levels_in_time(goal: Goal, clock: float, per_tick: Floats) -> Floats:
     head, tail = per_tick
     level = goal.side * arithmetic.add(two_product(clock, head), clock * tail)
     room = (goal.side * goal.claim - level[0] - level[1]).min()
-    return goal.side * arithmetic.add(level, np.full(len(head), room * _SHARE_OF_ROOM))
+    return goal.side * arithmetic.add(level, np.full(len(head), room * _SHARE_OF_THE_WAY))
 
 
 def _with_ranks(goal: AverageGoal, witness: Witness) -> Iterator[Witness]:
@@ -159,8 +159,9 @@ def _at_levels(goal: Goal, level: Floats, arithmetic: Arithmetic) -> Iterator[At
     if failing.any():  # The level is no margin for a state that the process only passes through.
         with_margins = replace(equation, flat=np.zeros(equation.table.n_outcomes, bool))
         again = with_margins.solve(w, arithmetic.damping)
-        if not equation.failing(again).any():
-            w, failing = again, equation.failing(again)
+        still_failing = equation.failing(again)
+        if not still_failing.any():
+            w, failing = again, still_failing
     if not failing.any():
         if isinstance(arithmetic, Decimals):  # Shorter numbers are quicker to check and to store.
             yield Witness(goal.side * _shortened(w, np.abs(charged).max()), level, rank), 0.0

@@ -262,8 +262,9 @@ def _with_room(run: LongRun, tolerance: Tolerance, table: Table) -> LongRun:
     gains = gains._replace(
         lower=Bound(lower, gains.lower.potential), upper=Bound(upper, gains.upper.potential)
     )
+    least, most = lower.min(), upper.max()
     records: list[Record] = [
-        (min(low, lower.min()), max(high, upper.max()), *rest) for low, high, *rest in run.records
+        (min(low, least), max(high, most), *rest) for low, high, *rest in run.records
     ]
     return run._replace(gains=gains, records=records)
 

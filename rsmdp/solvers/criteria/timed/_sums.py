@@ -71,7 +71,7 @@ def _as_total(
 ) -> TimedSums:
     """Solve for the total reward of a discrete model that the discount terminates."""
     aversion = aversion_of(measure) or 0.0
-    best, failure = _solved(_in_steps(aversion, discount_rate, model, 1), measure, options)
+    best, failure = _solved(_in_steps(model, 1, aversion, discount_rate), measure, options)
     if not aversion and may_gamble(model, best.value):
         return _with_gambles(model, measure, options)
 
@@ -83,7 +83,7 @@ def _as_total(
             # Nothing cancels, so a relative change of the rewards moves a mean by no more.
             lower = lower * (1 - 4 * REWARD_RATE_SHIFT * np.sign(lower))
         else:
-            chain = _in_steps(aversion, discount_rate, following(model, best.policy), -1)
+            chain = _in_steps(following(model, best.policy), -1, aversion, discount_rate)
             earned, second_failure = _solved(chain, measure, options)
             lower = np.minimum(earned.lower, lower)
             failure = failure or second_failure
@@ -114,12 +114,9 @@ def _solved(mdp: MDP, measure: RiskMeasure, options: Options) -> tuple[TotalSolu
 def _with_gambles(model: TimedMDP, measure: RiskMeasure, options: Options) -> TimedSums:
     """Solve with the gains rounded each way. Where that changes the answer, a gamble is even."""
     endless = EndlessStates(model, options)
-    (least, failure), (most, second_failure) = (
-        _solved(
-            endless.paying_their_gains(_in_steps(0.0, 0.0, model, side), side), measure, options
-        )
-        for side in (-1, 1)
-    )
+    below, above = (endless.paying_their_gains(_in_steps(model, side), side) for side in (-1, 1))
+    least, failure = _solved(below, measure, options)
+    most, second_failure = _solved(above, measure, options)
     is_infinite = np.isinf(least.value) | np.isinf(most.value)
     is_even = is_infinite & (least.value != most.value)
     found = Bounded(
@@ -133,7 +130,7 @@ def _with_gambles(model: TimedMDP, measure: RiskMeasure, options: Options) -> Ti
     return TimedSums(_with_room(found, options.tol), discrete, failure or second_failure)
 
 
-def _in_steps(aversion: float, discount_rate: float, model: TimedMDP, side: int) -> MDP:
+def _in_steps(model: TimedMDP, side: int, aversion: float = 0.0, discount_rate: float = 0.0) -> MDP:
     """Return the discrete model. Its reward rates are rounded up if ``side`` is 1, else down."""
     if not model.has_rates:
         return discrete_model(model, _ended_by_discount(model, discount_rate))

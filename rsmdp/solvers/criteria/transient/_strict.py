@@ -35,8 +35,9 @@ def _has_a_critical_wait(operator: Operator) -> bool:
     table, aversion = operator.table, operator.exponential_aversion
     if not aversion:
         return False
-    waits = (table.successor == table.sources()) & (aversion * table.rewards() < 0)
-    growth = np.log(table.probability[waits]) - aversion * table.rewards()[waits]
+    exponent = -aversion * table.rewards()
+    waits = (table.successor == table.sources()) & (exponent > 0)
+    growth = np.log(table.probability[waits]) + exponent[waits]
     return bool((np.abs(growth) < _CRITICAL_GROWTH).any())
 
 
